@@ -1,0 +1,46 @@
+# Every target sets up what it needs in .venv, from the versions pinned in requirements.lock.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check install --constraint requirements.lock
+
+.PHONY: demo test test-cluster lint stubs lock
+
+demo: .venv/.installed
+	$(BIN)/anchorslam demo
+
+test: lint
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-cluster: .venv/.cluster
+	scripts/require.sh haproxy haproxy ip iproute2
+	$(BIN)/pytest -m cluster
+
+lint: .venv/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python scripts/generate_stubs.py --check
+
+stubs: .venv/.dev
+	$(BIN)/python scripts/generate_stubs.py
+
+lock: .venv/.installed
+	$(BIN)/python -m pip --quiet install uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --group dev \
+		--no-header --no-annotate pyproject.toml --output-file requirements.lock
+
+.venv/.installed: pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/.dev: .venv/.installed
+	$(PIP) 'pip>=25.1'
+	$(PIP) --editable '.[viewer,lidar,onnx]' --group dev
+	touch $@
+
+.venv/.cluster: .venv/.dev
+	$(PIP) --editable '.[cluster]'
+	touch $@

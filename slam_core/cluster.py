@@ -1,0 +1,55 @@
+"""Joining a Ray cluster that someone else has started, and running work on it."""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from slam_core.errors import MissingExtraError, NetworkError
+from slam_core.threads import single_threaded_libraries
+from slam_core.wire.addresses import Address
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+
+
+def join_cluster(address: str) -> Any:
+    """Returns the `ray` module. We never start a cluster, as that is what sends statistics and probes."""
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    try:
+        import ray
+    except ImportError:
+        raise MissingExtraError("cluster", "--ray") from None
+    head = Address.parse(address)
+    try:
+        socket.create_connection((head.host, head.port), timeout=5).close()  # Ray would retry for minutes.
+        ray.init(str(head), namespace="anchorslam", logging_level=logging.ERROR, log_to_driver=False)
+    except (OSError, RuntimeError):
+        raise NetworkError(
+            f"cannot join a Ray cluster at {head}: run this on one of its nodes, and give its head's address"
+        ) from None
+    return ray
+
+
+class RayWorkers:
+    def __init__(self, address: str) -> None:
+        self._ray = join_cluster(address)
+
+    def map(self, function: Callable[[_In], _Out], items: Iterable[_In]) -> Iterator[_Out]:
+        task, pending = self._ray.remote(_apply), deque[Any]()
+        ahead = 2 * int(self._ray.cluster_resources().get("CPU", 1))
+        for item in items:
+            pending.append(task.remote(function, item))
+            if len(pending) > ahead:
+                yield self._ray.get(pending.popleft())
+        while pending:
+            yield self._ray.get(pending.popleft())
+
+
+def _apply(function: Callable[[_In], _Out], item: _In) -> _Out:
+    single_threaded_libraries()
+    return function(item)

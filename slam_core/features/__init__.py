@@ -1,0 +1,1 @@
+"""Image features and the indexes that search them."""

@@ -1,0 +1,1 @@
+"""Transforms, cameras and the multi-view geometry built on them."""

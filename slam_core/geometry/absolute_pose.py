@@ -1,0 +1,148 @@
+"""A camera's pose from rays and the points that they see.
+
+P3P in LO-RANSAC (PoseLib), or the two-point solver when the vertical is known, and then
+Gauss-Newton on the reprojection error with each ray's own uncertainty and a Cauchy loss.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import poselib
+from scipy.spatial.transform import Rotation
+
+from slam_core.arrays import Floats, Mask, Table
+from slam_core.geometry.rays import lift, ray_errors, ray_jacobians, rays_to
+from slam_core.geometry.transforms import Rigid, rotation_exp, skew
+
+# PoseLib works in the pixels of a camera. This one makes them thousandths of a ray.
+_FOCAL = 1000.0
+_CAMERA = {"model": "SIMPLE_PINHOLE", "width": 1, "height": 1, "params": [_FOCAL, 0, 0]}
+_MIN_POINTS = 6
+_UPRIGHT_SAMPLES = 200  # Finds an all-inlier pair 99 times in 100 at 15% inliers.
+CAUCHY_SIGMAS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Correspondences(Table):
+    """Rays of one camera and the 3D points that they are thought to see."""
+
+    rays: Floats
+    sigmas: Floats
+    points: Floats
+
+    def errors(self, frame_from_camera: Rigid) -> Floats:
+        return ray_errors(frame_from_camera.inverse().apply(self.points), self.rays)
+
+    def depths(self, frame_from_camera: Rigid) -> Floats:
+        return frame_from_camera.inverse().apply(self.points)[:, 2]
+
+
+@dataclass(frozen=True, eq=False)
+class PoseFit:
+    pose: Rigid
+    """From the camera to the frame of the points."""
+    inliers: Mask
+    covariance: Floats
+    """6x6, of a shift and then a turn of the camera in its own axes."""
+
+    @property
+    def inlier_count(self) -> int:
+        return int(self.inliers.sum())
+
+    @property
+    def position_sigma(self) -> float:
+        return float(np.sqrt(np.trace(self.covariance[:3, :3])))
+
+    @property
+    def orientation_sigma_deg(self) -> float:
+        return float(np.degrees(np.sqrt(np.trace(self.covariance[3:, 3:]))))
+
+
+@dataclass(frozen=True, eq=False)
+class Vertical:
+    """The direction up, as a unit vector in the camera and in the frame of the points."""
+
+    in_camera: Floats
+    in_frame: Floats
+
+
+def estimate_pose(
+    matches: Correspondences, threshold: float, seed: int, vertical: Vertical | None = None
+) -> PoseFit | None:
+    """The pose that most matches agree with, to a ray error of `threshold`."""
+    if len(matches) < _MIN_POINTS:
+        return None
+    origin = np.median(matches.points, axis=0)
+    centred = Correspondences(matches.rays, matches.sigmas, matches.points - origin)
+    if vertical is None:
+        start = _ransac_p3p(centred, threshold, seed)
+    else:
+        start = _ransac_upright(centred, threshold, seed, vertical)
+    return refine_pose(matches, Rigid(start.rotation, start.translation + origin), threshold)
+
+
+def refine_pose(matches: Correspondences, pose: Rigid, threshold: float) -> PoseFit | None:
+    """Improve a pose. The gate on the error starts at three times `threshold` and closes."""
+    for gate in (3, 2, 1, 1, 1, 1):
+        near = matches[matches.errors(pose) < gate * threshold]
+        if len(near) < _MIN_POINTS:
+            return None
+        in_camera = pose.inverse().apply(near.points)
+        residuals = near.rays - rays_to(in_camera)
+        step, covariance = robust_step(pose_jacobians(in_camera), residuals, near.sigmas)
+        pose = stepped(pose, step)
+    return PoseFit(pose, matches.errors(pose) < threshold, covariance)
+
+
+def pose_jacobians(points_in_camera: Floats) -> Floats:
+    """The derivative (n, 2, 6) of each point's ray by the step that `stepped` takes."""
+    by_point = ray_jacobians(points_in_camera)
+    return np.concatenate([-by_point, by_point @ skew(points_in_camera)], axis=2)
+
+
+def stepped(pose: Rigid, step: Floats) -> Rigid:
+    """The pose after a shift `step[:3]` and a turn `step[3:6]`, both in the camera's axes."""
+    return pose @ Rigid(rotation_exp(step[3:6]), step[:3])
+
+
+def robust_step(jacobians: Floats, residuals: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+    """The Gauss-Newton step under a Cauchy loss, and its covariance, for Jacobians (n, 2, k)."""
+    squares = (residuals**2).sum(axis=1) / sigmas**2
+    roots = 1 / (sigmas * np.sqrt(1 + squares / CAUCHY_SIGMAS**2))
+    rows = (jacobians * roots[:, None, None]).reshape(-1, jacobians.shape[2])
+    hessian = rows.T @ rows
+    covariance = np.linalg.inv(hessian + np.diag(1e-12 * np.diag(hessian) + 1e-18))
+    return covariance @ (rows.T @ (residuals * roots[:, None]).ravel()), covariance
+
+
+def _ransac_p3p(matches: Correspondences, threshold: float, seed: int) -> Rigid:
+    options = {
+        "max_reproj_error": threshold * _FOCAL,
+        "min_iterations": 30,
+        "max_iterations": 2000,
+        "seed": seed,
+    }
+    found, _ = poselib.estimate_absolute_pose(
+        matches.rays * _FOCAL, matches.points, _CAMERA, options, {"max_iterations": 0}
+    )
+    return Rigid(found.R, found.t).inverse()
+
+
+def _ransac_upright(matches: Correspondences, threshold: float, seed: int, vertical: Vertical) -> Rigid:
+    """`up2p` solves for a turn about y, so both frames are first levelled to have y up."""
+    level_from_camera, level_from_frame = (
+        Rigid(Rotation.align_vectors([0, 1, 0], up)[0].as_matrix())
+        for up in (vertical.in_camera, vertical.in_frame)
+    )
+    ways = level_from_camera.apply(lift(matches.rays))
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    points = level_from_frame.apply(matches.points)
+    samples = np.random.default_rng(seed).integers(len(matches), size=(_UPRIGHT_SAMPLES, 2))
+    poses = [
+        level_from_frame.inverse() @ Rigid(found.R, found.t).inverse() @ level_from_camera
+        for sample in samples
+        for found in poselib.up2p(ways[sample], points[sample])
+        if np.isfinite(found.t).all()
+    ]
+    # A phone's vertical is good to about a degree, hence the wider gate until refinement.
+    return max(poses, key=lambda pose: (matches.errors(pose) < 3 * threshold).sum(), default=Rigid())

@@ -1,0 +1,18 @@
+"""Compilation of the few loops that NumPy cannot express."""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
+
+import numba
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+# Everything in fast-math except the assumption that there is no NaN or infinity.
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+def compiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Compile on first use, keep the machine code on disk, and run without the interpreter lock."""
+    jit = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    return cast(Callable[_P, _R], jit(function))

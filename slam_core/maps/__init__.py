@@ -1,0 +1,1 @@
+"""The stored map: its contents, its folder format and its cells."""

@@ -1,0 +1,24 @@
+"""Orientation slices (Ventura et al. 2014, section 5.4): eight, 45 degrees apart and 105 wide."""
+
+import numpy as np
+
+from slam_core.arrays import Floats, Mask
+
+SLICE_COUNT = 8
+_SPACING_DEG = 360 / SLICE_COUNT
+_WIDTH_DEG = 105.0
+
+
+def slice_facing(heading_deg: float) -> int:
+    return round(heading_deg / _SPACING_DEG) % SLICE_COUNT
+
+
+def in_slice(headings_deg: Floats, number: int) -> Mask:
+    """Which viewing directions belong to a slice."""
+    off_centre = (headings_deg - number * _SPACING_DEG + 180) % 360 - 180
+    return np.asarray(np.abs(off_centre) <= _WIDTH_DEG / 2)
+
+
+def slice_path(cell: str, number: int | None) -> str:
+    """Where in the map a slice's arrays are. None is the whole cell."""
+    return f"cells/{cell}/{'all' if number is None else f'slice-{number}'}"

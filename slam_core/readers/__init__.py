@@ -1,0 +1,1 @@
+"""Readers of users' files. Foreign conventions are converted here and nowhere else."""

@@ -1,0 +1,1 @@
+"""Sources of frames: videos, photos, data sets and live cameras."""

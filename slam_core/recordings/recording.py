@@ -1,0 +1,86 @@
+"""What every source of frames offers, whatever it is stored as."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import cv2
+
+from slam_core.arrays import Image
+from slam_core.geodesy import GpsFix
+from slam_core.geometry.camera import Camera
+from slam_core.readers.calibration import Calibration
+
+WORKING_PIXELS = 1280 * 720
+"""Larger frames are shrunk to this many pixels, together with their intrinsics."""
+
+_DIAGONAL_35MM = math.hypot(36, 24)
+_TYPICAL_FOCAL_35MM = 28.0  # A phone's main camera, and most webcams.
+
+
+class UnreadableFrameError(Exception):
+    """One frame's picture cannot be used. The rest of the recording may be fine."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One upright picture. It is decoded on request, so a frame that is dropped costs nothing."""
+
+    time_s: float
+    name: str
+    camera: Camera
+    """Of the picture at its working size."""
+    decode: Callable[[bool], Image]
+    """The picture at any size, in colour if the argument is true."""
+    gps: GpsFix | None = None
+
+    def grey(self) -> Image:
+        return self.camera.fit(to_grey(self.decode(False)))
+
+    def colour(self) -> Image:
+        image = self.camera.fit(self.decode(True))
+        return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR) if image.ndim == 2 else image
+
+
+@dataclass(eq=False)
+class Recording:
+    """Frames in the order of their times. Iterating again starts from the beginning."""
+
+    name: str
+    frames: Callable[[], Iterator[Frame]]
+    length: int | None
+    """None for a live source."""
+    calibrated: bool
+    """False if the intrinsics are a guess."""
+    start_utc_s: float | None = None
+    """The Unix time of the first frame, where the frames' own times are not Unix times."""
+    stop: threading.Event = field(default_factory=threading.Event)
+    """Set it to end playback, and any wait for a live frame."""
+
+    def __iter__(self) -> Iterator[Frame]:
+        return self.frames()
+
+    @property
+    def is_live(self) -> bool:
+        return self.length is None
+
+
+def to_grey(image: Image) -> Image:
+    return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+
+
+def working_camera(
+    calibration: Calibration | None,
+    width: int,
+    height: int,
+    quarter_turns: int = 0,
+    focal_35mm: float | None = None,
+) -> Camera:
+    """The camera of upright frames of this size: calibrated, or else from EXIF, or else typical."""
+    if calibration:
+        return calibration.for_images(width, height, quarter_turns).within(WORKING_PIXELS)
+    focal_px = (focal_35mm or _TYPICAL_FOCAL_35MM) / _DIAGONAL_35MM * math.hypot(width, height)
+    return Camera.centred(width, height, focal_px).within(WORKING_PIXELS)

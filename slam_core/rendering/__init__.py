@@ -1,0 +1,1 @@
+"""Textured meshes, and drawing them on the CPU."""
