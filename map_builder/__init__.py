@@ -1,0 +1,1 @@
+"""Offline: from a recording to a stored map."""

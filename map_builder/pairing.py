@@ -1,0 +1,55 @@
+"""Which views to match with which, and their matches."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from map_builder.shots import Shot
+from slam_core.arrays import Floats, Ints, best_per_group
+from slam_core.features.sift import dequantize
+from slam_core.features.vlad import Vlad
+from slam_core.progress import Progress
+from slam_core.workers import Workers
+
+Matches = dict[tuple[int, int], Ints]
+"""For a pair of views, rows of (feature in the first, feature in the second)."""
+
+_NEIGHBOURS = (1, 2, 4)
+_LOOKALIKES = 2
+_FEW_VIEWS = 40
+_RATIO = 0.85  # Looser than Lowe's 0.8, since geometry checks every match afterwards.
+
+
+def choose_pairs(shots: Sequence[Shot], seed: int) -> list[tuple[int, int]]:
+    """Neighbours in time, and views from other times that look alike."""
+    count = len(shots)
+    # A few photos are cheap to match widely, and need it, as they overlap less than video does.
+    steps, lookalikes = (_NEIGHBOURS, _LOOKALIKES) if count > _FEW_VIEWS else (range(1, 5), 4)
+    pairs = {(first, first + step) for step in steps for first in range(count - step)}
+    vlad = Vlad.train([shot.features.descriptors for shot in shots], seed)
+    looks = np.array([vlad.describe(shot.features.descriptors) for shot in shots])
+    for view in range(count):
+        others = [other for other in np.argsort(looks @ -looks[view]) if abs(other - view) > max(steps)]
+        pairs |= {(min(view, int(other)), max(view, int(other))) for other in others[:lookalikes]}
+    return sorted(pairs)
+
+
+def match_pairs(
+    shots: Sequence[Shot], pairs: list[tuple[int, int]], workers: Workers, progress: Progress
+) -> Matches:
+    jobs = ((shots[a].features.descriptors, shots[b].features.descriptors) for a, b in pairs)
+    found = progress.over(workers.map(match_descriptors, jobs), "Matching views", len(pairs))
+    return dict(zip(pairs, found, strict=True))
+
+
+def match_descriptors(pair: tuple[Floats, Floats]) -> Ints:
+    """Exact nearest neighbours that pass the ratio test, one to one."""
+    if min(map(len, pair)) < 2:
+        return np.empty((0, 2), np.int64)
+    cosines = dequantize(pair[0]) @ dequantize(pair[1]).T
+    rows, nearest = np.arange(len(cosines)), cosines.argmax(axis=1)
+    best = cosines[rows, nearest]
+    cosines[rows, nearest] = -1
+    distinct = np.flatnonzero(1 - best < _RATIO**2 * (1 - cosines.max(axis=1)))
+    kept = distinct[best_per_group(nearest[distinct], -best[distinct])]
+    return np.column_stack([kept, nearest[kept]])

@@ -1,0 +1,127 @@
+"""Splitting a survey into cells and orientation slices, and writing it as a map.
+
+A cell is a square of ground. It holds every point that the views on or near it saw, however far
+away that point is, so one cell is enough for a camera that stands in it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from slam_core.arrays import Floats, Ints
+from slam_core.features.index import InvertedFile
+from slam_core.features.sift import dequantize, quantize
+from slam_core.features.vlad import Vlad
+from slam_core.maps.manifest import CellEntry, Manifest, WorldFrame
+from slam_core.maps.places import Places, write_vlad
+from slam_core.maps.slices import SLICE_COUNT, in_slice, slice_path
+from slam_core.maps.store import MapWriter, writing_map
+from slam_core.maps.survey import Observations, Survey
+from slam_core.progress import SILENT, Progress
+from slam_core.workers import THREADS, Workers
+
+DEFAULT_CELL_SIZE_M = 150.0
+_OVERLAP = 0.15
+_MIN_SLICE_POINTS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    name: str
+    ground: Floats
+    """Where the cell's own views are, seen from above."""
+    observations: Observations
+    headings_deg: Floats
+    """The direction in which each observation was made."""
+
+
+def write_map(
+    folder: Path,
+    survey: Survey,
+    frame: WorldFrame,
+    *,
+    cell_size_m: float = DEFAULT_CELL_SIZE_M,
+    unregistered: Sequence[str] = (),
+    workers: Workers = THREADS,
+    progress: Progress = SILENT,
+) -> Manifest:
+    cell_size = cell_size_m if frame.metric else None
+    with writing_map(folder) as writer:
+        writer.survey(survey)
+        _write_places(writer, survey, frame)
+        entries = []
+        for cell in progress.over(list(split(survey, frame, cell_size)), "Indexing cells"):
+            slices = dict(_slices(cell))
+            origin = np.median(survey.points[cell.observations.points], axis=0)
+            for number, arrays in zip(slices, workers.map(_index_slice, slices.values()), strict=True):
+                arrays["offsets"] = (survey.points[arrays["ids"]] - origin).astype(np.float32)
+                for name, values in arrays.items():
+                    writer.array(f"{slice_path(cell.name, number)}/{name}", values)
+            entries.append(cell_entry(cell, origin, [number for number in slices if number is not None]))
+        manifest = Manifest(
+            frame=frame,
+            points=len(survey.points),
+            views=len(survey.views),
+            cell_size=cell_size,
+            cells=entries,
+            unregistered=list(unregistered),
+        )
+        writer.finish(manifest)
+    return manifest
+
+
+def split(survey: Survey, frame: WorldFrame, cell_size: float | None) -> Iterator[Cell]:
+    """The cells that hold views. Without a size, everything is one cell."""
+    seen, centres = survey.observations, survey.poses[1]
+    headings_deg = frame.headings_deg(survey.points[seen.points] - centres[seen.views])
+    ground = frame.ground(centres)
+    in_grid = (ground - ground.min(axis=0)) / (cell_size or np.inf)
+    squares = np.floor(in_grid).astype(int)
+    for square in np.unique(squares, axis=0):
+        near = (np.abs(in_grid - square - 0.5) <= 0.5 + _OVERLAP).all(axis=1)[seen.views]
+        if near.any():
+            own = ground[(squares == square).all(axis=1)]
+            yield Cell(f"{square[0]}_{square[1]}", own, seen[near], headings_deg[near])
+
+
+def cell_entry(cell: Cell, origin: Floats, slices: list[int]) -> CellEntry:
+    return CellEntry(
+        name=cell.name,
+        points=len(np.unique(cell.observations.points)),
+        low=cell.ground.min(axis=0).tolist(),
+        high=cell.ground.max(axis=0).tolist(),
+        origin=origin.tolist(),
+        slices=slices,
+    )
+
+
+def mean_descriptors(seen: Observations) -> tuple[Ints, Floats]:
+    """The points that were seen, and the mean of each one's descriptors."""
+    ids, starts = np.unique(seen.points, return_index=True)
+    return ids, quantize(np.add.reduceat(seen.descriptors, starts, dtype=np.float32))
+
+
+def _slices(cell: Cell) -> Iterator[tuple[int | None, Observations]]:
+    yield None, cell.observations
+    for number in range(SLICE_COUNT):
+        seen = cell.observations[in_slice(cell.headings_deg, number)]
+        if len(np.unique(seen.points)) >= _MIN_SLICE_POINTS:
+            yield number, seen
+
+
+def _index_slice(seen: Observations) -> dict[str, Floats]:
+    ids, descriptors = mean_descriptors(seen)
+    index = InvertedFile.build(dequantize(descriptors))
+    return {"ids": ids, "descriptors": descriptors, "index": index.to_bytes()}
+
+
+def _write_places(writer: MapWriter, survey: Survey, frame: WorldFrame) -> None:
+    seen, (rotations, centres) = survey.observations, survey.poses
+    order = np.argsort(seen.views, kind="stable")
+    images = np.split(seen.descriptors[order], np.searchsorted(seen.views[order], range(1, len(centres))))
+    vlad = Vlad.train(images)
+    write_vlad(writer, vlad)
+    looks = np.array([vlad.describe(image) for image in images])
+    Places(centres, frame.headings_deg(rotations[:, :, 2]), looks).write(writer)

@@ -1,0 +1,92 @@
+"""Points from posed views: matches are checked against the poses, chained and triangulated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from map_builder.pairing import Matches
+from map_builder.shots import Shot
+from slam_core.arrays import Floats, Ints, Mask, best_per_group
+from slam_core.features.sift import Features
+from slam_core.geometry.epipolar import epipolar_errors
+from slam_core.geometry.rays import ray_errors
+from slam_core.geometry.transforms import Rigid, stack
+from slam_core.geometry.triangulation import Sightings, triangulate
+from slam_core.maps.survey import Observations, Survey, View
+
+_THRESHOLD_SIGMAS = 5.0
+_MIN_PARALLAX_DEG = 1.5
+_MIN_PAIR_INLIERS = 10
+_ROUNDS = 2  # A false match chains two points into one track. The second round finds the other.
+
+
+def agreeing_share(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches) -> float:
+    """The share of matches that the poses can explain. Over a half if the poses are right."""
+    agreeing = sum(int(_agree(shots, poses, pair, rows).sum()) for pair, rows in matches.items())
+    return agreeing / max(1, sum(map(len, matches.values())))
+
+
+def triangulate_survey(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches) -> Survey:
+    features = Features.join([shot.features for shot in shots])
+    counts = np.array([len(shot.features) for shot in shots])
+    views = np.repeat(np.arange(len(shots)), counts)
+    links = _verified_links(shots, poses, matches, np.cumsum(counts) - counts)
+    rotations, centres = stack(poses)
+    points, seen_points, seen_rows = np.empty((0, 3)), np.empty(0, int), np.empty(0, int)
+    for _ in range(_ROUNDS):
+        tracks, rows = _chain(links[~np.isin(links, seen_rows).any(axis=1)], len(features))
+        if len(rows) == 0:
+            break
+        sightings = Sightings(
+            tracks, features.rays[rows], features.sigmas[rows], rotations[views[rows]], centres[views[rows]]
+        )
+        found, used = _triangulate(sightings, views[rows])
+        kept, numbers = np.unique(tracks[used], return_inverse=True)
+        seen_points = np.append(seen_points, len(points) + numbers)
+        seen_rows, points = np.append(seen_rows, rows[used]), np.vstack([points, found[kept]])
+    seen = features[seen_rows]
+    observations = Observations(
+        seen_points.astype(np.int32),
+        views[seen_rows].astype(np.int32),
+        seen.pixels.astype(np.float32),
+        seen.angles_deg.astype(np.float32),
+        seen.descriptors,
+    )
+    colours = np.concatenate([shot.colours for shot in shots])
+    first_rows = seen_rows[np.unique(seen_points, return_index=True)[1]]
+    posed = [View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, poses, strict=True)]
+    return Survey(posed, points, colours[first_rows], observations)
+
+
+def _agree(shots: Sequence[Shot], poses: Sequence[Rigid], pair: tuple[int, int], rows: Ints) -> Mask:
+    first, second = (shots[view].features for view in pair)
+    second_from_first = poses[pair[1]].inverse() @ poses[pair[0]]
+    errors = epipolar_errors(second_from_first, first.rays[rows[:, 0]], second.rays[rows[:, 1]])
+    return np.asarray(errors < _THRESHOLD_SIGMAS * first.sigmas[rows[:, 0]])
+
+
+def _verified_links(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches, starts: Ints) -> Ints:
+    """Matches as pairs of rows in the list of all features."""
+    links = [rows[_agree(shots, poses, pair, rows)] + starts[list(pair)] for pair, rows in matches.items()]
+    return np.vstack([np.empty((0, 2), int), *(rows for rows in links if len(rows) >= _MIN_PAIR_INLIERS)])
+
+
+def _chain(links: Ints, count: int) -> tuple[Ints, Ints]:
+    """Track numbers in ascending order, and the feature that each entry stands for."""
+    graph = coo_array((np.ones(len(links), bool), (links[:, 0], links[:, 1])), shape=(count, count))
+    rows = np.unique(links)
+    tracks = np.unique(connected_components(graph, directed=False)[1][rows], return_inverse=True)[1]
+    order = np.argsort(tracks, kind="stable")
+    return tracks[order], rows[order]
+
+
+def _triangulate(sightings: Sightings, views: Ints) -> tuple[Floats, Ints]:
+    """The points, and the sightings of the good ones: at most one a view."""
+    found = triangulate(sightings, _THRESHOLD_SIGMAS * sightings.sigmas)
+    errors = ray_errors(sightings.in_cameras(found.points[sightings.tracks]), sightings.rays)
+    rows = np.flatnonzero(found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[sightings.tracks])
+    return found.points, rows[
+        best_per_group(sightings.tracks[rows] * (views.max() + 1) + views[rows], errors[rows])
+    ]
