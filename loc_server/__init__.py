@@ -1,0 +1,1 @@
+"""The server: it places images and whole sessions in a stored map."""

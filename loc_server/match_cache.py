@@ -1,0 +1,39 @@
+"""A session's matches, so that each keyframe is matched only once (Ventura et al. 2014, 5.1)."""
+
+import numpy as np
+
+from loc_server.registration import Tracks
+from loc_server.search.matching import Matches
+from slam_core.geometry.transforms import Rigid, stack
+
+WINDOW = 8
+"""Keyframes that are kept. One similarity cannot fit a longer, drifting path."""
+
+_MAX_MATCHES = 1000  # With the window, this bounds a session's memory at half a megabyte.
+
+
+class MatchCache:
+    def __init__(self) -> None:
+        self._by_keyframe: dict[int, Matches] = {}
+
+    def add(self, keyframe_id: int, matches: Matches) -> None:
+        self._by_keyframe[keyframe_id] = matches[:: len(matches) // _MAX_MATCHES + 1]
+        if len(self._by_keyframe) > WINDOW:
+            del self._by_keyframe[next(iter(self._by_keyframe))]
+
+    def seen_from(self, poses: dict[int, Rigid]) -> Tracks:
+        """The matches of the keyframes that have a pose, listed by map point."""
+        keyframes = [number for number in self._by_keyframe if number in poses]
+        each = [self._by_keyframe[number] for number in keyframes]
+        matches, owners = Matches.join(each), np.repeat(np.arange(len(each)), list(map(len, each)))
+        rotations, centres = stack([poses[number] for number in keyframes])
+        tracks = Tracks(
+            np.unique(matches.ids, return_inverse=True)[1],
+            matches.rays,
+            matches.sigmas,
+            rotations[owners],
+            centres[owners],
+            np.array(keyframes)[owners],
+            matches.points,
+        )
+        return tracks[np.argsort(tracks.tracks, kind="stable")]

@@ -1,0 +1,113 @@
+"""The similarity between a client's keyframes and the map (Ventura et al. 2014, 4.2 and 4.3).
+
+Matched features are triangulated in the client's frame. Horn's alignment of three such points to
+their map points proposes a similarity. Proposals are scored by projecting the map's points into
+the keyframes, since pixels, unlike distances, do not depend on the unknown scale.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slam_core.arrays import Floats, Ints, Mask
+from slam_core.geometry.absolute_pose import robust_step
+from slam_core.geometry.alignment import align_batch
+from slam_core.geometry.rays import ray_errors, ray_jacobians, rays_to
+from slam_core.geometry.transforms import Similarity, rotation_exp, skew, unrotate
+from slam_core.geometry.triangulation import Sightings, triangulate
+
+_BATCH = 32
+_MAX_BATCHES = 8
+_MIN_PARALLAX_DEG = 0.5
+_MAX_TRIANGULATED = 120
+_MAX_SCORED = 300
+_MAX_REFINED = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks(Sightings):
+    """A session's matches, grouped by map point, with each keyframe's current local pose."""
+
+    keyframes: Ints
+    points_in_world: Floats
+
+    def errors(self, world_from_local: Similarity) -> Floats:
+        return ray_errors(self.in_cameras(world_from_local.inverse().apply(self.points_in_world)), self.rays)
+
+    def at_most(self, count: int) -> Tracks:
+        return self[:: len(self) // count + 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    world_from_local: Similarity
+    inliers: Mask
+    """One flag per row of the tracks."""
+    scale_sigma: float
+    """Relative."""
+    orientation_sigma_deg: float
+
+
+def register(tracks: Tracks, threshold: float, min_inliers: int, seed: int) -> Registration | None:
+    """None unless `min_inliers` distinct points agree."""
+    in_local, in_world = _triangulated(tracks, threshold)
+    if len(in_local) < 3:
+        return None
+    found = refine(
+        tracks, _ransac(tracks.at_most(_MAX_SCORED), in_local, in_world, threshold, seed), threshold
+    )
+    return found if found and len(np.unique(tracks.tracks[found.inliers])) >= min_inliers else None
+
+
+def refine(tracks: Tracks, world_from_local: Similarity, threshold: float) -> Registration | None:
+    """Minimize the reprojection error. Points from a short baseline are too poor in depth to trust."""
+    sample, pivot = tracks.at_most(_MAX_REFINED), tracks.centres.mean(axis=0)
+    for gate in (3, 2, 1, 1):
+        near = sample[sample.errors(world_from_local) < gate * threshold]
+        if len(near) < 8:
+            return None
+        in_local = world_from_local.inverse().apply(near.points_in_world)
+        in_cameras, arms = near.in_cameras(in_local), in_local - pivot
+        by_point = ray_jacobians(in_cameras) @ near.rotations.transpose(0, 2, 1)
+        jacobians = np.concatenate([by_point, -by_point @ skew(arms), by_point @ arms[..., None]], axis=2)
+        step, covariance = robust_step(jacobians, near.rays - rays_to(in_cameras), near.sigmas)
+        change = Similarity(float(np.exp(np.clip(step[6], -1, 1))), rotation_exp(step[3:6]))
+        change = replace(change, translation=pivot + step[:3] - change.apply(pivot))
+        world_from_local = world_from_local @ change.inverse()
+    variances = np.abs(np.diag(covariance))
+    sigmas = float(np.sqrt(variances[6])), float(np.degrees(np.sqrt(variances[3:6].sum())))
+    return Registration(world_from_local, tracks.errors(world_from_local) < threshold, *sigmas)
+
+
+def _triangulated(tracks: Tracks, threshold: float) -> tuple[Floats, Floats]:
+    """The most often seen points, in the local frame and in the world."""
+    lengths = np.bincount(tracks.tracks)
+    longest = np.argsort(-lengths, kind="stable")[:_MAX_TRIANGULATED]
+    chosen = tracks[np.isin(tracks.tracks, longest[lengths[longest] >= 2])]
+    if len(chosen) == 0:
+        return np.empty((0, 3)), np.empty((0, 3))
+    _, first_rows, numbers = np.unique(chosen.tracks, return_index=True, return_inverse=True)
+    found = triangulate(replace(chosen, tracks=numbers), threshold)
+    good = found.parallax_deg >= _MIN_PARALLAX_DEG
+    return found.points[good], chosen.points_in_world[first_rows][good]
+
+
+def _ransac(scored: Tracks, in_local: Floats, in_world: Floats, threshold: float, seed: int) -> Similarity:
+    rng = np.random.default_rng(seed)
+    best, best_share = Similarity(), -1.0
+    for batch in range(1, _MAX_BATCHES + 1):
+        samples = rng.random((_BATCH, len(in_local))).argpartition(2, axis=1)[:, :3]
+        scales, rotations, shifts = align_batch(in_world[samples], in_local[samples])
+        moved = (
+            scales[:, None, None] * scored.points_in_world @ rotations.transpose(0, 2, 1) + shifts[:, None]
+        )
+        errors = ray_errors(unrotate(scored.rotations, moved - scored.centres), scored.rays)
+        shares = (errors < threshold).mean(axis=1) * (scales > 1e-12)
+        if shares[winner := shares.argmax()] > max(best_share, 0):
+            best_share = shares[winner]
+            best = Similarity(scales[winner], rotations[winner], shifts[winner]).inverse()
+        if (1 - max(best_share, 0) ** 3) ** (batch * _BATCH) < 0.01:
+            break
+    return best

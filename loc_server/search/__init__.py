@@ -1,0 +1,1 @@
+"""Finding one image in a map. Nothing here knows of sessions."""

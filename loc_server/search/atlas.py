@@ -1,0 +1,52 @@
+"""A stored map as the server uses it: slices loaded on demand, and held within a memory budget."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from pathlib import Path
+
+import numpy as np
+
+from loc_server.search.slice import Slice, load_slice
+from loc_server.settings import SearchSettings
+from slam_core.arrays import Floats, Ints
+from slam_core.maps.store import MapStore
+
+SliceKey = tuple[int, int | None]
+"""A cell's number, and an orientation slice or None for the whole cell."""
+
+
+class Atlas:
+    def __init__(self, folder: Path, settings: SearchSettings) -> None:
+        self.store = MapStore(folder)
+        self.frame = self.store.manifest.frame
+        self.cells = self.store.manifest.cells
+        self._settings = settings
+        self._lows = np.array([cell.low for cell in self.cells]).reshape(-1, 2)
+        self._highs = np.array([cell.high for cell in self.cells]).reshape(-1, 2)
+        self._loaded: OrderedDict[SliceKey, Slice] = OrderedDict()
+        self._lock = threading.Lock()
+
+    @property
+    def loaded_bytes(self) -> int:
+        return sum(loaded.bytes for loaded in list(self._loaded.values()))
+
+    def cells_near(self, position: Floats, radius: float) -> Ints:
+        """The cells within the radius, nearest first. The nearest is always among them."""
+        ground = self.frame.ground(position)
+        distances = np.linalg.norm(ground - np.clip(ground, self._lows, self._highs), axis=1)
+        order = np.argsort(distances, kind="stable")
+        return order[: max(1, int((distances <= radius).sum()))]
+
+    def slice(self, key: SliceKey) -> Slice:
+        with self._lock:
+            if key in self._loaded:
+                self._loaded.move_to_end(key)
+                return self._loaded[key]
+        loaded = load_slice(self.store, self.cells[key[0]], key[1], self._settings)
+        with self._lock:
+            self._loaded[key] = loaded
+            while len(self._loaded) > 1 and self.loaded_bytes > self._settings.memory_bytes:
+                self._loaded.popitem(last=False)
+        return loaded

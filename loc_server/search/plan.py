@@ -1,0 +1,59 @@
+"""Where to look for an image: the slice that its prior names, and then ever more widely."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from loc_server.search.atlas import Atlas, SliceKey
+from slam_core.arrays import Floats
+from slam_core.geodesy import GpsFix
+from slam_core.geometry.absolute_pose import Vertical
+from slam_core.geometry.transforms import Rigid
+from slam_core.maps.manifest import WorldFrame
+from slam_core.maps.slices import slice_facing
+from slam_core.wire.messages import Prior
+
+_PRIOR_SIGMAS = 3.0
+_CELLS_PER_STAGE = 2
+_STEEPEST_SINE = 0.8  # A camera that looks further up or down sees points at every heading.
+
+
+@dataclass(frozen=True, eq=False)
+class Whereabouts:
+    """What is believed about a camera before matching, in the map's own terms."""
+
+    position: Floats | None
+    radius: float
+    heading_deg: float | None
+    vertical: Vertical | None
+
+    @staticmethod
+    def of(prior: Prior, pose: Rigid | None, frame: WorldFrame) -> Whereabouts:
+        """A session's own pose counts for more than its sensors."""
+        up = frame.level_from_world[2]
+        vertical = None if prior.up_in_camera is None else Vertical(prior.up_in_camera, up)
+        if pose is not None:
+            axis = pose.rotation[:, 2]
+            heading_deg = float(frame.headings_deg(axis)) if abs(axis @ up) < _STEEPEST_SINE else None
+            return Whereabouts(pose.translation, 0.0, heading_deg, vertical)
+        if isinstance(fix := prior.place, GpsFix):
+            position = frame.origin.locate(fix) if frame.origin else None
+            return Whereabouts(position, _PRIOR_SIGMAS * fix.accuracy_m, prior.heading_deg, vertical)
+        return Whereabouts(fix, _PRIOR_SIGMAS * prior.accuracy_m, prior.heading_deg, vertical)
+
+
+def search_plan(
+    atlas: Atlas, where: Whereabouts, suggested_cells: Iterator[int], slices: bool
+) -> Iterator[SliceKey]:
+    """Lazily, so that the later and dearer stages cost nothing when an early one succeeds."""
+    near = [] if where.position is None else atlas.cells_near(where.position, where.radius).tolist()
+    near = near[:_CELLS_PER_STAGE] if len(atlas.cells) > 1 else [0]
+    if slices and where.heading_deg is not None:
+        facing = slice_facing(where.heading_deg)
+        yield from ((cell, facing) for cell in near if facing in atlas.cells[cell].slices)
+    yield from ((cell, None) for cell in near)
+    if len(near) < len(atlas.cells):
+        others = (cell for cell in suggested_cells if cell not in near)
+        yield from ((cell, None) for cell in islice(others, _CELLS_PER_STAGE + 1))

@@ -1,0 +1,1 @@
+"""The network faces of the server. Protobuf and HTTP stop here."""

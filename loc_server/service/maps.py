@@ -1,0 +1,103 @@
+"""The named maps of one server, each of which can be replaced on disk while it runs."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from loc_server.search.locator import Locates, Locator
+from loc_server.settings import SearchSettings
+from slam_core.annotations import Annotation, AnnotationFile
+from slam_core.errors import AnchorSlamError, InputError
+from slam_core.maps.manifest import FILE_NAME
+from slam_core.maps.sampling import sample_points
+from slam_core.wire.messages import Description
+
+_MAX_DESCRIBED_POINTS = 50_000
+_log = logging.getLogger("anchorslam")
+
+Offload = Callable[[Locator], Locates]
+"""Gives what does a locator's work: by default the locator itself."""
+
+
+class UnknownMapError(AnchorSlamError):
+    pass
+
+
+class ServedMap:
+    def __init__(self, name: str, folder: Path, settings: SearchSettings, offload: Offload) -> None:
+        self.name, self._folder, self._settings, self._offload = name, folder, settings, offload
+        self._file, self._lock = AnnotationFile(folder), threading.Lock()
+        self._stamps = self._read_stamps()
+        self._load_map()
+        self.annotations = self._file.read()
+
+    @property
+    def revision(self) -> str:
+        return hashlib.sha256(repr(self._stamps).encode()).hexdigest()[:12]
+
+    def describe(self, max_points: int) -> Description:
+        atlas = self.locator.atlas
+        points = sample_points(atlas.store, min(max_points, _MAX_DESCRIBED_POINTS))
+        return Description(self.name, self.revision, atlas.frame, self.annotations, points)
+
+    def annotate(self, annotation: Annotation) -> None:
+        self._file.add([annotation])
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Load what has changed on disk. If it cannot be used, what we have goes on being served."""
+        with self._lock:
+            before, stamps = self._stamps, self._read_stamps()
+            try:
+                if stamps[0] != before[0]:
+                    self._load_map()
+                    _log.info("map replaced", extra={"fields": {"map": self.name}})
+                if stamps[1] != before[1]:
+                    self.annotations = self._file.read()
+            except AnchorSlamError as error:
+                _log.warning("change not loaded", extra={"fields": {"map": self.name, "error": str(error)}})
+            self._stamps = stamps
+
+    def _load_map(self) -> None:
+        locator = Locator(self._folder, self._settings)
+        self.locator, self.locates = locator, self._offload(locator)
+
+    def _read_stamps(self) -> list[tuple[int, int] | None]:
+        stats = [
+            path.stat() if path.exists() else None for path in (self._folder / FILE_NAME, self._file.path)
+        ]
+        return [stat and (stat.st_mtime_ns, stat.st_size) for stat in stats]
+
+
+class Maps:
+    def __init__(self, folders: Mapping[str, Path], settings: SearchSettings, offload: Offload) -> None:
+        self._maps = {name: ServedMap(name, folder, settings, offload) for name, folder in folders.items()}
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._maps)
+
+    def __getitem__(self, name: str) -> ServedMap:
+        """The first map if the name is empty."""
+        if name and name not in self._maps:
+            raise UnknownMapError(f"there is no map named {name[:60]!r}: choose from {', '.join(self._maps)}")
+        return self._maps[name or self.names[0]]
+
+    def refresh(self) -> None:
+        for served in self._maps.values():
+            served.refresh()
+
+
+def name_maps(arguments: list[str]) -> dict[str, Path]:
+    """Each is NAME=PATH, or a path, which is then named after its folder."""
+    named = {}
+    for argument in arguments:
+        name, _, path = ("", "", argument) if Path(argument).exists() else argument.rpartition("=")
+        if (name := name or Path(path).resolve().name) in named:
+            raise InputError(f"two maps are named {name!r}: name them as NAME=PATH")
+        named[name] = Path(path)
+    return named

@@ -1,0 +1,92 @@
+"""Sharing the cores among sessions.
+
+A session has one request in the server at a time, and they are served in order of arrival, so no
+client can crowd out another. A request without a first fix counts as having come a little earlier.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import heapq
+import itertools
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from slam_core.errors import AnchorSlamError
+from slam_core.threads import single_threaded_libraries
+
+_T = TypeVar("_T")
+
+_HEAD_START_S = 2.0
+_TARGET_LOAD = 0.85
+
+
+class BusyError(AnchorSlamError):
+    """The server is full for now."""
+
+
+class Scheduler:
+    def __init__(self, workers: int, max_queue: int) -> None:
+        self.workers, self._max_queue = workers, max_queue
+        self._pool = ThreadPoolExecutor(workers, "localize", initializer=single_threaded_libraries)
+        self._queue: list[tuple[float, int, asyncio.Future[None]]] = []
+        self._numbers, self._free = itertools.count(), workers
+        self._typical_s = 0.1
+
+    @property
+    def queued(self) -> int:
+        return len(self._queue)
+
+    def fair_interval_s(self, sessions: int) -> float:
+        """How long each session must leave between requests for all to be served without a queue."""
+        if sessions <= self.workers:
+            return 0.0
+        return (
+            (sessions + max(self.queued - self.workers, 0) / 2)
+            * self._typical_s
+            / (self.workers * _TARGET_LOAD)
+        )
+
+    async def run(self, work: Callable[[], _T], urgent: bool) -> tuple[_T, float]:
+        """The result, and the milliseconds spent waiting. Work cancelled while it waits is never done."""
+        arrived_s = time.perf_counter()
+        await self._turn(arrived_s - _HEAD_START_S * urgent, urgent)
+        started_s = time.perf_counter()
+        running = asyncio.get_running_loop().run_in_executor(self._pool, work)
+        running.add_done_callback(lambda done: self._finished(done, started_s))
+        return await asyncio.shield(running), 1000 * (started_s - arrived_s)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    async def _turn(self, rank: float, urgent: bool) -> None:
+        if self._free:
+            self._free -= 1
+            return
+        if self.queued >= self._max_queue * (1 if urgent else 0.75):  # Room is kept for newcomers.
+            raise BusyError(f"the queue is at its limit of {self._max_queue} requests: try again later")
+        entry = (rank, next(self._numbers), asyncio.get_running_loop().create_future())
+        heapq.heappush(self._queue, entry)
+        try:
+            await entry[2]
+        except asyncio.CancelledError:
+            if entry in self._queue:
+                self._queue.remove(entry)
+                heapq.heapify(self._queue)
+            elif not entry[2].cancelled():
+                self._pass_turn()
+            raise
+
+    def _finished(self, done: asyncio.Future[_T], started_s: float) -> None:
+        if not done.cancelled() and done.exception() is None:
+            self._typical_s += 0.05 * (min(time.perf_counter() - started_s, 2.0) - self._typical_s)
+        self._pass_turn()
+
+    def _pass_turn(self) -> None:
+        while self._queue:
+            if not (turn := heapq.heappop(self._queue)[2]).done():
+                turn.set_result(None)
+                return
+        self._free += 1

@@ -1,0 +1,170 @@
+"""Starting, running and stopping the server."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import signal
+import threading
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import start_http_server
+
+from loc_server.service.access import Access
+from loc_server.service.core import Core
+from loc_server.service.maps import Maps
+from loc_server.service.metrics import JsonFormatter
+from loc_server.service.replicas import replicas
+from loc_server.service.servicer import Servicer
+from loc_server.settings import Limits, SearchSettings
+from slam_core.threads import core_count
+from slam_core.wire.addresses import DEFAULT_ADDRESS, Address
+from slam_core.wire.channels import SERVER_OPTIONS
+from slam_core.wire.generated import localization_pb2 as pb
+from slam_core.wire.generated.localization_pb2_grpc import add_LocalizationServicer_to_server
+
+SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Localization"].full_name
+_DRAIN_S = 10.0
+_REFRESH_S = 1.0
+_log = logging.getLogger("anchorslam")
+
+
+@dataclass(frozen=True)
+class Deployment:
+    maps: Mapping[str, Path]
+    listen: Address = Address.parse(DEFAULT_ADDRESS)
+    http: Address | None = None
+    cors_origins: tuple[str, ...] = ()
+    metrics: Address | None = None
+    access: Access = field(default_factory=Access)
+    search: SearchSettings = field(default_factory=SearchSettings)
+    limits: Limits = field(default_factory=Limits)
+    workers: int | None = None
+    ray_address: str | None = None
+
+
+@dataclass(frozen=True)
+class Running:
+    """The addresses are the real ones, where port 0 was asked for."""
+
+    core: Core
+    listen: Address
+    http: Address | None
+    metrics: Address | None
+
+    @property
+    def banner(self) -> str:
+        others = "".join(
+            f", {name} on {address}"
+            for name, address in (("http", self.http), ("metrics", self.metrics))
+            if address
+        )
+        return f"listening on {self.listen}{others}, serving {', '.join(self.core.maps.names)}"
+
+
+def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_stdin: bool = False) -> None:
+    """Until SIGTERM or Ctrl-C, after which the requests in hand are finished. Logs go to standard error."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonFormatter())
+    _log.addHandler(handler)
+    _log.setLevel(logging.INFO)
+    if stop_with_stdin:
+        threading.Thread(target=_stop_when_stdin_closes, daemon=True).start()
+
+    async def run() -> None:
+        stop = asyncio.Event()
+        async with running(deployment) as server:
+            for number in (signal.SIGTERM, signal.SIGINT):
+                asyncio.get_running_loop().add_signal_handler(number, stop.set)
+            ready(server)
+            await stop.wait()
+            _log.info("draining")
+
+    asyncio.run(run())
+
+
+def _stop_when_stdin_closes() -> None:
+    while os.read(0, 4096):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+@asynccontextmanager
+async def running(deployment: Deployment) -> AsyncIterator[Running]:
+    for address in filter(None, (deployment.listen, deployment.http, deployment.metrics)):
+        deployment.access.check_address(address)
+        address.bind().close()
+    async with AsyncExitStack() as stack:
+        core = await _core(deployment, stack)
+        stack.callback(core.scheduler.close)
+        stack.callback(asyncio.create_task(_refresh_maps(core)).cancel)
+        http = metrics = None
+        if deployment.metrics:
+            metrics = await stack.enter_async_context(_metrics(core, deployment.metrics))
+        if deployment.http:
+            from loc_server.service.http import serving_http  # Only then is aiohttp loaded.
+
+            http = await stack.enter_async_context(
+                serving_http(core, deployment.http, deployment.access, deployment.cors_origins)
+            )
+        yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), http, metrics)
+
+
+async def _core(deployment: Deployment, stack: AsyncExitStack) -> Core:
+    if not deployment.ray_address:
+        maps = Maps(deployment.maps, deployment.search, lambda locator: locator)
+        return Core(maps, deployment.limits, deployment.workers or core_count())
+    cluster = replicas(deployment.ray_address, deployment.workers)
+    offload, workers = await asyncio.to_thread(cluster.__enter__)  # Ray Serve's calls block.
+    stack.push_async_callback(asyncio.to_thread, cluster.__exit__, None, None, None)
+    return Core(Maps(deployment.maps, deployment.search, offload), deployment.limits, workers)
+
+
+@asynccontextmanager
+async def _grpc(core: Core, deployment: Deployment) -> AsyncIterator[Address]:
+    access, limits = deployment.access, deployment.limits
+    server = grpc.aio.server(
+        options=SERVER_OPTIONS, maximum_concurrent_rpcs=2 * limits.sessions + limits.queue + 16
+    )
+    servicer, checks = Servicer(core, access), health.aio.HealthServicer()
+    add_LocalizationServicer_to_server(servicer, server)
+    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+    reflection.enable_server_reflection([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    await checks.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
+    if access.certificate and access.key:
+        credentials = grpc.ssl_server_credentials(
+            [(access.key.read_bytes(), access.certificate.read_bytes())]
+        )
+        port = server.add_secure_port(str(deployment.listen), credentials)
+    else:
+        port = server.add_insecure_port(str(deployment.listen))
+    await server.start()
+    try:
+        yield Address(deployment.listen.host, port)
+    finally:
+        await checks.enter_graceful_shutdown()
+        servicer.drain()
+        await server.stop(_DRAIN_S)
+
+
+@asynccontextmanager
+async def _metrics(core: Core, address: Address) -> AsyncIterator[Address]:
+    server, _ = start_http_server(address.port, address.host, core.metrics.registry)
+    try:
+        yield Address(address.host, server.server_port)
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+async def _refresh_maps(core: Core) -> None:
+    while True:
+        await asyncio.sleep(_REFRESH_S)
+        await asyncio.to_thread(core.maps.refresh)

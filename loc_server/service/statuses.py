@@ -1,0 +1,49 @@
+"""The one table from errors to what a client is told."""
+
+import logging
+from dataclasses import dataclass
+
+from grpc import StatusCode
+
+from loc_server.service.access import ForbiddenError, UnauthenticatedError
+from loc_server.service.maps import UnknownMapError
+from loc_server.service.scheduler import BusyError
+from slam_core.errors import AnchorSlamError, InputError, LimitError, MapError, NetworkError
+
+_log = logging.getLogger("anchorslam")
+
+
+class IdleError(AnchorSlamError):
+    pass
+
+
+@dataclass(frozen=True)
+class Status:
+    grpc: StatusCode
+    http: int
+    message: str
+
+
+# The first that fits counts.
+_TABLE: tuple[tuple[type[Exception], StatusCode, int], ...] = (
+    (UnauthenticatedError, StatusCode.UNAUTHENTICATED, 401),
+    (ForbiddenError, StatusCode.PERMISSION_DENIED, 403),
+    (UnknownMapError, StatusCode.NOT_FOUND, 404),
+    (BusyError, StatusCode.RESOURCE_EXHAUSTED, 429),
+    (LimitError, StatusCode.RESOURCE_EXHAUSTED, 413),
+    (IdleError, StatusCode.DEADLINE_EXCEEDED, 408),
+    (InputError, StatusCode.INVALID_ARGUMENT, 400),
+)
+
+
+def status_of(error: Exception) -> Status:
+    """What is the server's own fault goes to its log, and the client learns nothing of it."""
+    for kind, code, http in _TABLE:
+        if isinstance(error, kind):
+            _log.info("refused", extra={"fields": {"status": code.name}})
+            return Status(code, http, str(error))
+    if isinstance(error, MapError | NetworkError):
+        _log.error("map unavailable", extra={"fields": {"error": str(error)}})
+        return Status(StatusCode.UNAVAILABLE, 503, "the map cannot be used just now: try again")
+    _log.error("internal error", exc_info=error)
+    return Status(StatusCode.INTERNAL, 500, "internal error: the server's log has the details")

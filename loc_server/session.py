@@ -1,0 +1,125 @@
+"""What the server does for one client. All of it can be rebuilt from that client's requests."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from loc_server.match_cache import WINDOW, MatchCache
+from loc_server.registration import Registration, Tracks, register
+from loc_server.search.focal import FocalEstimate
+from loc_server.search.locator import Located, Locates, Locator, Query
+from slam_core.arrays import rank_in_group
+from slam_core.geometry.transforms import Similarity
+from slam_core.stopwatch import Stopwatch
+from slam_core.wire.messages import Anchors, Fix, KeyframeAnswer, KeyframeRequest
+
+MAX_ANCHORS = 300
+_MAX_SCALE_SIGMA = 0.02
+_MAX_SIGMA_DEG = 0.4
+_MIN_OWN_INLIERS = 8  # For a keyframe to count as placed by its neighbours' similarity.
+_FOCAL_TOLERANCE = 0.03
+_SPREAD_CELL = 0.08  # In rays: about 40 px.
+
+
+class SessionLocalizer:
+    def __init__(self, locates: Locates, locator: Locator) -> None:
+        """`locates` does the locator's heavy work, here or on a cluster."""
+        self._locator, self._settings = locates, locator.settings
+        self._matches = MatchCache()
+        self._unanchored: deque[int] = deque(maxlen=WINDOW)
+        self._focals: deque[FocalEstimate] = deque(maxlen=30)
+
+    def localize(self, request: KeyframeRequest) -> KeyframeAnswer:
+        located = self._locator.locate(_query(request))
+        watch = Stopwatch()
+        answer = self._register(request, located)
+        timings = replace(
+            located.timings, register_ms=watch.lap_ms(), cpu_ms=located.timings.cpu_ms + watch.cpu_ms
+        )
+        return replace(answer, timings=timings)
+
+    def _register(self, request: KeyframeRequest, located: Located) -> KeyframeAnswer:
+        answer = replace(
+            unanswered(request), reason=located.reason, focal_factor=self._focal_factor(request, located)
+        )
+        if abs((answer.focal_factor or 1) - 1) > _FOCAL_TOLERANCE:
+            return replace(answer, reason="the focal length is being estimated")
+        self._matches.add(request.keyframe_id, located.matches)
+        tracks = self._matches.seen_from(request.poses)
+        found = register(tracks, located.threshold, self._settings.min_inliers, self._settings.seed)
+        if found and (found.scale_sigma > _MAX_SCALE_SIGMA or found.orientation_sigma_deg > _MAX_SIGMA_DEG):
+            found = None
+        fix = located.fix or (_fix_by_neighbours(request, tracks, found) if found else None)
+        if fix is None:
+            self._unanchored.append(request.keyframe_id)
+            return answer
+        return replace(
+            answer,
+            fix=fix,
+            reason="",
+            world_from_local=_similarity(request, fix, tracks, found),
+            anchors=self._anchors(request.keyframe_id, located, tracks, found),
+        )
+
+    def _anchors(
+        self, keyframe_id: int, located: Located, tracks: Tracks, found: Registration | None
+    ) -> Anchors:
+        """This keyframe's inliers, and those of earlier keyframes that only now have any."""
+        chosen = (tracks.keyframes == keyframe_id) & (located.fix is not None)
+        if found:
+            chosen |= found.inliers & np.isin(tracks.keyframes, [*self._unanchored, keyframe_id])
+            self._unanchored.clear()
+        seen = tracks[chosen]
+        squares = np.floor(seen.rays / _SPREAD_CELL).astype(np.int64) @ (1, 1000)
+        best_first = np.lexsort((seen.sigmas, rank_in_group(squares, seen.sigmas)))
+        return Anchors(seen.keyframes, seen.rays, seen.sigmas, seen.points_in_world)[best_first[:MAX_ANCHORS]]
+
+    def _focal_factor(self, request: KeyframeRequest, located: Located) -> float | None:
+        """The session's estimates are averaged in image widths, as the client may change its camera."""
+        assumed = request.image.camera.focal_px / request.image.camera.width
+        if located.focal:
+            self._focals.append(replace(located.focal, factor=located.focal.factor * assumed))
+        if not (request.image.estimate_focal and self._focals):
+            return None
+        factors, weights = np.array([(focal.factor, focal.sigma**-2) for focal in self._focals]).T
+        return float(np.average(factors, weights=weights) / assumed)
+
+
+def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
+    return KeyframeAnswer(
+        request_id=request.request_id, keyframe_id=request.keyframe_id, local_map_id=request.local_map_id
+    )
+
+
+def _query(request: KeyframeRequest) -> Query:
+    belief = request.world_from_local
+    return Query(
+        request.image, request.prior, belief.move(request.poses[request.keyframe_id]) if belief else None
+    )
+
+
+def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:
+    return tracks[found.inliers & (tracks.keyframes == request.keyframe_id)]
+
+
+def _fix_by_neighbours(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Fix | None:
+    if len(own := _own_inliers(request, tracks, found)) < _MIN_OWN_INLIERS:
+        return None
+    pose = found.world_from_local.move(request.poses[request.keyframe_id])
+    distance = float(np.median(np.linalg.norm(own.points_in_world - pose.translation, axis=1)))
+    position_sigma = distance * float(np.radians(found.orientation_sigma_deg))
+    return Fix(pose, len(own), position_sigma, found.orientation_sigma_deg)
+
+
+def _similarity(
+    request: KeyframeRequest, fix: Fix, tracks: Tracks, found: Registration | None
+) -> Similarity | None:
+    """The window's similarity if it fits this keyframe. A metric client needs no window."""
+    if found and len(_own_inliers(request, tracks, found)) >= min(fix.inliers, MAX_ANCHORS) / 2:
+        return found.world_from_local
+    return (
+        Similarity.between(fix.world_from_camera, request.poses[request.keyframe_id], 1.0)
+        if request.metric
+        else None
+    )
