@@ -1,0 +1,1 @@
+"""Showing a session: the overlay video and the live viewer."""

@@ -1,0 +1,147 @@
+"""Drawing a session's content on a frame. Lines are cut into pieces, so they bend with the lens."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+import PIL.Image
+from PIL import ImageDraw, ImageFont
+
+from slam_core.annotations import Annotation
+from slam_core.arrays import Floats, Image, unit
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Rigid
+
+_PIECES = 8
+_NEAR = 1e-3
+_SUBPIXEL_BITS = 4
+_FILL_OPACITY = 0.45
+_POINT_COLOUR, _ANCHOR_COLOUR = (255, 220, 120), (60, 255, 60)
+_STATE_COLOURS = {
+    "global": (46, 158, 91),
+    "local": (31, 111, 178),
+    "initializing": (224, 138, 30),
+    "lost": (201, 59, 59),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Sight:
+    """All that is drawn on one frame, in the frame of `pose`."""
+
+    time_s: float
+    camera: Camera
+    state: str
+    hint: str
+    pose: Rigid | None
+    points: Floats
+    anchors: Floats
+    annotations: list[Annotation]
+
+
+def load_font(path: Path | None, size: int) -> ImageFont.FreeTypeFont:
+    """By default DejaVu Sans, which Matplotlib carries: Latin, Greek, Cyrillic, Hebrew and Arabic."""
+    import matplotlib
+
+    path = path or Path(matplotlib.get_data_path()) / "fonts" / "ttf" / "DejaVuSans.ttf"
+    try:
+        return ImageFont.truetype(path, size)
+    except OSError:
+        raise InputError(f"{path} is not a font: give a TrueType or OpenType file") from None
+
+
+def draw(image: Image, sight: Sight, font: ImageFont.FreeTypeFont) -> Image:
+    image, labels = image.copy(), []
+    if sight.pose:
+        camera, camera_from_frame = sight.camera, sight.pose.inverse()
+        for points, colour, radius in ((sight.points, _POINT_COLOUR, 1), (sight.anchors, _ANCHOR_COLOUR, 2)):
+            pixels = camera.pixels(rays_to(camera_from_frame.apply(points)))
+            for centre in _fixed(pixels[camera.contains(pixels)]).tolist():
+                cv2.circle(image, centre, radius << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS)
+        for annotation in sight.annotations:
+            vertices = camera_from_frame.apply(annotation.vertices)
+            _draw_shape(image, annotation, vertices, camera)
+            place = camera.pixels(rays_to(vertices.mean(axis=0, keepdims=True)))
+            if annotation.text and camera.contains(place)[0]:
+                labels.append((annotation.text, place[0]))
+    return _write(image, labels, sight, font)
+
+
+def _draw_shape(image: Image, annotation: Annotation, vertices: Floats, camera: Camera) -> None:
+    colour = tuple(annotation.colour.to_bytes(3, "little"))
+    if annotation.kind == "label":
+        for centre in _curves(vertices[annotation.edges], camera):
+            cv2.circle(
+                image, centre[0].tolist(), 4 << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS
+            )
+    elif annotation.kind == "mesh":
+        _fill(image, vertices[annotation.indices.reshape(-1, 3)], camera, colour)
+    else:
+        if annotation.kind == "quad":
+            _fill(image, vertices[None], camera, colour)
+        cv2.polylines(
+            image, _curves(vertices[annotation.edges], camera), False, colour, 2, cv2.LINE_AA, _SUBPIXEL_BITS
+        )
+
+
+def _fill(image: Image, faces: Floats, camera: Camera, colour: tuple[int, ...]) -> None:
+    """Translucent faces (n, corners, 3), far ones first, shaded by how they face the camera."""
+    layer, centres = image.copy(), faces.mean(axis=1)
+    facing = np.abs(
+        (unit(np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])) * unit(centres)).sum(axis=1)
+    )
+    outlines = _pieces(
+        np.stack([faces, np.roll(faces, -1, axis=1)], axis=2).reshape(-1, 2, 3), camera
+    ).reshape(len(faces), -1, 2)
+    for face in np.argsort(-np.linalg.norm(centres, axis=1)):
+        if len(outline := outlines[face][np.abs(outlines[face]).max(axis=1) < 1e5]) >= 3:
+            cv2.fillPoly(
+                layer,
+                [_fixed(outline)],
+                (np.array(colour) * (0.5 + facing[face] / 2)).tolist(),
+                cv2.LINE_8,
+                _SUBPIXEL_BITS,
+            )
+    cv2.addWeighted(layer, _FILL_OPACITY, image, 1 - _FILL_OPACITY, 0, image)
+
+
+def _pieces(segments: Floats, camera: Camera) -> Floats:
+    """Pixels (n, pieces, 2) along the part of each segment that is in front of the camera."""
+    starts, steps = segments[:, 0], segments[:, 1] - segments[:, 0]
+    ahead = np.linalg.norm(segments, axis=2).min(axis=1) * 0.05 + _NEAR
+    crossing = np.clip((ahead - starts[:, 2]) / np.where(steps[:, 2] == 0, 1e-12, steps[:, 2]), 0, 1)
+    first, last = (
+        np.where(starts[:, 2] < ahead, crossing, 0),
+        np.where(segments[:, 1, 2] < ahead, crossing, 1),
+    )
+    along = np.linspace(first, last, _PIECES + 1, axis=1)[..., None]
+    points = (starts[:, None] + along * steps[:, None]).reshape(-1, 3)
+    return camera.pixels(rays_to(points)).reshape(len(segments), -1, 2)
+
+
+def _curves(segments: Floats, camera: Camera) -> list[Floats]:
+    curves = (curve[np.abs(curve).max(axis=1) < 1e5] for curve in _pieces(segments, camera))
+    return [_fixed(curve) for curve in curves if len(curve) >= 2]
+
+
+def _fixed(pixels: Floats) -> Floats:
+    return np.rint(pixels * (1 << _SUBPIXEL_BITS)).astype(np.int32)
+
+
+def _write(
+    image: Image, labels: list[tuple[str, Floats]], sight: Sight, font: ImageFont.FreeTypeFont
+) -> Image:
+    canvas = PIL.Image.fromarray(cv2.cvtColor(image, cv2.COLOR_BGR2RGB))
+    pen = ImageDraw.Draw(canvas)
+    for text, (x, y) in labels:
+        pen.text((x, y - 8), " ".join(text.split()), "white", font, "md", stroke_width=2, stroke_fill="black")
+    status = f"{sight.state}: {sight.hint}" if sight.hint else sight.state
+    left, top, right, bottom = pen.textbbox((12, 8), status, font)
+    pen.rounded_rectangle((left - 6, top - 5, right + 6, bottom + 5), 4, _STATE_COLOURS[sight.state])
+    pen.text((12, 8), status, "white", font)
+    return cv2.cvtColor(np.asarray(canvas), cv2.COLOR_RGB2BGR)

@@ -1,0 +1,151 @@
+"""The overlay and the viewer, in a process of the lowest priority so that they cost the tracker little."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from slam_client.child import Channel, Child
+from slam_client.display.drawing import Sight, draw, load_font
+from slam_client.engine import Scenery
+from slam_client.link.news import Exchange
+from slam_client.session import Estimate, Session
+from slam_core.annotations import Annotation
+from slam_core.arrays import Image
+from slam_core.errors import AnchorSlamError, InputError
+from slam_core.files import make_folder
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Similarity
+from slam_core.recordings.recording import Frame
+from slam_core.threads import single_threaded_libraries
+from slam_core.wire.messages import Description
+
+_MAX_BEHIND = 90
+_SCENERY_EVERY_S = 0.2
+
+
+@dataclass(frozen=True)
+class DisplayOptions:
+    overlay: Path | None = None
+    view: bool = False
+    view_file: Path | None = None
+    font: Path | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """One frame. What seldom changes is None unless it has."""
+
+    image: Image
+    camera: Camera
+    estimate: Estimate
+    exchanges: list[Exchange]
+    scenery: Scenery | None
+    annotations: list[Annotation] | None
+    description: Description | None
+
+
+class Display:
+    def __init__(self, options: DisplayOptions) -> None:
+        for path in filter(None, (options.overlay, options.view_file)):
+            if make_folder(path.parent) and path.is_dir():
+                raise InputError(f"{path} is a folder: give the name of a file to write")
+        self._child = Child("slam_client.display.process", "display")
+        self._child.channel.send(options)
+        self._child.receive()
+        self._behind, self._exchanges, self._scenery_at_s = 0, 0, -np.inf
+        self._annotations: list[Annotation] = []
+        self._description: Description | None = None
+
+    def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
+        """When the display is far behind, lockstep waits for it, and real time leaves the frame out."""
+        patient = session.settings.pace == "lockstep"
+        while not self._child.channel.inbox.empty() or (patient and self._behind >= _MAX_BEHIND):
+            self._behind -= self._child.receive()
+        if self._behind >= _MAX_BEHIND:
+            return
+        annotations, fresh = (
+            session.annotations(estimate),
+            estimate.time_s >= self._scenery_at_s + _SCENERY_EVERY_S,
+        )
+        self._child.channel.send(
+            Shown(
+                frame.colour(),
+                session.camera,
+                estimate,
+                session.exchanges[self._exchanges :],
+                session.scenery() if fresh else None,
+                annotations if annotations != self._annotations else None,
+                session.map if session.map is not self._description else None,
+            )
+        )
+        self._behind, self._exchanges = self._behind + 1, len(session.exchanges)
+        self._annotations, self._description = annotations, session.map
+        self._scenery_at_s = estimate.time_s if fresh else self._scenery_at_s
+
+    def close(self) -> None:
+        """Wait until the files are whole."""
+        with closing(self._child):
+            self._child.channel.send(None)
+            while self._child.receive():
+                pass
+
+
+def _serve(channel: Channel, options: DisplayOptions) -> None:
+    from slam_client.display.video import VideoWriter
+    from slam_client.display.viewer import SessionViewer
+
+    font, video, scenery, annotations = load_font(options.font, 16), None, Scenery(), list[Annotation]()
+    with ExitStack() as stack:
+        viewer = (
+            stack.enter_context(closing(SessionViewer(options.view, options.view_file)))
+            if options.view or options.view_file
+            else None
+        )
+        channel.send("ready")
+        os.nice(19)
+        while shown := channel.inbox.get():
+            scenery = shown.scenery or scenery
+            annotations = annotations if shown.annotations is None else shown.annotations
+            picture = None
+            if options.overlay or (viewer and viewer.wants_picture(shown.estimate.time_s)):
+                picture = draw(shown.camera.fit(shown.image), _sight(shown, scenery, annotations), font)
+            if options.overlay and picture is not None:
+                video = video or stack.enter_context(
+                    closing(VideoWriter(options.overlay, shown.camera.width, shown.camera.height))
+                )
+                video.write(picture, shown.estimate.time_s)
+            if viewer:
+                viewer.show(shown, picture)
+            channel.send(1)
+    channel.send(0)
+
+
+def _sight(shown: Shown, scenery: Scenery, annotations: list[Annotation]) -> Sight:
+    estimate = shown.estimate
+    points = (estimate.world_from_local or Similarity()).apply(scenery.points_in_local)
+    anchors = scenery.anchors_in_world if estimate.world_from_local else np.empty((0, 3))
+    return Sight(
+        estimate.time_s,
+        shown.camera,
+        estimate.state.value,
+        estimate.hint,
+        estimate.smooth_pose,
+        points,
+        anchors,
+        annotations,
+    )
+
+
+if __name__ == "__main__":
+    single_threaded_libraries()
+    parent = Channel.to_parent()
+    try:
+        _serve(parent, parent.inbox.get())
+    except AnchorSlamError as error:
+        parent.send(AnchorSlamError(str(error)))
+    parent.flush()

@@ -1,0 +1,172 @@
+"""Sessions and maps in Rerun. It is started on loopback, with its analytics and downloads off."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Floats, Image
+from slam_core.errors import AnchorSlamError, MissingExtraError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.manifest import WorldFrame
+from slam_core.wire.addresses import free_address
+
+if TYPE_CHECKING:
+    from slam_client.display.process import Shown
+    from slam_core.annotations import Annotation
+
+_PICTURE_EVERY_S = 0.1
+_PATH_PIECE = 30
+_START_S = 20.0
+
+
+class Viewer:
+    """Everything is shown level and near the origin, since Rerun draws in single precision."""
+
+    def __init__(self, window: bool, file: Path | None) -> None:
+        os.environ["CI"] = "1"  # Rerun sends no analytics when this is set.
+        try:
+            import rerun
+        except ImportError:
+            raise MissingExtraError("viewer", "The viewer") from None
+        self.rr: Any = rerun
+        self.stream = self.rr.RecordingStream("anchorslam")
+        sinks = [self.rr.FileSink(str(file))] if file else []
+        self.stream.set_sinks(*sinks, *([self.rr.GrpcSink(_open_window())] if window else []))
+        self.stream.log("world", self.rr.ViewCoordinates.RIGHT_HAND_Z_UP, static=True)
+        self.shown_from_world = Similarity(1.0, WorldFrame(metric=False, up=(0, -1, 0)).level_from_world)
+
+    def show_map(self, frame: WorldFrame, points: Floats, colours: Floats | None = None) -> None:
+        centre = np.median(points, axis=0) if len(points) else np.zeros(3)
+        self.shown_from_world = Similarity(1.0, frame.level_from_world, -frame.level_from_world @ centre)
+        self.points("map", points, (150, 150, 150) if colours is None else colours, 1.0, static=True)
+
+    def points(self, name: str, points: Floats, colours: Any, radius_px: float, static: bool = False) -> None:
+        cloud = self.rr.Points3D(self.shown_from_world.apply(points), colors=colours, radii=-radius_px)
+        self.stream.log(f"world/{name}", cloud, static=static)
+
+    def lines(self, name: str, strips: Floats, colour: Any, static: bool = False) -> None:
+        self.stream.log(
+            f"world/{name}",
+            self.rr.LineStrips3D(self.shown_from_world.apply(strips), colors=colour),
+            static=static,
+        )
+
+    def camera(self, name: str, camera: Camera, pose: Rigid, static: bool = False) -> None:
+        pose = self.shown_from_world.move(pose)
+        lens = self.rr.Pinhole(
+            image_from_camera=camera.matrix,
+            width=camera.width,
+            height=camera.height,
+            image_plane_distance=0.1,
+        )
+        self.stream.log(
+            f"world/{name}",
+            self.rr.Transform3D(translation=pose.translation, mat3x3=pose.rotation),
+            lens,
+            static=static,
+        )
+
+    def annotations(self, annotations: list[Annotation], static: bool = False) -> None:
+        self.stream.log("world/content", self.rr.Clear(recursive=True))
+        for item in annotations:
+            name, colour = f"content/{item.id}", list(item.colour.to_bytes(3, "big"))
+            centre = self.shown_from_world.apply(item.vertices.mean(axis=0))
+            self.stream.log(
+                f"world/{name}/label",
+                self.rr.Points3D(centre, colors=colour, labels=item.text),
+                static=static,
+            )
+            if item.kind != "label":
+                self.lines(name, item.vertices[item.edges], colour, static)
+
+    def close(self) -> None:
+        self.stream.flush()
+        self.stream.disconnect()
+
+
+class SessionViewer(Viewer):
+    def __init__(self, window: bool, file: Path | None) -> None:
+        super().__init__(window, file)
+        self._first_s: float | None = None
+        self._picture_at_s, self._pieces, self._frame_name = -np.inf, 0, object()
+        self._path: list[Floats] = []
+
+    def wants_picture(self, time_s: float) -> bool:
+        return time_s >= self._picture_at_s + _PICTURE_EVERY_S
+
+    def show(self, shown: Shown, picture: Image | None) -> None:
+        estimate = shown.estimate
+        self._first_s = estimate.time_s if self._first_s is None else self._first_s
+        self.stream.set_time("time", duration=estimate.time_s - self._first_s)
+        if shown.description:
+            self.show_map(shown.description.frame, shown.description.points)
+        if picture is not None and self.wants_picture(estimate.time_s):
+            self._picture_at_s = estimate.time_s
+            jpeg = cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, 75])[1].tobytes()
+            self.stream.log("overlay", self.rr.EncodedImage(contents=jpeg, media_type="image/jpeg"))
+        if shown.annotations is not None:
+            self.annotations(shown.annotations)
+        if shown.scenery:
+            world_from_local = estimate.world_from_local or Similarity()
+            self.points(
+                "local_map", world_from_local.apply(shown.scenery.points_in_local), (80, 180, 255), 1.5
+            )
+            self.points(
+                "keyframes", world_from_local.apply(shown.scenery.keyframes_in_local), (255, 160, 30), 3.0
+            )
+            self.points("anchors", shown.scenery.anchors_in_world, (60, 255, 60), 2.0)
+        if estimate.pose:
+            self.camera("camera", shown.camera, estimate.pose)
+            self._extend_path("world" if estimate.world_from_local else estimate.local_map, estimate.pose)
+        self.stream.log("inliers/tracked", self.rr.Scalars(estimate.inliers))
+        for exchange in shown.exchanges:
+            self.stream.log("inliers/server", self.rr.Scalars(exchange.inliers))
+            self.stream.log("latency/round_trip_ms", self.rr.Scalars(exchange.round_trip_ms))
+
+    def _extend_path(self, frame_name: object, pose: Rigid) -> None:
+        """In pieces, so that a long path is never sent again."""
+        if frame_name != self._frame_name or len(self._path) > _PATH_PIECE:
+            self._path = self._path[-1:] if frame_name == self._frame_name else []
+            self._frame_name, self._pieces = frame_name, self._pieces + 1
+        self._path.append(pose.translation)
+        self.lines(f"path/{self._pieces}", np.array([self._path]), (255, 255, 255))
+
+
+def _open_window() -> str:
+    """Start the viewer, which stays open after we end, and return its URL."""
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        raise AnchorSlamError(
+            "there is no display for the viewer: give --save-view FILE.rrd, and open that elsewhere"
+        )
+    address, program = free_address(), shutil.which("rerun", path=Path(sys.executable).parent) or "rerun"
+    # It has no flag against its check for updates, so HTTPS is sent to its own port, which refuses it.
+    environment = (
+        os.environ | dict.fromkeys(("HTTPS_PROXY", "ALL_PROXY"), f"http://{address}") | {"NO_PROXY": ""}
+    )
+    command = [program, "--bind", address.host, "--port", str(address.port), "--hide-welcome-screen"]
+    viewer = subprocess.Popen(
+        ["nice", *command],
+        env=environment,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    deadline_s = time.monotonic() + _START_S
+    while viewer.poll() is None and time.monotonic() < deadline_s:
+        with socket.socket() as probe:
+            if probe.connect_ex((address.host, address.port)) == 0:
+                return f"rerun+http://{address}/proxy"
+        time.sleep(0.1)
+    viewer.kill()
+    raise AnchorSlamError("the Rerun viewer did not start: run `rerun` to see why, or use --save-view")

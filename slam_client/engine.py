@@ -1,0 +1,76 @@
+"""What a session needs of a way of tracking, whether by the camera, an IMU or another's odometry."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from slam_client.exchange import LocalMapState
+from slam_client.link.news import News
+from slam_core.annotations import Annotation
+from slam_core.arrays import Floats, Image
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.wire.messages import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    image: Image
+    """Grey, of the engine's camera's size."""
+    time_s: float
+    prior: Prior
+    odometry: Rigid | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """One frame in a local map."""
+
+    local_map: int
+    state: LocalMapState
+    local_from_camera: Rigid
+    local_from_previous: Rigid
+    """The frame before, as it is now believed to have been. Corrections show as a change in it."""
+    inliers: int
+
+
+@dataclass(frozen=True, eq=False)
+class FinalPose:
+    time_s: float
+    local_map: int
+    local_from_camera: Rigid
+    world_from_camera: Rigid | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenery:
+    """What there is to draw."""
+
+    points_in_local: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    keyframes_in_local: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    anchors_in_world: Floats = field(default_factory=lambda: np.empty((0, 3)))
+
+
+class Engine(Protocol):
+    keyframe_count: int
+    other_cpu_s: float
+    """Processor time in other processes. Known after `finish`."""
+
+    @property
+    def camera(self) -> Camera: ...
+
+    def track(self, frame: Input) -> Placement | None:
+        """None while lost."""
+
+    def take_news(self) -> list[News]: ...
+
+    def annotate(self, annotation: Annotation) -> None: ...
+
+    def scenery(self) -> Scenery: ...
+
+    def finish(self) -> list[FinalPose]: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,72 @@
+"""Which keyframe to send, and when. One request is out at a time, so there is never a backlog."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from slam_core.wire.messages import KeyframeAnswer
+
+_Item = TypeVar("_Item")
+
+_WAITING = 4
+_STALE_S = 0.5
+"""A keyframe's worth falls by a factor of e in this time."""
+_WELL_ANCHORED_INLIERS, _WELL_ANCHORED_INTERVAL_S = 150, 0.4
+
+
+@dataclass(frozen=True)
+class _Waiting(Generic[_Item]):
+    item: _Item
+    time_s: float
+    quality: float
+
+
+@dataclass
+class Outbox(Generic[_Item]):
+    paced: bool = True
+    """If false, neither the server's wishes nor good anchors hold a keyframe back."""
+    _waiting: deque[_Waiting[_Item]] = field(default_factory=lambda: deque(maxlen=_WAITING))
+    _sent: _Waiting[_Item] | None = None
+    _sent_at_s: float = -math.inf
+    _interval_s: float = 0.0
+    _asked_interval_s: float = 0.0
+    in_flight: bool = False
+
+    def offer(self, item: _Item, time_s: float, quality: float, urgent: bool = False) -> None:
+        """An `urgent` keyframe is of a map with no fix. Older ones are then of no use."""
+        if urgent:
+            self._waiting.clear()
+            self._interval_s = self._asked_interval_s
+        self._waiting.append(_Waiting(item, time_s, quality))
+
+    def due_at_s(self) -> float:
+        return self._sent_at_s + self._interval_s if self._waiting and not self.in_flight else math.inf
+
+    def take(self, now_s: float) -> _Item | None:
+        """The best keyframe, weighing sharpness against age, if one is due."""
+        if now_s < self.due_at_s():
+            return None
+        newest_s = self._waiting[-1].time_s
+        best = max(
+            self._waiting, key=lambda entry: entry.quality * math.exp((entry.time_s - newest_s) / _STALE_S)
+        )
+        while self._waiting.popleft() is not best:
+            pass
+        self._sent, self._sent_at_s, self.in_flight = best, now_s, True
+        return best.item
+
+    def answered(self, answer: KeyframeAnswer) -> None:
+        self.in_flight = False
+        if self.paced:
+            well_anchored = answer.fix is not None and answer.fix.inliers >= _WELL_ANCHORED_INLIERS
+            self._asked_interval_s = answer.min_interval_s
+            self._interval_s = max(answer.min_interval_s, _WELL_ANCHORED_INTERVAL_S * well_anchored)
+
+    def restart(self) -> None:
+        """A new session needs a keyframe at once, even one that the old session had."""
+        if self._sent and not self._waiting:
+            self._waiting.append(self._sent)
+        self.in_flight, self._interval_s = False, 0.0

@@ -1,0 +1,120 @@
+"""Folding the server's answers into the local map."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from slam_client.exchange import IDS_PER_KEYFRAME, LocalMapState, Measurements, Points
+from slam_client.mapping.local_map import LocalMap, MapPoints
+from slam_client.mapping.placement import place
+from slam_client.mapping.pose_graph import absorb_drift
+from slam_client.tracking.corners import MARGIN_PX
+from slam_client.tracking.frame_tracker import SIGMA_FLOOR_PX
+from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.geometry.transforms import Similarity
+from slam_core.wire.messages import KeyframeAnswer
+
+AGREEMENT_PX = 10.0
+_RECENT_KEYFRAMES = 4
+_AMPLE_MAPPED = 150
+_SEED_DEPTH_SIGMA = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class _Claim:
+    """An answer that contradicted the map, kept until the next one confirms it or not."""
+
+    keyframe_id: int
+    world_from_keyframe: Similarity
+    anchors: Correspondences
+
+
+class Anchoring:
+    def __init__(self, local_map: LocalMap, use_anchors: bool) -> None:
+        self._map, self._use_anchors = local_map, use_anchors
+        self._claim: _Claim | None = None
+
+    def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:
+        """Whether the answer was accepted."""
+        keyframe, anchors = answer.keyframe_id, answer.anchors.of(answer.keyframe_id)
+        if answer.fix is None or keyframe not in self._map.keyframes or len(anchors) == 0:
+            return False
+        if answer.world_from_local:  # The keyframe has moved since, and the similarity goes with it.
+            proposed = (
+                answer.world_from_local @ frame_when_sent @ self._map.keyframes.frame(keyframe).inverse()
+            )
+        else:
+            proposed = place(self._map, keyframe, answer.fix.world_from_camera, anchors)
+        state = self._map.state(keyframe)
+        if not self._use_anchors:
+            if state.has_depth and (answer.world_from_local or not state.world_from_local):
+                self._map.set_state(keyframe, LocalMapState(True, proposed))
+            return True
+        if state.world_from_local is None:
+            self._map.set_state(keyframe, LocalMapState(True, proposed))
+        elif not self._agrees(state.world_from_local, keyframe, anchors) and not self._correct(
+            keyframe, proposed, anchors
+        ):
+            return False
+        self._claim = None
+        self._keep_anchors(answer)
+        self._seed_points(keyframe, anchors)
+        return True
+
+    def _agrees(self, world_from_local: Similarity, keyframe: int, anchors: Correspondences) -> bool:
+        errors = anchors.errors(world_from_local.move(self._map.keyframes.pose(keyframe)))
+        return bool(np.median(errors) * self._map.focal_px < AGREEMENT_PX)
+
+    def _correct(self, keyframe: int, proposed: Similarity, anchors: Correspondences) -> bool:
+        """Act on a contradiction only when two answers in a row tell the same story."""
+        local_map, keyframes = self._map, self._map.keyframes
+        claim, self._claim = self._claim, _Claim(keyframe, proposed @ keyframes.frame(keyframe), anchors)
+        siblings = local_map.siblings(keyframe)
+        if claim is None or claim.keyframe_id not in siblings or claim.keyframe_id == keyframe:
+            return False
+        if not self._agrees(proposed, claim.keyframe_id, claim.anchors):
+            return False
+        anchored = siblings[np.isin(siblings, list(local_map.anchors)) & (siblings < claim.keyframe_id)]
+        held = local_map.state(keyframe).world_from_local
+        if held and len(anchored) and anchored[-1] < claim.keyframe_id - _RECENT_KEYFRAMES:
+            absorb_drift(local_map, claim.keyframe_id, held.inverse() @ proposed, anchored)
+        else:  # There was no time to drift, so the old anchors were wrong, or the map was replaced.
+            for number in siblings.tolist():
+                local_map.anchors.pop(number, None)
+            local_map.set_state(keyframe, LocalMapState(True, proposed))
+        local_map.anchors[claim.keyframe_id] = claim.anchors
+        return True
+
+    def _keep_anchors(self, answer: KeyframeAnswer) -> None:
+        for keyframe in np.intersect1d(
+            answer.anchors.keyframes, self._map.siblings(answer.keyframe_id)
+        ).tolist():
+            self._map.anchors[keyframe] = answer.anchors.of(keyframe)
+
+    def _seed_points(self, keyframe: int, anchors: Correspondences) -> None:
+        """Where the map has few points of known depth, the anchors become points to track.
+
+        This is what starts a map at the right scale from a single image, with no sideways walk.
+        """
+        local_map, first_id = self._map, keyframe * IDS_PER_KEYFRAME + IDS_PER_KEYFRAME // 2
+        world_from_local, own = local_map.state(keyframe).world_from_local, local_map.points_in(keyframe)[1]
+        if world_from_local is None or own.mapped.sum() >= _AMPLE_MAPPED or (own.ids >= first_id).any():
+            return
+        camera = local_map.optics.camera
+        pixels = camera.pixels(anchors.rays)
+        depths = (
+            anchors.depths(world_from_local.move(local_map.keyframes.pose(keyframe))) / world_from_local.scale
+        )
+        rows = np.flatnonzero(camera.contains(pixels, 2 * MARGIN_PX) & (depths > 0))[:_AMPLE_MAPPED]
+        seeds = Points.new(first_id, pixels[rows], anchors.rays[rows], 1 / depths[rows], _SEED_DEPTH_SIGMA)
+        if len(seeds):  # Corners of unknown depth are most likely as far away as the anchor beside them.
+            vague = local_map.point_rows(own.ids[~own.mapped & (own.hosts == keyframe)])
+            guesses = seeds.inverse_depths[KDTree(seeds.rays).query(local_map.points.rays[vague])[1]]
+            local_map.points.priors[vague] = local_map.points.inverse_depths[vague] = guesses
+        local_map.add_points(MapPoints.of(seeds, np.zeros((len(rows), 32), np.uint8)))
+        local_map.add_observations(
+            keyframe, Measurements(seeds.ids, seeds.pixels, np.full(len(seeds), SIGMA_FLOOR_PX))
+        )

@@ -1,0 +1,39 @@
+"""Giving depth to a map in which the camera has so far been taken to turn on the spot."""
+
+import numpy as np
+
+from slam_client.exchange import LocalMapState
+from slam_client.mapping.local_map import LocalMap
+from slam_client.mapping.two_view import first_motion
+from slam_core.arrays import Ints
+from slam_core.geometry.rays import lift, rays_to
+from slam_core.geometry.transforms import Rigid
+
+_ENOUGH_SHARED = 100
+
+
+def give_depth(local_map: LocalMap, keyframe_id: int, doubt_deg: float, seed: int) -> bool:
+    """Whether this keyframe and an earlier one have settled the camera's first motion."""
+    earlier = local_map.siblings(keyframe_id)[:-1]
+    if len(earlier) == 0:
+        return False
+    shared = local_map.shared_points(keyframe_id)[local_map.keyframes.rows(earlier)]
+    partner = int(earlier[np.argmax(shared >= min(_ENOUGH_SHARED, shared.max()))])
+    first, second = local_map.seen_by(partner), local_map.seen_by(keyframe_id)
+    _, in_first, in_second = np.intersect1d(first.ids, second.ids, return_indices=True)
+    pose = local_map.keyframes.pose(keyframe_id)
+    turn = pose.rotation.T @ local_map.keyframes.pose(partner).rotation
+    first_rays = rays_to(lift(first.rays[in_first]) @ turn.T)
+    motion = first_motion(first_rays, second.rays[in_second], local_map.focal_px, doubt_deg, seed)
+    if motion is None:
+        return False
+    _spread(local_map, np.append(earlier[earlier > partner], keyframe_id), pose, motion)
+    local_map.set_state(keyframe_id, LocalMapState(has_depth=True))
+    return True
+
+
+def _spread(local_map: LocalMap, keyframe_ids: Ints, last_pose: Rigid, motion: Rigid) -> None:
+    """The keyframes on the way get their share of the motion, as a start for the adjustment."""
+    for count, number in enumerate(keyframe_ids.tolist(), start=1):
+        change = last_pose @ motion.scaled(count / len(keyframe_ids)) @ last_pose.inverse()
+        local_map.set_pose(number, change @ local_map.keyframes.pose(number))

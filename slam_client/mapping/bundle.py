@@ -1,0 +1,132 @@
+"""Bundle adjustment in g2o, with the server's anchors as fixed points (Ventura et al., equation 3).
+
+Keyframes outside the window are fixed, so all that they say of a point is a Gaussian. It enters
+as one edge, in the host's ray and inverse depth, together with the point's depth prior. The cost
+of an adjustment therefore does not grow with the number of times that a place was visited.
+"""
+
+from typing import Any
+
+import g2opy
+import numpy as np
+
+from slam_client.mapping.g2o_graph import GraphText
+from slam_client.mapping.structure import HUBER_SIGMAS, Structure
+from slam_core.arrays import Floats, Ints, Mask
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Rigid, stack, unrotate
+
+_PARAMETERS = ("PARAMS_CAMERAPARAMETERS 0 1 0 0 0", "PARAMS_CAMERACALIB 1 0 0 0 0 0 0 1 1 1 0 0")
+_RAY_EDGE = "EDGE_PROJECT_XYZ2UV:EXPMAP %d %d 0 %.6f %.6f %d 0 %d"
+_PRIOR_EDGE = "EDGE_PROJECT_DISPARITY %d %d 1" + " %.9g" * 9
+_MIN_OBSERVATIONS = 10
+_MAX_ANCHOR_ERROR_PX = 30.0
+_ANCHOR_SIGMA_GAIN = 1.0
+
+
+def adjust(structure: Structure, free: Ints, iterations: int, anchors_per_keyframe: int) -> None:
+    """Move the `free` keyframes and the structure's points."""
+    graph = _Graph(structure, free)
+    if len(graph.free) == 0:
+        return
+    graph.add_anchors(anchors_per_keyframe)
+    graph.solve(iterations)
+
+
+class _Graph:
+    """Vertex ids run through the free keyframes, fixed copies of all keyframes, points and anchors."""
+
+    def __init__(self, structure: Structure, free: Ints) -> None:
+        self._structure, self._map = structure, structure.map
+        seen, keyframes = structure.observations, structure.map.keyframes
+        informative = (np.bincount(structure.owners) >= 2)[structure.owners]
+        counts = np.bincount(keyframes.rows(seen.keyframes[informative]), minlength=len(keyframes))
+        self.free = np.array(
+            [
+                k
+                for k in np.sort(free)
+                if counts[keyframes.row(k)] >= _MIN_OBSERVATIONS or k in self._map.anchors
+            ],
+            int,
+        )
+        self._text = GraphText(*_PARAMETERS)
+        self._first_point = len(self.free) + len(keyframes)
+        self._next_id = self._first_point + len(structure.rows)
+        if len(self.free):
+            cameras_from_local = stack([keyframes.pose(number).inverse() for number in self.free])
+            self._text.add_poses("VERTEX_SE3:EXPMAP", np.arange(len(self.free)), *cameras_from_local)
+            self._moving = self._add_points(np.isin(seen.keyframes, self.free), informative)
+
+    def _add_points(self, in_window: Mask, informative: Mask) -> Ints:
+        structure, keyframes = self._structure, self._map.keyframes
+        moving = np.unique(structure.owners[in_window & informative])
+        points = self._map.points[structure.rows[moving]]
+        hosts = keyframes.rows(points.hosts)
+        if len(copied := np.unique(hosts)):
+            self._text.add_poses(
+                "VERTEX_SE3:QUAT",
+                len(self.free) + copied,
+                keyframes.rotations[copied],
+                keyframes.centres[copied],
+            )
+            self._text.fix(len(self.free) + copied)
+        self._text.add(
+            "VERTEX_TRACKXYZ %d %.9g %.9g %.9g", self._first_point + moving, keyframes.positions(points)
+        )
+        means, information, _ = structure.gaussians(~in_window)
+        upper = information[moving][:, *np.triu_indices(3)]
+        self._text.add(_PRIOR_EDGE, len(self.free) + hosts, self._first_point + moving, means[moving], upper)
+        seen = structure.observations[used := in_window & informative]
+        self._add_rays(self._first_point + structure.owners[used], seen.keyframes, seen.rays, seen.sigmas)
+        return moving
+
+    def add_anchors(self, limit: int) -> None:
+        """A sample of a keyframe's anchors carries the weight of them all."""
+        for keyframe in (k for k in self.free.tolist() if k in self._map.anchors):
+            anchors = self._map.anchors_in_local(keyframe, limit)
+            weight = len(self._map.anchors[keyframe]) / len(anchors)
+            anchors = anchors[
+                anchors.errors(self._map.keyframes.pose(keyframe)) * self._map.focal_px < _MAX_ANCHOR_ERROR_PX
+            ]
+            ids, self._next_id = self._next_id + np.arange(len(anchors)), self._next_id + len(anchors)
+            self._text.add("VERTEX_TRACKXYZ %d %.9g %.9g %.9g", ids, anchors.points)
+            self._text.fix(ids)
+            self._add_rays(
+                ids,
+                np.full(len(ids), keyframe),
+                anchors.rays,
+                _ANCHOR_SIGMA_GAIN * anchors.sigmas / np.sqrt(weight),
+            )
+
+    def _add_rays(self, point_ids: Ints, keyframe_ids: Ints, rays: Floats, sigmas: Floats) -> None:
+        weights = np.ceil(sigmas**-2)
+        self._text.add(_RAY_EDGE, point_ids, np.searchsorted(self.free, keyframe_ids), rays, weights, weights)
+
+    def solve(self, iterations: int) -> None:
+        solver = g2opy.BlockSolverSE3(g2opy.LinearSolverEigenSE3())
+        optimizer = self._text.load(g2opy.OptimizationAlgorithmLevenberg(solver))
+        huber = g2opy.RobustKernelHuber(HUBER_SIGMAS)
+        for edge in optimizer.edges():
+            if type(edge) is g2opy.EdgeProjectXYZ2UV:
+                edge.set_robust_kernel(huber)
+        vertices = [optimizer.vertex(number) for number in (self._first_point + self._moving).tolist()]
+        for vertex in vertices:
+            vertex.set_marginalized(True)
+        optimizer.initialize_optimization()
+        optimizer.optimize(iterations)
+        self._store(optimizer, np.array([vertex.estimate() for vertex in vertices]).reshape(-1, 3))
+
+    def _store(self, optimizer: Any, positions: Floats) -> None:
+        matrices = np.array(
+            [optimizer.vertex(number).estimate().matrix() for number in range(len(self.free))]
+        )
+        if not (np.isfinite(matrices).all() and np.isfinite(positions).all()):
+            return
+        for keyframe, matrix in zip(self.free.tolist(), matrices, strict=True):
+            self._map.set_pose(keyframe, Rigid.from_matrix(matrix).inverse())
+        keyframes, points = self._map.keyframes, self._map.points[self._structure.rows]
+        hosts = keyframes.rows(points.hosts[self._moving])
+        in_hosts = unrotate(keyframes.rotations[hosts], positions - keyframes.centres[hosts])
+        estimates, ahead = np.column_stack([points.rays, points.inverse_depths]), in_hosts[:, 2] > 1e-6
+        estimates[self._moving[ahead]] = np.column_stack([rays_to(in_hosts[ahead]), 1 / in_hosts[ahead, 2]])
+        self._structure.store(estimates)

@@ -1,0 +1,32 @@
+"""ORB descriptors at given pixels, by which the mapper knows a place again."""
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Floats, Image, Ints
+
+_BORDER = 32
+
+
+def describe(image: Image, pixels: Floats, scale: float = 1.0) -> Ints:
+    """Rows of 32 bytes, taken from the image at `scale` times its size."""
+    if len(pixels) == 0:
+        return np.empty((0, 32), np.uint8)
+    if scale != 1:
+        image = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_LINEAR)
+    image = cv2.copyMakeBorder(image, *[_BORDER] * 4, cv2.BORDER_REFLECT_101)
+    pixels = np.clip(pixels * scale + _BORDER, _BORDER, np.array(image.shape[::-1]) - _BORDER)
+    keypoints = [
+        cv2.KeyPoint(x, y, 31, angle)
+        for x, y, angle in np.column_stack([pixels, _angles_deg(image, pixels)]).tolist()
+    ]
+    return np.asarray(cv2.ORB.create(nlevels=1, edgeThreshold=_BORDER - 2).compute(image, keypoints)[1])
+
+
+def _angles_deg(image: Image, pixels: Floats) -> Floats:
+    """The way in which the neighbourhood gets brighter."""
+    smooth = cv2.GaussianBlur(cv2.pyrDown(cv2.pyrDown(image)).astype(np.float32), (0, 0), 1.5)
+    x, y = np.rint(pixels / 4).astype(int).T
+    return np.asarray(
+        np.degrees(np.arctan2(smooth[y + 1, x] - smooth[y - 1, x], smooth[y, x + 1] - smooth[y, x - 1])) % 360
+    )

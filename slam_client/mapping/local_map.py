@@ -1,0 +1,171 @@
+"""The mapper's map: keyframes, points, and which saw which. It may hold several local frames."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from slam_client.exchange import Flows, KeyframePoses, LocalMapState, Measurements, Points
+from slam_client.optics import Optics
+from slam_core.arrays import Floats, Ints, Mask, find_sorted
+from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid, Similarity
+
+
+@dataclass(frozen=True, eq=False)
+class MapPoints(Points):
+    priors: Floats
+    prior_sigmas: Floats
+    """What is known of the inverse depths besides the observations."""
+    descriptors: Ints
+
+    @staticmethod
+    def of(points: Points, descriptors: Ints) -> MapPoints:
+        columns = (getattr(points, field.name).copy() for field in fields(Points))
+        return MapPoints(*columns, points.inverse_depths.copy(), points.sigmas.copy(), descriptors)
+
+    def plain(self) -> Points:
+        return Points(*(getattr(self, field.name) for field in fields(Points)))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations(Measurements):
+    flows: Floats
+    keyframes: Ints
+    rays: Floats
+    sigmas: Floats
+    """Rays and their sigmas follow from the rest, under the map's present optics."""
+
+
+class LocalMap:
+    def __init__(self, camera: Camera) -> None:
+        self.optics = Optics(camera)
+        self.keyframes = KeyframePoses.none()
+        self.points = MapPoints.of(Points.none(), np.empty((0, 32), np.uint8))
+        self.observations = self._observations(
+            0, Measurements(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0)), np.empty((0, 2))
+        )
+        self.anchors: dict[int, Correspondences] = {}
+        """By keyframe, with points in the world."""
+        self.states: dict[int, LocalMapState] = {}
+
+    @property
+    def focal_px(self) -> float:
+        return self.optics.camera.focal_px
+
+    @property
+    def newest(self) -> int:
+        return int(self.keyframes.ids[-1])
+
+    def state(self, keyframe_id: int) -> LocalMapState:
+        return self.states[self.keyframes.local_map(keyframe_id)]
+
+    def set_state(self, keyframe_id: int, state: LocalMapState) -> None:
+        self.states[self.keyframes.local_map(keyframe_id)] = state
+
+    def siblings(self, keyframe_id: int) -> Ints:
+        """The keyframes in the same local frame."""
+        return self.keyframes.ids[self.keyframes.local_maps == self.keyframes.local_map(keyframe_id)]
+
+    def add_keyframe(self, keyframe_id: int, local_map: int, frame: Similarity) -> None:
+        self.keyframes = KeyframePoses.join(
+            [self.keyframes, KeyframePoses.one(keyframe_id, local_map, frame)]
+        )
+        self.states.setdefault(local_map, LocalMapState())
+
+    def add_points(self, points: MapPoints) -> None:
+        joined = MapPoints.join([self.points, points])
+        self.points = joined[np.argsort(joined.ids, kind="stable")]
+
+    def add_observations(self, keyframe_id: int, seen: Measurements, flows: Floats | None = None) -> None:
+        """Those of points that have been culled are dropped."""
+        flows = self.flows_at(keyframe_id, seen.pixels) if flows is None else flows
+        new = self._observations(keyframe_id, seen, flows)[find_sorted(self.points.ids, seen.ids)[1]]
+        self.observations = Observations.join([self.observations, new])
+
+    def _observations(self, keyframe_id: int, seen: Measurements, flows: Floats) -> Observations:
+        derived = (
+            self.optics.rays(seen.pixels, flows),
+            seen.sigmas_px * self.optics.camera.pixel_sizes(seen.pixels),
+        )
+        return Observations(
+            seen.ids, seen.pixels, seen.sigmas_px, flows, np.full(len(seen), keyframe_id), *derived
+        )
+
+    def flows_at(self, keyframe_id: int, pixels: Floats) -> Floats:
+        """The image motion anywhere in a keyframe, taken from the nearest tracked point."""
+        seen = self.seen_by(keyframe_id)
+        return seen.flows[KDTree(seen.pixels).query(pixels)[1]] if len(seen) else np.zeros_like(pixels)
+
+    def centre_flows(self, keyframe_id: int, onward: Flows, first: bool) -> None:
+        """Average the motion into a keyframe with that out of it. A `first` one had none into it."""
+        seen, rows = self.observations, np.flatnonzero(self.observations.keyframes == keyframe_id)
+        if len(rows) and len(onward):
+            flows = onward.flows[KDTree(onward.pixels).query(seen.pixels[rows])[1]]
+            seen.flows[rows] = flows if first else (seen.flows[rows] + flows) / 2
+            seen.rays[rows] = self.optics.rays(seen.pixels[rows], seen.flows[rows])
+
+    def set_optics(self, optics: Optics) -> None:
+        self.optics, seen = optics, self.observations
+        self.observations = replace(seen, rays=optics.rays(seen.pixels, seen.flows))
+
+    def anchors_in_local(self, keyframe_id: int, limit: int) -> Correspondences:
+        """A keyframe's best anchors, with the shutter's delay taken out of their rays."""
+        anchors, world_from_local = (
+            self.anchors[keyframe_id][:limit],
+            self.state(keyframe_id).world_from_local,
+        )
+        assert world_from_local is not None
+        pixels = self.optics.camera.pixels(anchors.rays)
+        rays = self.optics.rays(pixels, self.flows_at(keyframe_id, pixels))
+        return Correspondences(rays, anchors.sigmas, world_from_local.inverse().apply(anchors.points))
+
+    def seen_by(self, keyframe_ids: Ints | int) -> Observations:
+        return self.observations[np.isin(self.observations.keyframes, keyframe_ids)]
+
+    def point_rows(self, point_ids: Ints) -> Ints:
+        return np.searchsorted(self.points.ids, point_ids)
+
+    def points_in(self, keyframe_id: int) -> tuple[Correspondences, MapPoints]:
+        """A keyframe's observations with the points' positions, and the points."""
+        seen = self.seen_by(keyframe_id)
+        points = self.points[self.point_rows(seen.ids)]
+        return Correspondences(seen.rays, seen.sigmas, self.keyframes.positions(points)), points
+
+    def shared_points(self, keyframe_ids: Ints | int) -> Ints:
+        """For every keyframe, how many of the points of these it sees."""
+        shared = np.isin(self.observations.ids, self.seen_by(keyframe_ids).ids)
+        return np.bincount(
+            self.keyframes.rows(self.observations.keyframes[shared]), minlength=len(self.keyframes)
+        )
+
+    def set_pose(self, keyframe_id: int, pose: Rigid) -> None:
+        row = self.keyframes.row(keyframe_id)
+        self.keyframes.rotations[row], self.keyframes.centres[row] = pose.rotation, pose.translation
+
+    def set_frames(self, moved: KeyframePoses) -> None:
+        """Move keyframes, and with them the points that they host."""
+        rows, stretch = self.keyframes.rows(moved.ids), np.ones(len(self.keyframes))
+        stretch[rows] = moved.scales / self.keyframes.scales[rows]
+        for field in fields(KeyframePoses):
+            getattr(self.keyframes, field.name)[rows] = getattr(moved, field.name)
+        self.stretch_points(stretch[self.keyframes.rows(self.points.hosts)])
+
+    def stretch_points(self, factors: Floats) -> None:
+        """Multiply the depths."""
+        names = ("inverse_depths", "sigmas", "priors", "prior_sigmas")
+        self.points = replace(self.points, **{name: getattr(self.points, name) / factors for name in names})
+
+    def keep_points(self, kept: Mask) -> None:
+        self.observations = self.observations[kept[self.point_rows(self.observations.ids)]]
+        self.points = self.points[kept]
+
+    def remove_keyframe(self, keyframe_id: int) -> None:
+        """With the points that it hosts, whose patches go with its image."""
+        self.keep_points(self.points.hosts != keyframe_id)
+        self.observations = self.observations[self.observations.keyframes != keyframe_id]
+        self.keyframes = self.keyframes[self.keyframes.ids != keyframe_id]
+        self.anchors.pop(keyframe_id, None)

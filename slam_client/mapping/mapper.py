@@ -1,0 +1,184 @@
+"""The mapper: keyframes and the server's answers in, snapshots for the tracker out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from slam_client.exchange import NewKeyframe, Snapshot
+from slam_client.mapping.anchoring import Anchoring
+from slam_client.mapping.bootstrap import give_depth
+from slam_client.mapping.bundle import adjust
+from slam_client.mapping.culling import cull_keyframes, drop_outliers
+from slam_client.mapping.descriptors import describe
+from slam_client.mapping.local_map import LocalMap, MapPoints
+from slam_client.mapping.loops import LoopCloser
+from slam_client.mapping.self_calibration import refine_optics
+from slam_client.mapping.structure import Structure
+from slam_client.mapping.surfaces import fit_slopes
+from slam_client.settings import ClientSettings
+from slam_core.arrays import Ints
+from slam_core.geometry.absolute_pose import estimate_pose, refine_pose
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Similarity
+from slam_core.wire.messages import KeyframeAnswer
+
+_LOCAL_ITERATIONS, _GLOBAL_ITERATIONS = 8, 12
+_LOCAL_ANCHORS, _GLOBAL_ANCHORS = 120, 1000
+_LIVE_GLOBAL_KEYFRAMES = 40  # A larger adjustment would leave the tracker too long without points.
+_FIRST_CALIBRATION_KEYFRAMES, _GROWTH = 5, 1.6
+_SHUTTER_DOUBT_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
+_FAST_TURN = 0.5  # Rays a second. Only then does the shutter show before there is depth.
+_PRESSING_PX = 1.5
+_SNAPSHOT_POINTS = 2500
+_SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the next snapshot.
+
+
+class Mapper:
+    def __init__(self, camera: Camera, settings: ClientSettings, free_lens: bool) -> None:
+        """The lens is not `free` with a server, whose map and anchors rest on the given calibration."""
+        self.camera, self.map = camera, LocalMap(camera)
+        self._settings, self._free_lens = settings, free_lens
+        self._calibrate_at = _FIRST_CALIBRATION_KEYFRAMES
+        self._anchoring = Anchoring(self.map, settings.anchors)
+        self._loops = LoopCloser(self.map, settings.seed)
+
+    def insert(self, keyframe: NewKeyframe) -> None:
+        self._add(keyframe)
+        if self.map.state(keyframe.id).has_depth:
+            self._optimize(self._window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
+            self._calibrate_when_due(self.map.siblings(keyframe.id))
+        else:
+            self._initialize(keyframe.id)
+        if self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
+            siblings = self.map.siblings(keyframe.id)
+            small = len(siblings) <= _LIVE_GLOBAL_KEYFRAMES
+            self._optimize(
+                siblings if small else self._window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS
+            )
+        fit_slopes(self.map, keyframe.id)
+        cull_keyframes(self.map, self._settings.max_keyframes)
+
+    def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:
+        """Whether the answer changed the map.
+
+        Its anchors are adjusted to with the next keyframe, unless they move the map too far to wait.
+        """
+        keyframe_id = answer.keyframe_id
+        if not self._anchoring.absorb(answer, frame_when_sent):
+            return False
+        if keyframe_id in self.map.anchors:
+            anchors = self.map.anchors_in_local(keyframe_id, _LOCAL_ANCHORS)
+            if (
+                np.median(anchors.errors(self.map.keyframes.pose(keyframe_id))) * self.map.focal_px
+                > _PRESSING_PX
+            ):
+                window = self._window(int(self.map.siblings(keyframe_id)[-1]))
+                self._optimize(np.union1d(window, [keyframe_id]), _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
+        return True
+
+    def snapshot(self) -> Snapshot:
+        rows, anchors = self._points_around(self.map.newest), self.map.anchors
+        snapshot = Snapshot(
+            self.map.keyframes[np.arange(len(self.map.keyframes))],
+            self.map.points[rows].plain(),
+            dict(self.map.states),
+            self.map.optics,
+        )
+        return replace(snapshot, anchors=anchors[max(anchors)].points) if anchors else snapshot
+
+    def finish(self) -> Snapshot:
+        """Adjust every local map as a whole, and return all of the points."""
+        for number, state in self.map.states.items():
+            if state.has_depth and len(
+                members := self.map.keyframes.ids[self.map.keyframes.local_maps == number]
+            ):
+                self._optimize(members, _GLOBAL_ITERATIONS, _GLOBAL_ANCHORS)
+        return Snapshot(self.map.keyframes, self.map.points.plain(), dict(self.map.states), self.map.optics)
+
+    def _add(self, keyframe: NewKeyframe) -> None:
+        local_map = self.map
+        if keyframe.previous_from_camera is None:
+            number, frame = keyframe.id, Similarity()
+        else:
+            previous, step = local_map.keyframes.frame(local_map.newest), keyframe.previous_from_camera
+            local_map.centre_flows(
+                local_map.newest, keyframe.onward, first=len(local_map.siblings(local_map.newest)) == 1
+            )
+            number, frame = (
+                local_map.keyframes.local_map(local_map.newest),
+                previous @ Similarity(1.0, step.rotation, step.translation),
+            )
+        local_map.add_keyframe(keyframe.id, number, frame)
+        born = keyframe.born
+        born = replace(
+            born, inverse_depths=born.inverse_depths / frame.scale, sigmas=born.sigmas / frame.scale
+        )
+        local_map.add_points(MapPoints.of(born, describe(keyframe.image, born.pixels)))
+        local_map.add_observations(keyframe.id, keyframe.seen, keyframe.flows)
+        if local_map.states[number].has_depth:
+            self._relocate(keyframe.id)
+
+    def _relocate(self, keyframe_id: int) -> None:
+        """The tracker's pose came from an older map. Solve it again if that map was far from this."""
+        matches, points = self.map.points_in(keyframe_id)
+        matches, threshold = matches[points.mapped], 3 / self.map.focal_px
+        pose = self.map.keyframes.pose(keyframe_id)
+        if len(matches) >= 20 and np.median(matches.errors(pose)) > threshold / 2:
+            fit = refine_pose(matches, pose, 2 * threshold) or estimate_pose(
+                matches, threshold, self._settings.seed
+            )
+            self.map.set_pose(keyframe_id, fit.pose if fit else pose)
+
+    def _initialize(self, keyframe_id: int) -> None:
+        recent = self.map.siblings(keyframe_id)[-2 * self._settings.window :]
+        speed = float(np.median(np.linalg.norm(self.map.seen_by(recent).flows, axis=1)))
+        if speed > _FAST_TURN and not any(state.has_depth for state in self.map.states.values()):
+            self.map.set_optics(
+                refine_optics(
+                    Structure.seen_by(self.map, recent), self.map.optics, self.camera, free_lens=False
+                )
+            )
+        if give_depth(self.map, keyframe_id, np.degrees(_SHUTTER_DOUBT_S * speed), self._settings.seed):
+            self._optimize(recent, _GLOBAL_ITERATIONS, 0)
+
+    def _calibrate_when_due(self, keyframe_ids: Ints) -> None:
+        """Each time that the young map has grown by half, since all of it must be adjusted anew."""
+        if self._calibrate_at <= min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
+            self._calibrate_at = int(_GROWTH * self._calibrate_at)
+            window = keyframe_ids[-_LIVE_GLOBAL_KEYFRAMES:]
+            structure = Structure.seen_by(self.map, window)
+            self.map.set_optics(refine_optics(structure, self.map.optics, self.camera, self._free_lens))
+            self._optimize(window, _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
+
+    def _window(self, keyframe_id: int) -> Ints:
+        """The latest keyframes, and then those that share most with the newest."""
+        shared, ids = self.map.shared_points(keyframe_id), self.map.keyframes.ids
+        latest = self.map.siblings(keyframe_id)[-self._settings.window // 2 :]
+        shared[self.map.keyframes.rows(latest)] = shared.max() + 1
+        best = np.argsort(-shared, kind="stable")[: self._settings.window]
+        return np.sort(ids[best[shared[best] > 0]])
+
+    def _optimize(self, window: Ints, iterations: int, anchors_per_keyframe: int) -> None:
+        """Without anchors, a map's first keyframe stays where it is and holds the frame."""
+        siblings = self.map.siblings(int(window[-1]))
+        free = window if np.isin(siblings, list(self.map.anchors)).any() else window[window != siblings[0]]
+        structure = Structure.seen_by(self.map, window)
+        structure.triangulate(2)
+        adjust(structure, free, iterations, anchors_per_keyframe)
+        drop_outliers(structure, structure.triangulate(1))
+
+    def _points_around(self, keyframe_id: int) -> Ints:
+        """Rows of the points that are being tracked, and of others that may come into view."""
+        local_map, camera = self.map, self.camera
+        points, pose = local_map.points, local_map.keyframes.pose(keyframe_id)
+        rays = rays_to(pose.inverse().apply(local_map.keyframes.positions(points)))
+        reach = _SNAPSHOT_FIELD * np.array([camera.width / camera.fx, camera.height / camera.fy]) / 2
+        siblings = local_map.siblings(keyframe_id)
+        near = np.flatnonzero((np.abs(rays) < reach).all(axis=1) & np.isin(points.hosts, siblings))
+        counts = np.bincount(local_map.point_rows(local_map.observations.ids), minlength=len(points))
+        worth = counts[near] + 10 * (points.hosts[near] >= siblings[-3:][0])
+        tracked = local_map.point_rows(local_map.seen_by(siblings[-2:]).ids)
+        return np.union1d(tracked, near[np.argsort(-worth, kind="stable")[:_SNAPSHOT_POINTS]])

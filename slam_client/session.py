@@ -1,0 +1,217 @@
+"""The client's API: give it a frame, and get back a state and a pose."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+
+from slam_client import hints
+from slam_client.content import Content
+from slam_client.engine import Engine, FinalPose, Input, Placement, Scenery
+from slam_client.link.news import Exchange, News
+from slam_client.mapping.backend import Setup
+from slam_client.settings import ClientSettings
+from slam_client.slam import Slam
+from slam_client.smoothing import Smoother
+from slam_core.annotations import Annotation
+from slam_core.arrays import Image
+from slam_core.errors import InputError
+from slam_core.geodesy import GeoPose
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.recordings.recording import to_grey
+from slam_core.wire.channels import Server
+from slam_core.wire.messages import CoarsePosition, Description, Prior
+
+TRACKED_PIXELS = 480_000
+"""Larger frames are shrunk to this. Patch sizes and thresholds are made for about VGA."""
+
+
+class State(enum.StrEnum):
+    INITIALIZING = "initializing"
+    """There is no map yet. The pose is an orientation alone."""
+    LOCAL = "local"
+    """The pose is in a local frame."""
+    GLOBAL = "global"
+    """The pose is in the frame of the server's map."""
+    LOST = "lost"
+    """There is no pose."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What is known at one frame."""
+
+    time_s: float
+    state: State
+    pose: Rigid | None = None
+    """From the camera to the world if the state is global, and else to the local frame."""
+    smooth_pose: Rigid | None = None
+    """The same for drawing with: corrections fade in, so that content never jumps."""
+    local_map: int | None = None
+    """Local poses can be compared only while this stays the same."""
+    world_from_local: Similarity | None = None
+    inliers: int = 0
+    hint: str = ""
+    """Why the state is no better, and what would help."""
+    coarse: CoarsePosition | None = None
+    """Without a global pose: roughly where the server thinks that the camera is."""
+
+
+class Session:
+    """Tracks one camera. Use it in a `with` block, from one thread."""
+
+    def __init__(
+        self,
+        camera: Camera,
+        server: Server | str | None = None,
+        settings: ClientSettings | None = None,
+        *,
+        calibrated: bool = True,
+    ) -> None:
+        """Returns when it is ready for frames. If not `calibrated`, the server estimates the focal length."""
+        self.settings = settings or ClientSettings()
+        self.exchanges: list[Exchange] = []
+        """Every answered request."""
+        self.warnings: list[str] = []
+        self.map: Description | None = None
+        """The server's map, once it is known."""
+        self._given, self._time_s = camera, -math.inf
+        self._smoother, self._content = Smoother(), Content()
+        self._reason, self._coarse = "waiting for the server" if server else "", None
+        server = Server(server) if isinstance(server, str) else server
+        self._engine = self._start(Setup(camera.within(TRACKED_PIXELS), self.settings, server, calibrated))
+
+    def _start(self, setup: Setup) -> Engine:
+        return Slam(setup)
+
+    def track(self, image: Image, time_s: float, prior: Prior | None = None) -> Estimate:
+        """`image` is 8-bit grey or BGR, and times must rise."""
+        return self._track(Input(self._checked(image, time_s), time_s, prior or Prior()))
+
+    def finish(self) -> list[FinalPose]:
+        """Run the last optimization, and return every tracked frame's pose after it."""
+        poses = self._engine.finish()
+        self._read_news()
+        return poses
+
+    def close(self) -> None:
+        self._engine.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def annotate(self, annotation: Annotation, at: Estimate) -> None:
+        """Add content in the frame of `at.pose`. It is shared as soon as that frame is in the world."""
+        if at.local_map is None:
+            raise InputError("content cannot be placed while tracking is lost: wait for a pose")
+        if at.state is State.GLOBAL:
+            self._share([annotation])
+        else:
+            self._content.keep_local(annotation, at.local_map)
+
+    def annotations(self, at: Estimate) -> list[Annotation]:
+        """The content that can be drawn with `at.pose`, in its frame."""
+        if at.state is State.GLOBAL:
+            return self._content.in_world(self.map.annotations if self.map else [])
+        return self._content.in_local(at.local_map)
+
+    def geo_pose(self, at: Estimate) -> GeoPose | None:
+        """None unless the state is global and the map is geo-registered."""
+        origin = self.map.frame.origin if self.map else None
+        return origin.geo_pose(at.pose) if origin and at.pose and at.state is State.GLOBAL else None
+
+    def scenery(self) -> Scenery:
+        return self._engine.scenery()
+
+    @property
+    def camera(self) -> Camera:
+        """The intrinsics that poses are under: the given ones, refined while running."""
+        return self._engine.camera.resized(self._given.width, self._given.height)
+
+    @property
+    def keyframe_count(self) -> int:
+        return self._engine.keyframe_count
+
+    @property
+    def other_cpu_s(self) -> float:
+        """After `finish`: the processor time of the session's other processes."""
+        return self._engine.other_cpu_s
+
+    def _checked(self, image: Image, time_s: float) -> Image:
+        size = (self._given.height, self._given.width)
+        if image.dtype != np.uint8 or image.shape not in (size, (*size, 3)):
+            raise InputError(
+                f"the frame is {image.dtype} of shape {image.shape}, and the camera is "
+                f"{size[1]}x{size[0]}: give 8-bit grey or BGR frames of the camera's size"
+            )
+        if not self._time_s < time_s < math.inf:
+            raise InputError(
+                f"the frame's time {time_s} is not after {self._time_s}: give rising times in seconds"
+            )
+        self._time_s = time_s
+        return self._engine.camera.fit(to_grey(image))
+
+    def _track(self, frame: Input) -> Estimate:
+        placed = self._engine.track(frame)
+        self._read_news()
+        if placed is None:
+            self._smoother.reset()
+            return Estimate(
+                frame.time_s, State.LOST, hint=hints.picture_fault(frame.image) or hints.LOST_SIGHT
+            )
+        pose, previous, world_from_local = (
+            placed.local_from_camera,
+            placed.local_from_previous,
+            placed.state.world_from_local,
+        )
+        state = State.LOCAL if placed.state.has_depth else State.INITIALIZING
+        if world_from_local:
+            state, pose, previous = State.GLOBAL, world_from_local.move(pose), world_from_local.move(previous)
+            self._share(self._content.take_local(placed.local_map, world_from_local))
+        smooth_pose = self._smoother.smooth(
+            "world" if world_from_local else placed.local_map, frame.time_s, pose, previous
+        )
+        coarse, hint = None if world_from_local else self._coarse, self._hint(state, placed, frame.image)
+        return Estimate(
+            frame.time_s,
+            state,
+            pose,
+            smooth_pose,
+            placed.local_map,
+            world_from_local,
+            placed.inliers,
+            hint,
+            coarse,
+        )
+
+    def _hint(self, state: State, placed: Placement, image: Image) -> str:
+        if 0 < placed.inliers < hints.FEW_TRACKS:
+            return hints.picture_fault(image) or hints.TOO_LITTLE_TEXTURE
+        if state is State.INITIALIZING:
+            return hints.picture_fault(image) or self._reason or hints.TOO_LITTLE_PARALLAX
+        return self._reason
+
+    def _share(self, annotations: list[Annotation]) -> None:
+        for annotation in annotations:
+            self._content.keep_global(annotation)
+            self._engine.annotate(annotation)
+
+    def _read_news(self) -> None:
+        news: News
+        for news in self._engine.take_news():
+            self.exchanges += news.exchanges
+            self.warnings += news.warnings
+            self.map = news.description or self.map
+            if news.reason is not None:
+                self._reason, self._coarse = news.reason, news.coarse

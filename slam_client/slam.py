@@ -1,0 +1,87 @@
+"""The camera-only engine: the tracker in front, and the mapper and the link behind it."""
+
+from dataclasses import replace
+
+from slam_client.engine import FinalPose, Input, Placement, Scenery
+from slam_client.history import History
+from slam_client.link.news import News
+from slam_client.mapping.backend import Backend, Setup, Update
+from slam_client.mapping.process import BackendProcess
+from slam_client.tracking.tracker import Tracker
+from slam_client.warm_up import warm_up_mapper, warm_up_tracker
+from slam_core.annotations import Annotation
+from slam_core.geometry.camera import Camera
+
+_FOCAL_TOLERANCES = (0.01, 0.015, 0.03)
+"""How far off the focal length may be before the first, second and any later new start."""
+
+
+class Slam:
+    def __init__(self, setup: Setup) -> None:
+        self.keyframe_count, self.other_cpu_s = 0, 0.0
+        self._tracker = Tracker(setup.camera, setup.settings, wants_fixes=setup.server is not None)
+        self._history, self._news, self._recalibrations = History(), list[News](), 0
+        self._backend: Backend | BackendProcess
+        if setup.settings.pace == "lockstep":
+            warm_up_tracker()
+            warm_up_mapper()
+            self._backend = Backend(setup)
+        else:
+            self._backend = BackendProcess(setup)
+            warm_up_tracker()
+            self._backend.await_ready()
+
+    @property
+    def camera(self) -> Camera:
+        return self._tracker.camera
+
+    def track(self, frame: Input) -> Placement | None:
+        for update in self._backend.updates():
+            self._adopt(update)
+        tracker, previous = self._tracker, self._tracker.pose
+        if (step := tracker.track(frame.image, frame.time_s)) is None:
+            return None
+        self._history.add(frame.time_s, step)
+        if step.keyframe:
+            self.keyframe_count += 1
+            self._backend.submit(replace(step.keyframe, prior=frame.prior))
+        return Placement(tracker.local_map, tracker.state, step.local_from_camera, previous, len(step.seen))
+
+    def take_news(self) -> list[News]:
+        news, self._news = self._news, []
+        return news
+
+    def annotate(self, annotation: Annotation) -> None:
+        self._backend.submit(annotation)
+
+    def scenery(self) -> Scenery:
+        latest = self._history.latest
+        keyframes = latest.keyframes[latest.keyframes.local_maps == latest.keyframes.local_maps[-1:].sum()]
+        return Scenery(
+            keyframes.positions(latest.points[latest.points.mapped]), keyframes.centres, latest.anchors
+        )
+
+    def finish(self) -> list[FinalPose]:
+        *earlier, last = self._backend.finish()
+        for update in earlier:
+            self._adopt(update)
+        self._news.append(last.news)
+        self.other_cpu_s = last.cpu_s
+        assert last.snapshot is not None
+        return self._history.replay(last.snapshot)
+
+    def close(self) -> None:
+        self._backend.close()
+
+    def _adopt(self, update: Update) -> None:
+        self._news.append(update.news)
+        if update.snapshot:
+            self._tracker.adopt(update.snapshot)
+            self._history.follow(update.snapshot)
+        tolerance = _FOCAL_TOLERANCES[min(self._recalibrations, len(_FOCAL_TOLERANCES) - 1)]
+        if (
+            update.news.focal_px
+            and abs((factor := update.news.focal_px / self.camera.focal_px) - 1) > tolerance
+        ):
+            self._recalibrations += 1
+            self._tracker.recalibrate(self.camera.zoomed(factor))

@@ -1,0 +1,57 @@
+"""New corners to track, spread over the image."""
+
+import math
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Floats, Image, Ints, best_per_group
+from slam_core.geometry.camera import Camera
+
+MARGIN_PX = 6.0
+_MIN_STRENGTH = 2e-5
+_MIN_SHARE_OF_STRONGEST = 0.002
+
+
+class Grid:
+    """Cells of the image, somewhat more of them than there are features to track."""
+
+    def __init__(self, camera: Camera, features: int) -> None:
+        self.cell_px = math.sqrt(camera.width * camera.height / (2.0 * features))
+        self._columns = int(camera.width / self.cell_px) + 1
+        self.size = self._columns * (int(camera.height / self.cell_px) + 1)
+
+    def cells(self, pixels: Floats) -> Ints:
+        """Of pixels within the image."""
+        column, row = (pixels / self.cell_px).astype(np.int64).T
+        return np.asarray(row * self._columns + column)
+
+
+def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Floats, count: int) -> Floats:
+    """The strongest Shi-Tomasi corners away from the `tracked` pixels, at most one a cell.
+
+    They are sought at half resolution: that is four times cheaper, and finds corners that
+    survive blur. Their exact place does not matter, as the patch there is what defines a point.
+    """
+    strength = cv2.cornerMinEigenVal(half_image, 3)
+    floor = max(_MIN_STRENGTH, _MIN_SHARE_OF_STRONGEST * float(strength.max()))
+    taken = np.zeros(half_image.shape, np.uint8)
+    taken[tuple((tracked[:, ::-1] / 2).astype(int).T)] = 1
+    taken = cv2.dilate(taken, np.ones((int(grid.cell_px * 0.6) | 1,) * 2, np.uint8))
+    peaks = (strength >= cv2.dilate(strength, np.ones((5, 5), np.uint8))) & (strength > floor) & (taken == 0)
+    rows, columns = np.divmod(np.flatnonzero(peaks), peaks.shape[1])
+    pixels, strengths = 2.0 * np.column_stack([columns, rows]), strength[rows, columns]
+    usable = np.flatnonzero(camera.contains(pixels, 2 * MARGIN_PX))
+    best = usable[best_per_group(grid.cells(pixels[usable]), -strengths[usable])]
+    pixels = pixels[best[np.argsort(-strengths[best])[: max(count, 0)]]]
+    return np.asarray(pixels[camera.models(pixels)])
+
+
+def sharpness(image: Image) -> float:
+    """Fine detail against coarse detail. It falls with blur, and does not depend on contrast."""
+    half = cv2.pyrDown(image)
+    fine, coarse = (
+        cv2.norm(cv2.Laplacian(level, cv2.CV_16S), cv2.NORM_L1) / level.size
+        for level in (half, cv2.pyrDown(half))
+    )
+    return fine / (coarse + 1e-9)

@@ -1,0 +1,197 @@
+"""From the previous frame's tracks to this frame's tracks and pose."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slam_client.optics import Optics
+from slam_client.tracking.corners import MARGIN_PX, Grid
+from slam_client.tracking.landmarks import Landmarks
+from slam_client.tracking.patches import Patches, find_patches, follow
+from slam_client.tracking.pose_solver import Solution, solve_pose
+from slam_client.tracking.pyramids import Pyramids
+from slam_core.arrays import Floats, Ints, Mask, Table, best_per_group
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+
+MIN_TRACKS = 15
+SIGMA_FLOOR_PX = 0.3
+_FOLLOWED_SIGMA_PX = 1.2
+_SIGMA_GAIN = 3.0  # A patch's pixels do not err independently, as its own estimate assumes.
+_SCOUTS, _MIN_SCOUTS = 70, 8
+_FOLLOWED_SCORE, _PINNED_SCORE, _REFOUND_SCORE = 0.75, 0.85, 0.88
+_MAX_PIN_SHIFT_PX = 2.5
+_MAX_STRIKES = 3
+_MAX_SEARCHES = 100
+_UNMAPPED = 2**40
+_SENIORITY = 5  # Keyframes by which a landmark must be older than a track to be sought beside it.
+_STEADY_FLOW = 0.7  # Rays a second: a brisk turn of the wrist.
+_COARSE_GATE_PX, _FINE_GATE_PX = 8.0, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks(Table):
+    """The landmarks that one frame sees."""
+
+    rows: Ints
+    pixels: Floats
+    rays: Floats
+    sigmas_px: Floats
+    inverse_depths: Floats
+    strikes: Ints
+    """For how many frames the track has been followed without matching its host's patch."""
+
+    @staticmethod
+    def fresh(rows: Ints, pixels: Floats, landmarks: Landmarks, camera: Camera) -> Tracks:
+        sigmas_px, strikes = np.full(len(rows), SIGMA_FLOOR_PX), np.zeros(len(rows), np.int64)
+        return Tracks(
+            rows, pixels, camera.rays(pixels), sigmas_px, landmarks.lines.inverse_depths[rows], strikes
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FrameTracker:
+    """The means for one frame: the map, and the pyramid slots of the previous frame and of this."""
+
+    optics: Optics
+    grid: Grid
+    pyramids: Pyramids
+    slots: tuple[int, int]
+    landmarks: Landmarks
+    frame_number: int
+    position_sigma: float
+    has_depth: bool
+    max_tracks: int
+    step_s: float
+
+    @property
+    def camera(self) -> Camera:
+        return self.optics.camera
+
+    def track(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> tuple[Tracks, Rigid] | None:
+        """A few scouts follow the optical flow and give a rough pose, by which all are then pinned.
+
+        Scouts have a known depth if possible. The others fit a mirrored scene just as well.
+        """
+        mapped = tracks[self.landmarks.mapped[tracks.rows]]
+        scouts = mapped if 2 * len(mapped) >= _SCOUTS else tracks
+        scouts = scouts[:: len(scouts) // _SCOUTS + 1]
+        scouts = self._follow(scouts, self._expected(scouts, previous, predicted), previous, predicted)
+        if len(scouts) < _MIN_SCOUTS:
+            return None
+        pose = self._fit(scouts, previous, predicted, _COARSE_GATE_PX)[1]
+        guesses = self._expected(tracks, previous, pose)
+        pinned, held = self._pin(tracks, guesses, pose)
+        pinned = Tracks.join([pinned[held], self._rescue(tracks[~held], guesses[~held], previous, pose)])
+        if 2 * np.count_nonzero(pinned.strikes) > len(pinned):  # It is the frame that is blurred.
+            pinned = replace(pinned, strikes=np.minimum(pinned.strikes, _MAX_STRIKES - 1))
+        pinned = pinned[pinned.strikes < _MAX_STRIKES]
+        tracks, pose = self._fit(
+            Tracks.join([pinned, self._refind(pinned, pose)]), previous, pose, _FINE_GATE_PX
+        )
+        return (tracks[np.argsort(tracks.rows)], pose) if len(tracks) >= MIN_TRACKS else None
+
+    def _expected(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
+        """The tracks' pixels, shifted by as much as their landmarks move between the two poses."""
+        return self.camera.pixels(
+            tracks.rays + self.landmarks.flows(tracks.rows, tracks.inverse_depths, previous, pose)
+        )
+
+    def _follow(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid) -> Tracks:
+        """Find the previous frame's own patches, which works through blur but drifts."""
+        turn = np.tile((previous.rotation.T @ pose.rotation)[:2, :2], (len(tracks), 1, 1))
+        patches = Patches(np.full(len(tracks), self.slots[0]), tracks.pixels, turn)
+        found = follow(self.pyramids, patches, self.slots[1], guesses)
+        good = (found.scores > _FOLLOWED_SCORE) & self.camera.contains(found.pixels, MARGIN_PX)
+        tracks, pixels = tracks[good], found.pixels[good]
+        sigmas_px = np.full(len(tracks), _FOLLOWED_SIGMA_PX)
+        return Tracks(
+            tracks.rows,
+            pixels,
+            self.camera.rays(pixels),
+            sigmas_px,
+            tracks.inverse_depths,
+            tracks.strikes + 1,
+        )
+
+    def _pin(self, tracks: Tracks, guesses: Floats, pose: Rigid) -> tuple[Tracks, Mask]:
+        """Find the hosts' patches close to the guesses. Tracks that this fails for are unchanged."""
+        patches = self.landmarks.patches(tracks.rows, tracks.inverse_depths, pose)
+        found = find_patches(self.pyramids, patches, self.slots[1], guesses, range(1))
+        held = (found.scores > _PINNED_SCORE) & (
+            np.abs(found.pixels - guesses).max(axis=1) < _MAX_PIN_SHIFT_PX
+        )
+        held &= self.camera.contains(found.pixels, MARGIN_PX)
+        pixels = np.where(held[:, None], found.pixels, tracks.pixels)
+        sigmas_px = np.where(held, _sigmas_px(found.sigmas_px), tracks.sigmas_px)
+        return Tracks(
+            tracks.rows,
+            pixels,
+            self.camera.rays(pixels),
+            sigmas_px,
+            tracks.inverse_depths,
+            tracks.strikes * ~held,
+        ), held
+
+    def _rescue(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid) -> Tracks:
+        followed = self._follow(tracks, guesses, previous, pose)
+        return self._pin(followed, followed.pixels, pose)[0]
+
+    def _fit(self, tracks: Tracks, previous: Rigid, start: Rigid, gate_px: float) -> tuple[Tracks, Rigid]:
+        """Until the map has depth, parallax would look like error, so nothing is rejected."""
+        lines, sigmas = self.landmarks.lines[tracks.rows], tracks.sigmas_px / self.camera.focal_px
+        solution = solve_pose(
+            lines,
+            self._steadied(tracks, previous, start),
+            sigmas,
+            start,
+            self.position_sigma,
+            coarse=gate_px == _COARSE_GATE_PX,
+        )
+        if not self.has_depth:
+            return tracks, solution.pose
+        inliers = self._inliers(solution, gate_px)
+        self.landmarks.note_misses(tracks.rows[~inliers], self.frame_number)
+        return replace(tracks, inverse_depths=solution.inverse_depths)[inliers], solution.pose
+
+    def _steadied(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
+        """The rays without the rolling shutter. Slow motion is left in, as its estimate is mostly noise."""
+        flows = self.landmarks.flows(tracks.rows, tracks.inverse_depths, previous, pose) / self.step_s
+        speed = float(np.linalg.norm(flows) / np.sqrt(len(flows) + 1))
+        share = speed**4 / (speed**4 + _STEADY_FLOW**4)
+        return np.asarray(tracks.rays - share * self.optics.delays_s(tracks.pixels) * flows)
+
+    def _inliers(self, solution: Solution, gate_px: float) -> Mask:
+        """Blur and a rolling shutter raise all errors together, and the gate widens with them."""
+        errors_px = solution.errors * self.camera.focal_px
+        typical_px = float(np.median(errors_px)) if len(errors_px) else 0.0
+        return np.asarray(errors_px < np.clip(4 * typical_px, gate_px, 3 * gate_px))
+
+    def _refind(self, tracks: Tracks, pose: Rigid) -> Tracks:
+        """Search for landmarks where nothing as good is tracked. The oldest have drifted least."""
+        landmarks = self.landmarks
+        sought = landmarks.in_view(pose, self.frame_number, tracks.rows)
+        youth = np.where(landmarks.mapped, landmarks.points.hosts, _UNMAPPED)
+        oldest = np.full(self.grid.size, 2 * _UNMAPPED)
+        np.minimum.at(oldest, self.grid.cells(tracks.pixels), youth[tracks.rows])
+        cells = self.grid.cells(sought.pixels)
+        wanted = np.flatnonzero(youth[sought.rows] < oldest[cells] - _SENIORITY)
+        priority = youth[sought.rows[wanted]]
+        best = best_per_group(cells[wanted], priority)
+        room = min(_MAX_SEARCHES, max(0, self.max_tracks - len(tracks)))
+        chosen = wanted[best[np.argsort(priority[best])[:room]]]
+        rows, guesses = sought.rows[chosen], sought.pixels[chosen]
+        patches = landmarks.patches(rows, landmarks.lines.inverse_depths[rows], pose)
+        levels = range(2 if landmarks.mapped[tracks.rows].sum() >= MIN_TRACKS else 3)
+        found = find_patches(self.pyramids, patches, self.slots[1], guesses, levels)
+        near = np.abs(found.pixels - guesses).max(axis=1) < 2 ** len(levels) * 1.5
+        good = (found.scores > _REFOUND_SCORE) & near & self.camera.contains(found.pixels, MARGIN_PX)
+        landmarks.note_misses(rows[~good], self.frame_number)
+        refound = Tracks.fresh(rows[good], found.pixels[good], landmarks, self.camera)
+        return replace(refound, sigmas_px=_sigmas_px(found.sigmas_px[good]))
+
+
+def _sigmas_px(own_estimates_px: Floats) -> Floats:
+    return np.asarray(np.hypot(SIGMA_FLOOR_PX, _SIGMA_GAIN * own_estimates_px))

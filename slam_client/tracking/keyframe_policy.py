@@ -1,0 +1,40 @@
+"""When a frame should become a keyframe."""
+
+from dataclasses import dataclass
+
+_MIN_INTERVAL_S = 0.15
+_INIT_PARALLAX_PX = 2.0
+_BASELINE = 0.04
+"""As a share of the scene's depth."""
+_KEPT_SHARE, _URGENT_SHARE = 0.75, 0.5
+_MAX_INTERVAL_S = 0.6
+_UNLOCALIZED_INTERVAL_S = 0.3
+
+
+@dataclass(frozen=True)
+class SinceKeyframe:
+    """What has changed since the last keyframe."""
+
+    elapsed_s: float
+    kept_share: float
+    """Tracks now, over tracks then."""
+    baseline: float
+    parallax_px: float
+    """Image motion that turning does not explain. It counts only while the map has no depth."""
+    unmapped_keyframes: int
+    """How many the mapper has yet to finish."""
+    awaiting_fix: bool
+
+
+def wants_keyframe(change: SinceKeyframe) -> bool:
+    if change.kept_share < _URGENT_SHARE:
+        return change.unmapped_keyframes < 4
+    if change.unmapped_keyframes > 0:
+        return False
+    if change.parallax_px > _INIT_PARALLAX_PX:
+        return change.elapsed_s > _MIN_INTERVAL_S / 2
+    return change.elapsed_s > _MIN_INTERVAL_S and (
+        change.kept_share < _KEPT_SHARE
+        or change.baseline > _BASELINE
+        or change.elapsed_s > (_UNLOCALIZED_INTERVAL_S if change.awaiting_fix else _MAX_INTERVAL_S)
+    )

@@ -1,0 +1,36 @@
+"""Image pyramids in one block of memory, where compiled code can reach any of them."""
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Image
+
+LEVELS = 5
+BORDER = 10
+
+
+class Pyramids:
+    """Numbered slots, each holding every level of one image, with a mirrored border round each."""
+
+    def __init__(self, width: int, height: int, slots: int) -> None:
+        sizes = np.array([(-(-width // 2**level), -(-height // 2**level)) for level in range(LEVELS)])
+        padded = sizes + 2 * BORDER
+        lengths = padded.prod(axis=1)
+        self.layout = np.column_stack([np.cumsum(lengths) - lengths, padded])
+        """Per level: where it starts in a slot, and its width and height with the border."""
+        self.pixels = np.empty((slots, lengths.sum()), np.uint8)  # Untouched slots take no memory.
+
+    def fill(self, slot: int, image: Image) -> None:
+        for level in range(LEVELS):
+            image = cv2.pyrDown(image) if level else image
+            cv2.copyMakeBorder(image, *[BORDER] * 4, cv2.BORDER_REFLECT_101, self._padded(slot, level))
+
+    def copy(self, source: int, target: int) -> None:
+        self.pixels[target] = self.pixels[source]
+
+    def level(self, slot: int, level: int) -> Image:
+        return self._padded(slot, level)[BORDER:-BORDER, BORDER:-BORDER]
+
+    def _padded(self, slot: int, level: int) -> Image:
+        start, width, height = self.layout[level]
+        return self.pixels[slot, start : start + width * height].reshape(height, width)

@@ -1,0 +1,258 @@
+"""The tracker: a pose in the local frame for every image. It never waits for the mapper."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slam_client.exchange import (
+    IDS_PER_KEYFRAME,
+    Flows,
+    KeyframePoses,
+    LocalMapState,
+    Measurements,
+    NewKeyframe,
+    Points,
+    Snapshot,
+)
+from slam_client.optics import Optics
+from slam_client.settings import ClientSettings
+from slam_client.tracking.corners import Grid, detect_corners
+from slam_client.tracking.frame_tracker import MIN_TRACKS, FrameTracker, Tracks
+from slam_client.tracking.keyframe_policy import SinceKeyframe, wants_keyframe
+from slam_client.tracking.landmarks import Landmarks
+from slam_client.tracking.pyramids import Pyramids
+from slam_core.arrays import Floats, Image, find_sorted
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid, Similarity, nearest_rotation
+
+_FAILURES_BEFORE_RESTART = 3
+_SPARE_SLOTS = 16  # For the last two frames, and keyframes that the mapper has not yet seen.
+_POSITION_SIGMA = 0.01  # From the predicted position, as a share of the scene's depth.
+_MAX_EXTRAPOLATION = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One tracked frame."""
+
+    local_from_camera: Rigid
+    keyframe_id: int
+    """Of the latest keyframe."""
+    keyframe_from_camera: Rigid
+    seen: Measurements
+    keyframe: NewKeyframe | None
+    """If this frame became one."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Motion:
+    """The last tracked frame, and how the camera got there."""
+
+    time_s: float
+    pose: Rigid
+    step: Rigid
+    step_s: float
+
+    def predict(self, time_s: float) -> Rigid:
+        pose = self.pose @ self.step.scaled(min((time_s - self.time_s) / self.step_s, _MAX_EXTRAPOLATION))
+        return Rigid(nearest_rotation(pose.rotation), pose.translation)
+
+    def to(self, time_s: float, pose: Rigid) -> _Motion:
+        return _Motion(time_s, pose, self.pose.inverse() @ pose, max(time_s - self.time_s, 1e-3))
+
+    def moved(self, change: Similarity) -> _Motion:
+        step = Rigid(self.step.rotation, change.scale * self.step.translation)
+        return replace(self, pose=change.move(self.pose), step=step)
+
+
+class Tracker:
+    def __init__(self, camera: Camera, settings: ClientSettings, wants_fixes: bool = False) -> None:
+        self.optics, self._settings, self._wants_fixes = Optics(camera), settings, wants_fixes
+        self._given = camera
+        self.keyframes = KeyframePoses.none()
+        self._local_maps: dict[int, LocalMapState] = {}
+        self._grid = Grid(camera, settings.features)
+        self._pyramids = Pyramids(camera.width, camera.height, settings.max_keyframes + _SPARE_SLOTS)
+        self._slots: dict[int, int] = {}
+        self._frame_slots = (0, 1)
+        self._landmarks = Landmarks(Points.none(), self.keyframes, np.empty(0, np.int64), camera)
+        self._tracks = Tracks.fresh(np.empty(0, np.int64), np.empty((0, 2)), self._landmarks, camera)
+        self._motion = _Motion(0.0, Rigid(), Rigid(), 1.0)
+        self._frames, self._failures = 0, _FAILURES_BEFORE_RESTART
+        self._first_of_run = self._newest = self._newest_mapped = -1
+        self._keyframe_time_s, self._keyframe_tracks = 0.0, 0
+        self._onward: Flows | None = None
+
+    @property
+    def camera(self) -> Camera:
+        return self.optics.camera
+
+    @property
+    def local_map(self) -> int:
+        return self.keyframes.local_map(self._newest)
+
+    @property
+    def state(self) -> LocalMapState:
+        return self._local_maps.get(self.local_map, LocalMapState())
+
+    @property
+    def pose(self) -> Rigid:
+        """Of the last tracked frame, under the newest map."""
+        return self._motion.pose
+
+    def track(self, image: Image, time_s: float) -> Step | None:
+        """None while lost. After a few failures a new local map starts, for the mapper to join up."""
+        self._frames += 1
+        self._pyramids.fill(self._frame_slots[1], image)
+        if self._continue(time_s):
+            keyframe = self._add_keyframe(image) if wants_keyframe(self._change(time_s)) else None
+        elif self._failures < _FAILURES_BEFORE_RESTART or not (keyframe := self._restart(image, time_s)):
+            return None
+        self._frame_slots, self._failures = self._frame_slots[::-1], 0
+        keyframe_from_camera = self.keyframes.frame(self._newest).inverse().move(self.pose)
+        return Step(self.pose, self._newest, keyframe_from_camera, self._measurements(), keyframe)
+
+    def adopt(self, snapshot: Snapshot) -> None:
+        """Take the mapper's map. What is newer than it moves with the newest keyframe that it knows."""
+        self._newest_mapped = known = int(snapshot.keyframes.ids[-1])
+        self._local_maps = snapshot.local_maps
+        pending = self.keyframes[self.keyframes.ids > known]
+        if known < self._first_of_run or len(self._tracks) == 0:
+            self._set_map(KeyframePoses.join([snapshot.keyframes, pending]), self._landmarks.points)
+            return
+        change = snapshot.keyframes.frame(known) @ self.keyframes.frame(known).inverse()
+        pending = replace(
+            pending.moved(change), local_maps=np.full(len(pending), snapshot.keyframes.local_maps[-1])
+        )
+        own = self._landmarks.points[self._landmarks.points.hosts > known]
+        own = replace(own, inverse_depths=own.inverse_depths / change.scale, sigmas=own.sigmas / change.scale)
+        self._motion = self._motion.moved(change)
+        self.optics, tracks = snapshot.optics or self.optics, self._tracks
+        self._tracks = replace(
+            tracks, rays=self.camera.rays(tracks.pixels), inverse_depths=tracks.inverse_depths / change.scale
+        )
+        self._set_map(KeyframePoses.join([snapshot.keyframes, pending]), Points.join([snapshot.points, own]))
+
+    def recalibrate(self, camera: Camera) -> None:
+        """Go on under other intrinsics. The old rays no longer hold, so a new local map starts."""
+        self.optics, self._given = Optics(camera), camera
+        self._tracks, self._failures = self._tracks[:0], _FAILURES_BEFORE_RESTART
+
+    def _continue(self, time_s: float) -> bool:
+        if len(self._tracks) >= MIN_TRACKS:
+            has_depth = self.state.has_depth
+            position_sigma = _POSITION_SIGMA / self._inverse_depth() if has_depth else 1e-9
+            tracker = FrameTracker(
+                self.optics,
+                self._grid,
+                self._pyramids,
+                self._frame_slots,
+                self._landmarks,
+                self._frames,
+                position_sigma,
+                has_depth,
+                int(1.3 * self._settings.features),
+                max(time_s - self._motion.time_s, 1e-3),
+            )
+            for predicted in (self._motion.predict(time_s), self.pose):
+                if found := tracker.track(self._tracks, self.pose, predicted):
+                    self._tracks, self._motion = found[0], self._motion.to(time_s, found[1])
+                    if self._onward is None:
+                        self._onward = Flows(self._tracks.pixels, self._flows())
+                    return True
+        self._failures += 1
+        return False
+
+    def _restart(self, image: Image, time_s: float) -> NewKeyframe | None:
+        corners = self._detect(np.empty((0, 2)))
+        if len(corners) < 2 * MIN_TRACKS or self._newest - self._newest_mapped >= _SPARE_SLOTS // 2:
+            return None
+        self._first_of_run, self._tracks = self._newest + 1, self._tracks[:0]
+        self._motion = _Motion(time_s, Rigid(), Rigid(), 1.0)
+        self._set_map(self.keyframes, Points.none())
+        return self._new_keyframe(image, corners, self._first_of_run, Similarity(), None)
+
+    def _add_keyframe(self, image: Image) -> NewKeyframe:
+        previous = self.keyframes.frame(self._newest)
+        frame = Similarity(previous.scale, self.pose.rotation, self.pose.translation)
+        corners = self._detect(self._tracks.pixels)
+        return self._new_keyframe(image, corners, self.local_map, frame, previous.inverse().move(self.pose))
+
+    def _new_keyframe(
+        self,
+        image: Image,
+        corners: Floats,
+        local_map: int,
+        frame: Similarity,
+        previous_from_camera: Rigid | None,
+    ) -> NewKeyframe:
+        depths = np.full(len(corners), self._inverse_depth())
+        self._newest += 1
+        born = Points.new(self._newest * IDS_PER_KEYFRAME, corners, self.camera.rays(corners), depths, 1.0)
+        self._slots[self._newest] = min(set(range(2, len(self._slots) + 3)) - set(self._slots.values()))
+        self._pyramids.copy(self._frame_slots[1], self._slots[self._newest])
+        keyframes = KeyframePoses.join([self.keyframes, KeyframePoses.one(self._newest, local_map, frame)])
+        self._set_map(keyframes, Points.join([self._landmarks.points, born]))
+        rows = len(self._landmarks.points) - len(born) + np.arange(len(born))
+        self._tracks = Tracks.join([self._tracks, Tracks.fresh(rows, corners, self._landmarks, self.camera)])
+        self._keyframe_time_s, self._keyframe_tracks = self._motion.time_s, len(self._tracks)
+        born = replace(born, inverse_depths=depths * frame.scale, sigmas=depths * frame.scale)
+        onward, self._onward = self._onward or Flows(np.empty((0, 2)), np.empty((0, 2))), None
+        return NewKeyframe(
+            self._newest,
+            self._motion.time_s,
+            image.copy(),
+            self._given,
+            previous_from_camera,
+            self._measurements(),
+            self._flows(),
+            born,
+            onward,
+        )
+
+    def _set_map(self, keyframes: KeyframePoses, points: Points) -> None:
+        rows, kept = find_sorted(points.ids, self._landmarks.points.ids[self._tracks.rows])
+        self.keyframes, self._tracks = keyframes, replace(self._tracks, rows=rows)[kept]
+        self._slots = {number: self._slots[number] for number in keyframes.ids.tolist()}
+        slots = np.array(list(self._slots.values()), np.int64)
+        self._landmarks = Landmarks(points, keyframes, slots, self.camera, self._landmarks)
+
+    def _detect(self, tracked: Floats) -> Floats:
+        half_image = self._pyramids.level(self._frame_slots[1], 1)
+        return detect_corners(
+            half_image, self.camera, self._grid, tracked, self._settings.features - len(tracked)
+        )
+
+    def _measurements(self) -> Measurements:
+        tracks = self._tracks
+        return Measurements(self._landmarks.points.ids[tracks.rows], tracks.pixels, tracks.sigmas_px)
+
+    def _flows(self) -> Floats:
+        tracks, motion = self._tracks, self._motion
+        before = motion.pose @ motion.step.inverse()
+        return self._landmarks.flows(tracks.rows, tracks.inverse_depths, before, motion.pose) / motion.step_s
+
+    def _inverse_depth(self) -> float:
+        """Of the scene. A new map's is 1, which sets its unit of length."""
+        rows = self._tracks.rows
+        rows = rows[mapped] if (mapped := self._landmarks.mapped[rows]).sum() >= MIN_TRACKS else rows
+        inverse_depths = self._landmarks.lines.inverse_depths[rows]
+        positions = self._landmarks.scaled_positions(rows, inverse_depths, self.pose)
+        return float(np.median(inverse_depths / np.maximum(positions[:, 2], 0.1))) if len(rows) else 1.0
+
+    def _change(self, time_s: float) -> SinceKeyframe:
+        tracks, state, parallax_px = self._tracks, self.state, 0.0
+        if not state.has_depth:
+            unexplained = tracks.rays - self._landmarks.rays(tracks.rows, tracks.inverse_depths, self.pose)
+            parallax_px = float(np.median(np.linalg.norm(unexplained, axis=1))) * self.camera.focal_px
+        return SinceKeyframe(
+            elapsed_s=time_s - self._keyframe_time_s,
+            kept_share=len(tracks) / self._keyframe_tracks,
+            baseline=float(np.linalg.norm(self.pose.translation - self.keyframes.centres[-1]))
+            * self._inverse_depth(),
+            parallax_px=parallax_px,
+            unmapped_keyframes=self._newest - self._newest_mapped,
+            awaiting_fix=self._wants_fixes and state.world_from_local is None,
+        )

@@ -1,0 +1,35 @@
+"""Compiled code is built, or loaded from disk, on first use. That must not fall on a real frame."""
+
+from functools import cache
+
+import cv2
+import numpy as np
+
+from slam_client.mapping.mapper import Mapper
+from slam_client.mapping.structure import Structure
+from slam_client.settings import ClientSettings
+from slam_client.tracking.tracker import Tracker
+from slam_core.arrays import Image
+from slam_core.geometry.camera import Camera
+
+_CAMERA = Camera.centred(192, 144, 160.0)
+
+
+def _texture() -> Image:
+    return cv2.resize(np.random.default_rng(0).integers(0, 255, (24, 32), np.uint8), (192, 144))
+
+
+@cache
+def warm_up_tracker() -> None:
+    tracker = Tracker(_CAMERA, ClientSettings())
+    for time_s in (0.0, 0.1):
+        tracker.track(_texture(), time_s)
+
+
+@cache
+def warm_up_mapper() -> None:
+    step = Tracker(_CAMERA, ClientSettings()).track(_texture(), 0.0)
+    assert step is not None and step.keyframe is not None
+    mapper = Mapper(_CAMERA, ClientSettings(), free_lens=False)
+    mapper.insert(step.keyframe)
+    Structure.seen_by(mapper.map, mapper.map.keyframes.ids).triangulate(1)
