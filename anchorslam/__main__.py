@@ -1,0 +1,3 @@
+from anchorslam.cli import main
+
+main()

@@ -1,0 +1,30 @@
+"""The public Python API. Everything else in these packages may change between releases."""
+
+from loc_server.search.locator import Locator
+from slam_client.session import Estimate, Session, State
+from slam_client.settings import ClientSettings
+from slam_core.annotations import Annotation
+from slam_core.errors import AnchorSlamError
+from slam_core.geodesy import GpsFix
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.recordings.sources import open_recording
+from slam_core.wire.channels import Server
+from slam_core.wire.messages import Prior
+
+__all__ = [
+    "AnchorSlamError",
+    "Annotation",
+    "Camera",
+    "ClientSettings",
+    "Estimate",
+    "GpsFix",
+    "Locator",
+    "Prior",
+    "Rigid",
+    "Server",
+    "Session",
+    "Similarity",
+    "State",
+    "open_recording",
+]

@@ -1,0 +1,68 @@
+"""The `anchorslam` command."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import typer
+
+from anchorslam import __version__
+from anchorslam.commands import demo, evaluate, experiment, load, localize, map_build, map_info, serve, track
+from slam_core.errors import AnchorSlamError
+
+_STYLE = {
+    "no_args_is_help": True,
+    "add_completion": False,
+    "pretty_exceptions_enable": False,
+    "rich_markup_mode": "markdown",
+}
+
+app = typer.Typer(help="A self-hosted visual positioning system. Start with `anchorslam demo`.", **_STYLE)  # type: ignore[arg-type]
+maps = typer.Typer(help="Build, inspect and convert maps.", **_STYLE)  # type: ignore[arg-type]
+
+_COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
+    "Start here": {"demo": demo.demo},
+    "Localize": {"serve": serve.serve, "track": track.track, "localize": localize.localize},
+    "Measure": {"eval": evaluate.evaluate, "experiment": experiment.experiment, "load": load.load},
+}
+_MAP_COMMANDS: dict[str, Callable[..., None]] = {
+    "build": map_build.build,
+    "info": map_info.info,
+}
+
+for task, commands in _COMMANDS.items():
+    for name, command in commands.items():
+        app.command(name, rich_help_panel=task)(command)
+for name, command in _MAP_COMMANDS.items():
+    maps.command(name)(command)
+app.add_typer(maps, name="map", rich_help_panel="Prepare a place")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"anchorslam {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    # Before NumPy loads: its BLAS would otherwise start threads that spin beside the tracker.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="anchorslam")
+    except AnchorSlamError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        sys.exit(
+            f"error: {where}{error.strerror or error}: check the path, its permissions and the free space"
+        )

@@ -1,0 +1,22 @@
+from pathlib import Path
+
+from anchorslam.commands.options import OutFolder
+
+
+def demo(out: OutFolder = Path("cache/demo")) -> None:
+    """Render a room, map it, and track another path in it through a server. Nothing is downloaded."""
+    from anchorslam.terminal import Bars, StatusLine, show
+    from slam_lab.demo import run_demo
+
+    result = run_demo(out, Bars(), [StatusLine()])
+    figures = result.figures
+    show(
+        {
+            "frames with a global pose": f"{figures['coverage']:.1%}",
+            "first global pose": f"{figures['first_pose_s']:.2f} s",
+            "median error (synthetic)": f"{1000 * figures['median_m']:.1f} mm, {figures['median_deg']:.3f}°",
+            "trajectory plot": result.plot,
+            "overlay video": result.overlay,
+            "report": result.report,
+        }
+    )

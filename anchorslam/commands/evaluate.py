@@ -1,0 +1,46 @@
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from anchorslam.commands.options import Json
+
+
+class Align(StrEnum):
+    none = "none"
+    rigid = "rigid"
+    similarity = "similarity"
+    orientation = "orientation"
+
+
+def evaluate(
+    estimate: Annotated[Path, Argument(help="A TUM, KITTI or EuRoC trajectory.")],
+    reference: Annotated[Path, Argument(help="The trajectory that counts as true.")],
+    align: Annotated[Align, Option(help="What to fit before comparing.")] = Align.none,
+    tolerance: Annotated[
+        float, Option(metavar="SECONDS", min=0, help="How far apart two times may be and still pair.")
+    ] = 0.005,
+    report: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The HTML report. By default ESTIMATE.eval.html, unless --json."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Score a trajectory: absolute and relative error, recall, jitter and coverage."""
+    from anchorslam.terminal import show
+    from slam_core.readers.poses import read_trajectory
+    from slam_lab import evaluation
+    from slam_lab.reports.accuracy import write_accuracy_report
+
+    result = evaluation.evaluate(
+        read_trajectory(estimate), read_trajectory(reference), align.value, tolerance
+    )
+    report = report or (None if as_json else estimate.with_suffix(".eval.html"))
+    if as_json:
+        print(json.dumps(result.figures()))
+    else:
+        show({**result.figures(), "report": report})
+    if report:
+        write_accuracy_report(report, result, f"{estimate} against {reference}, alignment: {align}")

@@ -1,0 +1,29 @@
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from anchorslam.commands.options import Json, MapArgument
+
+
+def info(
+    map_folder: MapArgument,
+    as_json: Json = False,
+    picture: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Where to draw the coverage. By default MAP.coverage.png, unless --json."
+        ),
+    ] = None,
+) -> None:
+    """Check a map, describe it, and draw its coverage from above."""
+    from anchorslam.terminal import show
+    from slam_lab.map_info import MapInfo
+
+    described = MapInfo(map_folder)
+    drawn = described.draw(picture) if picture or not as_json else None
+    if as_json:
+        print(json.dumps(described.facts()))
+    else:
+        show(described.in_words() | {"coverage picture": drawn})

@@ -1,0 +1,97 @@
+"""Arguments that several commands share."""
+
+from __future__ import annotations
+
+import math
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from slam_core.errors import InputError
+
+if TYPE_CHECKING:
+    from slam_core.recordings.recording import Recording
+    from slam_core.wire.channels import Server
+
+Source = Annotated[
+    str,
+    Argument(
+        metavar="SOURCE", help="A video, a folder of images, a TUM, EuRoC or KITTI folder, or a ROS bag."
+    ),
+]
+MapArgument = Annotated[Path, Argument(metavar="MAP", help="A map folder.")]
+MapOption = Annotated[Path, Option("--map", metavar="MAP", help="A map folder.")]
+OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+OutMap = Annotated[Path, Option(metavar="MAP", help="The map folder to write.")]
+CameraFile = Annotated[
+    Path | None, Option(metavar="FILE", help="A calibration file. By default a folder's own camera.yaml.")
+]
+Fps = Annotated[float, Option(help="The frame rate of images that have no times.")]
+Seed = Annotated[int, Option(help="Seeds every random choice.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+SERVER = "Server"
+Network = Annotated[
+    str | None,
+    Option(
+        metavar="PROFILE",
+        help="Shape the link: wifi, 4g, 3g, edge, flaky, a TOML file or a trace.",
+        rich_help_panel=SERVER,
+    ),
+]
+MapName = Annotated[
+    str,
+    Option(metavar="NAME", help="Which of the server's maps. By default its first.", rich_help_panel=SERVER),
+]
+Tls = Annotated[bool, Option("--tls", help="Connect with TLS.", rich_help_panel=SERVER)]
+TlsCa = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Connect with TLS, trusting this certificate.", rich_help_panel=SERVER),
+]
+TokenFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Holds the bearer token. Or set ANCHORSLAM_TOKEN.", rich_help_panel=SERVER),
+]
+
+
+def recording_of(source: str, camera: Path | None, fps: float) -> Recording:
+    from anchorslam.terminal import Bars
+    from slam_core.recordings.sources import open_recording
+
+    return open_recording(source, camera, fps=fps, progress=Bars())
+
+
+def server_of(
+    address: str, map_name: str, tls: bool, ca_file: Path | None, token_file: Path | None
+) -> Server:
+    from slam_core.readers.text import read_text
+    from slam_core.wire.channels import Server
+
+    if token_file is None:
+        return Server(address, map_name, tls, ca_file)
+    if not (
+        lines := [line.split() for line in read_text(token_file).split("\n") if line.strip()[:1] not in "#"]
+    ):
+        raise InputError(f"{token_file} holds no token: put it on the first line")
+    return Server(address, map_name, tls, ca_file, lines[0][0])
+
+
+def parse_bytes(text: str) -> int:
+    """Such as 500kB, 15MB or 2GiB."""
+    if not (match := re.fullmatch(r"(\d+(?:\.\d*)?) *([kmg]?)(i?)b?", text.strip().lower())):
+        raise InputError(f"{text!r} is not a size: write it like 500kB, 15MB or 2GB")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmg".index(match[2] or " "))
+
+
+def parse_numbers(text: str, option: str, count: int | None = None) -> list[float]:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = []
+    if not numbers or len(numbers) != (count or len(numbers)) or not all(map(math.isfinite, numbers)):
+        raise InputError(
+            f"{option} {text!r} cannot be read: give {count or 'some'} numbers with commas between them"
+        )
+    return numbers

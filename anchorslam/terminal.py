@@ -1,0 +1,86 @@
+"""Progress bars and the status line. They go to standard error, and results to standard output."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, TypeVar
+
+from rich import progress as bars
+from rich.console import Console
+from rich.control import Control
+from rich.segment import ControlType
+
+from slam_core.progress import Progress
+
+if TYPE_CHECKING:
+    from slam_client.session import Estimate, Session
+    from slam_core.recordings.recording import Frame
+
+_T = TypeVar("_T")
+
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+_STATUS_EVERY_S = 0.25
+_CLEAR_LINE = Control(ControlType.CARRIAGE_RETURN, (ControlType.ERASE_IN_LINE, 2))
+
+
+class Bars(Progress):
+    def over(self, items: Iterable[_T], label: str, total: int | None = None) -> Iterator[_T]:
+        columns = (
+            bars.TextColumn("{task.description:<18}", markup=False),
+            bars.BarColumn(),
+            bars.MofNCompleteColumn(),
+            bars.TimeElapsedColumn(),
+        )
+        with bars.Progress(*columns, console=console, refresh_per_second=4) as bar:
+            yield from bar.track(items, total, description=label)
+
+    def note(self, message: str) -> None:
+        say(f"note: {message}")
+
+
+class StatusLine:
+    """One line that is written over, and each warning once above it."""
+
+    def __init__(self) -> None:
+        self._times_s: deque[float] = deque(maxlen=30)
+        self._shown_at_s, self._warned = 0.0, set[str]()
+
+    def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
+        self._times_s.append(now_s := time.monotonic())
+        for warning in set(session.warnings) - self._warned:
+            self._warned.add(warning)
+            say(f"warning: {warning}")
+        if console.is_terminal and now_s >= self._shown_at_s + _STATUS_EVERY_S:
+            self._shown_at_s = now_s
+            rate = (len(self._times_s) - 1) / max(now_s - self._times_s[0], 1e-9)
+            parts = [f"{estimate.state:<12}", f"{rate:3.0f} fps", f"{estimate.inliers:3d} inliers"]
+            parts += [f"round trip {exchange.round_trip_ms:.0f} ms" for exchange in session.exchanges[-1:]]
+            console.control(_CLEAR_LINE)
+            console.print(
+                " | ".join(filter(None, [*parts, _printable(estimate.hint)]))[: console.width - 1], end=""
+            )
+
+
+def say(message: str) -> None:
+    if console.is_terminal:
+        console.control(_CLEAR_LINE)
+    console.print(_printable(message))
+
+
+def show(figures: Mapping[str, object]) -> None:
+    """Names and values in two columns."""
+    if console.is_terminal:
+        console.control(_CLEAR_LINE)
+    width = max(map(len, figures))
+    for name, value in figures.items():
+        print(
+            f"{name:<{width}}  {_printable('none' if value is None else f'{value:.4g}' if isinstance(value, float) else str(value))}"
+        )
+
+
+def _printable(text: str) -> str:
+    """A file name or a server's words must not steer the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

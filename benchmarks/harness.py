@@ -1,0 +1,112 @@
+"""What the benchmarks share: running the product as a user would, scoring it, and printing tables."""
+
+import json
+import platform
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from slam_core.errors import InputError
+from slam_core.readers.poses import read_trajectory
+from slam_core.threads import core_count
+from slam_lab.evaluation import Alignment, evaluate
+
+Figures = dict[str, Any]
+Column = tuple[str, float, int]
+"""A figure's name, the factor to show it by, and the decimals."""
+
+GLOBAL_COLUMNS: dict[str, Column] = {
+    "with a pose (%)": ("live_coverage", 100, 1),
+    "within 5 cm, 5° (%)": ("live_within_5cm_5deg", 100, 1),
+    "live median (cm)": ("live_median_m", 100, 2),
+    "live median (°)": ("live_median_deg", 1, 2),
+    "final median (cm)": ("final_median_m", 100, 2),
+    "worst live (cm)": ("live_max_m", 100, 1),
+    "live jitter (mm)": ("live_jitter_m", 1000, 1),
+    "first global pose (s)": ("first_global_pose_s", 1, 2),
+}
+
+
+def run(*command: object) -> tuple[str, Figures]:
+    """A command's output, and its wall and processor time."""
+    before, started_s = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    done = subprocess.run([str(part) for part in command], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stderr[-2000:]}")
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return done.stdout, {"wall_s": time.perf_counter() - started_s, "cpu_s": sum(after[:2]) - sum(before[:2])}
+
+
+def anchorslam(*arguments: object) -> Figures:
+    return run(sys.executable, "-m", "anchorslam", *arguments)[1]
+
+
+def build_map(sequence: Path, out: Path) -> Figures:
+    return anchorslam("map", "build", sequence, "--poses", sequence / "groundtruth.txt", "--out", out)
+
+
+def score(estimate: Path, sequence: Path, alignment: Alignment, prefix: str) -> Figures:
+    try:
+        figures = evaluate(
+            read_trajectory(estimate), read_trajectory(sequence / "groundtruth.txt"), alignment
+        ).figures()
+    except InputError:
+        figures = {"coverage": 0.0}
+    return {f"{prefix}_{name}": value for name, value in figures.items()}
+
+
+def track(
+    sequence: Path, out: Path, alignment: Alignment, *flags: object, source: Path | None = None
+) -> Figures:
+    timed = anchorslam("track", source or sequence, "--out", out, *flags)
+    summary: Figures = json.loads((out / "summary.json").read_text())
+    summary |= timed | {f"server_{name}_ms": value for name, value in summary["server_ms_median"].items()}
+    return (
+        summary
+        | score(out / "live.txt", sequence, alignment, "live")
+        | score(out / "final.txt", sequence, alignment, "final")
+    )
+
+
+def medians(measure: Callable[[], Figures], runs: int) -> Figures:
+    """Each figure's own median."""
+    results = [measure() for _ in range(runs)]
+    names = [
+        name for name in results[0] if all(isinstance(result.get(name), int | float) for result in results)
+    ]
+    return {name: median(result[name] for result in results) for name in names}
+
+
+def ratios(ours: Figures, theirs: Figures, names: Sequence[str]) -> Figures:
+    return {name: ours[name] / theirs[name] for name in names if ours.get(name) and theirs.get(name)}
+
+
+def table(title: str, rows: Mapping[str, Figures], columns: Mapping[str, Column]) -> None:
+    print(f"\n### {title}\n\n| | {' | '.join(columns)} |\n|---|{'---:|' * len(columns)}")
+    for label, row in rows.items():
+        cells = (
+            ""
+            if row.get(name) is None
+            else f"{row[name]:.2f}"
+            if label.endswith("ratio")
+            else f"{row[name] * factor:.{decimals}f}"
+            for name, factor, decimals in columns.values()
+        )
+        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+
+
+def hardware() -> None:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    print(
+        f"{core_count()} cores of {next(iter(names), platform.machine())}, Python {platform.python_version()}"
+    )

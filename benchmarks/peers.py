@@ -1,0 +1,142 @@
+"""anchorslam on a folder of sequences, beside ORB-SLAM3 and COLMAP if their commands are given.
+
+Each sequence has camera.yaml and groundtruth.txt. Two that are named X-a and X-b share a world
+frame, and each is tracked in the map of the other.
+"""
+
+import argparse
+import json
+import shlex
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import (
+    GLOBAL_COLUMNS,
+    Column,
+    Figures,
+    anchorslam,
+    build_map,
+    hardware,
+    medians,
+    ratios,
+    run,
+    score,
+    table,
+    track,
+)
+from slam_core.readers.poses import read_trajectory
+from slam_lab.evaluation import Alignment
+from slam_lab.servers import serving
+
+_TIMES = ("track_ms_median", "track_ms_p99", "cpu_ms_per_frame")
+_SLAM_COLUMNS: dict[str, Column] = {
+    "with a pose (%)": ("live_coverage", 100, 1),
+    "live RMSE (cm)": ("live_rmse_m", 100, 2),
+    "final RMSE (cm)": ("final_rmse_m", 100, 2),
+    "live median (°)": ("live_median_deg", 1, 2),
+    "tracking, median (ms)": ("track_ms_median", 1, 1),
+    "tracking, p99 (ms)": ("track_ms_p99", 1, 1),
+    "CPU a frame (ms)": ("cpu_ms_per_frame", 1, 1),
+}
+_COST_COLUMNS: dict[str, Column] = {
+    "map build (s)": ("map_s", 1, 1),
+    "CPU an image, alone (ms)": ("image_cpu_ms", 1, 0),
+    "server CPU a keyframe (ms)": ("server_cpu_ms", 1, 0),
+    "server answer, median (ms)": ("server_total_ms", 1, 0),
+}
+_TURNING_EXTENT_M = 0.3
+
+
+def alignment_for(sequence: Path) -> Alignment:
+    """A camera that hardly moves is judged by its orientation."""
+    positions = read_trajectory(sequence / "groundtruth.txt").positions
+    return "orientation" if np.ptp(positions, axis=0).max() < _TURNING_EXTENT_M else "similarity"
+
+
+def orb_slam(command: str, sequence: Path, work: Path) -> Figures:
+    out, alignment = work / "orb.txt", alignment_for(sequence)
+    costs: Figures = json.loads(run(*shlex.split(command), sequence, out)[0].splitlines()[-1])
+    return (
+        costs
+        | score(out, sequence, alignment, "live")
+        | score(Path(f"{out}.final"), sequence, alignment, "final")
+    )
+
+
+def without_server(sequences: list[Path], work: Path, runs: int, peer: str | None) -> None:
+    rows = {}
+    for sequence in sequences:
+        rows[sequence.name] = ours = medians(
+            partial(track, sequence, work / "run", alignment_for(sequence)), runs
+        )
+        if peer:
+            rows[f"{sequence.name}, ORB-SLAM3"] = theirs = medians(
+                partial(orb_slam, peer, sequence, work), runs
+            )
+            rows[f"{sequence.name}, ratio"] = ratios(ours, theirs, _TIMES)
+        if alignment_for(sequence) == "orientation":
+            for row in (ours, theirs) if peer else (ours,):
+                row["live_rmse_m"] = row["final_rmse_m"] = None
+    table("Without a server", rows, _SLAM_COLUMNS)
+
+
+def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None) -> None:
+    accuracy, costs = {}, {}
+    for query, mapped in pairs:
+        name, built = f"{query.name} in {mapped.name}", build_map(mapped, work / "map")
+        with serving(work / "map") as server:
+            accuracy[name] = live = medians(
+                partial(track, query, work / "run", "none", "--server", server.address), runs
+            )
+        alone = anchorslam("localize", query, "--map", work / "map", "--out", work / "alone.txt")
+        accuracy[f"{name}, `localize`"] = score(work / "alone.txt", query, "none", "live")
+        frames = len(read_trajectory(query / "groundtruth.txt"))
+        costs[name] = live | {"map_s": built["wall_s"], "image_cpu_ms": 1000 * alone["cpu_s"] / frames}
+        if peer:
+            theirs = json.loads(
+                run(*shlex.split(peer), mapped, query, work / "colmap.txt")[0].splitlines()[-1]
+            )
+            accuracy[f"{name}, COLMAP"] = score(work / "colmap.txt", query, "none", "live")
+            theirs |= dict.fromkeys(("image_cpu_ms", "server_cpu_ms"), theirs["cpu_ms_per_query"])
+            costs[f"{name}, COLMAP"] = theirs
+            costs[f"{name}, ratio"] = ratios(costs[name], theirs, ("map_s", "image_cpu_ms", "server_cpu_ms"))
+    table("In a map, with no alignment", accuracy, GLOBAL_COLUMNS)
+    table("What it costs", costs, _COST_COLUMNS)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder of sequences")
+    parser.add_argument("--orbslam3", metavar="COMMAND", help="is run as COMMAND SEQUENCE OUT")
+    parser.add_argument(
+        "--colmap", metavar="COMMAND", help="is run as COMMAND MAP_SEQUENCE QUERY_SEQUENCE OUT"
+    )
+    parser.add_argument(
+        "--runs", type=int, default=3, help="runs of each tracker, of which the median counts"
+    )
+    parser.add_argument("--only", choices=["slam", "maps"], help="one half of the benchmark")
+    arguments = parser.parse_args()
+    sequences = sorted(path.parent for path in arguments.data.resolve().glob("*/groundtruth.txt"))
+    halves = [
+        (b, a)
+        for a in sequences
+        if a.name.endswith("-a") and (b := a.with_name(a.name[:-1] + "b")) in sequences
+    ]
+    hardware()
+    with tempfile.TemporaryDirectory() as work:
+        if arguments.only != "maps":
+            without_server(sequences, Path(work), arguments.runs, arguments.orbslam3)
+        if arguments.only != "slam":
+            with_server(
+                [pair for b, a in halves for pair in ((b, a), (a, b))],
+                Path(work),
+                arguments.runs,
+                arguments.colmap,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Running and measuring the product: scenes, scoring, networks, load and reports."""

@@ -1,0 +1,125 @@
+"""How far a trajectory is from a reference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from slam_core.arrays import Floats
+from slam_core.errors import InputError
+from slam_core.geometry.alignment import align
+from slam_core.geometry.transforms import Similarity, unrotate
+from slam_core.trajectory import SAME_FRAME_S, Trajectory
+
+Alignment = Literal["none", "rigid", "similarity", "orientation"]
+
+RECALL_THRESHOLDS = {
+    "1cm_1deg": (0.01, 1),
+    "2cm_2deg": (0.02, 2),
+    "5cm_5deg": (0.05, 5),
+    "25cm_2deg": (0.25, 2),
+    "50cm_5deg": (0.5, 5),
+    "5m_10deg": (5, 10),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    estimate: Trajectory
+    """Aligned, and row for row with `truth`."""
+    truth: Trajectory
+    reference: Trajectory
+    """Every row of it is a frame that should have a pose."""
+    scale: float
+
+    @property
+    def errors_m(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.estimate.positions - self.truth.positions, axis=1))
+
+    @property
+    def errors_deg(self) -> Floats:
+        return _angles_deg(self.truth.rotations, self.estimate.rotations)
+
+    def figures(self) -> dict[str, float]:
+        metres, degrees = self.errors_m, self.errors_deg
+        (own_turns, own_steps), (true_turns, true_steps) = _steps(self.estimate), _steps(self.truth)
+        figures = {
+            "coverage": len(self.truth) / len(self.reference),
+            "first_pose_s": self.truth.times_s[0] - self.reference.times_s[0],
+            "rmse_m": _rms(metres),
+            "mean_m": metres.mean(),
+            "median_m": np.median(metres),
+            "max_m": metres.max(),
+            "rmse_deg": _rms(degrees),
+            "median_deg": np.median(degrees),
+            "relative_rmse_m": _rms(np.linalg.norm(own_steps - true_steps, axis=1)),
+            "relative_rmse_deg": _rms(_angles_deg(true_turns, own_turns)),
+            "jitter_m": _rms(
+                np.linalg.norm(np.diff(self.estimate.positions - self.truth.positions, axis=0), axis=1)
+            ),
+            "scale": self.scale,
+        }
+        for name, (limit_m, limit_deg) in RECALL_THRESHOLDS.items():
+            figures[f"within_{name}"] = ((metres < limit_m) & (degrees < limit_deg)).sum() / len(
+                self.reference
+            )
+        return {name: float(value) for name, value in figures.items()}
+
+
+def evaluate(
+    estimate: Trajectory,
+    reference: Trajectory,
+    alignment: Alignment = "none",
+    tolerance_s: float = SAME_FRAME_S,
+) -> Evaluation:
+    """Poses are paired by time, and the estimate is moved onto the reference."""
+    rows, paired = reference.nearest(estimate.times_s, tolerance_s)
+    rows, first = np.unique(rows[paired], return_index=True)
+    if len(rows) < 3:
+        raise InputError(
+            f"the estimate ({_span(estimate)}) and the reference ({_span(reference)}) have {len(rows)} "
+            f"times in common to within {1000 * tolerance_s:g} ms: check their clocks, or raise --tolerance"
+        )
+    estimate, truth = estimate[paired][first], reference[rows]
+    truth_from_estimate = _alignment(estimate, truth, alignment)
+    return Evaluation(estimate.moved(truth_from_estimate), truth, reference, truth_from_estimate.scale)
+
+
+def _alignment(estimate: Trajectory, truth: Trajectory, alignment: Alignment) -> Similarity:
+    if alignment == "none":
+        return Similarity()
+    if alignment == "orientation":
+        turn = (
+            Rotation.from_matrix(truth.rotations @ estimate.rotations.transpose(0, 2, 1)).mean().as_matrix()
+        )
+        return Similarity(1.0, turn, truth.positions.mean(axis=0) - turn @ estimate.positions.mean(axis=0))
+    for name, path in (("estimate", estimate), ("reference", truth)):
+        extents = np.linalg.svd(path.positions - path.positions.mean(axis=0), compute_uv=False)
+        if extents[1] <= 1e-4 * extents[0] + 1e-9:
+            shape = "a straight line" if extents[0] > 1e-6 else "a single point"
+            raise InputError(
+                f"the {name}'s path is {shape}, which leaves a {alignment} alignment open: "
+                "use --align orientation or --align none"
+            )
+    return align(estimate.positions, truth.positions, with_scale=alignment == "similarity")
+
+
+def _steps(path: Trajectory) -> tuple[Floats, Floats]:
+    """The turn and the shift from each pose to the next, in the first one's axes."""
+    turns = path.rotations[:-1].transpose(0, 2, 1) @ path.rotations[1:]
+    return turns, unrotate(path.rotations[:-1], np.diff(path.positions, axis=0))
+
+
+def _angles_deg(first: Floats, second: Floats) -> Floats:
+    return np.degrees(Rotation.from_matrix(first.transpose(0, 2, 1) @ second).magnitude())
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _span(path: Trajectory) -> str:
+    return f"{path.times_s[0]:.3f} to {path.times_s[-1]:.3f} s" if len(path) else "empty"

@@ -1,0 +1,41 @@
+"""Poses as latitude, longitude and heading."""
+
+from collections.abc import Sequence
+from dataclasses import astuple
+from pathlib import Path
+
+from slam_core.files import write_json
+from slam_core.maps.manifest import WorldFrame
+from slam_core.trajectory import Trajectory
+from slam_lab.reports.page import write_csv
+
+_COLUMNS = ("timestamp", "latitude", "longitude", "height_m", "heading_deg", "pitch_deg", "roll_deg")
+_DECIMALS = (6, 9, 9, 3, 3, 3, 3)
+
+
+def write_geo_poses(
+    beside: Path, poses: Trajectory, frame: WorldFrame | None, names: Sequence[str] = ()
+) -> None:
+    """For `live.txt`, `live.wgs84.csv` and `live.geojson`. Nothing unless the frame is geo-registered."""
+    if frame is None or frame.origin is None:
+        return
+    records = []
+    for row, time_s in enumerate(poses.times_s.tolist()):
+        pose = frame.origin.geo_pose(poses.pose(row))
+        values = (time_s, *astuple(pose.position), pose.heading_deg, pose.pitch_deg, pose.roll_deg)
+        record: dict[str, object] = dict(zip(_COLUMNS, map(round, values, _DECIMALS), strict=True))
+        records.append(record | {"height_above": frame.heights} | ({"image": names[row]} if names else {}))
+    columns = [*_COLUMNS, "height_above", *(["image"] if names else [])]
+    write_csv(beside.with_suffix(".wgs84.csv"), columns, (list(record.values()) for record in records))
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": [r["longitude"], r["latitude"], r["height_m"]]},
+            "properties": r,
+        }
+        for r in records
+    ]
+    write_json(
+        beside.with_name(beside.stem + ".wgs84" * (beside.suffix == ".geojson") + ".geojson"),
+        {"type": "FeatureCollection", "features": features},
+    )

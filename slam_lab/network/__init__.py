@@ -1,0 +1,1 @@
+"""Shaped links, and experiments and load tests over them."""

@@ -1,0 +1,93 @@
+"""One recording tracked over several networks, against one server."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slam_client.link.news import STAGES
+from slam_client.settings import ClientSettings
+from slam_core.files import make_folder, write_json
+from slam_core.progress import Progress
+from slam_core.recordings.recording import Recording
+from slam_core.trajectory import Trajectory
+from slam_core.wire.channels import Server
+from slam_lab.evaluation import evaluate
+from slam_lab.network.profiles import Profile
+from slam_lab.reports.experiment import write_experiment_report
+from slam_lab.reports.page import write_csv
+from slam_lab.servers import serving
+from slam_lab.tracking.job import TrackJob
+from slam_lab.tracking.outcome import Outcome
+
+RESULTS_VERSION = 1
+_SUMMARY_COLUMNS = (
+    "frames",
+    "frames_localized",
+    "first_global_pose_s",
+    "track_ms_median",
+    "requests",
+    "bytes_sent",
+    "bytes_received",
+)
+_ERROR_COLUMNS = ("median_m", "median_deg", "within_5cm_5deg")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    recording: Recording
+    map_folder: Path
+    networks: Sequence[Profile]
+    repeats: int = 1
+    jpeg_qualities: Sequence[int | None] = (None,)
+    jpeg_widths: Sequence[int | None] = (None,)
+    reference: Trajectory | None = None
+
+    def run(self, out: Path, progress: Progress) -> list[dict[str, Any]]:
+        """One row a run. The files are written after each, so an interruption loses only one."""
+        grid = itertools.product(self.networks, self.jpeg_qualities, self.jpeg_widths, range(self.repeats))
+        runs = [
+            (network, ClientSettings(jpeg_quality=quality, jpeg_width=width, seed=seed))
+            for network, quality, width, seed in grid
+        ]
+        rows: list[dict[str, Any]] = []
+        make_folder(out)
+        with serving(self.map_folder) as server:
+            for network, settings in progress.over(runs, "Tracking", len(runs)):
+                job = TrackJob(self.recording, Server(server.address, token=None), settings, network)
+                outcome = job.run(out / "runs" / f"{len(rows) + 1:03d}")
+                if outcome.interrupted:
+                    raise KeyboardInterrupt
+                rows.append(self._row(network, settings, outcome))
+                write_json(out / "results.json", {"version": RESULTS_VERSION, "runs": rows})
+                write_csv(out / "results.csv", list(rows[0]), (list(row.values()) for row in rows))
+                write_experiment_report(
+                    out / "report.html", rows, f"{self.recording.name} in {self.map_folder}"
+                )
+        return rows
+
+    def _row(self, network: Profile, settings: ClientSettings, outcome: Outcome) -> dict[str, Any]:
+        summary, exchanges = outcome.summary(), outcome.exchanges
+        times_ms = np.array([(*exchange.stages_ms, exchange.round_trip_ms) for exchange in exchanges])
+        means_ms = times_ms.mean(axis=0).round(1).tolist() if exchanges else [None] * (len(STAGES) + 1)
+        errors = (
+            evaluate(outcome.live, self.reference).figures()
+            if self.reference and len(outcome.live) >= 3
+            else {}
+        )
+        return {
+            "network": network.name,
+            "jpeg_quality": settings.jpeg_quality,
+            "jpeg_width": settings.jpeg_width,
+            "repeat": settings.seed + 1,
+            **{name: summary[name] for name in _SUMMARY_COLUMNS},
+            "bytes_per_request": round(summary["bytes_sent"] / len(exchanges)) if exchanges else None,
+            **{f"{name}_ms": mean for name, mean in zip((*STAGES, "round_trip"), means_ms, strict=True)},
+            "round_trip_ms_sd": round(float(times_ms[:, -1].std()), 1) if exchanges else None,
+            **{name: round(errors[name], 5) if errors else None for name in _ERROR_COLUMNS},
+        }

@@ -1,0 +1,178 @@
+"""Many sessions at once against one server. Each behaves as a real client's link does."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import math
+import time
+from collections import Counter, deque
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pydantic import Field
+
+from slam_client.link.news import Exchange
+from slam_client.link.outbox import Outbox
+from slam_client.link.stream import Connection, ServerError, connect
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.progress import SILENT, Progress
+from slam_core.settings import Settings
+from slam_core.wire.channels import Server
+from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest
+from slam_lab.network.profiles import Profile
+from slam_lab.network.relay import relay
+from slam_lab.network.script import Cue, to_and_fro
+from slam_lab.tracking.outcome import percentile
+
+SUMMARY_VERSION = 1
+_STAGGER_S = 0.1
+_RETRY_S = 3.0
+_WINDOW = 8
+
+
+class LoadSettings(Settings):
+    clients: int = Field(ge=1, le=10_000)
+    duration_s: float = Field(gt=0, le=86_400)
+    ramp_s: float | None = Field(None, ge=0)
+    """Sessions start evenly over this time. By default 0.1 s apart, within half of the duration."""
+    paced: bool = True
+    """Whether sessions slow down when the server asks, and when they are well anchored."""
+    network: Profile | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    client: int
+    done_s: float
+    latency_ms: float
+    """From when the request was due, which is earlier than it was sent if the last one was slow."""
+    exchange: Exchange
+
+
+@dataclass
+class Load:
+    settings: LoadSettings
+    samples: list[Sample] = field(default_factory=list)
+    refused_sessions: int = 0
+    errors: Counter[str] = field(default_factory=Counter)
+    started_s: float = field(default_factory=time.monotonic)
+    elapsed_s: float = 0.0
+
+    def summary(self) -> dict[str, Any]:
+        served = [sample for sample in self.samples if not sample.exchange.refused]
+        latencies_ms, fixed = (
+            [sample.latency_ms for sample in served],
+            [s for s in served if s.exchange.inliers],
+        )
+        return {
+            "version": SUMMARY_VERSION,
+            "clients": self.settings.clients,
+            "clients_localized": len({sample.client for sample in fixed}),
+            "duration_s": round(self.elapsed_s, 2),
+            "keyframes": len(served),
+            "keyframes_per_s": round(len(served) / max(self.elapsed_s, 1e-9), 2),
+            **{f"latency_ms_p{rank}": percentile(latencies_ms, rank) for rank in (50, 95, 99)},
+            "localized_share": round(len(fixed) / len(served), 4) if served else 0.0,
+            "refused": self.refused_sessions + len(self.samples) - len(served),
+            "refused_sessions": self.refused_sessions,
+            "errors": self.errors.total(),
+            "error_messages": dict(self.errors),
+            "server_cpu_ms_mean": round(sum(s.exchange.server_cpu_ms for s in served) / len(served), 1)
+            if served
+            else None,
+            "settings": self.settings.model_dump(exclude={"network": {"trace"}}),
+        }
+
+
+async def run_load(load: Load, cues: list[Cue], server: Server, progress: Progress = SILENT) -> None:
+    """Fills `load`, which therefore holds what there is so far if this is interrupted."""
+    settings = load.settings
+    ramp_s = (
+        min(_STAGGER_S * settings.clients, settings.duration_s / 2)
+        if settings.ramp_s is None
+        else settings.ramp_s
+    )
+    async with AsyncExitStack() as stack:
+        if settings.network:
+            server = replace(
+                server, via=await stack.enter_async_context(relay(settings.network, server.address))
+            )
+        load.started_s = time.monotonic()
+        clients = [
+            _Client(number, cues, load).run(server, ramp_s * number / settings.clients)
+            for number in range(settings.clients)
+        ]
+        tasks = [asyncio.create_task(client) for client in clients]
+        try:
+            for second in progress.over(range(math.ceil(settings.duration_s)), "Loading the server"):
+                await asyncio.sleep(load.started_s + min(second + 1, settings.duration_s) - time.monotonic())
+        finally:
+            load.elapsed_s = time.monotonic() - load.started_s
+            for task in tasks:
+                task.cancel()
+            for failure in await asyncio.gather(*tasks, return_exceptions=True):
+                if isinstance(failure, Exception):
+                    raise failure
+
+
+class _Client:
+    def __init__(self, number: int, cues: list[Cue], load: Load) -> None:
+        self._number, self._cues, self._load = number, cues, load
+        self._beliefs: dict[int, Similarity] = {}
+
+    async def run(self, server: Server, delay_s: float) -> None:
+        await asyncio.sleep(delay_s)
+        while True:
+            try:
+                async with connect(server) as connection:
+                    await connection.start_session()
+                    await self._replay(connection)
+            except ServerError as error:
+                if error.overloaded:
+                    self._load.refused_sessions += 1
+                else:
+                    self._load.errors[str(error)] += 1
+                await asyncio.sleep(_RETRY_S)
+
+    async def _replay(self, connection: Connection) -> None:
+        outbox: Outbox[Cue] = Outbox(paced=self._load.settings.paced)
+        script, started_s = to_and_fro(self._cues, 7 * self._number), time.monotonic()
+        sent: deque[tuple[int, Cue]] = deque(maxlen=_WINDOW)
+        next_s, next_cue = next(script)
+        for number in itertools.count():
+            cue, first_offer_s = None, math.inf
+            while cue is None:
+                await asyncio.sleep(min(started_s + next_s, outbox.due_at_s()) - time.monotonic())
+                while started_s + next_s <= time.monotonic():
+                    outbox.offer(next_cue, next_s, 1.0)
+                    first_offer_s, (next_s, next_cue) = min(first_offer_s, started_s + next_s), next(script)
+                due_s = max(first_offer_s, outbox.due_at_s())
+                cue = outbox.take(time.monotonic())
+            sent.append((number, cue))
+            poses = {
+                k: earlier.local_from_camera for k, earlier in sent if earlier.local_map == cue.local_map
+            }
+            reply = await connection.exchange(
+                KeyframeRequest(
+                    number, number, cue.local_map, cue.image, poses, self._beliefs.get(cue.local_map)
+                )
+            )
+            now_s = time.monotonic()
+            self._load.samples.append(
+                Sample(
+                    self._number,
+                    now_s - self._load.started_s,
+                    1000 * (now_s - due_s),
+                    Exchange.of(reply, cue.time_s, 0.0),
+                )
+            )
+            outbox.answered(reply.answer)
+            self._believe(reply.answer, cue.local_from_camera)
+
+    def _believe(self, answer: KeyframeAnswer, local_from_camera: Rigid) -> None:
+        if answer.fix and (known := answer.world_from_local or self._beliefs.get(answer.local_map_id)):
+            self._beliefs[answer.local_map_id] = Similarity.between(
+                answer.fix.world_from_camera, local_from_camera, known.scale
+            )

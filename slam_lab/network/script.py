@@ -1,0 +1,117 @@
+"""The keyframes of one tracked recording, ready to be replayed as many sessions."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from slam_client.link.encoder import Encoder
+from slam_client.session import Session
+from slam_client.settings import ClientSettings
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.progress import Progress
+from slam_core.recordings.recording import Recording
+from slam_core.wire.messages import Jpeg
+from slam_lab.tracking.pacing import Playback
+
+FORMAT, VERSION = "anchorslam-keyframes", 1
+SUFFIX = ".zip"
+_MAX_BYTES = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Cue:
+    time_s: float
+    local_map: int
+    local_from_camera: Rigid
+    image: Jpeg
+
+
+def make_script(recording: Recording, progress: Progress, jpeg_bytes: float | None = None) -> list[Cue]:
+    """Track the recording once, with no server. Images are encoded as a client with this budget would."""
+    first, encoder, images = next(iter(recording)), Encoder(ClientSettings()), {}
+    encoder.budget_bytes = jpeg_bytes or encoder.budget_bytes
+    with Session(first.camera, settings=ClientSettings(pace="lockstep")) as session:
+        for frame, image in progress.over(
+            Playback(recording, realtime=False), "Tracking once", recording.length
+        ):
+            before = session.keyframe_count
+            session.track(first.camera.fit(image), frame.time_s)
+            if session.keyframe_count > before:
+                images[frame.time_s] = encoder.encode(image, frame.camera, not recording.calibrated)
+        cues = [
+            Cue(p.time_s, p.local_map, p.local_from_camera, images[p.time_s])
+            for p in session.finish()
+            if p.time_s in images
+        ]
+    if len(cues) < 2:
+        raise InputError(
+            f"{recording.name} gives {len(cues)} keyframes: use a recording with texture, of a second or more"
+        )
+    return cues
+
+
+def to_and_fro(cues: list[Cue], start: int) -> Iterator[tuple[float, Cue]]:
+    """Cues for ever, forwards and then backwards so that the path never jumps, with the time of each."""
+    order = [*cues, *cues[-2:0:-1]]
+    time_s, place = 0.0, start % len(order)
+    while True:
+        yield time_s, order[place]
+        time_s += abs(order[(place + 1) % len(order)].time_s - order[place].time_s)
+        place = (place + 1) % len(order)
+
+
+def write_script(path: Path, cues: list[Cue]) -> None:
+    entries = [
+        {
+            "time_s": cue.time_s,
+            "local_map": cue.local_map,
+            "pose": cue.local_from_camera.matrix.tolist(),
+            "camera": asdict(cue.image.camera),
+            "estimate_focal": cue.image.estimate_focal,
+        }
+        for cue in cues
+    ]
+    with zipfile.ZipFile(partial := path.with_suffix(".partial"), "w") as archive:
+        archive.writestr(
+            "keyframes.json", json.dumps({"format": FORMAT, "version": VERSION, "keyframes": entries})
+        )
+        for number, cue in enumerate(cues):
+            archive.writestr(f"{number}.jpg", cue.image.data)
+    partial.replace(path)
+
+
+def read_script(path: Path) -> list[Cue]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
+                raise InputError(f"{path} unpacks to more than the limit of 1 GiB: use a shorter recording")
+            content = json.loads(archive.read("keyframes.json"))
+            if (content["format"], content["version"]) != (FORMAT, VERSION):
+                raise InputError(
+                    f"{path} has format version {content['version']}, and this release reads {VERSION}: upgrade anchorslam"
+                )
+            return [
+                Cue(
+                    entry["time_s"],
+                    entry["local_map"],
+                    Rigid.from_matrix(np.array(entry["pose"])),
+                    Jpeg(
+                        archive.read(f"{number}.jpg"),
+                        Camera.from_dict(entry["camera"]),
+                        entry["estimate_focal"],
+                    ),
+                )
+                for number, entry in enumerate(content["keyframes"])
+            ]
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
+        raise InputError(
+            f"{path} is not the keyframes.zip of a load test: give that, or a recording"
+        ) from None

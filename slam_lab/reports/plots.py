@@ -1,0 +1,80 @@
+"""The plots that several reports share."""
+
+from collections.abc import Mapping, Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from slam_core.arrays import Floats
+from slam_core.maps.manifest import WorldFrame
+from slam_core.trajectory import Trajectory
+
+BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#e08a1e", "#2e9e5b", "#c93b3b", "#8a94a0"
+
+matplotlib.rcParams.update(
+    {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
+)
+
+
+def panels(count: int, height_each: float = 1.7) -> tuple[Figure, list[Axes]]:
+    """One above the other, on one x axis."""
+    figure = Figure((9, 0.5 + count * height_each), layout="constrained")
+    return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+
+
+def from_above(frame: WorldFrame, points: Floats, paths: Mapping[str, Floats]) -> Figure:
+    """Paths over the points near them."""
+    figure, (axes,) = panels(1, 5.0)
+    ground = frame.ground(points)
+    if len(ground):
+        low, high = np.percentile(ground, [2, 98], axis=0)
+        ground = ground[
+            ((ground > low - 0.2 * (high - low)) & (ground < high + 0.2 * (high - low))).all(axis=1)
+        ]
+        axes.scatter(*ground[:: len(ground) // 30_000 + 1].T, s=1.5, c="#b9c1ca", linewidths=0)
+    for (name, path), colour in zip(paths.items(), (BLUE, ORANGE, "black"), strict=False):
+        axes.plot(
+            *frame.ground(path).T,
+            color=colour,
+            linewidth=1.1,
+            label=name,
+            marker="o",
+            markevery=[0] if len(path) else [],
+            markersize=4,
+        )
+    unit = "m" if frame.metric else "arbitrary units"
+    axes.set(
+        xlabel=f"east ({unit})" if frame.origin else unit, ylabel=f"north ({unit})" if frame.origin else unit
+    )
+    axes.set_aspect("equal", adjustable="datalim")
+    if paths:
+        axes.legend(frameon=False)
+    return figure
+
+
+def frame_of(path: Trajectory, metric: bool) -> WorldFrame:
+    """For a path with no map: up is the mean of its cameras'."""
+    up = -path.rotations[:, :, 1].sum(axis=0) + (0, -1e-9, 0)
+    return WorldFrame(metric=metric, up=up.tolist())
+
+
+def bars(labels: Sequence[str], parts: Mapping[str, Sequence[float]], unit: str) -> Figure:
+    """One stacked bar a label."""
+    figure, (axes,) = panels(1, 0.7 + 0.35 * len(labels))
+    left = np.zeros(len(labels))
+    for name, values in parts.items():
+        axes.barh(range(len(labels)), np.nan_to_num(values), left=left, height=0.6, label=name)
+        left += np.nan_to_num(values)
+    for row, total in enumerate(left):
+        axes.annotate(
+            f" {total:.3g}" if 0 < total < 1000 else f" {total:.0f}" if total else " none",
+            (total, row),
+            va="center",
+        )
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(xlabel=unit, xlim=(0, 1.1 * max(left.max(), 1e-9)), ylim=(len(labels) - 0.5, -0.5))
+    if len(parts) > 1:
+        figure.legend(loc="outside upper center", ncols=len(parts), frameon=False)
+    return figure

@@ -1,0 +1,1 @@
+"""Rendered places with exact ground truth."""

@@ -1,0 +1,136 @@
+"""Tracking a whole recording."""
+
+from __future__ import annotations
+
+import gc
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Protocol
+
+from slam_client.session import Estimate, Session
+from slam_client.settings import ClientSettings
+from slam_core.errors import InputError
+from slam_core.files import make_folder, write_json
+from slam_core.progress import SILENT, Progress
+from slam_core.recordings.recording import Frame, Recording
+from slam_core.stopwatch import Stopwatch
+from slam_core.threads import single_threaded_libraries
+from slam_core.wire.channels import Server
+from slam_core.wire.messages import Prior
+from slam_lab.geo_output import write_geo_poses
+from slam_lab.network.profiles import Profile
+from slam_lab.network.relay import relaying
+from slam_lab.tracking.feeds import CameraFeed, Feed, Step
+from slam_lab.tracking.outcome import FrameRecord, Outcome, live_trajectory
+from slam_lab.tracking.pacing import Playback, stopping_on_signal
+
+
+class Watcher(Protocol):
+    """Something that is shown every frame: a status line, a video, a recorder."""
+
+    def see(self, frame: Frame, estimate: Estimate, session: Session) -> None: ...
+
+
+@dataclass(frozen=True)
+class TrackJob:
+    recording: Recording
+    server: Server | None = None
+    settings: ClientSettings = field(default_factory=ClientSettings)
+    network: Profile | None = None
+    feed: Feed = field(default_factory=CameraFeed)
+    priors: Callable[[Frame], Prior] = lambda frame: Prior(frame.gps)
+    watchers: Sequence[Watcher] = ()
+    progress: Progress = SILENT
+
+    def run(self, out: Path) -> Outcome:
+        """Writes `live.txt`, `final.txt` and `summary.json`, also when interrupted."""
+        make_folder(out)
+        single_threaded_libraries()
+        if (first := next(iter(self.recording), None)) is None:
+            raise InputError(f"{self.recording.name} has no frames: check the source")
+        with ExitStack() as stack:
+            session, step = self.feed.open(
+                first.camera, self._route(stack), self.settings, self.recording.calibrated
+            )
+            stack.enter_context(session)
+            stack.enter_context(stopping_on_signal(self.recording.stop))
+            outcome = self._track(session, step, out)
+        outcome.final.write(out / "final.txt")
+        write_geo_poses(out / "live.txt", outcome.live, outcome.frame)
+        write_geo_poses(out / "final.txt", outcome.final, outcome.frame)
+        write_json(out / "summary.json", outcome.summary())
+        return outcome
+
+    def _route(self, stack: ExitStack) -> Server | None:
+        if self.network and not self.server:
+            raise InputError("--network shapes the link to a server: give --server too")
+        if self.network and self.server:
+            return replace(
+                self.server,
+                via=stack.enter_context(relaying(self.network, self.server.address, self.settings.seed)),
+            )
+        return self.server
+
+    def _track(self, session: Session, step: Step, out: Path) -> Outcome:
+        playback = Playback(self.recording, self.settings.pace == "realtime")
+        wants_world, frames = self.server is not None or session.map is not None, list[FrameRecord]()
+        gc.freeze()  # Or a full collection would walk every imported module, in the middle of a frame.
+        cpu_started_s = time.process_time()
+        try:
+            for frame, image in playback:
+                watch = Stopwatch()
+                estimate = step(session.camera.fit(image), frame.time_s, self.priors(frame))
+                frames.append(_record(estimate, watch.lap_ms(), playback.elapsed_s))
+                self._show(frame, estimate, session)
+        finally:
+            live_trajectory(frames, wants_world).write(out / "live.txt")
+            gc.unfreeze()
+        scenery, final_poses = session.scenery(), session.finish()
+        if playback.unusable:
+            self.progress.note(
+                f"skipped {playback.unusable} frames that could not be decoded, or that repeat a time"
+            )
+        return Outcome(
+            source=self.recording.name,
+            frames=frames,
+            dropped=playback.dropped,
+            wants_world=wants_world,
+            metric=self.feed.metric,
+            final_poses=final_poses,
+            exchanges=session.exchanges,
+            keyframes=session.keyframe_count,
+            cpu_s=time.process_time() - cpu_started_s + session.other_cpu_s,
+            frame=session.map.frame if session.map else None,
+            points=session.map.points if session.map else scenery.points_in_local,
+            warnings=list(dict.fromkeys(session.warnings)),
+            settings=self._settings_used(session),
+            interrupted=self.recording.stop.is_set(),
+        )
+
+    def _show(self, frame: Frame, estimate: Estimate, session: Session) -> None:
+        for watcher in self.watchers:
+            watcher.see(frame, estimate, session)
+
+    def _settings_used(self, session: Session) -> dict[str, object]:
+        return self.settings.model_dump() | {
+            "server": self.server.address if self.server else None,
+            "network": self.network.name if self.network else None,
+            "calibrated": self.recording.calibrated,
+            "camera": asdict(session.camera),
+        }
+
+
+def _record(estimate: Estimate, track_ms: float, elapsed_s: float) -> FrameRecord:
+    return FrameRecord(
+        estimate.time_s,
+        estimate.state,
+        estimate.pose,
+        estimate.local_map,
+        estimate.inliers,
+        estimate.hint,
+        track_ms,
+        elapsed_s,
+    )
