@@ -34,15 +34,13 @@ class Points(Table):
     inverse_depths: Floats
     sigmas: Floats
     """Of the inverse depths."""
-    slopes: Floats
-    """(n, 2): how the logarithm of the inverse depth changes with the ray, across the patch."""
 
     @staticmethod
     def new(
         first_id: int, pixels: Floats, rays: Floats, inverse_depths: Floats, relative_sigma: float
     ) -> Points:
         ids = first_id + np.arange(len(pixels))
-        return Points(ids, pixels, rays, inverse_depths, relative_sigma * inverse_depths, np.zeros_like(rays))
+        return Points(ids, pixels, rays, inverse_depths, relative_sigma * inverse_depths)
 
     @staticmethod
     def none() -> Points:

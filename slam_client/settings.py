@@ -12,7 +12,7 @@ class ClientSettings(Settings):
     """In lockstep, each keyframe is mapped and answered before the next frame, repeatably."""
     features: int = Field(400, ge=100, le=1500)
     """Corners to keep in view."""
-    window: int = Field(8, ge=3, le=30)
+    window: int = Field(6, ge=3, le=30)
     """Keyframes that a local bundle adjustment moves."""
     max_keyframes: int = Field(150, ge=40)
     """Past this the least recently used are forgotten, which bounds memory."""

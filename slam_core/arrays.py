@@ -26,7 +26,10 @@ class Table:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: Ints | Mask | slice) -> Self:
-        return type(self)(*[column[rows] for column in self._columns()])
+        if isinstance(rows, slice):
+            return type(self)(*[column[rows] for column in self._columns()])
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows  # `take` is several times faster.
+        return type(self)(*[column.take(rows, axis=0) for column in self._columns()])
 
     @classmethod
     def join(cls, tables: Sequence[Self]) -> Self:

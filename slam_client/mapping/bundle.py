@@ -17,9 +17,10 @@ from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, stack, unrotate
 
 _PARAMETERS = ("PARAMS_CAMERAPARAMETERS 0 1 0 0 0", "PARAMS_CAMERACALIB 1 0 0 0 0 0 0 1 1 1 0 0")
-_RAY_EDGE = "EDGE_PROJECT_XYZ2UV:EXPMAP %d %d 0 %.6f %.6f %d 0 %d"
-_PRIOR_EDGE = "EDGE_PROJECT_DISPARITY %d %d 1" + " %.9g" * 9
+_RAY_EDGE = "EDGE_PROJECT_XYZ2UV:EXPMAP %d %d 0 %.5f %.5f %d 0 %d"
+_PRIOR_EDGE = "EDGE_PROJECT_DISPARITY %d %d 1" + " %.6f %.6f %.6g" + " %.9g" * 6
 _MIN_OBSERVATIONS = 10
+_MIN_HELD = 50
 _MAX_ANCHOR_ERROR_PX = 30.0
 _ANCHOR_SIGMA_GAIN = 1.0
 
@@ -62,7 +63,10 @@ class _Graph:
         moving = np.unique(structure.owners[in_window & informative])
         points = self._map.points[structure.rows[moving]]
         hosts = keyframes.rows(points.hosts)
-        if len(copied := np.unique(hosts)):
+        # A point of known depth needs no prior, as long as enough others hold the scale.
+        held = np.bincount(structure.owners[~in_window], minlength=len(structure.rows))[moving] > 0
+        needy = (held | ~points.mapped) if held.sum() >= _MIN_HELD else np.ones(len(moving), bool)
+        if len(copied := np.unique(hosts[needy])):
             self._text.add_poses(
                 "VERTEX_SE3:QUAT",
                 len(self.free) + copied,
@@ -74,8 +78,14 @@ class _Graph:
             "VERTEX_TRACKXYZ %d %.9g %.9g %.9g", self._first_point + moving, keyframes.positions(points)
         )
         means, information, _ = structure.gaussians(~in_window)
-        upper = information[moving][:, *np.triu_indices(3)]
-        self._text.add(_PRIOR_EDGE, len(self.free) + hosts, self._first_point + moving, means[moving], upper)
+        upper = information[moving[needy]][:, *np.triu_indices(3)]
+        self._text.add(
+            _PRIOR_EDGE,
+            len(self.free) + hosts[needy],
+            self._first_point + moving[needy],
+            means[moving[needy]],
+            upper,
+        )
         seen = structure.observations[used := in_window & informative]
         self._add_rays(self._first_point + structure.owners[used], seen.keyframes, seen.rays, seen.sigmas)
         return moving

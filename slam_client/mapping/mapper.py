@@ -16,7 +16,6 @@ from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.loops import LoopCloser
 from slam_client.mapping.self_calibration import refine_optics
 from slam_client.mapping.structure import Structure
-from slam_client.mapping.surfaces import fit_slopes
 from slam_client.settings import ClientSettings
 from slam_core.arrays import Ints
 from slam_core.geometry.absolute_pose import estimate_pose, refine_pose
@@ -25,7 +24,7 @@ from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Similarity
 from slam_core.wire.messages import KeyframeAnswer
 
-_LOCAL_ITERATIONS, _GLOBAL_ITERATIONS = 8, 12
+_LOCAL_ITERATIONS, _GLOBAL_ITERATIONS = 4, 8
 _LOCAL_ANCHORS, _GLOBAL_ANCHORS = 120, 1000
 _LIVE_GLOBAL_KEYFRAMES = 40  # A larger adjustment would leave the tracker too long without points.
 _FIRST_CALIBRATION_KEYFRAMES, _GROWTH = 5, 1.6
@@ -48,8 +47,10 @@ class Mapper:
     def insert(self, keyframe: NewKeyframe) -> None:
         self._add(keyframe)
         if self.map.state(keyframe.id).has_depth:
-            self._optimize(self._window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
-            self._calibrate_when_due(self.map.siblings(keyframe.id))
+            siblings = self.map.siblings(keyframe.id)
+            iterations = _GLOBAL_ITERATIONS if len(siblings) <= self._settings.window else _LOCAL_ITERATIONS
+            self._optimize(self._window(keyframe.id), iterations, _LOCAL_ANCHORS)
+            self._calibrate_when_due(siblings)
         else:
             self._initialize(keyframe.id)
         if self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
@@ -58,7 +59,6 @@ class Mapper:
             self._optimize(
                 siblings if small else self._window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS
             )
-        fit_slopes(self.map, keyframe.id)
         cull_keyframes(self.map, self._settings.max_keyframes)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:
@@ -151,7 +151,7 @@ class Mapper:
             window = keyframe_ids[-_LIVE_GLOBAL_KEYFRAMES:]
             structure = Structure.seen_by(self.map, window)
             self.map.set_optics(refine_optics(structure, self.map.optics, self.camera, self._free_lens))
-            self._optimize(window, _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
+            self._optimize(window, _GLOBAL_ITERATIONS, _LOCAL_ANCHORS)
 
     def _window(self, keyframe_id: int) -> Ints:
         """The latest keyframes, and then those that share most with the newest."""

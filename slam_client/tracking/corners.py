@@ -23,8 +23,7 @@ class Grid:
 
     def cells(self, pixels: Floats) -> Ints:
         """Of pixels within the image."""
-        column, row = (pixels / self.cell_px).astype(np.int64).T
-        return np.asarray(row * self._columns + column)
+        return np.asarray((pixels / self.cell_px).astype(np.int64) @ (1, self._columns))
 
 
 def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Floats, count: int) -> Floats:

@@ -10,7 +10,7 @@ from slam_client.optics import Optics
 from slam_client.tracking.corners import MARGIN_PX, Grid
 from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.patches import Patches, find_patches, follow
-from slam_client.tracking.pose_solver import Solution, solve_pose
+from slam_client.tracking.pose_solver import Solution, solve_depths, solve_pose
 from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Ints, Mask, Table, best_per_group
 from slam_core.geometry.camera import Camera
@@ -20,7 +20,7 @@ MIN_TRACKS = 15
 SIGMA_FLOOR_PX = 0.3
 _FOLLOWED_SIGMA_PX = 1.2
 _SIGMA_GAIN = 3.0  # A patch's pixels do not err independently, as its own estimate assumes.
-_SCOUTS, _MIN_SCOUTS = 70, 8
+_SCOUTS, _MIN_SCOUTS = 60, 8
 _FOLLOWED_SCORE, _PINNED_SCORE, _REFOUND_SCORE = 0.75, 0.85, 0.88
 _MAX_PIN_SHIFT_PX = 2.5
 _MAX_STRIKES = 3
@@ -77,7 +77,7 @@ class FrameTracker:
         """
         mapped = tracks[self.landmarks.mapped[tracks.rows]]
         scouts = mapped if 2 * len(mapped) >= _SCOUTS else tracks
-        scouts = scouts[:: len(scouts) // _SCOUTS + 1]
+        scouts = scouts[np.arange(0, len(scouts), len(scouts) // _SCOUTS + 1)]
         scouts = self._follow(scouts, self._expected(scouts, previous, predicted), previous, predicted)
         if len(scouts) < _MIN_SCOUTS:
             return None
@@ -136,7 +136,10 @@ class FrameTracker:
         ), held
 
     def _rescue(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid) -> Tracks:
+        tracks, guesses = tracks[inside := self.camera.contains(guesses)], guesses[inside]
         followed = self._follow(tracks, guesses, previous, pose)
+        lines, sigmas = self.landmarks.lines[followed.rows], followed.sigmas_px / self.camera.focal_px
+        followed = replace(followed, inverse_depths=solve_depths(lines, followed.rays, sigmas, pose))
         return self._pin(followed, followed.pixels, pose)[0]
 
     def _fit(self, tracks: Tracks, previous: Rigid, start: Rigid, gate_px: float) -> tuple[Tracks, Rigid]:
@@ -166,23 +169,25 @@ class FrameTracker:
     def _inliers(self, solution: Solution, gate_px: float) -> Mask:
         """Blur and a rolling shutter raise all errors together, and the gate widens with them."""
         errors_px = solution.errors * self.camera.focal_px
-        typical_px = float(np.median(errors_px)) if len(errors_px) else 0.0
-        return np.asarray(errors_px < np.clip(4 * typical_px, gate_px, 3 * gate_px))
+        typical_px = float(np.sort(errors_px)[len(errors_px) // 2]) if len(errors_px) else 0.0
+        return np.asarray(errors_px < min(max(4 * typical_px, gate_px), 3 * gate_px))
 
     def _refind(self, tracks: Tracks, pose: Rigid) -> Tracks:
         """Search for landmarks where nothing as good is tracked. The oldest have drifted least."""
         landmarks = self.landmarks
-        sought = landmarks.in_view(pose, self.frame_number, tracks.rows)
+        rows, guesses = landmarks.in_view(pose, self.frame_number, tracks.rows)
         youth = np.where(landmarks.mapped, landmarks.points.hosts, _UNMAPPED)
         oldest = np.full(self.grid.size, 2 * _UNMAPPED)
         np.minimum.at(oldest, self.grid.cells(tracks.pixels), youth[tracks.rows])
-        cells = self.grid.cells(sought.pixels)
-        wanted = np.flatnonzero(youth[sought.rows] < oldest[cells] - _SENIORITY)
-        priority = youth[sought.rows[wanted]]
+        cells = self.grid.cells(guesses)
+        wanted = np.flatnonzero(youth[rows] < oldest[cells] - _SENIORITY)
+        priority = youth[rows[wanted]]
         best = best_per_group(cells[wanted], priority)
         room = min(_MAX_SEARCHES, max(0, self.max_tracks - len(tracks)))
         chosen = wanted[best[np.argsort(priority[best])[:room]]]
-        rows, guesses = sought.rows[chosen], sought.pixels[chosen]
+        rows, guesses = rows[chosen], guesses[chosen]
+        if len(rows) == 0:
+            return tracks[:0]
         patches = landmarks.patches(rows, landmarks.lines.inverse_depths[rows], pose)
         levels = range(2 if landmarks.mapped[tracks.rows].sum() >= MIN_TRACKS else 3)
         found = find_patches(self.pyramids, patches, self.slots[1], guesses, levels)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-_MIN_INTERVAL_S = 0.15
+_MIN_INTERVAL_S = 0.22
 _INIT_PARALLAX_PX = 2.0
 _BASELINE = 0.04
 """As a share of the scene's depth."""
@@ -32,7 +32,7 @@ def wants_keyframe(change: SinceKeyframe) -> bool:
     if change.unmapped_keyframes > 0:
         return False
     if change.parallax_px > _INIT_PARALLAX_PX:
-        return change.elapsed_s > _MIN_INTERVAL_S / 2
+        return change.elapsed_s > _MIN_INTERVAL_S / 3
     return change.elapsed_s > _MIN_INTERVAL_S and (
         change.kept_share < _KEPT_SHARE
         or change.baseline > _BASELINE

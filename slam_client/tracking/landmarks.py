@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
 from slam_client.exchange import KeyframePoses, Points
 from slam_client.tracking.corners import MARGIN_PX
 from slam_client.tracking.patches import Patches
-from slam_client.tracking.pose_solver import Lines
+from slam_client.tracking.pose_solver import Lines, into_camera
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.rays import rays_to
+from slam_core.geometry.lens import pixel_of
 from slam_core.geometry.transforms import Rigid
+from slam_core.jit import compiled
 
 _SIGMA_INFLATION = 2.0  # The mapper's figure takes the keyframe poses as exact.
 _SEARCH_PX = 4.0
-_MIN_VIEW_COSINE = np.cos(np.radians(40))
+_MIN_VIEW_COSINE = math.cos(math.radians(40))
 _MAX_ZOOM = 2.5
-
-
-@dataclass(frozen=True, eq=False)
-class Sought:
-    """Landmarks that should be in view."""
-
-    rows: Ints
-    pixels: Floats
 
 
 class Landmarks:
@@ -41,8 +34,7 @@ class Landmarks:
         """`slots` holds each keyframe's pyramid. Failed searches are remembered from `earlier`."""
         self.points, self.mapped, self._camera = points, points.mapped, camera
         self.lines = Lines(*keyframes.lines(points), points.inverse_depths, _SIGMA_INFLATION * points.sigmas)
-        hosts = keyframes.rows(points.hosts)
-        self._slots, self._host_rotations = slots[hosts], keyframes.rotations[hosts]
+        self._hosts, self._rotations, self._slots = keyframes.rows(points.hosts), keyframes.rotations, slots
         self._misses, self._retry_at = np.zeros((2, len(points)), np.int64)
         if earlier:
             rows, known = find_sorted(earlier.points.ids, points.ids)
@@ -51,61 +43,130 @@ class Landmarks:
                 earlier._retry_at[rows[known]],
             )
 
-    def rays(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Floats:
-        return rays_to(self.scaled_positions(rows, inverse_depths, pose))
+    def scaled_positions(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Floats:
+        """In the camera, times the inverse depth, which keeps distant points finite."""
+        return _scaled_positions(self.lines.origins, self.lines.directions, rows, inverse_depths, pose.matrix)
 
     def flows(self, rows: Ints, inverse_depths: Floats, before: Rigid, after: Rigid) -> Floats:
         """How far the rays move between two poses. Zero for a point that is behind either."""
-        flows = self.rays(rows, inverse_depths, after) - self.rays(rows, inverse_depths, before)
-        return np.where(np.abs(flows) < 10, flows, 0)
-
-    def scaled_positions(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Floats:
-        """In the camera, times the inverse depth, which keeps distant points finite."""
-        shifts = inverse_depths[:, None] * (self.lines.origins[rows] - pose.translation)
-        return np.asarray((self.lines.directions[rows] + shifts) @ pose.rotation)
+        return _flows(
+            self.lines.origins, self.lines.directions, rows, inverse_depths, before.matrix, after.matrix
+        )
 
     def patches(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Patches:
-        """Each patch as the camera should see it."""
-        centres, rays = self.scaled_positions(rows, inverse_depths, pose), self.points.rays[rows]
-        step = 1 / self._camera.focal_px
-        shifts = inverse_depths[:, None] * (self.lines.origins[rows] - pose.translation)
-        axes = (
-            self._host_rotations[rows][:, :, :2].transpose(2, 0, 1)
-            + self.points.slopes[rows].T[..., None] * shifts
+        """Each patch as the camera should see it, taking it to face its host."""
+        hosts, positions = self._hosts[rows], self.scaled_positions(rows, inverse_depths, pose)
+        warps = _warps(
+            self._camera.lens_array, positions, self.points.rays, rows, self._rotations, hosts, pose.matrix
         )
-        axes = axes @ pose.rotation * step
-        in_camera = self._offsets(rays_to(np.vstack([centres, *(centres + axes)])))
-        in_host = self._offsets(np.vstack([rays, rays + (step, 0), rays + (0, step)]))
-        (a, b), (c, d) = in_camera.transpose(1, 2, 0)
-        inverses = np.array([[d, -b], [-c, a]]) / np.maximum(a * d - b * c, 1e-6)
-        return Patches(self._slots[rows], self.points.pixels[rows], in_host @ inverses.transpose(2, 0, 1))
+        return Patches(self._slots[hosts], self.points.pixels.take(rows, axis=0), warps)
 
-    def in_view(self, pose: Rigid, frame_number: int, tracked: Ints) -> Sought:
-        """Untracked landmarks that should look as they did, and whose place is known closely."""
-        due = self._retry_at <= frame_number
+    def in_view(self, pose: Rigid, frame_number: int, tracked: Ints) -> tuple[Ints, Floats]:
+        """Rows and pixels of untracked landmarks that should look as they did, at a well-known place."""
+        due, lines, camera = self._retry_at <= frame_number, self.lines, self._camera
         due[tracked] = False
-        rows = np.flatnonzero(due)
-        positions = self.scaled_positions(rows, self.lines.inverse_depths[rows], pose)
-        pixels = self._camera.pixels(rays_to(positions))
-        inside = self._camera.contains(pixels, 2 * MARGIN_PX)
-        rows, pixels = rows[inside], pixels[inside]
-        findable = self._findable(rows, positions[inside], pose)
-        return Sought(rows[findable], pixels[findable])
+        limits = np.array(
+            [2 * MARGIN_PX, camera.width - 1 - 2 * MARGIN_PX, camera.height - 1 - 2 * MARGIN_PX]
+        )
+        return _in_view(
+            camera.lens_array,
+            limits,
+            lines.origins,
+            lines.directions,
+            lines.inverse_depths,
+            self.points.sigmas,
+            due,
+            pose.matrix,
+        )
 
     def note_misses(self, rows: Ints, frame_number: int) -> None:
         """Each miss doubles the wait before the next search."""
         self._misses[rows] += 1
         self._retry_at[rows] = frame_number + 2 ** np.minimum(self._misses[rows], 7)
 
-    def _findable(self, rows: Ints, positions: Floats, pose: Rigid) -> Mask:
-        then, distances = self.lines.directions[rows] @ pose.rotation, np.linalg.norm(positions, axis=1)
-        lengths = np.linalg.norm(then, axis=1)
-        alike = (then * positions).sum(axis=1) > _MIN_VIEW_COSINE * lengths * distances
-        alike &= np.abs(np.log(distances / lengths)) < np.log(_MAX_ZOOM)
-        baselines = np.linalg.norm(self.lines.origins[rows] - pose.translation, axis=1)
-        return np.asarray(alike & (baselines * self.points.sigmas[rows] * self._camera.focal_px < _SEARCH_PX))
 
-    def _offsets(self, rays: Floats) -> Floats:
-        """From three stacked sets of rays, the pixel offsets of the last two as columns (n, 2, 2)."""
-        pixels = self._camera.pixels(rays).reshape(3, -1, 2)
-        return np.asarray((pixels[1:] - pixels[0]).transpose(1, 2, 0))
+@compiled
+def _scaled_positions(
+    origins: Floats, directions: Floats, rows: Ints, inverse_depths: Floats, pose: Floats
+) -> Floats:
+    positions = np.empty((len(rows), 3))
+    for i, row in enumerate(rows):
+        for axis in range(3):
+            positions[i, axis] = directions[row, axis] + inverse_depths[i] * (
+                origins[row, axis] - pose[axis, 3]
+            )
+        positions[i, 0], positions[i, 1], positions[i, 2] = into_camera(
+            pose, positions[i, 0], positions[i, 1], positions[i, 2]
+        )
+    return positions
+
+
+@compiled
+def _flows(
+    origins: Floats, directions: Floats, rows: Ints, inverse_depths: Floats, before: Floats, after: Floats
+) -> Floats:
+    start = _scaled_positions(origins, directions, rows, inverse_depths, before)
+    end = _scaled_positions(origins, directions, rows, inverse_depths, after)
+    flows = np.zeros((len(rows), 2))
+    for i in range(len(rows)):
+        if min(start[i, 2], end[i, 2]) > 0.05:
+            for axis in range(2):
+                flows[i, axis] = end[i, axis] / end[i, 2] - start[i, axis] / start[i, 2]
+    return flows
+
+
+@compiled
+def _warps(
+    lens: Floats, positions: Floats, rays: Floats, rows: Ints, rotations: Floats, hosts: Ints, pose: Floats
+) -> Floats:
+    """A small step along each of the host's image axes is projected into both images."""
+    warps, step = np.zeros((len(rows), 2, 2)), 1 / lens[0]
+    here, there = np.empty((2, 2)), np.empty((2, 2))
+    for i, row in enumerate(rows):
+        x, y, z, host = positions[i, 0], positions[i, 1], max(positions[i, 2], 0.05), hosts[i]
+        (u, v), (host_u, host_v) = pixel_of(lens, x / z, y / z), pixel_of(lens, rays[row, 0], rays[row, 1])
+        for axis in range(2):
+            dx, dy, dz = into_camera(
+                pose, rotations[host, 0, axis], rotations[host, 1, axis], rotations[host, 2, axis]
+            )
+            to_u, to_v = pixel_of(lens, (x + step * dx) / (z + step * dz), (y + step * dy) / (z + step * dz))
+            here[0, axis], here[1, axis] = to_u - u, to_v - v
+            to_u, to_v = pixel_of(lens, rays[row, 0] + step * (1 - axis), rays[row, 1] + step * axis)
+            there[0, axis], there[1, axis] = to_u - host_u, to_v - host_v
+        determinant = max(here[0, 0] * here[1, 1] - here[0, 1] * here[1, 0], 1e-6)
+        for axis in range(2):  # `there` times the inverse of `here`.
+            warps[i, axis, 0] = (there[axis, 0] * here[1, 1] - there[axis, 1] * here[1, 0]) / determinant
+            warps[i, axis, 1] = (there[axis, 1] * here[0, 0] - there[axis, 0] * here[0, 1]) / determinant
+    return warps
+
+
+@compiled
+def _in_view(
+    lens: Floats,
+    limits: Floats,
+    origins: Floats,
+    directions: Floats,
+    inverse_depths: Floats,
+    sigmas: Floats,
+    due: Mask,
+    pose: Floats,
+) -> tuple[Ints, Floats]:
+    rows, pixels, count = np.empty(len(due), np.int64), np.empty((len(due), 2)), 0
+    for row in range(len(due)):
+        if not due[row]:
+            continue
+        a, b, c = into_camera(pose, directions[row, 0], directions[row, 1], directions[row, 2])
+        dx, dy, dz = into_camera(
+            pose, origins[row, 0] - pose[0, 3], origins[row, 1] - pose[1, 3], origins[row, 2] - pose[2, 3]
+        )
+        x, y, z = a + inverse_depths[row] * dx, b + inverse_depths[row] * dy, c + inverse_depths[row] * dz
+        u, v = pixel_of(lens, x / max(z, 1e-9), y / max(z, 1e-9))
+        then, now = math.sqrt(a * a + b * b + c * c), math.sqrt(x * x + y * y + z * z)
+        alike = (
+            a * x + b * y + c * z > _MIN_VIEW_COSINE * then * now and max(then / now, now / then) < _MAX_ZOOM
+        )
+        certain = math.sqrt(dx * dx + dy * dy + dz * dz) * sigmas[row] * lens[0] < _SEARCH_PX
+        if alike and certain and limits[0] < u < limits[1] and limits[0] < v < limits[2]:
+            rows[count], pixels[count, 0], pixels[count, 1] = row, u, v
+            count += 1
+    return rows[:count], pixels[:count]

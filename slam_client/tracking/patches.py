@@ -53,7 +53,8 @@ def find_patches(pyramids: Pyramids, patches: Patches, slot: int, guesses: Float
 def follow(pyramids: Pyramids, patches: Patches, slot: int, guesses: Floats) -> Found:
     """A search to half resolution: near the guesses first, and from the top for what that misses."""
     found = find_patches(pyramids, patches, slot, guesses, range(1, 3))
-    missed = np.flatnonzero(found.scores < 0.93)
+    if len(missed := (found.scores < 0.9).nonzero()[0]) == 0:
+        return found
     again = find_patches(pyramids, patches[missed], slot, guesses[missed], range(1, LEVELS))
     better = again.scores > found.scores[missed]
     found.pixels[missed[better]], found.scores[missed[better]] = again.pixels[better], again.scores[better]

@@ -25,6 +25,7 @@ from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Image, find_sorted
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, Similarity, nearest_rotation
 
 _FAILURES_BEFORE_RESTART = 3
@@ -82,7 +83,7 @@ class Tracker:
         self._motion = _Motion(0.0, Rigid(), Rigid(), 1.0)
         self._frames, self._failures = 0, _FAILURES_BEFORE_RESTART
         self._first_of_run = self._newest = self._newest_mapped = -1
-        self._keyframe_time_s, self._keyframe_tracks = 0.0, 0
+        self._keyframe_time_s, self._keyframe_tracks, self._scene_inverse_depth = 0.0, 0, 1.0
         self._onward: Flows | None = None
 
     @property
@@ -143,7 +144,7 @@ class Tracker:
     def _continue(self, time_s: float) -> bool:
         if len(self._tracks) >= MIN_TRACKS:
             has_depth = self.state.has_depth
-            position_sigma = _POSITION_SIGMA / self._inverse_depth() if has_depth else 1e-9
+            position_sigma = _POSITION_SIGMA / self._scene_inverse_depth if has_depth else 1e-9
             tracker = FrameTracker(
                 self.optics,
                 self._grid,
@@ -218,6 +219,7 @@ class Tracker:
         self._slots = {number: self._slots[number] for number in keyframes.ids.tolist()}
         slots = np.array(list(self._slots.values()), np.int64)
         self._landmarks = Landmarks(points, keyframes, slots, self.camera, self._landmarks)
+        self._scene_inverse_depth = self._inverse_depth()
 
     def _detect(self, tracked: Floats) -> Floats:
         half_image = self._pyramids.level(self._frame_slots[1], 1)
@@ -245,13 +247,15 @@ class Tracker:
     def _change(self, time_s: float) -> SinceKeyframe:
         tracks, state, parallax_px = self._tracks, self.state, 0.0
         if not state.has_depth:
-            unexplained = tracks.rays - self._landmarks.rays(tracks.rows, tracks.inverse_depths, self.pose)
+            unexplained = tracks.rays - rays_to(
+                self._landmarks.scaled_positions(tracks.rows, tracks.inverse_depths, self.pose)
+            )
             parallax_px = float(np.median(np.linalg.norm(unexplained, axis=1))) * self.camera.focal_px
         return SinceKeyframe(
             elapsed_s=time_s - self._keyframe_time_s,
             kept_share=len(tracks) / self._keyframe_tracks,
             baseline=float(np.linalg.norm(self.pose.translation - self.keyframes.centres[-1]))
-            * self._inverse_depth(),
+            * self._scene_inverse_depth,
             parallax_px=parallax_px,
             unmapped_keyframes=self._newest - self._newest_mapped,
             awaiting_fix=self._wants_fixes and state.world_from_local is None,

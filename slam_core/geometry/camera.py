@@ -18,7 +18,6 @@ Lens = Literal["radtan", "fisheye"]
 _COEFFICIENTS = {"radtan": 8, "fisheye": 4}
 _MAX_RAY = 4.0  # 76 degrees off the axis. Further out the plane z = 1 is of no use.
 _ASPECT_TOLERANCE = 0.01
-_UNDISTORT_UNTIL = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -89,21 +88,19 @@ class Camera:
 
     def pixels(self, rays: Floats) -> Floats:
         """Where rays (n, 2) meet the image. Rays that the lens cannot see land far outside it."""
-        if not self.is_pinhole:
-            x, y = rays[:, 0], rays[:, 1]
-            visible = x * x + y * y <= self._max_ray**2
-            rays = np.where(visible[:, None], self._distort(x * visible, y * visible), 1e6)
-        pixels: Floats = rays * (self.fx, self.fy) + (self.cx, self.cy)
-        return pixels
+        if self.is_pinhole:
+            return np.asarray(rays * (self.fx, self.fy) + (self.cx, self.cy))
+        from slam_core.geometry.lens import pixels_of  # Numba is slow to load.
+
+        return pixels_of(self.lens_array, np.ascontiguousarray(rays, float))
 
     def rays(self, pixels: Floats) -> Floats:
         """The rays (n, 2) that pixels see."""
-        if self.is_pinhole or len(pixels) == 0:
+        if self.is_pinhole:
             return np.asarray((pixels - np.array([self.cx, self.cy])) / (self.fx, self.fy))
-        undistort = cv2.fisheye.undistortPoints if self.lens == "fisheye" else cv2.undistortPoints
-        points = np.ascontiguousarray(pixels, float)[:, None]
-        rays = undistort(points, self.matrix, self.coefficients, criteria=_UNDISTORT_UNTIL)
-        return np.asarray(rays).reshape(-1, 2)
+        from slam_core.geometry.lens import rays_of
+
+        return rays_of(self.lens_array, np.ascontiguousarray(pixels, float))
 
     def pixel_sizes(self, pixels: Floats) -> Floats:
         """How far a ray moves for one pixel, which towards the rim of a wide lens is much further."""
@@ -120,26 +117,18 @@ class Camera:
         """Which pixels the lens model holds for. A wide fisheye's rim is not among them."""
         return np.asarray(np.abs(self.pixels(self.rays(pixels)) - pixels).max(axis=1) < 0.1)
 
-    def _distort(self, x: Floats, y: Floats) -> Floats:
-        r2 = x * x + y * y
-        if self.lens == "fisheye":
-            k1, k2, k3, k4 = self.coefficients
-            radius = np.sqrt(r2) + 1e-12
-            angle = np.arctan(radius)
-            a2 = angle * angle
-            gain = angle * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4)))) / radius
-            return np.column_stack([gain * x, gain * y])
-        k1, k2, p1, p2, k3, k4, k5, k6 = self.coefficients
-        gain = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-        gain += 2 * (p1 * y + p2 * x)
-        return np.column_stack([gain * x + p2 * r2, gain * y + p1 * r2])
-
     @cached_property
-    def _max_ray(self) -> float:
-        """The radius at which the lens polynomial turns back towards the image centre."""
+    def lens_array(self) -> Floats:
+        """For compiled code. The lens sees as far as its polynomial takes rays outwards."""
+        from slam_core.geometry.lens import pixels_of
+
+        lens = np.array(
+            [self.fx, self.fy, self.cx, self.cy, self.lens == "fisheye", _MAX_RAY, *self.coefficients]
+        )
         radii = np.linspace(0, _MAX_RAY, 400)
-        turned = np.diff(self._distort(radii, 0 * radii)[:, 0]) <= 0
-        return float(radii[turned.argmax()]) if turned.any() else _MAX_RAY
+        turned = np.diff(pixels_of(lens, np.column_stack([radii, 0 * radii]))[:, 0]) <= 0
+        lens[5] = radii[turned.argmax()] if turned.any() else _MAX_RAY
+        return lens
 
     def has_aspect(self, width: int, height: int) -> bool:
         return abs(self.width * height / (self.height * width) - 1) <= _ASPECT_TOLERANCE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -33,10 +34,10 @@ class Rigid:
         """Hamilton, x y z w, with w >= 0."""
         return np.asarray(Rotation.from_matrix(self.rotation).as_quat(canonical=True))
 
-    @property
+    @cached_property
     def matrix(self) -> Floats:
-        matrix = np.eye(4)
-        matrix[:3, :3], matrix[:3, 3] = self.rotation, self.translation
+        matrix = np.zeros((4, 4))
+        matrix[:3, :3], matrix[:3, 3], matrix[3, 3] = self.rotation, self.translation, 1
         return matrix
 
     @property
