@@ -11,7 +11,7 @@ IndexKind = Literal["faiss", "kdforest"]
 
 
 class SearchSettings(Settings):
-    sift: SiftSettings = SiftSettings(max_pixels=230_000, max_features=1200)
+    sift: SiftSettings = SiftSettings(max_pixels=170_000, max_features=1000)
     index: IndexKind = "faiss"
     threshold_px: float = Field(5.0, gt=0)
     min_inliers: int = Field(20, ge=8)

@@ -26,6 +26,7 @@ from slam_core.stopwatch import Stopwatch
 from slam_core.wire.jpeg import decompress
 from slam_core.wire.messages import Fix, Jpeg, Localization, Prior, Timings
 
+_THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
 _GUIDED_RADIUS = 3.0  # Times the inlier threshold: how wrong a session's own pose may be.
 _MIN_GUIDED_SHARE = 0.6  # Round a wrong pose, about one guided match in nine fits by chance.
 _MAX_SIGMA_DEG = 0.5  # A pose less sure than this rests on one small patch of the image.
@@ -80,7 +81,7 @@ class Locator:
         watch = watch or Stopwatch()
         features = extract(grey, camera, self.settings.sift)
         extract_ms = watch.lap_ms()
-        threshold = self.settings.threshold_px / camera.within(self.settings.sift.max_pixels * 4 / 3).focal_px
+        threshold = self.settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
         where = Whereabouts.of(prior or Prior(), expected, self.atlas.frame)
         search = _Search(features, where, threshold, estimate_focal, self.settings)
         located = self._find(search, self._suggested_cells(grey, features), expected)

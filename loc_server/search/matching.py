@@ -17,7 +17,7 @@ from slam_core.geometry.transforms import Rigid
 _CANDIDATES = 6
 _RATIO = 0.85
 _GUIDED_CANDIDATES = 8
-_GUIDED_DISTANCE = 0.42
+_GUIDED_DISTANCE = 0.5
 """Between unit descriptors. Unrelated ones are about 0.75 apart."""
 
 

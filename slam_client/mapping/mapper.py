@@ -37,9 +37,12 @@ _SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the ne
 
 class Mapper:
     def __init__(self, camera: Camera, settings: ClientSettings, free_lens: bool) -> None:
-        """The lens is not `free` with a server, whose map and anchors rest on the given calibration."""
+        """The lens is not free with a server, whose anchors rest on the given calibration.
+
+        Nor is a lens that has been measured. A claim of no distortion at all is seldom exact.
+        """
         self.camera, self.map = camera, LocalMap(camera)
-        self._settings, self._free_lens = settings, free_lens
+        self._settings, self._free_lens = settings, free_lens and camera.is_pinhole
         self._calibrate_at = _FIRST_CALIBRATION_KEYFRAMES
         self._anchoring = Anchoring(self.map, settings.anchors)
         self._loops = LoopCloser(self.map, settings.seed)

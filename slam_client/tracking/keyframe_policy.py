@@ -7,6 +7,7 @@ _INIT_PARALLAX_PX = 2.0
 _BASELINE = 0.04
 """As a share of the scene's depth."""
 _KEPT_SHARE, _URGENT_SHARE = 0.75, 0.5
+_FEW_MAPPED = 100
 _MAX_INTERVAL_S = 0.6
 _UNLOCALIZED_INTERVAL_S = 0.3
 
@@ -18,6 +19,8 @@ class SinceKeyframe:
     elapsed_s: float
     kept_share: float
     """Tracks now, over tracks then."""
+    mapped: int
+    """Tracks of known depth."""
     baseline: float
     parallax_px: float
     """Image motion that turning does not explain. It counts only while the map has no depth."""
@@ -31,7 +34,7 @@ def wants_keyframe(change: SinceKeyframe) -> bool:
         return change.unmapped_keyframes < 4
     if change.unmapped_keyframes > 0:
         return False
-    if change.parallax_px > _INIT_PARALLAX_PX:
+    if change.parallax_px > _INIT_PARALLAX_PX or (change.mapped < _FEW_MAPPED and change.baseline > _BASELINE):
         return change.elapsed_s > _MIN_INTERVAL_S / 3
     return change.elapsed_s > _MIN_INTERVAL_S and (
         change.kept_share < _KEPT_SHARE

@@ -14,7 +14,7 @@ from slam_client.tracking.pyramids import BORDER, LEVELS, Pyramids
 from slam_core.arrays import Floats, Image, Ints, Table
 from slam_core.jit import compiled
 
-SIZE = 12
+SIZE = 10
 _RIM = SIZE + 2  # With the ring of pixels that gradients need.
 _ROW = 16  # Patches are kept in rows this long, so that each sum is one flat loop of whole vectors.
 _FLAT = SIZE * _ROW

@@ -256,6 +256,7 @@ class Tracker:
             kept_share=len(tracks) / self._keyframe_tracks,
             baseline=float(np.linalg.norm(self.pose.translation - self.keyframes.centres[-1]))
             * self._scene_inverse_depth,
+            mapped=int(self._landmarks.mapped[tracks.rows].sum()),
             parallax_px=parallax_px,
             unmapped_keyframes=self._newest - self._newest_mapped,
             awaiting_fix=self._wants_fixes and state.world_from_local is None,
