@@ -17,7 +17,7 @@ from slam_core.geometry.triangulation import Sightings, triangulate
 from slam_core.maps.survey import Observations, Survey, View
 
 _THRESHOLD_SIGMAS = 5.0
-_MIN_PARALLAX_DEG = 1.5
+_MIN_PARALLAX_DEG = 2.5
 _MIN_PAIR_INLIERS = 10
 _ROUNDS = 2  # A false match chains two points into one track. The second round finds the other.
 

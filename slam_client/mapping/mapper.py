@@ -25,7 +25,7 @@ from slam_core.geometry.transforms import Similarity
 from slam_core.wire.messages import KeyframeAnswer
 
 _LOCAL_ITERATIONS, _GLOBAL_ITERATIONS = 4, 8
-_LOCAL_ANCHORS, _GLOBAL_ANCHORS = 120, 1000
+_LOCAL_ANCHORS, _GLOBAL_ANCHORS = 160, 1000
 _LIVE_GLOBAL_KEYFRAMES = 40  # A larger adjustment would leave the tracker too long without points.
 _FIRST_CALIBRATION_KEYFRAMES, _GROWTH = 5, 1.6
 _SHUTTER_DOUBT_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
