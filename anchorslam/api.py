@@ -1,6 +1,7 @@
 """The public Python API. Everything else in these packages may change between releases."""
 
 from loc_server.search.locator import Locator
+from slam_client.odometry import OdometrySession
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.annotations import Annotation
@@ -20,6 +21,7 @@ __all__ = [
     "Estimate",
     "GpsFix",
     "Locator",
+    "OdometrySession",
     "Prior",
     "Rigid",
     "Server",

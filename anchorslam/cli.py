@@ -8,7 +8,23 @@ from typing import Annotated
 import typer
 
 from anchorslam import __version__
-from anchorslam.commands import demo, evaluate, experiment, load, localize, map_build, map_info, serve, track
+from anchorslam.commands import (
+    annotate,
+    calibrate,
+    demo,
+    evaluate,
+    experiment,
+    load,
+    localize,
+    map_build,
+    map_export,
+    map_extend,
+    map_import,
+    map_info,
+    map_view,
+    serve,
+    track,
+)
 from slam_core.errors import AnchorSlamError
 
 _STYLE = {
@@ -23,12 +39,17 @@ maps = typer.Typer(help="Build, inspect and convert maps.", **_STYLE)  # type: i
 
 _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
     "Start here": {"demo": demo.demo},
+    "Prepare a place": {"calibrate": calibrate.calibrate, "annotate": annotate.annotate},
     "Localize": {"serve": serve.serve, "track": track.track, "localize": localize.localize},
     "Measure": {"eval": evaluate.evaluate, "experiment": experiment.experiment, "load": load.load},
 }
 _MAP_COMMANDS: dict[str, Callable[..., None]] = {
     "build": map_build.build,
+    "import": map_import.import_colmap,
+    "extend": map_extend.extend,
     "info": map_info.info,
+    "view": map_view.view,
+    "export": map_export.export,
 }
 
 for task, commands in _COMMANDS.items():

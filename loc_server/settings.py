@@ -13,21 +13,21 @@ IndexKind = Literal["faiss", "kdforest"]
 class SearchSettings(Settings):
     sift: SiftSettings = SiftSettings(max_pixels=170_000, max_features=1000)
     index: IndexKind = "faiss"
-    threshold_px: float = Field(5.0, gt=0)
-    min_inliers: int = Field(20, ge=8)
+    threshold_px: float = Field(default=5.0, gt=0)
+    min_inliers: int = Field(default=20, ge=8)
     slices: bool = True
     guided: bool = True
-    memory_bytes: int = Field(2 * 2**30, ge=2**20)
+    memory_bytes: int = Field(default=2 * 2**30, ge=2**20)
     """For each map's loaded cells."""
-    seed: int = Field(0, ge=0, lt=2**31)
+    seed: int = Field(default=0, ge=0, lt=2**31)
 
 
 class Limits(Settings):
-    sessions: int = Field(256, ge=1)
-    queue: int = Field(32, ge=1)
+    sessions: int = Field(default=256, ge=1)
+    queue: int = Field(default=32, ge=1)
     """Requests that wait for a core."""
-    requests_per_s: float = Field(60.0, gt=0)
+    requests_per_s: float = Field(default=60.0, gt=0)
     """Of one session, with a burst of a second's worth."""
-    keyframes: int = Field(500_000, ge=1)
+    keyframes: int = Field(default=500_000, ge=1)
     """Of one session. At three a second this is two days."""
-    idle_s: float = Field(120.0, gt=0)
+    idle_s: float = Field(default=120.0, gt=0)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from map_builder.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.shots import Shot
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.features.sift import dequantize
@@ -20,26 +21,40 @@ _FEW_VIEWS = 40
 _RATIO = 0.85  # Looser than Lowe's 0.8, since geometry checks every match afterwards.
 
 
-def choose_pairs(shots: Sequence[Shot], seed: int) -> list[tuple[int, int]]:
-    """Neighbours in time, and views from other times that look alike."""
+def choose_pairs(shots: Sequence[Shot], seed: int, first_new: int = 0) -> list[tuple[int, int]]:
+    """Neighbours in time, and views from other times that look alike. Old views are not paired."""
     count = len(shots)
     # A few photos are cheap to match widely, and need it, as they overlap less than video does.
-    steps, lookalikes = (_NEIGHBOURS, _LOOKALIKES) if count > _FEW_VIEWS else (range(1, 5), 4)
-    pairs = {(first, first + step) for step in steps for first in range(count - step)}
+    steps, lookalikes = (_NEIGHBOURS, _LOOKALIKES) if count - first_new > _FEW_VIEWS else (range(1, 5), 4)
+    pairs = {(first, first + step) for step in steps for first in range(first_new, count - step)}
     vlad = Vlad.train([shot.features.descriptors for shot in shots], seed)
     looks = np.array([vlad.describe(shot.features.descriptors) for shot in shots])
-    for view in range(count):
-        others = [other for other in np.argsort(looks @ -looks[view]) if abs(other - view) > max(steps)]
-        pairs |= {(min(view, int(other)), max(view, int(other))) for other in others[:lookalikes]}
+    for view in range(first_new, count):
+        alike = np.argsort(looks @ -looks[view])
+        others = [
+            *alike[(alike >= first_new) & (np.abs(alike - view) > max(steps))][:lookalikes],
+            *alike[alike < first_new][:4],
+        ]
+        pairs |= {(min(view, int(other)), max(view, int(other))) for other in others}
     return sorted(pairs)
 
 
 def match_pairs(
-    shots: Sequence[Shot], pairs: list[tuple[int, int]], workers: Workers, progress: Progress
+    shots: Sequence[Shot],
+    pairs: list[tuple[int, int]],
+    workers: Workers,
+    checkpoints: Checkpoints,
+    progress: Progress,
 ) -> Matches:
-    jobs = ((shots[a].features.descriptors, shots[b].features.descriptors) for a, b in pairs)
-    found = progress.over(workers.map(match_descriptors, jobs), "Matching views", len(pairs))
-    return dict(zip(pairs, found, strict=True))
+    descriptors = [shot.features.descriptors for shot in shots]
+    keys = list(map(key_of, descriptors))
+    jobs = ((key_of(keys[a], keys[b], _RATIO), (descriptors[a], descriptors[b])) for a, b in pairs)
+    found = progress.over(checkpoints.map(workers, _match_pair, jobs), "Matching views", len(pairs))
+    return {pair: rows for pair, (rows,) in zip(pairs, found, strict=True)}
+
+
+def _match_pair(pair: tuple[Floats, Floats]) -> Arrays:
+    return (match_descriptors(pair),)
 
 
 def match_descriptors(pair: tuple[Floats, Floats]) -> Ints:

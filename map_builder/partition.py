@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from map_builder.placing.grounding import Grounded
 from slam_core.arrays import Floats, Ints
 from slam_core.features.index import InvertedFile
 from slam_core.features.sift import dequantize, quantize
@@ -19,8 +20,8 @@ from slam_core.maps.places import Places, write_vlad
 from slam_core.maps.slices import SLICE_COUNT, in_slice, slice_path
 from slam_core.maps.store import MapWriter, writing_map
 from slam_core.maps.survey import Observations, Survey
-from slam_core.progress import SILENT, Progress
-from slam_core.workers import THREADS, Workers
+from slam_core.progress import Progress
+from slam_core.workers import Workers
 
 DEFAULT_CELL_SIZE_M = 150.0
 _OVERLAP = 0.15
@@ -39,14 +40,13 @@ class Cell:
 
 def write_map(
     folder: Path,
-    survey: Survey,
-    frame: WorldFrame,
-    *,
-    cell_size_m: float = DEFAULT_CELL_SIZE_M,
-    unregistered: Sequence[str] = (),
-    workers: Workers = THREADS,
-    progress: Progress = SILENT,
+    grounded: Grounded,
+    cell_size_m: float,
+    unregistered: Sequence[str],
+    workers: Workers,
+    progress: Progress,
 ) -> Manifest:
+    survey, frame = grounded.survey, grounded.frame
     cell_size = cell_size_m if frame.metric else None
     with writing_map(folder) as writer:
         writer.survey(survey)
@@ -62,6 +62,7 @@ def write_map(
             entries.append(cell_entry(cell, origin, [number for number in slices if number is not None]))
         manifest = Manifest(
             frame=frame,
+            fit=grounded.fit,
             points=len(survey.points),
             views=len(survey.views),
             cell_size=cell_size,

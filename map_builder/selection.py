@@ -1,11 +1,12 @@
 """Choosing a map's views from a recording: sharp frames, evenly spaced in image motion."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import cv2
 import numpy as np
 
 from slam_core.arrays import Image
+from slam_core.maps.picking import is_named
 from slam_core.progress import Progress
 from slam_core.recordings.recording import Frame, UnreadableFrameError
 
@@ -14,8 +15,8 @@ _SPACING = 0.035
 """Image motion between views, as a share of the image's diagonal."""
 
 
-def select_views(frames: Iterable[Frame], progress: Progress) -> Iterator[Frame]:
-    """The sharpest frame of each stretch of motion. Unrelated photos are each a stretch."""
+def select_views(frames: Iterable[Frame], needed: Sequence[str], progress: Progress) -> Iterator[Frame]:
+    """The sharpest frame of each stretch of motion, and the `needed` ones. A photo is a stretch."""
     previous: Image | None = None
     best: tuple[float, Frame] | None = None
     travelled = 0.0
@@ -26,10 +27,11 @@ def select_views(frames: Iterable[Frame], progress: Progress) -> Iterator[Frame]
             progress.note(f"skipped a frame: {error}")
             continue
         travelled += _motion(previous, thumbnail)
-        if best and travelled >= _SPACING:
+        is_needed = any(is_named(frame.name, name) for name in needed)
+        if best and (travelled >= _SPACING or (is_needed and best[0] == np.inf)):
             yield best[1]
-            best, travelled = None, min(travelled - _SPACING, _SPACING / 2)
-        sharpness = float(cv2.Laplacian(thumbnail, cv2.CV_32F).var())
+            best, travelled = None, float(np.clip(travelled - _SPACING, 0, _SPACING / 2))
+        sharpness = np.inf if is_needed else float(cv2.Laplacian(thumbnail, cv2.CV_32F).var())
         if best is None or sharpness > best[0]:
             best = (sharpness, frame)
         previous = thumbnail

@@ -1,54 +1,146 @@
 """Poses from matches alone: incremental structure from motion by COLMAP, on our own features."""
 
+from __future__ import annotations
+
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pycolmap
 
+from map_builder.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.pairing import Matches
 from map_builder.shots import Shot
+from map_builder.structure import Placed
 from slam_core.errors import MapError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.progress import Progress
-from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, from_colmap, to_colmap
-
-Placed = dict[int, tuple[Camera, Rigid]]
-"""The camera and the world-from-camera pose of each view that could be placed."""
+from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
+from slam_core.recordings.recording import WORKING_PIXELS
 
 _MIN_VIEWS = 3
 
 
-def reconstruct(
-    shots: Sequence[Shot], matches: Matches, calibrated: bool, seed: int, progress: Progress
-) -> Placed:
-    """The largest connected model. Intrinsics that were a guess are refined."""
-    quiet_colmap()
-    with tempfile.TemporaryDirectory(prefix="anchorslam-sfm-") as name:
-        folder = Path(name)
-        _write_database(folder, shots, matches, calibrated)
+@dataclass(frozen=True, eq=False)
+class Sfm:
+    """COLMAP numbers images from 1, and its thresholds suit images of the working size."""
+
+    shots: Sequence[Shot]
+    matches: Matches
+    calibrated: bool
+    """If not, the focal length and one distortion coefficient are refined."""
+    seed: int
+    known: Sequence[Rigid] = field(default_factory=list)
+    """The poses of the first shots, which then stay as they are, cameras too."""
+
+    def solve(self, checkpoints: Checkpoints, progress: Progress) -> Placed:
+        """The largest connected model."""
+        inputs = [
+            *(shot.features.rays for shot in self.shots),
+            *self.matches.values(),
+            *(pose.matrix for pose in self.known),
+        ]
+        views, poses, lenses = checkpoints.once(
+            key_of(self.calibrated, self.seed, *inputs), lambda: self._run(progress)
+        )
+        rows = zip(views.tolist(), poses, lenses.tolist(), strict=True)
+        return {view: (self._refined(view, *lens), Rigid.from_matrix(pose)) for view, pose, lens in rows}
+
+    def _refined(self, view: int, zoom: float, k1: float) -> Camera:
+        camera = self.shots[view].camera
+        return camera if self._is_fixed(view) else replace(camera.zoomed(zoom), distortion=(k1,))
+
+    def _is_fixed(self, view: int) -> bool:
+        return self.calibrated or view < len(self.known)
+
+    def _run(self, progress: Progress) -> Arrays:
+        quiet_colmap()
+        with tempfile.TemporaryDirectory(prefix="anchorslam-sfm-") as name:
+            folder = Path(name)
+            options, start = self._prepare(folder)
+            steps = iter(progress.over(range(len(self.shots) - len(self.known)), "Placing views"))
+            models = pycolmap.incremental_mapping(
+                folder / "database.db",
+                folder,
+                folder / "models",
+                options,
+                start,
+                next_image_callback=lambda: _advance(steps),
+            )
+            list(steps)
+        best = max(models.values(), key=lambda model: model.num_reg_images(), default=None)
+        if best is None or best.num_reg_images() < _MIN_VIEWS:
+            raise MapError(
+                f"structure from motion could not connect the {len(self.shots)} views: record again, "
+                "walking sideways past textured surfaces with plenty of overlap, or give --poses"
+            )
+        if not self.calibrated:
+            self._refine_intrinsics(best)
+        images = [best.images[number] for number in sorted(best.reg_image_ids())]
+        given_px = [_working(self.shots[image.image_id - 1]).focal_px for image in images]
+        lenses = [
+            (image.camera.params[0] / focal_px, image.camera.params[-1])
+            for image, focal_px in zip(images, given_px, strict=True)
+        ]
+        return (
+            np.array([image.image_id - 1 for image in images]),
+            np.array([pose_of(image).matrix for image in images]),
+            np.array(lenses),
+        )
+
+    def _refine_intrinsics(self, model: pycolmap.Reconstruction) -> None:
+        options, config = pycolmap.BundleAdjustmentOptions(), pycolmap.BundleAdjustmentConfig()
+        options.print_summary, options.ceres.loss_function_type = False, pycolmap.LossFunctionType.CAUCHY
+        options.ceres.solver_options.max_num_iterations = 40
+        for number in model.reg_image_ids():
+            config.add_image(number)
+            if number <= len(self.known):
+                config.set_constant_rig_from_world_pose(number)
+                config.set_constant_cam_intrinsics(model.images[number].camera_id)
+        if not self.known:
+            config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+        pycolmap.create_default_bundle_adjuster(options, config, model).solve()
+
+    def _prepare(self, folder: Path) -> tuple[pycolmap.IncrementalPipelineOptions, Path | str]:
+        """The options, and the model to start from."""
+        options, model = _options(self.seed), self._write_database(folder)
         verification = pycolmap.TwoViewGeometryOptions()
-        verification.ransac.random_seed = seed
+        verification.ransac.random_seed = self.seed
         pycolmap.verify_matches(folder / "database.db", folder / "pairs.txt", verification)
-        steps = iter(progress.over(range(len(shots)), "Placing views", len(shots)))
-        models = pycolmap.incremental_mapping(
-            folder / "database.db",
-            folder,
-            folder / "models",
-            _options(calibrated, seed),
-            next_image_callback=lambda: _advance(steps),
-        )
-        list(steps)
-    best = max(models.values(), key=lambda model: model.num_reg_images(), default=None)
-    if best is None or best.num_reg_images() < _MIN_VIEWS:
-        raise MapError(
-            f"structure from motion could not connect the {len(shots)} views: record again, "
-            "walking sideways past textured surfaces with plenty of overlap, or give --poses"
-        )
-    images = (best.images[number] for number in best.reg_image_ids())
-    return {int(image.name): placement(image) for image in images}
+        if not self.known:
+            return options, ""
+        options.fix_existing_frames, options.multiple_models = True, False
+        options.constant_cameras = set(model.cameras)
+        pycolmap.triangulate_points(model, folder / "database.db", folder, folder / "known", options=options)
+        return options, folder / "known"
+
+    def _write_database(self, folder: Path) -> pycolmap.Reconstruction:
+        """Returns a model of the known views."""
+        model, cameras = pycolmap.Reconstruction(), {}
+        with pycolmap.Database.open(folder / "database.db") as database:
+            for view, shot in enumerate(self.shots):
+                if (kind := (_working(shot), self._is_fixed(view))) not in cameras:
+                    cameras[kind] = colmap_camera(*kind, len(cameras) + 1)
+                    _add_camera(database, cameras[kind])
+                    if view < len(self.known):
+                        model.add_camera_with_trivial_rig(cameras[kind])
+                image = pycolmap.Image(name=str(view), camera_id=cameras[kind].camera_id, image_id=view + 1)
+                _add_image(database, image)
+                shrink = np.array([kind[0].width / shot.camera.width, kind[0].height / shot.camera.height])
+                database.write_keypoints(
+                    view + 1, ((shot.features.pixels + COLMAP_PIXEL_OFFSET) * shrink).astype(np.float32)
+                )
+                if view < len(self.known):
+                    model.add_image_with_trivial_frame(
+                        image, pycolmap.Rigid3d(self.known[view].inverse().matrix[:3])
+                    )
+            for (first, second), rows in self.matches.items():
+                database.write_matches(first + 1, second + 1, rows.astype(np.uint32))
+        (folder / "pairs.txt").write_text("".join(f"{first} {second}\n" for first, second in self.matches))
+        return model
 
 
 def quiet_colmap() -> None:
@@ -56,51 +148,51 @@ def quiet_colmap() -> None:
     pycolmap.logging.minloglevel = 3
 
 
-def placement(image: pycolmap.Image) -> tuple[Camera, Rigid]:
-    lens = image.camera
-    assert lens is not None
-    camera = from_colmap(lens.model.name, lens.width, lens.height, lens.params.tolist())
-    return camera, Rigid.from_matrix(image.cam_from_world().matrix()).inverse()
+def pose_of(image: pycolmap.Image) -> Rigid:
+    return Rigid.from_matrix(image.cam_from_world().matrix()).inverse()
+
+
+def colmap_camera(camera: Camera, calibrated: bool, number: int) -> pycolmap.Camera:
+    model, params = to_colmap(camera)
+    if not calibrated:
+        model, params = "SIMPLE_RADIAL", [camera.focal_px, *params[2:4], 0.0]
+    size = {"width": camera.width, "height": camera.height}
+    return pycolmap.Camera(camera_id=number, model=model, params=params, has_prior_focal_length=True, **size)
+
+
+def _add_camera(database: pycolmap.Database, camera: pycolmap.Camera) -> None:
+    """With a rig of its own, under the same number."""
+    database.write_camera(camera, use_camera_id=True)
+    rig = pycolmap.Rig(rig_id=camera.camera_id)
+    rig.add_ref_sensor(camera.sensor_id)
+    database.write_rig(rig, use_rig_id=True)
+
+
+def _add_image(database: pycolmap.Database, image: pycolmap.Image) -> None:
+    """With a frame of its own, under the same number."""
+    database.write_image(image, use_image_id=True)
+    frame = pycolmap.Frame(frame_id=image.image_id, rig_id=image.camera_id)
+    frame.add_data_id(image.data_id)
+    database.write_frame(frame, use_frame_id=True)
+
+
+def _working(shot: Shot) -> Camera:
+    return shot.camera.within(WORKING_PIXELS)
 
 
 def _advance(steps: Iterator[int]) -> None:
     next(steps, None)
 
 
-def _options(calibrated: bool, seed: int) -> pycolmap.IncrementalPipelineOptions:
+def _options(seed: int) -> pycolmap.IncrementalPipelineOptions:
     options = pycolmap.IncrementalPipelineOptions()
     options.random_seed, options.extract_colors, options.min_model_size = seed, False, _MIN_VIEWS
-    options.ba_refine_focal_length = options.ba_refine_extra_params = not calibrated
-    options.mapper.abs_pose_refine_focal_length = not calibrated
-    options.mapper.abs_pose_refine_extra_params = not calibrated
+    # A model of a few views would bend the lens to fit anything, so intrinsics wait until the end.
+    options.ba_refine_focal_length = options.ba_refine_extra_params = False
+    options.mapper.abs_pose_refine_focal_length = options.mapper.abs_pose_refine_extra_params = False
     # COLMAP's own presets for video: neighbouring views need less global adjustment.
     options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.4
     options.ba_global_max_refinements, options.ba_local_max_refinements = 2, 1
     options.mapper.init_min_tri_angle /= 2
+    options.mapper.init_max_forward_motion = 1.0  # People walk forwards.
     return options
-
-
-def _write_database(folder: Path, shots: Sequence[Shot], matches: Matches, calibrated: bool) -> None:
-    """COLMAP numbers from 1, and knows each image by our view number."""
-    with pycolmap.Database.open(folder / "database.db") as database:
-        cameras = {
-            camera: database.write_camera(_colmap_camera(camera, calibrated))
-            for camera in dict.fromkeys(shot.camera for shot in shots)
-        }
-        for view, shot in enumerate(shots):
-            image = pycolmap.Image(name=str(view), camera_id=cameras[shot.camera], image_id=view + 1)
-            database.write_image(image, use_image_id=True)
-            pixels = shot.features.pixels + COLMAP_PIXEL_OFFSET
-            database.write_keypoints(view + 1, pixels.astype(np.float32))
-        for (first, second), rows in matches.items():
-            database.write_matches(first + 1, second + 1, rows.astype(np.uint32))
-    (folder / "pairs.txt").write_text("".join(f"{first} {second}\n" for first, second in matches))
-
-
-def _colmap_camera(camera: Camera, calibrated: bool) -> pycolmap.Camera:
-    model, params = to_colmap(camera)
-    if not calibrated:
-        model, params = "SIMPLE_RADIAL", [camera.focal_px, *params[2:4], 0.0]
-    return pycolmap.Camera(
-        model=model, width=camera.width, height=camera.height, params=params, has_prior_focal_length=True
-    )

@@ -1,31 +1,21 @@
-"""A chosen frame reduced to what map building needs, so that its pixels can be let go."""
+"""Chosen frames reduced to what map building needs, so that their pixels can be let go."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from slam_core.arrays import Image, Ints
-from slam_core.features.sift import Features, SiftSettings, extract
+from map_builder.checkpoints import Arrays, Checkpoints, key_of
+from slam_core.arrays import Floats, Image, Ints
+from slam_core.features.sift import EXTRACTOR, Features, SiftSettings, extract
 from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
-from slam_core.recordings.recording import Frame, to_grey
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """A decoded frame, which unlike a `Frame` can be sent to another machine."""
-
-    name: str
-    time_s: float
-    camera: Camera
-    gps: GpsFix | None
-    image: Image
-
-    @staticmethod
-    def of(frame: Frame) -> Picture:
-        return Picture(frame.name, frame.time_s, frame.camera, frame.gps, frame.colour())
+from slam_core.maps.survey import Survey
+from slam_core.recordings.recording import WORKING_PIXELS, Frame, to_grey
+from slam_core.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +23,13 @@ class Shot:
     name: str
     time_s: float
     camera: Camera
-    gps: GpsFix | None
+    """At the recorded size, so that pixels are those that the user sees."""
     features: Features
     colours: Ints
     """RGB under each feature."""
+    gps: GpsFix | None = None
+    up: Floats | None = None
+    """Against gravity, in the camera."""
 
     def through(self, camera: Camera) -> Shot:
         """The same picture under better intrinsics."""
@@ -44,8 +37,57 @@ class Shot:
         return replace(self, camera=camera, features=features)
 
 
-def describe(picture: Picture, settings: SiftSettings) -> Shot:
-    features = extract(to_grey(picture.image), picture.camera, settings)
-    columns, rows = np.rint(features.pixels).astype(int).T
-    colours = picture.image[rows, columns, ::-1]
-    return Shot(picture.name, picture.time_s, picture.camera, picture.gps, features, colours)
+def describe_frames(
+    frames: Iterable[Frame], settings: SiftSettings, workers: Workers, checkpoints: Checkpoints
+) -> list[Shot]:
+    blanks: list[Shot] = []
+
+    def jobs() -> Iterator[tuple[str, tuple[Image, Camera]]]:
+        for frame in frames:
+            image, camera = frame.colour(), frame.camera.resized(*frame.size)
+            blanks.append(
+                Shot(
+                    frame.name,
+                    frame.time_s,
+                    camera,
+                    Features.none(),
+                    np.empty((0, 3)),
+                    frame.gps,
+                    frame.prior.up_in_camera,
+                )
+            )
+            yield key_of(EXTRACTOR, settings, camera, image), (image, camera)
+
+    results = list(checkpoints.map(workers, partial(_describe, settings=settings), jobs()))
+    return [
+        replace(shot, features=Features(*columns), colours=colours)
+        for shot, (*columns, colours) in zip(blanks, results, strict=True)
+    ]
+
+
+def shots_of(survey: Survey) -> tuple[list[Shot], Ints]:
+    """A map's views with the features that became points, and each observation's place among them."""
+    seen, rays, shots, places = (
+        survey.observations,
+        survey.observed_rays(),
+        [],
+        np.empty(len(survey.observations), int),
+    )
+    for number, view in enumerate(survey.views):
+        rows = np.flatnonzero(seen.views == number)
+        sigmas = np.full(len(rows), 0.6 / view.camera.within(WORKING_PIXELS).focal_px)
+        features = Features(
+            seen.pixels[rows].astype(float), rays[rows], sigmas, seen.angles_deg[rows], seen.descriptors[rows]
+        )
+        shots.append(Shot(view.name, view.time_s, view.camera, features, survey.colours[seen.points[rows]]))
+        places[rows] = np.arange(len(rows))
+    return shots, places
+
+
+def _describe(job: tuple[Image, Camera], settings: SiftSettings) -> Arrays:
+    image, camera = job
+    features = extract(to_grey(image), camera, settings)
+    columns, rows = (
+        ((features.pixels + 0.5) * image.shape[1::-1] / (camera.width, camera.height)).astype(int).T
+    )
+    return *vars(features).values(), image[rows, columns, ::-1]

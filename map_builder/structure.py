@@ -10,11 +10,15 @@ from map_builder.pairing import Matches
 from map_builder.shots import Shot
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.features.sift import Features
+from slam_core.geometry.camera import Camera
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.geometry.triangulation import Sightings, triangulate
 from slam_core.maps.survey import Observations, Survey, View
+
+Placed = dict[int, tuple[Camera, Rigid]]
+"""The camera and the world-from-camera pose of each view that could be placed."""
 
 _THRESHOLD_SIGMAS = 5.0
 _MIN_PARALLAX_DEG = 2.5
@@ -26,6 +30,17 @@ def agreeing_share(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Match
     """The share of matches that the poses can explain. Over a half if the poses are right."""
     agreeing = sum(int(_agree(shots, poses, pair, rows).sum()) for pair, rows in matches.items())
     return agreeing / max(1, sum(map(len, matches.values())))
+
+
+def triangulate_placed(shots: Sequence[Shot], placed: Placed, matches: Matches) -> Survey:
+    """Of those shots that could be placed."""
+    numbers = {view: number for number, view in enumerate(sorted(placed))}
+    kept = {(numbers[a], numbers[b]): rows for (a, b), rows in matches.items() if {a, b} <= placed.keys()}
+    return triangulate_survey(
+        [shots[view].through(placed[view][0]) for view in numbers],
+        [placed[view][1] for view in numbers],
+        kept,
+    )
 
 
 def triangulate_survey(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches) -> Survey:

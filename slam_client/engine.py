@@ -55,9 +55,11 @@ class Scenery:
 
 
 class Engine(Protocol):
-    keyframe_count: int
     other_cpu_s: float
     """Processor time in other processes. Known after `finish`."""
+
+    @property
+    def keyframe_count(self) -> int: ...
 
     @property
     def camera(self) -> Camera: ...

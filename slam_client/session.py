@@ -83,7 +83,8 @@ class Session:
         """The server's map, once it is known."""
         self._given, self._time_s = camera, -math.inf
         self._smoother, self._content = Smoother(), Content()
-        self._reason, self._coarse = "waiting for the server" if server else "", None
+        self._reason = "waiting for the server" if server else ""
+        self._coarse: CoarsePosition | None = None
         server = Server(server) if isinstance(server, str) else server
         self._engine = self._start(Setup(camera.within(TRACKED_PIXELS), self.settings, server, calibrated))
 

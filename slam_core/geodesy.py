@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from pyproj import Transformer
 
 TYPICAL_GPS_ACCURACY_M = 10.0
+
+Heights = Literal["ellipsoid", "sea level", "unknown"]
+"""What heights are measured from."""
 
 
 @dataclass(frozen=True)

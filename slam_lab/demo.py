@@ -37,8 +37,8 @@ class DemoResult:
 def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> DemoResult:
     film, survey, visit = Film(places.room()), room_survey(), room_visit()
     map_folder, run = make_folder(out) / "map", out / "run"
-    MapBuilder(progress=progress).build(
-        open_recording(film.record(out / "survey", survey, progress)), map_folder, survey
+    MapBuilder(map_folder, progress=progress).build(
+        open_recording(film.record(out / "survey", survey, progress)), survey
     )
     AnnotationFile(map_folder).add(_content())
     recording = open_recording(film.record(out / "visit", visit, progress))

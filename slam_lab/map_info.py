@@ -68,6 +68,12 @@ class MapInfo:
             "did not register": _some(facts["unregistered"]),
         }
 
+    def views(self) -> dict[str, str]:
+        return {
+            view.name: f"{view.camera.width}x{view.camera.height}, at {view.time_s:.3f} s"
+            for view in self._views
+        }
+
     def draw(self, path: Path | None) -> Path:
         folder, frame = self._store.folder.resolve(), self._store.manifest.frame
         path = path or folder.with_name(f"{folder.name}.coverage.png")

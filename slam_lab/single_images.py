@@ -1,7 +1,6 @@
 """Localizing every frame of a recording on its own."""
 
 from collections import Counter
-from collections.abc import Callable
 from itertools import takewhile
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from slam_core.files import make_folder
 from slam_core.progress import Progress
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
 from slam_core.trajectory import Trajectory
-from slam_core.wire.messages import Localization, Prior
+from slam_core.wire.messages import Localization
 from slam_core.workers import THREADS
 from slam_lab.geo_output import write_geo_poses
 from slam_lab.tracking.outcome import percentile
@@ -22,7 +21,6 @@ def localize_images(
     map_folder: Path,
     out: Path,
     progress: Progress,
-    priors: Callable[[Frame], Prior] = lambda frame: Prior(frame.gps),
 ) -> dict[str, object]:
     """Writes the poses to `out`, and on a geo-registered map also beside it in WGS-84. Returns figures."""
     locator = Locator(map_folder)
@@ -31,7 +29,7 @@ def localize_images(
     def localize(frame: Frame) -> tuple[float, str, Localization]:
         try:
             found = locator.localize(
-                frame.grey(), frame.camera, priors(frame), estimate_focal=not recording.calibrated
+                frame.grey(), frame.camera, frame.prior, estimate_focal=not recording.calibrated
             )
         except UnreadableFrameError as error:
             return frame.time_s, frame.name, Localization(reason=f"unreadable: {error}")

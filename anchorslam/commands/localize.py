@@ -3,7 +3,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from anchorslam.commands.options import CameraFile, Fps, MapOption, recording_of
+from anchorslam.commands.options import (
+    CameraFile,
+    Compass,
+    Declination,
+    Fps,
+    Gps,
+    LogOffset,
+    MapOption,
+    recording_of,
+)
 
 
 def localize(
@@ -12,9 +21,15 @@ def localize(
     out: Annotated[Path, Option(metavar="FILE", help="The poses, in TUM format.")],
     camera: CameraFile = None,
     fps: Fps = 30.0,
+    gps: Gps = None,
+    compass: Compass = None,
+    declination: Declination = None,
+    log_offset: LogOffset = 0.0,
 ) -> None:
     """Localize each image on its own, with no server and no tracking."""
     from anchorslam.terminal import Bars, show
+    from slam_core.recordings.sensors import SensorLogs
     from slam_lab.single_images import localize_images
 
-    show(localize_images(recording_of(images, camera, fps), map_folder, out, Bars()))
+    logs = SensorLogs(gps, compass, declination, None, log_offset)
+    show(localize_images(logs.attach(recording_of(images, camera, fps), Bars()), map_folder, out, Bars()))

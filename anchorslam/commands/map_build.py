@@ -1,29 +1,89 @@
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from anchorslam.commands.options import CameraFile, Fps, OutMap, Seed, Source, recording_of
+from anchorslam.commands import options
+
+_EARTH = "Scale and place"
+
+
+class Datum(StrEnum):
+    ellipsoid = "ellipsoid"
+    sea_level = "sea-level"
 
 
 def build(
-    source: Source,
-    out: OutMap,
-    camera: CameraFile = None,
-    poses: Annotated[
-        Path | None, Option(metavar="FILE", help="Known world-from-camera poses, in TUM format.")
+    source: options.Source,
+    out: options.OutMap,
+    camera: options.CameraFile = None,
+    poses: options.Poses = None,
+    cell_size: options.CellSize = 150.0,
+    ray: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Spread the work over this Ray cluster.")
     ] = None,
-    cell_size: Annotated[float, Option(metavar="METRES", help="The side of a cell.")] = 150.0,
-    fps: Fps = 30.0,
-    seed: Seed = 0,
+    fps: options.Fps = 30.0,
+    seed: options.Seed = 0,
+    gps: options.Gps = None,
+    compass: options.Compass = None,
+    log_offset: options.LogOffset = 0.0,
+    exif_gps: Annotated[
+        bool, Option(help="Geo-register by the photos' own GPS, if they have it.", rich_help_panel=_EARTH)
+    ] = True,
+    control_points: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A table of image, x, y, latitude, longitude, height.",
+            rich_help_panel=_EARTH,
+        ),
+    ] = None,
+    crs: Annotated[
+        str | None,
+        Option(
+            metavar="EPSG:N",
+            help="The projected system of --poses, or of eastings and northings.",
+            rich_help_panel=_EARTH,
+        ),
+    ] = None,
+    distance: Annotated[
+        tuple[str, str, float] | None,
+        Option(
+            metavar="VIEW:X,Y VIEW:X,Y METRES",
+            help="A known length, to set the scale.",
+            rich_help_panel=_EARTH,
+        ),
+    ] = None,
+    heights: Annotated[
+        Datum | None, Option(help="What the given heights are above.", rich_help_panel=_EARTH)
+    ] = None,
+    height_offset: Annotated[
+        float | None,
+        Option(metavar="METRES", help="Add this to make heights ellipsoidal.", rich_help_panel=_EARTH),
+    ] = None,
 ) -> None:
     """Build a map from a recording: at given poses, or else by structure from motion."""
-    from anchorslam.terminal import Bars, show
+    from anchorslam.terminal import Bars
     from map_builder.build import BuildSettings, MapBuilder
-    from slam_core.readers.poses import read_trajectory
+    from map_builder.placing.grounding import read_grounding
+    from slam_core.cluster import RayWorkers
+    from slam_core.recordings.sensors import SensorLogs
+    from slam_core.workers import THREADS
 
-    builder = MapBuilder(BuildSettings(cell_size_m=cell_size, seed=seed), progress=Bars())
-    manifest = builder.build(
-        recording_of(source, camera, fps), out, read_trajectory(poses) if poses else None
+    builder = MapBuilder(
+        out, BuildSettings(cell_size_m=cell_size, seed=seed), RayWorkers(ray) if ray else THREADS, Bars()
     )
-    show({"map": out, "views": manifest.views, "points": manifest.points})
+    recording = SensorLogs(gps, compass, 0.0, crs, log_offset).attach(
+        options.recording_of(source, camera, fps), Bars()
+    )
+    trajectory, grounding = read_grounding(
+        poses,
+        control_points,
+        crs,
+        distance,
+        True if gps else None if exif_gps else False,
+        None if heights is None else "ellipsoid" if heights is Datum.ellipsoid else "sea level",
+        height_offset,
+    )
+    options.show_map(out, builder.build(recording, trajectory, grounding))

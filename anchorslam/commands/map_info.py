@@ -10,6 +10,7 @@ from anchorslam.commands.options import Json, MapArgument
 def info(
     map_folder: MapArgument,
     as_json: Json = False,
+    views: Annotated[bool, Option("--views", help="List the views by name instead.")] = False,
     picture: Annotated[
         Path | None,
         Option(
@@ -22,6 +23,9 @@ def info(
     from slam_lab.map_info import MapInfo
 
     described = MapInfo(map_folder)
+    if views:
+        show(described.views())
+        return
     drawn = described.draw(picture) if picture or not as_json else None
     if as_json:
         print(json.dumps(described.facts()))

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from slam_core.errors import InputError
 
 if TYPE_CHECKING:
+    from slam_core.maps.manifest import Manifest
     from slam_core.recordings.recording import Recording
     from slam_core.wire.channels import Server
 
@@ -31,6 +32,29 @@ CameraFile = Annotated[
 Fps = Annotated[float, Option(help="The frame rate of images that have no times.")]
 Seed = Annotated[int, Option(help="Seeds every random choice.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+Poses = Annotated[Path | None, Option(metavar="FILE", help="Known world-from-camera poses, in TUM format.")]
+CellSize = Annotated[float, Option(metavar="METRES", help="The side of a cell.")]
+
+SENSORS = "Other sensors"
+Gps = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A GPX, NMEA or CSV track, recorded alongside.", rich_help_panel=SENSORS),
+]
+Compass = Annotated[
+    Path | None,
+    Option(metavar="PATH", help="A table of headings, or a Sensor Logger folder.", rich_help_panel=SENSORS),
+]
+Declination = Annotated[
+    float | None,
+    Option(metavar="DEGREES", help="How far magnetic north is east of true north.", rich_help_panel=SENSORS),
+]
+LogOffset = Annotated[
+    float,
+    Option(
+        metavar="SECONDS", help="The first frame is this much later in the logs.", rich_help_panel=SENSORS
+    ),
+]
 
 SERVER = "Server"
 Network = Annotated[
@@ -76,6 +100,18 @@ def server_of(
     ):
         raise InputError(f"{token_file} holds no token: put it on the first line")
     return Server(address, map_name, tls, ca_file, lines[0][0])
+
+
+def show_map(folder: Path, manifest: Manifest) -> None:
+    from anchorslam.terminal import show
+
+    fit = {"fit": manifest.fit.in_words()} if manifest.fit else {}
+    views = f"{manifest.views}" + (
+        f", and {len(manifest.unregistered)} did not register" if manifest.unregistered else ""
+    )
+    show(
+        {"map": folder, "views": views, "points": manifest.points, "frame": manifest.frame.in_words(), **fit}
+    )
 
 
 def parse_bytes(text: str) -> int:

@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from anchorslam.commands import options
-from anchorslam.commands.options import SERVER
+from anchorslam.commands.options import SENSORS, SERVER
 
-_SHOW, _SENSORS = "Seeing it", "Other sensors"
+_SHOW = "Seeing it"
 _SHOWN = (
     "frames",
     "frames_tracked",
@@ -24,6 +24,12 @@ class Pace(StrEnum):
     lockstep = "lockstep"
 
 
+class Axes(StrEnum):
+    opencv = "opencv"
+    opengl = "opengl"
+    ros = "ros"
+
+
 def track(
     source: Annotated[
         str,
@@ -37,6 +43,12 @@ def track(
     pace: Annotated[
         Pace, Option(help="Drop frames that come too late, or wait for mapper and server and repeat exactly.")
     ] = Pace.realtime,
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", min=0, help="Stop after this much of the source.")
+    ] = None,
+    record: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the tracked frames, to replay them exactly.")
+    ] = None,
     fps: options.Fps = 30.0,
     seed: options.Seed = 0,
     server: Annotated[
@@ -51,6 +63,22 @@ def track(
     anchors: Annotated[
         bool, Option(help="Use the server's anchors in the bundle adjustment.", rich_help_panel=SERVER)
     ] = True,
+    gps: options.Gps = None,
+    compass: options.Compass = None,
+    declination: options.Declination = None,
+    log_offset: options.LogOffset = 0.0,
+    odometry: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Poses from another tracker, to use in place of ours.",
+            rich_help_panel=SENSORS,
+        ),
+    ] = None,
+    odometry_axes: Annotated[
+        Axes, Option(help="Its camera's axes. ARKit and ARCore use opengl.", rich_help_panel=SENSORS)
+    ] = Axes.opencv,
+    odometry_metric: Annotated[bool, Option(help="Whether it is in metres.", rich_help_panel=SENSORS)] = True,
     overlay: Annotated[
         Path | None,
         Option(
@@ -73,20 +101,30 @@ def track(
     from anchorslam.terminal import Bars, StatusLine, say, show
     from slam_client.display.process import Display, DisplayOptions
     from slam_client.settings import ClientSettings
+    from slam_core.recordings.sensors import SensorLogs
     from slam_lab.network.profiles import read_profile
     from slam_lab.reports.run import write_run_report
+    from slam_lab.tracking.feeds import FeedOptions
     from slam_lab.tracking.job import TrackJob, Watcher
 
     settings = ClientSettings(pace=pace.value, anchors=anchors, seed=seed, cloud_points=5000)
     link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
-    recording, watchers = options.recording_of(source, camera, fps), list[Watcher]([StatusLine()])
     profile = read_profile(network) if network else None
+    recording = SensorLogs(gps, compass, declination, None, log_offset).attach(
+        options.recording_of(source, camera, fps), Bars()
+    )
+    feed = FeedOptions(odometry, odometry_axes.value, odometry_metric).choose(
+        source, recording, link is not None, Bars()
+    )
     with ExitStack() as stack:
+        watchers: list[Watcher] = [StatusLine()]
         if overlay or view or save_view:
             watchers.append(
                 stack.enter_context(closing(Display(DisplayOptions(overlay, view, save_view, font))))
             )
-        outcome = TrackJob(recording, link, settings, profile, watchers=watchers, progress=Bars()).run(out)
+        outcome = TrackJob(recording, link, settings, profile, feed, watchers, duration, record, Bars()).run(
+            out
+        )
     write_run_report(out / "report.html", outcome)
     summary = outcome.summary()
     if summary["reason"]:

@@ -8,25 +8,30 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
 
+from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.arrays import Floats, Image
 from slam_core.errors import AnchorSlamError, MissingExtraError
+from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.manifest import WorldFrame
+from slam_core.maps.sampling import sample_points
+from slam_core.maps.store import MapStore
 from slam_core.wire.addresses import free_address
 
 if TYPE_CHECKING:
     from slam_client.display.process import Shown
-    from slam_core.annotations import Annotation
 
 _PICTURE_EVERY_S = 0.1
 _PATH_PIECE = 30
+_MAX_VIEWS = 500
 _START_S = 20.0
 
 
@@ -41,7 +46,7 @@ class Viewer:
             raise MissingExtraError("viewer", "The viewer") from None
         self.rr: Any = rerun
         self.stream = self.rr.RecordingStream("anchorslam")
-        sinks = [self.rr.FileSink(str(file))] if file else []
+        sinks = [self.rr.FileSink(str(make_folder(file.parent) / file.name))] if file else []
         self.stream.set_sinks(*sinks, *([self.rr.GrpcSink(_open_window())] if window else []))
         self.stream.log("world", self.rr.ViewCoordinates.RIGHT_HAND_Z_UP, static=True)
         self.shown_from_world = Similarity(1.0, WorldFrame(metric=False, up=(0, -1, 0)).level_from_world)
@@ -141,6 +146,24 @@ class SessionViewer(Viewer):
             self._frame_name, self._pieces = frame_name, self._pieces + 1
         self._path.append(pose.translation)
         self.lines(f"path/{self._pieces}", np.array([self._path]), (255, 255, 255))
+
+
+def view_map(folder: Path, file: Path | None) -> None:
+    """In a window, or into a file."""
+    store = MapStore(folder)
+    survey = store.survey() if store.has("survey/points") else None
+    with closing(Viewer(file is None, file)) as viewer:
+        viewer.show_map(
+            store.manifest.frame,
+            survey.points if survey else sample_points(store, 500_000),
+            survey.colours if survey else None,
+        )
+        views = store.views()
+        for number in range(0, len(views), len(views) // _MAX_VIEWS + 1):
+            viewer.camera(
+                f"views/{number}", views[number].camera, views[number].world_from_camera, static=True
+            )
+        viewer.annotations(AnnotationFile(folder).read(), static=True)
 
 
 def _open_window() -> str:

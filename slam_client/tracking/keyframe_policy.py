@@ -34,7 +34,9 @@ def wants_keyframe(change: SinceKeyframe) -> bool:
         return change.unmapped_keyframes < 4
     if change.unmapped_keyframes > 0:
         return False
-    if change.parallax_px > _INIT_PARALLAX_PX or (change.mapped < _FEW_MAPPED and change.baseline > _BASELINE):
+    if change.parallax_px > _INIT_PARALLAX_PX or (
+        change.mapped < _FEW_MAPPED and change.baseline > _BASELINE
+    ):
         return change.elapsed_s > _MIN_INTERVAL_S / 3
     return change.elapsed_s > _MIN_INTERVAL_S and (
         change.kept_share < _KEPT_SHARE

@@ -21,9 +21,9 @@ _MAX_GAIN = 4.0
 
 
 class SiftSettings(Settings):
-    max_pixels: int = Field(640 * 480, ge=64 * 64)
+    max_pixels: int = Field(default=640 * 480, ge=64 * 64)
     """Larger images are shrunk first. The time taken is proportional to this."""
-    max_features: int = Field(2500, ge=50)
+    max_features: int = Field(default=2500, ge=50)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,12 @@ class Features(Table):
     angles_deg: Floats
     descriptors: Floats
 
+    @staticmethod
+    def none() -> "Features":
+        return Features(
+            np.empty((0, 2)), np.empty((0, 2)), np.empty(0), np.empty(0), np.empty((0, 128), np.uint8)
+        )
+
 
 def extract(image: Image, camera: Camera, settings: SiftSettings) -> Features:
     """Features of a grey image, in the pixels of `camera`."""
@@ -42,9 +48,7 @@ def extract(image: Image, camera: Camera, settings: SiftSettings) -> Features:
     sift = cv2.SIFT.create(settings.max_features, 3, _CONTRAST, 10, 1.6, cv2.CV_32F, True)
     keypoints, descriptors = sift.detectAndCompute(_brightened(small.fit(image)), None)
     if not keypoints:
-        return Features(
-            np.empty((0, 2)), np.empty((0, 2)), np.empty(0), np.empty(0), np.empty((0, 128), np.uint8)
-        )
+        return Features.none()
     found = np.array([(*point.pt, point.size, point.angle) for point in keypoints])
     pixels = (found[:, :2] + 0.5) * (camera.width / small.width, camera.height / small.height) - 0.5
     sigmas = (0.35 + 0.06 * found[:, 2]) / small.focal_px

@@ -113,6 +113,13 @@ def unrotate(rotations: Floats, vectors: Floats) -> Floats:
     return turned
 
 
+def facing(heading_deg: Floats | float, pitch_deg: Floats | float, roll_deg: Floats | float) -> Floats:
+    """East-north-up from camera, for a heading clockwise from north, a pitch up and a roll to the right."""
+    angles = np.stack(np.broadcast_arrays(-heading_deg, pitch_deg, roll_deg), axis=-1)
+    level_facing_north = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
+    return np.asarray(Rotation.from_euler("ZXY", angles, degrees=True).as_matrix() @ level_facing_north)
+
+
 def rotation_exp(rotation_vector: Floats) -> Floats:
     return cv2.Rodrigues(np.asarray(rotation_vector, float))[0]
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from slam_core.arrays import Floats, unit
 from slam_core.errors import MapError
 from slam_core.features.sift import EXTRACTOR
-from slam_core.geodesy import Geodetic
+from slam_core.geodesy import Geodetic, Heights
 from slam_core.settings import describe_invalid
 
 FORMAT = "anchorslam-map"
@@ -35,7 +35,7 @@ class WorldFrame(Record):
     up: Vector
     origin: Geodetic | None = None
     """If there is one, coordinates are metres east, north and up from it."""
-    heights: Literal["ellipsoid", "sea level", "unknown"] = "unknown"
+    heights: Heights = "unknown"
     """What the origin's height is measured from."""
 
     @cached_property
@@ -52,7 +52,7 @@ class WorldFrame(Record):
         heights = {
             "ellipsoid": "ellipsoidal heights",
             "sea level": "heights above sea level",
-            "unknown": "heights not known",
+            "unknown": "heights as given, of no known datum",
         }
         place = f"{origin.latitude_deg:.7f}, {origin.longitude_deg:.7f}, {origin.height_m:.1f} m"
         return f"metres east, north and up from {place} ({heights[self.heights]})"
@@ -88,6 +88,9 @@ class Fit(Record):
     median_m: float
     max_m: float
     """Of the residuals of those used."""
+    sigma_m: float
+    sigma_deg: float
+    """How sure the map's own position and orientation on the Earth are."""
 
     def in_words(self) -> str:
         return f"{self.used} of {self.offered} {self.source} agree, with residuals of {self.median_m:.2f} m in the median and {self.max_m:.2f} m at most"

@@ -11,8 +11,6 @@ from slam_core.geometry.transforms import nearest_rotation
 from slam_core.readers.text import TextTable, read_table
 from slam_core.trajectory import Trajectory
 
-_TIME_NAMES = ("timestamp", "time", "t", "times", "timens", "timems", "timestampns", "timestampms")
-
 
 def read_trajectory(path: Path) -> Trajectory:
     """World-from-camera poses. KITTI rows take their times from `times.txt`, or else their number."""
@@ -38,11 +36,11 @@ def _is_euroc(table: TextTable) -> bool:
 
 
 def _named_columns(table: TextTable) -> tuple[int, list[int], list[int]] | None:
-    time = table.column(*_TIME_NAMES)
+    time = table.time_column()
     position = [table.column(f"t{axis}", axis, f"p{axis}") for axis in "xyz"]
     quaternion = [table.column(f"q{axis}") for axis in "xyzw"]
     found = [column for column in (time, *position, *quaternion) if column is not None]
-    return (found[0], found[1:4], found[4:]) if len(found) == 8 else None
+    return (found[0], found[1:4], found[4:]) if len(set(found)) == 8 else None
 
 
 def _from_quaternions(table: TextTable, time: int, position: list[int], xyzw: list[int]) -> Trajectory:

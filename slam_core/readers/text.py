@@ -85,6 +85,24 @@ class TextTable:
         plain = [re.sub(r"[\W_]", "", re.split(r"[\[(]", name)[0]) for name in self.header]
         return next((plain.index(name) for name in names if name in plain), None)
 
+    def required(self, *names: str) -> list[int]:
+        columns = [self.column(name) for name in names]
+        if None in columns:
+            raise InputError(
+                f"{self.path} has no column {names[columns.index(None)]!r}: add a header row that names {', '.join(names)}"
+            )
+        return [column for column in columns if column is not None]
+
+    def time_column(self) -> int:
+        """By its name, or else the first."""
+        units = ("", "s", "ms", "us", "ns", "utc", "sec")
+        return (
+            self.column(
+                *(name + unit for name in ("timestamp", "time", "datetime", "t", "utc") for unit in units)
+            )
+            or 0
+        )
+
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
 

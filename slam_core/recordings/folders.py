@@ -58,18 +58,20 @@ def open_images(
 def image_files(folder: Path) -> list[Path]:
     """The images in a folder, `frame9` before `frame10`."""
     found = (path for path in folder.iterdir() if path.suffix.lower() in IMAGE_SUFFIXES)
-    return sorted((path for path in found if not path.name.startswith(".")), key=_natural_order)
+    return sorted(
+        (path for path in found if not path.name.startswith(".")), key=lambda path: natural_order(path.name)
+    )
 
 
-def _natural_order(path: Path) -> list[int | str]:
-    parts = re.split(r"(\d+)", path.name.lower())
+def natural_order(name: str) -> list[int | str]:
+    parts = re.split(r"(\d+)", name.lower())
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def _frame(root: Path, photo: Photo, time_s: float, calibration: Calibration | None) -> Frame:
     camera = working_camera(calibration, photo.width, photo.height, photo.quarter_turns, photo.focal_35mm)
     name = photo.path.relative_to(root).as_posix() if photo.path.is_relative_to(root) else photo.path.name
-    return Frame(float(time_s), name, camera, photo.decode, photo.gps)
+    return Frame(float(time_s), name, camera, (photo.width, photo.height), photo.decode, photo.gps)
 
 
 def _own_times(paths: Sequence[Path], photos: dict[int, Photo], fps: float) -> Floats:

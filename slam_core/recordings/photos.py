@@ -61,7 +61,9 @@ class Photo:
         try:
             image = _decode_heif(self.path) if self.path.suffix.lower() in _HEIF else None
             if image is None:
-                mode = cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE
+                # Only JPEG is cheaper to decode as grey. Others turn grey exactly as live frames do.
+                as_grey = not colour and self.path.suffix.lower() in (".jpg", ".jpeg")
+                mode = cv2.IMREAD_GRAYSCALE if as_grey else cv2.IMREAD_ANYCOLOR
                 image = cv2.imdecode(np.fromfile(self.path, np.uint8), mode)
         except (*_UNREADABLE, cv2.error) as error:
             raise UnreadableFrameError(f"{self.path.name} cannot be decoded") from error

@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import cv2
+import numpy as np
 
-from slam_core.arrays import Image
-from slam_core.geodesy import GpsFix
+from slam_core.arrays import Floats, Image
+from slam_core.geodesy import GpsFix, Heights
 from slam_core.geometry.camera import Camera
 from slam_core.readers.calibration import Calibration
+from slam_core.wire.messages import Prior
 
 WORKING_PIXELS = 1280 * 720
 """Larger frames are shrunk to this many pixels, together with their intrinsics."""
@@ -33,9 +35,21 @@ class Frame:
     name: str
     camera: Camera
     """Of the picture at its working size."""
+    size: tuple[int, int]
+    """The width and height at which it was recorded."""
     decode: Callable[[bool], Image]
     """The picture at any size, in colour if the argument is true."""
     gps: GpsFix | None = None
+    attitude: Floats | None = None
+    """From the camera to east, north and up, by compass and accelerometer."""
+
+    @property
+    def prior(self) -> Prior:
+        if self.attitude is None:
+            return Prior(self.gps)
+        heading_deg = math.degrees(math.atan2(self.attitude[0, 2], self.attitude[1, 2])) % 360
+        level = np.allclose(self.attitude[2], (0, -1, 0), atol=1e-9)  # The log has no tilt to tell of.
+        return Prior(self.gps, heading_deg=heading_deg, up_in_camera=None if level else self.attitude[2])
 
     def grey(self) -> Image:
         return self.camera.fit(to_grey(self.decode(False)))
@@ -57,6 +71,8 @@ class Recording:
     """False if the intrinsics are a guess."""
     start_utc_s: float | None = None
     """The Unix time of the first frame, where the frames' own times are not Unix times."""
+    heights: Heights = "sea level"
+    """What the frames' GPS heights are above. EXIF's are above sea level."""
     stop: threading.Event = field(default_factory=threading.Event)
     """Set it to end playback, and any wait for a live frame."""
 

@@ -1,49 +1,98 @@
 """From what the user names as SOURCE to a recording."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from slam_core.errors import InputError
 from slam_core.progress import SILENT, Progress
 from slam_core.readers.calibration import Calibration, read_calibration
+from slam_core.readers.text import read_table
 from slam_core.recordings.folders import open_folder, open_images
+from slam_core.recordings.live import is_live, open_live
 from slam_core.recordings.photos import IMAGE_SUFFIXES
+from slam_core.recordings.recorder import was_calibrated
 from slam_core.recordings.recording import Recording
+from slam_core.recordings.video import open_video
 
 DEFAULT_FPS = 30.0
 
-_OWN_CALIBRATIONS = ("camera.yaml", "mav0/cam0/sensor.yaml", "cam0/sensor.yaml", "calib.txt")
+_OWN_CALIBRATIONS = (
+    "camera.yaml",
+    "mav0/cam0/sensor.yaml",
+    "cam0/sensor.yaml",
+    "calib.txt",
+    "camera_matrix.csv",
+)
 
 
 def open_recording(
-    source: str | Path, camera: Path | None = None, *, fps: float = DEFAULT_FPS, progress: Progress = SILENT
+    source: str | Path,
+    camera: str | Path | None = None,
+    *,
+    fps: float = DEFAULT_FPS,
+    progress: Progress = SILENT,
 ) -> Recording:
-    """Open a video, an image, a folder of images, or a TUM, EuRoC or KITTI folder.
+    """Open a video, an image, a folder of images, a data set's folder, a bag, a webcam or a stream.
 
-    `camera` is a calibration file. Without one, a folder's own is used. `fps` gives times to
+    `camera` is a calibration file. Without one, the source's own is used. `fps` gives times to
     frames that have none.
     """
     if not 0 < fps < 1e4:
         raise InputError(f"a frame rate of {fps} is not possible: give frames a second")
-    path = Path(source)
-    if not path.exists():
-        raise InputError(f"{path} does not exist: check the path")
-    calibration = read_calibration(camera) if camera else _own_calibration(path)
-    recording = _open(path, calibration, fps, progress)
+    calibration = read_calibration(Path(camera)) if camera else None
+    path, topic = split_topic(source)
+    if isinstance(source, str) and is_live(source) and not (path.is_file() or path.is_dir()):
+        recording = open_live(source, calibration, progress)
+    elif not path.exists():
+        raise InputError(f"{source} does not exist: check the path")
+    else:
+        trusted = was_calibrated(path) or calibration is not None
+        recording = _open(path, topic, calibration or _own_calibration(path), fps, progress)
+        recording = replace(recording, calibrated=recording.calibrated and trusted)
     if not recording.calibrated:
         progress.note(
-            "no calibration: starting from EXIF or a typical field of view. "
-            "For the best accuracy give --camera, which `anchorslam calibrate` can make"
+            "no calibration: the focal length starts from EXIF or a typical field of view, and is then "
+            "estimated against the map. For the best accuracy give --camera, which `anchorslam calibrate` makes"
         )
     return recording
 
 
-def _open(path: Path, calibration: Calibration | None, fps: float, progress: Progress) -> Recording:
+def split_topic(source: str | Path) -> tuple[Path, str]:
+    """BAG#TOPIC names one of a bag's topics."""
+    name, _, topic = str(source).rpartition("#")
+    return (Path(name), topic) if name and is_bag(Path(name)) else (Path(source), "")
+
+
+def is_bag(path: Path) -> bool:
+    return (path / "metadata.yaml").is_file() or (
+        path.is_file() and path.suffix.lower() in (".bag", ".mcap", ".db3")
+    )
+
+
+def is_stray_scan(path: Path) -> bool:
+    return (path / "rgb.mp4").is_file() and (path / "odometry.csv").is_file()
+
+
+def _open(
+    path: Path, topic: str, calibration: Calibration | None, fps: float, progress: Progress
+) -> Recording:
+    if is_bag(path):
+        from slam_core.recordings.bags import open_bag
+
+        return open_bag(path, topic, calibration, progress)
+    if is_stray_scan(path):  # Its video has a nominal rate. The true times are those of its poses.
+        poses = read_table(path / "odometry.csv")
+        times_s, video = (
+            poses.times_s(poses.time_column()).tolist(),
+            open_video(path / "rgb.mp4", calibration, fps, progress),
+        )
+        return replace(
+            video, frames=lambda: (replace(frame, time_s=t) for frame, t in zip(video, times_s, strict=False))
+        )
     if path.is_dir():
         return open_folder(path, calibration, fps, progress)
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return open_images(path.parent, [path], None, calibration, fps, progress)
-    from slam_core.recordings.video import open_video  # FFmpeg is slow to load.
-
     return open_video(path, calibration, fps, progress)
 
 

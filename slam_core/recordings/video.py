@@ -27,27 +27,27 @@ def open_video(path: Path, calibration: Calibration | None, fps: float, progress
                 (container.duration or 0) / 1e6 * float(stream.average_rate or fps)
             )
             start_utc_s = _start_utc_s(container.metadata)
-            camera = camera_of(next(container.decode(stream)), calibration)
+            size, turns = _upright_size(first := next(container.decode(stream))), _quarter_turns(first)
     except (av.FFmpegError, IndexError, StopIteration):
         raise InputError(
             f"{path} is not a video that can be decoded: check that it was copied whole"
         ) from None
 
+    camera = working_camera(calibration, *size, turns)
+
     def frames() -> Iterator[Frame]:
         for index, picture in enumerate(_pictures(path, progress)):
             time_s = index / fps if picture.time is None else picture.time
-            yield Frame(time_s, f"frame{index:06d}", camera, partial(upright, picture, camera))
+            yield Frame(time_s, f"frame{index:06d}", camera, size, partial(_upright, picture, camera))
 
     return Recording(str(path), frames, length, calibration is not None, start_utc_s)
 
 
-def camera_of(picture: av.VideoFrame, calibration: Calibration | None) -> Camera:
-    turns = _quarter_turns(picture)
-    width, height = (picture.height, picture.width) if turns % 2 else (picture.width, picture.height)
-    return working_camera(calibration, width, height, turns)
+def _upright_size(picture: av.VideoFrame) -> tuple[int, int]:
+    return (picture.height, picture.width) if _quarter_turns(picture) % 2 else (picture.width, picture.height)
 
 
-def upright(picture: av.VideoFrame, camera: Camera, colour: bool) -> Image:
+def _upright(picture: av.VideoFrame, camera: Camera, colour: bool) -> Image:
     """The picture in 8 bits, at the camera's size, the right way up."""
     turns = _quarter_turns(picture)
     width, height = (camera.height, camera.width) if turns % 2 else (camera.width, camera.height)

@@ -35,7 +35,7 @@ _WINDOW = 8
 class LoadSettings(Settings):
     clients: int = Field(ge=1, le=10_000)
     duration_s: float = Field(gt=0, le=86_400)
-    ramp_s: float | None = Field(None, ge=0)
+    ramp_s: float | None = Field(default=None, ge=0)
     """Sessions start evenly over this time. By default 0.1 s apart, within half of the duration."""
     paced: bool = True
     """Whether sessions slow down when the server asks, and when they are well anchored."""

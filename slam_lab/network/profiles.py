@@ -28,15 +28,15 @@ class Trace(Settings):
 
 class Profile(Settings):
     name: str
-    round_trip_ms: float = Field(0.0, ge=0, le=60_000)
-    jitter_ms: float = Field(0.0, ge=0, le=60_000)
+    round_trip_ms: float = Field(default=0.0, ge=0, le=60_000)
+    jitter_ms: float = Field(default=0.0, ge=0, le=60_000)
     """The standard deviation of the delay each way. Bytes still arrive in order."""
-    up_kbps: float = Field(1e6, ge=1)
-    down_kbps: float = Field(1e6, ge=1)
-    loss: float = Field(0.0, ge=0, lt=1)
+    up_kbps: float = Field(default=1e6, ge=1)
+    down_kbps: float = Field(default=1e6, ge=1)
+    loss: float = Field(default=0.0, ge=0, lt=1)
     """The share of packets that are lost. Each stalls the stream until it is sent again."""
-    outage_every_s: float = Field(0.0, ge=0)
-    outage_s: float = Field(0.0, ge=0)
+    outage_every_s: float = Field(default=0.0, ge=0)
+    outage_s: float = Field(default=0.0, ge=0)
     """Nothing passes for the last `outage_s` of every `outage_every_s`."""
     trace: Trace | None = None
 
@@ -112,7 +112,7 @@ def read_trace(path: Path) -> Trace:
 
 def _rate_rows(table: TextTable) -> tuple[Floats, Floats]:
     up, down = table.column("upkbps", "up"), table.column("downkbps", "down")
-    time = table.column("times", "time", "timestamp", "timems") or 0
+    time = table.time_column()
     columns = (up, down) if up is not None and down is not None else (1, min(2, table.width - 1))
     return table.times_s(time), table.numbers(*columns)
 

@@ -9,12 +9,11 @@ from pathlib import Path
 import cv2
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, Image
 from slam_core.files import make_folder, write_text
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.transforms import Rigid, facing
 from slam_core.progress import SILENT, Progress
 from slam_core.readers.calibration import write_calibration
 from slam_core.rendering.mesh import Mesh
@@ -25,15 +24,13 @@ from slam_core.workers import THREADS
 VGA = Camera.centred(640, 480, 500.0)
 _SKY = (235, 205, 175)
 _NOISE_LEVELS = 1.5
-_LEVEL_FACING_NORTH = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 
 
 def standing(
     position: Sequence[float] | Floats, heading_deg: float, pitch_deg: float = 0.0, roll_deg: float = 0.0
 ) -> Rigid:
     """A camera in a world with z up and north along y."""
-    turn = Rotation.from_euler("ZXY", [-heading_deg, pitch_deg, roll_deg], degrees=True).as_matrix()
-    return Rigid(turn @ _LEVEL_FACING_NORTH, np.array(position, float))
+    return Rigid(facing(heading_deg, pitch_deg, roll_deg), np.array(position, float))
 
 
 def walk(waypoints: Sequence[Sequence[float]], frames: int, fps: float = 30.0) -> Trajectory:

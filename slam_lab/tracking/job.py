@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import gc
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
@@ -15,11 +15,11 @@ from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
 from slam_core.files import make_folder, write_json
 from slam_core.progress import SILENT, Progress
+from slam_core.recordings.recorder import Recorder
 from slam_core.recordings.recording import Frame, Recording
 from slam_core.stopwatch import Stopwatch
 from slam_core.threads import single_threaded_libraries
 from slam_core.wire.channels import Server
-from slam_core.wire.messages import Prior
 from slam_lab.geo_output import write_geo_poses
 from slam_lab.network.profiles import Profile
 from slam_lab.network.relay import relaying
@@ -41,8 +41,9 @@ class TrackJob:
     settings: ClientSettings = field(default_factory=ClientSettings)
     network: Profile | None = None
     feed: Feed = field(default_factory=CameraFeed)
-    priors: Callable[[Frame], Prior] = lambda frame: Prior(frame.gps)
     watchers: Sequence[Watcher] = ()
+    duration_s: float | None = None
+    record: Path | None = None
     progress: Progress = SILENT
 
     def run(self, out: Path) -> Outcome:
@@ -52,12 +53,15 @@ class TrackJob:
         if (first := next(iter(self.recording), None)) is None:
             raise InputError(f"{self.recording.name} has no frames: check the source")
         with ExitStack() as stack:
+            recorder = (
+                stack.enter_context(closing(Recorder(self.record, self.recording))) if self.record else None
+            )
             session, step = self.feed.open(
                 first.camera, self._route(stack), self.settings, self.recording.calibrated
             )
             stack.enter_context(session)
             stack.enter_context(stopping_on_signal(self.recording.stop))
-            outcome = self._track(session, step, out)
+            outcome = self._track(session, step, recorder, out)
         outcome.final.write(out / "final.txt")
         write_geo_poses(out / "live.txt", outcome.live, outcome.frame)
         write_geo_poses(out / "final.txt", outcome.final, outcome.frame)
@@ -74,17 +78,20 @@ class TrackJob:
             )
         return self.server
 
-    def _track(self, session: Session, step: Step, out: Path) -> Outcome:
-        playback = Playback(self.recording, self.settings.pace == "realtime")
+    def _track(self, session: Session, step: Step, recorder: Recorder | None, out: Path) -> Outcome:
+        playback = Playback(self.recording, self.settings.pace == "realtime", self.duration_s)
         wants_world, frames = self.server is not None or session.map is not None, list[FrameRecord]()
         gc.freeze()  # Or a full collection would walk every imported module, in the middle of a frame.
         cpu_started_s = time.process_time()
         try:
             for frame, image in playback:
                 watch = Stopwatch()
-                estimate = step(session.camera.fit(image), frame.time_s, self.priors(frame))
+                estimate = step(session.camera.fit(image), frame.time_s, frame.prior)
                 frames.append(_record(estimate, watch.lap_ms(), playback.elapsed_s))
-                self._show(frame, estimate, session)
+                for watcher in self.watchers:
+                    watcher.see(frame, estimate, session)
+                if recorder:
+                    recorder.add(frame)
         finally:
             live_trajectory(frames, wants_world).write(out / "live.txt")
             gc.unfreeze()
@@ -109,10 +116,6 @@ class TrackJob:
             settings=self._settings_used(session),
             interrupted=self.recording.stop.is_set(),
         )
-
-    def _show(self, frame: Frame, estimate: Estimate, session: Session) -> None:
-        for watcher in self.watchers:
-            watcher.see(frame, estimate, session)
 
     def _settings_used(self, session: Session) -> dict[str, object]:
         return self.settings.model_dump() | {

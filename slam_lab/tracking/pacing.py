@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 import signal
 import threading
 import time
@@ -14,12 +15,13 @@ from slam_core.recordings.recording import Frame, Recording, UnreadableFrameErro
 
 
 class Playback:
-    def __init__(self, recording: Recording, realtime: bool) -> None:
+    def __init__(self, recording: Recording, realtime: bool, duration_s: float | None = None) -> None:
         self._recording, self._realtime, self._stop = (
             recording,
             realtime and not recording.is_live,
             recording.stop,
         )
+        self._duration_s = math.inf if duration_s is None else duration_s
         self.dropped = self.unusable = 0
         self._started_s = self._first_s = 0.0
         self._last_s: float | None = None
@@ -31,7 +33,9 @@ class Playback:
     def __iter__(self) -> Iterator[tuple[Frame, Image]]:
         """Each frame with its grey picture, at its time. One is dropped if the next is already due."""
         for frame, following in self._with_next():
-            if self._stop.is_set():
+            if self._stop.is_set() or (
+                self._last_s is not None and frame.time_s - self._first_s > self._duration_s
+            ):
                 return
             if (
                 self._realtime

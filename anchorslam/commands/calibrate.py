@@ -1,0 +1,32 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from anchorslam.commands.options import Source
+
+
+def calibrate(
+    source: Source,
+    out: Annotated[Path, Option(metavar="FILE", help="The calibration to write, in OpenCV's YAML.")],
+    board: Annotated[
+        str, Option(metavar="9x6", help="The checkerboard's inner corners, across and down.")
+    ] = "9x6",
+    fisheye: Annotated[bool, Option("--fisheye", help="Fit an equidistant lens.")] = False,
+) -> None:
+    """Make a calibration file from a video of a checkerboard."""
+    from anchorslam.terminal import Bars, show
+    from slam_core.readers.calibration import write_calibration
+    from slam_core.recordings.sources import open_recording
+    from slam_lab import calibration
+
+    found = calibration.calibrate(open_recording(source), calibration.parse_board(board), fisheye, Bars())
+    write_calibration(out, found.camera)
+    show(
+        {
+            "views": found.views,
+            "error (px)": found.error_px,
+            "focal length (px)": found.camera.focal_px,
+            "file": out,
+        }
+    )

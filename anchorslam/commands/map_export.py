@@ -1,0 +1,29 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from anchorslam.commands.options import MapArgument
+
+
+class Format(StrEnum):
+    ply = "ply"
+    colmap = "colmap"
+    colmap_text = "colmap-text"
+
+
+def export(
+    map_folder: MapArgument,
+    out: Annotated[Path, Option(metavar="PATH", help="A .ply file, or a folder for a COLMAP model.")],
+    kind: Annotated[Format | None, Option("--format", help="By default it follows from --out.")] = None,
+    crs: Annotated[
+        str | None, Option(metavar="EPSG:N", help="Write the PLY in this projected system.")
+    ] = None,
+) -> None:
+    """Write a map as a PLY point cloud or a COLMAP model."""
+    from anchorslam.terminal import show
+    from map_builder.exchange.export import export_map
+
+    export_map(map_folder, out, kind.value if kind else None, crs)
+    show({"written": out})

@@ -1,0 +1,22 @@
+from anchorslam.commands import options
+
+
+def extend(
+    map_folder: options.MapArgument,
+    source: options.Source,
+    out: options.OutMap,
+    camera: options.CameraFile = None,
+    poses: options.Poses = None,
+    fps: options.Fps = 30.0,
+) -> None:
+    """Add a later recording to a map. The frame stays the same, and annotations stay put."""
+    from anchorslam.terminal import Bars
+    from map_builder.build import MapBuilder
+    from map_builder.extend import extend_map
+    from slam_core.readers.poses import read_trajectory
+
+    recording, trajectory = (
+        options.recording_of(source, camera, fps),
+        read_trajectory(poses) if poses else None,
+    )
+    options.show_map(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))

@@ -1,0 +1,124 @@
+"""The Open AR Cloud GeoPose protocol, version 2, to our queries and answers."""
+
+from __future__ import annotations
+
+import base64
+import binascii
+import math
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic.alias_generators import to_camel
+from scipy.spatial.transform import Rotation
+
+from loc_server.search.locator import Query
+from slam_core.errors import InputError
+from slam_core.geodesy import TYPICAL_GPS_ACCURACY_M, Geodetic, GpsFix
+from slam_core.maps.manifest import Fit
+from slam_core.readers.colmap_cameras import from_colmap
+from slam_core.recordings.recording import working_camera
+from slam_core.settings import describe_invalid
+from slam_core.wire.jpeg import jpeg_size
+from slam_core.wire.messages import Fix, Jpeg, Prior
+
+_CAMERA_FROM_BODY = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])  # The body has x forward, y left, z up.
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, allow_inf_nan=False, protected_namespaces=())
+
+
+class _Params(_Model):
+    model: str | None = None
+    model_params: list[float] | None = None
+
+
+class _Orientation(_Model):
+    mirrored: bool = False
+
+
+class _CameraReading(_Model):
+    image_bytes: str
+    size: tuple[int, int] | None = None
+    image_orientation: _Orientation | None = None
+    params: _Params | None = None
+
+
+class _Location(_Model):
+    latitude: float
+    longitude: float
+    altitude: float | None = None
+    accuracy: float | None = None
+
+
+class _Readings(_Model):
+    camera_readings: list[_CameraReading] = Field(min_length=1)
+    geolocation_readings: list[_Location] | None = None
+
+
+class GeoPoseRequest(_Model):
+    """Only what we use is checked. `heading` is the way of travel and not of view, so it is not used."""
+
+    id: str = Field(max_length=200)
+    timestamp: int | float
+    sensor_readings: _Readings
+
+    @staticmethod
+    def parse(body: bytes) -> GeoPoseRequest:
+        try:
+            return GeoPoseRequest.model_validate_json(body)
+        except ValidationError as error:
+            raise InputError(f"not a GeoPose request of version 2: {describe_invalid(error)}") from None
+
+    def query(self) -> Query:
+        """Clients send 0 for what they do not know, and label JPEGs as other formats."""
+        place = next(iter(self.sensor_readings.geolocation_readings or []), None)
+        fix = None
+        if place and (place.latitude or place.longitude):
+            fix = GpsFix(
+                place.latitude,
+                place.longitude,
+                place.altitude or None,
+                max(place.accuracy or 0, 0) or TYPICAL_GPS_ACCURACY_M,
+            )
+        return Query(_image(self.sensor_readings.camera_readings[0]), Prior(fix))
+
+    def response(self, fix: Fix, origin: Geodetic, fit: Fit | None) -> dict[str, Any]:
+        """The accuracy includes how well the map itself is known to sit on the Earth."""
+        pose = origin.geo_pose(fix.world_from_camera)
+        quaternion = Rotation.from_matrix(pose.rotation @ _CAMERA_FROM_BODY).as_quat(canonical=True)
+        sigma_m, sigma_deg = (fit.sigma_m, fit.sigma_deg) if fit else (0.0, 0.0)
+        swing_m = math.radians(sigma_deg) * float(np.linalg.norm(fix.world_from_camera.translation))
+        return {
+            "type": "geopose",
+            "id": self.id,
+            "timestamp": self.timestamp,
+            "accuracy": {
+                "position": math.hypot(fix.position_sigma, sigma_m, swing_m),
+                "orientation": math.hypot(fix.orientation_sigma_deg, sigma_deg),
+            },
+            "geopose": {
+                "position": {
+                    "lat": pose.position.latitude_deg,
+                    "lon": pose.position.longitude_deg,
+                    "h": pose.position.height_m,
+                },
+                "quaternion": dict(zip("xyzw", quaternion.tolist(), strict=True)),
+            },
+        }
+
+
+def _image(reading: _CameraReading) -> Jpeg:
+    try:
+        data = base64.b64decode(reading.image_bytes.rpartition(",")[2] + "==")  # It may be a data URL.
+    except (binascii.Error, ValueError):
+        raise InputError("imageBytes is not base64: encode the JPEG's bytes") from None
+    if reading.image_orientation and reading.image_orientation.mirrored:
+        raise InputError("the image is mirrored: send it as the sensor saw it")
+    width, height = jpeg_size(data)
+    params = reading.params
+    if not (params and params.model and params.model_params) or params.model.upper().startswith("UNKNOWN"):
+        return Jpeg(data, working_camera(None, width, height).resized(width, height), estimate_focal=True)
+    camera = from_colmap(params.model, *(reading.size or (width, height)), params.model_params)
+    return Jpeg(data, camera.resized(width, height) if camera.has_aspect(width, height) else camera)

@@ -1,0 +1,1 @@
+"""Maps from and to other programs' formats."""

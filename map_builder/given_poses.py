@@ -1,0 +1,48 @@
+"""Building at poses that the user gives, and noticing when they cannot be right."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from map_builder.pairing import Matches
+from map_builder.shots import Shot
+from map_builder.structure import agreeing_share
+from slam_core.errors import InputError, MapError
+from slam_core.geometry.transforms import Rigid
+from slam_core.recordings.recording import Frame
+from slam_core.trajectory import Trajectory
+
+_MIN_AGREEING_SHARE = 0.35
+
+
+def with_poses(frames: Iterable[Frame], poses: Trajectory) -> Iterator[Frame]:
+    """The frames that have a pose."""
+    times_s, count = [], 0
+    for frame in frames:
+        times_s.append(frame.time_s)
+        if poses.at(frame.time_s):
+            count += 1
+            yield frame
+    if count < 2:
+        raise InputError(
+            f"the poses span {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s and the frames "
+            f"{times_s[0]:.3f} to {times_s[-1]:.3f} s, with {count} in common: give both the same clock"
+        )
+
+
+def poses_of(shots: Sequence[Shot], trajectory: Trajectory) -> list[Rigid]:
+    return [pose for shot in shots if (pose := trajectory.at(shot.time_s))]
+
+
+def check_poses(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches) -> None:
+    share = agreeing_share(shots, poses, matches)
+    inverted_share = agreeing_share(shots, [pose.inverse() for pose in poses], matches)
+    if inverted_share > max(1.2 * share, _MIN_AGREEING_SHARE):
+        raise MapError(
+            f"little triangulates: the poses explain {share:.0%} of the matches, and their inverses "
+            f"{inverted_share:.0%}. They seem to be camera-from-world: give world-from-camera poses"
+        )
+    if share < _MIN_AGREEING_SHARE:
+        raise MapError(
+            f"little triangulates: the poses explain only {share:.0%} of the matches. Check that they "
+            "are world-from-camera (x right, y down, z forward), on the frames' clock, and that "
+            "the calibration is this camera's"
+        )

@@ -1,0 +1,1 @@
+"""Putting a reconstruction on the Earth, or at least to scale."""

@@ -1,0 +1,152 @@
+"""The similarity that takes a reconstruction onto measured positions, and whether to believe it.
+
+RANSAC over pairs finds the scale, heading and shift as seen from above. All seven parameters are
+then fitted with a robust loss and a prior on the direction up. The prior settles the roll that a
+walk along one street leaves open, and gives way where the positions know better.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from slam_core.arrays import Floats, Mask
+from slam_core.errors import MapError
+from slam_core.geodesy import Geodetic
+from slam_core.geometry.transforms import Similarity, rotation_exp
+from slam_core.maps.manifest import Fit, WorldFrame
+
+_MIN_POSITIONS = 3
+_MIN_AGREEING_SHARE = 0.6
+_INLIER_SIGMAS = 3.5
+_HEIGHT_SIGMA_GAIN = 3.0  # A receiver's height is this much worse than its position.
+_INDEPENDENT = 30  # GPS errors last for minutes, so more fixes than this add little.
+_MAX_SIGMA_DEG = 15.0
+_SAMPLES = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """Points of the reconstruction, and where on Earth they were measured to be."""
+
+    source: str
+    in_model: Floats
+    positions: Floats
+    """Latitude, longitude and height, which may be NaN."""
+    sigmas_m: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Georegistration:
+    origin: Geodetic
+    enu_from_model: Similarity
+    fit: Fit
+
+
+def georegister(ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> Georegistration:
+    if len(ties.in_model) < _MIN_POSITIONS:
+        raise MapError(
+            f"only {len(ties.in_model)} {ties.source} fall on the map, and {_MIN_POSITIONS} are needed: add more"
+        )
+    found = _Problem(ties, up, up_sigma_deg, seed).solve()
+    swapped = Ties(ties.source, ties.in_model, ties.positions[:, [1, 0, 2]], ties.sigmas_m)
+    if (np.abs(ties.positions[:, 1]) <= 90).all():
+        rival = _Problem(swapped, up, up_sigma_deg, seed).solve().fit
+        if (
+            rival.used >= found.fit.used
+            and 3 * rival.median_m < found.fit.median_m - 0.2 * np.median(ties.sigmas_m)
+        ) or rival.used > 1.5 * found.fit.used + 2:
+            raise MapError(
+                f"the {ties.source} fit the map only as its mirror image: latitude and longitude seem swapped"
+            )
+    _judge(found, ties)
+    return found
+
+
+def _judge(found: Georegistration, ties: Ties) -> None:
+    fit, sigma_m = found.fit, float(np.median(ties.sigmas_m))
+    spread_m = float(np.linalg.norm(found.enu_from_model.apply(ties.in_model).std(axis=0)))
+    if fit.used < max(_MIN_POSITIONS, _MIN_AGREEING_SHARE * fit.offered) or fit.median_m > 2 * sigma_m:
+        raise MapError(
+            f"the map does not fit its {ties.source}: only {fit.in_words()}, for an accuracy of "
+            f"{sigma_m:g} m. Check that they belong to this recording and are on its clock"
+        )
+    if not fit.sigma_deg < _MAX_SIGMA_DEG or fit.median_m > spread_m:
+        raise MapError(
+            f"the {ties.source} spread over {2 * spread_m:.1f} m, with residuals of {fit.median_m:.1f} m and an "
+            f"accuracy of {sigma_m:g} m, which leaves heading and scale open: cover more ground, or use control points"
+        )
+
+
+class _Problem:
+    def __init__(self, ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> None:
+        self._ties, self._up_sigma, self._rng = ties, np.radians(up_sigma_deg), np.random.default_rng(seed)
+        self._has_height = np.isfinite(ties.positions[:, 2])
+        height_m = float(np.median(ties.positions[self._has_height, 2])) if self._has_height.any() else 0.0
+        middle = np.argsort(ties.positions[:, 0])[len(ties.positions) // 2]
+        self._origin = Geodetic(*ties.positions[middle, :2].tolist(), height_m)
+        self._targets = self._origin.to_enu(np.nan_to_num(ties.positions, nan=height_m))
+        level = WorldFrame(metric=False, up=up.tolist()).level_from_world
+        self._level_from_model = Similarity(1.0, level, -level @ ties.in_model.mean(axis=0))
+        self._level = self._level_from_model.apply(ties.in_model)
+
+    def solve(self) -> Georegistration:
+        parameters, inliers = self._from_above()
+        for _ in range(2):
+            solution = least_squares(
+                self._residuals, parameters, loss="soft_l1", x_scale="jac", args=(inliers,)
+            )
+            parameters, misses_m = (
+                solution.x,
+                np.linalg.norm((_similarity(solution.x).apply(self._level) - self._targets)[:, :2], axis=1),
+            )
+            inliers = misses_m <= np.maximum(_INLIER_SIGMAS * self._ties.sigmas_m, np.sort(misses_m)[1])
+        sigmas = np.sqrt(np.abs(np.diag(np.linalg.pinv(solution.jac.T @ solution.jac))))
+        fit = Fit(
+            source=self._ties.source,
+            used=int(inliers.sum()),
+            offered=len(inliers),
+            median_m=float(np.median(misses_m[inliers])),
+            max_m=float(misses_m[inliers].max()),
+            sigma_m=float(np.linalg.norm(sigmas[4:6])),
+            sigma_deg=float(np.degrees(np.linalg.norm(sigmas[1:4]))),
+        )
+        return Georegistration(self._origin, _similarity(parameters) @ self._level_from_model, fit)
+
+    def _from_above(self) -> tuple[Floats, Mask]:
+        """As complex numbers, a similarity of the plane is `gain * z + shift`."""
+        own, target = self._level[:, :2] @ (1, 1j), self._targets[:, :2] @ (1, 1j)
+        first = self._rng.integers(len(own), size=_SAMPLES)
+        second = (first + self._rng.integers(1, len(own), size=_SAMPLES)) % len(own)
+        gains = (target[second] - target[first]) / (own[second] - own[first] + 1e-12) + 1e-9
+        shifts = target[first] - gains * own[first]
+        # Until the tilt is fitted, an error in it shifts points by a share of their height.
+        slack_m = 3 * self._up_sigma * np.abs(gains[:, None]) * np.ptp(self._level[:, 2])
+        misses = np.abs(gains[:, None] * own + shifts[:, None] - target) / (
+            _INLIER_SIGMAS * self._ties.sigmas_m + slack_m
+        )
+        best = (np.minimum(misses, 1) ** 2).sum(axis=1).argmin()
+        start = [
+            np.log(abs(gains[best])),
+            0,
+            0,
+            np.angle(gains[best]),
+            shifts[best].real,
+            shifts[best].imag,
+            0,
+        ]
+        return np.array(start), misses[best] < 1
+
+    def _residuals(self, parameters: Floats, inliers: Mask) -> Floats:
+        offsets = (_similarity(parameters).apply(self._level) - self._targets) / self._ties.sigmas_m[:, None]
+        offsets[:, 2] *= np.where(self._has_height, 1 / _HEIGHT_SIGMA_GAIN, 1e-3)
+        share = min(1.0, _INDEPENDENT / max(inliers.sum(), 1))
+        return np.append(np.sqrt(share) * offsets[inliers], parameters[1:3] / self._up_sigma)
+
+
+def _similarity(parameters: Floats) -> Similarity:
+    """The logarithm of the scale, two angles of tilt, the turn about the vertical, and the shift."""
+    rotation = rotation_exp(np.array([0, 0, parameters[3]])) @ rotation_exp(np.append(parameters[1:3], 0))
+    return Similarity(float(np.exp(parameters[0])), rotation, parameters[4:])

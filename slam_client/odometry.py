@@ -1,0 +1,193 @@
+"""Someone else's tracker in place of ours: its poses are the local frame, and the server takes out their drift.
+
+`world_from_local` is a random walk that wanders with the distance travelled. Each fix moves it by
+the Kalman gain, so a weak fix counts for little and a good one for nearly all.
+"""
+
+from __future__ import annotations
+
+import bisect
+from typing import Literal
+
+import numpy as np
+
+from slam_client.engine import Engine, FinalPose, Input, Placement, Scenery
+from slam_client.exchange import KeyframePoses, LocalMapState
+from slam_client.keyframe_log import KeyframeLog
+from slam_client.link.news import News
+from slam_client.link.uplink import Uplink
+from slam_client.mapping.backend import Setup
+from slam_client.session import Estimate, Session
+from slam_client.settings import ClientSettings
+from slam_core.annotations import Annotation
+from slam_core.arrays import Image
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.wire.channels import Server
+from slam_core.wire.messages import Fix, KeyframeAnswer, Prior
+
+Axes = Literal["opencv", "opengl", "ros"]
+
+OWN_FROM_CAMERA = {
+    "opencv": Rigid(),
+    "opengl": Rigid(np.diag([1.0, -1.0, -1.0])),  # ARKit and ARCore: x right, y up, looking along -z.
+    "ros": Rigid(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])),  # x forward, y left, z up.
+}
+_DRIFT = 0.05
+"""As a share of the way travelled."""
+_DRIFT_M_PER_S = 0.003
+_GATE_SIGMAS, _GATE_DEG = 6.0, 8.0
+
+
+class OdometrySession(Session):
+    """A session for a device that tracks itself. Give `track_with` each frame and its pose."""
+
+    def __init__(
+        self,
+        camera: Camera,
+        server: Server | str,
+        settings: ClientSettings | None = None,
+        *,
+        axes: Axes = "opencv",
+        metric: bool = True,
+        calibrated: bool = True,
+    ) -> None:
+        """`axes` are the camera's own in the poses. The frame that the poses are in may be any."""
+        if not server:
+            raise InputError("odometry is corrected by a server's answers: give one")
+        if axes not in OWN_FROM_CAMERA:
+            raise InputError(f"there are no axes {axes!r}: choose from {', '.join(OWN_FROM_CAMERA)}")
+        self._own_from_camera, self._metric = OWN_FROM_CAMERA[axes], metric
+        super().__init__(camera, server, settings, calibrated=calibrated)
+
+    def _start(self, setup: Setup) -> Engine:
+        return _Corrector(setup, self._metric)
+
+    def track_with(
+        self, image: Image, time_s: float, pose: Rigid | None, prior: Prior | None = None
+    ) -> Estimate:
+        """`pose` is None while the device has lost track."""
+        if pose and not (
+            np.isfinite(pose.matrix).all()
+            and np.allclose(pose.rotation @ pose.rotation.T, np.eye(3), atol=1e-3)
+        ):
+            raise InputError("the pose is not rigid: give a finite rotation and translation")
+        return self._track(
+            Input(
+                self._checked(image, time_s), time_s, prior or Prior(), pose and pose @ self._own_from_camera
+            )
+        )
+
+
+class _Corrector:
+    def __init__(self, setup: Setup, metric: bool) -> None:
+        assert setup.server is not None
+        self.camera, self.other_cpu_s = setup.camera, 0.0
+        self._log, self._news, self._anchors = KeyframeLog(), list[News](), np.empty((0, 3))
+        self._frames: list[tuple[float, Rigid]] = []
+        self._corrections: list[tuple[float, Similarity]] = []
+        self._last_fix: tuple[Rigid, float] = (Rigid(), 0.0)
+        """The local pose of the last fix, and the variance that it left."""
+        self._claim: Similarity | None = None
+        self._uplink = Uplink(
+            setup.server, setup.settings, estimate_focal=not setup.calibrated, metric=metric
+        )
+        self._uplink.await_connection(self)
+
+    @property
+    def keyframe_count(self) -> int:
+        return self._log.count
+
+    @property
+    def keyframes(self) -> KeyframePoses:
+        return self._log.poses
+
+    def state(self, keyframe_id: int = 0) -> LocalMapState:
+        return LocalMapState(True, self._corrections[-1][1] if self._corrections else None)
+
+    def track(self, frame: Input) -> Placement | None:
+        if frame.odometry and self._log.is_due(frame.time_s):
+            self._uplink.offer(self._log.add(frame, self.camera, frame.odometry), self)
+        self._uplink.poll(self)
+        self._news.append(news := self._uplink.take_news())
+        self.camera = (
+            self.camera.zoomed(news.focal_px / self.camera.focal_px) if news.focal_px else self.camera
+        )
+        if frame.odometry is None:
+            return None
+        self._frames.append((frame.time_s, frame.odometry))
+        return Placement(0, self.state(), frame.odometry, self._frames[-2:][0][1], len(self._anchors))
+
+    def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None:
+        held, fix = self.state().world_from_local, answer.fix
+        if (
+            fix is None
+            or answer.keyframe_id not in self.keyframes
+            or not (scaled := answer.world_from_local or held)
+        ):
+            return
+        local, time_s = frame_when_sent.move(Rigid()), self._log.times_s[answer.keyframe_id]
+        proposed, variance = (
+            Similarity.between(fix.world_from_camera, local, scaled.scale),
+            fix.position_sigma**2,
+        )
+        if held:
+            doubt = self._doubt(held, local, time_s)
+            if _agree(held.move(local), fix, doubt):
+                gain = doubt / (doubt + variance)
+                pose, scale = (
+                    held.move(local).towards(fix.world_from_camera, gain),
+                    held.scale * (scaled.scale / held.scale) ** 0.3,
+                )
+                proposed, variance = Similarity.between(pose, local, scale), gain * variance
+            elif not (self._claim and _agree(self._claim.move(local), fix, doubt + variance)):
+                self._claim = (
+                    proposed  # Either this is a false fix, or the device has jumped. The next will tell.
+                )
+                return
+        self._claim, self._last_fix, self._anchors = None, (local, variance), answer.anchors.points
+        self._corrections.append((time_s, proposed))
+
+    def _doubt(self, held: Similarity, local: Rigid, time_s: float) -> float:
+        """The variance of the position that the odometry predicts."""
+        last, variance = self._last_fix
+        travelled = held.scale * float(np.linalg.norm(local.translation - last.translation))
+        return variance + (_DRIFT * travelled + _DRIFT_M_PER_S * (time_s - self._corrections[-1][0])) ** 2
+
+    def take_news(self) -> list[News]:
+        news, self._news = self._news, []
+        return news
+
+    def annotate(self, annotation: Annotation) -> None:
+        self._uplink.annotate(annotation)
+
+    def scenery(self) -> Scenery:
+        return Scenery(keyframes_in_local=self.keyframes.centres, anchors_in_world=self._anchors)
+
+    def finish(self) -> list[FinalPose]:
+        self.close()
+        self._news.append(self._uplink.take_news())
+        times_s = [time_s for time_s, _ in self._corrections]
+        return [
+            FinalPose(time_s, 0, pose, self._between_fixes(times_s, time_s, pose))
+            for time_s, pose in self._frames
+        ]
+
+    def _between_fixes(self, times_s: list[float], time_s: float, pose: Rigid) -> Rigid | None:
+        after = bisect.bisect(times_s, time_s)
+        if not (around := self._corrections[max(after - 1, 0) : after + 1]):
+            return None
+        (start_s, start), (end_s, end) = around[0], around[-1]
+        return start.move(pose).towards(
+            end.move(pose), (time_s - start_s) / (end_s - start_s) if end_s > start_s else 0.0
+        )
+
+    def close(self) -> None:
+        self._uplink.close(self)
+
+
+def _agree(predicted: Rigid, fix: Fix, variance: float) -> bool:
+    miss = predicted.inverse() @ fix.world_from_camera
+    near = np.linalg.norm(miss.translation) < _GATE_SIGMAS * np.sqrt(variance + 4 * fix.position_sigma**2)
+    return bool(near and miss.angle_deg < _GATE_DEG)
