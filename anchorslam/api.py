@@ -1,6 +1,8 @@
 """The public Python API. Everything else in these packages may change between releases."""
 
 from loc_server.search.locator import Locator
+from slam_client.inertial.session import InertialSession
+from slam_client.mesh.session import MeshSession
 from slam_client.odometry import OdometrySession
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
@@ -9,6 +11,7 @@ from slam_core.errors import AnchorSlamError
 from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.inertial.model import ImuRig
 from slam_core.recordings.sources import open_recording
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior
@@ -20,7 +23,10 @@ __all__ = [
     "ClientSettings",
     "Estimate",
     "GpsFix",
+    "ImuRig",
+    "InertialSession",
     "Locator",
+    "MeshSession",
     "OdometrySession",
     "Prior",
     "Rigid",

@@ -1,10 +1,12 @@
 """What the benchmarks share: running the product as a user would, scoring it, and printing tables."""
 
+import argparse
 import json
 import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -12,8 +14,9 @@ from statistics import median
 from typing import Any
 
 from slam_core.errors import InputError
+from slam_core.files import make_folder
 from slam_core.readers.poses import read_trajectory
-from slam_core.threads import core_count
+from slam_core.threads import core_count, single_threaded_libraries
 from slam_lab.evaluation import Alignment, evaluate
 
 Figures = dict[str, Any]
@@ -50,10 +53,12 @@ def build_map(sequence: Path, out: Path) -> Figures:
     return anchorslam("map", "build", sequence, "--poses", sequence / "groundtruth.txt", "--out", out)
 
 
-def score(estimate: Path, sequence: Path, alignment: Alignment, prefix: str) -> Figures:
+def score(
+    estimate: Path, sequence: Path, alignment: Alignment, prefix: str, rows: slice = slice(None)
+) -> Figures:
     try:
         figures = evaluate(
-            read_trajectory(estimate), read_trajectory(sequence / "groundtruth.txt"), alignment
+            read_trajectory(estimate), read_trajectory(sequence / "groundtruth.txt")[rows], alignment
         ).figures()
     except InputError:
         figures = {"coverage": 0.0}
@@ -110,3 +115,25 @@ def hardware() -> None:
     print(
         f"{core_count()} cores of {next(iter(names), platform.machine())}, Python {platform.python_version()}"
     )
+
+
+def run_parts(description: str | None, parts: Mapping[str, Callable[[Path, Path], None]]) -> None:
+    """Each part is given the data folder and a scratch folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder of sequences")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--work", type=Path, help="keep maps and recordings here between runs")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()}")
+    single_threaded_libraries()
+    hardware()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in arguments.parts or parts:
+            parts[name](arguments.data.resolve(), make_folder(arguments.work or Path(scratch)))
+
+
+def map_of(sequence: Path, work: Path) -> Path:
+    if not (folder := work / f"{sequence.name}-map").exists():
+        build_map(sequence, folder)
+    return folder

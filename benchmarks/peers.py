@@ -83,7 +83,7 @@ def without_server(sequences: list[Path], work: Path, runs: int, peer: str | Non
     table("Without a server", rows, _SLAM_COLUMNS)
 
 
-def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None) -> None:
+def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None, every: int) -> None:
     accuracy, costs = {}, {}
     for query, mapped in pairs:
         name, built = f"{query.name} in {mapped.name}", build_map(mapped, work / "map")
@@ -97,9 +97,11 @@ def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str
         costs[name] = live | {"map_s": built["wall_s"], "image_cpu_ms": 1000 * alone["cpu_s"] / frames}
         if peer:
             theirs = json.loads(
-                run(*shlex.split(peer), mapped, query, work / "colmap.txt")[0].splitlines()[-1]
+                run(*shlex.split(peer), mapped, query, work / "colmap.txt", every)[0].splitlines()[-1]
             )
-            accuracy[f"{name}, COLMAP"] = score(work / "colmap.txt", query, "none", "live")
+            accuracy[f"{name}, COLMAP"] = score(
+                work / "colmap.txt", query, "none", "live", slice(None, None, every)
+            )
             theirs |= dict.fromkeys(("image_cpu_ms", "server_cpu_ms"), theirs["cpu_ms_per_query"])
             costs[f"{name}, COLMAP"] = theirs
             costs[f"{name}, ratio"] = ratios(costs[name], theirs, ("map_s", "image_cpu_ms", "server_cpu_ms"))
@@ -112,10 +114,13 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="a folder of sequences")
     parser.add_argument("--orbslam3", metavar="COMMAND", help="is run as COMMAND SEQUENCE OUT")
     parser.add_argument(
-        "--colmap", metavar="COMMAND", help="is run as COMMAND MAP_SEQUENCE QUERY_SEQUENCE OUT"
+        "--colmap", metavar="COMMAND", help="is run as COMMAND MAP_SEQUENCE QUERY_SEQUENCE OUT EVERY"
     )
     parser.add_argument(
         "--runs", type=int, default=3, help="runs of each tracker, of which the median counts"
+    )
+    parser.add_argument(
+        "--colmap-every", type=int, default=1, metavar="N", help="give COLMAP only each N-th frame"
     )
     parser.add_argument("--only", choices=["slam", "maps"], help="one half of the benchmark")
     arguments = parser.parse_args()
@@ -135,6 +140,7 @@ def main() -> None:
                 Path(work),
                 arguments.runs,
                 arguments.colmap,
+                arguments.colmap_every,
             )
 
 

@@ -7,12 +7,14 @@ import numpy as np
 
 from loc_server.match_cache import WINDOW, MatchCache
 from loc_server.registration import Registration, Tracks, register
+from loc_server.search.attempt import Located
 from loc_server.search.focal import FocalEstimate
-from loc_server.search.locator import Located, Locates, Locator, Query
+from loc_server.search.locator import Locates, Locator, Query
+from loc_server.search.place_filter import PlaceFilter
 from slam_core.arrays import rank_in_group
 from slam_core.geometry.transforms import Similarity
 from slam_core.stopwatch import Stopwatch
-from slam_core.wire.messages import Anchors, Fix, KeyframeAnswer, KeyframeRequest
+from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer, KeyframeRequest
 
 MAX_ANCHORS = 300
 _MAX_SCALE_SIGMA = 0.02
@@ -25,19 +27,33 @@ _SPREAD_CELL = 0.08  # In rays: about 40 px.
 class SessionLocalizer:
     def __init__(self, locates: Locates, locator: Locator) -> None:
         """`locates` does the locator's heavy work, here or on a cluster."""
-        self._locator, self._settings = locates, locator.settings
+        self._locates, self._locator, self._settings = locates, locator, locator.settings
+        self._filter: PlaceFilter | None = None
+        self._filtered = -1
+        self._hint: CoarsePosition | None = None
         self._matches = MatchCache()
         self._unanchored: deque[int] = deque(maxlen=WINDOW)
         self._focals: deque[FocalEstimate] = deque(maxlen=30)
 
     def localize(self, request: KeyframeRequest) -> KeyframeAnswer:
-        located = self._locator.locate(_query(request))
+        located = self._locates.locate(_query(request, self._hint))
         watch = Stopwatch()
         answer = self._register(request, located)
+        self._hint = None if answer.fix else self._follow_looks(request, located)
         timings = replace(
             located.timings, register_ms=watch.lap_ms(), cpu_ms=located.timings.cpu_ms + watch.cpu_ms
         )
-        return replace(answer, timings=timings)
+        return replace(answer, timings=timings, coarse=self._hint)
+
+    def _follow_looks(self, request: KeyframeRequest, located: Located) -> CoarsePosition | None:
+        """Where single images do not settle the place, the place filter runs."""
+        if located.look is None:
+            return None
+        self._filter = self._filter or PlaceFilter(self._locator.place_model, self._settings.seed)
+        previous, self._filtered = request.poses.get(self._filtered), request.keyframe_id
+        motion = previous.inverse() @ request.poses[request.keyframe_id] if previous else None
+        metric = request.metric and self._locator.atlas.frame.metric
+        return self._filter.step(motion, request.prior.up_in_camera, metric, located.look)
 
     def _register(self, request: KeyframeRequest, located: Located) -> KeyframeAnswer:
         answer = replace(
@@ -92,10 +108,13 @@ def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
     )
 
 
-def _query(request: KeyframeRequest) -> Query:
+def _query(request: KeyframeRequest, hint: CoarsePosition | None) -> Query:
     belief = request.world_from_local
     return Query(
-        request.image, request.prior, belief.move(request.poses[request.keyframe_id]) if belief else None
+        request.image,
+        request.prior,
+        belief.move(request.poses[request.keyframe_id]) if belief else None,
+        hint,
     )
 
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from slam_core.features.sift import SiftSettings
 from slam_core.settings import Settings
 
-IndexKind = Literal["faiss", "kdforest"]
+IndexKind = Literal["faiss", "kdforest", "imi", "grids"]
 
 
 class SearchSettings(Settings):
@@ -17,6 +17,14 @@ class SearchSettings(Settings):
     min_inliers: int = Field(default=20, ge=8)
     slices: bool = True
     guided: bool = True
+    two_point: bool = True
+    # The stages of matching in a compressed cell. docs/benchmarks.md measures each on and off.
+    neighbours: int = Field(default=2, ge=1, le=10)
+    orientation: bool = True
+    position: bool = True
+    voting: bool = True
+    covisibility: bool = True
+    second_stage: bool = True
     memory_bytes: int = Field(default=2 * 2**30, ge=2**20)
     """For each map's loaded cells."""
     seed: int = Field(default=0, ge=0, lt=2**31)

@@ -13,10 +13,11 @@ from map_builder.sfm import Sfm
 from map_builder.shots import Shot, shots_of
 from map_builder.structure import Placed, triangulate_placed
 from slam_core.annotations import AnnotationFile
-from slam_core.arrays import Ints
+from slam_core.arrays import Ints, unit
 from slam_core.errors import MapError
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.manifest import Manifest
+from slam_core.maps.places import Places
 from slam_core.maps.store import MapStore
 from slam_core.maps.survey import Observations
 from slam_core.recordings.recording import Recording
@@ -30,6 +31,15 @@ def extend_map(
     store = MapStore(folder)
     old = store.survey()
     old_shots, places = shots_of(old)
+    if (known_looks := Places(store)).network:  # The old views' vectors are restored from their reduced form.
+        builder, reducer = replace(builder, place_model=known_looks.network.path), known_looks.reducer
+        vectors = unit(
+            reducer.mean
+            + known_looks.looks[:, : len(reducer.axes)]
+            @ reducer.axes
+            * np.sqrt(1 - reducer.mean @ reducer.mean)
+        )
+        old_shots = [replace(shot, look=vector) for shot, vector in zip(old_shots, vectors, strict=True)]
     shots = old_shots + _renamed(builder.shoot(recording, poses), {view.name for view in old.views})
     matches = builder.match(shots, choose_pairs(shots, builder.settings.seed, first_new=len(old_shots)))
     placed: Placed = {number: (view.camera, view.world_from_camera) for number, view in enumerate(old.views)}

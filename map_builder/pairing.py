@@ -8,7 +8,7 @@ from map_builder.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.shots import Shot
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.features.sift import dequantize
-from slam_core.features.vlad import Vlad
+from slam_core.features.vlad import Reducer, train_words, vlad
 from slam_core.progress import Progress
 from slam_core.workers import Workers
 
@@ -18,7 +18,7 @@ Matches = dict[tuple[int, int], Ints]
 _NEIGHBOURS = (1, 2, 4)
 _LOOKALIKES = 2
 _FEW_VIEWS = 40
-_RATIO = 0.85  # Looser than Lowe's 0.8, since geometry checks every match afterwards.
+_RATIO = 0.8
 
 
 def choose_pairs(shots: Sequence[Shot], seed: int, first_new: int = 0) -> list[tuple[int, int]]:
@@ -27,8 +27,9 @@ def choose_pairs(shots: Sequence[Shot], seed: int, first_new: int = 0) -> list[t
     # A few photos are cheap to match widely, and need it, as they overlap less than video does.
     steps, lookalikes = (_NEIGHBOURS, _LOOKALIKES) if count - first_new > _FEW_VIEWS else (range(1, 5), 4)
     pairs = {(first, first + step) for step in steps for first in range(first_new, count - step)}
-    vlad = Vlad.train([shot.features.descriptors for shot in shots], seed)
-    looks = np.array([vlad.describe(shot.features.descriptors) for shot in shots])
+    words = train_words([shot.features.descriptors for shot in shots], seed)
+    vectors = np.array([vlad(shot.features.descriptors, words) for shot in shots])
+    looks = Reducer.train(vectors)(vectors)
     for view in range(first_new, count):
         alike = np.argsort(looks @ -looks[view])
         others = [

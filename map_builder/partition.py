@@ -1,24 +1,20 @@
-"""Splitting a survey into cells and orientation slices, and writing it as a map.
+"""Splitting a survey into cells and orientation slices.
 
 A cell is a square of ground. It holds every point that the views on or near it saw, however far
 away that point is, so one cell is enough for a camera that stands in it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from map_builder.placing.grounding import Grounded
 from slam_core.arrays import Floats, Ints
 from slam_core.features.index import InvertedFile
 from slam_core.features.sift import dequantize, quantize
-from slam_core.features.vlad import Vlad
-from slam_core.maps.manifest import CellEntry, Manifest, WorldFrame
-from slam_core.maps.places import Places, write_vlad
+from slam_core.maps.manifest import CellEntry, WorldFrame
 from slam_core.maps.slices import SLICE_COUNT, in_slice, slice_path
-from slam_core.maps.store import MapWriter, writing_map
+from slam_core.maps.store import MapWriter
 from slam_core.maps.survey import Observations, Survey
 from slam_core.progress import Progress
 from slam_core.workers import Workers
@@ -38,39 +34,23 @@ class Cell:
     """The direction in which each observation was made."""
 
 
-def write_map(
-    folder: Path,
-    grounded: Grounded,
-    cell_size_m: float,
-    unregistered: Sequence[str],
+def write_cells(
+    writer: MapWriter,
+    survey: Survey,
+    frame: WorldFrame,
+    cell_size: float | None,
     workers: Workers,
     progress: Progress,
-) -> Manifest:
-    survey, frame = grounded.survey, grounded.frame
-    cell_size = cell_size_m if frame.metric else None
-    with writing_map(folder) as writer:
-        writer.survey(survey)
-        _write_places(writer, survey, frame)
-        entries = []
-        for cell in progress.over(list(split(survey, frame, cell_size)), "Indexing cells"):
-            slices = dict(_slices(cell))
-            origin = np.median(survey.points[cell.observations.points], axis=0)
-            for number, arrays in zip(slices, workers.map(_index_slice, slices.values()), strict=True):
-                arrays["offsets"] = (survey.points[arrays["ids"]] - origin).astype(np.float32)
-                for name, values in arrays.items():
-                    writer.array(f"{slice_path(cell.name, number)}/{name}", values)
-            entries.append(cell_entry(cell, origin, [number for number in slices if number is not None]))
-        manifest = Manifest(
-            frame=frame,
-            fit=grounded.fit,
-            points=len(survey.points),
-            views=len(survey.views),
-            cell_size=cell_size,
-            cells=entries,
-            unregistered=list(unregistered),
-        )
-        writer.finish(manifest)
-    return manifest
+) -> list[CellEntry]:
+    entries = []
+    for cell in progress.over(list(split(survey, frame, cell_size)), "Indexing cells"):
+        slices, origin = dict(_slices(cell)), np.median(survey.points[cell.observations.points], axis=0)
+        for number, arrays in zip(slices, workers.map(_index_slice, slices.values()), strict=True):
+            arrays["offsets"] = (survey.points[arrays["ids"]] - origin).astype(np.float32)
+            for name, values in arrays.items():
+                writer.array(f"{slice_path(cell.name, number)}/{name}", values)
+        entries.append(cell_entry(cell, origin, [number for number in slices if number is not None]))
+    return entries
 
 
 def split(survey: Survey, frame: WorldFrame, cell_size: float | None) -> Iterator[Cell]:
@@ -116,13 +96,3 @@ def _index_slice(seen: Observations) -> dict[str, Floats]:
     ids, descriptors = mean_descriptors(seen)
     index = InvertedFile.build(dequantize(descriptors))
     return {"ids": ids, "descriptors": descriptors, "index": index.to_bytes()}
-
-
-def _write_places(writer: MapWriter, survey: Survey, frame: WorldFrame) -> None:
-    seen, (rotations, centres) = survey.observations, survey.poses
-    order = np.argsort(seen.views, kind="stable")
-    images = np.split(seen.descriptors[order], np.searchsorted(seen.views[order], range(1, len(centres))))
-    vlad = Vlad.train(images)
-    write_vlad(writer, vlad)
-    looks = np.array([vlad.describe(image) for image in images])
-    Places(centres, frame.headings_deg(rotations[:, :, 2]), looks).write(writer)

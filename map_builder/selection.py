@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Image
-from slam_core.maps.picking import is_named
+from slam_core.maps.picking import spellings
 from slam_core.progress import Progress
 from slam_core.recordings.recording import Frame, UnreadableFrameError
 
@@ -19,7 +19,7 @@ def select_views(frames: Iterable[Frame], needed: Sequence[str], progress: Progr
     """The sharpest frame of each stretch of motion, and the `needed` ones. A photo is a stretch."""
     previous: Image | None = None
     best: tuple[float, Frame] | None = None
-    travelled = 0.0
+    travelled, wanted = 0.0, {name.lower() for name in needed}
     for frame in frames:
         try:
             thumbnail = frame.camera.within(_THUMBNAIL_PIXELS).fit(frame.grey())
@@ -27,7 +27,7 @@ def select_views(frames: Iterable[Frame], needed: Sequence[str], progress: Progr
             progress.note(f"skipped a frame: {error}")
             continue
         travelled += _motion(previous, thumbnail)
-        is_needed = any(is_named(frame.name, name) for name in needed)
+        is_needed = not wanted.isdisjoint(spellings(frame.name))
         if best and (travelled >= _SPACING or (is_needed and best[0] == np.inf)):
             yield best[1]
             best, travelled = None, float(np.clip(travelled - _SPACING, 0, _SPACING / 2))

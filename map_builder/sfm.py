@@ -21,7 +21,7 @@ from slam_core.progress import Progress
 from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
 from slam_core.recordings.recording import WORKING_PIXELS
 
-_MIN_VIEWS = 3
+_MIN_VIEWS, _MOST = 3, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,12 @@ class Sfm:
                 next_image_callback=lambda: _advance(steps),
             )
             list(steps)
+            if not self.known and max(
+                (model.num_reg_images() for model in models.values()), default=0
+            ) < _MOST * len(self.shots):
+                # Solving for all views at once can bridge a gap that adding one at a time cannot.
+                at_once = pycolmap.global_mapping(folder / "database.db", folder, folder / "global")
+                models = dict(enumerate([*models.values(), *at_once.values()]))
         best = max(models.values(), key=lambda model: model.num_reg_images(), default=None)
         if best is None or best.num_reg_images() < _MIN_VIEWS:
             raise MapError(
@@ -195,4 +201,8 @@ def _options(seed: int) -> pycolmap.IncrementalPipelineOptions:
     options.ba_global_max_refinements, options.ba_local_max_refinements = 2, 1
     options.mapper.init_min_tri_angle /= 2
     options.mapper.init_max_forward_motion = 1.0  # People walk forwards.
+    # Photos taken metres apart down a street share few points, and those at small angles.
+    options.mapper.abs_pose_min_num_inliers, options.mapper.abs_pose_min_inlier_ratio = 12, 0.1
+    options.mapper.filter_min_tri_angle = options.triangulation.min_angle = 0.7
+    options.triangulation.ignore_two_view_tracks = False
     return options

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from map_builder.checkpoints import Arrays, Checkpoints, key_of
 from slam_core.arrays import Floats, Image, Ints
+from slam_core.features.network import PlaceNetwork
 from slam_core.features.sift import EXTRACTOR, Features, SiftSettings, extract
 from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
 from slam_core.maps.survey import Survey
 from slam_core.recordings.recording import WORKING_PIXELS, Frame, to_grey
+from slam_core.wire.messages import Prior
 from slam_core.workers import Workers
 
 
@@ -27,9 +29,18 @@ class Shot:
     features: Features
     colours: Ints
     """RGB under each feature."""
-    gps: GpsFix | None = None
-    up: Floats | None = None
-    """Against gravity, in the camera."""
+    prior: Prior = field(default_factory=Prior)
+    look: Floats | None = None
+    """What a place-recognition network made of it."""
+
+    @property
+    def gps(self) -> GpsFix | None:
+        return self.prior.place if isinstance(self.prior.place, GpsFix) else None
+
+    @property
+    def content(self) -> Floats:
+        """What its whole-image descriptor is made from."""
+        return self.features.descriptors if self.look is None else self.look
 
     def through(self, camera: Camera) -> Shot:
         """The same picture under better intrinsics."""
@@ -38,23 +49,20 @@ class Shot:
 
 
 def describe_frames(
-    frames: Iterable[Frame], settings: SiftSettings, workers: Workers, checkpoints: Checkpoints
+    frames: Iterable[Frame],
+    settings: SiftSettings,
+    workers: Workers,
+    checkpoints: Checkpoints,
+    network: PlaceNetwork | None,
 ) -> list[Shot]:
     blanks: list[Shot] = []
 
     def jobs() -> Iterator[tuple[str, tuple[Image, Camera]]]:
         for frame in frames:
             image, camera = frame.colour(), frame.camera.resized(*frame.size)
+            look = network(to_grey(image)) if network else None
             blanks.append(
-                Shot(
-                    frame.name,
-                    frame.time_s,
-                    camera,
-                    Features.none(),
-                    np.empty((0, 3)),
-                    frame.gps,
-                    frame.prior.up_in_camera,
-                )
+                Shot(frame.name, frame.time_s, camera, Features.none(), np.empty((0, 3)), frame.prior, look)
             )
             yield key_of(EXTRACTOR, settings, camera, image), (image, camera)
 

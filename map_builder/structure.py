@@ -51,7 +51,7 @@ def triangulate_survey(shots: Sequence[Shot], poses: Sequence[Rigid], matches: M
     rotations, centres = stack(poses)
     points, seen_points, seen_rows = np.empty((0, 3)), np.empty(0, int), np.empty(0, int)
     for _ in range(_ROUNDS):
-        tracks, rows = _chain(links[~np.isin(links, seen_rows).any(axis=1)], len(features))
+        tracks, rows = chain(links[~np.isin(links, seen_rows).any(axis=1)], len(features))
         if len(rows) == 0:
             break
         sightings = Sightings(
@@ -88,7 +88,7 @@ def _verified_links(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matc
     return np.vstack([np.empty((0, 2), int), *(rows for rows in links if len(rows) >= _MIN_PAIR_INLIERS)])
 
 
-def _chain(links: Ints, count: int) -> tuple[Ints, Ints]:
+def chain(links: Ints, count: int) -> tuple[Ints, Ints]:
     """Track numbers in ascending order, and the feature that each entry stands for."""
     graph = coo_array((np.ones(len(links), bool), (links[:, 0], links[:, 1])), shape=(count, count))
     rows = np.unique(links)

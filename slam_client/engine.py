@@ -23,6 +23,7 @@ class Input:
     time_s: float
     prior: Prior
     odometry: Rigid | None = None
+    """The pose that another tracker, or the sensors, give."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,9 @@ class Placement:
 
     local_map: int
     state: LocalMapState
-    local_from_camera: Rigid
-    local_from_previous: Rigid
+    local_from_camera: Rigid | None
+    """None while an engine is starting, and has not even an orientation."""
+    local_from_previous: Rigid | None
     """The frame before, as it is now believed to have been. Corrections show as a change in it."""
     inliers: int
 

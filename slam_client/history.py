@@ -27,7 +27,8 @@ class _Past:
 
 
 class History:
-    def __init__(self) -> None:
+    def __init__(self, resolved_frames: int = _RESOLVED_FRAMES) -> None:
+        self._resolved_frames = resolved_frames
         self._frames: list[_Past] = []
         self._detailed: deque[_Past] = deque()
         self.latest = Snapshot.none()
@@ -42,7 +43,7 @@ class History:
         )
         self._frames.append(_Past(time_s, step.keyframe_id, step.keyframe_from_camera, seen))
         self._detailed.append(self._frames[-1])
-        if len(self._detailed) > _RESOLVED_FRAMES:
+        if len(self._detailed) > self._resolved_frames:
             self._detailed.popleft().seen = None
 
     def follow(self, snapshot: Snapshot) -> None:
@@ -58,14 +59,14 @@ class History:
             else:
                 self._orphans[culled] = (local_map, states[local_map], frame)
 
-    def replay(self, final: Snapshot) -> list[FinalPose]:
+    def replay(self, final: Snapshot, since_s: float = -np.inf) -> list[FinalPose]:
         self.follow(final)
         lines = Lines(*final.keyframes.lines(final.points), final.points.inverse_depths, final.points.sigmas)
         frames = _final_frames(final.keyframes, final.local_maps) | self._orphans
         for culled, (heir, heir_from_culled) in reversed(self._heirs.items()):
             frames[culled] = (*frames[heir][:2], frames[heir][2] @ heir_from_culled)
         poses = []
-        for past in (past for past in self._frames if past.keyframe_id in frames):
+        for past in (past for past in self._frames if past.keyframe_id in frames and past.time_s >= since_s):
             local_map, state, frame = frames[past.keyframe_id]
             pose = frame.move(past.keyframe_from_camera)
             if past.seen and state.has_depth:

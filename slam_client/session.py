@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from types import TracebackType
 from typing import Self
 
-import numpy as np
-
 from slam_client import hints
 from slam_client.content import Content
 from slam_client.engine import Engine, FinalPose, Input, Placement, Scenery
@@ -34,7 +32,7 @@ TRACKED_PIXELS = 480_000
 
 class State(enum.StrEnum):
     INITIALIZING = "initializing"
-    """There is no map yet. The pose is an orientation alone."""
+    """There is no map yet. The pose, if there is one, is an orientation alone."""
     LOCAL = "local"
     """The pose is in a local frame."""
     GLOBAL = "global"
@@ -61,6 +59,8 @@ class Estimate:
     """Why the state is no better, and what would help."""
     coarse: CoarsePosition | None = None
     """Without a global pose: roughly where the server thinks that the camera is."""
+    confidence: float | None = None
+    """Against a mesh: how well the model explains the image, from 0 to 1."""
 
 
 class Session:
@@ -150,12 +150,7 @@ class Session:
         return self._engine.other_cpu_s
 
     def _checked(self, image: Image, time_s: float) -> Image:
-        size = (self._given.height, self._given.width)
-        if image.dtype != np.uint8 or image.shape not in (size, (*size, 3)):
-            raise InputError(
-                f"the frame is {image.dtype} of shape {image.shape}, and the camera is "
-                f"{size[1]}x{size[0]}: give 8-bit grey or BGR frames of the camera's size"
-            )
+        self._given.check_fits(image)
         if not self._time_s < time_s < math.inf:
             raise InputError(
                 f"the frame's time {time_s} is not after {self._time_s}: give rising times in seconds"
@@ -176,6 +171,13 @@ class Session:
             placed.local_from_previous,
             placed.state.world_from_local,
         )
+        if pose is None or previous is None:
+            return Estimate(
+                frame.time_s,
+                State.INITIALIZING,
+                inliers=placed.inliers,
+                hint=self._hint(State.INITIALIZING, placed, frame.image),
+            )
         state = State.LOCAL if placed.state.has_depth else State.INITIALIZING
         if world_from_local:
             state, pose, previous = State.GLOBAL, world_from_local.move(pose), world_from_local.move(previous)

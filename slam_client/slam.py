@@ -11,6 +11,7 @@ from slam_client.tracking.tracker import Tracker
 from slam_client.warm_up import warm_up_mapper, warm_up_tracker
 from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
+from slam_core.trajectory import Trajectory
 
 _FOCAL_TOLERANCES = (0.01, 0.015, 0.03)
 """How far off the focal length may be before the first, second and any later new start."""
@@ -46,6 +47,13 @@ class Slam:
             self.keyframe_count += 1
             self._backend.submit(replace(step.keyframe, prior=frame.prior))
         return Placement(tracker.local_map, tracker.state, step.local_from_camera, previous, len(step.seen))
+
+    def recent_path(self, since_s: float) -> Trajectory:
+        """The frames of the present local map, placed in it as it is now."""
+        poses, local_map = self._history.replay(self._history.latest, since_s), self._tracker.local_map
+        return Trajectory.of(
+            (pose.time_s, pose.local_from_camera) for pose in poses if pose.local_map == local_map
+        )
 
     def take_news(self) -> list[News]:
         news, self._news = self._news, []

@@ -48,9 +48,9 @@ class Projection:
         )
         return np.column_stack([east, north, positions[:, 2] / self._metres_per_unit])
 
-    def localized(self, poses: Trajectory) -> tuple[Geodetic, Trajectory]:
+    def localized(self, poses: Trajectory, origin: Geodetic | None = None) -> tuple[Geodetic, Trajectory]:
         """An origin, and the poses round it. Grid north is not true north, nor a grid metre a metre."""
-        origin = Geodetic(*np.median(self.to_wgs84(poses.positions), axis=0).tolist())
+        origin = origin or Geodetic(*np.median(self.to_wgs84(poses.positions), axis=0).tolist())
         positions, *stepped = (
             origin.to_enu(self._convert(poses.positions + step)) for step in np.eye(4, 3, -1)
         )

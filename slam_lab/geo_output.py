@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import astuple
 from pathlib import Path
 
+import numpy as np
+
 from slam_core.files import write_json
 from slam_core.maps.manifest import WorldFrame
 from slam_core.trajectory import Trajectory
+from slam_core.wire.messages import CoarsePosition
 from slam_lab.reports.page import write_csv
 
 _COLUMNS = ("timestamp", "latitude", "longitude", "height_m", "heading_deg", "pitch_deg", "roll_deg")
@@ -39,3 +42,26 @@ def write_geo_poses(
         beside.with_name(beside.stem + ".wgs84" * (beside.suffix == ".geojson") + ".geojson"),
         {"type": "FeatureCollection", "features": features},
     )
+
+
+def write_coarse_positions(
+    path: Path, timed: Sequence[tuple[float, CoarsePosition]], frame: WorldFrame | None
+) -> None:
+    """In a file of their own, so that nobody takes them for poses. Nothing if there are none."""
+    if not (timed and frame):
+        return
+    positions = np.array([coarse.position for _, coarse in timed])
+    on_earth = (
+        frame.origin.from_enu(positions)[:, :2].round(7).tolist()
+        if frame.origin
+        else [[None, None]] * len(timed)
+    )
+    rows = (
+        [
+            round(time_s, 6),
+            *np.round([*coarse.position, coarse.sigma_m, coarse.heading_deg], 2).tolist(),
+            *place,
+        ]
+        for (time_s, coarse), place in zip(timed, on_earth, strict=True)
+    )
+    write_csv(path, ("timestamp", "x", "y", "z", "sigma_m", "heading_deg", "latitude", "longitude"), rows)

@@ -11,7 +11,7 @@ from slam_core.recordings.recording import Frame, Recording, UnreadableFrameErro
 from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import Localization
 from slam_core.workers import THREADS
-from slam_lab.geo_output import write_geo_poses
+from slam_lab.geo_output import write_coarse_positions, write_geo_poses
 from slam_lab.tracking.outcome import percentile
 from slam_lab.tracking.pacing import stopping_on_signal
 
@@ -28,15 +28,13 @@ def localize_images(
 
     def localize(frame: Frame) -> tuple[float, str, Localization]:
         try:
-            found = locator.localize(
-                frame.grey(), frame.camera, frame.prior, estimate_focal=not recording.calibrated
-            )
+            found = locator.localize(frame.grey(), frame.camera, frame.prior, calibrated=recording.calibrated)
         except UnreadableFrameError as error:
             return frame.time_s, frame.name, Localization(reason=f"unreadable: {error}")
         return (
             frame.time_s,
             frame.name,
-            Localization(fix=found.fix, reason=found.reason, timings=found.timings),
+            Localization(fix=found.fix, reason=found.reason, timings=found.timings, coarse=found.coarse),
         )
 
     with stopping_on_signal(recording.stop):
@@ -45,6 +43,11 @@ def localize_images(
     poses = Trajectory.of((time_s, found.fix.world_from_camera) for time_s, _, found in results if found.fix)
     poses.write(out)
     write_geo_poses(out, poses, locator.atlas.frame, [name for _, name, found in results if found.fix])
+    write_coarse_positions(
+        out.with_suffix(".coarse.csv"),
+        [(time_s, found.coarse) for time_s, _, found in results if found.coarse],
+        locator.atlas.frame,
+    )
     for reason, count in Counter(
         found.reason.partition(":")[0] for *_, found in results if not found.fix
     ).most_common(3):

@@ -9,6 +9,7 @@ from anchorslam.commands.options import (
     MapOption,
     OutFolder,
     Source,
+    own_truth,
     parse_numbers,
     recording_of,
 )
@@ -41,8 +42,7 @@ def experiment(
     from slam_lab.network.experiment import Experiment
     from slam_lab.network.profiles import read_profile
 
-    own_truth = Path(source) / "groundtruth.txt"
-    reference = reference or (own_truth if own_truth.is_file() else None)
+    reference = reference or own_truth(source)
     rows = Experiment(
         recording_of(source, camera, fps),
         map_folder,

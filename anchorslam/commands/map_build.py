@@ -1,3 +1,4 @@
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -19,6 +20,13 @@ def build(
     out: options.OutMap,
     camera: options.CameraFile = None,
     poses: options.Poses = None,
+    coarse: Annotated[
+        bool,
+        Option("--coarse", help="Make no points: keep only where geo-tagged photos are and how they look."),
+    ] = False,
+    place_model: Annotated[
+        Path | None, Option(metavar="FILE.onnx", help="A place-recognition network, in place of VLAD.")
+    ] = None,
     cell_size: options.CellSize = 150.0,
     ray: Annotated[
         str | None, Option(metavar="ADDRESS", help="Spread the work over this Ray cluster.")
@@ -47,6 +55,17 @@ def build(
             rich_help_panel=_EARTH,
         ),
     ] = None,
+    scans: Annotated[
+        Path | None,
+        Option(
+            metavar="PATH",
+            help="Lidar clouds or depth images: a folder, or a list with times.",
+            rich_help_panel=_EARTH,
+        ),
+    ] = None,
+    scan_calibration: Annotated[
+        Path | None, Option(metavar="FILE", help="How the scanner is mounted.", rich_help_panel=_EARTH)
+    ] = None,
     distance: Annotated[
         tuple[str, str, float] | None,
         Option(
@@ -66,13 +85,19 @@ def build(
     """Build a map from a recording: at given poses, or else by structure from motion."""
     from anchorslam.terminal import Bars
     from map_builder.build import BuildSettings, MapBuilder
+    from map_builder.coarse import build_coarse
     from map_builder.placing.grounding import read_grounding
+    from map_builder.scans.reading import read_scans
     from slam_core.cluster import RayWorkers
     from slam_core.recordings.sensors import SensorLogs
     from slam_core.workers import THREADS
 
     builder = MapBuilder(
-        out, BuildSettings(cell_size_m=cell_size, seed=seed), RayWorkers(ray) if ray else THREADS, Bars()
+        out,
+        BuildSettings(cell_size_m=cell_size, seed=seed),
+        RayWorkers(ray) if ray else THREADS,
+        Bars(),
+        place_model,
     )
     recording = SensorLogs(gps, compass, 0.0, crs, log_offset).attach(
         options.recording_of(source, camera, fps), Bars()
@@ -86,4 +111,7 @@ def build(
         None if heights is None else "ellipsoid" if heights is Datum.ellipsoid else "sea level",
         height_offset,
     )
-    options.show_map(out, builder.build(recording, trajectory, grounding))
+    grounding = replace(grounding, scans=read_scans(scans, scan_calibration, recording) if scans else None)
+    options.show_map(
+        out, (build_coarse if coarse else MapBuilder.build)(builder, recording, trajectory, grounding)
+    )

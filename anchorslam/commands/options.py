@@ -56,6 +56,22 @@ LogOffset = Annotated[
     ),
 ]
 
+Imu = Annotated[bool, Option("--imu", help="Use the source's own IMU log.", rich_help_panel=SENSORS)]
+ImuFile = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", help="An IMU log: a table, a bag or a Sensor Logger folder.", rich_help_panel=SENSORS
+    ),
+]
+ImuCalibration = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="FILE",
+        help="Kalibr or EuRoC files of mounting and noise. May be repeated.",
+        rich_help_panel=SENSORS,
+    ),
+]
+
 SERVER = "Server"
 Network = Annotated[
     str | None,
@@ -102,6 +118,10 @@ def server_of(
     return Server(address, map_name, tls, ca_file, lines[0][0])
 
 
+def own_truth(source: str | None) -> Path | None:
+    return path if source and (path := Path(source) / "groundtruth.txt").is_file() else None
+
+
 def show_map(folder: Path, manifest: Manifest) -> None:
     from anchorslam.terminal import show
 
@@ -110,7 +130,14 @@ def show_map(folder: Path, manifest: Manifest) -> None:
         f", and {len(manifest.unregistered)} did not register" if manifest.unregistered else ""
     )
     show(
-        {"map": folder, "views": views, "points": manifest.points, "frame": manifest.frame.in_words(), **fit}
+        {
+            "map": folder,
+            "views": views,
+            "points": manifest.points,
+            "size": f"{sum(path.stat().st_size for path in folder.rglob('*') if path.is_file()) / 1e6:.2f} MB",
+            "frame": manifest.frame.in_words(),
+            **fit,
+        }
     )
 
 

@@ -12,6 +12,8 @@ _ACCESS, _LIMITS = "Access", "Limits"
 class Index(StrEnum):
     faiss = "faiss"
     kdforest = "kdforest"
+    imi = "imi"
+    grids = "grids"
 
 
 def serve(

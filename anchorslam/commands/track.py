@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 from anchorslam.commands import options
 from anchorslam.commands.options import SENSORS, SERVER
 
-_SHOW = "Seeing it"
+_SHOW, _MESH = "Seeing it", "Textured model"
 _SHOWN = (
     "frames",
     "frames_tracked",
@@ -67,6 +67,9 @@ def track(
     compass: options.Compass = None,
     declination: options.Declination = None,
     log_offset: options.LogOffset = 0.0,
+    imu: options.Imu = False,
+    imu_file: options.ImuFile = None,
+    imu_calibration: options.ImuCalibration = None,
     odometry: Annotated[
         Path | None,
         Option(
@@ -79,6 +82,22 @@ def track(
         Axes, Option(help="Its camera's axes. ARKit and ARCore use opengl.", rich_help_panel=SENSORS)
     ] = Axes.opencv,
     odometry_metric: Annotated[bool, Option(help="Whether it is in metres.", rich_help_panel=SENSORS)] = True,
+    mesh: Annotated[
+        Path | None,
+        Option(metavar="MAP", help="Track against this map's mesh, with no server.", rich_help_panel=_MESH),
+    ] = None,
+    prior: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A GPS and attitude log, or a rough trajectory.", rich_help_panel=_MESH),
+    ] = None,
+    prior_sigma: Annotated[
+        str | None,
+        Option(
+            metavar="METRES,DEGREES",
+            help="How far off it may be. By default from the scene's size.",
+            rich_help_panel=_MESH,
+        ),
+    ] = None,
     overlay: Annotated[
         Path | None,
         Option(
@@ -110,12 +129,22 @@ def track(
     settings = ClientSettings(pace=pace.value, anchors=anchors, seed=seed, cloud_points=5000)
     link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
     profile = read_profile(network) if network else None
-    recording = SensorLogs(gps, compass, declination, None, log_offset).attach(
-        options.recording_of(source, camera, fps), Bars()
+    logs = SensorLogs(gps, compass, declination, None, log_offset)
+    recording = logs.attach(options.recording_of(source, camera, fps), Bars())
+    sigmas = options.parse_numbers(prior_sigma, "--prior-sigma", 2) if prior_sigma else None
+    ways = FeedOptions(
+        odometry,
+        odometry_axes.value,
+        odometry_metric,
+        imu,
+        imu_file,
+        imu_calibration or (),
+        mesh,
+        prior,
+        sigmas,
+        logs,
     )
-    feed = FeedOptions(odometry, odometry_axes.value, odometry_metric).choose(
-        source, recording, link is not None, Bars()
-    )
+    feed = ways.choose(source, recording, link is not None, Bars())
     with ExitStack() as stack:
         watchers: list[Watcher] = [StatusLine()]
         if overlay or view or save_view:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from collections import OrderedDict
 from pathlib import Path
@@ -11,10 +12,14 @@ import numpy as np
 from loc_server.search.slice import Slice, load_slice
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints
+from slam_core.errors import MapError
 from slam_core.maps.store import MapStore
 
 SliceKey = tuple[int, int | None]
 """A cell's number, and an orientation slice or None for the whole cell."""
+
+_AHEAD = 0.2  # Of a cell's side.
+_ROOM_FOR_CELLS = 5  # With less memory, fetching ahead would push out the cell in use.
 
 
 class Atlas:
@@ -26,7 +31,7 @@ class Atlas:
         self._lows = np.array([cell.low for cell in self.cells]).reshape(-1, 2)
         self._highs = np.array([cell.high for cell in self.cells]).reshape(-1, 2)
         self._loaded: OrderedDict[SliceKey, Slice] = OrderedDict()
-        self._lock = threading.Lock()
+        self._lock, self._fetching = threading.Lock(), threading.Lock()
 
     @property
     def loaded_bytes(self) -> int:
@@ -39,12 +44,33 @@ class Atlas:
         order = np.argsort(distances, kind="stable")
         return order[: max(1, int((distances <= radius).sum()))]
 
+    def fetch_around(self, position: Floats) -> None:
+        """Load, in the background, the cells that a session here is about to walk into."""
+        reach = _AHEAD * (self.store.manifest.cell_size or 0)
+        missing = [
+            cell for cell in self.cells_near(position, reach).tolist() if (cell, None) not in self._loaded
+        ]
+        largest = max((loaded.bytes for loaded in list(self._loaded.values())), default=0)
+        if (
+            missing
+            and _ROOM_FOR_CELLS * largest < self._settings.memory_bytes
+            and self._fetching.acquire(blocking=False)
+        ):
+            threading.Thread(target=self._fetch, args=(missing[0],)).start()
+
+    def _fetch(self, cell: int) -> None:
+        try:
+            with contextlib.suppress(MapError):  # The request that needs the cell will report it.
+                self.slice((cell, None))
+        finally:
+            self._fetching.release()
+
     def slice(self, key: SliceKey) -> Slice:
         with self._lock:
             if key in self._loaded:
                 self._loaded.move_to_end(key)
                 return self._loaded[key]
-        loaded = load_slice(self.store, self.cells[key[0]], key[1], self._settings)
+        loaded = load_slice(self.store, *key, self._settings)
         with self._lock:
             self._loaded[key] = loaded
             while len(self._loaded) > 1 and self.loaded_bytes > self._settings.memory_bytes:

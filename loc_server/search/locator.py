@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,27 +9,27 @@ from typing import Protocol
 
 import numpy as np
 
-from loc_server.search.atlas import Atlas
-from loc_server.search.focal import FocalEstimate, estimate_focal, refine_focal, zoomed
-from loc_server.search.matching import Matches, match_guided, match_nearest
-from loc_server.search.plan import Whereabouts, search_plan
-from loc_server.search.slice import Slice
+from loc_server.search.atlas import Atlas, SliceKey
+from loc_server.search.attempt import Attempt, Located
+from loc_server.search.place_filter import PlaceModel
+from loc_server.search.plan import Whereabouts, prompted_plan, suggested_plan
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
-from slam_core.features.sift import Features, extract
-from slam_core.geometry.absolute_pose import PoseFit, estimate_pose, refine_pose
+from slam_core.features.sift import extract
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.places import Describer, Places, read_describer
+from slam_core.maps.places import Places
+from slam_core.recordings.recording import to_grey
 from slam_core.stopwatch import Stopwatch
 from slam_core.wire.jpeg import decompress
-from slam_core.wire.messages import Fix, Jpeg, Localization, Prior, Timings
+from slam_core.wire.messages import CoarsePosition, Jpeg, Prior, Timings
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
-_GUIDED_RADIUS = 3.0  # Times the inlier threshold: how wrong a session's own pose may be.
-_MIN_GUIDED_SHARE = 0.6  # Round a wrong pose, about one guided match in nine fits by chance.
-_MAX_SIGMA_DEG = 0.5  # A pose less sure than this rests on one small patch of the image.
 _SUGGESTED_VIEWS = 20
+_MIN_EXPLAINED = 0.7
+_CLEAR_LEAD = 1.3
+_SAME_PLACE_SIGMAS = 50.0
+_HINT_SIGMAS, _SURE_HINT_M = 3.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +38,8 @@ class Query:
     prior: Prior = field(default_factory=Prior)
     expected: Rigid | None = None
     """The world-from-camera pose that the session believes in."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Located(Localization):
-    matches: Matches = field(default_factory=Matches.none)
-    """The inliers of the fix. Without one, every match, for several keyframes to settle together."""
-    threshold: float = 0.0
-    """The largest ray error of an inlier."""
-    focal: FocalEstimate | None = None
+    hint: CoarsePosition | None = None
+    """Where its earlier images suggest that it is."""
 
 
 class Locates(Protocol):
@@ -59,100 +51,113 @@ class Locates(Protocol):
 class Locator:
     """Localizes single images in a stored map. Safe to share between threads."""
 
-    def __init__(self, map_folder: Path, settings: SearchSettings | None = None) -> None:
+    def __init__(self, map_folder: str | Path, settings: SearchSettings | None = None) -> None:
         self.settings = settings or SearchSettings()
-        self.atlas = Atlas(map_folder, self.settings)
+        self.atlas = Atlas(Path(map_folder), self.settings)
+
+    def localize(
+        self, image: Image, camera: Camera, prior: Prior | None = None, *, calibrated: bool = True
+    ) -> Located:
+        """`image` is 8-bit grey or BGR. If not `calibrated`, the focal length is estimated too."""
+        camera.check_fits(image)
+        return self._timed(
+            to_grey(image), Query(Jpeg(b"", camera, not calibrated), prior or Prior()), Stopwatch()
+        )
 
     def locate(self, query: Query) -> Located:
         watch = Stopwatch()
-        image = query.image
-        grey = decompress(image)
-        return self.localize(grey, image.camera, query.prior, image.estimate_focal, query.expected, watch)
-
-    def localize(
-        self,
-        grey: Image,
-        camera: Camera,
-        prior: Prior | None = None,
-        estimate_focal: bool = False,
-        expected: Rigid | None = None,
-        watch: Stopwatch | None = None,
-    ) -> Located:
-        watch = watch or Stopwatch()
-        features = extract(grey, camera, self.settings.sift)
-        extract_ms = watch.lap_ms()
-        threshold = self.settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
-        where = Whereabouts.of(prior or Prior(), expected, self.atlas.frame)
-        search = _Search(features, where, threshold, estimate_focal, self.settings)
-        located = self._find(search, self._suggested_cells(grey, features), expected)
-        timings = Timings(extract_ms=extract_ms, match_ms=watch.lap_ms(), cpu_ms=watch.cpu_ms)
-        return replace(located, timings=timings, threshold=threshold)
-
-    def _find(self, search: _Search, suggested: Iterator[int], expected: Rigid | None) -> Located:
-        if len(search.features) < self.settings.min_inliers:
-            return Located(reason=f"the image has too little texture ({len(search.features)} features)")
-        attempts = []
-        for key in search_plan(self.atlas, search.where, suggested, self.settings.slices):
-            points = self.atlas.slice(key)
-            guided = expected is not None and self.settings.guided and not attempts
-            attempts.append(
-                (guided and expected and search.near(points, expected)) or search.anywhere(points)
-            )
-            if attempts[-1].fix:
-                return attempts[-1]
-        return max(attempts, key=lambda attempt: len(attempt.matches))
+        return self._timed(decompress(query.image), query, watch)
 
     @cached_property
-    def _places(self) -> tuple[Places, Describer]:
-        return Places.read(self.atlas.store), read_describer(self.atlas.store)
+    def place_model(self) -> PlaceModel:
+        return PlaceModel(Places(self.atlas.store), self.atlas.frame)
 
-    def _suggested_cells(self, grey: Image, features: Features) -> Iterator[int]:
-        places, describe = self._places
-        alike = np.argsort(places.looks @ -describe(grey, features.descriptors))[:_SUGGESTED_VIEWS]
-        yield from dict.fromkeys(int(self.atlas.cells_near(places.positions[view], 0)[0]) for view in alike)
+    def _timed(self, grey: Image, query: Query, watch: Stopwatch) -> Located:
+        camera, settings = query.image.camera, self.settings
+        features, extract_ms = extract(grey, camera, settings.sift), watch.lap_ms()
+        threshold = settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
+        attempt = Attempt(
+            features,
+            Whereabouts.of(query.prior, query.expected, self.atlas.frame),
+            threshold,
+            query.image.estimate_focal,
+            settings,
+        )
+        if len(features) < settings.min_inliers:
+            located = Located(reason=f"the image has too little texture: {len(features)} features")
+        else:
+            located = self._find(grey, attempt, query)
+        return replace(
+            located,
+            threshold=threshold,
+            timings=Timings(extract_ms=extract_ms, match_ms=watch.lap_ms(), cpu_ms=watch.cpu_ms),
+        )
 
-
-@dataclass(frozen=True, eq=False)
-class _Search:
-    """The attempts to place one image's features among the points of a slice."""
-
-    features: Features
-    where: Whereabouts
-    threshold: float
-    estimate_focal: bool
-    settings: SearchSettings
-
-    def near(self, points: Slice, expected: Rigid) -> Located | None:
-        matches = match_guided(self.features, points, expected, _GUIDED_RADIUS * self.threshold)
-        fit = refine_pose(matches, expected, self.threshold)
-        needed = max(2 * self.settings.min_inliers, _MIN_GUIDED_SHARE * len(matches))
-        return self._judge(matches, fit) if fit and fit.inlier_count >= needed else None
-
-    def anywhere(self, points: Slice) -> Located:
-        matches, settings = match_nearest(self.features, points), self.settings
-        focal = None
-        if self.estimate_focal:
-            focal = estimate_focal(matches, self.threshold, settings.min_inliers, settings.seed)
-        factor = focal.factor if focal else 1.0
-        fit = estimate_pose(zoomed(matches, factor), self.threshold, settings.seed, self.where.vertical)
-        if fit is None or fit.inlier_count < settings.min_inliers:
-            reason = (
-                f"the image does not match the map: {fit.inlier_count if fit else 0} of its "
-                f"{len(matches)} matches agree on a pose, and {settings.min_inliers} are needed"
+    def _find(self, grey: Image, attempt: Attempt, query: Query) -> Located:
+        """Where the prior says first, and only then wherever the image looks to be."""
+        tried, failed = [], Located(reason="the map has no points, and gives only a coarse position")
+        for key in prompted_plan(self.atlas, attempt.where, self.settings.slices):
+            points = self.atlas.slice(key)
+            near = (
+                attempt.near(points, query.expected)
+                if query.expected and self.settings.guided and not tried
+                else None
             )
-            return Located(reason=reason, matches=matches)
-        if settings.guided:
-            features = replace(self.features, rays=self.features.rays / factor)
-            more = match_guided(features, points, fit.pose, self.threshold)
-            if len(more) > fit.inlier_count and (better := refine_pose(more, fit.pose, self.threshold)):
-                return self._judge(more, better, factor)
-        return self._judge(zoomed(matches, factor), fit, factor)
+            if (located := near or attempt.anywhere(points)).fix:
+                self.atlas.fetch_around(located.fix.world_from_camera.translation)
+                return located
+            tried.append(key)
+            failed = located if len(located.matches) >= len(failed.matches) else failed
+        if len(self.atlas.cells) == 1:
+            return failed
+        places = self.place_model.places
+        look = places.describe(grey, attempt.features.descriptors)
+        alike = places.positions[places.most_alike(look, _SUGGESTED_VIEWS)]
+        found = self._among_suggested(
+            attempt,
+            [
+                key
+                for key in suggested_plan(self.atlas, query.hint, alike, self.settings.slices)
+                if key not in tried
+            ],
+            query.hint,
+        )
+        if found and found.fix:
+            return found
+        return replace(
+            found or failed, matches=failed.matches, look=look, coarse=self.place_model.nearest_image(look)
+        )
 
-    def _judge(self, matches: Matches, fit: PoseFit, factor: float = 1.0) -> Located:
-        """`matches` are under a focal length of `factor` times the query's."""
-        inliers = zoomed(matches[fit.inliers], 1 / factor)
-        if not fit.orientation_sigma_deg < _MAX_SIGMA_DEG:
-            return Located(reason="too little of the image is in the map for a sure pose", matches=inliers)
-        focal = refine_focal(inliers, fit.pose, factor, self.threshold) if self.estimate_focal else None
-        fix = Fix(fit.pose, fit.inlier_count, fit.position_sigma, fit.orientation_sigma_deg)
-        return Located(fix=fix, matches=inliers, focal=focal, focal_factor=factor if focal else None)
+    def _among_suggested(
+        self, attempt: Attempt, keys: list[SliceKey], hint: CoarsePosition | None
+    ) -> Located | None:
+        """With nothing else to vouch for it, a fix must explain the whole image, and have no rival."""
+        fixes, failed = [], None
+        attempt = replace(attempt, where=replace(attempt.where, position=None))
+        for points in map(self.atlas.slice, keys):
+            if not (located := attempt.anywhere(points)).fix:
+                failed = failed or located
+            elif attempt.explained_share(points, located) >= _MIN_EXPLAINED:
+                fixes.append((located.fix, located))
+            else:
+                failed = Located(
+                    reason="only part of the image matches the map, which may be a look-alike place"
+                )
+        if hint and hint.sigma_m < _SURE_HINT_M:
+            reach_m = _HINT_SIGMAS * max(hint.sigma_m, _SURE_HINT_M / 2)
+            fixes = [
+                pair
+                for pair in fixes
+                if np.linalg.norm(pair[0].world_from_camera.translation - hint.position) < reach_m
+            ] or fixes
+        if not fixes:
+            return failed
+        best, located = max(fixes, key=lambda pair: pair[0].inliers)
+        for rival, _ in fixes:
+            apart = np.linalg.norm(rival.world_from_camera.translation - best.world_from_camera.translation)
+            if (
+                apart > _SAME_PLACE_SIGMAS * (best.position_sigma + rival.position_sigma)
+                and _CLEAR_LEAD * rival.inliers > best.inliers
+            ):
+                return Located(reason="the image is ambiguous: it matches several places equally")
+        return located

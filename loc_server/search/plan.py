@@ -13,10 +13,10 @@ from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.slices import slice_facing
-from slam_core.wire.messages import Prior
+from slam_core.wire.messages import CoarsePosition, Prior
 
 _PRIOR_SIGMAS = 3.0
-_CELLS_PER_STAGE = 2
+_PROMPTED_CELLS, _SUGGESTED_CELLS = 2, 3
 _STEEPEST_SINE = 0.8  # A camera that looks further up or down sees points at every heading.
 
 
@@ -44,16 +44,23 @@ class Whereabouts:
         return Whereabouts(fix, _PRIOR_SIGMAS * prior.accuracy_m, prior.heading_deg, vertical)
 
 
-def search_plan(
-    atlas: Atlas, where: Whereabouts, suggested_cells: Iterator[int], slices: bool
-) -> Iterator[SliceKey]:
-    """Lazily, so that the later and dearer stages cost nothing when an early one succeeds."""
-    near = [] if where.position is None else atlas.cells_near(where.position, where.radius).tolist()
-    near = near[:_CELLS_PER_STAGE] if len(atlas.cells) > 1 else [0]
+def prompted_plan(atlas: Atlas, where: Whereabouts, slices: bool) -> Iterator[SliceKey]:
+    """The slices that the prior names, and then their whole cells."""
+    near = [0] if len(atlas.cells) == 1 else []
+    if where.position is not None:
+        near = atlas.cells_near(where.position, where.radius)[:_PROMPTED_CELLS].tolist()
     if slices and where.heading_deg is not None:
         facing = slice_facing(where.heading_deg)
         yield from ((cell, facing) for cell in near if facing in atlas.cells[cell].slices)
     yield from ((cell, None) for cell in near)
-    if len(near) < len(atlas.cells):
-        others = (cell for cell in suggested_cells if cell not in near)
-        yield from ((cell, None) for cell in islice(others, _CELLS_PER_STAGE + 1))
+
+
+def suggested_plan(atlas: Atlas, hint: CoarsePosition | None, alike: Floats, slices: bool) -> list[SliceKey]:
+    """Where the place filter believes the camera to be, and the cells of the views that look most alike."""
+    cells = dict.fromkeys(cell for position in alike for cell in atlas.cells_near(position, 0).tolist())
+    keys: list[SliceKey] = [(cell, None) for cell in list(cells)[:_SUGGESTED_CELLS]]
+    if hint:
+        keys[:0] = islice(
+            prompted_plan(atlas, Whereabouts(hint.position, 0.0, hint.heading_deg, None), slices), 1
+        )
+    return list(dict.fromkeys(keys))

@@ -8,7 +8,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from loc_server.search.locator import Located, Locator, Query
+from loc_server.search.attempt import Located
+from loc_server.search.locator import Locator, Query
 from loc_server.search.plan import Whereabouts
 from loc_server.service.maps import Offload
 from loc_server.settings import SearchSettings
@@ -28,7 +29,7 @@ def replicas(address: str, count: int | None) -> Iterator[tuple[Offload, int]]:
     from ray import serve
 
     class Replica:
-        @serve.multiplexed(max_num_models_per_replica=_CELLS_PER_REPLICA)
+        @serve.multiplexed(max_num_models_per_replica=_CELLS_PER_REPLICA)  # type: ignore[untyped-decorator]
         async def _claim(self, cell: str) -> str:
             """Tells Ray's router that this replica now holds the cell. The locator loads it."""
             return cell
@@ -68,7 +69,11 @@ class _Remote:
 
         atlas = self._locator.atlas
         position = Whereabouts.of(query.prior, query.expected, atlas.frame).position
-        cell = "" if position is None else f"{self._version}/{atlas.cells_near(position, 0)[0]}"
+        cell = (
+            ""
+            if position is None or not atlas.cells
+            else f"{self._version}/{atlas.cells_near(position, 0)[0]}"
+        )
         for _ in range(_ATTEMPTS):  # A replica may die with the request. Another then takes it.
             call = self._handle.options(multiplexed_model_id=cell).remote(
                 atlas.store.folder.resolve(), self._version, self._locator.settings, query

@@ -17,7 +17,7 @@ from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.survey import Survey
+from slam_core.maps.survey import Survey, estimate_up
 from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, from_colmap
 from slam_core.recordings.folders import natural_order
 from slam_core.recordings.photos import Photo
@@ -69,7 +69,7 @@ def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -
     check_poses(shots, poses, matches)
     builder.check(survey := triangulate_survey(shots, poses, matches))
     return builder.write(
-        Grounded(survey, WorldFrame(metric=metric, up=survey.estimate_up().tolist())), left_out=missing
+        Grounded(survey, WorldFrame(metric=metric, up=estimate_up(survey.views).tolist())), shots, missing
     )
 
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from map_builder.placing.control_points import ControlPoint, control_ties, read_control_points
 from map_builder.placing.georegistration import Ties, georegister
+from map_builder.scans.fusion import fuse_scans
+from map_builder.scans.reading import ScanSet
 from map_builder.shots import Shot
 from slam_core.arrays import Floats, unit
 from slam_core.crs import Projection
@@ -18,7 +20,7 @@ from slam_core.geodesy import Geodetic, Heights
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import Fit, WorldFrame
 from slam_core.maps.picking import Pick, surface_at
-from slam_core.maps.survey import Survey
+from slam_core.maps.survey import Survey, estimate_up
 from slam_core.progress import Progress
 from slam_core.readers.poses import read_trajectory
 from slam_core.trajectory import Trajectory
@@ -37,6 +39,7 @@ class Grounded:
 class Grounding:
     control_points: list[ControlPoint] = field(default_factory=list)
     distance: tuple[Pick, Pick, float] | None = None
+    scans: ScanSet | None = None
     origin: Geodetic | None = None
     """Given poses are metres east, north and up from here."""
     gps: bool | None = None
@@ -49,15 +52,20 @@ class Grounding:
     @property
     def needed_views(self) -> list[str]:
         picks = [pick for point in self.control_points for pick in point.picks]
-        return [pick.view for pick in picks + list(self.distance[:2] if self.distance else ())]
+        picks += self.distance[:2] if self.distance else ()
+        return [pick.view for pick in picks] + [
+            scan.frame for scan in (self.scans.scans if self.scans else [])
+        ]
 
     def apply(
         self, survey: Survey, shots: Sequence[Shot], metric: bool, heights: Heights, progress: Progress
     ) -> Grounded:
         by_name = {shot.name: shot for shot in shots}
         shots = [by_name[view.name] for view in survey.views]
+        if self.scans and not metric:
+            survey, metric = fuse_scans(survey, self.scans, progress), True
         if self.origin:
-            return Grounded(survey, self._earth_frame(self.origin, "unknown"))
+            return Grounded(survey, self.earth_frame(self.origin, "unknown"))
         up, up_sigma_deg = _up(survey, shots)
         if self.control_points:
             return self._registered(
@@ -74,7 +82,7 @@ class Grounding:
             survey = survey.moved(Similarity(_scale(survey, *self.distance)))
         elif not metric:
             progress.note(
-                "the map's scale is arbitrary. --poses, --gps, --control-points or --distance would set it"
+                "the map's scale is arbitrary. --poses, --gps, --control-points, --scans or --distance would set it"
             )
         return Grounded(survey, WorldFrame(metric=metric or self.distance is not None, up=up.tolist()))
 
@@ -84,10 +92,10 @@ class Grounding:
         found = georegister(ties, up, up_sigma_deg, seed=0)
         heights = heights if np.isfinite(ties.positions[:, 2]).any() else "unknown"
         return Grounded(
-            survey.moved(found.enu_from_model), self._earth_frame(found.origin, heights), found.fit
+            survey.moved(found.enu_from_model), self.earth_frame(found.origin, heights), found.fit
         )
 
-    def _earth_frame(self, origin: Geodetic, heights: Heights) -> WorldFrame:
+    def earth_frame(self, origin: Geodetic, heights: Heights) -> WorldFrame:
         heights = "ellipsoid" if self.height_offset_m is not None else self.heights or heights
         origin = replace(origin, height_m=origin.height_m + (self.height_offset_m or 0))
         return WorldFrame(metric=True, up=(0, 0, 1), origin=origin, heights=heights)
@@ -96,15 +104,19 @@ class Grounding:
 def _up(survey: Survey, shots: Sequence[Shot]) -> tuple[Floats, float]:
     """From gravity if the shots have it, and else from how the camera was held."""
     pairs = zip(survey.views, shots, strict=True)
-    ups = [view.world_from_camera.rotation @ shot.up for view, shot in pairs if shot.up is not None]
+    ups = [
+        view.world_from_camera.rotation @ shot.prior.up_in_camera
+        for view, shot in pairs
+        if shot.prior.up_in_camera is not None
+    ]
     # Gravity in another camera orientation than the pictures' would scatter as the camera turns.
     if (
         ups
         and np.linalg.norm(mean := np.mean(ups, axis=0)) > 0.995
-        and unit(mean) @ survey.estimate_up() > 0.7
+        and unit(mean) @ estimate_up(survey.views) > 0.7
     ):
         return unit(mean), _GRAVITY_SIGMA_DEG
-    return survey.estimate_up(), _CAMERAS_UP_SIGMA_DEG
+    return estimate_up(survey.views), _CAMERAS_UP_SIGMA_DEG
 
 
 def _gps_ties(survey: Survey, shots: Sequence[Shot]) -> Ties:
@@ -143,4 +155,4 @@ def read_grounding(
         origin, trajectory = Projection(crs).localized(trajectory)
     points = read_control_points(control_points, crs) if control_points else []
     known = (Pick.parse(distance[0]), Pick.parse(distance[1]), distance[2]) if distance else None
-    return trajectory, Grounding(points, known, origin, gps, heights, height_offset_m)
+    return trajectory, Grounding(points, known, None, origin, gps, heights, height_offset_m)

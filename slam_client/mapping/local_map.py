@@ -100,6 +100,9 @@ class LocalMap:
         seen = self.seen_by(keyframe_id)
         return seen.flows[KDTree(seen.pixels).query(pixels)[1]] if len(seen) else np.zeros_like(pixels)
 
+    def steady_rays(self, keyframe_id: int, pixels: Floats) -> Floats:
+        return self.optics.rays(pixels, self.flows_at(keyframe_id, pixels))
+
     def centre_flows(self, keyframe_id: int, onward: Flows, first: bool) -> None:
         """Average the motion into a keyframe with that out of it. A `first` one had none into it."""
         seen, rows = self.observations, np.flatnonzero(self.observations.keyframes == keyframe_id)
@@ -119,8 +122,7 @@ class LocalMap:
             self.state(keyframe_id).world_from_local,
         )
         assert world_from_local is not None
-        pixels = self.optics.camera.pixels(anchors.rays)
-        rays = self.optics.rays(pixels, self.flows_at(keyframe_id, pixels))
+        rays = self.steady_rays(keyframe_id, self.optics.camera.pixels(anchors.rays))
         return Correspondences(rays, anchors.sigmas, world_from_local.inverse().apply(anchors.points))
 
     def seen_by(self, keyframe_ids: Ints | int) -> Observations:

@@ -13,7 +13,7 @@ import cv2
 import faiss
 import numpy as np
 
-from slam_core.arrays import Floats, Ints
+from slam_core.arrays import Floats, Ints, expand_ranges, rank_in_group
 
 
 class Index(Protocol):
@@ -24,7 +24,7 @@ class Index(Protocol):
 class InvertedFile:
     """Faiss: k-means lists of 4-bit product codes, scanned with SIMD. Exact when small."""
 
-    _EXACT_BELOW = 1000
+    _EXACT_BELOW = 300
     _PROBES = 12
 
     def __init__(self, index: Any) -> None:
@@ -36,7 +36,7 @@ class InvertedFile:
         if count < cls._EXACT_BELOW:
             index: Any = faiss.IndexFlatL2(size)
         else:
-            index = faiss.index_factory(size, f"IVF{int(1.5 * count**0.5)},PQ32x4fs")
+            index = faiss.index_factory(size, f"IVF{int(1.5 * count**0.5)},PQ{size // 4}x4fs")
             for clustering in (index.cp, index.pq.cp):
                 clustering.seed, clustering.niter = seed, 8
                 clustering.min_points_per_centroid, clustering.max_points_per_centroid = 1, 64
@@ -72,3 +72,66 @@ class KdForest:
         with self._lock:
             rows, _ = self._forest.knnSearch(queries, count, params={"checks": self._CHECKS})
         return np.asarray(rows, np.int64)
+
+
+class MultiIndex:
+    """The inverted multi-index (Babenko and Lempitsky 2012): a list for each pair of half-words."""
+
+    _PROBES = 48
+
+    def __init__(self, descriptors: Floats, seed: int = 0) -> None:
+        count, size = descriptors.shape
+        bits = int(np.clip(np.log2(count / 8) / 2, 1, 10))
+        self._index: Any = faiss.index_factory(size, f"IMI2x{bits},SQ8")
+        clustering = faiss.downcast_index(self._index.quantizer).pq.cp
+        clustering.seed, clustering.niter, clustering.min_points_per_centroid = seed, 8, 1
+        self._index.nprobe = min(self._PROBES, 4**bits)
+        self._index.train(descriptors[:: count // 30_000 + 1])
+        self._index.add(descriptors)
+
+    def search(self, queries: Floats, count: int) -> Ints:
+        return np.asarray(self._index.search(queries, count)[1])
+
+
+class RandomGrids:
+    """Random grids (Aiger et al. 2013): neighbours share a cell of some randomly turned and shifted grid.
+
+    Nothing is trained. Each grid looks at a few random directions, which keeps its cells wide.
+    """
+
+    _GRIDS, _PER_CELL = 16, 12
+    _CELL_SIGMAS = 2.0
+
+    def __init__(self, descriptors: Floats, seed: int = 0) -> None:
+        rng, directions = np.random.default_rng(seed), max(int(1.05 * np.log2(len(descriptors))) - 1, 1)
+        # Directions are drawn as the data spreads, or most of them would measure only noise.
+        mixed = rng.normal(size=(self._GRIDS * directions, 64)) @ (
+            descriptors[rng.integers(len(descriptors), size=64)] - descriptors.mean(axis=0)
+        )
+        axes = mixed / (self._CELL_SIGMAS * (descriptors[:5000] @ mixed.T).std(axis=0)[:, None] + 1e-9)
+        self._axes, self._shifts = axes.astype(np.float32), rng.random(len(axes), np.float32)
+        self._hashes, self._descriptors = rng.integers(2**40, size=directions), descriptors
+        keys = self._keys(descriptors).T
+        self._rows = keys.argsort(axis=1)
+        self._sorted_keys = np.take_along_axis(keys, self._rows, axis=1)
+
+    def search(self, queries: Floats, count: int) -> Ints:
+        pairs = []
+        for keys, stored, rows in zip(self._keys(queries).T, self._sorted_keys, self._rows, strict=True):
+            starts = np.searchsorted(stored, keys)
+            sizes = np.minimum(np.searchsorted(stored, keys, "right") - starts, self._PER_CELL)
+            pairs.append(
+                np.repeat(np.arange(len(queries)), sizes) * len(rows) + rows[expand_ranges(starts, sizes)]
+            )
+        asked, rows = np.divmod(np.unique(np.concatenate(pairs)), len(self._descriptors))
+        differences = queries[asked] - self._descriptors[rows]
+        ranks, found = (
+            rank_in_group(asked, np.einsum("ij,ij->i", differences, differences)),
+            np.full((len(queries), count), -1),
+        )
+        found[asked[ranks < count], ranks[ranks < count]] = rows[ranks < count]
+        return found
+
+    def _keys(self, vectors: Floats) -> Ints:
+        cells = np.floor(vectors @ self._axes.T + self._shifts).astype(np.int16)
+        return np.asarray(cells.reshape(len(vectors), self._GRIDS, -1) @ self._hashes)

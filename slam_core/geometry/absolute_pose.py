@@ -19,6 +19,7 @@ _FOCAL = 1000.0
 _CAMERA = {"model": "SIMPLE_PINHOLE", "width": 1, "height": 1, "params": [_FOCAL, 0, 0]}
 _MIN_POINTS = 6
 _UPRIGHT_SAMPLES = 200  # Finds an all-inlier pair 99 times in 100 at 15% inliers.
+_UPRIGHT_SCORED = 200
 CAUCHY_SIGMAS = 2.0
 
 
@@ -138,11 +139,11 @@ def _ransac_upright(matches: Correspondences, threshold: float, seed: int, verti
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
     points = level_from_frame.apply(matches.points)
     samples = np.random.default_rng(seed).integers(len(matches), size=(_UPRIGHT_SAMPLES, 2))
-    poses = [
-        level_from_frame.inverse() @ Rigid(found.R, found.t).inverse() @ level_from_camera
-        for sample in samples
-        for found in poselib.up2p(ways[sample], points[sample])
-        if np.isfinite(found.t).all()
-    ]
+    found = [pose.Rt for sample in samples for pose in poselib.up2p(ways[sample], points[sample])]
+    if len(hypotheses := np.array([pose for pose in found if np.isfinite(pose).all()])) == 0:
+        return Rigid()
+    step, unlevel = len(matches) // _UPRIGHT_SCORED + 1, level_from_camera.rotation.T @ hypotheses
+    in_cameras = points[::step] @ unlevel[:, :, :3].transpose(0, 2, 1) + unlevel[:, None, :, 3]
     # A phone's vertical is good to about a degree, hence the wider gate until refinement.
-    return max(poses, key=lambda pose: (matches.errors(pose) < 3 * threshold).sum(), default=Rigid())
+    best = unlevel[(ray_errors(in_cameras, matches.rays[::step]) < 3 * threshold).sum(axis=1).argmax()]
+    return level_from_frame.inverse() @ Rigid(best[:, :3], best[:, 3]).inverse()

@@ -147,12 +147,43 @@ class Camera:
         width, height = (max(32, round(side * scale)) for side in (self.width, self.height))
         return self.resized(width, height)
 
+    def check_fits(self, image: Image) -> None:
+        if image.dtype != np.uint8 or image.shape not in (
+            (self.height, self.width),
+            (self.height, self.width, 3),
+        ):
+            raise InputError(
+                f"the frame is {image.dtype} of shape {image.shape}, and the camera is "
+                f"{self.width}x{self.height}: give 8-bit grey or BGR frames of the camera's size"
+            )
+
     def fit(self, image: Image) -> Image:
         """The image at this camera's resolution."""
         if image.shape[:2] == (self.height, self.width):
             return image
         method = cv2.INTER_AREA if image.shape[1] > self.width else cv2.INTER_LINEAR
         return cv2.resize(image, (self.width, self.height), interpolation=method)
+
+    def without_lens(self) -> Camera:
+        return replace(self, distortion=(), lens="radtan")
+
+    def undistort(self, image: Image) -> Image:
+        """The picture as `without_lens()` would have taken it."""
+        return (
+            self.fit(image)
+            if self.is_pinhole
+            else cv2.remap(self.fit(image), *self._undistortion, cv2.INTER_LINEAR)
+        )
+
+    @cached_property
+    def _undistortion(self) -> tuple[Floats, Floats]:
+        grid = np.indices((self.height, self.width))[::-1].reshape(2, -1).T
+        x, y = (
+            self.pixels(self.without_lens().rays(grid))
+            .T.reshape(2, self.height, self.width)
+            .astype(np.float32)
+        )
+        return x, y
 
     def zoomed(self, factor: float) -> Camera:
         return replace(self, fx=self.fx * factor, fy=self.fy * factor)

@@ -44,8 +44,13 @@ def find_view(views: list[View], name: str) -> int:
 
 
 def is_named(view_name: str, name: str) -> bool:
+    return name.lower() in spellings(view_name)
+
+
+def spellings(view_name: str) -> tuple[str, str, str]:
+    """A view may be named with or without its folder and its extension."""
     path = PurePath(view_name.lower())
-    return name.lower() in (str(path), path.name, path.stem)
+    return str(path), path.name, path.stem
 
 
 def surface_at(survey: Survey, pick: Pick) -> tuple[Floats, Floats]:

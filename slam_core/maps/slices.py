@@ -3,6 +3,7 @@
 import numpy as np
 
 from slam_core.arrays import Floats, Mask
+from slam_core.geometry.upright import angle_between_deg
 
 SLICE_COUNT = 8
 _SPACING_DEG = 360 / SLICE_COUNT
@@ -15,8 +16,7 @@ def slice_facing(heading_deg: float) -> int:
 
 def in_slice(headings_deg: Floats, number: int) -> Mask:
     """Which viewing directions belong to a slice."""
-    off_centre = (headings_deg - number * _SPACING_DEG + 180) % 360 - 180
-    return np.asarray(np.abs(off_centre) <= _WIDTH_DEG / 2)
+    return np.asarray(angle_between_deg(headings_deg, number * _SPACING_DEG) <= _WIDTH_DEG / 2)
 
 
 def slice_path(cell: str, number: int | None) -> str:

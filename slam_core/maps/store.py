@@ -83,6 +83,10 @@ class MapWriter:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
+    @property
+    def bytes(self) -> int:
+        return sum(path.stat().st_size for path in self.folder.rglob("*") if path.is_file())
+
     def array(self, name: str, values: Floats | Ints) -> None:
         path = self.folder / f"{name}.npy"
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -99,7 +103,7 @@ class MapWriter:
             self.array(f"survey/seen-{field.name}", getattr(survey.observations, field.name))
 
     def finish(self, manifest: Manifest) -> None:
-        paths = sorted(filter(Path.is_file, self.folder.rglob("*")))
+        paths = sorted(path for path in self.folder.rglob("*") if path.is_file() and path.name != FILE_NAME)
         files = {path.relative_to(self.folder).as_posix(): _entry(path) for path in paths}
         write_json(self.folder / FILE_NAME, manifest.model_copy(update={"files": files}).model_dump())
 

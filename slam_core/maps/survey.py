@@ -67,12 +67,13 @@ class Survey:
         seen = replace(seen, points=(np.cumsum(kept) - 1)[seen.points].astype(np.int32))
         return Survey(self.views, self.points[kept], self.colours[kept], seen)
 
-    def estimate_up(self) -> Floats:
-        """People pitch a camera but hardly roll it, so up is across all the cameras' x axes.
 
-        A walk that never turns leaves the pitch open. There the mean of the cameras' own up
-        directions settles it.
-        """
-        rotations = self.poses[0]
-        sides, mean_up = rotations[:, :, 0], unit(-rotations[:, :, 1].mean(axis=0))
-        return unit(np.linalg.solve(sides.T @ sides / len(sides) + 0.02 * np.eye(3), mean_up))
+def estimate_up(views: list[View]) -> Floats:
+    """People pitch a camera but hardly roll it, so up is across all the cameras' x axes.
+
+    A walk that never turns leaves the pitch open. There the mean of the cameras' own up
+    directions settles it.
+    """
+    rotations = stack([view.world_from_camera for view in views])[0]
+    sides, mean_up = rotations[:, :, 0], unit(-rotations[:, :, 1].mean(axis=0))
+    return unit(np.linalg.solve(sides.T @ sides / len(sides) + 0.02 * np.eye(3), mean_up))

@@ -9,6 +9,7 @@ import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
+from slam_core.geometry.transforms import facing
 from slam_core.progress import Progress
 from slam_core.readers.calibration import Calibration
 from slam_core.readers.text import guess_time_unit, read_table
@@ -71,7 +72,15 @@ def natural_order(name: str) -> list[int | str]:
 def _frame(root: Path, photo: Photo, time_s: float, calibration: Calibration | None) -> Frame:
     camera = working_camera(calibration, photo.width, photo.height, photo.quarter_turns, photo.focal_35mm)
     name = photo.path.relative_to(root).as_posix() if photo.path.is_relative_to(root) else photo.path.name
-    return Frame(float(time_s), name, camera, (photo.width, photo.height), photo.decode, photo.gps)
+    return Frame(
+        float(time_s),
+        name,
+        camera,
+        (photo.width, photo.height),
+        photo.decode,
+        photo.gps,
+        None if photo.heading_deg is None else facing(photo.heading_deg, 0, 0),
+    )
 
 
 def _own_times(paths: Sequence[Path], photos: dict[int, Photo], fps: float) -> Floats:

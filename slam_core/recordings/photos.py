@@ -42,6 +42,7 @@ class Photo:
     focal_35mm: float | None
     taken_utc_s: float | None
     gps: GpsFix | None
+    heading_deg: float | None
 
     @staticmethod
     def open(path: Path) -> Photo:
@@ -54,7 +55,16 @@ class Photo:
                 turns = _QUARTER_TURNS.get(picture.info.get("original_orientation") or 0, turns)
         except _UNREADABLE as error:
             raise UnreadableFrameError(f"{path.name} is not a readable image") from error
-        return Photo(path, width, height, turns, _focal_35mm(details), _taken_utc_s(details), _fix(gps))
+        return Photo(
+            path,
+            width,
+            height,
+            turns,
+            _focal_35mm(details),
+            _taken_utc_s(details),
+            _fix(gps),
+            _heading_deg(gps),
+        )
 
     def decode(self, colour: bool) -> Image:
         """The upright picture."""
@@ -112,4 +122,10 @@ def _fix(gps: Mapping[int, Any]) -> GpsFix | None:
         height_m = sign * float(gps[GPS.GPSAltitude]) if GPS.GPSAltitude in gps else None
         accuracy_m = float(gps.get(GPS.GPSHPositioningError) or TYPICAL_GPS_ACCURACY_M)
         return GpsFix(latitude, longitude, height_m, accuracy_m) if latitude or longitude else None
+    return None
+
+
+def _heading_deg(gps: Mapping[int, Any]) -> float | None:
+    with contextlib.suppress(*_BAD_EXIF):
+        return heading if math.isfinite(heading := float(gps[GPS.GPSImgDirection])) else None
     return None

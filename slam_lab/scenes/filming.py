@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -46,7 +45,7 @@ class Film:
 
     def __init__(self, mesh: Mesh, camera: Camera = VGA, seed: int = 0) -> None:
         self.camera, self._renderer = camera, Renderer(mesh)
-        self._pinhole, self._lens = replace(camera, distortion=(), lens="radtan"), None
+        self._pinhole, self._lens = camera.without_lens(), None
         shape = (camera.height, camera.width)
         if not camera.is_pinhole:
             rays = camera.rays(np.indices(shape)[::-1].reshape(2, -1).T.astype(float))

@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, Protocol
 
+import numpy as np
+
+from slam_client.inertial.session import InertialSession
+from slam_client.mesh.priors import PosePriors, read_pose_priors
+from slam_client.mesh.session import MeshSession
 from slam_client.odometry import Axes, OdometrySession
 from slam_client.session import Estimate, Session
 from slam_client.settings import ClientSettings
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
+from slam_core.inertial.logs import load_imu
+from slam_core.inertial.model import ImuRig, ImuSamples
+from slam_core.maps.manifest import read_manifest
 from slam_core.progress import Progress
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.recording import Recording
+from slam_core.recordings.sensors import SensorLogs
 from slam_core.recordings.sources import is_stray_scan
 from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior
+
+_IMU_LEAD_S = 0.03  # A live IMU is ahead of the camera by about this.
 
 Step = Callable[[Image, float, Prior], Estimate]
 
@@ -29,6 +40,10 @@ class Feed(Protocol):
     def metric(self) -> bool:
         """Whether its local frame is in metres."""
 
+    @property
+    def colour(self) -> bool:
+        """Whether it wants frames in colour."""
+
     def open(
         self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
     ) -> tuple[Session, Step]: ...
@@ -37,6 +52,7 @@ class Feed(Protocol):
 @dataclass(frozen=True)
 class CameraFeed:
     metric: ClassVar[bool] = False
+    colour: ClassVar[bool] = False
 
     def open(
         self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
@@ -50,6 +66,7 @@ class OdometryFeed:
     poses: Trajectory
     axes: Axes
     metric: bool
+    colour: ClassVar[bool] = False
 
     def open(
         self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
@@ -75,12 +92,75 @@ def _odometry_feed(path: Path, recording: Recording, axes: Axes, metric: bool) -
 
 
 @dataclass(frozen=True)
+class InertialFeed:
+    samples: ImuSamples
+    rig: ImuRig
+    colour: ClassVar[bool] = False
+    metric: ClassVar[bool] = True
+
+    def open(
+        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
+    ) -> tuple[Session, Step]:
+        if not calibrated:
+            raise InputError("an IMU can be fused only with a calibrated camera: give --camera")
+        session, given = InertialSession(camera, self.rig, server, settings), 0
+
+        def step(image: Image, time_s: float, prior: Prior) -> Estimate:
+            nonlocal given
+            due = int(np.searchsorted(self.samples.times_s, time_s + self.rig.camera_delay_s + _IMU_LEAD_S))
+            fresh, given = self.samples[given:due], due
+            session.add_imu(fresh.times_s, fresh.rates, fresh.forces)
+            return session.track(image, time_s, prior)
+
+        return session, step
+
+
+@dataclass(frozen=True)
+class MeshFeed:
+    map_folder: Path
+    priors: PosePriors
+    colour: ClassVar[bool] = True
+    metric: ClassVar[bool] = True
+
+    def open(
+        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
+    ) -> tuple[Session, Step]:
+        session = MeshSession(
+            camera,
+            self.map_folder,
+            settings,
+            prior_sigma_m=self.priors.sigma_m,
+            prior_sigma_deg=self.priors.sigma_deg,
+        )
+        return session, lambda image, time_s, prior: session.track_near(image, time_s, self.priors.at(time_s))
+
+
+@dataclass(frozen=True)
 class FeedOptions:
     odometry: Path | None = None
     axes: Axes = "opencv"
     metric: bool = True
+    imu: bool = False
+    imu_file: Path | None = None
+    imu_calibrations: Sequence[Path] = ()
+    mesh: Path | None = None
+    prior: Path | None = None
+    prior_sigmas: Sequence[float] | None = None
+    logs: SensorLogs = field(default_factory=SensorLogs)
 
     def choose(self, source: str, recording: Recording, has_server: bool, progress: Progress) -> Feed:
+        if sum(map(bool, (self.odometry, self.imu or self.imu_file, self.mesh))) > 1:
+            raise InputError("--odometry, --imu and --mesh are different ways of tracking: give one of them")
+        if self.mesh or self.prior:
+            if has_server or not (self.mesh and self.prior):
+                raise InputError("--mesh and --prior go together, and need no --server: give just those two")
+            frame = read_manifest(self.mesh).frame
+            return MeshFeed(
+                self.mesh,
+                read_pose_priors(self.prior, recording, frame, self.logs, self.prior_sigmas, progress),
+            )
+        if self.imu or self.imu_file:
+            return InertialFeed(*load_imu(source, recording, self.imu_file, self.imu_calibrations, progress))
         if self.odometry:
             return _odometry_feed(self.odometry, recording, self.axes, self.metric)
         if has_server and is_stray_scan(Path(source)):

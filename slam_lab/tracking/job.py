@@ -20,7 +20,7 @@ from slam_core.recordings.recording import Frame, Recording
 from slam_core.stopwatch import Stopwatch
 from slam_core.threads import single_threaded_libraries
 from slam_core.wire.channels import Server
-from slam_lab.geo_output import write_geo_poses
+from slam_lab.geo_output import write_coarse_positions, write_geo_poses
 from slam_lab.network.profiles import Profile
 from slam_lab.network.relay import relaying
 from slam_lab.tracking.feeds import CameraFeed, Feed, Step
@@ -65,6 +65,11 @@ class TrackJob:
         outcome.final.write(out / "final.txt")
         write_geo_poses(out / "live.txt", outcome.live, outcome.frame)
         write_geo_poses(out / "final.txt", outcome.final, outcome.frame)
+        write_coarse_positions(
+            out / "coarse.csv",
+            [(frame.time_s, frame.coarse) for frame in outcome.frames if frame.coarse],
+            outcome.frame,
+        )
         write_json(out / "summary.json", outcome.summary())
         return outcome
 
@@ -79,7 +84,9 @@ class TrackJob:
         return self.server
 
     def _track(self, session: Session, step: Step, recorder: Recorder | None, out: Path) -> Outcome:
-        playback = Playback(self.recording, self.settings.pace == "realtime", self.duration_s)
+        playback = Playback(
+            self.recording, self.settings.pace == "realtime", self.duration_s, self.feed.colour
+        )
         wants_world, frames = self.server is not None or session.map is not None, list[FrameRecord]()
         gc.freeze()  # Or a full collection would walk every imported module, in the middle of a frame.
         cpu_started_s = time.process_time()
@@ -134,6 +141,7 @@ def _record(estimate: Estimate, track_ms: float, elapsed_s: float) -> FrameRecor
         estimate.local_map,
         estimate.inliers,
         estimate.hint,
+        estimate.coarse,
         track_ms,
         elapsed_s,
     )

@@ -15,6 +15,7 @@ from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.trajectory import Trajectory
+from slam_core.wire.messages import CoarsePosition
 
 SUMMARY_VERSION = 1
 
@@ -27,6 +28,7 @@ class FrameRecord:
     local_map: int | None
     inliers: int
     hint: str
+    coarse: CoarsePosition | None
     track_ms: float
     reported_at_s: float
     """On the wall clock, since the first frame came."""

@@ -15,13 +15,16 @@ from slam_core.recordings.recording import Frame, Recording, UnreadableFrameErro
 
 
 class Playback:
-    def __init__(self, recording: Recording, realtime: bool, duration_s: float | None = None) -> None:
+    def __init__(
+        self, recording: Recording, realtime: bool, duration_s: float | None = None, colour: bool = False
+    ) -> None:
         self._recording, self._realtime, self._stop = (
             recording,
             realtime and not recording.is_live,
             recording.stop,
         )
         self._duration_s = math.inf if duration_s is None else duration_s
+        self._colour = colour
         self.dropped = self.unusable = 0
         self._started_s = self._first_s = 0.0
         self._last_s: float | None = None
@@ -31,7 +34,7 @@ class Playback:
         return time.perf_counter() - self._started_s
 
     def __iter__(self) -> Iterator[tuple[Frame, Image]]:
-        """Each frame with its grey picture, at its time. One is dropped if the next is already due."""
+        """Each frame with its picture, at its time. One is dropped if the next is already due."""
         for frame, following in self._with_next():
             if self._stop.is_set() or (
                 self._last_s is not None and frame.time_s - self._first_s > self._duration_s
@@ -61,7 +64,7 @@ class Playback:
     def _decoded(self, frame: Frame) -> Image | None:
         with contextlib.suppress(UnreadableFrameError):
             if self._last_s is None or frame.time_s > self._last_s:
-                return frame.grey()
+                return frame.colour() if self._colour else frame.grey()
         self.unusable += 1
         return None
 

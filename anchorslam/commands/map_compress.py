@@ -1,0 +1,35 @@
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Option
+
+from anchorslam.commands import options
+
+
+class Selection(StrEnum):
+    optimal = "optimal"
+    greedy = "greedy"
+
+
+def compress(
+    map_folder: options.MapArgument,
+    out: options.OutMap,
+    budget: Annotated[
+        str | None,
+        Option(metavar="SIZE", help="For the whole map, such as 15MB. By default half the points stay."),
+    ] = None,
+    selection: Annotated[
+        Selection, Option(help="Choose points by the integer program, or quickly.")
+    ] = Selection.optimal,
+    cell_size: options.CellSize = 150.0,
+) -> None:
+    """Make a small copy of a map, which serves the same commands."""
+    from anchorslam.terminal import Bars
+    from map_builder.compression.compress import CompressSettings, compress_map
+
+    settings = CompressSettings(
+        budget_bytes=options.parse_bytes(budget) if budget else None,
+        selection=selection.value,
+        cell_size_m=cell_size,
+    )
+    options.show_map(out, compress_map(map_folder, out, settings, Bars()))

@@ -1,0 +1,56 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from anchorslam.commands import options
+
+
+class Up(StrEnum):
+    y = "y"
+    z = "z"
+
+
+def from_mesh(
+    mesh: Annotated[Path, Argument(help="An OBJ, glTF or PLY model, in metres.")],
+    out: options.OutMap,
+    photos: Annotated[
+        str | None, Option(metavar="SOURCE", help="Photos to texture a bare mesh with.")
+    ] = None,
+    poses: Annotated[
+        Path | None, Option(metavar="FILE", help="Their poses. By default SOURCE/groundtruth.txt.")
+    ] = None,
+    camera: options.CameraFile = None,
+    up: Annotated[Up | None, Option(help="The model's vertical axis. By default z, and y for glTF.")] = None,
+    origin: Annotated[
+        str | None, Option(metavar="LAT,LON,HEIGHT", help="Where on Earth the model's origin is.")
+    ] = None,
+    crs: Annotated[
+        str | None, Option(metavar="EPSG:N", help="The projected system that the model is in.")
+    ] = None,
+    fps: options.Fps = 30.0,
+) -> None:
+    """Make a map from a textured model, for `track --mesh` and for the server."""
+    from anchorslam.terminal import Bars
+    from map_builder.build import MapBuilder
+    from map_builder.models.from_mesh import ModelFrame, build_from_mesh
+    from slam_core.geodesy import Geodetic
+    from slam_core.readers.poses import read_trajectory
+
+    place = Geodetic(*options.parse_numbers(origin, "--origin", 3)) if origin else None
+    recording, poses = (
+        options.recording_of(photos, camera, fps) if photos else None,
+        poses or options.own_truth(photos),
+    )
+    frame = ModelFrame(None if up is None else up is Up.y, place, crs)
+    options.show_map(
+        out,
+        build_from_mesh(
+            MapBuilder(out, progress=Bars()),
+            mesh,
+            frame,
+            recording,
+            read_trajectory(poses) if poses else None,
+        ),
+    )

@@ -1,0 +1,173 @@
+"""Tracking against a textured model: speed, a rendered square, and a mesh fused from real depth."""
+
+import time
+from pathlib import Path
+
+import cv2
+import numpy as np
+import trimesh
+
+from benchmarks.harness import GLOBAL_COLUMNS, anchorslam, run_parts, score, table, track
+from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter
+from slam_core.arrays import Floats, Ints
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import lift
+from slam_core.geometry.transforms import Rigid
+from slam_core.maps.meshes import read_mesh_of
+from slam_core.maps.store import MapStore
+from slam_core.readers.poses import read_trajectory
+from slam_core.readers.text import read_table
+from slam_core.rendering.mesh import Mesh
+from slam_core.rendering.renderer import Renderer
+from slam_core.trajectory import Trajectory
+from slam_lab.scenes import places, textures
+from slam_lab.scenes.altering import off_by, relit
+from slam_lab.scenes.filming import Film, standing
+
+UP = np.array([0, 0, 1.0])
+DEPTH_CAMERA = Camera(640, 480, 585.0, 585.0, 320.0, 240.0)
+COLOUR_FROM_DEPTH = Rigid.from_quaternion([0.0041, -0.0039, -0.0014, 1], [-0.0255, 0.0001, 0.0019])
+_WIDE = Camera.centred(400, 224, 320.0)
+_VOXEL_M, _TRUNCATION_M, _MAX_DEPTH_M = 0.04, 0.12, 4.0
+
+
+def cluttered(model: Mesh, rng: np.random.Generator) -> Mesh:
+    """With vans, people and poles that the model lacks."""
+    sizes = [(4.5, 2, 2.2), (0.6, 0.6, 1.8), (0.6, 0.6, 1.8), (0.4, 0.4, 7)] * 10
+    things = (
+        places.box(*rng.uniform(-28, 28, 2), *size, lambda across, down: textures.poster(rng, 96, 96))
+        for size in sizes
+    )
+    return Mesh.join([model, *(part for thing in things for part in thing)])
+
+
+def square_starts(count: int) -> list[Rigid | None]:
+    """What is left of the error after each start from 5 m and 9 degrees off. None where it gave up."""
+    rng, model, misses = np.random.default_rng(1), places.square(), list[Rigid | None]()
+    film, renderer = Film(cluttered(model, rng), _WIDE), Renderer(model)
+    for seed in range(count):
+        heading_deg = rng.uniform(0, 360)
+        ahead = np.array([np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))])
+        truth = standing(
+            [*(11 * ahead + rng.uniform(-4, 4, 2)), 1.6],
+            heading_deg + rng.uniform(-35, 35),
+            rng.uniform(3, 12),
+        )
+        image, prior, particles = (
+            relit(film.image(truth), rng),
+            off_by(truth, 5, 9, rng, UP),
+            ParticleFilter(renderer, _WIDE, UP, None, 9, seed),
+        )
+        beliefs = [particles.step(image, prior, []) for _ in range(3)]
+        misses.append(beliefs[-1] and truth.inverse() @ beliefs[-1].world_from_camera)
+        particles.close()
+    return misses
+
+
+def particles_per_s(mesh: Mesh, pose: Rigid) -> float:
+    particles, thumbnail = (
+        ParticleFilter(Renderer(mesh), _WIDE, UP, None, 9, 0),
+        _WIDE.within(PARTICLE_PIXELS).fit(Film(mesh, _WIDE).image(pose)),
+    )
+    particles.weigh(thumbnail, [pose])
+    started_s = time.perf_counter()
+    particles.weigh(thumbnail, [pose] * 2000)
+    return 2000 / (time.perf_counter() - started_s)
+
+
+def square(data: Path, work: Path) -> None:
+    misses = square_starts(50)
+    near = [miss for miss in misses if miss and np.linalg.norm(miss.translation) < 0.5 and miss.angle_deg < 1]
+    row = {
+        "near": len(near) / len(misses),
+        "none": misses.count(None) / len(misses),
+        "median": np.median([np.linalg.norm(miss.translation) for miss in near]),
+        "rate": particles_per_s(places.square(), standing([0, 10, 1.6], 20, 8)),
+    }
+    columns = {
+        "within 0.5 m, 1° (%)": ("near", 100, 0),
+        "no pose (%)": ("none", 100, 0),
+        "median of those (cm)": ("median", 100, 1),
+        "particles a second": ("rate", 1, 0),
+    }
+    table("A rendered square (synthetic)", {"50 starts, 5 m and 9° off": row}, columns)
+
+
+def fuse_depth(sequence: Path) -> tuple[Floats, Ints]:
+    """A truncated signed distance field of the depth images, meshed by surface nets."""
+    truth, listing = read_trajectory(sequence / "groundtruth.txt"), read_table(sequence / "depth.txt")
+    depths = [
+        np.asarray(cv2.imread(str(sequence / name), cv2.IMREAD_ANYDEPTH)) / 1000 for name in listing.texts(1)
+    ]
+    poses = [pose @ COLOUR_FROM_DEPTH for time_s in listing.times_s(0) if (pose := truth.at(time_s))]
+    rays = lift(DEPTH_CAMERA.rays(np.indices((24, 32))[::-1].reshape(2, -1).T * 20.0))
+    samples = np.vstack(
+        [
+            pose.apply(rays * np.minimum(depth[::20, ::20], _MAX_DEPTH_M).reshape(-1, 1))
+            for pose, depth in zip(poses, depths, strict=True)
+        ]
+    )
+    low, high = np.percentile(samples, [0.5, 99.5], axis=0) + [[-0.2], [0.2]]
+    shape = tuple(((high - low) / _VOXEL_M).astype(int))
+    grid = (low + _VOXEL_M * np.indices(shape).reshape(3, -1).T).astype(np.float32)
+    sums, counts = np.zeros((2, len(grid)))
+    for pose, depth in zip(poses, depths, strict=True):
+        x, y, z = pose.inverse().apply(grid).T
+        rows = np.flatnonzero((np.abs(x) < 0.54 * z) & (np.abs(y) < 0.4 * z))
+        columns, lines = (
+            DEPTH_CAMERA.pixels(np.column_stack([x[rows], y[rows]]) / z[rows, None]).round().astype(int).T
+        )
+        measured = depth[lines, columns]
+        used = (measured > 0) & (measured < _MAX_DEPTH_M) & (measured - z[rows] > -_TRUNCATION_M)
+        sums[rows[used]] += np.minimum(measured - z[rows], _TRUNCATION_M)[used]
+        counts[rows[used]] += 1
+    vertices, triangles = _surface_nets(
+        np.where(counts > 0, sums / np.maximum(counts, 1), np.nan).reshape(shape)
+    )
+    return low + _VOXEL_M * vertices, triangles
+
+
+def _surface_nets(field: Floats) -> tuple[Floats, Ints]:
+    """One vertex in each cell that the surface crosses, and one quad round each crossed edge."""
+    cells, crossings = [], []
+    for axis in range(3):
+        step, second, third = np.eye(3, dtype=int)[[axis, (axis + 1) % 3, (axis + 2) % 3]]
+        starts = np.argwhere(field[1:-1, 1:-1, 1:-1] * np.roll(field, -1, axis)[1:-1, 1:-1, 1:-1] < 0) + 1
+        here, there = field[tuple(starts.T)], field[tuple((starts + step).T)]
+        crossings.append(starts + np.outer(here / (here - there), step))
+        cells.append(starts[:, None] - np.array([0 * step, second, second + third, third]))
+    quads = np.unique(np.vstack(cells).reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 4)
+    sums = [np.bincount(quads.ravel(), np.repeat(axis, 4)) for axis in np.vstack(crossings).T]
+    return np.column_stack(sums) / np.bincount(quads.ravel())[:, None], quads[:, [0, 1, 2, 0, 2, 3]].reshape(
+        -1, 3
+    )
+
+
+def kitchen(data: Path, work: Path) -> None:
+    folder, query = work / "kitchen-mesh", data / "kitchen-b"
+    if not folder.exists():
+        trimesh.Trimesh(*fuse_depth(data / "kitchen-a"), process=False).export(work / "kitchen.ply")
+        anchorslam("map", "from-mesh", work / "kitchen.ply", "--photos", data / "kitchen-a", "--out", folder)
+    truth, rows = read_trajectory(query / "groundtruth.txt"), {}
+    for seed in range(3):
+        priors = Trajectory.of(
+            (t, off_by(truth.pose(n), 0.3, 8, np.random.default_rng(seed)))
+            for n, t in enumerate(truth.times_s)
+        )
+        priors.write(work / "prior.txt")
+        rows[f"`--mesh`, prior {seed + 1}"] = track(
+            query, work / "run", "none", "--mesh", folder, "--prior", work / "prior.txt"
+        )
+    anchorslam("localize", query, "--map", folder, "--out", work / "alone.txt")
+    rows["`localize`, in the lifted features"] = score(work / "alone.txt", query, "none", "live")
+    mesh = read_mesh_of(MapStore(folder))
+    table(
+        f"kitchen-b in a mesh of {len(mesh.triangles):,} triangles, from priors 30 cm and 8° off",
+        rows,
+        GLOBAL_COLUMNS | {"frames dropped": ("frames_dropped", 1, 0)},
+    )
+    print(f"\n{particles_per_s(mesh, truth.pose(0)):.0f} particles a second in this mesh")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"square": square, "kitchen": kitchen})

@@ -1,0 +1,114 @@
+"""Matching in a compressed cell (Lynen et al. 2020, section 8).
+
+Compressed descriptors are too coarse, and a city too repetitive, for the ratio test. So each
+feature keeps several neighbours under an absolute threshold, and priors and geometry thin them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.sparse.csgraph import connected_components
+
+from loc_server.search.matching import Matches, matches_of, ranked
+from loc_server.search.plan import Whereabouts
+from loc_server.search.slice import Compressed, Slice
+from loc_server.search.voting import vote
+from loc_server.settings import SearchSettings
+from slam_core.arrays import Ints, Table, best_per_group
+from slam_core.features.sift import Features
+from slam_core.geometry.upright import angle_between_deg, rectified_angles_deg
+from slam_core.maps.compressed import from_byte_angles
+
+_SEARCHED = 10
+_MAX_DISTANCE = 0.40
+_MAX_TURN_DEG = 30.0
+_MIN_VIEW_VOTES = 4
+_CANDIDATE_VIEWS = 6
+_CHANCE = 1e-4
+_MAX_REMATCHED = 4000
+_RATIO = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs(Table):
+    features: Ints
+    rows: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class CandidateSearch:
+    features: Features
+    points: Slice
+    extra: Compressed
+    where: Whereabouts
+    settings: SearchSettings
+
+    def neighbours(self) -> Pairs:
+        queries, where = self.points.queries(self.features.descriptors), self.where
+        rows = self.points.index.search(queries, _SEARCHED)
+        if where.vertical and self.settings.orientation:
+            angles_deg = rectified_angles_deg(
+                self.features.angles_deg, self.features.rays, where.vertical.in_camera
+            )
+            rows[
+                angle_between_deg(from_byte_angles(self.extra.angles[rows]) - angles_deg[:, None], 0)
+                > _MAX_TURN_DEG
+            ] = -1
+        if where.position is not None and self.settings.position:
+            rows[~self.points.seen_from_near(rows, where.position, where.radius)] = -1
+        rows, distances = ranked(self.points, queries, rows)
+        asked, slots = np.nonzero(distances[:, : self.settings.neighbours] < _MAX_DISTANCE)
+        return Pairs(asked, rows[asked, slots])
+
+    def filtered(self, pairs: Pairs) -> Matches:
+        """By voting on the pose if gravity is known, and else by covisibility."""
+        if len(pairs) and self.where.vertical and self.settings.voting:
+            cameras = self.extra.cameras[self.extra.views[pairs.rows, 0]]
+            pairs = pairs[
+                vote(
+                    self.features.rays[pairs.features],
+                    self.points.offsets[pairs.rows],
+                    cameras,
+                    self.where.vertical,
+                )
+            ]
+        elif len(pairs) and self.settings.covisibility:
+            pairs = self._covisible(pairs)
+        return matches_of(self.features, self.points, pairs.features, pairs.rows)
+
+    def rematched(self, pairs: Pairs) -> Matches:
+        """The second stage: exact matching, among the points of views with more votes than chance gives."""
+        views = self.extra.views
+        sizes = np.bincount(views[:, 0], minlength=len(self.extra.cameras))
+        votes = np.bincount(views[pairs.rows, 0], minlength=len(sizes))
+        chances = stats.binom.logsf(votes - 1, len(pairs), sizes / sizes.sum())
+        best = np.lexsort((-votes, chances))[:_CANDIDATE_VIEWS]
+        rows = np.flatnonzero(np.isin(views, best[chances[best] < np.log(_CHANCE)]).any(axis=1))
+        if len(rows := rows[:: len(rows) // _MAX_REMATCHED + 1]) < 2:
+            return Matches.none()
+        queries, vectors = self.points.queries(self.features.descriptors), self.points.vectors(rows)
+        squares = (queries**2).sum(axis=1)[:, None] - 2 * queries @ vectors.T + (vectors**2).sum(axis=1)
+        nearest, least = rows[squares.argmin(axis=1)], squares.min(axis=1)
+        second = np.where(self.points.ids[rows] == self.points.ids[nearest, None], np.inf, squares).min(
+            axis=1
+        )
+        asked = np.flatnonzero(least < _RATIO**2 * second)
+        asked = asked[best_per_group(self.points.ids[nearest[asked]], least[asked])]
+        return matches_of(self.features, self.points, asked, nearest[asked])
+
+    def _covisible(self, pairs: Pairs) -> Pairs:
+        """The matches in the largest group of views that they join."""
+        views, count = self.extra.views[pairs.rows].astype(int), len(self.extra.cameras)
+        backed = (np.bincount(views.ravel(), minlength=count)[views] >= _MIN_VIEW_VOTES * views.shape[1]).all(
+            axis=1
+        )
+        if not backed.any():
+            return pairs
+        graph = sparse.coo_array(
+            (np.ones(backed.sum()), (views[backed, 0], views[backed, -1])), (count, count)
+        )
+        groups = connected_components(graph, directed=False)[1][views[:, 0]]
+        return pairs[groups == np.bincount(groups[backed]).argmax()]

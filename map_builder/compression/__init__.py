@@ -1,0 +1,1 @@
+"""Small maps (Lynen et al. 2020, section 7)."""

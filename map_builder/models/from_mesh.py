@@ -1,0 +1,169 @@
+"""A map from a textured model: the mesh for the particle filter, and its features for the server."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from map_builder.build import MapBuilder
+from map_builder.given_poses import with_poses
+from map_builder.models.texturing import Photo, project_photos
+from map_builder.models.viewpoints import standing_views
+from map_builder.placing.grounding import Grounded
+from map_builder.selection import select_views
+from map_builder.shots import Shot
+from map_builder.structure import chain
+from slam_core.arrays import Floats, best_per_group
+from slam_core.crs import Projection
+from slam_core.errors import InputError, MapError
+from slam_core.features.sift import Features, dequantize
+from slam_core.geodesy import Geodetic
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import lift
+from slam_core.geometry.transforms import Rigid, stack
+from slam_core.maps.manifest import Manifest, WorldFrame
+from slam_core.maps.survey import Observations, Survey, View, estimate_up
+from slam_core.readers.meshes import read_mesh
+from slam_core.recordings.recording import Frame, Recording
+from slam_core.rendering.mesh import Mesh
+from slam_core.rendering.renderer import Renderer
+from slam_core.trajectory import Trajectory
+
+_CAMERA = Camera.centred(640, 480, 500.0)
+_MAX_PHOTOS = 200
+_DEPTH_STEP = 0.05
+_SAME_POINT_PX, _SAME_DESCRIPTOR = 3.0, 0.88
+
+
+@dataclass(frozen=True)
+class ModelFrame:
+    """How a model's coordinates are to be read. They are metres."""
+
+    y_up: bool | None = None
+    """By default true for glTF, whose standard says so."""
+    origin: Geodetic | None = None
+    """The model is east, north and up from here."""
+    crs: str | None = None
+
+    def read(self, path: Path) -> tuple[Mesh, WorldFrame]:
+        mesh, y_up = (
+            read_mesh(path),
+            path.suffix.lower() in (".gltf", ".glb") if self.y_up is None else self.y_up,
+        )
+        if not (self.origin or self.crs):
+            return mesh, WorldFrame(metric=True, up=(0, 1, 0) if y_up else (0, 0, 1))
+        vertices, origin = mesh.vertices[:, [0, 2, 1]] * (1, -1, 1) if y_up else mesh.vertices, self.origin
+        if self.crs:
+            positions = Projection(self.crs).to_wgs84(vertices)
+            origin = Geodetic(*np.median(positions[:, :2], axis=0).tolist(), float(positions[:, 2].min()))  # type: ignore[call-arg]
+            vertices = origin.to_enu(positions)
+        return replace(mesh, vertices=vertices), WorldFrame(metric=True, up=(0, 0, 1), origin=origin)
+
+
+def build_from_mesh(
+    builder: MapBuilder,
+    path: Path,
+    model_frame: ModelFrame,
+    photos: Recording | None,
+    poses: Trajectory | None,
+) -> Manifest:
+    """With photos, the model is also viewed from where they were taken."""
+    mesh, frame = model_frame.read(path)
+    if photos:
+        if poses is None:
+            raise InputError("the photos need poses in the mesh's frame: give --poses")
+        if model_frame.crs and frame.origin:
+            poses = Projection(model_frame.crs).localized(poses, frame.origin)[1]
+        posed = _posed_photos(photos, poses, builder)
+        mesh, views = project_photos(mesh, posed, builder.progress), [pose for *_, pose in posed]
+    elif np.ptp(mesh.colours) == 0 and all(texture.size <= 3 for texture in mesh.textures):
+        raise InputError(
+            f"{path} has no texture: keep its image files beside it, or give --photos with --poses"
+        )
+    renderer = Renderer(mesh)
+    if not photos:
+        views = standing_views(mesh, renderer, frame)
+    shots = builder.describe(builder.progress.over(_rendered(renderer, views), "Rendering views", len(views)))
+    if sum(len(shot.features) > 0 for shot in shots) < 2:
+        raise MapError(
+            f"no textured view of {path} was found: check that it is in metres, and which way --up is"
+        )
+    builder.check(survey := _lifted(shots, views, renderer))
+    if photos and model_frame.y_up is None and not frame.origin:
+        frame = WorldFrame(metric=True, up=estimate_up(survey.views).tolist())
+    return builder.write(Grounded(survey, frame), shots, mesh=mesh)
+
+
+def _posed_photos(photos: Recording, poses: Trajectory, builder: MapBuilder) -> list[Photo]:
+    frames = list(
+        select_views(
+            with_poses(builder.progress.over(photos, "Choosing photos", photos.length), poses),
+            (),
+            builder.progress,
+        )
+    )
+    chosen = ((frame, poses.at(frame.time_s)) for frame in frames[:: len(frames) // _MAX_PHOTOS + 1])
+    return [
+        (frame.camera.undistort(frame.colour()), frame.camera.without_lens(), pose)
+        for frame, pose in chosen
+        if pose
+    ]
+
+
+def _rendered(renderer: Renderer, poses: list[Rigid]) -> Iterator[Frame]:
+    for number, pose in enumerate(poses):
+        image = cv2.GaussianBlur(renderer.render(_CAMERA, [pose])[0][0], (3, 3), 0.7)
+        yield Frame(
+            float(number),
+            f"view{number:04d}",
+            _CAMERA,
+            (_CAMERA.width, _CAMERA.height),
+            lambda colour, image=image: image,
+        )  # type: ignore[misc]
+
+
+def _lifted(shots: list[Shot], poses: list[Rigid], renderer: Renderer) -> Survey:
+    """Each feature gets the model's depth. Those that fall on one spot and look alike are one point."""
+    lifted = [_on_surface(shot, pose, renderer) for shot, pose in zip(shots, poses, strict=True)]
+    features, positions, colours = (
+        Features.join([part[0] for part in lifted]),
+        *(np.vstack([part[n] for part in lifted]) for n in (1, 2)),
+    )
+    views = np.repeat(np.arange(len(shots)), [len(part[0]) for part in lifted])
+    reach = _SAME_POINT_PX / _CAMERA.focal_px * np.linalg.norm(positions - stack(poses)[1][views], axis=1)
+    distances, near = KDTree(positions).query(positions, 6)
+    first, second = np.nonzero(distances < reach[:, None])[0], near[distances < reach[:, None]]
+    alike = (dequantize(features.descriptors[first]) * dequantize(features.descriptors[second])).sum(
+        axis=1
+    ) > _SAME_DESCRIPTOR
+    tracks, rows = chain(
+        np.column_stack([first, second])[alike & (views[first] != views[second])], len(features)
+    )
+    tracks, rows = tracks[kept := best_per_group(tracks * len(shots) + views[rows], reach[rows])], rows[kept]
+    closest, seen = rows[best_per_group(tracks, reach[rows])], features[rows]
+    observations = Observations(
+        tracks.astype(np.int32),
+        views[rows].astype(np.int32),
+        seen.pixels.astype(np.float32),
+        seen.angles_deg.astype(np.float32),
+        seen.descriptors,
+    )
+    posed = [View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, poses, strict=True)]
+    return Survey(posed, positions[closest], colours[closest], observations)
+
+
+def _on_surface(shot: Shot, pose: Rigid, renderer: Renderer) -> tuple[Features, Floats, Floats]:
+    """Features at a step in depth belong to no one surface, and are dropped."""
+    inverse_depths, square = renderer.render(_CAMERA, [pose])[1][0], np.ones((5, 5), np.uint8)
+    x, y = shot.features.pixels.round().astype(int).T
+    least, most = cv2.erode(inverse_depths, square)[y, x], cv2.dilate(inverse_depths, square)[y, x]
+    kept = most - least < _DEPTH_STEP * least
+    features = shot.features[kept]
+    exact = ndimage.map_coordinates(inverse_depths, features.pixels.T[::-1], order=1)
+    return features, pose.apply(lift(features.rays) / exact[:, None]), shot.colours[kept]

@@ -1,0 +1,169 @@
+"""Making a reconstruction metric: poses and points are optimized on images and scans together."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from map_builder.scans.reading import ScanSet
+from map_builder.scans.surfaces import Contacts, Surface, contact_term
+from slam_core.arrays import Floats, unit
+from slam_core.errors import MapError
+from slam_core.geometry.adjustment import Unknowns, minimize, reprojections
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.survey import Survey
+from slam_core.progress import Progress
+from slam_core.recordings.recording import WORKING_PIXELS
+
+_VOXEL_SHARE, _SIGMA_SHARE = 0.02, 0.01
+"""Of the scans' typical range."""
+_REACHES = (4.0, 2.0, 1.5)
+"""In voxels, round by round."""
+_SCAN_NEIGHBOURS = (1, 2, 4)
+_POINTS_PER_PAIR = 300
+_SAME_DIRECTION = 0.02
+_MAX_SCALE_SPREAD = 0.15
+
+
+def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
+    numbers = {view.name: number for number, view in enumerate(survey.views)}
+    clouds = {
+        numbers[scan.frame]: scan.points
+        for scan in scans.scans
+        if scan.frame in numbers and len(scan.points) > 100
+    }
+    if len(clouds) < 2:
+        raise MapError(
+            f"only {len(clouds)} scans belong to views that could be placed: record more slowly, with more overlap"
+        )
+    if scans.guessed_focal:
+        zoom = min(
+            np.geomspace(0.75, 1.33, 21),
+            key=lambda zoom: _range_ratio(survey, {v: c / (zoom, zoom, 1) for v, c in clouds.items()})[1],
+        )
+        clouds = {view: cloud / (zoom, zoom, 1) for view, cloud in clouds.items()}
+        progress.note(
+            f"no --scan-calibration: the depth camera's focal length was fitted as {zoom:.2f} times the colour camera's"
+        )
+    range_m = float(np.median([np.median(np.linalg.norm(cloud, axis=1)) for cloud in clouds.values()]))
+    survey = survey.moved(Similarity(_first_scale(survey, clouds, range_m)))
+    surfaces = {view: Surface(cloud, _VOXEL_SHARE * range_m) for view, cloud in clouds.items()}
+    seen, x = survey.observations, Unknowns(*survey.poses, survey.points)
+    sigmas = np.array([1 / view.camera.within(WORKING_PIXELS).focal_px for view in survey.views])[seen.views]
+    images = reprojections(seen.views, survey.observed_rays(), sigmas, of=seen.points)
+    for reach in progress.over(_REACHES, "Fusing scans"):
+        between, on_map = _contacts(x, survey, surfaces, reach * _VOXEL_SHARE * range_m)
+        x, _ = minimize(
+            x,
+            [
+                images,
+                contact_term(between, _SIGMA_SHARE * range_m, False),
+                contact_term(on_map, _SIGMA_SHARE * range_m, True),
+            ],
+            4,
+        )
+    views = [
+        replace(view, world_from_camera=Rigid(*pose))
+        for view, *pose in zip(survey.views, x.rotations, x.centres, strict=True)
+    ]
+    return replace(survey, views=views, points=x.points)
+
+
+def _first_scale(survey: Survey, clouds: dict[int, Floats], range_m: float) -> float:
+    """From the scans' own odometry. Where they overlap the images, their ranges must bear it out."""
+    by_range, spread = _range_ratio(survey, clouds)
+    steps_m = _scan_steps_m(list(clouds.values()), range_m)
+    if steps_m is not None:
+        by_odometry = float(
+            np.median(
+                steps_m / (np.linalg.norm(np.diff(survey.poses[1][list(clouds)], axis=0), axis=1) + 1e-12)
+            )
+        )
+        if spread == np.inf or abs(by_odometry / by_range - 1) < _SIGMA_SHARE * 3:
+            return by_odometry
+    if spread > _MAX_SCALE_SPREAD:
+        remedy = "" if steps_m is not None else ". Scans that the camera does not see need the 'lidar' extra"
+        raise MapError(
+            f"the scans' ranges do not agree with the images: check --scan-calibration, and their times{remedy}"
+        )
+    return by_range
+
+
+def _scan_steps_m(clouds: list[Floats], range_m: float) -> Floats | None:
+    """How far the scanner moved from scan to scan, by KISS-ICP. None if that is not installed."""
+    try:
+        from kiss_icp.config import KISSConfig
+        from kiss_icp.kiss_icp import KissICP
+    except ImportError:
+        return None
+    config = KISSConfig()
+    config.data.deskew, config.data.max_range, config.mapping.voxel_size = (
+        False,
+        10 * range_m,
+        2 * _VOXEL_SHARE * range_m,
+    )
+    config.adaptive_threshold.initial_threshold, config.adaptive_threshold.min_motion_th = (
+        0.1 * range_m,
+        0.01 * range_m,
+    )
+    odometry, steps_m = KissICP(config), []
+    for cloud in clouds:
+        odometry.register_frame(cloud, np.empty(0))
+        steps_m.append(np.linalg.norm(odometry.last_delta[:3, 3]))
+    return np.array(steps_m[1:])
+
+
+def _range_ratio(survey: Survey, clouds: dict[int, Floats]) -> tuple[float, float]:
+    """Scan range over map range, along the same directions: its median, and its relative spread."""
+    ratios, seen = [], survey.observations
+    for view, cloud in list(clouds.items())[:: len(clouds) // 12 + 1]:
+        own = (
+            survey.views[view]
+            .world_from_camera.inverse()
+            .apply(survey.points[seen.points[seen.views == view]])
+        )
+        gaps, rows = KDTree(unit(cloud), balanced_tree=False).query(unit(own))
+        ratios += np.log(np.linalg.norm(cloud[rows], axis=1) / np.linalg.norm(own, axis=1))[
+            gaps < _SAME_DIRECTION
+        ].tolist()
+    if len(ratios) < 50:
+        return 1.0, np.inf
+    return float(np.exp(np.median(ratios))), float(np.percentile(np.abs(ratios - np.median(ratios)), 70))
+
+
+def _contacts(
+    x: Unknowns, survey: Survey, surfaces: dict[int, Surface], reach_m: float
+) -> tuple[Contacts, Contacts]:
+    """Between scans that are close in time, and between each scan and the points that its view saw."""
+    views, between, on_map, seen = list(surfaces), [], [], survey.observations
+
+    def touching(target: int, in_world: Floats, sources: Floats, points: Floats) -> Contacts:
+        surface = surfaces[target]
+        gaps, rows = surface.tree.query(
+            (in_world - x.centres[target]) @ x.rotations[target], distance_upper_bound=reach_m
+        )
+        near = np.isfinite(gaps)
+        return Contacts(
+            np.full(near.sum(), target),
+            surface.points[rows[near]],
+            surface.across[rows[near]],
+            sources[near],
+            points[near],
+        )
+
+    for place, target in enumerate(views):
+        numbers = seen.points[seen.views == target]
+        on_map.append(touching(target, x.points[numbers], numbers, x.points[numbers]))
+        for source in (views[place + step] for step in _SCAN_NEIGHBOURS if place + step < len(views)):
+            points = surfaces[source].points[:: len(surfaces[source].points) // _POINTS_PER_PAIR + 1]
+            between.append(
+                touching(
+                    target,
+                    points @ x.rotations[source].T + x.centres[source],
+                    np.full(len(points), source),
+                    points,
+                )
+            )
+    return Contacts.join(between), Contacts.join(on_map)

@@ -1,0 +1,174 @@
+"""Range scans: lidar clouds as PLY, PCD or KITTI files, or depth images, and how they are mounted."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Floats
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import lift
+from slam_core.geometry.transforms import Rigid
+from slam_core.readers.calibration import MAX_CALIBRATION_BYTES, numbers, read_document
+from slam_core.readers.text import read_table, read_text, require_file
+from slam_core.recordings.folders import natural_order
+from slam_core.recordings.recording import Recording
+
+_SUFFIXES = (".ply", ".pcd", ".bin", ".png")
+_MAX_BYTES = 2**30
+_DEPTH_STRIDE = 4
+
+
+@dataclass(frozen=True)
+class ScanRig:
+    camera_from_scanner: Rigid = field(default_factory=Rigid)
+    pinhole: tuple[float, ...] | None = None
+    """Of depth images: fx, fy, cx, cy. Without it they are taken to be about the colour camera's."""
+    units_per_metre: float = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    frame: str
+    """The name of the frame that was taken at the same time."""
+    points: Floats
+    """In the camera."""
+
+
+@dataclass(frozen=True)
+class ScanSet:
+    scans: list[Scan]
+    guessed_focal: bool
+
+
+def read_scans(path: Path, calibration: Path | None, recording: Recording) -> ScanSet:
+    """`path` is a list of times and files, or a folder of files that are named like their frames or times."""
+    nearby = (folder / name for folder in (path, path.parent) for name in ("scans.yaml", "calib.txt"))
+    calibration = calibration or next(filter(Path.is_file, nearby), None)
+    rig, frames = (
+        read_scan_rig(calibration) if calibration else None,
+        [(frame.name, frame.time_s, frame.camera) for frame in recording],
+    )
+    times_s, scans, files = np.array([time_s for _, time_s, _ in frames]), [], _listed(path, frames)
+    if rig is None and any(file.suffix.lower() != ".png" for _, file in files):
+        raise InputError(
+            f"how the scanner of {path} is mounted to the camera is not known: give --scan-calibration"
+        )
+    for time_s, file in files:
+        if abs(times_s[row := int(np.abs(times_s - time_s).argmin())] - time_s) < 0.05:
+            points = _points(file, rig or ScanRig(), frames[row][2])
+            scans.append(
+                Scan(
+                    frames[row][0],
+                    (rig or ScanRig()).camera_from_scanner.apply(
+                        points[np.isfinite(points).all(axis=1) & points.any(axis=1)]
+                    ),
+                )
+            )
+    if len(scans) < 2:
+        raise InputError(
+            f"{len(scans)} scans of {path} coincide with a frame: name the files like their frames, or list them with their times"
+        )
+    return ScanSet(scans, files[0][1].suffix.lower() == ".png" and not (rig and rig.pinhole))
+
+
+def _listed(path: Path, frames: list[tuple[str, float, Camera]]) -> list[tuple[float, Path]]:
+    if not path.is_dir():
+        table = read_table(path)
+        return list(
+            zip(
+                table.times_s(0).tolist(),
+                (path.parent / name for name in table.texts(table.width - 1)),
+                strict=True,
+            )
+        )
+    files = sorted(
+        (file for file in path.iterdir() if file.suffix.lower() in _SUFFIXES),
+        key=lambda file: natural_order(file.name),
+    )
+    if not files and (path / "depth.txt").is_file():
+        return _listed(path / "depth.txt", frames)
+    by_stem = {Path(name).stem: time_s for name, time_s, _ in frames}
+    if len(files) == len(frames) and not any(file.stem in by_stem for file in files):
+        return [(time_s, file) for (_, time_s, _), file in zip(frames, files, strict=True)]
+    stamped = [file for file in files if file.stem not in by_stem and re.fullmatch(r"\d+\.\d+", file.stem)]
+    return sorted(
+        [(by_stem[file.stem], file) for file in files if file.stem in by_stem]
+        + [(float(file.stem), file) for file in stamped]
+    )
+
+
+def read_scan_rig(path: Path) -> ScanRig | None:
+    """KITTI's `Tr`, or YAML with `translation`, `quaternion`, and for depth images `intrinsics` and `units_per_metre`."""
+    text = read_text(path, MAX_CALIBRATION_BYTES)
+    try:
+        if row := re.search(r"(?im)^\s*tr(?:_velo_to_cam)?:(.*)$", text):
+            return ScanRig(Rigid.from_matrix(np.array(numbers(row[1])).reshape(3, 4)))
+        if "translation" not in (data := read_document(text, path)):
+            return None
+        rig = ScanRig(
+            Rigid.from_quaternion(numbers(data["quaternion"]), np.reshape(numbers(data["translation"]), 3))
+        )
+        pinhole = tuple(np.reshape(numbers(data["intrinsics"]), 4).tolist()) if "intrinsics" in data else None
+        return replace(rig, pinhole=pinhole, units_per_metre=numbers(data.get("units_per_metre", 1000))[0])
+    except (KeyError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{path} is not a usable scan calibration ({error}): docs/maps.md shows one"
+        ) from None
+
+
+def _points(path: Path, rig: ScanRig, colour_camera: Camera) -> Floats:
+    require_file(path, _MAX_BYTES)
+    try:
+        match path.suffix.lower():
+            case ".png":
+                return _depth_image(path, rig, colour_camera)
+            case ".bin":
+                return np.fromfile(path, "<f4").reshape(-1, 4)[:, :3].astype(float)
+            case ".pcd":
+                return _pcd(path.read_bytes())
+        import trimesh
+
+        return np.array(trimesh.load(path, process=False).vertices, float)
+    except (ValueError, KeyError, IndexError, AttributeError, TypeError, cv2.error) as error:
+        raise InputError(f"{path} cannot be read as a scan ({error}): export it again") from None
+
+
+def _depth_image(path: Path, rig: ScanRig, colour_camera: Camera) -> Floats:
+    image = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_ANYDEPTH)
+    if image is None or image.dtype != np.uint16:
+        raise ValueError("it is not a 16-bit image")
+    height, width = image.shape
+    camera = Camera(width, height, *rig.pinhole) if rig.pinhole else colour_camera.resized(width, height)  # type: ignore[arg-type]
+    sampled = image[::_DEPTH_STRIDE, ::_DEPTH_STRIDE]
+    rows, columns = np.nonzero((sampled > 0) & (sampled < 65535))
+    return np.asarray(
+        lift(camera.rays(_DEPTH_STRIDE * np.column_stack([columns, rows])))
+        * sampled[rows, columns, None]
+        / rig.units_per_metre
+    )
+
+
+def _pcd(data: bytes) -> Floats:
+    head, _, rest = data.partition(b"\nDATA ")
+    encoding, _, body = rest.partition(b"\n")
+    header = {words[0]: words[1:] for line in head.decode().splitlines() if (words := line.split())}
+    counts = list(map(int, header.get("COUNT", ["1"] * len(header["FIELDS"]))))
+    if encoding.strip() == b"ascii":
+        starts = np.cumsum([0, *counts])
+        return np.array(body.split(), float).reshape(-1, starts[-1])[
+            :, [starts[header["FIELDS"].index(axis)] for axis in "xyz"]
+        ]
+    if encoding.strip() != b"binary":
+        raise ValueError("only ascii and binary PCD are read")
+    kinds = [
+        (f"f{n}", f"<{kind.lower()}{size}", (count,))
+        for n, (kind, size, count) in enumerate(zip(header["TYPE"], header["SIZE"], counts, strict=True))
+    ]
+    rows = np.frombuffer(body, kinds, int(header["POINTS"][0]))
+    return np.hstack([rows[f"f{header['FIELDS'].index(axis)}"] for axis in "xyz"]).astype(float)

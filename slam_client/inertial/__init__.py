@@ -1,0 +1,1 @@
+"""Visual-inertial tracking (Lynen et al. 2020, section 9)."""

@@ -1,0 +1,153 @@
+"""The state of a multi-state constraint Kalman filter (Mourikis and Roumeliotis 2007).
+
+Errors are right-invariant (Barrau and Bonnabel 2017): a turn a and a shift b act on the whole
+local frame, so that R = Exp(a) R^, v = Exp(a) v^ + dv and p = Exp(a) p^ + b. The four directions
+that nothing can observe, yaw and position, are then the same for every estimate. So the Jacobians
+are consistent wherever they are evaluated, and no first estimates have to be kept.
+
+The error state is: turn, shift, speed, rate bias and force bias of the IMU; the camera's delay;
+turn and shift of `local_from_world`; and turn and shift of each cloned camera pose.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from slam_core.arrays import Floats, Ints
+from slam_core.geometry.transforms import Rigid, rotation_exp, skew
+from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
+
+TURN, SHIFT, SPEED, RATE_BIAS, FORCE_BIAS = (slice(start, start + 3) for start in range(0, 15, 3))
+DELAY, WORLD, CLONES = 15, slice(16, 22), 22
+DOWN = np.array([0, 0, -GRAVITY])
+
+_DELAY_SIGMA_S = 0.01
+_UNKNOWN_WORLD = np.diag([0.3**2] * 3 + [10.0**2] * 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The IMU at one time of its own clock, in a local frame with z up."""
+
+    time_s: float
+    local_from_imu: Rigid
+    velocity: Floats
+    rate_bias: Floats
+    force_bias: Floats
+
+    def stepped(self, dt: float, rate: Floats, force: Floats) -> Motion:
+        half = rotation_exp((rate - self.rate_bias) * dt / 2)
+        middle = self.local_from_imu.rotation @ half
+        gained = (middle @ (force - self.force_bias) + DOWN) * dt
+        pose = Rigid(middle @ half, self.local_from_imu.translation + (self.velocity + gained / 2) * dt)
+        return Motion(self.time_s + dt, pose, self.velocity + gained, self.rate_bias, self.force_bias)
+
+    def advanced(self, samples: ImuSamples, time_s: float) -> Motion:
+        motion = self
+        for step in zip(*samples.steps(self.time_s, time_s), strict=True):
+            motion = motion.stepped(*step)
+        return motion
+
+
+class Filter:
+    def __init__(self, rig: ImuRig, motion: Motion, sigmas: Floats) -> None:
+        """`sigmas` are those of the IMU's fifteen errors."""
+        self.rig, self.motion, self.delay_s = rig, motion, rig.camera_delay_s
+        self.local_from_world: Rigid | None = None
+        self.clones: dict[int, Rigid] = {}
+        self.covariance = np.diag(np.concatenate([sigmas, [_DELAY_SIGMA_S], np.zeros(6)]) ** 2)
+        self._rate = np.zeros(3)
+        self._densities = np.repeat([rig.rate_noise, rig.force_noise, rig.rate_walk, rig.force_walk], 3) ** 2
+
+    @property
+    def local_from_camera(self) -> Rigid:
+        return self.motion.local_from_imu @ self.rig.imu_from_camera
+
+    def column(self, clone: int) -> int:
+        return CLONES + 6 * list(self.clones).index(clone)
+
+    def propagate(self, samples: ImuSamples, frame_time_s: float) -> None:
+        """With g the gravity, and the noises entering as the biases do:
+
+        a' = -R bg,    dv' = [g] a - [v] R bg - R ba,    b' = dv - [p] R bg.
+        """
+        transition, noise, change = np.eye(15), np.zeros((15, 15)), np.zeros((15, 15))
+        change[SPEED, TURN], change[SHIFT, SPEED] = skew(DOWN), np.eye(3)
+        inputs = np.eye(15, 12, -3) * (np.arange(12) >= 6)
+        for dt, rate, force in zip(
+            *samples.steps(self.motion.time_s, frame_time_s + self.delay_s), strict=True
+        ):
+            pose, self._rate = self.motion.local_from_imu, rate - self.motion.rate_bias
+            change[TURN, RATE_BIAS] = change[SPEED, FORCE_BIAS] = -pose.rotation
+            change[3:9, RATE_BIAS] = (
+                -skew(np.array([pose.translation, self.motion.velocity])).reshape(6, 3) @ pose.rotation
+            )
+            inputs[:9, :6] = change[:9, 9:]
+            step = np.eye(15) + change * dt + change @ change * (dt * dt / 2)
+            transition, noise = (
+                step @ transition,
+                step @ noise @ step.T + inputs * (self._densities * dt) @ inputs.T,
+            )
+            self.motion = self.motion.stepped(dt, rate, force)
+        self.covariance[:15] = transition @ self.covariance[:15]
+        self.covariance[:, :15] = self.covariance[:, :15] @ transition.T
+        self.covariance[:15, :15] += noise
+
+    def clone(self, number: int) -> None:
+        """The camera shares the IMU's invariant error, plus its motion during the error in the delay."""
+        pose, jacobian = self.motion.local_from_imu, np.eye(6, len(self.covariance))
+        turning = pose.rotation @ self._rate
+        jacobian[:, DELAY] = *turning, *(self.motion.velocity - np.cross(turning, pose.translation))
+        shared = jacobian @ self.covariance
+        self.covariance = np.block([[self.covariance, shared.T], [shared, shared @ jacobian.T]])
+        self.clones[number] = self.local_from_camera
+
+    def marginalize(self, clone: int) -> None:
+        """In a covariance, that is leaving out its rows and columns."""
+        kept = np.delete(np.arange(len(self.covariance)), self.column(clone) + np.arange(6))
+        self.covariance = self.covariance[np.ix_(kept, kept)]
+        del self.clones[clone]
+
+    def place_world(self, local_from_world: Rigid) -> None:
+        """A starting point only: the matches that gave it then enter as an update."""
+        self.local_from_world = local_from_world
+        self.covariance[WORLD] = self.covariance[:, WORLD] = 0
+        self.covariance[WORLD, WORLD] = _UNKNOWN_WORLD
+
+    def update(self, jacobian: Floats, residuals: Floats, columns: Ints) -> None:
+        """For measurements of unit noise that depend on these columns of the state.
+
+        More rows than columns carry nothing extra, so QR first folds them into a triangle.
+        """
+        if len(jacobian) > len(columns):
+            folded = np.linalg.qr(np.column_stack([jacobian, residuals]), mode="r")[: len(columns)]
+            jacobian, residuals = folded[:, :-1], folded[:, -1]
+        shared = jacobian @ self.covariance[columns]
+        gain = cho_solve(cho_factor(shared[:, columns] @ jacobian.T + np.eye(len(jacobian))), shared).T
+        self.covariance -= gain @ shared
+        self.covariance = (self.covariance + self.covariance.T) / 2
+        self._correct(gain @ residuals)
+
+    def _correct(self, error: Floats) -> None:
+        motion, change = self.motion, _change(error[:6])
+        self.motion = replace(
+            motion,
+            local_from_imu=change @ motion.local_from_imu,
+            velocity=change.rotation @ motion.velocity + error[SPEED],
+            rate_bias=motion.rate_bias + error[RATE_BIAS],
+            force_bias=motion.force_bias + error[FORCE_BIAS],
+        )
+        self.delay_s += error[DELAY]
+        self.local_from_world = self.local_from_world and _change(error[WORLD]) @ self.local_from_world
+        errors = error[CLONES:].reshape(-1, 6)
+        self.clones = {
+            number: _change(own) @ pose
+            for (number, pose), own in zip(self.clones.items(), errors, strict=True)
+        }
+
+
+def _change(error: Floats) -> Rigid:
+    return Rigid(rotation_exp(error[:3]), error[3:])

@@ -1,0 +1,1 @@
+"""Tracking against a textured model, with no server (Poglitsch 2015)."""

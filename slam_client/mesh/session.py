@@ -1,0 +1,182 @@
+"""A session in a textured model. Our tracker gives the motion, and the particle filter the place."""
+
+from __future__ import annotations
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from slam_client.engine import Engine, FinalPose, Input, Placement
+from slam_client.exchange import LocalMapState
+from slam_client.link.news import News
+from slam_client.mapping.backend import Setup
+from slam_client.mesh.particles import PARTICLE_PIXELS, Belief, ParticleFilter
+from slam_client.session import Estimate, Session, State
+from slam_client.settings import ClientSettings
+from slam_client.slam import Slam
+from slam_core.annotations import AnnotationFile
+from slam_core.arrays import Floats, Image
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.meshes import read_mesh_of
+from slam_core.maps.sampling import sample_points
+from slam_core.maps.store import MapStore
+from slam_core.rendering.renderer import Renderer
+from slam_core.wire.messages import Description, Prior
+
+_INTERVAL_S = 0.15
+_GAIN = 0.35  # Of each correction. The tracker is smoother than the filter, which only stops its drift.
+_WORKING_PIXELS = 320 * 240
+_MIN_SCALE_POINTS = 10
+NOTHING_FITS = "the image fits no view of the model near the prior: check the prior, or aim at the buildings"
+
+
+class MeshSession(Session):
+    """Give `track_near` each frame in colour, and the pose that GPS and compass suggest."""
+
+    def __init__(
+        self,
+        camera: Camera,
+        map_folder: str | Path,
+        settings: ClientSettings | None = None,
+        *,
+        prior_sigma_m: float | None = None,
+        prior_sigma_deg: float = 9.0,
+    ) -> None:
+        """By default the prior's position may be off by a sixth of the distance to what is in view."""
+        if not (prior_sigma_deg > 0 and (prior_sigma_m is None or prior_sigma_m > 0)):
+            raise InputError("the prior's sigmas must be positive: give metres and degrees")
+        self._store, self._sigmas = MapStore(Path(map_folder)), (prior_sigma_m, prior_sigma_deg)
+        super().__init__(camera, None, settings)
+        content = AnnotationFile(self._store.folder).read()
+        self.map = Description(
+            self._store.folder.name,
+            "",
+            self._store.manifest.frame,
+            content,
+            sample_points(self._store, self.settings.cloud_points),
+        )
+
+    def _start(self, setup: Setup) -> Engine:
+        self._model = _InModel(setup, self._store, *self._sigmas)
+        return self._model
+
+    def track_near(self, image: Image, time_s: float, rough_pose: Rigid | None) -> Estimate:
+        grey = self._checked(image, time_s)
+        self._model.colour = image if image.ndim == 3 else cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)
+        estimate = self._track(Input(grey, time_s, Prior(), rough_pose))
+        return replace(
+            estimate, confidence=self._model.confidence if estimate.state is State.GLOBAL else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Moment:
+    """A frame that the filter was given."""
+
+    time_s: float
+    sensed: Rigid | None
+    local_map: int | None
+    local: Rigid
+    points_in_local: Floats
+
+
+class _InModel(Slam):
+    def __init__(self, setup: Setup, store: MapStore, sigma_m: float | None, sigma_deg: float) -> None:
+        self._lens = setup.camera.within(_WORKING_PIXELS)
+        self._pinhole, self._lockstep = self._lens.without_lens(), setup.settings.pace == "lockstep"
+        up = store.manifest.frame.level_from_world[2]
+        self._filter = ParticleFilter(
+            Renderer(read_mesh_of(store)), self._pinhole, up, sigma_m, sigma_deg, setup.settings.seed
+        )
+        self.colour: Image = np.zeros((self._lens.height, self._lens.width, 3), np.uint8)
+        self._filter.weigh(
+            self._pinhole.within(PARTICLE_PIXELS).fit(self.colour), [Rigid()]
+        )  # Loads the compiled code.
+        super().__init__(setup)
+        self._thread, self.confidence = ThreadPoolExecutor(1), 0.0
+        self._job: Future[tuple[Belief | None, float | None]] | None = None
+        self._last = _Moment(-np.inf, None, None, Rigid(), np.empty((0, 3)))
+        self._placed: tuple[int | None, Similarity] | None = None
+        self._reported: dict[float, Rigid] = {}
+
+    def track(self, frame: Input) -> Placement | None:
+        placed = super().track(frame)
+        if (
+            self._job is None
+            and placed
+            and placed.local_from_camera
+            and frame.time_s >= self._last.time_s + _INTERVAL_S
+        ):
+            moment = _Moment(
+                frame.time_s,
+                frame.odometry,
+                placed.local_map,
+                placed.local_from_camera,
+                self.scenery().points_in_local,
+            )
+            self._job = self._thread.submit(
+                self._step, self._lens.undistort(self.colour), moment, self._motions(moment)
+            )
+            self._last = moment
+        if self._job and (self._lockstep or self._job.done()):
+            self._absorb(*self._job.result())
+        if not (placed and placed.local_from_camera and self._placed and self._placed[0] == placed.local_map):
+            return placed
+        self._reported[frame.time_s] = self._placed[1].move(placed.local_from_camera)
+        return replace(placed, state=LocalMapState(True, self._placed[1]))
+
+    def finish(self) -> list[FinalPose]:
+        return [replace(pose, world_from_camera=self._reported.get(pose.time_s)) for pose in super().finish()]
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+        self._filter.close()
+        super().close()
+
+    def _motions(self, moment: _Moment) -> list[Rigid]:
+        """Since the last step: by our tracker, and by the sensors."""
+        last, motions = self._last, []
+        if self._placed and self._placed[0] == moment.local_map == last.local_map:
+            motions.append(self._placed[1].move(last.local).inverse() @ self._placed[1].move(moment.local))
+        return motions + ([last.sensed.inverse() @ moment.sensed] if last.sensed and moment.sensed else [])
+
+    def _step(
+        self, image: Image, moment: _Moment, motions: list[Rigid]
+    ) -> tuple[Belief | None, float | None]:
+        """The belief, and the tracker's scale: the model's depths over those of its own points."""
+        if (belief := self._filter.step(image, moment.sensed, motions)) is None:
+            return None, None
+        (camera, inverse_depths), in_camera = (
+            self._filter.depths(belief.world_from_camera),
+            moment.local.inverse().apply(moment.points_in_local),
+        )
+        pixels = camera.pixels(rays_to(in_camera))
+        inside = camera.contains(pixels)
+        ratios = inverse_depths[tuple(pixels[inside, ::-1].round().astype(int).T)] * in_camera[inside, 2]
+        return belief, float(1 / np.median(ratios[ratios > 0])) if (
+            ratios > 0
+        ).sum() >= _MIN_SCALE_POINTS else None
+
+    def _absorb(self, belief: Belief | None, scale: float | None) -> None:
+        self._job, moment = None, self._last
+        held = self._placed[1] if self._placed and self._placed[0] == moment.local_map else None
+        self._news.append(News(reason="" if belief else NOTHING_FITS))
+        if belief is None:
+            self._placed, self.confidence = None, 0.0
+            return
+        pose, self.confidence = belief.world_from_camera, belief.confidence
+        if held and scale and abs(scale / held.scale - 1) < 0.2:
+            pose, scale = (
+                held.move(moment.local).towards(pose, _GAIN),
+                held.scale + _GAIN * (scale - held.scale),
+            )
+        self._placed = (
+            moment.local_map,
+            Similarity.between(pose, moment.local, scale or (held.scale if held else 1.0)),
+        )

@@ -1,0 +1,79 @@
+"""How unlike an image and renderings of the model are: colour and gradient magnitude, with sky masked.
+
+Each side is first brought to zero mean and unit spread over the pixels that the model covers,
+which takes out the lighting. Differences are truncated, so that what the model lacks, such as a
+parked van, costs a bounded amount.
+"""
+
+import math
+
+import numpy as np
+
+from slam_core.arrays import Floats, Image, Mask
+from slam_core.jit import compiled
+
+_TRUNCATION = 2.0
+_MIN_COVERED = 0.15
+_GRADIENT_SHARE = 0.4
+UNRELATED = 1.0
+"""The cost of two pictures that have nothing in common."""
+
+
+@compiled
+def costs(image: Image, renderings: Image, inverse_depths: Floats) -> Floats:
+    """One per rendering: 0 for the same picture, and about 1 for an unrelated one."""
+    seen = _channels(image)
+    results = np.full(len(renderings), UNRELATED)
+    for view in range(len(renderings)):
+        shown, covered = _channels(renderings[view]), inverse_depths[view] > 0
+        share = covered.sum() / covered.size
+        if share > _MIN_COVERED:
+            colour = (
+                _difference(seen[0], shown[0], covered)
+                + _difference(seen[1], shown[1], covered)
+                + _difference(seen[2], shown[2], covered)
+            ) / 3
+            cost = (1 - _GRADIENT_SHARE) * colour + _GRADIENT_SHARE * _difference(seen[3], shown[3], covered)
+            # A view that shows little of the model can fit by chance, so it is believed less.
+            results[view] = UNRELATED + (cost - UNRELATED) * min(1.0, 0.4 + share)
+    return results
+
+
+@compiled
+def _channels(image: Image) -> Floats:
+    """Blue, green, red and the gradient's magnitude."""
+    height, width = image.shape[:2]
+    planes = np.zeros((4, height, width), np.float32)
+    for y in range(height):
+        for x in range(width):
+            planes[0, y, x], planes[1, y, x], planes[2, y, x] = image[y, x, 0], image[y, x, 1], image[y, x, 2]
+    for y in range(1, height - 1):
+        for x in range(1, width - 1):
+            across, down = (
+                planes[1, y, x + 1] - planes[1, y, x - 1],
+                planes[1, y + 1, x] - planes[1, y - 1, x],
+            )
+            planes[3, y, x] = math.sqrt(math.sqrt(across * across + down * down))
+    return planes
+
+
+@compiled
+def _difference(first: Floats, second: Floats, covered: Mask) -> float:
+    a, b, mask = first.ravel(), second.ravel(), covered.ravel()
+    count = sum_a = sum_b = squares_a = squares_b = total = np.float32(0)
+    for k in range(len(a)):
+        on = np.float32(mask[k])
+        count, sum_a, sum_b = count + on, sum_a + on * a[k], sum_b + on * b[k]
+        squares_a, squares_b = squares_a + on * a[k] * a[k], squares_b + on * b[k] * b[k]
+    mean_a, mean_b = sum_a / count, sum_b / count
+    spread_a, spread_b = (
+        math.sqrt(max(squares_a / count - mean_a**2, 0)),
+        math.sqrt(max(squares_b / count - mean_b**2, 0)),
+    )
+    if min(spread_a, spread_b) < 0.05:
+        return UNRELATED
+    gain_a, gain_b = np.float32(1 / spread_a), np.float32(1 / spread_b)
+    for k in range(len(a)):
+        gap = (a[k] - mean_a) * gain_a - (b[k] - mean_b) * gain_b
+        total += np.float32(mask[k]) * min(gap * gap, np.float32(_TRUNCATION))
+    return float(total / count / 1.03)  # The mean of the truncated square, for independent normal values.

@@ -1,0 +1,52 @@
+"""A user's own place-recognition network, such as NetVLAD, in ONNX form."""
+
+import os
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Floats, Image, unit
+from slam_core.errors import InputError, MissingExtraError
+from slam_core.readers.text import require_file
+
+_IMAGENET_MEAN, _IMAGENET_SIGMA = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+_DEFAULT_SIZE = (480, 640)
+
+
+class PlaceNetwork:
+    """It takes one image (1, channels, height, width), normalized as for ImageNet, and gives one vector.
+
+    Keyframes travel in grey, so maps are described in grey too.
+    """
+
+    def __init__(self, path: Path) -> None:
+        require_file(path, 2**31)
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+        try:
+            import onnxruntime
+        except ImportError:
+            raise MissingExtraError("onnx", "A place-recognition model") from None
+        onnxruntime.disable_telemetry_events()
+        options, self.path = onnxruntime.SessionOptions(), path
+        options.intra_op_num_threads, options.log_severity_level = 1, 4
+        try:
+            self._session = onnxruntime.InferenceSession(
+                path.read_bytes(), options, providers=["CPUExecutionProvider"]
+            )
+            (self._input,) = self._session.get_inputs()
+            self._shape = [
+                side if isinstance(side, int) else usual
+                for side, usual in zip(self._input.shape, (1, 3, *_DEFAULT_SIZE), strict=True)
+            ]
+            self(np.zeros(_DEFAULT_SIZE, np.uint8))
+        except Exception:  # Its errors share no base class.
+            raise InputError(
+                f"{path} is not a usable model: give one ONNX file with a single float input of shape (1, 3, height, width)"
+            ) from None
+
+    def __call__(self, grey: Image) -> Floats:
+        _, channels, height, width = self._shape
+        picture = cv2.resize(grey, (width, height), interpolation=cv2.INTER_AREA) / 255
+        planes = (picture - _IMAGENET_MEAN[:channels, None, None]) / _IMAGENET_SIGMA[:channels, None, None]
+        return unit(np.ravel(self._session.run(None, {self._input.name: planes[None].astype(np.float32)})[0]))

@@ -1,0 +1,1 @@
+"""Inertial sensors: their logs, their models, and what follows from integrating them."""

@@ -1,0 +1,70 @@
+"""Scale, gravity, speeds and the rate bias of a camera's path, from an IMU (Qin and Shen 2017)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.spatial.transform import Rotation
+
+from slam_core.arrays import Floats, unit
+from slam_core.geometry.transforms import rotate
+from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
+from slam_core.inertial.preintegration import Deltas, preintegrate
+from slam_core.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class InertialFit:
+    scale: float
+    scale_sigma: float
+    """Relative."""
+    gravity: Floats
+    velocities: Floats
+    """The IMU's, in metres a second along the path's axes."""
+    rate_bias: Floats
+    turn_error_deg: float
+    """What is left between the camera's turns and the gyroscope's."""
+
+
+def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> InertialFit:
+    times_s, camera_from_imu = path.times_s + rig.camera_delay_s, rig.imu_from_camera.inverse()
+    rotations, arms = path.rotations @ camera_from_imu.rotation, path.rotations @ camera_from_imu.translation
+    rate_bias = np.zeros(3)
+    for _ in range(3):
+        deltas = preintegrate(samples, times_s, rate_bias)
+        misses = Rotation.from_matrix(
+            (rotations[:-1] @ deltas.turns).transpose(0, 2, 1) @ rotations[1:]
+        ).as_rotvec()
+        rate_bias = rate_bias + np.linalg.lstsq(deltas.by_biases[:, :3, :3].reshape(-1, 3), misses.ravel())[0]
+    matrix, target = _linear_system(path.positions, rotations, arms, deltas)
+    gravity = np.linalg.lstsq(matrix, target)[0][-4:-1]
+    for _ in range(2):  # Now with gravity's length known, which leaves it two degrees of freedom.
+        gravity, across = GRAVITY * unit(gravity), null_space(gravity[None])[:, :2]
+        reduced = np.column_stack([matrix[:, :-4], matrix[:, -4:-1] @ across, matrix[:, -1]])
+        solution = np.linalg.lstsq(reduced, rest := target - matrix[:, -4:-1] @ gravity)[0]
+        gravity = gravity + across @ solution[-3:-1]
+    variance = np.sum((reduced @ solution - rest) ** 2) / max(len(rest) - len(solution), 1)
+    scale_sigma = np.sqrt(variance * np.linalg.pinv(reduced.T @ reduced)[-1, -1]) / max(solution[-1], 1e-12)
+    turn_error_deg = np.degrees(np.median(np.linalg.norm(misses, axis=1)))
+    return InertialFit(
+        solution[-1],
+        scale_sigma,
+        GRAVITY * unit(gravity),
+        solution[:-3].reshape(-1, 3),
+        rate_bias,
+        turn_error_deg,
+    )
+
+
+def _linear_system(centres: Floats, rotations: Floats, arms: Floats, deltas: Deltas) -> tuple[Floats, Floats]:
+    """In the velocities, gravity and the scale. Both equations of a span are in metres a second."""
+    count, lengths_s = len(deltas), deltas.lengths_s[:, None]
+    matrix, spans, eye = np.zeros((count, 6, 3 * count + 7)), np.arange(count)[:, None], np.eye(3)
+    matrix[spans, [0, 1, 2], 3 * spans + [0, 1, 2]] = matrix[spans, [3, 4, 5], 3 * spans + [0, 1, 2]] = -1
+    matrix[spans, [3, 4, 5], 3 * spans + [3, 4, 5]] = 1
+    matrix[:, :3, -4:-1], matrix[:, 3:, -4:-1] = -eye * lengths_s[..., None] / 2, -eye * lengths_s[..., None]
+    matrix[:, :3, -1] = np.diff(centres, axis=0) / lengths_s
+    shifts = (rotate(rotations[:-1], deltas.shifts) - np.diff(arms, axis=0)) / lengths_s
+    return matrix.reshape(6 * count, -1), np.hstack([shifts, rotate(rotations[:-1], deltas.speeds)]).ravel()

@@ -1,0 +1,53 @@
+"""An IMU's samples, and how it is mounted and how noisy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slam_core.arrays import Floats, Table
+from slam_core.geometry.transforms import Rigid
+
+GRAVITY = 9.81
+_FORCE_NOISE_GAIN = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class ImuSamples(Table):
+    times_s: Floats
+    rates: Floats
+    """Radians a second."""
+    forces: Floats
+    """Specific force in m/s^2: at rest it points up."""
+
+    @staticmethod
+    def none() -> ImuSamples:
+        return ImuSamples(np.empty(0), np.empty((0, 3)), np.empty((0, 3)))
+
+    def steps(self, start_s: float, end_s: float) -> tuple[Floats, Floats, Floats]:
+        """The lengths of the steps between two times, and the rate and the force in the middle of each."""
+        first, last = np.searchsorted(self.times_s, [start_s, end_s])
+        edges = np.unique(np.concatenate([[start_s], self.times_s[first:last], [max(end_s, start_s)]]))
+        near, middles = self[max(first - 1, 0) : last + 1], (edges[1:] + edges[:-1]) / 2
+        values = np.column_stack(
+            [np.interp(middles, near.times_s, column) for column in (*near.rates.T, *near.forces.T)]
+        )
+        return np.diff(edges), values[:, :3], values[:, 3:]
+
+
+@dataclass(frozen=True, eq=False)
+class ImuRig:
+    """Noise is in continuous time, as Kalibr gives it. The defaults suit a phone."""
+
+    imu_from_camera: Rigid
+    rate_noise: float = 1e-3
+    force_noise: float = 1e-2
+    rate_walk: float = 1e-4
+    force_walk: float = 3e-3
+    camera_delay_s: float = 0.0
+    """A frame's time plus this is the IMU's time."""
+
+    def in_motion(self) -> ImuRig:
+        """An accelerometer's noise is calibrated at rest, which leaves out vibration."""
+        return replace(self, force_noise=_FORCE_NOISE_GAIN * self.force_noise)

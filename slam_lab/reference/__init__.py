@@ -1,0 +1,1 @@
+"""Reference trajectories, computed offline (Liu et al., LSFB)."""

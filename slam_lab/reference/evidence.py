@@ -1,0 +1,112 @@
+"""All that the images of a recording say, gathered in one pass: local tracks, and matches to the map."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from loc_server.search.locator import Locator
+from map_builder.pairing import match_descriptors
+from map_builder.shots import Shot
+from map_builder.structure import triangulate_survey
+from slam_client.engine import FinalPose
+from slam_client.exchange import Measurements
+from slam_client.history import History
+from slam_client.mapping.local_map import LocalMap
+from slam_client.mapping.mapper import Mapper
+from slam_client.session import TRACKED_PIXELS
+from slam_client.settings import ClientSettings
+from slam_client.tracking.tracker import Tracker
+from slam_core.features.sift import Features, extract
+from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.maps.survey import Survey
+from slam_core.progress import Progress
+from slam_core.recordings.recording import Recording
+from slam_core.workers import THREADS
+from slam_lab.tracking.pacing import Playback
+
+_SIFT_NEIGHBOURS = (1, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class MapMatch:
+    world_from_camera: Rigid
+    inliers: Correspondences
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    camera: Camera
+    times_s: list[float]
+    """Of every frame."""
+    poses: dict[float, FinalPose]
+    """The SLAM system's, of the frames that it tracked."""
+    seen: dict[float, Measurements]
+    slam: LocalMap
+    keyframe_times_s: dict[int, float]
+    features: dict[int, Features]
+    matches: dict[int, MapMatch]
+    """By keyframe, of those that were localized."""
+
+
+def gather(recording: Recording, locator: Locator, progress: Progress) -> Evidence:
+    camera = next(iter(recording)).camera.within(TRACKED_PIXELS)
+    settings = ClientSettings(pace="lockstep", max_keyframes=min((recording.length or 0) + 40, 3000))
+    tracker, mapper, history = (
+        Tracker(camera, settings),
+        Mapper(camera, settings, free_lens=True),
+        History(resolved_frames=10**9),
+    )
+    times_s, seen, keyframes = [], {}, {}
+    for frame, image in progress.over(Playback(recording, realtime=False), "Tracking", recording.length):
+        times_s.append(frame.time_s)
+        if step := tracker.track(camera.fit(image), frame.time_s):
+            history.add(frame.time_s, step)
+            seen[frame.time_s] = step.seen
+            if step.keyframe:
+                keyframes[step.keyframe.id] = (frame.time_s, step.keyframe.image, frame.prior)
+                mapper.insert(step.keyframe)
+                tracker.adopt(snapshot := mapper.snapshot())
+                history.follow(snapshot)
+    poses = {pose.time_s: pose for pose in history.replay(mapper.finish())}
+    kept = mapper.map.keyframes.ids.tolist()
+
+    def examine(number: int) -> tuple[Features, MapMatch | None]:
+        _, image, prior = keyframes[number]
+        found = locator.localize(image, camera, prior)
+        return extract(image, camera, locator.settings.sift), found.fix and MapMatch(
+            found.fix.world_from_camera, found.matches
+        )
+
+    examined = dict(
+        zip(kept, progress.over(THREADS.map(examine, kept), "Matching to the map", len(kept)), strict=True)
+    )
+    matches = {number: match for number, (_, match) in examined.items() if match}
+    features = {number: found for number, (found, _) in examined.items()}
+    return Evidence(
+        camera,
+        times_s,
+        poses,
+        seen,
+        mapper.map,
+        {number: keyframes[number][0] for number in kept},
+        features,
+        matches,
+    )
+
+
+def sift_tracks(evidence: Evidence, keyframes: list[int], poses: list[Rigid]) -> Survey:
+    """SIFT features followed between keyframes. They bridge the blur that ends a patch's track."""
+    shots = []
+    for number in keyframes:
+        features = evidence.features[number]
+        features = replace(features, rays=evidence.slam.steady_rays(number, features.pixels))
+        shots.append(Shot("", 0.0, evidence.camera, features, np.zeros((len(features), 3), np.uint8)))
+    pairs = [(first, first + step) for step in _SIFT_NEIGHBOURS for first in range(len(shots) - step)]
+    found = THREADS.map(
+        match_descriptors, ((shots[a].features.descriptors, shots[b].features.descriptors) for a, b in pairs)
+    )
+    return triangulate_survey(shots, poses, dict(zip(pairs, found, strict=True)))

@@ -1,0 +1,65 @@
+"""`refine` from its inputs to its files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loc_server.search.locator import Locator
+from slam_core.errors import InputError
+from slam_core.files import make_folder, write_json
+from slam_core.progress import Progress
+from slam_core.recordings.recording import Recording
+from slam_core.threads import single_threaded_libraries
+from slam_lab.geo_output import write_geo_poses
+from slam_lab.reference.evidence import gather
+from slam_lab.reference.solve import Imu, solve
+from slam_lab.reports.page import write_csv
+
+SUMMARY_VERSION = 1
+
+
+def refine(
+    recording: Recording, map_folder: Path, out: Path, imu: Imu | None, progress: Progress
+) -> dict[str, Any]:
+    """Writes `final.txt`, `uncertainty.csv` and `summary.json`, and returns the summary."""
+    locator = Locator(map_folder)
+    if recording.is_live or not recording.calibrated:
+        raise InputError(
+            "a reference needs a finished recording from a calibrated camera: give a file, and --camera"
+        )
+    if imu and not locator.atlas.frame.metric:
+        raise InputError(
+            f"the map {map_folder} has an arbitrary scale: leave --imu out, or build it with a scale"
+        )
+    make_folder(out)
+    single_threaded_libraries()
+    evidence = gather(recording, locator, progress)
+    reference = solve(evidence, imu)
+    path = reference.trajectory
+    path.write(out / "final.txt")
+    write_geo_poses(out / "final.txt", path, locator.atlas.frame if reference.fixes else None)
+    rows = zip(
+        path.times_s.round(6), *reference.sigmas.round(5).T, reference.supported.astype(int), strict=True
+    )
+    write_csv(
+        out / "uncertainty.csv", ("timestamp", "position_sigma", "orientation_sigma_deg", "supported"), rows
+    )
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], ~reference.supported, [0]]))).reshape(-1, 2)
+    stretches = [[path.times_s[start], path.times_s[end - 1]] for start, end in edges]
+    for start_s, end_s in stretches:
+        progress.note(f"the map does not support {start_s:.2f} to {end_s:.2f} s")
+    if not reference.fixes:
+        progress.note("no frame matches the map, so final.txt is in a frame of its own")
+    summary = {
+        "version": SUMMARY_VERSION,
+        "frames": len(evidence.times_s),
+        "frames_with_pose": len(path),
+        "frames_supported": int(reference.supported.sum()),
+        "fixes": reference.fixes,
+        "false_fixes": reference.false_fixes,
+        "position_sigma_median": float(np.median(reference.sigmas[:, 0])),
+        "unsupported_s": stretches,
+    }
+    write_json(out / "summary.json", summary)
+    return summary

@@ -1,0 +1,202 @@
+"""The best pose of every frame: one joint optimization of the keyframes, and then all frames."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial.transform import Rotation
+
+from slam_core.arrays import Floats, Ints, Mask, find_sorted
+from slam_core.errors import InputError
+from slam_core.geometry.adjustment import Residuals, Term, Unknowns, minimize, reprojections
+from slam_core.geometry.transforms import Similarity, stack
+from slam_core.inertial.alignment import fit_inertial
+from slam_core.inertial.model import ImuRig, ImuSamples
+from slam_core.inertial.preintegration import preintegrate
+from slam_core.trajectory import Trajectory
+from slam_lab.reference.evidence import Evidence, MapMatch, sift_tracks
+from slam_lab.reference.inertial_terms import inertial_terms
+from slam_lab.reference.placing import trusted_matches, world_from_locals
+
+Imu = tuple[ImuSamples, ImuRig]
+
+_SUPPORT_S = 1.0
+_MATCH_SIGMA_GAIN = 1.5
+_OVERCOUNT = 3.0  # Errors of one point, and of the map, are shared, so formal sigmas are too small.
+_MIN_POINTS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    trajectory: Trajectory
+    sigmas: Floats
+    """Of each frame's position, and of its orientation in degrees."""
+    supported: Mask
+    """Whether a trusted fix lies within a second."""
+    fixes: int
+    false_fixes: int
+
+
+def solve(evidence: Evidence, imu: Imu | None) -> Reference:
+    """With no fix at all, the result is the longest local map in a frame of its own."""
+    matches = trusted_matches(evidence)
+    placed = world_from_locals(evidence, matches) or _own_frame(evidence, imu)
+    keyframes = _Keyframes(evidence, placed, matches, imu)
+    trajectory, sigmas = _all_frames(keyframes, evidence, imu)
+    fix_times_s = np.array([np.inf, *(evidence.keyframe_times_s[number] for number in matches)])
+    supported = np.abs(trajectory.times_s[:, None] - fix_times_s).min(axis=1) <= _SUPPORT_S
+    return Reference(trajectory, sigmas, supported, len(matches), len(evidence.matches) - len(matches))
+
+
+def _own_frame(evidence: Evidence, imu: Imu | None) -> dict[int, Similarity]:
+    keyframes = evidence.slam.keyframes
+    if len(keyframes) < 2:
+        raise InputError("the recording could not be tracked: `anchorslam track` says why")
+    ids = keyframes.ids[
+        keyframes.local_maps == Counter(keyframes.local_maps.tolist()).most_common(1)[0][0]
+    ].tolist()
+    frame = Similarity()
+    if imu:
+        fit = fit_inertial(
+            Trajectory.of((evidence.keyframe_times_s[k], keyframes.pose(k)) for k in ids), *imu
+        )
+        frame = Similarity(abs(fit.scale), Rotation.align_vectors([0, 0, -1], fit.gravity)[0].as_matrix())
+    return dict.fromkeys(ids, frame)
+
+
+class _Keyframes:
+    """Map matches, patch tracks, SIFT tracks and the IMU in one problem, solved on construction."""
+
+    def __init__(
+        self, evidence: Evidence, placed: dict[int, Similarity], matches: dict[int, MapMatch], imu: Imu | None
+    ) -> None:
+        slam, self.ids = evidence.slam, np.array(sorted(placed))
+        self.times_s = np.array([evidence.keyframe_times_s[k] for k in self.ids.tolist()])
+        poses = [placed[k].move(slam.keyframes.pose(k)) for k in self.ids.tolist()]
+        points = slam.points[np.isin(slam.points.hosts, self.ids) & slam.points.mapped]
+        self.point_ids, self.placed = points.ids, placed
+        positions = slam.keyframes.positions(points)
+        for host in self.ids.tolist():
+            positions[points.hosts == host] = placed[host].apply(positions[points.hosts == host])
+        seen = slam.seen_by(self.ids)
+        rows, found = find_sorted(points.ids, seen.ids)
+        terms = [
+            reprojections(
+                np.searchsorted(self.ids, seen.keyframes[found]),
+                seen.rays[found],
+                seen.sigmas[found],
+                of=rows[found],
+            )
+        ]
+        sift = sift_tracks(evidence, self.ids.tolist(), poses)
+        rays = np.empty((len(sift.observations), 2))
+        for view, number in enumerate(self.ids.tolist()):
+            own = sift.observations.views == view
+            rays[own] = slam.steady_rays(number, sift.observations.pixels[own].astype(float))
+        terms.append(
+            reprojections(
+                sift.observations.views,
+                rays,
+                np.full(len(rays), 1 / slam.focal_px),
+                of=len(points) + sift.observations.points,
+            )
+        )
+        terms += [self._match_term(evidence, number, match) for number, match in matches.items()] or [
+            _holding_first()
+        ]
+        start = Unknowns(*stack(poses), np.vstack([positions, sift.points]))
+        self.solution, information = minimize(*_with_imu(start, terms, self.times_s, imu), iterations=12)
+        variances = np.diag(
+            splu(information).solve(np.eye(information.shape[0], 6 * len(poses)))[: 6 * len(poses)]
+        )
+        self.variances = np.abs(variances).reshape(-1, 2, 3).sum(axis=2)
+
+    def _match_term(self, evidence: Evidence, number: int, match: MapMatch) -> Term:
+        inliers, view = match.inliers, np.searchsorted(self.ids, number)
+        rays = evidence.slam.steady_rays(number, evidence.camera.pixels(inliers.rays))
+        return reprojections(
+            np.full(len(rays), view), rays, _MATCH_SIGMA_GAIN * inliers.sigmas, fixed=inliers.points
+        )
+
+
+def _holding_first() -> Term:
+    """Nothing else fixes the frame, so the first pose does not step."""
+    return lambda x: Residuals(np.zeros((1, 6)), [(np.zeros(1, int), 1e5 * np.eye(6)[None])])
+
+
+def _with_imu(
+    start: Unknowns, terms: list[Term], times_s: Floats, imu: Imu | None
+) -> tuple[Unknowns, list[Term]]:
+    if imu is None:
+        return start, terms
+    samples, rig = imu
+    rows = np.arange(0, len(times_s), len(times_s) // 150 + 1)
+    fit = fit_inertial(Trajectory(times_s, start.rotations, start.centres)[rows], samples, rig)
+    velocities = np.gradient(start.centres, times_s, axis=0)
+    extras = np.append(
+        np.column_stack([velocities, np.tile([*fit.rate_bias, 0, 0, 0], (len(times_s), 1))]), fit.gravity
+    )
+    return replace(start, extras=extras), terms + inertial_terms(
+        preintegrate(samples, times_s + rig.camera_delay_s, fit.rate_bias), rig.in_motion()
+    )
+
+
+def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> tuple[Trajectory, Floats]:
+    """Against the points, which now stay fixed. The IMU also carries the pose across frames that were lost."""
+    slam, solved = (
+        evidence.slam,
+        Trajectory(keyframes.times_s, keyframes.solution.rotations, keyframes.solution.centres),
+    )
+    timed, nearest, terms = [], [], list[tuple[Ints, Floats, Floats, Floats]]()
+    for time_s in evidence.times_s:
+        row = int(np.abs(keyframes.times_s - time_s).argmin())
+        number, tracked = int(keyframes.ids[row]), evidence.poses.get(time_s)
+        if tracked and tracked.local_map == slam.keyframes.local_map(number):
+            frame = Similarity.between(
+                solved.pose(row), slam.keyframes.pose(number), keyframes.placed[number].scale
+            )
+            pose, seen = frame.move(tracked.local_from_camera), evidence.seen[time_s]
+            rows, found = find_sorted(keyframes.point_ids, seen.ids)
+            if found.sum() >= _MIN_POINTS:
+                rays, sigmas = (
+                    slam.optics.camera.rays(seen.pixels[found]),
+                    seen.sigmas_px[found] / slam.focal_px,
+                )
+                terms.append(
+                    (np.full(len(rays), len(timed)), rays, sigmas, keyframes.solution.points[rows[found]])
+                )
+        elif imu and keyframes.times_s[0] < time_s < keyframes.times_s[-1]:
+            pose = solved.pose(row)
+        else:
+            continue
+        timed.append((time_s, pose))
+        nearest.append(row)
+    path = Trajectory.of(timed)
+    if not terms:
+        return path, _sigmas(keyframes.variances[nearest])
+    views, rays, sigmas, points = map(np.concatenate, zip(*terms, strict=True))
+    start = Unknowns(path.rotations, path.positions, np.empty((0, 3)))
+    solution, information = minimize(
+        *_with_imu(start, [reprojections(views, rays, sigmas, fixed=points)], path.times_s, imu), iterations=8
+    )
+    return Trajectory(path.times_s, solution.rotations, solution.centres), _sigmas(
+        keyframes.variances[nearest] + _own_variances(information, len(path))
+    )
+
+
+def _own_variances(information: sparse.csc_array, count: int) -> Floats:
+    """Of each pose, were its neighbours known."""
+    index = 6 * np.arange(count)[:, None] + np.arange(6)
+    rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+    blocks = information.tocsr()[rows.ravel(), columns.ravel()].reshape(count, 6, 6)
+    return np.asarray(
+        np.abs(np.linalg.inv(blocks + np.eye(6)).diagonal(axis1=1, axis2=2)).reshape(count, 2, 3).sum(axis=2)
+    )
+
+
+def _sigmas(variances: Floats) -> Floats:
+    return np.asarray(_OVERCOUNT * np.sqrt(variances) * (1, np.degrees(1)))

@@ -1,0 +1,110 @@
+"""Harder versions of a recording, of a path and of a scene, for tests and benchmarks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from itertools import pairwise
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+
+from slam_core.arrays import Floats, Image, unit
+from slam_core.files import make_folder
+from slam_core.geometry.transforms import Rigid, rotation_exp
+from slam_core.readers.calibration import write_calibration
+from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.sources import open_recording
+from slam_core.trajectory import Trajectory
+
+Alter = Callable[[int, Image], Image]
+
+
+def altered(
+    sequence: Path,
+    folder: Path,
+    alter: Alter | None = None,
+    order: Sequence[int] | None = None,
+    retime: bool = False,
+) -> Path:
+    """A copy of a sequence with other pictures, or with some of its frames in another `order`.
+
+    With `retime` the frames follow each other at the original rate, and else keep their times.
+    """
+    frames, truth = list(open_recording(sequence)), read_trajectory(sequence / "groundtruth.txt")
+    rows = np.arange(len(frames)) if order is None else np.array(order)
+    times_s = np.array([frame.time_s for frame in frames])
+    times_s = np.arange(len(rows)) * np.median(np.diff(times_s)) if retime else times_s[rows]
+    make_folder(folder / "rgb")
+    for row in np.unique(rows).tolist():
+        image = alter(row, frames[row].colour()) if alter else frames[row].colour()
+        cv2.imwrite(str(folder / "rgb" / f"{row:06d}.jpg"), image)
+    write_calibration(folder / "camera.yaml", frames[0].camera.resized(image.shape[1], image.shape[0]))
+    (folder / "rgb.txt").write_text(
+        "".join(f"{time_s:.6f} rgb/{row:06d}.jpg\n" for time_s, row in zip(times_s, rows, strict=True))
+    )
+    replace(truth[rows], times_s=times_s).write(folder / "groundtruth.txt")
+    return folder
+
+
+def as_phone_video(
+    sequence: Path, path: Path, quarter_turns: int = 1, codec: str = "libx264", pixels: str = "yuv420p"
+) -> Path:
+    """Stored on its side with rotation metadata, and at a variable rate: every seventh frame is left out."""
+    frames, tick = list(open_recording(sequence)), Fraction(1, 90_000)
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(
+            codec, rate=30, options={"crf": "18", "preset": "veryfast", "x265-params": "log-level=none"}
+        )
+        assert isinstance(stream, av.VideoStream)
+        stream.height, stream.width = np.rot90(frames[0].grey(), quarter_turns).shape
+        stream.pix_fmt, stream.time_base, stream.codec_context.time_base = pixels, tick, tick
+        stream.set_display_rotation(90 * quarter_turns)
+        for frame in (frame for number, frame in enumerate(frames) if number % 7 != 5):
+            picture = av.VideoFrame.from_ndarray(
+                np.ascontiguousarray(np.rot90(frame.colour(), -quarter_turns)), "bgr24"
+            )
+            picture.pts, picture.time_base = round(frame.time_s / tick), tick
+            container.mux(stream.encode(picture))
+        container.mux(stream.encode(None))
+    return path
+
+
+def drifting(truth: Trajectory, scale_error: float = 0.03, turn_deg_per_m: float = 1.0) -> Trajectory:
+    """Odometry that starts in an arbitrary frame, and errs in proportion to the way travelled."""
+    poses, axis = (
+        [Rigid(rotation_exp(np.array([0.4, -1.1, 0.7])), np.array([3.0, -2.0, 5.0]))],
+        unit(np.array([0.2, 1.0, 0.3])),
+    )
+    for before, after in pairwise(map(truth.pose, range(len(truth)))):
+        step = before.inverse() @ after
+        error = rotation_exp(axis * np.radians(turn_deg_per_m) * np.linalg.norm(step.translation))
+        poses.append(poses[-1] @ Rigid(step.rotation @ error, (1 + scale_error) * step.translation))
+    return Trajectory.of(zip(truth.times_s.tolist(), poses, strict=True))
+
+
+def off_by(
+    pose: Rigid, metres: float, degrees: float, rng: np.random.Generator, up: Floats | None = None
+) -> Rigid:
+    """Exactly so far off. Given `up`, as sensors are: mostly along the ground, and in heading."""
+    shift, turn = rng.normal(size=(2, 3))
+    if up is not None:
+        shift, turn = shift - 0.8 * up * (shift @ up), 0.4 * turn + up * np.sign(turn @ up)
+    return Rigid(
+        rotation_exp(unit(turn) * np.radians(degrees)) @ pose.rotation,
+        pose.translation + metres * unit(shift),
+    )
+
+
+def relit(image: Image, rng: np.random.Generator) -> Image:
+    """At another time of day: other colour, exposure and contrast, and patches of shade."""
+    shade = cv2.resize(rng.uniform(0.6, 1.1, (3, 4)), image.shape[1::-1], interpolation=cv2.INTER_CUBIC)[
+        ..., None
+    ]
+    return np.asarray(
+        np.clip(255 * (image / 255) ** rng.uniform(0.7, 1.5) * shade * rng.uniform(0.7, 1.1, 3), 0, 255),
+        np.uint8,
+    )
