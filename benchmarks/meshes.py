@@ -8,11 +8,13 @@ import numpy as np
 import trimesh
 
 from benchmarks.harness import GLOBAL_COLUMNS, anchorslam, run_parts, score, table, track
-from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter
+from map_builder.models.viewpoints import standing_views
+from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter, default_sigma_m
 from slam_core.arrays import Floats, Ints
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.meshes import read_mesh_of
 from slam_core.maps.store import MapStore
 from slam_core.readers.poses import read_trajectory
@@ -45,6 +47,9 @@ def square_starts(count: int) -> list[Rigid | None]:
     """What is left of the error after each start from 5 m and 9 degrees off. None where it gave up."""
     rng, model, misses = np.random.default_rng(1), places.square(), list[Rigid | None]()
     film, renderer = Film(cluttered(model, rng), _WIDE), Renderer(model)
+    sigma_m = default_sigma_m(
+        renderer, standing_views(model, renderer, WorldFrame(metric=True, up=(0, 0, 1)))
+    )
     for seed in range(count):
         heading_deg = rng.uniform(0, 360)
         ahead = np.array([np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))])
@@ -56,7 +61,7 @@ def square_starts(count: int) -> list[Rigid | None]:
         image, prior, particles = (
             relit(film.image(truth), rng),
             off_by(truth, 5, 9, rng, UP),
-            ParticleFilter(renderer, _WIDE, UP, None, 9, seed),
+            ParticleFilter(renderer, _WIDE, UP, sigma_m, 9, seed),
         )
         beliefs = [particles.step(image, prior, []) for _ in range(3)]
         misses.append(beliefs[-1] and truth.inverse() @ beliefs[-1].world_from_camera)
@@ -66,7 +71,7 @@ def square_starts(count: int) -> list[Rigid | None]:
 
 def particles_per_s(mesh: Mesh, pose: Rigid) -> float:
     particles, thumbnail = (
-        ParticleFilter(Renderer(mesh), _WIDE, UP, None, 9, 0),
+        ParticleFilter(Renderer(mesh), _WIDE, UP, 1, 9, 0),
         _WIDE.within(PARTICLE_PIXELS).fit(Film(mesh, _WIDE).image(pose)),
     )
     particles.weigh(thumbnail, [pose])
@@ -149,7 +154,7 @@ def kitchen(data: Path, work: Path) -> None:
         trimesh.Trimesh(*fuse_depth(data / "kitchen-a"), process=False).export(work / "kitchen.ply")
         anchorslam("map", "from-mesh", work / "kitchen.ply", "--photos", data / "kitchen-a", "--out", folder)
     truth, rows = read_trajectory(query / "groundtruth.txt"), {}
-    for seed in range(3):
+    for seed in range(2):
         priors = Trajectory.of(
             (t, off_by(truth.pose(n), 0.3, 8, np.random.default_rng(seed)))
             for n, t in enumerate(truth.times_s)

@@ -22,8 +22,8 @@ class SearchSettings(Settings):
     neighbours: int = Field(default=2, ge=1, le=10)
     orientation: bool = True
     position: bool = True
-    voting: bool = True
-    covisibility: bool = True
+    voting: bool = False
+    covisibility: bool = False
     second_stage: bool = True
     memory_bytes: int = Field(default=2 * 2**30, ge=2**20)
     """For each map's loaded cells."""

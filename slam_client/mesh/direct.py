@@ -14,6 +14,7 @@ _STEPS = 5
 _MAX_PIXELS = 2500
 _MIN_PIXELS = 60
 _CAUCHY = 0.5
+_PAN, _TILT = 0.3, 0.15  # In rays.
 
 
 def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Rigid:
@@ -44,6 +45,32 @@ def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Rigi
             ),
         )
     return pose @ change
+
+
+def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Rigid:
+    """The pose, panned and tilted to where a wider rendering correlates best with the picture.
+
+    One rendering thus stands for every orientation near it, which is where particles are scarcest.
+    """
+    margins = (np.array([_PAN, _TILT]) * camera.focal_px).astype(int)
+    wide = Camera(
+        camera.width + 2 * margins[0],
+        camera.height + 2 * margins[1],
+        camera.fx,
+        camera.fy,
+        camera.cx + margins[0],
+        camera.cy + margins[1],
+    )
+    (rendering,), (inverse_depths,) = renderer.render(wide, [pose])
+    covered = (inverse_depths > 0).astype(np.float32)
+    model, seen = (
+        _normalized(rendering, covered)[..., 0] * covered,
+        _normalized(thumbnail, np.ones(thumbnail.shape[:2], np.float32))[..., 0],
+    )
+    x, y = (
+        np.array(cv2.minMaxLoc(cv2.matchTemplate(model, seen.copy(), cv2.TM_CCORR))[3]) - margins
+    ) / camera.focal_px
+    return stepped(pose, np.array([0, 0, 0, -np.arctan(y), np.arctan(x), 0]))
 
 
 def _normalized(image: Image, covered: Floats) -> Floats:

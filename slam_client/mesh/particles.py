@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_client.mesh.direct import align
+from slam_client.mesh.direct import aim, align
 from slam_client.mesh.similarity import UNRELATED, costs
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.geometry.camera import Camera
@@ -24,10 +24,10 @@ from slam_core.threads import core_count
 FIRST_PARTICLES, FEWEST_PARTICLES = 1000, 24
 PARTICLE_PIXELS = 100 * 56
 MIN_CONFIDENCE = 0.45
-_ANNEALING = ((300, 0.4), (200, 0.2), (150, 0.1))
+_ANNEALING = ((200, 0.3), (100, 0.1))
 """For each later round: the particles, and their spread as a share of the prior's."""
 _ELITE_SHARE = 0.1
-_RIVALS = 5
+_AIMED, _RIVALS = 200, 12
 _ALIGNED_PIXELS = (64 * 48, 128 * 96, 256 * 192)
 _TRACKING_SPREAD = 0.03
 _SIGMA_PER_DEPTH = 0.17
@@ -47,11 +47,11 @@ class ParticleFilter:
         renderer: Renderer,
         camera: Camera,
         up: Floats,
-        sigma_m: float | None,
+        sigma_m: float,
         sigma_deg: float,
         seed: int,
     ) -> None:
-        """Images come through `camera`, a pinhole. Without a `sigma_m`, it follows from the scene's depth."""
+        """Images come through `camera`, a pinhole."""
         self._renderer, self._camera, self._small, self._up = (
             renderer,
             camera,
@@ -96,6 +96,9 @@ class ParticleFilter:
     def _search(self, image: Image, thumbnail: Image, sensed: Rigid) -> Belief:
         depth = self._depth(sensed)
         poses = self._scattered([sensed] * FIRST_PARTICLES, 1.0, depth, fixated=False)
+        poses[:_AIMED] = self._pool.map(
+            lambda pose: aim(self._renderer, thumbnail, self._small, pose), poses[:_AIMED]
+        )
         scores = self.weigh(thumbnail, poses)
         for count, spread in _ANNEALING:
             fresh = self._scattered(
@@ -106,9 +109,7 @@ class ParticleFilter:
                 [poses[row] for row in kept] + fresh,
                 np.append(scores[kept], self.weigh(thumbnail, fresh)),
             )
-        rivals = [poses[row] for row in np.argsort(scores) if row in self._bins(poses, scores, depth)][
-            :_RIVALS
-        ]
+        rivals = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_RIVALS]]
         refined = list(
             self._pool.map(
                 lambda pose: self._refined(image, pose, (_ALIGNED_PIXELS[0], *_ALIGNED_PIXELS[:2])), rivals
@@ -132,7 +133,7 @@ class ParticleFilter:
             fixated=True,
         )
         scores = self.weigh(thumbnail, poses)
-        self.count = kld_count(len(self._bins(poses, scores, depth)))
+        self.count = kld_count(len(self._bins(poses, scores, depth, len(poses) // 3)))
         ranked = [poses[row] for row in np.argsort(scores)]
         return self._settle(thumbnail, self._refined(image, ranked[0], _ALIGNED_PIXELS[1:]), ranked[:2])
 
@@ -152,17 +153,17 @@ class ParticleFilter:
         )
         return resample(weights / weights.sum(), count, self._rng)
 
-    def _bins(self, poses: list[Rigid], scores: Floats, depth: float) -> set[int]:
-        """The best particle of each small region of pose space that holds a good one."""
+    def _bins(self, poses: list[Rigid], scores: Floats, depth: float, among: int) -> Ints:
+        """The best particle of each small region of pose space, best first, `among` the best so many."""
         rotations, centres = stack(poses)
-        good = np.argsort(scores)[: max(round(_ELITE_SHARE * len(poses)), 8)]
+        good = np.argsort(scores)[:among]
         keys = np.column_stack(
             [
                 (centres - centres[good[0]]) / (0.1 * depth),
                 rotations[:, :, 2] / 0.1 - rotations[good[0], :, 2] / 0.1,
             ]
         ).round()
-        return set(good[np.unique(keys[good], axis=0, return_index=True)[1]].tolist())
+        return np.asarray(good[np.sort(np.unique(keys[good], axis=0, return_index=True)[1])])
 
     def _scattered(self, poses: list[Rigid], spread: float, depth: float, fixated: bool) -> list[Rigid]:
         """Sensors are surer of height and tilt than of place and heading.
@@ -173,7 +174,7 @@ class ParticleFilter:
         rotations, centres = stack(poses)
         shifts, turns = (
             self._rng.normal(0, spread, (2, len(poses), 3))
-            * np.array([self._sigma_m or _SIGMA_PER_DEPTH * depth, self._sigma])[:, None, None]
+            * np.array([self._sigma_m, self._sigma])[:, None, None]
         )
         shifts -= 0.6 * np.outer(shifts @ self._up, self._up)
         turns = 0.5 * (turns + np.outer(turns @ self._up, self._up))
@@ -183,7 +184,18 @@ class ParticleFilter:
 
     def _depth(self, pose: Rigid) -> float:
         inverse_depths = self.depths(pose)[1]
-        return float(1 / np.median(inverse_depths[inverse_depths > 0])) if inverse_depths.any() else 10.0
+        return max(_typical_depth(inverse_depths), 3 * self._sigma_m)  # The prior may be inside a wall.
+
+
+def default_sigma_m(renderer: Renderer, views: list[Rigid]) -> float:
+    """A share of how far off things are in the model's own views: metres in a square, less in a room."""
+    return _SIGMA_PER_DEPTH * _typical_depth(
+        renderer.render(Camera.centred(48, 36, 38.0), views[:: len(views) // 50 + 1])[1]
+    )
+
+
+def _typical_depth(inverse_depths: Floats) -> float:
+    return float(1 / np.percentile(inverse_depths[inverse_depths > 0], 40)) if inverse_depths.any() else 0.0
 
 
 def kld_count(bins: int) -> int:

@@ -13,7 +13,7 @@ from slam_client.engine import Engine, FinalPose, Input, Placement
 from slam_client.exchange import LocalMapState
 from slam_client.link.news import News
 from slam_client.mapping.backend import Setup
-from slam_client.mesh.particles import PARTICLE_PIXELS, Belief, ParticleFilter
+from slam_client.mesh.particles import PARTICLE_PIXELS, Belief, ParticleFilter, default_sigma_m
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_client.slam import Slam
@@ -48,7 +48,7 @@ class MeshSession(Session):
         prior_sigma_m: float | None = None,
         prior_sigma_deg: float = 9.0,
     ) -> None:
-        """By default the prior's position may be off by a sixth of the distance to what is in view."""
+        """By default the prior's position may be off by a sixth of the model's typical viewing distance."""
         if not (prior_sigma_deg > 0 and (prior_sigma_m is None or prior_sigma_m > 0)):
             raise InputError("the prior's sigmas must be positive: give metres and degrees")
         self._store, self._sigmas = MapStore(Path(map_folder)), (prior_sigma_m, prior_sigma_deg)
@@ -91,9 +91,9 @@ class _InModel(Slam):
         self._lens = setup.camera.within(_WORKING_PIXELS)
         self._pinhole, self._lockstep = self._lens.without_lens(), setup.settings.pace == "lockstep"
         up = store.manifest.frame.level_from_world[2]
-        self._filter = ParticleFilter(
-            Renderer(read_mesh_of(store)), self._pinhole, up, sigma_m, sigma_deg, setup.settings.seed
-        )
+        renderer = Renderer(read_mesh_of(store))
+        sigma_m = sigma_m or default_sigma_m(renderer, [view.world_from_camera for view in store.views()])
+        self._filter = ParticleFilter(renderer, self._pinhole, up, sigma_m, sigma_deg, setup.settings.seed)
         self.colour: Image = np.zeros((self._lens.height, self._lens.width, 3), np.uint8)
         self._filter.weigh(
             self._pinhole.within(PARTICLE_PIXELS).fit(self.colour), [Rigid()]

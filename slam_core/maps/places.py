@@ -56,7 +56,7 @@ class Places:
             PlaceNetwork(store.path(NETWORK_FILE)) if NETWORK_FILE in store.manifest.files else None
         )
         self._words = np.empty((0, 0)) if self.network else store.array("places/words")
-        self._index = InvertedFile.from_bytes(store.array("places/index"))
+        self.index = InvertedFile.from_bytes(store.array("places/index"))
 
     def describe(self, grey: Image, descriptors: Floats) -> Floats:
         return np.asarray(
@@ -65,6 +65,6 @@ class Places:
 
     def most_alike(self, look: Floats, count: int) -> Ints:
         """Views, the best first."""
-        rows = self._index.search(look[None], 4 * count)[0]
+        rows = self.index.search(look[None], 4 * count)[0]
         rows = rows[rows >= 0]
         return np.asarray(rows[np.argsort(self.looks[rows] @ -look)[:count]])

@@ -49,8 +49,14 @@ class Renderer:
         inverse_depths = np.zeros(images.shape[:3], np.float32)
         weights, seen = np.empty((len(self._triangles), 10)), np.empty(images.shape[1:3], np.int32)
         for view, projection in enumerate(camera.matrix @ rotations.transpose(0, 2, 1)):
-            corners = (self._vertices - (centres[view] - self._origin)) @ projection.T
-            _rasterize(corners, self._triangles, weights, seen, inverse_depths[view])
+            shift = projection @ (self._origin - centres[view])
+            _rasterize(
+                _projected(self._vertices, projection, shift),
+                self._triangles,
+                weights,
+                seen,
+                inverse_depths[view],
+            )
             _shade(
                 seen,
                 inverse_depths[view],
@@ -82,24 +88,60 @@ def _mip_maps(textures: list[Image]) -> tuple[Image, Ints]:
 
 
 @compiled
+def _projected(vertices: Floats, projection: Floats, shift: Floats) -> Floats:
+    corners = np.empty_like(vertices)
+    for v in range(len(vertices)):
+        x, y, z = vertices[v, 0], vertices[v, 1], vertices[v, 2]
+        for axis in range(3):
+            corners[v, axis] = (
+                projection[axis, 0] * x + projection[axis, 1] * y + projection[axis, 2] * z + shift[axis]
+            )
+    return corners
+
+
+@compiled
 def _rasterize(corners: Floats, triangles: Ints, weights: Floats, seen: Ints, inverse_depths: Floats) -> None:
     """`corners` are homogeneous pixels. Fills `seen` with the nearest triangle at each pixel."""
     height, width = seen.shape
+    boxes = np.empty((len(corners), 5), np.int32)  # The pixels beside each corner, and whether it is ahead.
+    for v in range(len(corners)):
+        near = 1 / max(corners[v, 2], _NEAR)
+        u, w = min(max(corners[v, 0] * near, -1.0), width), min(max(corners[v, 1] * near, -1.0), height)
+        boxes[v, 0], boxes[v, 1], boxes[v, 2], boxes[v, 3] = (
+            math.ceil(u),
+            math.floor(u),
+            math.ceil(w),
+            math.floor(w),
+        )
+        boxes[v, 4] = corners[v, 2] > _NEAR
     for t in range(len(triangles)):
-        left, right, top, bottom = _bounds(corners, triangles, t, width, height)
+        a, b, c = np.uint64(triangles[t, 0]), np.uint64(triangles[t, 1]), np.uint64(triangles[t, 2])
+        ahead = boxes[a, 4] + boxes[b, 4] + boxes[c, 4]
+        if ahead == 3:
+            left, right = (
+                max(min(boxes[a, 0], boxes[b, 0], boxes[c, 0]), 0),
+                min(max(boxes[a, 1], boxes[b, 1], boxes[c, 1]), width - 1),
+            )
+            top, bottom = (
+                max(min(boxes[a, 2], boxes[b, 2], boxes[c, 2]), 0),
+                min(max(boxes[a, 3], boxes[b, 3], boxes[c, 3]), height - 1),
+            )
+        elif ahead == 0:
+            continue
+        else:
+            left, right, top, bottom = _bounds(corners, triangles, t, width, height)
         if left > right or top > bottom:
             continue
         for k in range(3):
-            b, c = triangles[t, (k + 1) % 3], triangles[t, (k + 2) % 3]
+            m, n = triangles[t, (k + 1) % 3], triangles[t, (k + 2) % 3]
             for axis in range(3):
                 i, j = (axis + 1) % 3, (axis + 2) % 3
-                weights[t, 3 * k + axis] = corners[b, i] * corners[c, j] - corners[b, j] * corners[c, i]
-        a = triangles[t, 0]
+                weights[t, 3 * k + axis] = corners[m, i] * corners[n, j] - corners[m, j] * corners[n, i]
         volume = corners[a, 0] * weights[t, 0] + corners[a, 1] * weights[t, 1] + corners[a, 2] * weights[t, 2]
         if abs(volume) < 1e-12:
             continue
         for k in range(9):
-            weights[t, k] /= volume
+            weights[t, k] *= 1 / volume
         weights[t, 9] = abs(volume)
         for y in range(top, bottom + 1):
             for x in range(left, right + 1):

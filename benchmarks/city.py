@@ -1,0 +1,284 @@
+"""City scale: compression, large cells, many cells, look-alike streets and the place filter."""
+
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import GLOBAL_COLUMNS, Column, Figures, anchorslam, map_of, run_parts, table, track
+from loc_server.search.locator import Locator
+from loc_server.settings import SearchSettings
+from map_builder.build import MapBuilder
+from map_builder.compression.compress import CompressSettings, compress_map
+from map_builder.placing.grounding import Grounded
+from map_builder.shots import shots_of
+from slam_core.arrays import Floats, Image
+from slam_core.features.sift import SiftSettings, extract
+from slam_core.files import write_json
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid, Similarity, facing
+from slam_core.maps.manifest import WorldFrame
+from slam_core.maps.store import MapStore
+from slam_core.maps.survey import Observations, Survey, View
+from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.sources import open_recording
+from slam_core.wire.messages import Prior
+from slam_core.workers import THREADS
+from slam_lab.servers import serving
+
+_LANDMARKS, _PER_VIEW = 200_000, 400
+_QUERY_COLUMNS: dict[str, Column] = {
+    "right (%)": ("right", 100, 0),
+    "average precision": ("precision", 1, 3),
+    "matching (ms)": ("match_ms", 1, 0),
+    "answer (ms)": ("total_ms", 1, 0),
+}
+Query = tuple[Image, Camera, Rigid]
+
+
+def queries_of(sequence: Path, every: int) -> list[Query]:
+    truth = read_trajectory(sequence / "groundtruth.txt")
+    return [
+        (frame.grey(), frame.camera, truth.pose(row))
+        for row, frame in list(enumerate(open_recording(sequence)))[::every]
+    ]
+
+
+def answer_all(
+    locator: Locator, queries: Sequence[Query], gravity: bool, shifts: Floats | None = None
+) -> Figures:
+    """With a position prior. Average precision ranks the fixes by their inliers."""
+    up, results = locator.atlas.frame.level_from_world[2], []
+    for number, (image, camera, pose) in enumerate(queries):
+        position = pose.translation + (0 if shifts is None else shifts[number])
+        found = locator.localize(
+            image, camera, Prior(position + 1.0, 3.0, None, up @ pose.rotation if gravity else None)
+        )
+        right = (
+            found.fix is not None
+            and np.linalg.norm(found.fix.world_from_camera.translation - position) < 0.05
+        )
+        results.append(
+            (found.fix.inliers if found.fix else 0, right, found.timings.match_ms, found.timings.total_ms)
+        )
+    _, right, match_ms, total_ms = np.array(sorted(results, reverse=True)).T
+    precision = (np.cumsum(right) / np.arange(1, len(right) + 1) * right).mean()
+    return {
+        "right": right.mean(),
+        "precision": precision,
+        "match_ms": np.median(match_ms),
+        "total_ms": np.median(total_ms),
+    }
+
+
+def sizes(data: Path, work: Path) -> None:
+    ordinary = MapStore(map_of(data / "kitchen-a", work))
+    raw_bytes, rows = 512 * len(ordinary.survey().observations) + 12 * ordinary.manifest.points, {}
+    for budget, selection in (
+        (1000, "optimal"),
+        (400, "optimal"),
+        (220, "optimal"),
+        (220, "greedy"),
+        (170, "optimal"),
+    ):
+        manifest = compress_map(
+            ordinary.folder, work / "small", CompressSettings(budget_bytes=1000 * budget, selection=selection)
+        )  # type: ignore[arg-type]
+        size = MapStore(work / "small").bytes
+        with serving(work / "small") as server:
+            figures = track(data / "kitchen-b", work / "run", "none", "--server", server.address)
+        rows[f"{size / 1000:.0f} kB, {selection}"] = figures | {
+            "points": manifest.points,
+            "raw": size / raw_bytes,
+            "own": size / ordinary.bytes,
+        }
+    columns = {
+        "points": ("points", 1, 0),
+        "of raw (%)": ("raw", 100, 1),
+        "of the ordinary map (%)": ("own", 100, 1),
+    }
+    table(
+        "kitchen-b tracked in compressed kitchen-a", rows, columns | dict(list(GLOBAL_COLUMNS.items())[1:3])
+    )
+
+
+def joined(surveys: Sequence[Survey]) -> Survey:
+    points, views = (
+        np.cumsum([0, *(len(getattr(survey, name)) for survey in surveys)]) for name in ("points", "views")
+    )
+    seen = [
+        replace(
+            s.observations, points=s.observations.points + points[n], views=s.observations.views + views[n]
+        )
+        for n, s in enumerate(surveys)
+    ]
+    named = [
+        replace(view, name=f"{n}/{view.name}") for n, survey in enumerate(surveys) for view in survey.views
+    ]
+    return Survey(
+        named,
+        np.vstack([s.points for s in surveys]),
+        np.vstack([s.colours for s in surveys]),
+        Observations.join(seen),
+    )
+
+
+def distractors(data: Path, count: int, frame: WorldFrame) -> Survey:
+    """Real descriptors of the other sequences, as landmarks that views all over a cell saw."""
+    frames = [
+        f
+        for name in ("kitti-00", "euroc-mh05", "tum-rpy", "lund")
+        for f in list(open_recording(data / name))[:: 1 if name == "lund" else 5]
+    ]
+    found = list(
+        THREADS.map(
+            lambda f: extract(f.grey(), f.camera, SiftSettings(max_pixels=10**6, max_features=3000)), frames
+        )
+    )
+    descriptors, angles = (
+        np.concatenate([getattr(features, name) for features in found])[:count]
+        for name in ("descriptors", "angles_deg")
+    )
+    rng, camera, views = (
+        np.random.default_rng(0),
+        Camera.centred(640, 480, 500.0),
+        np.arange(count) // _PER_VIEW,
+    )
+    places = rng.uniform((-70, -70, 0), (70, 70, 0), (views[-1] + 1, 3)) @ frame.level_from_world
+    poses = [Rigid(frame.level_from_world.T @ facing(rng.uniform(0, 360), 0, 0), place) for place in places]
+    pixels = rng.uniform(0, (640, 480), (count, 2))
+    in_cameras = np.column_stack([camera.rays(pixels), np.ones(count)]) * rng.uniform(2, 20, (count, 1))
+    points = np.vstack([pose.apply(in_cameras[views == n]) for n, pose in enumerate(poses)])
+    seen = Observations(np.arange(count), views, pixels, angles, descriptors)
+    return Survey(
+        [View(str(n), 0.0, camera, pose) for n, pose in enumerate(poses)],
+        points,
+        np.zeros((count, 3), np.uint8),
+        seen,
+    )
+
+
+def write(survey: Survey, frame: WorldFrame, folder: Path) -> Path:
+    MapBuilder(folder).write(Grounded(survey, frame), shots_of(survey)[0])
+    return folder
+
+
+def large_cell(data: Path, work: Path) -> Path:
+    if not (folder := work / "large").exists():
+        kitchen = MapStore(map_of(data / "kitchen-a", work))
+        survey, frame = kitchen.survey(), kitchen.manifest.frame
+        full = write(
+            joined([survey, distractors(data, _LANDMARKS - len(survey.points), frame)]),
+            frame,
+            work / "large-ordinary",
+        )
+        compress_map(full, folder, CompressSettings(budget_bytes=15_000_000, selection="greedy"))
+    return folder
+
+
+def parts(data: Path, work: Path) -> None:
+    folder, queries = large_cell(data, work), queries_of(data / "kitchen-b", 20)
+    conditions: dict[str, tuple[bool, dict[str, Any]]] = {
+        "defaults, with gravity": (True, {}),
+        "1 neighbour": (True, {"neighbours": 1}),
+        "4 neighbours": (True, {"neighbours": 4}),
+        "no orientation": (True, {"orientation": False}),
+        "no position": (True, {"position": False}),
+        "with pose voting": (True, {"voting": True}),
+        "no two-point solver": (True, {"two_point": False}),
+        "no second stage": (True, {"second_stage": False}),
+        "defaults, without gravity": (False, {}),
+        "with the covisibility filter": (False, {"covisibility": True}),
+        "`--index imi`": (True, {"index": "imi"}),
+        "`--index grids`": (True, {"index": "grids"}),
+    }
+    rows = {}
+    for name, (gravity, settings) in conditions.items():
+        locator = Locator(folder, SearchSettings(**settings))
+        whole = answer_all(locator, queries, gravity)
+        # Whole images are easy whatever is switched off. A ninth of each shows the differences.
+        patches = [
+            (image[160:320, 213:427], Camera(214, 160, c.fx, c.fy, c.cx - 213, c.cy - 160), pose)
+            for image, c, pose in queries
+        ]
+        rows[name] = whole | {
+            "hard": answer_all(locator, patches, gravity)["precision"],
+            "bytes": locator.atlas.loaded_bytes,
+        }
+    store, columns = (
+        MapStore(folder),
+        {"the same, on a ninth of the image": ("hard", 1, 3), "memory (MB)": ("bytes", 1e-6, 0)},
+    )
+    table(
+        f"A cell of {store.manifest.points:,} landmarks in {store.bytes / 1e6:.1f} MB",
+        rows,
+        _QUERY_COLUMNS | columns,
+    )
+
+
+def tiled(source: Path, folder: Path, count: int) -> Floats:
+    """The one cell again and again, 150 m apart. Returns each copy's shift."""
+    manifest, cells, files = MapStore(source).manifest, [], {}
+    shutil.copytree(source, folder, dirs_exist_ok=True)
+    grounds, (cell,) = 150.0 * np.column_stack(np.divmod(np.arange(count), 10)), manifest.cells
+    shifts = grounds @ manifest.frame.level_from_world[:2]
+    for number, (ground, shift) in enumerate(zip(grounds, shifts, strict=True)):
+        shutil.copytree(source / "cells" / cell.name, folder / "cells" / str(number), dirs_exist_ok=True)
+        moved = {
+            "low": tuple(ground + cell.low),
+            "high": tuple(ground + cell.high),
+            "origin": tuple(shift + cell.origin),
+        }
+        cells.append(cell.model_copy(update={"name": str(number), **moved}))
+        files |= {
+            name.replace(f"/{cell.name}/", f"/{number}/"): entry for name, entry in manifest.files.items()
+        }
+    write_json(
+        folder / "manifest.json",
+        manifest.model_copy(
+            update={"cells": cells, "files": files, "points": count * cell.points}
+        ).model_dump(),
+    )
+    return np.asarray(shifts)
+
+
+def cells(data: Path, work: Path) -> None:
+    queries, rows = queries_of(data / "kitchen-b", 10), {}
+    for count in (10, 100):
+        shifts, started_s = tiled(large_cell(data, work), work / "tiled", count), time.perf_counter()
+        locator = Locator(work / "tiled", SearchSettings(memory_bytes=100_000_000))
+        start_ms = 1000 * (time.perf_counter() - started_s)
+        figures = answer_all(locator, queries, True, np.random.default_rng(0).choice(shifts, len(queries)))
+        rows[f"{count} cells"] = figures | {"start": start_ms, "bytes": locator.atlas.loaded_bytes}
+    shutil.rmtree(work / "tiled")
+    table(
+        "Each query in a random cell, with `--memory 100MB`",
+        rows,
+        _QUERY_COLUMNS | {"opening (ms)": ("start", 1, 0), "held (MB)": ("bytes", 1e-6, 0)},
+    )
+
+
+def no_prior(data: Path, work: Path) -> None:
+    stores = [
+        MapStore(map_of(data / name, work)) for name in ("kitchen-a", "euroc-mh05", "kitti-00", "tum-rpy")
+    ]
+    frame = stores[0].manifest.frame
+    east, level = frame.level_from_world[0], frame.level_from_world
+    surveys = [
+        s.survey().moved(Similarity(1.0, level.T @ s.manifest.frame.level_from_world, 1000 * n * east))
+        for n, s in enumerate(stores)
+    ]
+    folder, rows = write(joined(surveys), frame, work / "everywhere"), {}
+    anchorslam("map", "compress", folder, "--out", work / "everywhere-small", "--selection", "greedy")
+    for name, served in (("ordinary", folder), ("compressed", work / "everywhere-small")):
+        with serving(served) as server:
+            rows[name] = track(data / "kitchen-b", work / "run", "none", "--server", server.address)
+    table("kitchen-b with no prior, in one map of four places a kilometre apart", rows, GLOBAL_COLUMNS)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"sizes": sizes, "parts": parts, "cells": cells, "no-prior": no_prior})

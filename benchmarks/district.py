@@ -1,0 +1,259 @@
+"""Rendered outdoor scenes: a square of several cells, and a district whose house fronts repeat."""
+
+import copy
+import time
+from itertools import pairwise
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from benchmarks.harness import Figures, anchorslam, run_parts, table, track
+from loc_server.search.locator import Locator
+from loc_server.search.place_filter import PlaceFilter, PlaceModel
+from loc_server.settings import SearchSettings
+from slam_core.arrays import Floats
+from slam_core.features.index import InvertedFile
+from slam_core.features.sift import extract
+from slam_core.geodesy import Geodetic
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.maps.places import Places
+from slam_core.recordings.recording import to_grey
+from slam_core.recordings.sources import open_recording
+from slam_core.trajectory import Trajectory
+from slam_core.wire.messages import Prior
+from slam_core.workers import THREADS
+from slam_lab.scenes import places
+from slam_lab.scenes.filming import Film, standing, walk
+from slam_lab.servers import serving
+
+_CAMERA = Camera.centred(400, 300, 290.0)
+_BLOCKS, _PITCH_M = 3, 40.0
+_UTM_ORIGIN = np.array([500_000.0, 5_200_000, 400])
+
+
+def square(data: Path, work: Path) -> None:
+    """The map is built in UTM, so the priors come as latitude and longitude."""
+    film, folder, rng = Film(places.square()), work / "square-map", np.random.default_rng(0)
+    if not folder.exists():
+        ring = [
+            (h + t, 14 * np.sin(np.radians(h)), 14 * np.cos(np.radians(h)))
+            for t in (0, 180)
+            for h in range(0, 360, 8)
+        ]
+        survey = Trajectory.of(
+            (float(n), standing([x, y, 1.6], heading, 8)) for n, (heading, x, y) in enumerate(ring)
+        )
+        film.record(work / "square-survey", survey)
+        Trajectory(survey.times_s, survey.rotations, survey.positions + _UTM_ORIGIN).write(work / "utm.txt")
+        anchorslam(
+            "map",
+            "build",
+            work / "square-survey",
+            "--poses",
+            work / "utm.txt",
+            "--crs",
+            "EPSG:32633",
+            "--cell-size",
+            12,
+            "--out",
+            folder,
+        )
+    locator = Locator(folder)
+    stored, origin = (
+        locator.atlas.store.views()[0].world_from_camera,
+        cast(Geodetic, locator.atlas.frame.origin),
+    )
+    visit = walk(
+        [
+            (-13, 12, 1.6, 0, 8),
+            (-7, 13, 1.6, 20, 8),
+            (-1, 12, 1.6, 140, 8),
+            (4, 13, 1.6, 260, 8),
+            (9, 12, 1.6, 370, 8),
+            (14, 11, 1.6, 400, 8),
+        ],
+        600,
+    )
+    query = film.record(work / "square-visit", visit)
+    map_from_scene = stored @ standing([0, 14, 1.6], 0, 8).inverse()
+    truth = Trajectory.of((t, map_from_scene @ visit.pose(n)) for n, t in enumerate(visit.times_s))
+    truth.write(query / "groundtruth.txt")
+    logged = truth[::30]
+    fixes = origin.from_enu(logged.positions + rng.normal(0, 10, logged.positions.shape))
+    headings = locator.atlas.frame.headings_deg(logged.rotations[:, :, 2]) + rng.normal(0, 20, len(logged))
+    np.savetxt(
+        work / "log.csv",
+        np.column_stack([logged.times_s, fixes, headings]),
+        "%.8f",
+        ",",
+        header="time,latitude,longitude,height,true_heading",
+    )
+    with serving(folder) as server:
+        figures = track(
+            query,
+            work / "run",
+            "none",
+            "--server",
+            server.address,
+            "--gps",
+            work / "log.csv",
+            "--compass",
+            work / "log.csv",
+        )
+    columns = {
+        "with a pose (%)": ("live_coverage", 100, 1),
+        "median (cm)": ("live_median_m", 100, 1),
+        "worst (cm)": ("live_max_m", 100, 1),
+    }
+    table(
+        f"A walk through a square of {len(locator.atlas.cells)} cells, turning fully round (synthetic)",
+        {"GPS 10 m, compass 20°": figures},
+        columns,
+    )
+    rows = {}
+    for name, slices in (("with slices", True), ("whole cells", False)):
+        locator = Locator(folder, SearchSettings(slices=slices, guided=False))
+        frames = zip(list(open_recording(query))[::30], logged.positions, headings, strict=True)
+        found = [
+            locator.localize(frame.grey(), frame.camera, Prior(place, 10.0, heading))
+            for frame, place, heading in frames
+        ]
+        rows[name] = {
+            "ms": np.median([f.timings.match_ms for f in found]),
+            "inliers": np.median([f.fix.inliers if f.fix else 0 for f in found]),
+        }
+    table("Unguided matching there", rows, {"matching (ms)": ("ms", 1, 1), "inliers": ("inliers", 1, 0)})
+
+
+def street_map(work: Path) -> tuple[Film, Path]:
+    film, folder = Film(places.district(_BLOCKS, _PITCH_M), _CAMERA), work / "district-map"
+    if not folder.exists():
+        along, poses = np.arange(0, _BLOCKS * _PITCH_M + 1, 3.0), []
+        for across in np.arange(_BLOCKS + 1) * _PITCH_M:
+            for heading, steps in ((0, along), (180, along[::-1])):
+                poses += [standing([across, step, 1.6], heading, 8) for step in steps] + [
+                    standing([step, across, 1.6], heading + 90, 8) for step in steps
+                ]
+        survey = film.record(
+            work / "district-survey", Trajectory.of((float(n), pose) for n, pose in enumerate(poses))
+        )
+        anchorslam(
+            "map", "build", survey, "--poses", survey / "groundtruth.txt", "--cell-size", 45, "--out", folder
+        )
+    return film, folder
+
+
+def drive(rng: np.random.Generator, streets: int) -> list[Rigid]:
+    """A random way through the streets, a pose every two metres."""
+    corner, poses, way = rng.integers(_BLOCKS + 1, size=2), [], np.zeros(2)
+    for _ in range(streets):
+        ways = [
+            w
+            for w in np.array([[0, 1], [1, 0], [0, -1], [-1, 0]])
+            if 0 <= min(corner + w) <= max(corner + w) <= _BLOCKS and w @ way >= 0
+        ]
+        way = ways[rng.integers(len(ways))]
+        for step in np.arange(0, _PITCH_M, 2.0):
+            place = corner * _PITCH_M + way * step + np.array([way[1], -way[0]]) * 1.5
+            poses.append(
+                standing([*place, 1.7], np.degrees(np.arctan2(*way)) + rng.normal(0, 6), 8 + rng.normal(0, 2))
+            )
+        corner = corner + way
+    return poses
+
+
+def fixes(data: Path, work: Path) -> None:
+    (film, folder), rng = street_map(work), np.random.default_rng(1)
+    locator, poses = Locator(folder), drive(rng, 50)
+    jittered = [
+        Rigid(pose.rotation, pose.translation + rng.uniform(-1, 1, 3) * (1, 1, 0.2)) for pose in poses
+    ]
+    found = THREADS.map(lambda pose: locator.localize(film.image(pose), _CAMERA).fix, jittered)
+    errors = np.array(
+        [
+            np.linalg.norm(fix.world_from_camera.translation - pose.translation)
+            for fix, pose in zip(found, jittered, strict=True)
+            if fix
+        ]
+    )
+    row = {"right": (errors < 2).sum(), "wrong": (errors >= 2).sum(), "none": len(poses) - len(errors)}
+    table(
+        f"{len(poses):,} single images with no prior, in a district of repeated house fronts (synthetic)",
+        {"": row},
+        {name: (name, 1, 0) for name in row},
+    )
+
+
+def follow(model: PlaceModel, poses: list[Rigid], looks: list[Floats], seed: int) -> tuple[Floats, float]:
+    """The filter's errors, and its time per step. Odometry has an unknown scale, and misses the one jump."""
+    particles, errors, times_ms, rng = PlaceFilter(model, seed), [], [], np.random.default_rng(seed)
+    for (before, pose), look in zip(pairwise([poses[0], *poses]), looks, strict=True):
+        step = before.inverse() @ pose
+        step = (
+            Rigid(step.rotation, 0.37 * step.translation * rng.normal(1, 0.03))
+            if np.linalg.norm(step.translation) < 5
+            else Rigid()
+        )
+        started_s = time.perf_counter()
+        errors.append(np.linalg.norm(particles.step(step, None, False, look).position - pose.translation))
+        times_ms.append(1000 * (time.perf_counter() - started_s))
+    return np.array(errors), float(np.median(times_ms))
+
+
+def enlarged(places_: Places, copies: int) -> Places:
+    """With further districts far away, whose views look like others than ours."""
+    larger, rng = copy.copy(places_), np.random.default_rng(0)
+    larger.positions = np.vstack([places_.positions + (1000 * n, 0, 0) for n in range(copies)])
+    larger.headings_deg = np.tile(places_.headings_deg, copies)
+    larger.looks = np.vstack(
+        [places_.looks * (rng.choice([-1, 1], 128) if n else 1) for n in range(copies)]
+    ).astype(np.float16)
+    larger.index = InvertedFile.build(larger.looks.astype(np.float32))
+    return larger
+
+
+def place_filter(data: Path, work: Path) -> None:
+    film, folder = street_map(work)
+    locator, results = Locator(folder), dict[str, list[Figures]]()
+    model = locator.place_model
+    models = {
+        "filter": model,
+        "filter, in a map ten times as large": PlaceModel(enlarged(model.places, 10), locator.atlas.frame),
+    }
+
+    def look(pose: Rigid) -> Floats:
+        grey = to_grey(film.image(pose))
+        return model.places.describe(grey, extract(grey, _CAMERA, locator.settings.sift).descriptors)
+
+    for seed in range(2):
+        poses = drive(np.random.default_rng(10 + seed), 5) + drive(np.random.default_rng(20 + seed), 5)
+        looks = list(THREADS.map(look, poses))
+        nearest = np.array(
+            [
+                np.linalg.norm(model.nearest_image(seen).position - pose.translation)
+                for seen, pose in zip(looks, poses, strict=True)
+            ]
+        )
+        runs = {name: follow(each, poses, looks, seed) for name, each in models.items()} | {
+            "nearest image": (nearest, None)
+        }
+        for name, (errors, step_ms) in runs.items():
+            results.setdefault(name, []).append(
+                {"first": (errors[50:100] < 15).mean(), "moved": (errors[150:] < 15).mean(), "ms": step_ms}
+            )
+    rows = {
+        name: {key: np.mean([run[key] for run in runs]) for key in runs[0] if runs[0][key] is not None}
+        for name, runs in results.items()
+    }
+    columns = {
+        "within 15 m, after 100 m (%)": ("first", 100, 0),
+        "the same, after being moved (%)": ("moved", 100, 0),
+        "step (ms)": ("ms", 1, 1),
+    }
+    table("The place filter there, with 500 particles (synthetic)", rows, columns)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"square": square, "fixes": fixes, "filter": place_filter})
