@@ -34,7 +34,6 @@ _STATE_COLOURS = {
 class Sight:
     """All that is drawn on one frame, in the frame of `pose`."""
 
-    time_s: float
     camera: Camera
     state: str
     hint: str

@@ -130,7 +130,6 @@ def _sight(shown: Shown, scenery: Scenery, annotations: list[Annotation]) -> Sig
     points = (estimate.world_from_local or Similarity()).apply(scenery.points_in_local)
     anchors = scenery.anchors_in_world if estimate.world_from_local else np.empty((0, 3))
     return Sight(
-        estimate.time_s,
         shown.camera,
         estimate.state.value,
         estimate.hint,

@@ -1,0 +1,75 @@
+"""Accuracy on real video, in lockstep. The limits are the peers' figures and the project's targets."""
+
+import pytest
+
+from slam_core.readers.poses import read_trajectory
+from slam_lab.scenes.altering import drifting
+from slam_lab.servers import serving
+from tests.support import figures, track
+
+
+@pytest.mark.parametrize(
+    ("name", "live_m", "final_m"),
+    [
+        ("kitchen-a", 0.0136, 0.0071),
+        ("kitchen-b", 0.0116, 0.0061),
+        ("euroc-mh05", 0.041, 0.037),
+        ("kitti-00", 0.93, 0.92),
+    ],
+)
+def test_slam_is_as_accurate_as_orb_slam3(data, tmp_path, name, live_m, final_m):
+    track(data / name, tmp_path)
+    live, final = (figures(tmp_path / file, data / name, "similarity") for file in ("live.txt", "final.txt"))
+    assert live["coverage"] == 1 and live["rmse_m"] <= live_m and final["rmse_m"] <= final_m
+
+
+def test_a_camera_that_mostly_turns(data, tmp_path):
+    track(data / "tum-rpy", tmp_path)
+    found = figures(tmp_path / "live.txt", data / "tum-rpy", "orientation")
+    assert found["coverage"] >= 0.9 and found["median_deg"] <= 1.5
+
+
+@pytest.fixture(scope="module")
+def kitchen(data, map_of):
+    with serving(map_of(data / "kitchen-a")) as running:
+        yield running.address
+
+
+def test_kitchen_b_in_the_map_of_kitchen_a(data, kitchen, tmp_path):
+    track(data / "kitchen-b", tmp_path, "--server", kitchen)
+    live, final = (figures(tmp_path / file, data / "kitchen-b") for file in ("live.txt", "final.txt"))
+    assert (
+        live["within_5cm_5deg"] >= 0.97
+        and live["median_m"] <= 0.008
+        and live["max_m"] <= 0.05
+        and live["jitter_m"] <= 0.0035
+    )
+    assert final["median_m"] <= 0.0042
+
+
+def test_another_place_gets_no_global_pose(data, kitchen, tmp_path):
+    summary = track(data / "euroc-mh05", tmp_path, "--server", kitchen, "--duration", 6)
+    assert summary["frames_localized"] == 0 and "does not match the map" in summary["reason"]
+
+
+def test_drifting_odometry(data, kitchen, tmp_path):
+    drifting(read_trajectory(data / "kitchen-b/groundtruth.txt")).write(tmp_path / "odometry.txt")
+    track(
+        data / "kitchen-b",
+        tmp_path,
+        "--server",
+        kitchen,
+        "--odometry",
+        tmp_path / "odometry.txt",
+        "--duration",
+        6,
+    )
+    assert figures(tmp_path / "live.txt", data / "kitchen-b")["median_m"] <= 0.02
+
+
+def test_visual_inertial_odometry(data, tmp_path):
+    track(data / "euroc-mh05", tmp_path, "--imu")
+    rigid, free = (
+        figures(tmp_path / "live.txt", data / "euroc-mh05", kind) for kind in ("rigid", "similarity")
+    )
+    assert rigid["coverage"] >= 0.9 and rigid["rmse_m"] <= 0.1 and free["scale"] == pytest.approx(1, abs=0.02)

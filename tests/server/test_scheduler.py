@@ -1,0 +1,42 @@
+import asyncio
+import threading
+
+import pytest
+
+from loc_server.service.scheduler import BusyError, Scheduler
+
+
+def test_newcomers_go_first_the_queue_is_bounded_and_the_gone_cost_nothing():
+    async def scenario():
+        scheduler, gate, done = Scheduler(workers=1, max_queue=4), threading.Event(), []
+
+        def submit(name, urgent=False):
+            return asyncio.create_task(scheduler.run(lambda: (gate.wait(), done.append(name)), urgent))
+
+        tasks = [
+            submit("running"),
+            submit("first"),
+            submit("gone"),
+            submit("second"),
+            submit("too many"),
+            submit("newcomer", True),
+        ]
+        await asyncio.sleep(0)
+        tasks[2].cancel()
+        gate.set()
+        results = await asyncio.gather(*tasks, return_exceptions=True)
+        await submit("afterwards")
+        return done, results
+
+    done, results = asyncio.run(scenario())
+    assert done == ["running", "newcomer", "first", "second", "afterwards"]
+    assert isinstance(results[4], BusyError)
+
+
+def test_the_interval_that_is_asked_for_grows_with_the_sessions():
+    scheduler = Scheduler(workers=2, max_queue=4)
+    assert scheduler.fair_interval_s(2) == 0
+    assert (
+        scheduler.fair_interval_s(64) == pytest.approx(2 * scheduler.fair_interval_s(32))
+        and scheduler.fair_interval_s(32) > 1
+    )
