@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check install --constr
 demo: .venv/.installed
 	$(BIN)/anchorslam demo
 
-test: lint
+test: lint examples/node/node_modules
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-cluster: .venv/.cluster
@@ -40,6 +40,10 @@ lock: .venv/.installed
 	$(PIP) 'pip>=25.1'
 	$(PIP) --editable '.[viewer,lidar,onnx]' --group dev
 	touch $@
+
+# Without Node, the tests of the examples skip.
+examples/node/node_modules: examples/node/package-lock.json
+	if command -v npm >/dev/null; then cd examples/node && npm ci --silent --ignore-scripts; fi
 
 .venv/.cluster: .venv/.dev
 	$(PIP) --editable '.[cluster]'

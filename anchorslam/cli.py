@@ -37,20 +37,21 @@ _STYLE = {
     "rich_markup_mode": "markdown",
 }
 
-app = typer.Typer(help="A self-hosted visual positioning system. Start with `anchorslam demo`.", **_STYLE)  # type: ignore[arg-type]
+app = typer.Typer(help=("A self-hosted visual positioning system. Start with `anchorslam demo`."), **_STYLE)  # type: ignore[arg-type]
 maps = typer.Typer(help="Build, inspect and convert maps.", **_STYLE)  # type: ignore[arg-type]
 
-_COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
-    "Start here": {"demo": demo.demo},
-    "Prepare a place": {"calibrate": calibrate.calibrate, "annotate": annotate.annotate},
-    "Localize": {"serve": serve.serve, "track": track.track, "localize": localize.localize},
-    "Measure": {
-        "refine": refine.refine,
-        "eval": evaluate.evaluate,
-        "experiment": experiment.experiment,
-        "load": load.load,
-    },
-}
+_COMMANDS: list[tuple[str, str, Callable[..., None]]] = [
+    ("Start here", "demo", demo.demo),
+    ("Prepare a place", "calibrate", calibrate.calibrate),
+    ("Prepare a place", "annotate", annotate.annotate),
+    ("Localize", "serve", serve.serve),
+    ("Localize", "track", track.track),
+    ("Localize", "localize", localize.localize),
+    ("Measure", "refine", refine.refine),
+    ("Measure", "eval", evaluate.evaluate),
+    ("Measure", "experiment", experiment.experiment),
+    ("Measure", "load", load.load),
+]
 _MAP_COMMANDS: dict[str, Callable[..., None]] = {
     "build": map_build.build,
     "import": map_import.import_colmap,
@@ -62,9 +63,8 @@ _MAP_COMMANDS: dict[str, Callable[..., None]] = {
     "export": map_export.export,
 }
 
-for task, commands in _COMMANDS.items():
-    for name, command in commands.items():
-        app.command(name, rich_help_panel=task)(command)
+for task, name, command in _COMMANDS:
+    app.command(name, rich_help_panel=task)(command)
 for name, command in _MAP_COMMANDS.items():
     maps.command(name)(command)
 app.add_typer(maps, name="map", rich_help_panel="Prepare a place")

@@ -76,9 +76,8 @@ def show(figures: Mapping[str, object]) -> None:
         console.control(_CLEAR_LINE)
     width = max(map(len, figures))
     for name, value in figures.items():
-        print(
-            f"{name:<{width}}  {_printable('none' if value is None else f'{value:.4g}' if isinstance(value, float) else str(value))}"
-        )
+        text = "none" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+        print(f"{name:<{width}}  {_printable(text)}")
 
 
 def _printable(text: str) -> str:

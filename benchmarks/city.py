@@ -21,7 +21,7 @@ from slam_core.features.sift import SiftSettings, extract
 from slam_core.files import write_json
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity, facing
-from slam_core.maps.manifest import WorldFrame
+from slam_core.maps.manifest import FileEntry, WorldFrame
 from slam_core.maps.store import MapStore
 from slam_core.maps.survey import Observations, Survey, View
 from slam_core.readers.poses import read_trajectory
@@ -85,9 +85,8 @@ def sizes(data: Path, work: Path) -> None:
         (220, "greedy"),
         (170, "optimal"),
     ):
-        manifest = compress_map(
-            ordinary.folder, work / "small", CompressSettings(budget_bytes=1000 * budget, selection=selection)
-        )  # type: ignore[arg-type]
+        settings = CompressSettings(budget_bytes=1000 * budget, selection=selection)  # type: ignore[arg-type]
+        manifest = compress_map(ordinary.folder, work / "small", settings)
         size = MapStore(work / "small").bytes
         with serving(work / "small") as server:
             figures = track(data / "kitchen-b", work / "run", "none", "--server", server.address)
@@ -222,7 +221,7 @@ def parts(data: Path, work: Path) -> None:
 
 def tiled(source: Path, folder: Path, count: int) -> Floats:
     """The one cell again and again, 150 m apart. Returns each copy's shift."""
-    manifest, cells, files = MapStore(source).manifest, [], {}
+    manifest, cells, files = MapStore(source).manifest, [], dict[str, FileEntry]()
     shutil.copytree(source, folder, dirs_exist_ok=True)
     grounds, (cell,) = 150.0 * np.column_stack(np.divmod(np.arange(count), 10)), manifest.cells
     shifts = grounds @ manifest.frame.level_from_world[:2]

@@ -37,7 +37,14 @@ def cluttered(model: Mesh, rng: np.random.Generator) -> Mesh:
     """With vans, people and poles that the model lacks."""
     sizes = [(4.5, 2, 2.2), (0.6, 0.6, 1.8), (0.6, 0.6, 1.8), (0.4, 0.4, 7)] * 10
     things = (
-        places.box(*rng.uniform(-28, 28, 2), *size, lambda across, down: textures.poster(rng, 96, 96))
+        places.box(
+            rng.uniform(-28, 28),
+            rng.uniform(-28, 28),
+            size[0],
+            size[1],
+            size[2],
+            lambda across, down: textures.poster(rng, 96, 96),
+        )
         for size in sizes
     )
     return Mesh.join([model, *(part for thing in things for part in thing)])
@@ -64,7 +71,7 @@ def square_starts(count: int) -> list[Rigid | None]:
             ParticleFilter(renderer, _WIDE, UP, sigma_m, 9, seed),
         )
         beliefs = [particles.step(image, prior, []) for _ in range(3)]
-        misses.append(beliefs[-1] and truth.inverse() @ beliefs[-1].world_from_camera)
+        misses.append(truth.inverse() @ beliefs[-1].world_from_camera if beliefs[-1] else None)
         particles.close()
     return misses
 

@@ -112,7 +112,8 @@ class MapBuilder:
     def check(self, survey: Survey) -> None:
         if len(survey.points) < _MIN_POINTS:
             raise MapError(
-                f"only {len(survey.points)} points triangulate: the camera must move sideways, and not only turn"
+                f"only {len(survey.points)} points triangulate: "
+                "the camera must move sideways, and not only turn"
             )
 
     def write(

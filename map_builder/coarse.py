@@ -29,7 +29,8 @@ def build_coarse(
     shots = [shot for shot in every if (poses or shot.gps) and len(shot.features)]
     if len(shots) < _MIN_VIEWS:
         raise InputError(
-            f"{len(shots)} textured views of {recording.name} have a position, and a coarse map needs {_MIN_VIEWS}: give geo-tagged photos, --gps or --poses"
+            f"{len(shots)} textured views of {recording.name} have a position, "
+            f"and a coarse map needs {_MIN_VIEWS}: give geo-tagged photos, --gps or --poses"
         )
     origin, placed = (grounding.origin, poses_of(shots, poses)) if poses else _by_gps(shots)
     views = [

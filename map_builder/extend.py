@@ -53,7 +53,8 @@ def extend_map(
         new = _by_motion(builder, shots, matches, known, recording.calibrated)
     if not new:
         raise MapError(
-            f"no view of {recording.name} could be placed in {folder}: start recording where the map already reaches"
+            f"no view of {recording.name} could be placed in {folder}: "
+            "start recording where the map already reaches"
         )
     survey = triangulate_placed(shots, placed | new, matches)
     manifest = builder.write(

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pycolmap
@@ -125,7 +126,7 @@ class Sfm:
 
     def _write_database(self, folder: Path) -> pycolmap.Reconstruction:
         """Returns a model of the known views."""
-        model, cameras = pycolmap.Reconstruction(), {}
+        model, cameras = pycolmap.Reconstruction(), dict[tuple[Camera, bool], Any]()
         with pycolmap.Database.open(folder / "database.db") as database:
             for view, shot in enumerate(self.shots):
                 if (kind := (_working(shot), self._is_fixed(view))) not in cameras:

@@ -86,7 +86,8 @@ class Child:
         if isinstance(message, Closed):
             self.channel.inbox.put(message)
             raise AnchorSlamError(
-                f"the {self._role} process stopped (status {self._process.wait()}): check that there is memory to spare"
+                f"the {self._role} process stopped (status {self._process.wait()}): "
+                "check that there is memory to spare"
             )
         if isinstance(message, AnchorSlamError):
             raise message

@@ -1,4 +1,5 @@
-"""Someone else's tracker in place of ours: its poses are the local frame, and the server takes out their drift.
+"""Someone else's tracker in place of ours: its poses are the local frame, and the server takes out their
+drift.
 
 `world_from_local` is a random walk that wanders with the distance travelled. Each fix moves it by
 the Kalman gain, so a weak fix counts for little and a good one for nearly all.

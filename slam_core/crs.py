@@ -32,13 +32,15 @@ class Projection:
         """Rows of latitude, longitude and height in metres."""
         if (np.abs(projected[:, :2]) <= 180).all() and not self._in_area(self._convert(projected)):
             raise InputError(
-                f"the coordinates look like degrees or local metres, not {self._name}: leave --crs out, or correct it"
+                f"the coordinates look like degrees or local metres, not {self._name}: "
+                "leave --crs out, or correct it"
             )
         if not self._in_area(positions := self._convert(projected)):
             swapped = self._in_area(self._convert(projected[:, [1, 0, 2]]))
             remedy = "they seem swapped, so put the easting first" if swapped else "check the zone"
             raise InputError(
-                f"({projected[0, 0]:.0f}, {projected[0, 1]:.0f}) is outside the area of {self._name}: {remedy}"
+                f"({projected[0, 0]:.0f}, "
+                f"{projected[0, 1]:.0f}) is outside the area of {self._name}: {remedy}"
             )
         return positions
 

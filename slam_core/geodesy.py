@@ -67,8 +67,8 @@ class Geodetic:
 
     def from_enu(self, points: Floats) -> Floats:
         """Rows of metres from here, as latitude, longitude and height."""
-        in_earth = self.earth_from_enu.apply(points)
-        return np.column_stack(_to_earth().transform(*in_earth.T.tolist(), direction="INVERSE"))
+        x, y, z = self.earth_from_enu.apply(points).T.tolist()
+        return np.column_stack(_to_earth().transform(x, y, z, direction="INVERSE"))
 
     def locate(self, fix: GpsFix) -> Floats:
         """A fix in metres from here. Without a height it is put level with here."""
@@ -109,7 +109,7 @@ def transformer(source_crs: str, target_crs: str, always_xy: bool = False) -> Tr
     """PROJ is loaded only for maps that need it, and never downloads grids."""
     import pyproj.network
 
-    pyproj.network.set_network_enabled(False)
+    pyproj.network.set_network_enabled(False)  # type: ignore[attr-defined]
     return pyproj.Transformer.from_crs(source_crs, target_crs, always_xy=always_xy)
 
 

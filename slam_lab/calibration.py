@@ -58,11 +58,13 @@ def calibrate(recording: Recording, board: tuple[int, int], fisheye: bool, progr
     normals = np.array([cv2.Rodrigues(turn)[0][:, 2] for turn in turns])
     if np.degrees(np.arccos(min(np.abs(normals @ normals.T).min(), 1))) < _MIN_TILT_DEG:
         raise InputError(
-            "the board is seen from one direction only, which leaves the focal length open: tilt it in all directions"
+            "the board is seen from one direction only, which leaves the focal length open: "
+            "tilt it in all directions"
         )
     if error_px > _MAX_ERROR_PX:
         raise InputError(
-            f"the fit is {error_px:.1f} px off: keep the board flat and the focus fixed, move slowly, or try --fisheye"
+            f"the fit is {error_px:.1f} px off: "
+            "keep the board flat and the focus fixed, move slowly, or try --fisheye"
         )
     return Calibrated(camera.resized(*first.size), len(views), error_px)
 

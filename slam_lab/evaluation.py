@@ -114,7 +114,7 @@ def _steps(path: Trajectory) -> tuple[Floats, Floats]:
 
 
 def _angles_deg(first: Floats, second: Floats) -> Floats:
-    return np.degrees(Rotation.from_matrix(first.transpose(0, 2, 1) @ second).magnitude())
+    return np.asarray(np.degrees(Rotation.from_matrix(first.transpose(0, 2, 1) @ second).magnitude()))
 
 
 def _rms(values: Floats) -> float:

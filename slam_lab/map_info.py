@@ -89,7 +89,7 @@ class MapInfo:
         )
         for chosen, colour, label in ((~self._weak, BLUE, "views"), (self._weak, RED, "weak views")):
             if chosen.any():
-                axes.scatter(*places[chosen].T, 8, colour, label=label)
+                axes.scatter(places[chosen, 0], places[chosen, 1], 8, colour, label=label)
                 axes.quiver(*places[chosen].T, *looks[chosen].T, color=colour, width=0.0015, scale=35)
         for cell in self._store.manifest.cells:
             axes.add_patch(

@@ -62,7 +62,8 @@ def serving(map_folder: Path, *flags: str, listen: str = "127.0.0.1:0") -> Itera
                 process.wait()
                 log.seek(0)
                 raise NetworkError(
-                    f"the server did not start: {log.read().strip().rpartition(chr(10))[2].removeprefix('error: ')}"
+                    "the server did not start: "
+                    f"{log.read().strip().rpartition(chr(10))[2].removeprefix('error: ')}"
                 )
             yield ServerProcess(process, found[1], found[0])
         finally:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import json
 import os
 import shutil
@@ -15,9 +16,11 @@ import numpy as np
 import pytest
 
 from anchorslam.cli import main
+from slam_client.session import Session, State
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.sources import open_recording
 from slam_lab.evaluation import evaluate
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -73,6 +76,27 @@ def eventually(condition, timeout_s=30.0):
         assert time.monotonic() < deadline_s, "it never happened"
         time.sleep(0.05)
     return result
+
+
+def stays_localized_through(address, sequence, mishap):
+    """Tracks to and fro. From its first fix on, the session keeps a right pose, and new fixes follow the
+    mishap.
+    """
+    frames, truth = list(open_recording(sequence)), read_trajectory(sequence / "groundtruth.txt")
+    rows, fixes_then = itertools.cycle([*range(len(frames)), *range(len(frames) - 1, -1, -1)]), None
+    with Session(CAMERA, address) as session:
+        for number, row in enumerate(itertools.islice(rows, 2500)):
+            estimate = session.track(frames[row].grey(), number / 30)
+            fixes = sum(exchange.inliers > 0 for exchange in session.exchanges)
+            if fixes_then is not None:
+                assert estimate.state is State.GLOBAL and distance(estimate.pose, truth.pose(row)) < 0.05
+                if fixes >= fixes_then + 4:
+                    return
+            elif fixes >= 3:
+                fixes_then = fixes
+                mishap()
+            time.sleep(1 / 30)
+    pytest.fail(f"no more than {fixes} fixes came: {session.warnings}")
 
 
 def node_examples():

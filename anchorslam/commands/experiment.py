@@ -53,7 +53,9 @@ def experiment(
         read_trajectory(reference) if reference else None,
     ).run(out, Bars())
     lines = {
-        f"{number}. {row['network']}": f"first global pose {row['first_global_pose_s']} s, round trip {row['round_trip_ms']} ms"
+        f"{number}. {row['network']}": (
+            f"first global pose {row['first_global_pose_s']} s, round trip {row['round_trip_ms']} ms"
+        )
         for number, row in enumerate(rows, start=1)
     }
     show({**lines, "report": out / "report.html"})

@@ -124,6 +124,7 @@ def own_truth(source: str | None) -> Path | None:
 
 def show_map(folder: Path, manifest: Manifest) -> None:
     from anchorslam.terminal import show
+    from slam_core.maps.store import MapStore
 
     fit = {"fit": manifest.fit.in_words()} if manifest.fit else {}
     views = f"{manifest.views}" + (
@@ -134,7 +135,7 @@ def show_map(folder: Path, manifest: Manifest) -> None:
             "map": folder,
             "views": views,
             "points": manifest.points,
-            "size": f"{sum(path.stat().st_size for path in folder.rglob('*') if path.is_file()) / 1e6:.2f} MB",
+            "size": f"{MapStore(folder).bytes / 1e6:.2f} MB",
             "frame": manifest.frame.in_words(),
             **fit,
         }

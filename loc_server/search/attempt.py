@@ -63,7 +63,10 @@ class Attempt:
             if fit and agreeing >= needed:
                 return self._polished(points, zoomed(matches, factor), fit, factor)
             most = max(most, agreeing)
-        reason = f"the image does not match the map: {most} of its {len(matches)} matches agree on a pose, and {needed} are needed"
+        reason = (
+            "the image does not match the map: "
+            f"{most} of its {len(matches)} matches agree on a pose, and {needed} are needed"
+        )
         return Located(reason=reason, matches=matches)
 
     def explained_share(self, points: Slice, located: Located) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,11 @@ from slam_core.maps.compressed import read_codec
 from slam_core.maps.slices import slice_path
 from slam_core.maps.store import MapStore
 
-_BUILT_ON_LOAD = {"kdforest": KdForest, "imi": MultiIndex, "grids": RandomGrids}
+_BUILT_ON_LOAD: dict[str, Callable[[Floats, int], Index]] = {
+    "kdforest": KdForest,
+    "imi": MultiIndex,
+    "grids": RandomGrids,
+}
 _BUILT_BYTES_PER_ROW = 800
 
 

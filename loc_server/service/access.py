@@ -49,7 +49,8 @@ class Access:
             context.load_cert_chain(self.certificate, self.key, password="")
         except ssl.SSLError:
             raise InputError(
-                f"{self.certificate} and {self.key} are not a certificate and its key: give PEM files with no password"
+                f"{self.certificate} and {self.key} are not a certificate and its key: "
+                "give PEM files with no password"
             ) from None
         return context
 

@@ -54,7 +54,8 @@ def _check_maps(core: Core) -> None:
     frames = {name: core.maps[name].locator.atlas.frame for name in core.maps.names}
     if not any(frame.origin for frame in frames.values()):
         raise InputError(
-            "GeoPose needs a geo-registered map: build one with GPS, control points or --crs, or leave --http out"
+            "GeoPose needs a geo-registered map: "
+            "build one with GPS, control points or --crs, or leave --http out"
         )
     for name in (name for name, frame in frames.items() if frame.origin and frame.heights != "ellipsoid"):
         _log.warning(

@@ -45,7 +45,8 @@ def compress_map(
 ) -> Manifest:
     if folder.resolve() == out.resolve():
         raise InputError(
-            f"a compressed map cannot be extended or compressed again, so {folder} is kept: choose another --out"
+            f"a compressed map cannot be extended or compressed again, so {folder} is kept: "
+            "choose another --out"
         )
     store = MapStore(folder)
     with writing_map(out) as writer:

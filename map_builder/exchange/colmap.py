@@ -58,12 +58,14 @@ def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -
     shots = builder.describe(builder.progress.over(_frames(posed, images), "Describing views", len(posed)))
     if len(shots) < 2:
         raise InputError(
-            f"{images} has {len(shots)} of the model's {len(posed)} images, such as {next(iter(posed), 'none')}: check --images"
+            f"{images} has {len(shots)} of the model's {len(posed)} images, "
+            f"such as {next(iter(posed), 'none')}: check --images"
         )
     missing = sorted(posed.keys() - {shot.name for shot in shots})
     if missing:
         builder.progress.note(
-            f"skipped {len(missing)} of {len(posed)} images that are missing or unreadable, first {missing[0]}"
+            f"skipped {len(missing)} of {len(posed)} images that are missing or unreadable, "
+            f"first {missing[0]}"
         )
     poses, matches = [posed[shot.name][1] for shot in shots], builder.match(shots)
     check_poses(shots, poses, matches)
@@ -84,7 +86,8 @@ def _frames(posed: PosedImages, folder: Path) -> Iterator[Frame]:
         )
         if not camera.has_aspect(width, height):
             raise InputError(
-                f"the model has {name} at {camera.width}x{camera.height}, but the file is {width}x{height}: give the images that it was made from"
+                f"the model has {name} at {camera.width}x{camera.height}, "
+                f"but the file is {width}x{height}: give the images that it was made from"
             )
         yield Frame(
             float(number),

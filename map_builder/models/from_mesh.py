@@ -124,17 +124,15 @@ def _rendered(renderer: Renderer, poses: list[Rigid]) -> Iterator[Frame]:
             f"view{number:04d}",
             _CAMERA,
             (_CAMERA.width, _CAMERA.height),
-            lambda colour, image=image: image,
-        )  # type: ignore[misc]
+            lambda colour, image=image: image,  # type: ignore[misc]
+        )
 
 
 def _lifted(shots: list[Shot], poses: list[Rigid], renderer: Renderer) -> Survey:
     """Each feature gets the model's depth. Those that fall on one spot and look alike are one point."""
     lifted = [_on_surface(shot, pose, renderer) for shot, pose in zip(shots, poses, strict=True)]
-    features, positions, colours = (
-        Features.join([part[0] for part in lifted]),
-        *(np.vstack([part[n] for part in lifted]) for n in (1, 2)),
-    )
+    features = Features.join([part[0] for part in lifted])
+    positions, colours = np.vstack([part[1] for part in lifted]), np.vstack([part[2] for part in lifted])
     views = np.repeat(np.arange(len(shots)), [len(part[0]) for part in lifted])
     reach = _SAME_POINT_PX / _CAMERA.focal_px * np.linalg.norm(positions - stack(poses)[1][views], axis=1)
     distances, near = KDTree(positions).query(positions, 6)

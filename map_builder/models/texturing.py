@@ -24,7 +24,9 @@ _MIN_COSINE = 0.1
 
 
 def project_photos(mesh: Mesh, photos: Sequence[Photo], progress: Progress) -> Mesh:
-    """Each triangle takes the photo that shows it largest and unoccluded. Those that none shows are left out."""
+    """Each triangle takes the photo that shows it largest and unoccluded. Those that none shows are left
+    out.
+    """
     renderer = Renderer(mesh)
     depths = [
         renderer.render(camera, [pose])[1][0]
@@ -70,7 +72,7 @@ def _worth(mesh: Mesh, camera: Camera, pose: Rigid, inverse_depths: Floats) -> t
     """How well a photo shows each triangle, and its corners' pixels."""
     corners = pose.inverse().apply(mesh.vertices)[mesh.triangles]
     pixels, centres = camera.pixels(rays_to(corners).reshape(-1, 2)), corners.mean(axis=1)
-    inside = camera.contains(pixels).reshape(-1, 3).all(axis=1)
+    inside = np.asarray(camera.contains(pixels).reshape(-1, 3).all(axis=1))
     probes = 0.7 * corners + 0.3 * centres[:, None]  # Just inside each corner.
     x, y = (
         (camera.pixels(rays_to(probes).reshape(-1, 2)).reshape(-1, 3, 2) * inside[:, None, None])

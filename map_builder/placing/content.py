@@ -133,7 +133,8 @@ class Placer:
     def _near_map(self, points: Floats) -> Floats:
         if (distance_m := float(np.linalg.norm(points, axis=-1).max())) > _MAX_DISTANCE_M:
             raise InputError(
-                f"that is {distance_m / 1000:.0f} km from the map: check that latitude and longitude are not swapped"
+                f"that is {distance_m / 1000:.0f} km from the map: "
+                "check that latitude and longitude are not swapped"
             )
         return points
 

@@ -64,7 +64,8 @@ def control_ties(survey: Survey, points: list[ControlPoint]) -> Ties:
     ]
     if not any(known):
         raise InputError(
-            f"the control points name images such as {points[0].picks[0].view!r}, and the map's are like {survey.views[0].name!r}: use those names"
+            f"the control points name images such as {points[0].picks[0].view!r}, "
+            f"and the map's are like {survey.views[0].name!r}: use those names"
         )
     used = [(point, _locate(survey, picks)) for point, picks in zip(points, known, strict=True) if picks]
     columns = (

@@ -48,7 +48,8 @@ class Georegistration:
 def georegister(ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> Georegistration:
     if len(ties.in_model) < _MIN_POSITIONS:
         raise MapError(
-            f"only {len(ties.in_model)} {ties.source} fall on the map, and {_MIN_POSITIONS} are needed: add more"
+            f"only {len(ties.in_model)} {ties.source} fall on the map, "
+            f"and {_MIN_POSITIONS} are needed: add more"
         )
     found = _Problem(ties, up, up_sigma_deg, seed).solve()
     swapped = Ties(ties.source, ties.in_model, ties.positions[:, [1, 0, 2]], ties.sigmas_m)
@@ -75,8 +76,10 @@ def _judge(found: Georegistration, ties: Ties) -> None:
         )
     if not fit.sigma_deg < _MAX_SIGMA_DEG or fit.median_m > spread_m:
         raise MapError(
-            f"the {ties.source} spread over {2 * spread_m:.1f} m, with residuals of {fit.median_m:.1f} m and an "
-            f"accuracy of {sigma_m:g} m, which leaves heading and scale open: cover more ground, or use control points"
+            f"the {ties.source} spread over {2 * spread_m:.1f} m, "
+            f"with residuals of {fit.median_m:.1f} m and an "
+            f"accuracy of {sigma_m:g} m, which leaves heading and scale open: "
+            "cover more ground, or use control points"
         )
 
 
@@ -86,7 +89,7 @@ class _Problem:
         self._has_height = np.isfinite(ties.positions[:, 2])
         height_m = float(np.median(ties.positions[self._has_height, 2])) if self._has_height.any() else 0.0
         middle = np.argsort(ties.positions[:, 0])[len(ties.positions) // 2]
-        self._origin = Geodetic(*ties.positions[middle, :2].tolist(), height_m)
+        self._origin = Geodetic(float(ties.positions[middle, 0]), float(ties.positions[middle, 1]), height_m)
         self._targets = self._origin.to_enu(np.nan_to_num(ties.positions, nan=height_m))
         level = WorldFrame(metric=False, up=up.tolist()).level_from_world
         self._level_from_model = Similarity(1.0, level, -level @ ties.in_model.mean(axis=0))

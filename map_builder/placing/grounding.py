@@ -82,7 +82,8 @@ class Grounding:
             survey = survey.moved(Similarity(_scale(survey, *self.distance)))
         elif not metric:
             progress.note(
-                "the map's scale is arbitrary. --poses, --gps, --control-points, --scans or --distance would set it"
+                "the map's scale is arbitrary. --poses, --gps, --control-points, "
+                "--scans or --distance would set it"
             )
         return Grounded(survey, WorldFrame(metric=metric or self.distance is not None, up=up.tolist()))
 
@@ -133,7 +134,8 @@ def _scale(survey: Survey, first: Pick, second: Pick, metres: float) -> float:
     length = float(np.linalg.norm(surface_at(survey, first)[0] - surface_at(survey, second)[0]))
     if not (0 < metres < np.inf and length > 1e-3 * np.linalg.norm(survey.points.std(axis=0))):
         raise InputError(
-            f"--distance needs two different places and a positive length, not {metres:g} m: choose them further apart"
+            f"--distance needs two different places and a positive length, not {metres:g} m: "
+            "choose them further apart"
         )
     return metres / length
 

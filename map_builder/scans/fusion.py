@@ -36,7 +36,8 @@ def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
     }
     if len(clouds) < 2:
         raise MapError(
-            f"only {len(clouds)} scans belong to views that could be placed: record more slowly, with more overlap"
+            f"only {len(clouds)} scans belong to views that could be placed: "
+            "record more slowly, with more overlap"
         )
     if scans.guessed_focal:
         zoom = min(
@@ -45,7 +46,8 @@ def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
         )
         clouds = {view: cloud / (zoom, zoom, 1) for view, cloud in clouds.items()}
         progress.note(
-            f"no --scan-calibration: the depth camera's focal length was fitted as {zoom:.2f} times the colour camera's"
+            "no --scan-calibration: "
+            f"the depth camera's focal length was fitted as {zoom:.2f} times the colour camera's"
         )
     range_m = float(np.median([np.median(np.linalg.norm(cloud, axis=1)) for cloud in clouds.values()]))
     survey = survey.moved(Similarity(_first_scale(survey, clouds, range_m)))
@@ -86,7 +88,8 @@ def _first_scale(survey: Survey, clouds: dict[int, Floats], range_m: float) -> f
     if spread > _MAX_SCALE_SPREAD:
         remedy = "" if steps_m is not None else ". Scans that the camera does not see need the 'lidar' extra"
         raise MapError(
-            f"the scans' ranges do not agree with the images: check --scan-calibration, and their times{remedy}"
+            "the scans' ranges do not agree with the images: "
+            f"check --scan-calibration, and their times{remedy}"
         )
     return by_range
 

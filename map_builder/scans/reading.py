@@ -72,7 +72,8 @@ def read_scans(path: Path, calibration: Path | None, recording: Recording) -> Sc
             )
     if len(scans) < 2:
         raise InputError(
-            f"{len(scans)} scans of {path} coincide with a frame: name the files like their frames, or list them with their times"
+            f"{len(scans)} scans of {path} coincide with a frame: "
+            "name the files like their frames, or list them with their times"
         )
     return ScanSet(scans, files[0][1].suffix.lower() == ".png" and not (rig and rig.pinhole))
 
@@ -104,7 +105,9 @@ def _listed(path: Path, frames: list[tuple[str, float, Camera]]) -> list[tuple[f
 
 
 def read_scan_rig(path: Path) -> ScanRig | None:
-    """KITTI's `Tr`, or YAML with `translation`, `quaternion`, and for depth images `intrinsics` and `units_per_metre`."""
+    """KITTI's `Tr`, or YAML with `translation`, `quaternion`, and for depth images `intrinsics` and
+    `units_per_metre`.
+    """
     text = read_text(path, MAX_CALIBRATION_BYTES)
     try:
         if row := re.search(r"(?im)^\s*tr(?:_velo_to_cam)?:(.*)$", text):

@@ -129,7 +129,7 @@ def _curves(segments: Floats, camera: Camera) -> list[Floats]:
 
 
 def _fixed(pixels: Floats) -> Floats:
-    return np.rint(pixels * (1 << _SUBPIXEL_BITS)).astype(np.int32)
+    return np.asarray(np.rint(pixels * (1 << _SUBPIXEL_BITS)), np.int32)
 
 
 def _write(

@@ -68,7 +68,7 @@ class Inertial:
             self.filter.local_from_world.inverse() if self.filter and self.filter.local_from_world else None
         )
         return LocalMapState(
-            self.filter is not None, world and Similarity(1.0, world.rotation, world.translation)
+            self.filter is not None, Similarity(1.0, world.rotation, world.translation) if world else None
         )
 
     def add(self, samples: ImuSamples) -> None:
@@ -94,7 +94,7 @@ class Inertial:
         if frame.time_s > self._seen_at_s + _BLIND_S:
             return None
         pose, world_from_local = state.local_from_camera, self.state().world_from_local
-        self._final.append((frame.time_s, pose, world_from_local and world_from_local.move(pose)))
+        self._final.append((frame.time_s, pose, world_from_local.move(pose) if world_from_local else None))
         return Placement(0, self.state(), pose, pose @ step.inverse(), len(seen))
 
     def predict(self, time_s: float) -> Rigid | None:
@@ -102,7 +102,8 @@ class Inertial:
             return None
         if not self._time_s <= time_s <= self.samples.times_s[-1]:
             raise InputError(
-                f"{time_s} is not between the last frame, {self._time_s}, and the newest IMU sample, {self.samples.times_s[-1]}: add samples first"
+                f"{time_s} is not between the last frame, {self._time_s}, and the newest IMU sample, "
+                f"{self.samples.times_s[-1]}: add samples first"
             )
         pose = (
             self.filter.motion.advanced(self.samples, time_s + self.filter.delay_s).local_from_imu
@@ -147,7 +148,8 @@ class Inertial:
             self._news.append(news := self._uplink.take_news())
             if news.description and not news.description.frame.metric:
                 raise InputError(
-                    "the server's map has an arbitrary scale, which an IMU cannot be fused with: build it with --poses, --gps or --distance"
+                    "the server's map has an arbitrary scale, which an IMU cannot be fused with: "
+                    "build it with --poses, --gps or --distance"
                 )
 
     def _clone(self, state: Filter, frame: Input, seen: Seen) -> None:
@@ -184,7 +186,7 @@ class Inertial:
             (Similarity.between(world, local, 1.0) for _, local, world in self._final if world), None
         )
         return [
-            FinalPose(time_s, 0, local, world or (first and first.move(local)))
+            FinalPose(time_s, 0, local, world or (first.move(local) if first else None))
             for time_s, local, world in self._final
         ]
 

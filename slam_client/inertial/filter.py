@@ -123,7 +123,9 @@ class Filter:
         More rows than columns carry nothing extra, so QR first folds them into a triangle.
         """
         if len(jacobian) > len(columns):
-            folded = np.linalg.qr(np.column_stack([jacobian, residuals]), mode="r")[: len(columns)]
+            folded = np.asarray(np.linalg.qr(np.column_stack([jacobian, residuals]), mode="r"))[
+                : len(columns)
+            ]
             jacobian, residuals = folded[:, :-1], folded[:, -1]
         shared = jacobian @ self.covariance[columns]
         gain = cho_solve(cho_factor(shared[:, columns] @ jacobian.T + np.eye(len(jacobian))), shared).T

@@ -45,8 +45,8 @@ def _is_redundant(local_map: LocalMap, keyframe_id: int) -> bool:
     keyframes, points = local_map.keyframes, local_map.points_in(keyframe_id)[1]
     if len(points) == 0 or (points.hosts == keyframe_id).sum() > _MAX_HOSTED:
         return len(points) == 0
-    pose, older = keyframes.pose(keyframe_id), local_map.siblings(keyframe_id)
-    older = keyframes[keyframes.rows(older[older < keyframe_id])]
+    pose, siblings = keyframes.pose(keyframe_id), local_map.siblings(keyframe_id)
+    older = keyframes[keyframes.rows(siblings[siblings < keyframe_id])]
     near = (
         np.linalg.norm(older.centres - pose.translation, axis=1) * np.median(points.inverse_depths)
         < _SAME_PLACE

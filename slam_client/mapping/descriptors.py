@@ -14,7 +14,7 @@ def describe(image: Image, pixels: Floats, scale: float = 1.0) -> Ints:
         return np.empty((0, 32), np.uint8)
     if scale != 1:
         image = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_LINEAR)
-    image = cv2.copyMakeBorder(image, *[_BORDER] * 4, cv2.BORDER_REFLECT_101)
+    image = cv2.copyMakeBorder(image, _BORDER, _BORDER, _BORDER, _BORDER, cv2.BORDER_REFLECT_101)
     pixels = np.clip(pixels * scale + _BORDER, _BORDER, np.array(image.shape[::-1]) - _BORDER)
     keypoints = [
         cv2.KeyPoint(x, y, 31, angle)

@@ -24,8 +24,9 @@ class MapPoints(Points):
 
     @staticmethod
     def of(points: Points, descriptors: Ints) -> MapPoints:
-        columns = (getattr(points, field.name).copy() for field in fields(Points))
-        return MapPoints(*columns, points.inverse_depths.copy(), points.sigmas.copy(), descriptors)
+        columns = [getattr(points, field.name).copy() for field in fields(Points)]
+        columns += [points.inverse_depths.copy(), points.sigmas.copy(), descriptors]
+        return MapPoints(*columns)
 
     def plain(self) -> Points:
         return Points(*(getattr(self, field.name) for field in fields(Points)))
@@ -68,7 +69,9 @@ class LocalMap:
 
     def siblings(self, keyframe_id: int) -> Ints:
         """The keyframes in the same local frame."""
-        return self.keyframes.ids[self.keyframes.local_maps == self.keyframes.local_map(keyframe_id)]
+        return np.asarray(
+            self.keyframes.ids[self.keyframes.local_maps == self.keyframes.local_map(keyframe_id)]
+        )
 
     def add_keyframe(self, keyframe_id: int, local_map: int, frame: Similarity) -> None:
         self.keyframes = KeyframePoses.join(

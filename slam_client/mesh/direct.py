@@ -81,8 +81,8 @@ def _normalized(image: Image, covered: Floats) -> Floats:
     )
     area = cv2.blur(covered, reach) + 1e-3
     detail = grey - cv2.blur(grey * covered, reach) / area
-    detail /= np.sqrt(np.maximum(cv2.blur(detail * detail * covered, reach) / area, 0)) + 4
-    detail = np.clip(detail, -3, 3)
+    contrast = np.sqrt(np.maximum(cv2.blur(detail * detail * covered, reach) / area, 0)) + 4
+    detail = np.clip(detail / contrast, -3, 3)
     return np.dstack(
         [detail, cv2.Sobel(detail, -1, 1, 0, ksize=1) / 2, cv2.Sobel(detail, -1, 0, 1, ksize=1) / 2]
     )

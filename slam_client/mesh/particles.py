@@ -66,6 +66,7 @@ class ParticleFilter:
     def step(self, image: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief | None:
         """`motions` are guesses at the camera's motion since the last step. None if nothing fits."""
         thumbnail = self._small.fit(image)
+        belief: Belief | None
         if self._best:
             belief = self._follow(image, thumbnail, sensed, motions)
         else:
@@ -125,7 +126,7 @@ class ParticleFilter:
             self._depth(self._best[0]),
         )
         parents = (moved or self._best) * 3 + self._best
-        poses = moved[:: len(self._best)] + [self._best[0]] + [sensed] * (sensed is not None)
+        poses = moved[:: len(self._best)] + [self._best[0]] + ([sensed] if sensed else [])
         poses += self._scattered(
             [parents[row] for row in self._rng.integers(len(parents), size=self.count - len(poses))],
             _TRACKING_SPREAD,

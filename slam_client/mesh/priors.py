@@ -52,7 +52,8 @@ def read_pose_priors(
         return PosePriors(nearest, sigma_m, sigma_deg)
     if (origin := frame.origin) is None:
         raise InputError(
-            "a GPS prior needs a geo-registered mesh: give `map from-mesh` an --origin or --crs, or use a trajectory"
+            "a GPS prior needs a geo-registered mesh: "
+            "give `map from-mesh` an --origin or --crs, or use a trajectory"
         )
     gps, attitude = read_gps(path), read_attitude(path, logs.declination_deg)
     lead_s = log_lead_s(recording, gps.times_s, str(path), progress) + logs.offset_s

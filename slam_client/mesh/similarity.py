@@ -67,8 +67,8 @@ def _difference(first: Floats, second: Floats, covered: Mask) -> float:
         squares_a, squares_b = squares_a + on * a[k] * a[k], squares_b + on * b[k] * b[k]
     mean_a, mean_b = sum_a / count, sum_b / count
     spread_a, spread_b = (
-        math.sqrt(max(squares_a / count - mean_a**2, 0)),
-        math.sqrt(max(squares_b / count - mean_b**2, 0)),
+        math.sqrt(max(float(squares_a / count - mean_a**2), 0.0)),
+        math.sqrt(max(float(squares_b / count - mean_b**2), 0.0)),
     )
     if min(spread_a, spread_b) < 0.05:
         return UNRELATED

@@ -36,8 +36,10 @@ def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Float
     floor = max(_MIN_STRENGTH, _MIN_SHARE_OF_STRONGEST * float(strength.max()))
     taken = np.zeros(half_image.shape, np.uint8)
     taken[tuple((tracked[:, ::-1] / 2).astype(int).T)] = 1
-    taken = cv2.dilate(taken, np.ones((int(grid.cell_px * 0.6) | 1,) * 2, np.uint8))
-    peaks = (strength >= cv2.dilate(strength, np.ones((5, 5), np.uint8))) & (strength > floor) & (taken == 0)
+    crowded = cv2.dilate(taken, np.ones((int(grid.cell_px * 0.6) | 1,) * 2, np.uint8))
+    peaks = (
+        (strength >= cv2.dilate(strength, np.ones((5, 5), np.uint8))) & (strength > floor) & (crowded == 0)
+    )
     rows, columns = np.divmod(np.flatnonzero(peaks), peaks.shape[1])
     pixels, strengths = 2.0 * np.column_stack([columns, rows]), strength[rows, columns]
     usable = np.flatnonzero(camera.contains(pixels, 2 * MARGIN_PX))

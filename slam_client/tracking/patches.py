@@ -167,9 +167,9 @@ def _align(
                     window[row * _ROW + column] = image[np.uint64(corner + row * layout[1] + column)]
         total, ii, it, ix, iy = _correlate(window, np.float32(u - int(u)), np.float32(v - int(v)), template)
         gain = math.sqrt(tt / max(ii - total * total / SIZE**2, 1.0))
-        score, bx, by = gain * it / tt, tx - gain * ix, ty - gain * iy
+        score, bx, by = float(gain * it / tt), tx - gain * ix, ty - gain * iy
         dx, dy = (yy * bx - xy * by) / determinant, (xx * by - xy * bx) / determinant
-        x, y = x + dx, y + dy
+        x, y = x + float(dx), y + float(dy)
         if dx * dx + dy * dy < tolerance * tolerance:
             break
     mean_square = 2 * max(1 - score, 0.0) * tt / SIZE**2

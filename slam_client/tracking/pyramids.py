@@ -23,7 +23,9 @@ class Pyramids:
     def fill(self, slot: int, image: Image) -> None:
         for level in range(LEVELS):
             image = cv2.pyrDown(image) if level else image
-            cv2.copyMakeBorder(image, *[BORDER] * 4, cv2.BORDER_REFLECT_101, self._padded(slot, level))
+            cv2.copyMakeBorder(
+                image, BORDER, BORDER, BORDER, BORDER, cv2.BORDER_REFLECT_101, self._padded(slot, level)
+            )
 
     def copy(self, source: int, target: int) -> None:
         self.pixels[target] = self.pixels[source]

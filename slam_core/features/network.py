@@ -42,7 +42,8 @@ class PlaceNetwork:
             self(np.zeros(_DEFAULT_SIZE, np.uint8))
         except Exception:  # Its errors share no base class.
             raise InputError(
-                f"{path} is not a usable model: give one ONNX file with a single float input of shape (1, 3, height, width)"
+                f"{path} is not a usable model: "
+                "give one ONNX file with a single float input of shape (1, 3, height, width)"
             ) from None
 
     def __call__(self, grey: Image) -> Floats:

@@ -60,7 +60,7 @@ def extract(image: Image, camera: Camera, settings: SiftSettings) -> Features:
 def quantize(descriptors: Floats) -> Floats:
     """Descriptors of any length, as bytes."""
     lengths = np.maximum(np.linalg.norm(descriptors, axis=1, keepdims=True), 1e-9)
-    return np.minimum(descriptors * (DESCRIPTOR_LENGTH / lengths) + 0.5, 255).astype(np.uint8)
+    return np.asarray(np.minimum(descriptors * (DESCRIPTOR_LENGTH / lengths) + 0.5, 255), np.uint8)
 
 
 def dequantize(descriptors: Floats) -> Floats:

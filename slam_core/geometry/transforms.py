@@ -128,7 +128,7 @@ def rotation_log(rotation: Floats) -> Floats:
     # OpenCV's inverse rounds angles under 1e-5 to zero, so small ones are read off directly.
     twice_sine = np.array([rotation[i, j] - rotation[j, i] for i, j in ((2, 1), (0, 2), (1, 0))])
     if np.trace(rotation) > 3 - 1e-8:
-        return twice_sine / 2
+        return np.asarray(twice_sine / 2)
     return cv2.Rodrigues(rotation)[0].ravel()
 
 

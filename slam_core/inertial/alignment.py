@@ -61,9 +61,14 @@ def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> Inertial
 def _linear_system(centres: Floats, rotations: Floats, arms: Floats, deltas: Deltas) -> tuple[Floats, Floats]:
     """In the velocities, gravity and the scale. Both equations of a span are in metres a second."""
     count, lengths_s = len(deltas), deltas.lengths_s[:, None]
-    matrix, spans, eye = np.zeros((count, 6, 3 * count + 7)), np.arange(count)[:, None], np.eye(3)
-    matrix[spans, [0, 1, 2], 3 * spans + [0, 1, 2]] = matrix[spans, [3, 4, 5], 3 * spans + [0, 1, 2]] = -1
-    matrix[spans, [3, 4, 5], 3 * spans + [3, 4, 5]] = 1
+    matrix, spans, eye = (
+        np.zeros((count, 6, 3 * count + 7)),
+        np.arange(count, dtype=np.intp)[:, None],
+        np.eye(3),
+    )
+    axes = np.arange(3)
+    matrix[spans, axes, 3 * spans + axes] = matrix[spans, 3 + axes, 3 * spans + axes] = -1
+    matrix[spans, 3 + axes, 3 * spans + 3 + axes] = 1
     matrix[:, :3, -4:-1], matrix[:, 3:, -4:-1] = -eye * lengths_s[..., None] / 2, -eye * lengths_s[..., None]
     matrix[:, :3, -1] = np.diff(centres, axis=0) / lengths_s
     shifts = (rotate(rotations[:-1], deltas.shifts) - np.diff(arms, axis=0)) / lengths_s

@@ -141,7 +141,8 @@ def read_rig(paths: Sequence[Path], imu_from_camera: Rigid | None = None) -> Imu
             )
     if imu_from_camera is None:
         raise InputError(
-            "how the IMU is mounted to the camera is not known: give a Kalibr or EuRoC file with --imu-calibration"
+            "how the IMU is mounted to the camera is not known: "
+            "give a Kalibr or EuRoC file with --imu-calibration"
         )
     return replace(ImuRig(body_from_imu.inverse() @ imu_from_camera), **values)  # type: ignore[arg-type]
 
@@ -158,7 +159,8 @@ def check_log(samples: ImuSamples, name: str, first_frame_s: float, progress: Pr
         raise InputError(f"the IMU log {name} {fault}")
     if len(gaps := np.flatnonzero(np.diff(samples.times_s) > _NOTED_GAP_S)):
         progress.note(
-            f"the IMU log has {len(gaps)} gaps of over {1000 * _NOTED_GAP_S:.0f} ms, the first at {samples.times_s[gaps[0]]:.3f} s"
+            f"the IMU log has {len(gaps)} gaps of over {1000 * _NOTED_GAP_S:.0f} ms, "
+            f"the first at {samples.times_s[gaps[0]]:.3f} s"
         )
 
 
@@ -170,15 +172,27 @@ def _fault(samples: ImuSamples, first_frame_s: float) -> str | None:
     if (steps_s < 0).any():
         return f"goes back in time at {times_s[steps_s.argmin()]:.3f} s: sort it"
     if (rate_hz := 1 / max(np.median(steps_s), 1e-9)) < _MIN_RATE_HZ:
-        return f"has a rate of {rate_hz:.3g} Hz: record at {_MIN_RATE_HZ:.0f} Hz or more, and check the unit of its times"
+        return (
+            f"has a rate of {rate_hz:.3g} Hz: "
+            f"record at {_MIN_RATE_HZ:.0f} Hz or more, and check the unit of its times"
+        )
     if steps_s.max() > _MAX_GAP_S:
-        return f"has a gap of {steps_s.max():.2f} s at {times_s[steps_s.argmax()]:.3f} s: split the recording there"
+        return (
+            f"has a gap of {steps_s.max():.2f} s at {times_s[steps_s.argmax()]:.3f} s: "
+            "split the recording there"
+        )
     if 0.8 < force < 1.2 and np.median(rates) < 0.7 * GRAVITY:
         return f"has accelerations of about {force:.2f}, so they seem to be in g: multiply them by {GRAVITY}"
     if not 0.8 * GRAVITY < force < 1.3 * GRAVITY:
-        return f"has accelerations of about {force:.3g}: they must be in m/s², include gravity, and follow the rates"
+        return (
+            f"has accelerations of about {force:.3g}: "
+            "they must be in m/s², include gravity, and follow the rates"
+        )
     if rates.max() > _MAX_RATE or np.median(rates) > _MAX_TYPICAL_RATE:
         return f"has rates of up to {rates.max():.0f}, so they seem to be in degrees: give radians a second"
     if not times_s[0] - 1 <= first_frame_s < times_s[-1]:
-        return f"spans {times_s[0]:.3f} to {times_s[-1]:.3f} s, and the frames start at {first_frame_s:.3f} s: give both the same clock"
+        return (
+            f"spans {times_s[0]:.3f} to {times_s[-1]:.3f} s, "
+            f"and the frames start at {first_frame_s:.3f} s: give both the same clock"
+        )
     return None

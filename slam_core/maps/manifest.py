@@ -93,7 +93,10 @@ class Fit(Record):
     """How sure the map's own position and orientation on the Earth are."""
 
     def in_words(self) -> str:
-        return f"{self.used} of {self.offered} {self.source} agree, with residuals of {self.median_m:.2f} m in the median and {self.max_m:.2f} m at most"
+        return (
+            f"{self.used} of {self.offered} {self.source} agree, "
+            f"with residuals of {self.median_m:.2f} m in the median and {self.max_m:.2f} m at most"
+        )
 
 
 class FileEntry(Record):

@@ -65,7 +65,8 @@ def surface_at(survey: Survey, pick: Pick) -> tuple[Floats, Floats]:
         return pose.translation, -pose.rotation[:, 2]
     if not view.camera.contains(pixel := np.array([pick.pixel]))[0]:
         raise InputError(
-            f"{pick.pixel} is outside the view, which is {view.camera.width}x{view.camera.height}: give X,Y within it"
+            f"{pick.pixel} is outside the view, which is {view.camera.width}x{view.camera.height}: "
+            "give X,Y within it"
         )
     ray, seen = view.camera.rays(pixel)[0], survey.observations
     in_camera = pose.inverse().apply(survey.points[seen.points[seen.views == number]])

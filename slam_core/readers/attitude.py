@@ -63,7 +63,8 @@ def _phone_rotations(table: TextTable) -> Floats:
     columns = [column for axis in "xyzw" if (column := table.column(f"q{axis}")) is not None]
     if len(columns) < 4:
         raise InputError(
-            f"{table.path} has no heading: give a column true_heading or magnetic_heading, or a Sensor Logger folder"
+            f"{table.path} has no heading: "
+            "give a column true_heading or magnetic_heading, or a Sensor Logger folder"
         )
     quaternions = table.numbers(*columns)
     for row in np.flatnonzero(np.linalg.norm(quaternions, axis=1) < 0.5):

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -89,7 +90,8 @@ class TextTable:
         columns = [self.column(name) for name in names]
         if None in columns:
             raise InputError(
-                f"{self.path} has no column {names[columns.index(None)]!r}: add a header row that names {', '.join(names)}"
+                f"{self.path} has no column {names[columns.index(None)]!r}: "
+                f"add a header row that names {', '.join(names)}"
             )
         return [column for column in columns if column is not None]
 
@@ -129,7 +131,7 @@ class TextTable:
         except ValueError:
             raise self.fault(row, f"{self.rows[row][column]!r} is not an ISO 8601 time") from None
 
-    def fault(self, row: int, message: str) -> InputError:
+    def fault(self, row: SupportsIndex, message: str) -> InputError:
         where = f"{self.path}, line {self.line_numbers[row]}"
         return InputError(f"{where}: {message}: correct or remove that line")
 

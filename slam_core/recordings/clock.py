@@ -17,6 +17,7 @@ def log_lead_s(recording: Recording, log_times_s: Floats, name: str, progress: P
         if start_s is not None and log_times_s[0] - length_s - 1 <= start_s <= log_times_s[-1]:
             return start_s - first_s
     progress.note(
-        f"{name} is on another clock than the frames, so the two are taken to start together. --log-offset shifts it"
+        f"{name} is on another clock than the frames, "
+        "so the two are taken to start together. --log-offset shifts it"
     )
     return float(log_times_s[0]) - first_s

@@ -87,7 +87,7 @@ def _own_times(paths: Sequence[Path], photos: dict[int, Photo], fps: float) -> F
     if all(_STAMP.fullmatch(path.stem) for path in paths):
         stamps = np.array([float(path.stem) for path in paths])
         if "." in paths[0].stem or stamps.min() > 1e8:  # Not frame numbers padded with zeros.
-            return stamps * guess_time_unit(stamps)
+            return np.asarray(stamps * guess_time_unit(stamps))
     taken = {index: photo.taken_utc_s for index, photo in photos.items() if photo.taken_utc_s}
     if len(set(taken.values())) == len(photos):
         return np.array([taken.get(index, 0.0) for index in range(len(paths))])

@@ -65,6 +65,7 @@ def was_calibrated(folder: Path) -> bool:
         return True
     if content.get("version") != VERSION:
         raise InputError(
-            f"{folder} has format version {content.get('version')}, and this release reads {VERSION}: upgrade anchorslam"
+            f"{folder} has format version {content.get('version')}, and this release reads {VERSION}: "
+            "upgrade anchorslam"
         )
     return bool(content.get("calibrated"))

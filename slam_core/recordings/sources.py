@@ -52,7 +52,8 @@ def open_recording(
     if not recording.calibrated:
         progress.note(
             "no calibration: the focal length starts from EXIF or a typical field of view, and is then "
-            "estimated against the map. For the best accuracy give --camera, which `anchorslam calibrate` makes"
+            "estimated against the map. For the best accuracy give --camera, "
+            "which `anchorslam calibrate` makes"
         )
     return recording
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -102,7 +102,7 @@ def description(message: pb.Description) -> Description:
         metric=message.metric,
         up=_vector(message.up).tolist(),
         origin=origin if message.HasField("origin") else None,
-        heights=message.heights,
+        heights=message.heights,  # type: ignore[arg-type]
     )
     points = _rows(message.point_offsets, 3) + _vector(message.points_origin)
     return Description(
@@ -114,7 +114,8 @@ def annotation(message: pb.Annotation) -> Annotation:
     if not 0 <= message.kind < len(get_args(Kind)):
         raise InputError(f"annotation kind {message.kind} is unknown: use one of the AnnotationKind enum")
     content = (_rows(message.vertices, 3), message.text, np.array(message.indices), message.colour)
-    return Annotation(get_args(Kind)[message.kind], *content, **({"id": message.id} if message.id else {}))
+    made = Annotation(get_args(Kind)[message.kind], *content)
+    return replace(made, id=message.id) if message.id else made
 
 
 def _localization(message: pb.KeyframeAnswer | pb.LocalizeAnswer) -> dict[str, Any]:

@@ -98,7 +98,8 @@ def read_trace(path: Path) -> Trace:
         or not (rates.max(axis=0) >= 1).all()
     ):
         raise InputError(
-            f"{path} is not a bandwidth trace: give two or more rows of rising time, up kbit/s and down kbit/s"
+            f"{path} is not a bandwidth trace: "
+            "give two or more rows of rising time, up kbit/s and down kbit/s"
         )
     starts_s = times_s - times_s[0]
     length_s = 2 * starts_s[-1] - starts_s[-2]

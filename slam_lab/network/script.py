@@ -96,7 +96,8 @@ def read_script(path: Path) -> list[Cue]:
             content = json.loads(archive.read("keyframes.json"))
             if (content["format"], content["version"]) != (FORMAT, VERSION):
                 raise InputError(
-                    f"{path} has format version {content['version']}, and this release reads {VERSION}: upgrade anchorslam"
+                    f"{path} has format version {content['version']}, and this release reads {VERSION}: "
+                    "upgrade anchorslam"
                 )
             return [
                 Cue(

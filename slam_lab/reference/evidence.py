@@ -77,9 +77,8 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
     def examine(number: int) -> tuple[Features, MapMatch | None]:
         _, image, prior = keyframes[number]
         found = locator.localize(image, camera, prior)
-        return extract(image, camera, locator.settings.sift), found.fix and MapMatch(
-            found.fix.world_from_camera, found.matches
-        )
+        match = MapMatch(found.fix.world_from_camera, found.matches) if found.fix else None
+        return extract(image, camera, locator.settings.sift), match
 
     examined = dict(
         zip(kept, progress.over(THREADS.map(examine, kept), "Matching to the map", len(kept)), strict=True)

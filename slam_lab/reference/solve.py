@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.errors import InputError
 from slam_core.geometry.adjustment import Residuals, Term, Unknowns, minimize, reprojections
-from slam_core.geometry.transforms import Similarity, stack
+from slam_core.geometry.transforms import Rigid, Similarity, stack
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.inertial.preintegration import preintegrate
@@ -146,12 +146,12 @@ def _with_imu(
 
 
 def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> tuple[Trajectory, Floats]:
-    """Against the points, which now stay fixed. The IMU also carries the pose across frames that were lost."""
+    """Against the points, which now stay fixed. The IMU also carries the pose across lost frames."""
     slam, solved = (
         evidence.slam,
         Trajectory(keyframes.times_s, keyframes.solution.rotations, keyframes.solution.centres),
     )
-    timed, nearest, terms = [], [], list[tuple[Ints, Floats, Floats, Floats]]()
+    timed, nearest, terms = list[tuple[float, Rigid]](), [], list[tuple[Ints, Floats, Floats, Floats]]()
     for time_s in evidence.times_s:
         row = int(np.abs(keyframes.times_s - time_s).argmin())
         number, tracked = int(keyframes.ids[row]), evidence.poses.get(time_s)

@@ -33,7 +33,8 @@ def from_above(frame: WorldFrame, points: Floats, paths: Mapping[str, Floats]) -
         ground = ground[
             ((ground > low - 0.2 * (high - low)) & (ground < high + 0.2 * (high - low))).all(axis=1)
         ]
-        axes.scatter(*ground[:: len(ground) // 30_000 + 1].T, s=1.5, c="#b9c1ca", linewidths=0)
+        x, y = ground[:: len(ground) // 30_000 + 1].T
+        axes.scatter(x, y, s=1.5, c="#b9c1ca", linewidths=0)
     for (name, path), colour in zip(paths.items(), (BLUE, ORANGE, "black"), strict=False):
         axes.plot(
             *frame.ground(path).T,

@@ -49,8 +49,8 @@ class Film:
         shape = (camera.height, camera.width)
         if not camera.is_pinhole:
             rays = camera.rays(np.indices(shape)[::-1].reshape(2, -1).T.astype(float))
-            size = (2 * np.abs(rays).max(axis=0) * camera.focal_px).astype(int) + 4
-            self._pinhole = Camera.centred(*size.tolist(), camera.focal_px)
+            width, height = (2 * np.abs(rays).max(axis=0) * camera.focal_px).astype(int) + 4
+            self._pinhole = Camera.centred(int(width), int(height), camera.focal_px)
             self._lens = self._pinhole.pixels(rays).reshape(*shape, 2).astype(np.float32)
         self._noise = (
             np.random.default_rng(seed)
@@ -66,8 +66,8 @@ class Film:
             image = cv2.remap(image, self._lens[..., 0], self._lens[..., 1], cv2.INTER_LINEAR)
         height, width = image.shape[:2]
         top, left = np.random.default_rng(pose.matrix.view(np.uint32).ravel()).integers((height, width))
-        return np.clip(image + self._noise[top : top + height, left : left + width] + 0.5, 0, 255).astype(
-            np.uint8
+        return np.asarray(
+            np.clip(image + self._noise[top : top + height, left : left + width] + 0.5, 0, 255), np.uint8
         )
 
     def record(

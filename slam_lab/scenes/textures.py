@@ -19,7 +19,7 @@ def grain(rng: np.random.Generator, width: int, height: int) -> Floats:
 
 
 def colour(rng: np.random.Generator, low: int = 30, high: int = 235) -> list[int]:
-    return np.clip(rng.integers(low, high) + rng.integers(-45, 45, 3), 0, 255).tolist()
+    return [int(value) for value in np.clip(rng.integers(low, high) + rng.integers(-45, 45, 3), 0, 255)]
 
 
 def weathered(rng: np.random.Generator, image: Image, strength: float) -> Image:

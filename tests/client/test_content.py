@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import av
@@ -21,7 +22,7 @@ from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
 from slam_core.wire.channels import Server
 from slam_lab.servers import serving
-from tests.support import CAMERA, cli, eventually, refusal, track
+from tests.support import CAMERA, cli, refusal, track
 
 LOCKSTEP = ClientSettings(pace="lockstep")
 WRITER, READER = "writer-token-0123456789", "reader-token-0123456789"
@@ -82,15 +83,11 @@ def test_content_placed_before_the_fix_reaches_other_clients_if_the_token_allows
                 first = session.track(frames[0].grey(), 0.0)
                 session.annotate(Annotation("label", first.pose.translation, token[:6]), first)
                 assert first.state is not State.GLOBAL and len(session.annotations(first)) == 1
-                times_s = iter(np.arange(1, 1000) / 30)
-                if token == WRITER:
-                    eventually(
-                        lambda: (
-                            session.track(frames[0].grey(), next(times_s)) and AnnotationFile(own_map).read()
-                        )
-                    )  # noqa: B023
-                else:
-                    eventually(lambda: session.track(frames[0].grey(), next(times_s)) and session.warnings)  # noqa: B023
+                for time_s in np.arange(1, 600) / 30:
+                    session.track(frames[0].grey(), time_s)
+                    if AnnotationFile(own_map).read() if token == WRITER else session.warnings:
+                        break
+                    time.sleep(0.03)
     assert "'annotate' right" in session.warnings[0]
     (shared,) = session.map.annotations
     assert shared.text == "writer" and np.allclose(shared.vertices, truth.positions[0], atol=0.01)

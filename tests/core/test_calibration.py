@@ -6,13 +6,22 @@ from slam_core.readers.calibration import Calibration, read_calibration, write_c
 
 PINHOLE = (500.0, 501.0, 319.5, 239.5)
 FILES = {
-    "ros": "image_width: 640\nimage_height: 480\ncamera_matrix:\n  data: [500, 0, 319.5, 0, 501, 239.5, 0, 0, 1]\ndistortion_model: plumb_bob\n",
-    "kalibr": "cam0:\n  intrinsics: [500, 501, 319.5, 239.5]\n  resolution: [640, 480]\n  distortion_model: radtan\n",
+    "ros": (
+        "image_width: 640\nimage_height: 480\ncamera_matrix:\n  data: "
+        "[500, 0, 319.5, 0, 501, 239.5, 0, 0, 1]\ndistortion_model: plumb_bob\n"
+    ),
+    "kalibr": (
+        "cam0:\n  intrinsics: [500, 501, 319.5, 239.5]\n  resolution: "
+        "[640, 480]\n  distortion_model: radtan\n"
+    ),
     "orb-slam": "%YAML:1.0\nCamera.fx: 500\nCamera.fy: 501\nCamera.cx: 319.5\nCamera.cy: 239.5\n",
     "kitti": "P0: 500 0 319.5 0 0 501 239.5 0 0 0 1 0\n",
     "colmap": "# cameras\n1 PINHOLE 640 480 500 501 320 240\n",
     "matrix": "500, 0, 319.5\n0, 501, 239.5\n0, 0, 1\n",
-    "xml": "<opencv_storage><camera_matrix><data>500 0 319.5 0 501 239.5 0 0 1</data></camera_matrix></opencv_storage>",
+    "xml": (
+        "<opencv_storage><camera_matrix><data>500 0 319.5 0 501 239.5 0 0 "
+        "1</data></camera_matrix></opencv_storage>"
+    ),
     "json": '{"K": [[500, 0, 319.5], [0, 501, 239.5], [0, 0, 1]]}',
 }
 

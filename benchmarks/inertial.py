@@ -1,0 +1,171 @@
+"""The visual-inertial filter and the offline reference, on euroc-mh05 and in the kitchen."""
+
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.harness import Column, anchorslam, build_map, map_of, run_parts, score, table, track
+from loc_server.search.locator import Locator
+from slam_client.inertial import engine
+from slam_client.mapping.mapper import Mapper
+from slam_client.settings import ClientSettings
+from slam_core.inertial.logs import load_imu
+from slam_core.maps.store import MapStore
+from slam_core.progress import SILENT
+from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.sources import open_recording
+from slam_core.trajectory import Trajectory
+from slam_core.wire.channels import Server
+from slam_lab.evaluation import Alignment, evaluate
+from slam_lab.reference.evidence import gather
+from slam_lab.reference.falsifying import with_false_fixes
+from slam_lab.reference.solve import solve
+from slam_lab.scenes.altering import altered
+from slam_lab.servers import serving
+from slam_lab.tracking.feeds import FeedOptions
+from slam_lab.tracking.job import TrackJob
+
+_COLUMNS: dict[str, Column] = {
+    "with a pose (%)": ("live_coverage", 100, 1),
+    "live RMSE (cm)": ("live_rmse_m", 100, 1),
+    "live median (cm)": ("live_median_m", 100, 1),
+    "jitter (mm)": ("live_jitter_m", 1000, 1),
+}
+_DEPTH_RIG = (
+    "translation: [-0.0255, 0.0001, 0.0019]\nquaternion: [0.0041, -0.0039, -0.0014, 1]\nintrinsics: "
+    "[585, 585, 320, 240]\n"
+)
+
+
+def flight(data: Path, folder: Path, **changes: Any) -> Path:
+    if not folder.exists():
+        altered(data / "euroc-mh05", folder, **changes)
+        for sensor in ("imu0/data.csv", "imu0/sensor.yaml", "cam0/sensor.yaml"):
+            (folder / "mav0" / sensor).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(data / "euroc-mh05/mav0" / sensor, folder / "mav0" / sensor)
+    return folder
+
+
+def split_flight(data: Path, work: Path) -> tuple[Path, Path]:
+    """A map of every tenth frame, and the other frames."""
+    if not (folder := work / "tenth-map").exists():
+        build_map(flight(data, work / "tenth", order=range(0, 585, 10)), folder)
+    return folder, flight(data, work / "other-frames", order=[n for n in range(585) if n % 10])
+
+
+def odometry(data: Path, work: Path) -> None:
+    dark = flight(data, work / "dark-second", alter=lambda n, image: image * (not 400 <= n < 420))
+    rows = {}
+    for name, sequence in (("euroc-mh05", data / "euroc-mh05"), ("with a black second", dark)):
+        figures = track(sequence, work / "run", "rigid", "--imu", "--pace", "lockstep")
+        rows[name] = figures | score(work / "run/live.txt", sequence, "similarity", "free")
+    columns = _COLUMNS | {
+        "scale": ("free_scale", 1, 3),
+        "CPU a frame of 50 ms (ms)": ("cpu_ms_per_frame", 1, 1),
+    }
+    table("With the IMU and no server, rigid alignment", rows, columns)
+
+
+@contextmanager
+def timing(owner: object, name: str) -> Iterator[list[float]]:
+    """Collects the processor time of each call of a function, in milliseconds."""
+    function: Callable[..., object] = getattr(owner, name)
+    times_ms = []
+
+    def timed(*arguments: object) -> object:
+        started_s, result = time.thread_time(), function(*arguments)
+        times_ms.append(1000 * (time.thread_time() - started_s))
+        return result
+
+    with mock.patch.object(owner, name, timed):
+        yield times_ms
+
+
+def fusion(data: Path, work: Path) -> None:
+    """An update is the filter's with one answer, or one local bundle adjustment with its anchors."""
+    (folder, query), rows = split_flight(data, work), {}
+    with serving(folder) as server:
+        for name, imu, update in (
+            ("filter", True, (engine, "update_with_anchors")),
+            ("bundle adjustment", False, (Mapper, "_optimize")),
+        ):
+            feed = FeedOptions(imu=imu).choose(str(query), recording := open_recording(query), True, SILENT)
+            with timing(*update) as times_ms:
+                TrackJob(recording, Server(server.address), ClientSettings(pace="lockstep"), feed=feed).run(
+                    work / "run"
+                )
+            rows[f"{name}, lockstep"] = score(work / "run/live.txt", query, "none", "live") | {
+                "ms": np.median(times_ms)
+            }
+        rows["filter, real time over 3g"] = track(
+            query, work / "run", "none", "--imu", "--server", server.address, "--network", "3g"
+        )
+    table("In a map of every tenth frame, no alignment", rows, _COLUMNS | {"update (ms)": ("ms", 1, 1)})
+
+
+def reference(data: Path, work: Path) -> None:
+    (folder, query), rows = split_flight(data, work), {}
+    recording, truth = open_recording(query), read_trajectory(query / "groundtruth.txt")
+    evidence, imu = (
+        gather(recording, Locator(folder), SILENT),
+        load_imu(str(query), recording, None, [], SILENT),
+    )
+    shuffled = np.random.default_rng(0).permutation(list(evidence.matches)).tolist()
+    for share in (1.0, 0.6, 0.4, 0.2, 0.0):
+        kept = replace(
+            evidence,
+            matches={k: evidence.matches[k] for k in sorted(shuffled[: round(share * len(shuffled))])},
+        )
+        alignment: Alignment = "none" if share else "rigid"
+        rows[f"euroc-mh05, {share:.0%} of the matches"] = evaluate(
+            solve(kept, imu).trajectory, truth, alignment
+        ).figures()
+    rows["euroc-mh05, 10% false fixes"] = evaluate(
+        solve(with_false_fixes(evidence, 0.1), imu).trajectory, truth
+    ).figures()
+    anchorslam(
+        "refine", data / "kitchen-a", "--map", map_of(data / "kitchen-b", work), "--out", work / "refined"
+    )
+    refined = read_trajectory(work / "refined/final.txt")
+    rows["kitchen-a in kitchen-b"] = evaluate(
+        refined, read_trajectory(data / "kitchen-a/groundtruth.txt")
+    ).figures()
+    table(
+        "`refine`. With no matches the alignment is rigid, and else there is none",
+        rows,
+        {"with a pose (%)": ("coverage", 100, 1), "RMSE (cm)": ("rmse_m", 100, 2)},
+    )
+
+
+def scans(data: Path, work: Path) -> None:
+    sequence, out = data / "kitchen-a", work / "scanned-map"
+    (work / "scans.yaml").write_text(_DEPTH_RIG)
+    anchorslam(
+        "map",
+        "build",
+        sequence,
+        "--scans",
+        sequence / "depth.txt",
+        "--scan-calibration",
+        work / "scans.yaml",
+        "--out",
+        out,
+    )
+    views = Trajectory.of((view.time_s, view.world_from_camera) for view in MapStore(out).views())
+    row = evaluate(views, read_trajectory(sequence / "groundtruth.txt"), "similarity").figures()
+    table(
+        "A map from depth images and no poses",
+        {"kitchen-a": row},
+        {"scale": ("scale", 1, 3), "RMSE of the views (cm)": ("rmse_m", 100, 2)},
+    )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"odometry": odometry, "fusion": fusion, "reference": reference, "scans": scans})

@@ -1,0 +1,155 @@
+"""kitchen-b in the map of kitchen-a over slow links, through a crash of the server, and under load."""
+
+import json
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import grpc
+import numpy as np
+import psutil
+
+from benchmarks.harness import Figures, anchorslam, map_of, run_parts, table
+from slam_client.session import Estimate, Session, State
+from slam_client.settings import ClientSettings
+from slam_core.recordings.recording import Frame
+from slam_core.recordings.sources import open_recording
+from slam_core.threads import core_count
+from slam_core.wire import encode
+from slam_core.wire.channels import Server
+from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
+from slam_core.wire.messages import KeyframeRequest
+from slam_lab.network.script import read_script
+from slam_lab.servers import serving
+from slam_lab.tracking.job import TrackJob
+
+_LOAD_S = 15
+
+
+def links(data: Path, work: Path) -> None:
+    folder, out = map_of(data / "kitchen-a", work), work / "experiment"
+    anchorslam(
+        "experiment", data / "kitchen-b", "--map", folder, "--networks", "wifi,3g,edge,flaky", "--out", out
+    )
+    columns = {
+        "first global pose (s)": ("first_global_pose_s", 1, 2),
+        "round trip (ms)": ("round_trip_ms", 1, 0),
+        "±": ("round_trip_ms_sd", 1, 0),
+        "request (kB)": ("bytes_per_request", 0.001, 1),
+        "within 5 cm, 5° (%)": ("within_5cm_5deg", 100, 1),
+        "tracking, median (ms)": ("track_ms_median", 1, 1),
+    }
+    table(
+        "Over shaped links",
+        {row["network"]: row for row in json.loads((out / "results.json").read_text())["runs"]},
+        columns,
+    )
+
+
+class FixClock:
+    """When each answer with a fix reached the tracker."""
+
+    def __init__(self) -> None:
+        self.times_s: list[float] = []
+
+    def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
+        fixes = sum(exchange.inliers > 0 for exchange in session.exchanges)
+        self.times_s += [time.time()] * (fixes - len(self.times_s))
+
+
+def crash(data: Path, work: Path) -> None:
+    folder = map_of(data / "kitchen-a", work)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    job = TrackJob(
+        open_recording(data / "kitchen-b"), Server(address), ClientSettings(), watchers=[fixes := FixClock()]
+    )
+    with ThreadPoolExecutor() as pool:
+
+        def kill_and_restart() -> float:
+            time.sleep(6)
+            first.process.kill()
+            time.sleep(3)
+            with serving(folder, listen=address):
+                restarted_s = time.time()
+                time.sleep(12)
+            return restarted_s
+
+        with serving(folder, listen=address) as first:
+            restart = pool.submit(kill_and_restart)
+            outcome = job.run(work / "run")
+    states = [frame.state is State.GLOBAL for frame in outcome.frames]
+    answers_s = np.array(fixes.times_s) - restart.result()
+    row = {"lost": states[states.index(True) :].count(False), "back": answers_s[answers_s > 0].min()}
+    columns = {
+        "frames that lose the global pose": ("lost", 1.0, 0),
+        "anchors again, after it listens (s)": ("back", 1.0, 2),
+    }
+    table("The server is killed, and started again 3 s later", {"": row}, columns)
+
+
+def load(data: Path, work: Path) -> None:
+    script, rows = work / "load/keyframes.zip", dict[str, Figures]()
+    with serving(map_of(data / "kitchen-a", work)) as server:
+        process = psutil.Process(server.process.pid)
+        for name, clients, flags in (
+            ("32", 32, ()),
+            ("32, ignoring the pacing", 32, ("--ignore-pacing",)),
+            ("128", 128, ()),
+            ("4, afterwards", 4, ()),
+        ):
+            source = script if script.exists() else data / "kitchen-b"
+            anchorslam(
+                "load",
+                source,
+                "--server",
+                server.address,
+                "--clients",
+                clients,
+                "--duration",
+                _LOAD_S,
+                "--out",
+                script.parent,
+                *flags,
+            )
+            row = json.loads((script.parent / "summary.json").read_text())
+            busy = row["keyframes_per_s"] * row["server_cpu_ms_mean"] / 1000 / core_count()
+            rows[name] = row | {"busy": busy, "memory": process.memory_info().rss}
+        before = _come_and_go(server.address, script, 200, process)
+        after = _come_and_go(server.address, script, 1000, process)
+    columns = {
+        "localized sessions": ("clients_localized", 1, 0),
+        "keyframes/s": ("keyframes_per_s", 1, 1),
+        "of cores ÷ CPU time (%)": ("busy", 100, 0),
+        "CPU (ms)": ("server_cpu_ms_mean", 1, 0),
+        "p50 (ms)": ("latency_ms_p50", 1, 0),
+        "p95 (ms)": ("latency_ms_p95", 1, 0),
+        "refused": ("refused", 1, 0),
+        "errors": ("errors", 1, 0),
+        "memory (MB)": ("memory", 1e-6, 0),
+    }
+    table(f"Sessions at once, for {_LOAD_S} s", rows, columns)
+    print(
+        f"\nThe server holds {before / 1e6:.0f} MB before 1,000 further sessions, "
+        f"and {after / 1e6:.0f} MB after them."
+    )
+
+
+def _come_and_go(address: str, script: Path, sessions: int, server: psutil.Process) -> int:
+    """Each session sends one keyframe. Returns the server's memory afterwards."""
+    cue = read_script(script)[0]
+    request = encode.keyframe_request(KeyframeRequest(0, 0, 0, cue.image, {0: cue.local_from_camera}), "")
+
+    def session(number: int) -> None:
+        with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+            (answer,) = LocalizationStub(channel).Track(iter([request]))
+            assert answer.fix.inliers
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(session, range(sessions)))
+    return int(server.memory_info().rss)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"links": links, "crash": crash, "load": load})

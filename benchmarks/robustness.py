@@ -1,0 +1,195 @@
+"""kitchen-b in the map of kitchen-a, when the video, the map or the calibration is worse."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import cv2
+import numpy as np
+import psutil
+
+from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, map_of, run_parts, score, table, track
+from map_builder.build import MapBuilder
+from map_builder.placing.grounding import Grounded
+from slam_client.session import Estimate, Session
+from slam_client.settings import ClientSettings
+from slam_core.annotations import AnnotationFile
+from slam_core.arrays import Image
+from slam_core.maps.store import MapStore
+from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.recording import Frame
+from slam_core.recordings.sources import open_recording
+from slam_core.wire.channels import Server
+from slam_lab.scenes.altering import altered, as_phone_video, drifting
+from slam_lab.servers import serving
+from slam_lab.tracking.job import TrackJob
+
+_BLACK = range(200, 230)
+_TABLE_DEPTH_M = 1.8
+_POSTER = "000000.jpg:452,58"
+
+
+def harder(data: Path, work: Path) -> None:
+    query, rng = data / "kitchen-b", np.random.default_rng(0)
+
+    def noisy(number: int, image: Image) -> Image:
+        return np.asarray(
+            np.clip(image + 12 * rng.standard_normal(image.shape, np.float32), 0, 255), np.uint8
+        )
+
+    copies: dict[str, Callable[[Path], Path]] = {
+        "30 frames black": partial(altered, query, alter=lambda n, image: image * (n not in _BLACK)),
+        "a quarter as bright": partial(altered, query, alter=lambda n, image: image // 4),
+        "noise of 12 grey levels": partial(altered, query, alter=noisy),
+        "half resolution": partial(
+            altered, query, alter=lambda n, image: cv2.resize(image, (320, 240), interpolation=cv2.INTER_AREA)
+        ),
+        "half the frame rate": partial(altered, query, order=range(0, 500, 2)),
+        "backwards": partial(altered, query, order=range(499, -1, -1), retime=True),
+    }
+    rows = {}
+    with serving(map_of(data / "kitchen-a", work)) as server:
+        for number, (name, make) in enumerate(copies.items()):
+            copy = folder if (folder := work / f"harder-{number}").exists() else make(folder)
+            rows[name] = track(copy, work / f"run-{number}", "none", "--server", server.address)
+    table("Harder video", rows, GLOBAL_COLUMNS)
+    picture_s, posed_s = (
+        read_trajectory(query / "groundtruth.txt").times_s[_BLACK.stop],
+        read_trajectory(work / "run-0/live.txt").times_s,
+    )
+    print(
+        "\nAfter the black frames, the global pose is back "
+        f"{posed_s[posed_s > picture_s - 0.01][0] - picture_s:.2f} s after the picture."
+    )
+
+
+def inputs(data: Path, work: Path) -> None:
+    query, video, odometry = data / "kitchen-b", work / "phone.mp4", work / "odometry.txt"
+    truth = read_trajectory(query / "groundtruth.txt")
+    drifting(truth).write(odometry)
+    if not video.exists():
+        as_phone_video(query, video)
+    with serving(map_of(data / "kitchen-a", work)) as server:
+        run = partial(track, query, work / "run", "none", "--server", server.address)
+        rows = {
+            "anchors off": run("--no-anchors"),
+            "rotated MP4 of variable rate": run("--camera", query / "camera.yaml", source=video),
+            "the same with no calibration": run(source=video),
+            "odometry that drifts 3% and 1° a metre": run("--odometry", odometry),
+        }
+    table("Other inputs. The MP4 lacks every seventh frame", rows, GLOBAL_COLUMNS)
+
+
+def maps(data: Path, work: Path) -> None:
+    """The table is what lies nearer than 1.8 m to the cameras that saw it."""
+    query, mapped, full = data / "kitchen-b", data / "kitchen-a", MapStore(map_of(data / "kitchen-a", work))
+    if not (partial_map := work / "partial-map").exists():
+        survey, builder = full.survey(), MapBuilder(partial_map)
+        seen = survey.observations
+        ranges = np.linalg.norm(survey.points[seen.points] - survey.poses[1][seen.views], axis=1)
+        far = np.bincount(seen.points, ranges) > _TABLE_DEPTH_M * np.bincount(seen.points)
+        shots = builder.shoot(open_recording(mapped), read_trajectory(mapped / "groundtruth.txt"))
+        builder.write(Grounded(survey.with_points(far), full.manifest.frame), shots)
+    if not (free_map := work / "sfm-map").exists():
+        anchorslam("map", "build", mapped, "--out", free_map)
+    name = (
+        f"without the table ({MapStore(partial_map).manifest.points / full.manifest.points:.0%} of "
+        "the points)"
+    )
+    with serving(partial_map) as server:
+        rows = {name: track(query, work / "run", "none", "--server", server.address)}
+    anchorslam("localize", query, "--map", partial_map, "--out", work / "alone.txt")
+    rows["the same, `localize`"] = score(work / "alone.txt", query, "none", "live")
+    with serving(free_map) as server:
+        rows["built with no poses, aligned"] = track(
+            query, work / "run", "similarity", "--server", server.address
+        )
+    table("Other maps", rows, GLOBAL_COLUMNS)
+
+
+def overlay(data: Path, work: Path) -> None:
+    """Where a quad is drawn, and what showing it costs the tracker."""
+    query, folder = data / "kitchen-b", map_of(data / "kitchen-a", work)
+    if not AnnotationFile(folder).read():
+        anchorslam("annotate", folder, "--pixel", _POSTER, "--quad", "0.3,0.4")
+    with serving(folder) as server:
+        run = partial(track, query, work / "run", "none", "--server", server.address)
+        rows = {
+            "--save-view": run("--save-view", work / "view.rrd"),
+            "--overlay": run("--overlay", work / "overlay.mp4"),
+            "plain": run(),
+        }
+    columns = {
+        "tracking, median (ms)": ("track_ms_median", 1.0, 1),
+        "dropped frames": ("frames_dropped", 1.0, 0),
+    }
+    table("Showing a session", rows, columns)
+    corners, camera = AnnotationFile(folder).read()[0].vertices, next(iter(open_recording(query))).camera
+    live, truth, misses = (
+        read_trajectory(work / "run/live.txt"),
+        read_trajectory(query / "groundtruth.txt"),
+        [],
+    )
+    for row, time_s in enumerate(live.times_s):
+        poses = live.pose(row), truth.pose(int(np.abs(truth.times_s - time_s).argmin()))
+        ours, true = (pose.inverse().apply(corners) for pose in poses)
+        drawn, right = (camera.pixels(points[:, :2] / points[:, 2:]) for points in (ours, true))
+        seen = (true[:, 2] > 0) & ((right > 0) & (right < (camera.width, camera.height))).all(axis=1)
+        misses += np.linalg.norm(drawn - right, axis=1)[seen].tolist()
+    print(
+        f"\nThe quad's corners are a median of {np.median(misses):.2f} px from where the reference pose "
+        "puts them."
+    )
+
+
+class PeakMemory:
+    """Of this process and the mapper's, every few seconds."""
+
+    def __init__(self) -> None:
+        self.samples: list[tuple[float, int]] = []
+
+    def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
+        if not self.samples or frame.time_s > self.samples[-1][0] + 5:
+            ours = psutil.Process()
+            family = [ours, *(child for child in ours.children() if "serve" not in child.cmdline())]
+            self.samples.append((frame.time_s, sum(process.memory_info().rss for process in family)))
+
+
+def long_session(data: Path, work: Path) -> None:
+    """kitchen-b there and back five times."""
+    order = [*range(500), *range(499, -1, -1)] * 5
+    if not (copy := work / "long").exists():
+        altered(data / "kitchen-b", copy, order=order, retime=True)
+    with serving(map_of(data / "kitchen-a", work)) as server:
+        job = TrackJob(
+            open_recording(copy), Server(server.address), ClientSettings(), watchers=[memory := PeakMemory()]
+        )
+        outcome = job.run(work / "run")
+    rows: dict[str, Figures] = {}
+    for start in (0, 2000, 4000):
+        first_s, last_s = start / 30, (start + 1000) / 30
+        asked = [exchange for exchange in outcome.exchanges if first_s <= exchange.time_s < last_s]
+        rows[f"frames {start:,} to {start + 1000:,}"] = score(
+            work / "run/live.txt", copy, "none", "live", slice(start, start + 1000)
+        ) | {
+            "track": np.median(
+                [frame.track_ms for frame in outcome.frames if first_s <= frame.time_s < last_s]
+            ),
+            "bytes": np.median([exchange.bytes_sent for exchange in asked]),
+            "server": np.median([exchange.server_cpu_ms for exchange in asked]),
+            "memory": max(size for time_s, size in memory.samples if time_s < last_s),
+        }
+    columns = {
+        "live median (cm)": ("live_median_m", 100, 2),
+        "tracking (ms)": ("track", 1, 1),
+        "request (kB)": ("bytes", 0.001, 1),
+        "server CPU (ms)": ("server", 1, 0),
+        "memory (MB)": ("memory", 1e-6, 0),
+    }
+    table("A long session", rows, columns)
+
+
+if __name__ == "__main__":
+    run_parts(
+        __doc__, {"harder": harder, "inputs": inputs, "maps": maps, "overlay": overlay, "long": long_session}
+    )
