@@ -30,7 +30,7 @@ class Projection:
 
     def to_wgs84(self, projected: Floats) -> Floats:
         """Rows of latitude, longitude and height in metres."""
-        if (np.abs(projected[:, :2]) <= 180).all() and not self._in_area(self._convert(projected)):
+        if (np.abs(projected[:, :2]) <= 180).all() and self._crs.area_of_use:
             raise InputError(
                 f"the coordinates look like degrees or local metres, not {self._name}: "
                 "leave --crs out, or correct it"
@@ -39,8 +39,8 @@ class Projection:
             swapped = self._in_area(self._convert(projected[:, [1, 0, 2]]))
             remedy = "they seem swapped, so put the easting first" if swapped else "check the zone"
             raise InputError(
-                f"({projected[0, 0]:.0f}, "
-                f"{projected[0, 1]:.0f}) is outside the area of {self._name}: {remedy}"
+                f"({projected[0, 0]:.0f}, {projected[0, 1]:.0f}) is outside the area of {self._name}: "
+                f"{remedy}"
             )
         return positions
 

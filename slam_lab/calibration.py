@@ -71,7 +71,7 @@ def calibrate(recording: Recording, board: tuple[int, int], fisheye: bool, progr
 
 def _corners(frame: Frame, board: tuple[int, int]) -> Floats | None:
     try:
-        found, corners = cv2.findChessboardCornersSB(frame.grey(), board)
+        found, corners = cv2.findChessboardCornersSB(frame.grey(), board, flags=cv2.CALIB_CB_ACCURACY)
     except UnreadableFrameError:
         return None
     return corners.reshape(-1, 2) if found else None

@@ -99,6 +99,9 @@ class Attempt:
         yield search.filtered(pairs := search.neighbours())
         if self.settings.second_stage:
             yield search.rematched(pairs)
+        if self.where.vertical or self.where.position is not None:  # They may have ruled out the truth.
+            unaided = replace(search, where=replace(self.where, vertical=None, position=None))
+            yield unaided.filtered(unaided.neighbours())
 
     def _pose(self, matches: Matches) -> tuple[PoseFit | None, int]:
         """The pose, and how many distinct features and points agree. P3P follows if gravity misleads."""

@@ -14,7 +14,7 @@ from loc_server.search.attempt import Attempt, Located
 from loc_server.search.place_filter import PlaceModel
 from loc_server.search.plan import Whereabouts, prompted_plan, suggested_plan
 from loc_server.settings import SearchSettings
-from slam_core.arrays import Image
+from slam_core.arrays import Floats, Image
 from slam_core.features.sift import extract
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
@@ -22,7 +22,7 @@ from slam_core.maps.places import Places
 from slam_core.recordings.recording import to_grey
 from slam_core.stopwatch import Stopwatch
 from slam_core.wire.jpeg import decompress
-from slam_core.wire.messages import CoarsePosition, Jpeg, Prior, Timings
+from slam_core.wire.messages import CoarsePosition, Fix, Jpeg, Prior, Timings
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
 _SUGGESTED_VIEWS = 20
@@ -135,32 +135,41 @@ class Locator:
         self, attempt: Attempt, keys: list[SliceKey], hint: CoarsePosition | None
     ) -> Located | None:
         """With nothing else to vouch for it, a fix must explain the whole image, and have no rival."""
-        fixes, failed = [], None
+        candidates, failed = list[_Candidate](), None
         attempt = replace(attempt, where=replace(attempt.where, position=None))
         for points in map(self.atlas.slice, keys):
-            if not (located := attempt.anywhere(points)).fix:
-                failed = failed or located
-            elif attempt.explained_share(points, located) >= _MIN_EXPLAINED:
-                fixes.append((located.fix, located))
+            if (located := attempt.anywhere(points)).fix:
+                candidates.append(_Candidate(located, located.fix, attempt.explained_share(points, located)))
             else:
-                failed = Located(
-                    reason="only part of the image matches the map, which may be a look-alike place"
-                )
+                failed = failed or located
+        if not candidates:
+            return failed
         if hint and hint.sigma_m < _SURE_HINT_M:
             reach_m = _HINT_SIGMAS * max(hint.sigma_m, _SURE_HINT_M / 2)
-            fixes = [
-                pair
-                for pair in fixes
-                if np.linalg.norm(pair[0].world_from_camera.translation - hint.position) < reach_m
-            ] or fixes
-        if not fixes:
-            return failed
-        best, located = max(fixes, key=lambda pair: pair[0].inliers)
-        for rival, _ in fixes:
-            apart = np.linalg.norm(rival.world_from_camera.translation - best.world_from_camera.translation)
-            if (
-                apart > _SAME_PLACE_SIGMAS * (best.position_sigma + rival.position_sigma)
-                and _CLEAR_LEAD * rival.inliers > best.inliers
-            ):
-                return Located(reason="the image is ambiguous: it matches several places equally")
-        return located
+            candidates = [c for c in candidates if c.distance_to(hint.position) < reach_m] or candidates
+        if not (whole := [c for c in candidates if c.explained >= _MIN_EXPLAINED]):
+            return Located(reason="only part of the image matches the map, which may be a look-alike place")
+        best = max(whole, key=lambda candidate: candidate.support)
+        if any(candidate.rivals(best) for candidate in candidates):
+            return Located(reason="the image is ambiguous: it matches several places equally")
+        return best.located
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    located: Located
+    fix: Fix
+    explained: float
+
+    @property
+    def support(self) -> float:
+        return self.fix.inliers * self.explained
+
+    def distance_to(self, position: Floats) -> float:
+        return float(np.linalg.norm(self.fix.world_from_camera.translation - position))
+
+    def rivals(self, best: _Candidate) -> bool:
+        """It is elsewhere, and nearly as well supported."""
+        same_place = _SAME_PLACE_SIGMAS * (best.fix.position_sigma + self.fix.position_sigma)
+        elsewhere = self.distance_to(best.fix.world_from_camera.translation) > same_place
+        return elsewhere and _CLEAR_LEAD * self.support > best.support

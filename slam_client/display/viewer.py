@@ -45,6 +45,7 @@ class Viewer:
         except ImportError:
             raise MissingExtraError("viewer", "The viewer") from None
         self.rr: Any = rerun
+        self._content: set[str] = set()
         self.stream = self.rr.RecordingStream("anchorslam")
         sinks = [self.rr.FileSink(str(make_folder(file.parent) / file.name))] if file else []
         self.stream.set_sinks(*sinks, *([self.rr.GrpcSink(_open_window())] if window else []))
@@ -83,7 +84,10 @@ class Viewer:
         )
 
     def annotations(self, annotations: list[Annotation], static: bool = False) -> None:
-        self.stream.log("world/content", self.rr.Clear(recursive=True))
+        for gone in self._content - {item.id for item in annotations}:
+            for path in (f"world/content/{gone}", f"world/content/{gone}/label"):
+                self.stream.log(path, self.rr.Clear(recursive=False))
+        self._content = {item.id for item in annotations}
         for item in annotations:
             name, colour = f"content/{item.id}", list(item.colour.to_bytes(3, "big"))
             centre = self.shown_from_world.apply(item.vertices.mean(axis=0))

@@ -80,7 +80,9 @@ class Anchoring:
         anchored = siblings[np.isin(siblings, list(local_map.anchors)) & (siblings < claim.keyframe_id)]
         held = local_map.state(keyframe).world_from_local
         if held and len(anchored) and anchored[-1] < claim.keyframe_id - _RECENT_KEYFRAMES:
-            absorb_drift(local_map, claim.keyframe_id, held.inverse() @ proposed, anchored)
+            absorb_drift(
+                local_map, claim.keyframe_id, held.inverse() @ proposed, siblings[siblings <= anchored[-1]]
+            )
         else:  # There was no time to drift, so the old anchors were wrong, or the map was replaced.
             for number in siblings.tolist():
                 local_map.anchors.pop(number, None)

@@ -84,7 +84,7 @@ def test_a_contradiction_counts_only_once_confirmed(walked):
 def test_drift_and_scale_drift_are_absorbed_when_anchors_return(walked):
     mapper, truth = copy.deepcopy(walked)
     right, ids = fitted(mapper, truth)[0], mapper.map.keyframes.ids.tolist()
-    start, returning = answer(mapper, ids[1], right), [answer(mapper, number, right) for number in ids[-2:]]
+    start, returning = answer(mapper, ids[2], right), [answer(mapper, number, right) for number in ids[-2:]]
     absorb_drift(mapper.map, ids[-2], DRIFT, np.array(ids[:3]))
     mapper.absorb(*start)
     assert distance(in_world(mapper, ids[-1]), truth[ids[-1]]) > 0.1

@@ -117,7 +117,10 @@ def covered(rows):
 
 def test_after_a_covered_lens_the_old_local_map_is_found_again(film):
     path = walk(
-        [(x, -1, 1.5, heading, -10) for x, heading in ((-1, -15), (-0.4, -10), (0, 0), (0, 25), (0.3, 20))],
+        [
+            (x, x * x / 4 - 1, 1.5, heading, -10)
+            for x, heading in ((-1, -15), (-0.4, -10), (0, 0), (0, 25), (0.3, 20))
+        ],
         100,
     )
     estimates = run(film, path, alter=covered(range(55, 75)))

@@ -7,13 +7,16 @@ from onnx import helper
 
 from loc_server.match_cache import WINDOW, MatchCache
 from loc_server.registration import register
+from loc_server.search.candidates import CandidateSearch
 from loc_server.search.locator import Locator
 from loc_server.search.matching import Matches
+from loc_server.search.plan import Whereabouts, prompted_plan
 from loc_server.search.voting import vote
 from loc_server.session import SessionLocalizer
 from loc_server.settings import SearchSettings
 from map_builder.compression.landmarks import select_greedy, select_optimal
 from map_builder.compression.summary import summarize
+from slam_core.features.sift import extract
 from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Similarity
@@ -91,15 +94,23 @@ def test_the_filters_keep_the_true_pose(small_map, image, settings):
     )
 
 
-def test_the_second_stage_recovers_from_a_misleading_prior(small_map, image):
+def test_a_misleading_prior_only_costs_time(small_map, image):
     tilted = Prior(up_in_camera=standing([0, 0, 0], 0, -10, 45).rotation[2])
-    found = [
-        Locator(small_map, SearchSettings(second_stage=on, min_inliers=60))
-        .localize(image, CAMERA, tilted)
-        .fix
-        for on in (False, True)
-    ]
-    assert found[0] is None and distance(found[1].world_from_camera, POSE) < 0.015
+    assert distance(Locator(small_map).localize(image, CAMERA, tilted).fix.world_from_camera, POSE) < 0.015
+
+
+def test_the_second_stage_finds_matches_that_the_first_lost(small_map, image):
+    atlas, settings = Locator(small_map).atlas, SearchSettings()
+    where = Whereabouts.of(Prior(), None, atlas.frame)
+    points = atlas.slice(next(prompted_plan(atlas, where, slices=False)))
+    search = CandidateSearch(
+        extract(to_grey(image), CAMERA, settings.sift), points, points.compressed, where, settings
+    )
+    few = search.neighbours()[::3]
+    first, second = (
+        (found.errors(POSE) < 0.01).sum() for found in (search.filtered(few), search.rematched(few))
+    )
+    assert second > 1.5 * first > 0
 
 
 def test_voting_enriches_true_matches():
