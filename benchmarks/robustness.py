@@ -1,4 +1,7 @@
-"""kitchen-b in the map of kitchen-a, when the video, the map or the calibration is worse."""
+"""kitchen-b in the map of kitchen-a, when the video, the map or the calibration is worse.
+
+Runs are in lockstep unless their table says otherwise.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,6 +27,7 @@ from slam_lab.scenes.altering import altered, as_phone_video, drifting
 from slam_lab.servers import serving
 from slam_lab.tracking.job import TrackJob
 
+_LOCKSTEP = ("--pace", "lockstep")
 _BLACK = range(200, 230)
 _TABLE_DEPTH_M = 1.8
 _POSTER = "000000.jpg:452,58"
@@ -51,8 +55,9 @@ def harder(data: Path, work: Path) -> None:
     with serving(map_of(data / "kitchen-a", work)) as server:
         for number, (name, make) in enumerate(copies.items()):
             copy = folder if (folder := work / f"harder-{number}").exists() else make(folder)
-            rows[name] = track(copy, work / f"run-{number}", "none", "--server", server.address)
-    table("Harder video", rows, GLOBAL_COLUMNS)
+            pace = _LOCKSTEP if number else ()
+            rows[name] = track(copy, work / f"run-{number}", "none", "--server", server.address, *pace)
+    table("Harder video. The first is in real time", rows, GLOBAL_COLUMNS)
     picture_s, posed_s = (
         read_trajectory(query / "groundtruth.txt").times_s[_BLACK.stop],
         read_trajectory(work / "run-0/live.txt").times_s,
@@ -70,8 +75,9 @@ def inputs(data: Path, work: Path) -> None:
     if not video.exists():
         as_phone_video(query, video)
     with serving(map_of(data / "kitchen-a", work)) as server:
-        run = partial(track, query, work / "run", "none", "--server", server.address)
+        run = partial(track, query, work / "run", "none", "--server", server.address, *_LOCKSTEP)
         rows = {
+            "as it is": run(),
             "anchors off": run("--no-anchors"),
             "rotated MP4 of variable rate": run("--camera", query / "camera.yaml", source=video),
             "the same with no calibration": run(source=video),
@@ -97,12 +103,12 @@ def maps(data: Path, work: Path) -> None:
         "the points)"
     )
     with serving(partial_map) as server:
-        rows = {name: track(query, work / "run", "none", "--server", server.address)}
+        rows = {name: track(query, work / "run", "none", "--server", server.address, *_LOCKSTEP)}
     anchorslam("localize", query, "--map", partial_map, "--out", work / "alone.txt")
     rows["the same, `localize`"] = score(work / "alone.txt", query, "none", "live")
     with serving(free_map) as server:
         rows["built with no poses, aligned"] = track(
-            query, work / "run", "similarity", "--server", server.address
+            query, work / "run", "similarity", "--server", server.address, *_LOCKSTEP
         )
     table("Other maps", rows, GLOBAL_COLUMNS)
 
@@ -123,7 +129,7 @@ def overlay(data: Path, work: Path) -> None:
         "tracking, median (ms)": ("track_ms_median", 1.0, 1),
         "dropped frames": ("frames_dropped", 1.0, 0),
     }
-    table("Showing a session", rows, columns)
+    table("Showing a session, in real time", rows, columns)
     corners, camera = AnnotationFile(folder).read()[0].vertices, next(iter(open_recording(query))).camera
     live, truth, misses = (
         read_trajectory(work / "run/live.txt"),
@@ -143,16 +149,14 @@ def overlay(data: Path, work: Path) -> None:
 
 
 class PeakMemory:
-    """Of this process and the mapper's, every few seconds."""
+    """Of this process, which in lockstep holds the mapper too."""
 
     def __init__(self) -> None:
         self.samples: list[tuple[float, int]] = []
 
     def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
         if not self.samples or frame.time_s > self.samples[-1][0] + 5:
-            ours = psutil.Process()
-            family = [ours, *(child for child in ours.children() if "serve" not in child.cmdline())]
-            self.samples.append((frame.time_s, sum(process.memory_info().rss for process in family)))
+            self.samples.append((frame.time_s, psutil.Process().memory_info().rss))
 
 
 def long_session(data: Path, work: Path) -> None:
@@ -162,7 +166,10 @@ def long_session(data: Path, work: Path) -> None:
         altered(data / "kitchen-b", copy, order=order, retime=True)
     with serving(map_of(data / "kitchen-a", work)) as server:
         job = TrackJob(
-            open_recording(copy), Server(server.address), ClientSettings(), watchers=[memory := PeakMemory()]
+            open_recording(copy),
+            Server(server.address),
+            ClientSettings(pace="lockstep"),
+            watchers=[memory := PeakMemory()],
         )
         outcome = job.run(work / "run")
     rows: dict[str, Figures] = {}
@@ -172,7 +179,7 @@ def long_session(data: Path, work: Path) -> None:
         rows[f"frames {start:,} to {start + 1000:,}"] = score(
             work / "run/live.txt", copy, "none", "live", slice(start, start + 1000)
         ) | {
-            "track": np.median(
+            "track": np.mean(
                 [frame.track_ms for frame in outcome.frames if first_s <= frame.time_s < last_s]
             ),
             "bytes": np.median([exchange.bytes_sent for exchange in asked]),
@@ -181,7 +188,7 @@ def long_session(data: Path, work: Path) -> None:
         }
     columns = {
         "live median (cm)": ("live_median_m", 100, 2),
-        "tracking (ms)": ("track", 1, 1),
+        "a frame (ms)": ("track", 1, 1),
         "request (kB)": ("bytes", 0.001, 1),
         "server CPU (ms)": ("server", 1, 0),
         "memory (MB)": ("memory", 1e-6, 0),

@@ -22,7 +22,6 @@ from slam_core.wire.messages import Jpeg
 from slam_lab.tracking.pacing import Playback
 
 FORMAT, VERSION = "anchorslam-keyframes", 1
-SUFFIX = ".zip"
 _MAX_BYTES = 2**30
 
 

@@ -1,0 +1,45 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+import anchorslam
+from tests.support import COMMAND, ROOT, cli
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+API = (ROOT / "docs/api.md").read_text()
+
+
+@pytest.mark.parametrize(
+    "example", re.findall(r"```python\n(.*?)```", API, re.S), ids=["tracking", "odometry", "image"]
+)
+def test_the_api_examples_run(example, visit, room_map, server):
+    for written, ours in (
+        ("cache/demo/visit", visit),
+        ("cache/demo/map", room_map),
+        ("127.0.0.1:50051", server),
+    ):
+        example = example.replace(written, str(ours))
+    done = subprocess.run([sys.executable, "-c", example], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0 and "[" in done.stdout, done.stderr
+
+
+def test_the_listed_api_is_the_exported_one():
+    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| `.*? \|", API)))
+    assert sorted(listed) == sorted(set(anchorslam.__all__) - {"__version__"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, heading in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text()):
+        target = page.parent / path
+        assert target.exists(), path
+        titles = re.findall(r"(?m)^#+ (.*)", target.read_text()) if heading else [""]
+        assert heading in [title.lower().replace(" ", "-") for title in titles], heading
+
+
+def test_help_groups_the_commands_and_loads_nothing_heavy():
+    assert all(task in cli("--help") for task in ("Start here", "Prepare a place", "Localize", "Measure"))
+    command = [COMMAND[0], "-X", "importtime", *COMMAND[1:], "--help"]
+    assert "numpy" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
