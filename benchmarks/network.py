@@ -13,6 +13,8 @@ import psutil
 from benchmarks.harness import Figures, anchorslam, map_of, run_parts, table
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
+from slam_core.files import make_folder
+from slam_core.progress import SILENT
 from slam_core.recordings.recording import Frame
 from slam_core.recordings.sources import open_recording
 from slam_core.threads import core_count
@@ -20,11 +22,11 @@ from slam_core.wire import encode
 from slam_core.wire.channels import Server
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_core.wire.messages import KeyframeRequest
-from slam_lab.network.script import read_script
+from slam_lab.network.script import make_script, read_script, write_script
 from slam_lab.servers import serving
 from slam_lab.tracking.job import TrackJob
 
-_LOAD_S = 15
+_LOAD_S = 20
 
 
 def links(data: Path, work: Path) -> None:
@@ -116,8 +118,6 @@ def load(data: Path, work: Path) -> None:
             row = json.loads((script.parent / "summary.json").read_text())
             busy = row["keyframes_per_s"] * row["server_cpu_ms_mean"] / 1000 / core_count()
             rows[name] = row | {"busy": busy, "memory": process.memory_info().rss}
-        before = _come_and_go(server.address, script, 200, process)
-        after = _come_and_go(server.address, script, 1000, process)
     columns = {
         "localized sessions": ("clients_localized", 1, 0),
         "keyframes/s": ("keyframes_per_s", 1, 1),
@@ -130,10 +130,17 @@ def load(data: Path, work: Path) -> None:
         "memory (MB)": ("memory", 1e-6, 0),
     }
     table(f"Sessions at once, for {_LOAD_S} s", rows, columns)
-    print(
-        f"\nThe server holds {before / 1e6:.0f} MB before 1,000 further sessions, "
-        f"and {after / 1e6:.0f} MB after them."
-    )
+
+
+def churn(data: Path, work: Path) -> None:
+    if not (script := work / "load/keyframes.zip").exists():
+        write_script(
+            make_folder(script.parent) / script.name, make_script(open_recording(data / "kitchen-b"), SILENT)
+        )
+    with serving(map_of(data / "kitchen-a", work)) as server:
+        process = psutil.Process(server.process.pid)
+        before, after = (_come_and_go(server.address, script, count, process) / 1e6 for count in (200, 1000))
+    print(f"\nThe server holds {before:.0f} MB after 200 sessions, and {after:.0f} MB after 1,000 more.")
 
 
 def _come_and_go(address: str, script: Path, sessions: int, server: psutil.Process) -> int:
@@ -152,4 +159,4 @@ def _come_and_go(address: str, script: Path, sessions: int, server: psutil.Proce
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"links": links, "crash": crash, "load": load})
+    run_parts(__doc__, {"links": links, "crash": crash, "load": load, "churn": churn})
