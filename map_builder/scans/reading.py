@@ -49,11 +49,11 @@ class ScanSet:
 def read_scans(path: Path, calibration: Path | None, recording: Recording) -> ScanSet:
     """`path` is a list of times and files, or a folder of files that are named like their frames or times."""
     nearby = (folder / name for folder in (path, path.parent) for name in ("scans.yaml", "calib.txt"))
-    calibration = calibration or next(filter(Path.is_file, nearby), None)
-    rig, frames = (
-        read_scan_rig(calibration) if calibration else None,
-        [(frame.name, frame.time_s, frame.camera) for frame in recording],
-    )
+    found = calibration or next(filter(Path.is_file, nearby), None)
+    rig = read_scan_rig(found) if found else None
+    if calibration and rig is None:
+        raise InputError(f"{calibration} does not say how the scanner is mounted: docs/maps.md shows how")
+    frames = [(frame.name, frame.time_s, frame.camera) for frame in recording]
     times_s, scans, files = np.array([time_s for _, time_s, _ in frames]), [], _listed(path, frames)
     if rig is None and any(file.suffix.lower() != ".png" for _, file in files):
         raise InputError(

@@ -18,6 +18,7 @@ from slam_core.arrays import Floats
 from slam_core.errors import InputError, LimitError
 
 MAX_TEXT_BYTES = 256 * 2**20
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|NUM|NULL|DIV/0)!)")
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -198,7 +199,8 @@ def read_table(path: Path) -> TextTable:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip('"\t').startswith(("#", "//", "%"))
+    line = line.lstrip('"\t')
+    return line.startswith(("#", "//", "%")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def _is_value(cell: str) -> bool:

@@ -80,6 +80,8 @@ def read_profile(name: str) -> Profile:
         return Profile(name=path.stem, round_trip_ms=PROFILES["4g"].round_trip_ms, trace=read_trace(path))
     try:
         values = {key.lower(): value for key, value in tomllib.loads(read_text(path, 2**20)).items()}
+        if not values:
+            raise InputError("it is empty")
         if isinstance(values.get("trace"), str):
             values["trace"] = read_trace(path.parent / values["trace"])
         return Profile(**{"name": path.stem, **values})

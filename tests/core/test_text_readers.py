@@ -7,7 +7,7 @@ from slam_core.errors import InputError, LimitError
 from slam_core.readers.attitude import read_attitude
 from slam_core.readers.gps import read_gps
 from slam_core.readers.poses import read_trajectory
-from slam_core.readers.text import read_text
+from slam_core.readers.text import read_table, read_text
 
 START = 1_700_000_000
 POSES = (
@@ -115,3 +115,9 @@ def test_nmea_crosses_midnight_and_drops_bad_checksums(tmp_path):
     track = read_gps(tmp_path / "log")
     assert track.times_s.tolist() == [1609459199, 1609459201]
     assert np.allclose(track.rows[1, :3], [-33.85, -70.5, 530]) and track.heights == "ellipsoid"
+
+
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path):
+    (tmp_path / "log.csv").write_text("time,value\n#REF!,1\n2,3\n4,5\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_table(tmp_path / "log.csv").times_s(0)
