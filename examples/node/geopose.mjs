@@ -3,17 +3,21 @@
 //   npx esbuild geopose.mjs --bundle --platform=node --format=esm --outfile=build/geopose.mjs
 //   node build/geopose.mjs URL PHOTO.jpg WIDTH HEIGHT FOCAL_PX LATITUDE LONGITUDE
 import { readFileSync } from "node:fs";
-import { CAMERAMODEL, CameraParam, GeoPoseRequest, IMAGEFORMAT, ImageOrientation, sendRequest } from "@oarc/gpp-access";
+import * as gpp from "@oarc/gpp-access";
 
 const [url, photo, ...numbers] = process.argv.slice(2);
 const [width, height, focal, latitude, longitude] = numbers.map(Number);
 
-const lens = new CameraParam();
-lens.model = CAMERAMODEL.PINHOLE;
+const lens = new gpp.CameraParam();
+lens.model = gpp.CAMERAMODEL.PINHOLE;
 lens.modelParams = [focal, focal, width / 2, height / 2];
 const picture = readFileSync(photo).toString("base64");
-const request = new GeoPoseRequest(crypto.randomUUID())
-  .addCameraData(IMAGEFORMAT.JPG, [width, height], picture, 0, new ImageOrientation(false, 0), lens)
-  .addLocationData(latitude, longitude, 0, 0, 0, 0, 0);
+const upright = new gpp.ImageOrientation(false, 0);
+const now = Date.now();
+const request = new gpp.GeoPoseRequest(crypto.randomUUID())
+  .addSensor(new gpp.Sensor("camera", gpp.SENSORTYPE.camera))
+  .addSensor(new gpp.Sensor("gps", gpp.SENSORTYPE.geolocation))
+  .addCameraData(gpp.IMAGEFORMAT.JPG, [width, height], picture, 0, upright, lens, now, "camera", new gpp.Privacy())
+  .addGeoLocationData(latitude, longitude, 0, 0, 0, 0, 0, now, "gps", new gpp.Privacy());
 
-console.log(JSON.stringify(await sendRequest(url, JSON.stringify(request))));
+console.log(JSON.stringify(await gpp.sendRequest(url, JSON.stringify(request))));

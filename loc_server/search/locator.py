@@ -15,7 +15,7 @@ from loc_server.search.place_filter import PlaceModel
 from loc_server.search.plan import Whereabouts, prompted_plan, suggested_plan
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Image
-from slam_core.features.sift import extract
+from slam_core.features.sift import SiftSettings, extract
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.places import Places
@@ -25,6 +25,7 @@ from slam_core.wire.jpeg import decompress
 from slam_core.wire.messages import CoarsePosition, Fix, Jpeg, Prior, Timings
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
+_CLOSER_LOOK = SiftSettings(max_pixels=480_000, max_features=3000)
 _SUGGESTED_VIEWS = 20
 _MIN_EXPLAINED = 0.7
 _CLEAR_LEAD = 1.3
@@ -73,25 +74,23 @@ class Locator:
         return PlaceModel(Places(self.atlas.store), self.atlas.frame)
 
     def _timed(self, grey: Image, query: Query, watch: Stopwatch) -> Located:
-        camera, settings = query.image.camera, self.settings
-        features, extract_ms = extract(grey, camera, settings.sift), watch.lap_ms()
+        """A photo that fails gets a closer look. Video does not, as its next keyframe is the cheaper try."""
+        camera, settings, extract_ms, match_ms = query.image.camera, self.settings, 0.0, 0.0
         threshold = settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
-        attempt = Attempt(
-            features,
-            Whereabouts.of(query.prior, query.expected, self.atlas.frame),
-            threshold,
-            query.image.estimate_focal,
-            settings,
-        )
-        if len(features) < settings.min_inliers:
-            located = Located(reason=f"the image has too little texture: {len(features)} features")
-        else:
-            located = self._find(grey, attempt, query)
-        return replace(
-            located,
-            threshold=threshold,
-            timings=Timings(extract_ms=extract_ms, match_ms=watch.lap_ms(), cpu_ms=watch.cpu_ms),
-        )
+        where = Whereabouts.of(query.prior, query.expected, self.atlas.frame)
+        for sift in [settings.sift, _CLOSER_LOOK] if grey.size > _CLOSER_LOOK.max_pixels else [settings.sift]:
+            features = extract(grey, camera, sift)
+            extract_ms += watch.lap_ms()
+            if len(features) < settings.min_inliers:
+                located = Located(reason=f"the image has too little texture: {len(features)} features")
+            else:
+                attempt = Attempt(features, where, threshold, query.image.estimate_focal, settings)
+                located = self._find(grey, attempt, query)
+            match_ms += watch.lap_ms()
+            if located.fix or not self.atlas.cells:
+                break
+        timings = Timings(extract_ms=extract_ms, match_ms=match_ms, cpu_ms=watch.cpu_ms)
+        return replace(located, threshold=threshold, timings=timings)
 
     def _find(self, grey: Image, attempt: Attempt, query: Query) -> Located:
         """Where the prior says first, and only then wherever the image looks to be."""
@@ -134,7 +133,8 @@ class Locator:
     def _among_suggested(
         self, attempt: Attempt, keys: list[SliceKey], hint: CoarsePosition | None
     ) -> Located | None:
-        """With nothing else to vouch for it, a fix must explain the whole image, and have no rival."""
+        """A fix must have no rival. If one may hide in another cell, it must explain the whole image."""
+        needed = _MIN_EXPLAINED if len({key[0] for key in keys}) < len(self.atlas.cells) else 0.0
         candidates, failed = list[_Candidate](), None
         attempt = replace(attempt, where=replace(attempt.where, position=None))
         for points in map(self.atlas.slice, keys):
@@ -147,7 +147,7 @@ class Locator:
         if hint and hint.sigma_m < _SURE_HINT_M:
             reach_m = _HINT_SIGMAS * max(hint.sigma_m, _SURE_HINT_M / 2)
             candidates = [c for c in candidates if c.distance_to(hint.position) < reach_m] or candidates
-        if not (whole := [c for c in candidates if c.explained >= _MIN_EXPLAINED]):
+        if not (whole := [c for c in candidates if c.explained >= needed]):
             return Located(reason="only part of the image matches the map, which may be a look-alike place")
         best = max(whole, key=lambda candidate: candidate.support)
         if any(candidate.rivals(best) for candidate in candidates):
@@ -163,7 +163,7 @@ class _Candidate:
 
     @property
     def support(self) -> float:
-        return self.fix.inliers * self.explained
+        return self.fix.inliers * max(self.explained, 0.01)
 
     def distance_to(self, position: Floats) -> float:
         return float(np.linalg.norm(self.fix.world_from_camera.translation - position))

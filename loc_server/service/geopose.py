@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 from scipy.spatial.transform import Rotation
 
@@ -54,7 +54,10 @@ class _Location(_Model):
 
 class _Readings(_Model):
     camera_readings: list[_CameraReading] = Field(min_length=1)
-    geolocation_readings: list[_Location] | None = None
+    # The protocol's own JavaScript client spells it the second way.
+    geolocation_readings: list[_Location] | None = Field(
+        default=None, validation_alias=AliasChoices("geolocationReadings", "geoLocationReadings")
+    )
 
 
 class GeoPoseRequest(_Model):

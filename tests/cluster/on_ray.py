@@ -12,6 +12,7 @@ from slam_core.maps.store import MapStore
 from slam_lab.servers import serving
 from tests.support import COMMAND, stays_localized_through
 
+RAY = Path(sys.executable).with_name("ray")
 HEAD = "127.0.0.1:6379"
 
 
@@ -28,9 +29,10 @@ def kill_a_busy_replica():
 def main(survey, visit, out):
     assert [name for _, name in socket.if_nameindex()] == ["lo"], "Ray must not reach a network"
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    subprocess.run([RAY, "get-auth-token", "--generate"], check=True, capture_output=True)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         start = [
-            Path(sys.executable).with_name("ray"),
+            RAY,
             "start",
             "--head",
             "--node-ip-address=127.0.0.1",

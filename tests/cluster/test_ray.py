@@ -21,7 +21,7 @@ def test_building_and_serving_on_ray_through_the_death_of_a_replica(survey, visi
     environment |= {
         "HOME": str(tmp_path),
         "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_MODE": "token",
     }
     command = [*UNSHARE, sys.executable, "-m", "tests.cluster.on_ray", survey, visit, tmp_path / "map"]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=300)

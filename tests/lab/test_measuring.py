@@ -104,7 +104,7 @@ def test_a_checkerboard_gives_the_calibration(tmp_path, lens):
         @ Rigid(translation=rng.uniform((-0.3, -0.2, -1.9), (0.3, 0.2, -1.5)))
         for _ in range(14)
     ]
-    video = Film(board, camera).record(tmp_path / "board", Trajectory.of(enumerate(poses)))
+    video = Film(board, camera.resized(960, 720)).record(tmp_path / "board", Trajectory.of(enumerate(poses)))
     (video / "camera.yaml").unlink()
     cli("calibrate", video, "--out", tmp_path / "found.yaml", *["--fisheye"] * (lens == "fisheye"))
     rays = rng.uniform(-0.35, 0.35, (50, 2))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from anchorslam import Locator, open_recording
 from map_builder.exchange.colmap import read_model
 from slam_core.geodesy import GpsFix
 from slam_core.maps.store import MapStore
@@ -16,7 +17,7 @@ from slam_core.readers.calibration import read_calibration
 from slam_core.readers.gps import read_gps
 from slam_core.recordings.photos import Photo
 from slam_lab.servers import serving
-from tests.support import cli, node_examples
+from tests.support import cli, distance, node_examples
 
 
 @pytest.mark.parametrize(
@@ -109,3 +110,12 @@ def test_the_real_geopose_client(street):
     assert np.degrees(np.arctan2(east, north)) == pytest.approx(-17, abs=12), (
         "the street runs north-north-west"
     )
+
+
+def test_photos_localize_with_no_gps_too(street):
+    locator, frames = Locator(street / "map"), list(open_recording(street / "left-out"))
+    for frame in frames[:5]:
+        alone, aided = (
+            locator.localize(frame.grey(), frame.camera, prior).fix for prior in (None, frame.prior)
+        )
+        assert distance(alone.world_from_camera, aided.world_from_camera) < 1
