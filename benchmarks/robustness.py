@@ -30,7 +30,7 @@ from slam_lab.tracking.job import TrackJob
 _LOCKSTEP = ("--pace", "lockstep")
 _BLACK = range(200, 230)
 _TABLE_DEPTH_M = 1.8
-_POSTER = "000000.jpg:452,58"
+_POSTER = "000019.jpg:466,63"
 
 
 def harder(data: Path, work: Path) -> None:

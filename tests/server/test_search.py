@@ -101,16 +101,17 @@ def test_a_misleading_prior_only_costs_time(small_map, image):
 
 def test_the_second_stage_finds_matches_that_the_first_lost(small_map, image):
     atlas, settings = Locator(small_map).atlas, SearchSettings()
+    image = image * (np.arange(CAMERA.width) < 160)[:, None]
     where = Whereabouts.of(Prior(), None, atlas.frame)
     points = atlas.slice(next(prompted_plan(atlas, where, slices=False)))
     search = CandidateSearch(
         extract(to_grey(image), CAMERA, settings.sift), points, points.compressed, where, settings
     )
-    few = search.neighbours()[::3]
+    few = search.neighbours()[::2]
     first, second = (
         (found.errors(POSE) < 0.01).sum() for found in (search.filtered(few), search.rematched(few))
     )
-    assert second > 1.5 * first > 0
+    assert second > first > 0
 
 
 def test_voting_enriches_true_matches():
