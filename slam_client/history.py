@@ -9,13 +9,19 @@ import numpy as np
 
 from slam_client.engine import FinalPose
 from slam_client.exchange import KeyframePoses, LocalMapState, Measurements, Snapshot
+from slam_client.optics import trusted
 from slam_client.tracking.pose_solver import Lines, solve_pose
 from slam_client.tracking.tracker import Step
-from slam_core.arrays import find_sorted
+from slam_core.arrays import Floats, find_sorted
 from slam_core.geometry.transforms import Rigid, Similarity
 
 _RESOLVED_FRAMES = 3000  # Older frames keep only their pose relative to a keyframe.
 _MIN_POINTS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen(Measurements):
+    flows: Floats
 
 
 @dataclass(eq=False, slots=True)
@@ -23,7 +29,7 @@ class _Past:
     time_s: float
     keyframe_id: int
     keyframe_from_camera: Rigid
-    seen: Measurements | None
+    seen: _Seen | None
 
 
 class History:
@@ -38,9 +44,8 @@ class History:
         """The last keyframes of local maps that were forgotten whole."""
 
     def add(self, time_s: float, step: Step) -> None:
-        seen = Measurements(
-            step.seen.ids, step.seen.pixels.astype(np.float32), step.seen.sigmas_px.astype(np.float32)
-        )
+        columns = step.seen.pixels, step.seen.sigmas_px, trusted(step.flows)
+        seen = _Seen(step.seen.ids, *(column.astype(np.float32) for column in columns))
         self._frames.append(_Past(time_s, step.keyframe_id, step.keyframe_from_camera, seen))
         self._detailed.append(self._frames[-1])
         if len(self._detailed) > self._resolved_frames:
@@ -83,14 +88,12 @@ def _final_frames(
     return {number: (local_map, states[local_map], keyframes.frame(number)) for number, local_map in pairs}
 
 
-def _resolved(pose: Rigid, seen: Measurements, final: Snapshot, lines: Lines) -> Rigid:
+def _resolved(pose: Rigid, seen: _Seen, final: Snapshot, lines: Lines) -> Rigid:
     rows, found = find_sorted(final.points.ids, seen.ids)
     if found.sum() < _MIN_POINTS or final.optics is None:
         return pose
     lines, seen = lines[rows[found]], seen[found]
     position_sigma = 0.01 / float(np.median(lines.inverse_depths))
-    rays, sigmas = (
-        final.optics.camera.rays(seen.pixels.astype(float)),
-        seen.sigmas_px.astype(float) / final.optics.camera.focal_px,
-    )
+    rays = final.optics.rays(seen.pixels.astype(float), seen.flows)
+    sigmas = seen.sigmas_px.astype(float) / final.optics.camera.focal_px
     return solve_pose(lines, rays, sigmas, pose, position_sigma, coarse=True).pose

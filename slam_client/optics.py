@@ -10,6 +10,7 @@ from slam_core.arrays import Floats
 from slam_core.geometry.camera import Camera
 
 _LONGEST_READOUT_S = 0.05
+_STEADY_FLOW = 0.7  # Rays a second: a brisk turn of the wrist.
 
 
 @dataclass(frozen=True)
@@ -17,10 +18,17 @@ class Optics:
     camera: Camera
     readout_s: tuple[float, float] = (0.0, 0.0)
     """The time that the shutter takes from left to right, and from top to bottom."""
+    doubt_s: float = 0.0012
+    """How far off a pixel's time may be. Zero once the shutter is known to be global."""
 
     def rays(self, pixels: Floats, flows: Floats) -> Floats:
         """The rays at the middle of the exposure, given how fast each moves a second."""
         return np.asarray(self.camera.rays(pixels) - self.delays_s(pixels) * flows)
+
+    def sigmas(self, pixels: Floats, sigmas_px: Floats, flows: Floats) -> Floats:
+        """Of those rays. The faster they move, the less exact is the correction."""
+        doubts = self.doubt_s * np.linalg.norm(flows, axis=1)
+        return np.asarray(np.hypot(sigmas_px * self.camera.pixel_sizes(pixels), doubts))
 
     def delays_s(self, pixels: Floats) -> Floats:
         """(n, 1): how long after the image's centre each pixel was read."""
@@ -36,3 +44,9 @@ class Optics:
         lens = replace(self.camera, distortion=(k1, k2, *self.camera.distortion[2:]))
         across_s, down_s = np.clip([across_s, down_s], -_LONGEST_READOUT_S, _LONGEST_READOUT_S).tolist()
         return Optics(lens if step[2:].any() else self.camera, (across_s, down_s))
+
+
+def trusted(flows: Floats) -> Floats:
+    """Flows that come from two frames alone, faded out where they are slow and so mostly noise."""
+    speed = float(np.linalg.norm(flows) / np.sqrt(len(flows) + 1))
+    return flows * (speed**4 / (speed**4 + _STEADY_FLOW**4))

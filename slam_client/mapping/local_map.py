@@ -90,13 +90,10 @@ class LocalMap:
         self.observations = Observations.join([self.observations, new])
 
     def _observations(self, keyframe_id: int, seen: Measurements, flows: Floats) -> Observations:
-        derived = (
-            self.optics.rays(seen.pixels, flows),
-            seen.sigmas_px * self.optics.camera.pixel_sizes(seen.pixels),
-        )
-        return Observations(
-            seen.ids, seen.pixels, seen.sigmas_px, flows, np.full(len(seen), keyframe_id), *derived
-        )
+        rays = self.optics.rays(seen.pixels, flows)
+        sigmas = self.optics.sigmas(seen.pixels, seen.sigmas_px, flows)
+        keyframes = np.full(len(seen), keyframe_id)
+        return Observations(seen.ids, seen.pixels, seen.sigmas_px, flows, keyframes, rays, sigmas)
 
     def flows_at(self, keyframe_id: int, pixels: Floats) -> Floats:
         """The image motion anywhere in a keyframe, taken from the nearest tracked point."""
@@ -116,7 +113,8 @@ class LocalMap:
 
     def set_optics(self, optics: Optics) -> None:
         self.optics, seen = optics, self.observations
-        self.observations = replace(seen, rays=optics.rays(seen.pixels, seen.flows))
+        sigmas = optics.sigmas(seen.pixels, seen.sigmas_px, seen.flows)
+        self.observations = replace(seen, rays=optics.rays(seen.pixels, seen.flows), sigmas=sigmas)
 
     def anchors_in_local(self, keyframe_id: int, limit: int) -> Correspondences:
         """A keyframe's best anchors, with the shutter's delay taken out of their rays."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from slam_client.mapping.bootstrap import give_depth
 from slam_client.mapping.bundle import adjust
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
 from slam_client.mapping.descriptors import describe
+from slam_client.mapping.gauge import restore_size
 from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.loops import LoopCloser
 from slam_client.mapping.self_calibration import refine_optics
@@ -28,9 +30,10 @@ _LOCAL_ITERATIONS, _GLOBAL_ITERATIONS = 4, 8
 _LOCAL_ANCHORS, _GLOBAL_ANCHORS = 160, 1000
 _LIVE_GLOBAL_KEYFRAMES = 40  # A larger adjustment would leave the tracker too long without points.
 _FIRST_CALIBRATION_KEYFRAMES, _GROWTH = 5, 1.6
+_SETTLED_READOUT_S = 0.002
 _SHUTTER_DOUBT_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
-_FAST_TURN = 0.5  # Rays a second. Only then does the shutter show before there is depth.
 _PRESSING_PX = 1.5
+_LOOSELY_HELD = 3  # So few fixed keyframes are too close together to hold the scale.
 _SNAPSHOT_POINTS = 2500
 _SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the next snapshot.
 
@@ -138,23 +141,22 @@ class Mapper:
     def _initialize(self, keyframe_id: int) -> None:
         recent = self.map.siblings(keyframe_id)[-2 * self._settings.window :]
         speed = float(np.median(np.linalg.norm(self.map.seen_by(recent).flows, axis=1)))
-        if speed > _FAST_TURN and not any(state.has_depth for state in self.map.states.values()):
-            self.map.set_optics(
-                refine_optics(
-                    Structure.seen_by(self.map, recent), self.map.optics, self.camera, free_lens=False
-                )
-            )
         if give_depth(self.map, keyframe_id, np.degrees(_SHUTTER_DOUBT_S * speed), self._settings.seed):
             self._optimize(recent, _GLOBAL_ITERATIONS, 0)
 
     def _calibrate_when_due(self, keyframe_ids: Ints) -> None:
-        """Each time that the young map has grown by half, since all of it must be adjusted anew."""
-        if self._calibrate_at <= min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
-            self._calibrate_at = int(_GROWTH * self._calibrate_at)
-            window = keyframe_ids[-_LIVE_GLOBAL_KEYFRAMES:]
-            structure = Structure.seen_by(self.map, window)
-            self.map.set_optics(refine_optics(structure, self.map.optics, self.camera, self._free_lens))
-            self._optimize(window, _GLOBAL_ITERATIONS, _LOCAL_ANCHORS)
+        """Each time that the young map has grown by half, since all of it must be adjusted anew.
+
+        The map has soaked up part of the old error, so a large step falls short and is soon repeated.
+        """
+        if self._calibrate_at > min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
+            return
+        window, before = keyframe_ids[-_LIVE_GLOBAL_KEYFRAMES:], self.map.optics
+        after = refine_optics(Structure.seen_by(self.map, window), before, self.camera, self._free_lens)
+        settled = math.dist(before.readout_s, after.readout_s) < _SETTLED_READOUT_S
+        self._calibrate_at = int(_GROWTH * len(window)) if settled else len(window) + 2
+        self.map.set_optics(after)
+        self._optimize(window, _GLOBAL_ITERATIONS, _LOCAL_ANCHORS)
 
     def _window(self, keyframe_id: int) -> Ints:
         """The latest keyframes, and then those that share most with the newest."""
@@ -165,12 +167,15 @@ class Mapper:
         return np.sort(ids[best[shared[best] > 0]])
 
     def _optimize(self, window: Ints, iterations: int, anchors_per_keyframe: int) -> None:
-        """Without anchors, a map's first keyframe stays where it is and holds the frame."""
-        siblings = self.map.siblings(int(window[-1]))
-        free = window if np.isin(siblings, list(self.map.anchors)).any() else window[window != siblings[0]]
+        """Without anchors, a map's first keyframe holds its place, and its size is put back by hand."""
+        before = self.map.keyframes[self.map.keyframes.rows(self.map.siblings(int(window[-1])))]
+        anchored = np.isin(before.ids, list(self.map.anchors)).any()
+        free = window if anchored else window[window != before.ids[0]]
         structure = Structure.seen_by(self.map, window)
         structure.triangulate(2)
         adjust(structure, free, iterations, anchors_per_keyframe)
+        if not anchored and len(before) > 2 and len(before) - len(free) <= _LOOSELY_HELD:
+            restore_size(self.map, before)
         drop_outliers(structure, structure.triangulate(1))
 
     def _points_around(self, keyframe_id: int) -> Ints:

@@ -21,6 +21,7 @@ from slam_core.geometry.transforms import unrotate
 
 _STEP = 1e-4
 _READOUT_SIGMA_S = 0.02
+_GLOBAL_READOUT_S = 0.004  # No rolling shutter of a video camera is this quick.
 _DISTORTION_SIGMA = 0.03
 _OVERCOUNT = 10.0  # Observations of one point share their errors, so they say less than they claim.
 
@@ -29,15 +30,16 @@ def refine_optics(structure: Structure, optics: Optics, given: Camera, free_lens
     """Better optics than those that the structure was built under, and near to the `given` camera."""
     sigmas = np.array([_READOUT_SIGMA_S] * 2 + [_DISTORTION_SIGMA] * (2 * free_lens))
     mapped, counts = structure.map.points.mapped[structure.rows], np.bincount(structure.owners)
-    used = (mapped & (counts >= 3) if mapped.any() else counts >= 2)[structure.owners]
+    used = (mapped & (counts >= 3))[structure.owners]
     if used.sum() < 300:
         return optics
     information, gradient = _marginal(structure, np.flatnonzero(used), optics, len(sigmas))
-    prior, drift = (
-        np.diag(_OVERCOUNT * sigmas**-2),
-        (optics.parameters - Optics(given).parameters)[: len(sigmas)],
-    )
-    return optics.stepped(np.linalg.solve(information + prior, gradient - prior @ drift))
+    prior = np.diag(_OVERCOUNT * sigmas**-2)
+    drift = (optics.parameters - Optics(given).parameters)[: len(sigmas)]
+    covariance = np.linalg.inv(information + prior)
+    refined = optics.stepped(covariance @ (gradient - prior @ drift))
+    slowest_s = np.hypot(*refined.readout_s) + np.sqrt(_OVERCOUNT * np.trace(covariance[:2, :2]))
+    return Optics(refined.camera, doubt_s=0.0) if slowest_s < _GLOBAL_READOUT_S else refined
 
 
 def _marginal(structure: Structure, used: Ints, optics: Optics, count: int) -> tuple[Floats, Floats]:

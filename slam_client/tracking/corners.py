@@ -11,6 +11,7 @@ from slam_core.geometry.camera import Camera
 MARGIN_PX = 6.0
 _MIN_STRENGTH = 2e-5
 _MIN_SHARE_OF_STRONGEST = 0.002
+_EDGE_HARRIS = 0.06  # Rules out spots 14 times sharper one way than the other. They slide along their edge.
 
 
 class Grid:
@@ -40,6 +41,7 @@ def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Float
     peaks = (
         (strength >= cv2.dilate(strength, np.ones((5, 5), np.uint8))) & (strength > floor) & (crowded == 0)
     )
+    peaks &= cv2.cornerHarris(half_image, 5, 3, _EDGE_HARRIS) > 0
     rows, columns = np.divmod(np.flatnonzero(peaks), peaks.shape[1])
     pixels, strengths = 2.0 * np.column_stack([columns, rows]), strength[rows, columns]
     usable = np.flatnonzero(camera.contains(pixels, 2 * MARGIN_PX))

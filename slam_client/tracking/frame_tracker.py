@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slam_client.optics import Optics
+from slam_client.optics import Optics, trusted
 from slam_client.tracking.corners import MARGIN_PX, Grid
 from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.patches import Patches, find_patches, follow
@@ -17,17 +17,18 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 
 MIN_TRACKS = 15
-SIGMA_FLOOR_PX = 0.3
-_FOLLOWED_SIGMA_PX = 1.2
-_SIGMA_GAIN = 3.0  # A patch's pixels do not err independently, as its own estimate assumes.
+SIGMA_FLOOR_PX = 0.12
+_HALF_SIZE_SIGMA_PX, _FOLLOWED_SIGMA_PX = 0.3, 1.2
+_SIGMA_GAIN = 1.5  # A patch's pixels do not err independently, as its own estimate assumes.
 _SCOUTS, _MIN_SCOUTS = 60, 8
-_FOLLOWED_SCORE, _PINNED_SCORE, _REFOUND_SCORE = 0.75, 0.85, 0.88
+_FOLLOWED_SCORE, _REFOUND_SCORE = 0.75, 0.88
+_PINNED_SCORES = (0.85, 0.9)  # At full and at half size.
+_BLURRED_SHARE = 0.05
 _MAX_PIN_SHIFT_PX = 2.5
 _MAX_STRIKES = 3
 _MAX_SEARCHES = 100
 _UNMAPPED = 2**40
 _SENIORITY = 5  # Keyframes by which a landmark must be older than a track to be sought beside it.
-_STEADY_FLOW = 0.7  # Rays a second: a brisk turn of the wrist.
 _COARSE_GATE_PX, _FINE_GATE_PX = 8.0, 3.0
 
 
@@ -85,6 +86,9 @@ class FrameTracker:
         guesses = self._expected(tracks, previous, pose)
         pinned, held = self._pin(tracks, guesses, pose)
         pinned = Tracks.join([pinned[held], self._rescue(tracks[~held], guesses[~held], previous, pose)])
+        if np.count_nonzero(loose := pinned.strikes > 0) > _BLURRED_SHARE * len(pinned):
+            halved = self._pin(pinned[loose], pinned.pixels[loose], pose, level=1)[0]
+            pinned = Tracks.join([pinned[~loose], halved])
         if 2 * np.count_nonzero(pinned.strikes) > len(pinned):  # It is the frame that is blurred.
             pinned = replace(pinned, strikes=np.minimum(pinned.strikes, _MAX_STRIKES - 1))
         pinned = pinned[pinned.strikes < _MAX_STRIKES]
@@ -116,16 +120,18 @@ class FrameTracker:
             tracks.strikes + 1,
         )
 
-    def _pin(self, tracks: Tracks, guesses: Floats, pose: Rigid) -> tuple[Tracks, Mask]:
+    def _pin(self, tracks: Tracks, guesses: Floats, pose: Rigid, level: int = 0) -> tuple[Tracks, Mask]:
         """Find the hosts' patches close to the guesses. Tracks that this fails for are unchanged."""
         patches = self.landmarks.patches(tracks.rows, tracks.inverse_depths, pose)
-        found = find_patches(self.pyramids, patches, self.slots[1], guesses, range(1))
-        held = (found.scores > _PINNED_SCORE) & (
+        found = find_patches(self.pyramids, patches, self.slots[1], guesses, range(level, level + 1))
+        held = (found.scores > _PINNED_SCORES[level]) & (
             np.abs(found.pixels - guesses).max(axis=1) < _MAX_PIN_SHIFT_PX
         )
         held &= self.camera.contains(found.pixels, MARGIN_PX)
         pixels = np.where(held[:, None], found.pixels, tracks.pixels)
-        sigmas_px = np.where(held, _sigmas_px(found.sigmas_px), tracks.sigmas_px)
+        sigmas_px = np.where(
+            held, _sigmas_px(found.sigmas_px) + level * _HALF_SIZE_SIGMA_PX, tracks.sigmas_px
+        )
         return Tracks(
             tracks.rows,
             pixels,
@@ -160,11 +166,9 @@ class FrameTracker:
         return replace(tracks, inverse_depths=solution.inverse_depths)[inliers], solution.pose
 
     def _steadied(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
-        """The rays without the rolling shutter. Slow motion is left in, as its estimate is mostly noise."""
+        """The rays without the rolling shutter."""
         flows = self.landmarks.flows(tracks.rows, tracks.inverse_depths, previous, pose) / self.step_s
-        speed = float(np.linalg.norm(flows) / np.sqrt(len(flows) + 1))
-        share = speed**4 / (speed**4 + _STEADY_FLOW**4)
-        return np.asarray(tracks.rays - share * self.optics.delays_s(tracks.pixels) * flows)
+        return np.asarray(tracks.rays - self.optics.delays_s(tracks.pixels) * trusted(flows))
 
     def _inliers(self, solution: Solution, gate_px: float) -> Mask:
         """Blur and a rolling shutter raise all errors together, and the gate widens with them."""

@@ -18,6 +18,7 @@ from slam_client.exchange import (
 )
 from slam_client.optics import Optics
 from slam_client.settings import ClientSettings
+from slam_client.tracking.cadence import Cadence
 from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.frame_tracker import MIN_TRACKS, FrameTracker, Tracks
 from slam_client.tracking.keyframe_policy import SinceKeyframe, wants_keyframe
@@ -44,6 +45,8 @@ class Step:
     """Of the latest keyframe."""
     keyframe_from_camera: Rigid
     seen: Measurements
+    flows: Floats
+    """How fast the ray of each measurement moves, per second."""
     keyframe: NewKeyframe | None
     """If this frame became one."""
 
@@ -86,6 +89,7 @@ class Tracker:
         self._first_of_run = self._newest = self._newest_mapped = -1
         self._keyframe_time_s, self._keyframe_tracks, self._scene_inverse_depth = 0.0, 0, 1.0
         self._onward: Flows | None = None
+        self._cadence, self._stamp_s = Cadence(), 0.0
 
     @property
     def camera(self) -> Camera:
@@ -104,9 +108,9 @@ class Tracker:
         """Of the last tracked frame, under the newest map."""
         return self._motion.pose
 
-    def track(self, image: Image, time_s: float) -> Step | None:
+    def track(self, image: Image, stamp_s: float) -> Step | None:
         """None while lost. After a few failures a new local map starts, for the mapper to join up."""
-        self._frames += 1
+        self._frames, self._stamp_s, time_s = self._frames + 1, stamp_s, self._cadence.steady(stamp_s)
         self._pyramids.fill(self._frame_slots[1], image)
         if self._continue(time_s):
             keyframe = self._add_keyframe(image) if wants_keyframe(self._change(time_s)) else None
@@ -114,7 +118,9 @@ class Tracker:
             return None
         self._frame_slots, self._failures = self._frame_slots[::-1], 0
         keyframe_from_camera = self.keyframes.frame(self._newest).inverse().move(self.pose)
-        return Step(self.pose, self._newest, keyframe_from_camera, self._measurements(), keyframe)
+        return Step(
+            self.pose, self._newest, keyframe_from_camera, self._measurements(), self._flows(), keyframe
+        )
 
     def adopt(self, snapshot: Snapshot) -> None:
         """Take the mapper's map. What is newer than it moves with the newest keyframe that it knows."""
@@ -210,7 +216,7 @@ class Tracker:
         onward, self._onward = self._onward or Flows(np.empty((0, 2)), np.empty((0, 2))), None
         return NewKeyframe(
             self._newest,
-            self._motion.time_s,
+            self._stamp_s,
             image.copy(),
             self._given,
             previous_from_camera,

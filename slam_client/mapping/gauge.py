@@ -1,0 +1,22 @@
+"""Keeping a map's size, which images do not fix.
+
+An adjustment of a whole map lets it wander with every new point's first guess. That would shift
+all that the user has been told so far: the live poses, and content placed by them.
+"""
+
+import numpy as np
+
+from slam_client.exchange import KeyframePoses
+from slam_client.mapping.local_map import LocalMap
+
+_STILL = 1e-3  # A path this short, in units of the first scene's depth, says nothing of size.
+
+
+def restore_size(local_map: LocalMap, before: KeyframePoses) -> None:
+    """Stretch a local map until its path is as long as it was. The newest pose was only a guess."""
+    keyframes, rows = local_map.keyframes, local_map.keyframes.rows(before.ids)
+    old, new = before.centres[:-1], keyframes.centres[rows[:-1]]
+    old_size, new_size = (np.linalg.norm(path - path.mean(axis=0)) + _STILL for path in (old, new))
+    factor = old_size / new_size
+    keyframes.centres[rows] = old.mean(axis=0) + factor * (keyframes.centres[rows] - new.mean(axis=0))
+    local_map.stretch_points(np.where(np.isin(local_map.points.hosts, before.ids), factor, 1.0))
