@@ -110,12 +110,8 @@ def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
 
 def _query(request: KeyframeRequest, hint: CoarsePosition | None) -> Query:
     belief = request.world_from_local
-    return Query(
-        request.image,
-        request.prior,
-        belief.move(request.poses[request.keyframe_id]) if belief else None,
-        hint,
-    )
+    expected = belief.move(request.poses[request.keyframe_id]) if belief else None
+    return Query(request.image, request.prior, expected, hint, is_keyframe=True)
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:

@@ -92,4 +92,4 @@ class Slam:
             and abs((factor := update.news.focal_px / self.camera.focal_px) - 1) > tolerance
         ):
             self._recalibrations += 1
-            self._tracker.recalibrate(self.camera.zoomed(factor))
+            self._tracker.zoom(factor)

@@ -12,7 +12,7 @@ from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import Image
 from slam_core.geometry.camera import Camera
 
-_CAMERA = Camera.centred(192, 144, 160.0)
+_CAMERA = Camera(192, 144, 160.0, 160.0, 95.5, 71.5, distortion=(0.01,))
 
 
 def _texture() -> Image:
@@ -30,6 +30,6 @@ def warm_up_tracker() -> None:
 def warm_up_mapper() -> None:
     step = Tracker(_CAMERA, ClientSettings()).track(_texture(), 0.0)
     assert step is not None and step.keyframe is not None
-    mapper = Mapper(_CAMERA, ClientSettings(), free_lens=False)
+    mapper = Mapper(_CAMERA, ClientSettings())
     mapper.insert(step.keyframe)
     Structure.seen_by(mapper.map, mapper.map.keyframes.ids).triangulate(1)

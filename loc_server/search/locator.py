@@ -41,6 +41,7 @@ class Query:
     """The world-from-camera pose that the session believes in."""
     hint: CoarsePosition | None = None
     """Where its earlier images suggest that it is."""
+    is_keyframe: bool = False
 
 
 class Locates(Protocol):
@@ -74,11 +75,12 @@ class Locator:
         return PlaceModel(Places(self.atlas.store), self.atlas.frame)
 
     def _timed(self, grey: Image, query: Query, watch: Stopwatch) -> Located:
-        """A photo that fails gets a closer look. Video does not, as its next keyframe is the cheaper try."""
+        """An image that fails gets a closer look. A keyframe does not, as the next is the cheaper try."""
         camera, settings, extract_ms, match_ms = query.image.camera, self.settings, 0.0, 0.0
         threshold = settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
         where = Whereabouts.of(query.prior, query.expected, self.atlas.frame)
-        for sift in [settings.sift, _CLOSER_LOOK] if grey.size > _CLOSER_LOOK.max_pixels else [settings.sift]:
+        has_more = grey.size > settings.sift.max_pixels and not query.is_keyframe
+        for sift in [settings.sift, _CLOSER_LOOK] if has_more else [settings.sift]:
             features = extract(grey, camera, sift)
             extract_ms += watch.lap_ms()
             if len(features) < settings.min_inliers:

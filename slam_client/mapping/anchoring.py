@@ -105,7 +105,7 @@ class Anchoring:
         world_from_local, own = local_map.state(keyframe).world_from_local, local_map.points_in(keyframe)[1]
         if world_from_local is None or own.mapped.sum() >= _AMPLE_MAPPED or (own.ids >= first_id).any():
             return
-        camera = local_map.optics.camera
+        camera = local_map.given
         pixels = camera.pixels(anchors.rays)
         depths = (
             anchors.depths(world_from_local.move(local_map.keyframes.pose(keyframe))) / world_from_local.scale

@@ -39,7 +39,7 @@ class Backend:
 
     def __init__(self, setup: Setup, wake: Callable[[], None] = lambda: None) -> None:
         self._setup, self._changed = setup, False
-        self._mapper = self._new_mapper(setup.camera)
+        self._mapper = Mapper(setup.camera, setup.settings)
         self._uplink = setup.server and Uplink(
             setup.server, setup.settings, estimate_focal=not setup.calibrated, wake=wake
         )
@@ -84,17 +84,14 @@ class Backend:
             self._uplink.close(self)
 
     def _insert(self, keyframe: NewKeyframe) -> None:
-        if keyframe.camera != self._mapper.camera:
-            self._mapper = self._new_mapper(keyframe.camera)
+        if keyframe.camera != self._mapper.map.given:
+            self._mapper = Mapper(keyframe.camera, self._setup.settings)
         self._mapper.insert(keyframe)
         self._changed = True
         if self._uplink:
             self._uplink.offer(
                 Picture(keyframe.id, keyframe.time_s, keyframe.image, keyframe.camera, keyframe.prior), self
             )
-
-    def _new_mapper(self, camera: Camera) -> Mapper:
-        return Mapper(camera, self._setup.settings, free_lens=self._setup.server is None)
 
     def _news(self) -> News:
         return self._uplink.take_news() if self._uplink else News()

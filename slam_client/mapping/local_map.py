@@ -43,7 +43,7 @@ class Observations(Measurements):
 
 class LocalMap:
     def __init__(self, camera: Camera) -> None:
-        self.optics = Optics(camera)
+        self.given, self.optics = camera, Optics(camera)
         self.keyframes = KeyframePoses.none()
         self.points = MapPoints.of(Points.none(), np.empty((0, 32), np.uint8))
         self.observations = self._observations(
@@ -117,7 +117,10 @@ class LocalMap:
         self.observations = replace(seen, rays=optics.rays(seen.pixels, seen.flows), sigmas=sigmas)
 
     def anchors_in_local(self, keyframe_id: int, limit: int) -> Correspondences:
-        """A keyframe's best anchors, with the shutter's delay taken out of their rays."""
+        """A keyframe's best anchors, with the shutter's delay taken out of their rays.
+
+        They keep the given lens, and not the refined one, since the map was built under that too.
+        """
         anchors, world_from_local = (
             self.anchors[keyframe_id][:limit],
             self.state(keyframe_id).world_from_local,

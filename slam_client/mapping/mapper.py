@@ -39,13 +39,8 @@ _SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the ne
 
 
 class Mapper:
-    def __init__(self, camera: Camera, settings: ClientSettings, free_lens: bool) -> None:
-        """The lens is not free with a server, whose anchors rest on the given calibration.
-
-        Nor is a lens that has been measured. A claim of no distortion at all is seldom exact.
-        """
-        self.camera, self.map = camera, LocalMap(camera)
-        self._settings, self._free_lens = settings, free_lens and camera.is_pinhole
+    def __init__(self, camera: Camera, settings: ClientSettings) -> None:
+        self.map, self._settings = LocalMap(camera), settings
         self._calibrate_at = _FIRST_CALIBRATION_KEYFRAMES
         self._anchoring = Anchoring(self.map, settings.anchors)
         self._loops = LoopCloser(self.map, settings.seed)
@@ -152,7 +147,7 @@ class Mapper:
         if self._calibrate_at > min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
             return
         window, before = keyframe_ids[-_LIVE_GLOBAL_KEYFRAMES:], self.map.optics
-        after = refine_optics(Structure.seen_by(self.map, window), before, self.camera, self._free_lens)
+        after = refine_optics(Structure.seen_by(self.map, window), before, self.map.given)
         settled = math.dist(before.readout_s, after.readout_s) < _SETTLED_READOUT_S
         self._calibrate_at = int(_GROWTH * len(window)) if settled else len(window) + 2
         self.map.set_optics(after)
@@ -180,7 +175,7 @@ class Mapper:
 
     def _points_around(self, keyframe_id: int) -> Ints:
         """Rows of the points that are being tracked, and of others that may come into view."""
-        local_map, camera = self.map, self.camera
+        local_map, camera = self.map, self.map.given
         points, pose = local_map.points, local_map.keyframes.pose(keyframe_id)
         rays = rays_to(pose.inverse().apply(local_map.keyframes.positions(points)))
         reach = _SNAPSHOT_FIELD * np.array([camera.width / camera.fx, camera.height / camera.fy]) / 2

@@ -26,9 +26,12 @@ _DISTORTION_SIGMA = 0.03
 _OVERCOUNT = 10.0  # Observations of one point share their errors, so they say less than they claim.
 
 
-def refine_optics(structure: Structure, optics: Optics, given: Camera, free_lens: bool) -> Optics:
-    """Better optics than those that the structure was built under, and near to the `given` camera."""
-    sigmas = np.array([_READOUT_SIGMA_S] * 2 + [_DISTORTION_SIGMA] * (2 * free_lens))
+def refine_optics(structure: Structure, optics: Optics, given: Camera) -> Optics:
+    """Better optics than those that the structure was built under, and near to the `given` camera.
+
+    A lens that has been measured is left alone. A claim of no distortion at all is seldom exact.
+    """
+    sigmas = np.array([_READOUT_SIGMA_S] * 2 + [_DISTORTION_SIGMA] * (2 * given.is_pinhole))
     mapped, counts = structure.map.points.mapped[structure.rows], np.bincount(structure.owners)
     used = (mapped & (counts >= 3))[structure.owners]
     if used.sum() < 300:

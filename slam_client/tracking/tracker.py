@@ -143,9 +143,10 @@ class Tracker:
         )
         self._set_map(KeyframePoses.join([snapshot.keyframes, pending]), Points.join([snapshot.points, own]))
 
-    def recalibrate(self, camera: Camera) -> None:
-        """Go on under other intrinsics. The old rays no longer hold, so a new local map starts."""
-        self.optics, self._given = Optics(camera), camera
+    def zoom(self, factor: float) -> None:
+        """Go on under another focal length. The old rays no longer hold, so a new local map starts."""
+        self._given = self._given.zoomed(factor)
+        self.optics = Optics(self._given)
         self._tracks, self._failures = self._tracks[:0], _FAILURES_BEFORE_RESTART
 
     def _continue(self, time_s: float) -> bool:

@@ -57,7 +57,7 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
     settings = ClientSettings(pace="lockstep", max_keyframes=min((recording.length or 0) + 40, 3000))
     tracker, mapper, history = (
         Tracker(camera, settings),
-        Mapper(camera, settings, free_lens=True),
+        Mapper(camera, settings),
         History(resolved_frames=10**9),
     )
     times_s, seen, keyframes = [], {}, {}

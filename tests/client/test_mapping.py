@@ -22,7 +22,7 @@ DRIFT = Similarity(1.08, rotation_exp(np.array([0, 0.05, 0.02])), np.array([0.05
 
 
 def mapped(images, path, meddle=lambda mapper, keyframe: None):
-    tracker, mapper, truth = Tracker(CAMERA, SETTINGS), Mapper(CAMERA, SETTINGS, free_lens=False), {}
+    tracker, mapper, truth = Tracker(CAMERA, SETTINGS), Mapper(CAMERA, SETTINGS), {}
     for row, time_s in enumerate(path.times_s):
         if keyframe := tracker.track(cv2.cvtColor(images(row), cv2.COLOR_BGR2GRAY), time_s).keyframe:
             mapper.insert(keyframe)
