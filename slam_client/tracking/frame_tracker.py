@@ -20,13 +20,13 @@ MIN_TRACKS = 15
 SIGMA_FLOOR_PX = 0.12
 _HALF_SIZE_SIGMA_PX, _FOLLOWED_SIGMA_PX = 0.3, 1.2
 _SIGMA_GAIN = 1.5  # A patch's pixels do not err independently, as its own estimate assumes.
-_SCOUTS, _MIN_SCOUTS = 60, 8
+_SCOUTS, _MIN_SCOUTS = 48, 8
 _FOLLOWED_SCORE, _REFOUND_SCORE = 0.75, 0.88
 _PINNED_SCORES = (0.85, 0.9)  # At full and at half size.
-_BLURRED_SHARE = 0.05
 _MAX_PIN_SHIFT_PX = 2.5
 _MAX_STRIKES = 3
 _MAX_SEARCHES = 100
+_CALM_SHARE = 0.9  # While so many tracks hold, landmarks are sought on every third frame only.
 _UNMAPPED = 2**40
 _SENIORITY = 5  # Keyframes by which a landmark must be older than a track to be sought beside it.
 _COARSE_GATE_PX, _FINE_GATE_PX = 8.0, 3.0
@@ -79,22 +79,20 @@ class FrameTracker:
         mapped = tracks[self.landmarks.mapped[tracks.rows]]
         scouts = mapped if 2 * len(mapped) >= _SCOUTS else tracks
         scouts = scouts[np.arange(0, len(scouts), len(scouts) // _SCOUTS + 1)]
-        scouts = self._follow(scouts, self._expected(scouts, previous, predicted), previous, predicted)
+        guesses = self._expected(scouts, previous, predicted)
+        scouts = self._follow(scouts, guesses, previous, predicted, np.ones(len(scouts), bool))
         if len(scouts) < _MIN_SCOUTS:
             return None
         pose = self._fit(scouts, previous, predicted, _COARSE_GATE_PX)[1]
         guesses = self._expected(tracks, previous, pose)
         pinned, held = self._pin(tracks, guesses, pose)
         pinned = Tracks.join([pinned[held], self._rescue(tracks[~held], guesses[~held], previous, pose)])
-        if np.count_nonzero(loose := pinned.strikes > 0) > _BLURRED_SHARE * len(pinned):
-            halved = self._pin(pinned[loose], pinned.pixels[loose], pose, level=1)[0]
-            pinned = Tracks.join([pinned[~loose], halved])
         if 2 * np.count_nonzero(pinned.strikes) > len(pinned):  # It is the frame that is blurred.
             pinned = replace(pinned, strikes=np.minimum(pinned.strikes, _MAX_STRIKES - 1))
         pinned = pinned[pinned.strikes < _MAX_STRIKES]
-        tracks, pose = self._fit(
-            Tracks.join([pinned, self._refind(pinned, pose)]), previous, pose, _FINE_GATE_PX
-        )
+        if held.mean() < _CALM_SHARE or self.frame_number % 3 == 0:
+            pinned = Tracks.join([pinned, self._refind(pinned, pose)])
+        tracks, pose = self._fit(pinned, previous, pose, _FINE_GATE_PX)
         return (tracks[np.argsort(tracks.rows)], pose) if len(tracks) >= MIN_TRACKS else None
 
     def _expected(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
@@ -103,11 +101,11 @@ class FrameTracker:
             tracks.rays + self.landmarks.flows(tracks.rows, tracks.inverse_depths, previous, pose)
         )
 
-    def _follow(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid) -> Tracks:
+    def _follow(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid, unsure: Mask) -> Tracks:
         """Find the previous frame's own patches, which works through blur but drifts."""
         turn = np.tile((previous.rotation.T @ pose.rotation)[:2, :2], (len(tracks), 1, 1))
         patches = Patches(np.full(len(tracks), self.slots[0]), tracks.pixels, turn)
-        found = follow(self.pyramids, patches, self.slots[1], guesses)
+        found = follow(self.pyramids, patches, self.slots[1], guesses, unsure)
         good = (found.scores > _FOLLOWED_SCORE) & self.camera.contains(found.pixels, MARGIN_PX)
         tracks, pixels = tracks[good], found.pixels[good]
         sigmas_px = np.full(len(tracks), _FOLLOWED_SIGMA_PX)
@@ -142,11 +140,12 @@ class FrameTracker:
         ), held
 
     def _rescue(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid) -> Tracks:
+        """Follow what could not be pinned, and pin it at half size, where blur and noise matter less."""
         tracks, guesses = tracks[inside := self.camera.contains(guesses)], guesses[inside]
-        followed = self._follow(tracks, guesses, previous, pose)
+        followed = self._follow(tracks, guesses, previous, pose, ~self.landmarks.mapped[tracks.rows])
         lines, sigmas = self.landmarks.lines[followed.rows], followed.sigmas_px / self.camera.focal_px
         followed = replace(followed, inverse_depths=solve_depths(lines, followed.rays, sigmas, pose))
-        return self._pin(followed, followed.pixels, pose)[0]
+        return self._pin(followed, followed.pixels, pose, level=1)[0]
 
     def _fit(self, tracks: Tracks, previous: Rigid, start: Rigid, gate_px: float) -> tuple[Tracks, Rigid]:
         """Until the map has depth, parallax would look like error, so nothing is rejected."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slam_client.tracking.pyramids import BORDER, LEVELS, Pyramids
-from slam_core.arrays import Floats, Image, Ints, Table
+from slam_core.arrays import Floats, Image, Ints, Mask, Table
 from slam_core.jit import compiled
 
 SIZE = 10
@@ -19,7 +19,7 @@ _RIM = SIZE + 2  # With the ring of pixels that gradients need.
 _ROW = 16  # Patches are kept in rows this long, so that each sum is one flat loop of whole vectors.
 _FLAT = SIZE * _ROW
 _INSIDE = np.tile(np.arange(_ROW) < SIZE, SIZE).astype(np.float32)
-_MAX_STEPS = 10
+_MAX_STEPS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,10 @@ def find_patches(pyramids: Pyramids, patches: Patches, slot: int, guesses: Float
     return Found(found[:, :2], found[:, 2], found[:, 3])
 
 
-def follow(pyramids: Pyramids, patches: Patches, slot: int, guesses: Floats) -> Found:
-    """A search to half resolution: near the guesses first, and from the top for what that misses."""
+def follow(pyramids: Pyramids, patches: Patches, slot: int, guesses: Floats, unsure: Mask) -> Found:
+    """A search to half resolution: near the guesses, and then from the top for `unsure` ones that miss."""
     found = find_patches(pyramids, patches, slot, guesses, range(1, 3))
-    if len(missed := (found.scores < 0.9).nonzero()[0]) == 0:
+    if len(missed := (unsure & (found.scores < 0.9)).nonzero()[0]) == 0:
         return found
     again = find_patches(pyramids, patches[missed], slot, guesses[missed], range(1, LEVELS))
     better = again.scores > found.scores[missed]
@@ -96,7 +96,7 @@ def _find(
                 rim,
             ):
                 _differentiate(rim, template)
-                tolerance = 0.02 if level == 0 else 0.1
+                tolerance = 0.04 if level == 0 else 0.15
                 u, v, score, sigma = _align(
                     image, layout[level], x / size, y / size, tolerance, template, window
                 )

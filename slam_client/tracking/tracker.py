@@ -27,7 +27,7 @@ from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Image, find_sorted
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
-from slam_core.geometry.transforms import Rigid, Similarity, nearest_rotation
+from slam_core.geometry.transforms import Rigid, Similarity
 
 _FAILURES_BEFORE_RESTART = 3
 _KEPT_OVER_GAP = 0.3
@@ -62,7 +62,9 @@ class _Motion:
 
     def predict(self, time_s: float) -> Rigid:
         pose = self.pose @ self.step.scaled(min((time_s - self.time_s) / self.step_s, _MAX_EXTRAPOLATION))
-        return Rigid(nearest_rotation(pose.rotation), pose.translation)
+        # Extrapolating feeds rounding errors back. A Newton step removes them at a tenth of an SVD's cost.
+        turn = pose.rotation
+        return Rigid(1.5 * turn - 0.5 * turn @ turn.T @ turn, pose.translation)
 
     def to(self, time_s: float, pose: Rigid) -> _Motion:
         return _Motion(time_s, pose, self.pose.inverse() @ pose, max(time_s - self.time_s, 1e-3))
