@@ -1,15 +1,15 @@
 """Tracking against a textured model: speed, a rendered square, and a mesh fused from real depth."""
 
-import time
 from pathlib import Path
 
 import cv2
 import numpy as np
 import trimesh
 
-from benchmarks.harness import GLOBAL_COLUMNS, anchorslam, run_parts, score, table, track
+from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, run_parts, score, table, track
 from map_builder.models.viewpoints import standing_views
-from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter, default_sigma_m
+from slam_client.mesh.model import Model
+from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter
 from slam_core.arrays import Floats, Ints
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
@@ -21,6 +21,7 @@ from slam_core.readers.poses import read_trajectory
 from slam_core.readers.text import read_table
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
+from slam_core.stopwatch import Stopwatch
 from slam_core.trajectory import Trajectory
 from slam_lab.scenes import places, textures
 from slam_lab.scenes.altering import off_by, relit
@@ -30,6 +31,7 @@ UP = np.array([0, 0, 1.0])
 DEPTH_CAMERA = Camera(640, 480, 585.0, 585.0, 320.0, 240.0)
 COLOUR_FROM_DEPTH = Rigid.from_quaternion([0.0041, -0.0039, -0.0014, 1], [-0.0255, 0.0001, 0.0019])
 _WIDE = Camera.centred(400, 224, 320.0)
+_SPEED_COLUMNS = {"particles a second": ("particles", 1, 0), "converged steps a second": ("steps", 1, 0)}
 _VOXEL_M, _TRUNCATION_M, _MAX_DEPTH_M = 0.04, 0.12, 4.0
 
 
@@ -50,13 +52,15 @@ def cluttered(model: Mesh, rng: np.random.Generator) -> Mesh:
     return Mesh.join([model, *(part for thing in things for part in thing)])
 
 
+def square_model() -> Model:
+    mesh = places.square()
+    return Model(mesh, standing_views(mesh, Renderer(mesh), WorldFrame(metric=True, up=(0, 0, 1))), UP)
+
+
 def square_starts(count: int) -> list[Rigid | None]:
     """What is left of the error after each start from 5 m and 9 degrees off. None where it gave up."""
-    rng, model, misses = np.random.default_rng(1), places.square(), list[Rigid | None]()
-    film, renderer = Film(cluttered(model, rng), _WIDE), Renderer(model)
-    sigma_m = default_sigma_m(
-        renderer, standing_views(model, renderer, WorldFrame(metric=True, up=(0, 0, 1)))
-    )
+    rng, model, misses = np.random.default_rng(1), square_model(), list[Rigid | None]()
+    film = Film(cluttered(places.square(), rng), _WIDE)
     for seed in range(count):
         heading_deg = rng.uniform(0, 360)
         ahead = np.array([np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))])
@@ -65,26 +69,28 @@ def square_starts(count: int) -> list[Rigid | None]:
             heading_deg + rng.uniform(-35, 35),
             rng.uniform(3, 12),
         )
-        image, prior, particles = (
-            relit(film.image(truth), rng),
-            off_by(truth, 5, 9, rng, UP),
-            ParticleFilter(renderer, _WIDE, UP, sigma_m, 9, seed),
-        )
+        image, prior = relit(film.image(truth), rng), off_by(truth, 5, 9, rng, UP)
+        particles = ParticleFilter(model, _WIDE, model.default_sigma_m, 9, seed)
         beliefs = [particles.step(image, prior, []) for _ in range(3)]
         misses.append(truth.inverse() @ beliefs[-1].world_from_camera if beliefs[-1] else None)
         particles.close()
     return misses
 
 
-def particles_per_s(mesh: Mesh, pose: Rigid) -> float:
-    particles, thumbnail = (
-        ParticleFilter(Renderer(mesh), _WIDE, UP, 1, 9, 0),
-        _WIDE.within(PARTICLE_PIXELS).fit(Film(mesh, _WIDE).image(pose)),
+def speeds(model: Model, pose: Rigid) -> Figures:
+    """Particles weighed, and whole steps of a converged filter, each in a second."""
+    particles, image = (
+        ParticleFilter(model, _WIDE, model.default_sigma_m, 9, 0),
+        model.fine.render(_WIDE, [pose])[0][0],
     )
-    particles.weigh(thumbnail, [pose])
-    started_s = time.perf_counter()
-    particles.weigh(thumbnail, [pose] * 2000)
-    return 2000 / (time.perf_counter() - started_s)
+    particles.step(image, pose, [])
+    watch = Stopwatch()
+    particles.weigh(_WIDE.within(PARTICLE_PIXELS).fit(image), [pose] * 4000)
+    weighing_ms = watch.lap_ms()
+    held = sum(particles.step(image, pose, []) is not None for _ in range(60))
+    figures = {"particles": 4e6 / weighing_ms, "steps": 1000 * held / watch.lap_ms()}
+    particles.close()
+    return figures
 
 
 def square(data: Path, work: Path) -> None:
@@ -94,14 +100,12 @@ def square(data: Path, work: Path) -> None:
         "near": len(near) / len(misses),
         "none": misses.count(None) / len(misses),
         "median": np.median([np.linalg.norm(miss.translation) for miss in near]),
-        "rate": particles_per_s(places.square(), standing([0, 10, 1.6], 20, 8)),
-    }
+    } | speeds(square_model(), standing([0, 10, 1.6], 20, 8))
     columns = {
         "within 0.5 m, 1° (%)": ("near", 100, 0),
         "no pose (%)": ("none", 100, 0),
         "median of those (cm)": ("median", 100, 1),
-        "particles a second": ("rate", 1, 0),
-    }
+    } | _SPEED_COLUMNS
     table("A rendered square (synthetic)", {"50 starts, 5 m and 9° off": row}, columns)
 
 
@@ -161,7 +165,7 @@ def kitchen(data: Path, work: Path) -> None:
         trimesh.Trimesh(*fuse_depth(data / "kitchen-a"), process=False).export(work / "kitchen.ply")
         anchorslam("map", "from-mesh", work / "kitchen.ply", "--photos", data / "kitchen-a", "--out", folder)
     truth, rows = read_trajectory(query / "groundtruth.txt"), {}
-    for seed in range(2):
+    for seed in range(3):
         priors = Trajectory.of(
             (t, off_by(truth.pose(n), 0.3, 8, np.random.default_rng(seed)))
             for n, t in enumerate(truth.times_s)
@@ -172,13 +176,14 @@ def kitchen(data: Path, work: Path) -> None:
         )
     anchorslam("localize", query, "--map", folder, "--out", work / "alone.txt")
     rows["`localize`, in the lifted features"] = score(work / "alone.txt", query, "none", "live")
-    mesh = read_mesh_of(MapStore(folder))
+    mesh = read_mesh_of(store := MapStore(folder))
     table(
         f"kitchen-b in a mesh of {len(mesh.triangles):,} triangles, from priors 30 cm and 8° off",
         rows,
         GLOBAL_COLUMNS | {"frames dropped": ("frames_dropped", 1, 0)},
     )
-    print(f"\n{particles_per_s(mesh, truth.pose(0)):.0f} particles a second in this mesh")
+    model = Model(mesh, [view.world_from_camera for view in store.views()], UP)
+    table("Speed in this mesh", {"kitchen": speeds(model, truth.pose(0))}, _SPEED_COLUMNS)
 
 
 if __name__ == "__main__":

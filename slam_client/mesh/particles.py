@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from slam_client.mesh.direct import aim, align
+from slam_client.mesh.model import Model, typical_depth
 from slam_client.mesh.similarity import UNRELATED, costs
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.geometry.camera import Camera
@@ -30,7 +32,7 @@ _ELITE_SHARE = 0.1
 _AIMED, _RIVALS = 200, 12
 _ALIGNED_PIXELS = (64 * 48, 128 * 96, 256 * 192)
 _TRACKING_SPREAD = 0.03
-_SIGMA_PER_DEPTH = 0.17
+_BATCH = 12
 _KLD_ERROR, _KLD_QUANTILE = 0.1, 1.28
 
 
@@ -42,22 +44,9 @@ class Belief:
 
 
 class ParticleFilter:
-    def __init__(
-        self,
-        renderer: Renderer,
-        camera: Camera,
-        up: Floats,
-        sigma_m: float,
-        sigma_deg: float,
-        seed: int,
-    ) -> None:
+    def __init__(self, model: Model, camera: Camera, sigma_m: float, sigma_deg: float, seed: int) -> None:
         """Images come through `camera`, a pinhole."""
-        self._renderer, self._camera, self._small, self._up = (
-            renderer,
-            camera,
-            camera.within(PARTICLE_PIXELS),
-            up,
-        )
+        self._model, self._camera, self._small = model, camera, camera.within(PARTICLE_PIXELS)
         self._sigma_m, self._sigma, self._rng = sigma_m, np.radians(sigma_deg), np.random.default_rng(seed)
         self._pool = ThreadPoolExecutor(core_count())
         self._best: list[Rigid] = []
@@ -78,27 +67,25 @@ class ParticleFilter:
 
     def weigh(self, thumbnail: Image, poses: list[Rigid]) -> Floats:
         """The cost of each pose."""
-        batches = [poses[start : start + 12] for start in range(0, len(poses), 12)]
-        return np.concatenate(
-            list(
-                self._pool.map(
-                    lambda batch: costs(thumbnail, *self._renderer.render(self._small, batch)), batches
-                )
-            )
-        )
+        batches = [poses[start : start + _BATCH] for start in range(0, len(poses), _BATCH)]
+        found = self._pool.map(partial(self._costs, self._model.rough, thumbnail), batches)
+        return np.concatenate(list(found))
 
     def depths(self, pose: Rigid) -> tuple[Camera, Floats]:
         """A small camera, and the model's inverse depths through it."""
-        return self._small, self._renderer.render(self._small, [pose])[1][0]
+        return self._small, self._model.rough.render(self._small, [pose])[1][0]
 
     def close(self) -> None:
         self._pool.shutdown()
+
+    def _costs(self, renderer: Renderer, thumbnail: Image, poses: list[Rigid]) -> Floats:
+        return costs(thumbnail, *renderer.render(self._small, poses))
 
     def _search(self, image: Image, thumbnail: Image, sensed: Rigid) -> Belief:
         depth = self._depth(sensed)
         poses = self._scattered([sensed] * FIRST_PARTICLES, 1.0, depth, fixated=False)
         poses[:_AIMED] = self._pool.map(
-            lambda pose: aim(self._renderer, thumbnail, self._small, pose), poses[:_AIMED]
+            lambda pose: aim(self._model.rough, thumbnail, self._small, pose), poses[:_AIMED]
         )
         scores = self.weigh(thumbnail, poses)
         for count, spread in _ANNEALING:
@@ -116,7 +103,7 @@ class ParticleFilter:
                 lambda pose: self._refined(image, pose, (_ALIGNED_PIXELS[0], *_ALIGNED_PIXELS[:2])), rivals
             )
         )
-        best = refined[int(self.weigh(thumbnail, refined).argmin())]
+        best = refined[int(self._costs(self._model.fine, thumbnail, refined).argmin())]
         return self._settle(thumbnail, self._refined(image, best, _ALIGNED_PIXELS[1:] * 2), [])
 
     def _follow(self, image: Image, thumbnail: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief:
@@ -140,11 +127,12 @@ class ParticleFilter:
 
     def _settle(self, thumbnail: Image, refined: Rigid, others: list[Rigid]) -> Belief:
         self._best, self.count = [refined, *others], min(self.count, 4 * FEWEST_PARTICLES)
-        return Belief(refined, float(np.clip(UNRELATED - self.weigh(thumbnail, [refined])[0], 0, 1)))
+        (cost,) = self._costs(self._model.fine, thumbnail, [refined])
+        return Belief(refined, float(np.clip(UNRELATED - cost, 0, 1)))
 
     def _refined(self, image: Image, pose: Rigid, sizes: tuple[int, ...]) -> Rigid:
         for pixels in sizes:
-            pose = align(self._renderer, image, self._camera.within(pixels), pose)
+            pose = align(self._model.fine, image, self._camera.within(pixels), pose)
         return pose
 
     def _draw(self, scores: Floats, count: int) -> Ints:
@@ -172,31 +160,20 @@ class ParticleFilter:
         A `fixated` particle turns as it shifts, to keep looking at the same spot: that is the long
         valley of the cost, which independent noise would step out of.
         """
-        rotations, centres = stack(poses)
+        (rotations, centres), up = stack(poses), self._model.up
         shifts, turns = (
             self._rng.normal(0, spread, (2, len(poses), 3))
             * np.array([self._sigma_m, self._sigma])[:, None, None]
         )
-        shifts -= 0.6 * np.outer(shifts @ self._up, self._up)
-        turns = 0.5 * (turns + np.outer(turns @ self._up, self._up))
+        shifts -= 0.6 * np.outer(shifts @ up, up)
+        turns = 0.5 * (turns + np.outer(turns @ up, up))
         if fixated:
             turns = 0.5 * turns - np.cross(rotations[:, :, 2], shifts) / depth
         return list(map(Rigid, Rotation.from_rotvec(turns).as_matrix() @ rotations, centres + shifts))
 
     def _depth(self, pose: Rigid) -> float:
         inverse_depths = self.depths(pose)[1]
-        return max(_typical_depth(inverse_depths), 3 * self._sigma_m)  # The prior may be inside a wall.
-
-
-def default_sigma_m(renderer: Renderer, views: list[Rigid]) -> float:
-    """A share of how far off things are in the model's own views: metres in a square, less in a room."""
-    return _SIGMA_PER_DEPTH * _typical_depth(
-        renderer.render(Camera.centred(48, 36, 38.0), views[:: len(views) // 50 + 1])[1]
-    )
-
-
-def _typical_depth(inverse_depths: Floats) -> float:
-    return float(1 / np.percentile(inverse_depths[inverse_depths > 0], 40)) if inverse_depths.any() else 0.0
+        return max(typical_depth(inverse_depths), 3 * self._sigma_m)  # The prior may be inside a wall.
 
 
 def kld_count(bins: int) -> int:

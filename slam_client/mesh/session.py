@@ -13,7 +13,8 @@ from slam_client.engine import Engine, FinalPose, Input, Placement
 from slam_client.exchange import LocalMapState
 from slam_client.link.news import News
 from slam_client.mapping.backend import Setup
-from slam_client.mesh.particles import PARTICLE_PIXELS, Belief, ParticleFilter, default_sigma_m
+from slam_client.mesh.model import Model, typical_depth
+from slam_client.mesh.particles import PARTICLE_PIXELS, Belief, ParticleFilter
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_client.slam import Slam
@@ -26,7 +27,6 @@ from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.meshes import read_mesh_of
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
-from slam_core.rendering.renderer import Renderer
 from slam_core.wire.messages import Description, Prior
 
 _INTERVAL_S = 0.15
@@ -86,21 +86,28 @@ class _Moment:
     points_in_local: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class _Result:
+    belief: Belief
+    scale: float
+    is_measured: bool
+
+
 class _InModel(Slam):
     def __init__(self, setup: Setup, store: MapStore, sigma_m: float | None, sigma_deg: float) -> None:
         self._lens = setup.camera.within(_WORKING_PIXELS)
         self._pinhole, self._lockstep = self._lens.without_lens(), setup.settings.pace == "lockstep"
-        up = store.manifest.frame.level_from_world[2]
-        renderer = Renderer(read_mesh_of(store))
-        sigma_m = sigma_m or default_sigma_m(renderer, [view.world_from_camera for view in store.views()])
-        self._filter = ParticleFilter(renderer, self._pinhole, up, sigma_m, sigma_deg, setup.settings.seed)
+        views = [view.world_from_camera for view in store.views()]
+        model = Model(read_mesh_of(store), views, store.manifest.frame.level_from_world[2])
+        sigma_m = sigma_m or model.default_sigma_m
+        self._filter = ParticleFilter(model, self._pinhole, sigma_m, sigma_deg, setup.settings.seed)
         self.colour: Image = np.zeros((self._lens.height, self._lens.width, 3), np.uint8)
         self._filter.weigh(
             self._pinhole.within(PARTICLE_PIXELS).fit(self.colour), [Rigid()]
         )  # Loads the compiled code.
         super().__init__(setup)
         self._thread, self.confidence = ThreadPoolExecutor(1), 0.0
-        self._job: Future[tuple[Belief | None, float | None]] | None = None
+        self._job: Future[_Result | None] | None = None
         self._last = _Moment(-np.inf, None, None, Rigid(), np.empty((0, 3)))
         self._placed: tuple[int | None, Similarity] | None = None
         self._reported: dict[float, Rigid] = {}
@@ -125,7 +132,7 @@ class _InModel(Slam):
             )
             self._last = moment
         if self._job and (self._lockstep or self._job.done()):
-            self._absorb(*self._job.result())
+            self._absorb(self._job.result())
         if not (placed and placed.local_from_camera and self._placed and self._placed[0] == placed.local_map):
             return placed
         self._reported[frame.time_s] = self._placed[1].move(placed.local_from_camera)
@@ -146,37 +153,32 @@ class _InModel(Slam):
             motions.append(self._placed[1].move(last.local).inverse() @ self._placed[1].move(moment.local))
         return motions + ([last.sensed.inverse() @ moment.sensed] if last.sensed and moment.sensed else [])
 
-    def _step(
-        self, image: Image, moment: _Moment, motions: list[Rigid]
-    ) -> tuple[Belief | None, float | None]:
-        """The belief, and the tracker's scale: the model's depths over those of its own points."""
+    def _step(self, image: Image, moment: _Moment, motions: list[Rigid]) -> _Result | None:
+        """The tracker's scale is the model's depths over those of its own points.
+
+        Until it has points, its unit of length is the depth of the scene.
+        """
         if (belief := self._filter.step(image, moment.sensed, motions)) is None:
-            return None, None
-        (camera, inverse_depths), in_camera = (
-            self._filter.depths(belief.world_from_camera),
-            moment.local.inverse().apply(moment.points_in_local),
-        )
+            return None
+        camera, inverse_depths = self._filter.depths(belief.world_from_camera)
+        in_camera = moment.local.inverse().apply(moment.points_in_local)
         pixels = camera.pixels(rays_to(in_camera))
         inside = camera.contains(pixels)
         ratios = inverse_depths[tuple(pixels[inside, ::-1].round().astype(int).T)] * in_camera[inside, 2]
-        return belief, float(1 / np.median(ratios[ratios > 0])) if (
-            ratios > 0
-        ).sum() >= _MIN_SCALE_POINTS else None
+        if np.count_nonzero(ratios > 0) < _MIN_SCALE_POINTS:
+            return _Result(belief, typical_depth(inverse_depths), is_measured=False)
+        return _Result(belief, float(1 / np.median(ratios[ratios > 0])), is_measured=True)
 
-    def _absorb(self, belief: Belief | None, scale: float | None) -> None:
+    def _absorb(self, result: _Result | None) -> None:
         self._job, moment = None, self._last
         held = self._placed[1] if self._placed and self._placed[0] == moment.local_map else None
-        self._news.append(News(reason="" if belief else NOTHING_FITS))
-        if belief is None:
+        self._news.append(News(reason="" if result else NOTHING_FITS))
+        if result is None:
             self._placed, self.confidence = None, 0.0
             return
-        pose, self.confidence = belief.world_from_camera, belief.confidence
-        if held and scale and abs(scale / held.scale - 1) < 0.2:
-            pose, scale = (
-                held.move(moment.local).towards(pose, _GAIN),
-                held.scale + _GAIN * (scale - held.scale),
-            )
-        self._placed = (
-            moment.local_map,
-            Similarity.between(pose, moment.local, scale or (held.scale if held else 1.0)),
-        )
+        pose, self.confidence = result.belief.world_from_camera, result.belief.confidence
+        scale = held.scale if held and not result.is_measured else result.scale
+        if held and result.is_measured and abs(scale / held.scale - 1) < 0.2:
+            pose = held.move(moment.local).towards(pose, _GAIN)
+            scale = held.scale + _GAIN * (scale - held.scale)
+        self._placed = moment.local_map, Similarity.between(pose, moment.local, scale)

@@ -1,0 +1,135 @@
+"""Which triangle each pixel shows.
+
+For a triangle with corners a, b, c in the camera, the ray d = (x, y, 1) meets it where the weights
+d . (b x c), d . (c x a) and d . (a x b), divided by a . (b x c), are all positive. Their sum is the
+inverse depth (Olano and Greer 1997). So triangles that reach behind the camera need no clipping.
+"""
+
+import math
+
+import numpy as np
+
+from slam_core.arrays import Floats, Ints, unit
+from slam_core.geometry.camera import Camera
+from slam_core.jit import compiled
+from slam_core.rendering.clusters import SIZE, Clusters
+
+_Vector = tuple[float, float, float]
+
+_NEAR = 1e-3
+VOLUME, NUMBER = 6, 7
+
+
+class Raster:
+    """The room for drawing one view at a time."""
+
+    def __init__(self, clusters: Clusters, camera: Camera) -> None:
+        self._clusters = clusters
+        self._borders = np.array([[1, 0, 1], [-1, 0, camera.width], [0, 1, 1], [0, -1, camera.height]])
+        self.drawn = np.empty((len(clusters.triangles), 8))
+        """Of each triangle that was drawn: two of its weights as planes over the image, `VOLUME` and `NUMBER`."""
+        self.seen = np.empty((camera.height, camera.width), np.uint32)
+        """Rows of `drawn`."""
+
+    def draw(self, projection: Floats, centre: Floats, inverse_depths: Floats) -> None:
+        """`projection` takes offsets from the camera's `centre` to homogeneous pixels."""
+        clusters = self._clusters
+        inwards = unit(self._borders @ projection) @ (clusters.centres - centre).T
+        in_view = (inwards.min(axis=0) > -clusters.radii).nonzero()[0]
+        _draw(clusters, in_view, projection, centre, self.drawn, self.seen, inverse_depths)
+
+
+@compiled
+def _draw(
+    clusters: Clusters,
+    in_view: Ints,
+    projection: Floats,
+    centre: Floats,
+    drawn: Floats,
+    seen: Ints,
+    inverse_depths: Floats,
+) -> None:
+    (height, width), count = seen.shape, 0
+    corners, boxes = np.empty((3 * SIZE, 3)), np.empty((3 * SIZE, 5), np.int32)
+    triangles, vertices, firsts = clusters.triangles, clusters.vertices, clusters.first_vertices
+    for cluster in in_view:
+        _project(vertices[firsts[cluster] : firsts[cluster + 1]], projection, centre, seen, corners, boxes)
+        for number in range(cluster * SIZE, min((cluster + 1) * SIZE, len(triangles))):
+            a, b, c = triangles[number, 0], triangles[number, 1], triangles[number, 2]
+            ahead = boxes[a, 4] + boxes[b, 4] + boxes[c, 4]
+            if ahead == 3:
+                left = max(min(boxes[a, 0], boxes[b, 0], boxes[c, 0]), 0)
+                right = min(max(boxes[a, 1], boxes[b, 1], boxes[c, 1]), width - 1)
+                top = max(min(boxes[a, 2], boxes[b, 2], boxes[c, 2]), 0)
+                bottom = min(max(boxes[a, 3], boxes[b, 3], boxes[c, 3]), height - 1)
+            elif ahead == 0:
+                continue
+            else:
+                left, right, top, bottom = _bounds(corners, (a, b, c), width, height)
+            if left > right or top > bottom:
+                continue
+            p = corners[a, 0], corners[a, 1], corners[a, 2]
+            q = corners[b, 0], corners[b, 1], corners[b, 2]
+            r = corners[c, 0], corners[c, 1], corners[c, 2]
+            (ax, ay, az), (bx, by, bz), (cx, cy, cz) = _cross(q, r), _cross(r, p), _cross(p, q)
+            volume = p[0] * ax + p[1] * ay + p[2] * az
+            if abs(volume) < 1e-12:
+                continue
+            gain = 1 / volume
+            drawn[count, 0], drawn[count, 1], drawn[count, 2] = gain * ax, gain * ay, gain * az
+            drawn[count, 3], drawn[count, 4], drawn[count, 5] = gain * bx, gain * by, gain * bz
+            drawn[count, VOLUME], drawn[count, NUMBER] = abs(volume), number
+            for y in range(np.uint32(top), np.uint32(bottom + 1)):
+                for x in range(np.uint32(left), np.uint32(right + 1)):
+                    wa, wb = gain * (ax * x + ay * y + az), gain * (bx * x + by * y + bz)
+                    wc = gain * (cx * x + cy * y + cz)
+                    if (min(wa, wb, wc) > -1e-9) & (wa + wb + wc > inverse_depths[y, x]):
+                        inverse_depths[y, x], seen[y, x] = wa + wb + wc, count
+            count += 1
+
+
+@compiled
+def _project(
+    vertices: Floats, projection: Floats, centre: Floats, seen: Ints, corners: Floats, boxes: Ints
+) -> None:
+    """Fills in each vertex's homogeneous pixel, the pixels on its four sides, and whether it is ahead."""
+    height, width = seen.shape
+    for v in range(len(vertices)):
+        x, y, z = vertices[v, 0] - centre[0], vertices[v, 1] - centre[1], vertices[v, 2] - centre[2]
+        for axis in range(3):
+            corners[v, axis] = projection[axis, 0] * x + projection[axis, 1] * y + projection[axis, 2] * z
+        near = 1 / max(corners[v, 2], _NEAR)
+        u, w = min(max(corners[v, 0] * near, -1.0), width), min(max(corners[v, 1] * near, -1.0), height)
+        boxes[v, 0], boxes[v, 1] = math.ceil(u), math.floor(u)
+        boxes[v, 2], boxes[v, 3] = math.ceil(w), math.floor(w)
+        boxes[v, 4] = corners[v, 2] > _NEAR
+
+
+@compiled
+def _cross(m: _Vector, n: _Vector) -> _Vector:
+    return m[1] * n[2] - m[2] * n[1], m[2] * n[0] - m[0] * n[2], m[0] * n[1] - m[1] * n[0]
+
+
+@compiled
+def _bounds(
+    corners: Floats, triangle: tuple[int, int, int], width: int, height: int
+) -> tuple[int, int, int, int]:
+    """The pixels round the part of a triangle that is in front of the camera."""
+    left, right, top, bottom = float(width), -1.0, float(height), -1.0
+    for k in range(3):
+        a, b = triangle[k], triangle[(k + 1) % 3]
+        za, zb = corners[a, 2], corners[b, 2]
+        if za > _NEAR:
+            x, y = corners[a, 0] / za, corners[a, 1] / za
+            left, right, top, bottom = min(left, x), max(right, x), min(top, y), max(bottom, y)
+        if (za > _NEAR) != (zb > _NEAR):
+            along = (_NEAR - za) / (zb - za)
+            x = (corners[a, 0] + along * (corners[b, 0] - corners[a, 0])) / _NEAR
+            y = (corners[a, 1] + along * (corners[b, 1] - corners[a, 1])) / _NEAR
+            left, right, top, bottom = min(left, x), max(right, x), min(top, y), max(bottom, y)
+    return (
+        math.ceil(max(left, 0.0)),
+        math.floor(min(right, width - 1.0)),
+        math.ceil(max(top, 0.0)),
+        math.floor(min(bottom, height - 1.0)),
+    )

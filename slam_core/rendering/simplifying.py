@@ -1,0 +1,29 @@
+"""A mesh with fewer triangles, by vertex clustering (Rossignac and Borrel 1993)."""
+
+import numpy as np
+
+from slam_core.arrays import best_per_group, sum_per_group
+from slam_core.rendering.mesh import Mesh
+
+
+def simplified(mesh: Mesh, cell: float) -> Mesh:
+    """The vertices in each cube of this size become one. A triangle's texture grows with it."""
+    _, groups, counts = np.unique(
+        np.floor(mesh.vertices / cell), axis=0, return_inverse=True, return_counts=True
+    )
+    vertices, colours = (
+        sum_per_group(groups, values, len(counts)) / counts[:, None]
+        for values in (mesh.vertices, mesh.colours)
+    )
+    merged = np.sort(groups[mesh.triangles], axis=1)
+    rows = np.flatnonzero(np.diff(merged, axis=1).all(axis=1))
+    twins = np.unique(merged[rows], axis=0, return_inverse=True)[1]
+    rows = rows[best_per_group(twins, -np.linalg.norm(mesh.normals[rows], axis=1))]
+    triangles, corners, uvs = (
+        groups[mesh.triangles[rows]],
+        mesh.vertices[mesh.triangles[rows]],
+        mesh.uvs[rows],
+    )
+    uv_by_position = np.linalg.pinv(corners[:, 1:] - corners[:, :1]) @ (uvs[:, 1:] - uvs[:, :1])
+    uvs = uvs + (vertices[triangles] - corners) @ uv_by_position
+    return Mesh(vertices, triangles, colours, uvs, mesh.materials[rows], mesh.textures)
