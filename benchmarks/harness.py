@@ -78,9 +78,8 @@ def track(
     )
 
 
-def medians(measure: Callable[[], Figures], runs: int) -> Figures:
+def medians(results: Sequence[Figures]) -> Figures:
     """Each figure's own median."""
-    results = [measure() for _ in range(runs)]
     names = [
         name for name in results[0] if all(isinstance(result.get(name), int | float) for result in results)
     ]

@@ -8,7 +8,6 @@ import argparse
 import json
 import shlex
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,17 +68,15 @@ def orb_slam(command: str, sequence: Path, work: Path) -> Figures:
 def without_server(sequences: list[Path], work: Path, runs: int, peer: str | None) -> None:
     rows = {}
     for sequence in sequences:
-        rows[sequence.name] = ours = medians(
-            partial(track, sequence, work / "run", alignment_for(sequence)), runs
-        )
+        alignment, ours, theirs = alignment_for(sequence), [], []
+        for _ in range(runs):  # In turn, so that both meet the same machine.
+            ours.append(track(sequence, work / "run", alignment))
+            theirs += [orb_slam(peer, sequence, work)] if peer else []
+        unjudged = dict.fromkeys(("live_rmse_m", "final_rmse_m") if alignment == "orientation" else ())
+        rows[sequence.name] = medians(ours) | unjudged
         if peer:
-            rows[f"{sequence.name}, ORB-SLAM3"] = theirs = medians(
-                partial(orb_slam, peer, sequence, work), runs
-            )
-            rows[f"{sequence.name}, ratio"] = ratios(ours, theirs, _TIMES)
-        if alignment_for(sequence) == "orientation":
-            for row in (ours, theirs) if peer else (ours,):
-                row["live_rmse_m"] = row["final_rmse_m"] = None
+            rows[f"{sequence.name}, ORB-SLAM3"] = medians(theirs) | unjudged
+            rows[f"{sequence.name}, ratio"] = ratios(medians(ours), medians(theirs), _TIMES)
     table("Without a server", rows, _SLAM_COLUMNS)
 
 
@@ -88,9 +85,8 @@ def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str
     for query, mapped in pairs:
         name, built = f"{query.name} in {mapped.name}", build_map(mapped, work / "map")
         with serving(work / "map") as server:
-            accuracy[name] = live = medians(
-                partial(track, query, work / "run", "none", "--server", server.address), runs
-            )
+            tracked = [track(query, work / "run", "none", "--server", server.address) for _ in range(runs)]
+        accuracy[name] = live = medians(tracked)
         alone = anchorslam("localize", query, "--map", work / "map", "--out", work / "alone.txt")
         accuracy[f"{name}, `localize`"] = score(work / "alone.txt", query, "none", "live")
         frames = len(read_trajectory(query / "groundtruth.txt"))

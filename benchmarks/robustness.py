@@ -11,7 +11,17 @@ import cv2
 import numpy as np
 import psutil
 
-from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, map_of, run_parts, score, table, track
+from benchmarks.harness import (
+    GLOBAL_COLUMNS,
+    Figures,
+    anchorslam,
+    map_of,
+    medians,
+    run_parts,
+    score,
+    table,
+    track,
+)
 from map_builder.build import MapBuilder
 from map_builder.placing.grounding import Grounded
 from slam_client.session import Estimate, Session
@@ -113,6 +123,20 @@ def maps(data: Path, work: Path) -> None:
     table("Other maps", rows, GLOBAL_COLUMNS)
 
 
+def _display_costs(run: Callable[..., Figures], work: Path) -> dict[str, Figures]:
+    """Many short runs in turn, as the machine's own speed varies by more than is to be measured."""
+    flags = {
+        "plain": (),
+        "`--save-view`": ("--save-view", work / "view.rrd"),
+        "`--overlay`": ("--overlay", work / "overlay.mp4"),
+    }
+    rounds = [{name: run("--duration", 4, *flags[name]) for name in flags} for _ in range(9)]
+    for runs in rounds:
+        for figures in runs.values():
+            figures["ratio"] = figures["track_ms_median"] / runs["plain"]["track_ms_median"]
+    return {name: medians([runs[name] for runs in rounds]) for name in flags}
+
+
 def overlay(data: Path, work: Path) -> None:
     """Where a quad is drawn, and what showing it costs the tracker."""
     query, folder = data / "kitchen-b", map_of(data / "kitchen-a", work)
@@ -120,13 +144,11 @@ def overlay(data: Path, work: Path) -> None:
         anchorslam("annotate", folder, "--pixel", _POSTER, "--quad", "0.3,0.4")
     with serving(folder) as server:
         run = partial(track, query, work / "run", "none", "--server", server.address)
-        rows = {
-            "--save-view": run("--save-view", work / "view.rrd"),
-            "--overlay": run("--overlay", work / "overlay.mp4"),
-            "plain": run(),
-        }
+        rows = _display_costs(run, work)
+        run()
     columns = {
         "tracking, median (ms)": ("track_ms_median", 1.0, 1),
+        "against plain": ("ratio", 1.0, 2),
         "dropped frames": ("frames_dropped", 1.0, 0),
     }
     table("Showing a session, in real time", rows, columns)

@@ -1,7 +1,7 @@
 """A helper process that cannot be left behind, and that we never wait for while tracking.
 
-It is started by module name, so a user's script needs no `__main__` guard. It has a session of
-its own, so Ctrl-C reaches only its parent. And it ends as soon as the parent's socket closes.
+It is started by module name, so a user's script needs no `__main__` guard. It has a process group
+of its own, so Ctrl-C reaches only its parent. And it ends as soon as the parent's socket closes.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ class Child:
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 env=environment,
-                start_new_session=True,
+                process_group=0,
             )
         self.channel, self._role = Channel(ours.detach()), role
 

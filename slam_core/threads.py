@@ -1,4 +1,4 @@
-"""How many cores there are, and keeping libraries from spreading over them."""
+"""How many cores there are, and how they are shared."""
 
 import os
 
@@ -18,3 +18,14 @@ def single_threaded_libraries() -> None:
     """
     cv2.setNumThreads(1)
     threadpool_limits(1)
+
+
+def run_only_when_idle(pid: int = 0) -> None:
+    """Give a process, or else this thread, and all that they start, only time that nobody else wants.
+
+    Linux ranks by priority within a session, so this is of no use to a process that has its own.
+    """
+    if hasattr(os, "SCHED_IDLE"):
+        os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+    else:
+        os.setpriority(os.PRIO_PROCESS, pid, 19)

@@ -45,7 +45,7 @@ def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> DemoResu
     progress.note("starting a server and a client. The first run also compiles the tracker's inner loops")
     with (
         serving(map_folder) as server,
-        closing(Display(DisplayOptions(overlay=run / "overlay.mp4"))) as display,
+        closing(Display(DisplayOptions(overlay=run / "overlay.mp4", every_frame=True))) as display,
     ):
         job = TrackJob(
             recording,

@@ -148,12 +148,10 @@ def track(
     with ExitStack() as stack:
         watchers: list[Watcher] = [StatusLine()]
         if overlay or view or save_view:
-            watchers.append(
-                stack.enter_context(closing(Display(DisplayOptions(overlay, view, save_view, font))))
-            )
-        outcome = TrackJob(recording, link, settings, profile, feed, watchers, duration, record, Bars()).run(
-            out
-        )
+            shown = DisplayOptions(overlay, view, save_view, font, every_frame=pace is Pace.lockstep)
+            watchers.append(stack.enter_context(closing(Display(shown))))
+        job = TrackJob(recording, link, settings, profile, feed, watchers, duration, record, Bars())
+        outcome = job.run(out)
     write_run_report(out / "report.html", outcome)
     summary = outcome.summary()
     if summary["reason"]:

@@ -1,8 +1,7 @@
-"""The overlay and the viewer, in a process of the lowest priority so that they cost the tracker little."""
+"""The overlay and the viewer, in a process that in real time gets only what the tracker leaves."""
 
 from __future__ import annotations
 
-import os
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,10 +20,10 @@ from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Similarity
 from slam_core.recordings.recording import Frame
-from slam_core.threads import single_threaded_libraries
+from slam_core.threads import run_only_when_idle, single_threaded_libraries
 from slam_core.wire.messages import Description
 
-_MAX_BEHIND = 90
+_FILE_BEHIND, _WINDOW_BEHIND = 90, 6  # Frames. A file can catch up later, but a window must be live.
 _SCENERY_EVERY_S = 0.2
 
 
@@ -34,6 +33,8 @@ class DisplayOptions:
     view: bool = False
     view_file: Path | None = None
     font: Path | None = None
+    every_frame: bool = False
+    """When the display is far behind, the tracker waits for it. Otherwise frames are left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +58,18 @@ class Display:
         self._child = Child("slam_client.display.process", "display")
         self._child.channel.send(options)
         self._child.receive()
+        self._every_frame = options.every_frame
+        self._max_behind = _FILE_BEHIND if options.overlay or options.view_file else _WINDOW_BEHIND
         self._behind, self._exchanges, self._scenery_at_s = 0, 0, -np.inf
         self._annotations: list[Annotation] = []
         self._description: Description | None = None
 
     def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
-        """When the display is far behind, lockstep waits for it, and real time leaves the frame out."""
-        patient = session.settings.pace == "lockstep"
-        while not self._child.channel.inbox.empty() or (patient and self._behind >= _MAX_BEHIND):
+        while not self._child.channel.inbox.empty() or (
+            self._every_frame and self._behind >= self._max_behind
+        ):
             self._behind -= self._child.receive()
-        if self._behind >= _MAX_BEHIND:
+        if self._behind >= self._max_behind:
             return
         annotations, fresh = (
             session.annotations(estimate),
@@ -107,7 +110,8 @@ def _serve(channel: Channel, options: DisplayOptions) -> None:
             else None
         )
         channel.send("ready")
-        os.nice(19)
+        if not options.every_frame:
+            run_only_when_idle()
         while shown := channel.inbox.get():
             scenery = shown.scenery or scenery
             annotations = annotations if shown.annotations is None else shown.annotations

@@ -1,13 +1,8 @@
-"""Sessions and maps in Rerun. It is started on loopback, with its analytics and downloads off."""
+"""Sessions and maps in Rerun. Its analytics are off."""
 
 from __future__ import annotations
 
 import os
-import shutil
-import socket
-import subprocess
-import sys
-import time
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 import cv2
 import numpy as np
 
+from slam_client.display.window import open_window
 from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.arrays import Floats, Image
-from slam_core.errors import AnchorSlamError, MissingExtraError
+from slam_core.errors import MissingExtraError
 from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
-from slam_core.wire.addresses import free_address
 
 if TYPE_CHECKING:
     from slam_client.display.process import Shown
@@ -32,7 +27,6 @@ if TYPE_CHECKING:
 _PICTURE_EVERY_S = 0.1
 _PATH_PIECE = 30
 _MAX_VIEWS = 500
-_START_S = 20.0
 
 
 class Viewer:
@@ -42,15 +36,20 @@ class Viewer:
         os.environ["CI"] = "1"  # Rerun sends no analytics when this is set.
         try:
             import rerun
+            import rerun.blueprint
         except ImportError:
             raise MissingExtraError("viewer", "The viewer") from None
         self.rr: Any = rerun
+        self.blueprints: Any = rerun.blueprint
         self._content: set[str] = set()
         self.stream = self.rr.RecordingStream("anchorslam")
         sinks = [self.rr.FileSink(str(make_folder(file.parent) / file.name))] if file else []
-        self.stream.set_sinks(*sinks, *([self.rr.GrpcSink(_open_window())] if window else []))
+        self.stream.set_sinks(*sinks, *([self.rr.GrpcSink(open_window())] if window else []))
         self.stream.log("world", self.rr.ViewCoordinates.RIGHT_HAND_Z_UP, static=True)
         self.shown_from_world = Similarity(1.0, WorldFrame(metric=False, up=(0, -1, 0)).level_from_world)
+
+    def lay_out(self, views: Any) -> None:
+        self.stream.send_blueprint(self.blueprints.Blueprint(views, collapse_panels=True))
 
     def show_map(self, frame: WorldFrame, points: Floats, colours: Floats | None = None) -> None:
         centre = np.median(points, axis=0) if len(points) else np.zeros(3)
@@ -110,6 +109,12 @@ class SessionViewer(Viewer):
         self._first_s: float | None = None
         self._picture_at_s, self._pieces, self._frame_name = -np.inf, 0, object()
         self._path: list[Floats] = []
+        views = self.blueprints
+        pictures = views.Horizontal(
+            views.Spatial2DView(origin="overlay"), views.Spatial3DView(origin="world")
+        )
+        plots = views.Horizontal(*(views.TimeSeriesView(origin=name) for name in ("inliers", "latency")))
+        self.lay_out(views.Vertical(pictures, plots, row_shares=[3, 1]))
 
     def wants_picture(self, time_s: float) -> bool:
         return time_s >= self._picture_at_s + _PICTURE_EVERY_S
@@ -157,6 +162,7 @@ def view_map(folder: Path, file: Path | None) -> None:
     store = MapStore(folder)
     survey = store.survey() if store.has("survey/points") else None
     with closing(Viewer(file is None, file)) as viewer:
+        viewer.lay_out(viewer.blueprints.Spatial3DView(origin="world"))
         viewer.show_map(
             store.manifest.frame,
             survey.points if survey else sample_points(store, 500_000),
@@ -168,32 +174,3 @@ def view_map(folder: Path, file: Path | None) -> None:
                 f"views/{number}", views[number].camera, views[number].world_from_camera, static=True
             )
         viewer.annotations(AnnotationFile(folder).read(), static=True)
-
-
-def _open_window() -> str:
-    """Start the viewer, which stays open after we end, and return its URL."""
-    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
-        raise AnchorSlamError(
-            "there is no display for the viewer: give --save-view FILE.rrd, and open that elsewhere"
-        )
-    address, program = free_address(), shutil.which("rerun", path=Path(sys.executable).parent) or "rerun"
-    # It has no flag against its check for updates, so HTTPS is sent to its own port, which refuses it.
-    environment = (
-        os.environ | dict.fromkeys(("HTTPS_PROXY", "ALL_PROXY"), f"http://{address}") | {"NO_PROXY": ""}
-    )
-    command = [program, "--bind", address.host, "--port", str(address.port), "--hide-welcome-screen"]
-    viewer = subprocess.Popen(
-        ["nice", *command],
-        env=environment,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    )
-    deadline_s = time.monotonic() + _START_S
-    while viewer.poll() is None and time.monotonic() < deadline_s:
-        with socket.socket() as probe:
-            if probe.connect_ex((address.host, address.port)) == 0:
-                return f"rerun+http://{address}/proxy"
-        time.sleep(0.1)
-    viewer.kill()
-    raise AnchorSlamError("the Rerun viewer did not start: run `rerun` to see why, or use --save-view")
