@@ -23,6 +23,7 @@ from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
 from slam_core.recordings.recording import WORKING_PIXELS
 
 _MIN_VIEWS, _MOST = 3, 0.9
+_CAUCHY_PX = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +85,7 @@ class Sfm:
                 f"structure from motion could not connect the {len(self.shots)} views: record again, "
                 "walking sideways past textured surfaces with plenty of overlap, or give --poses"
             )
-        if not self.calibrated:
-            self._refine_intrinsics(best)
+        self._polish(best)
         images = [best.images[number] for number in sorted(best.reg_image_ids())]
         given_px = [_working(self.shots[image.image_id - 1]).focal_px for image in images]
         lenses = [
@@ -98,14 +98,17 @@ class Sfm:
             np.array(lenses),
         )
 
-    def _refine_intrinsics(self, model: pycolmap.Reconstruction) -> None:
+    def _polish(self, model: pycolmap.Reconstruction) -> None:
+        """A last adjustment under a robust loss, and the first of unknown intrinsics."""
         options, config = pycolmap.BundleAdjustmentOptions(), pycolmap.BundleAdjustmentConfig()
         options.print_summary, options.ceres.loss_function_type = False, pycolmap.LossFunctionType.CAUCHY
         options.ceres.solver_options.max_num_iterations = 40
+        options.ceres.loss_function_scale = _CAUCHY_PX
         for number in model.reg_image_ids():
             config.add_image(number)
             if number <= len(self.known):
                 config.set_constant_rig_from_world_pose(number)
+            if self._is_fixed(number - 1):
                 config.set_constant_cam_intrinsics(model.images[number].camera_id)
         if not self.known:
             config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)

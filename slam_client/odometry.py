@@ -1,5 +1,4 @@
-"""Someone else's tracker in place of ours: its poses are the local frame, and the server takes out their
-drift.
+"""Another's tracker in place of ours. Its poses are the local frame, and the server takes out their drift.
 
 `world_from_local` is a random walk that wanders with the distance travelled. Each fix moves it by
 the Kalman gain, so a weak fix counts for little and a good one for nearly all.
@@ -143,9 +142,7 @@ class _Corrector:
                 )
                 proposed, variance = Similarity.between(pose, local, scale), gain * variance
             elif not (self._claim and _agree(self._claim.move(local), fix, doubt + variance)):
-                self._claim = (
-                    proposed  # Either this is a false fix, or the device has jumped. The next will tell.
-                )
+                self._claim = proposed  # A false fix, or the device has jumped. The next will tell.
                 return
         self._claim, self._last_fix, self._anchors = None, (local, variance), answer.anchors.points
         self._corrections.append((time_s, proposed))

@@ -90,9 +90,7 @@ def data():
 
 @pytest.fixture(scope="session")
 def utm_map(once, survey):
-    """The room at easting 500,000, northing 5,200,000 and 400 m above a sea that is 47 m above the
-    ellipsoid.
-    """
+    """The room in UTM, 400 m above a sea that is 47 m above the ellipsoid."""
 
     def build(folder):
         poses = read_trajectory(survey / "groundtruth.txt").moved(Similarity(translation=UTM_SHIFT))

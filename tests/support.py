@@ -79,9 +79,7 @@ def eventually(condition, timeout_s=30.0):
 
 
 def stays_localized_through(address, sequence, mishap):
-    """Tracks to and fro. From its first fix on, the session keeps a right pose, and new fixes follow the
-    mishap.
-    """
+    """Tracks to and fro. The pose must stay right from the first fix on, and fixes follow the mishap."""
     frames, truth = list(open_recording(sequence)), read_trajectory(sequence / "groundtruth.txt")
     rows, fixes_then = itertools.cycle([*range(len(frames)), *range(len(frames) - 1, -1, -1)]), None
     with Session(CAMERA, address) as session:

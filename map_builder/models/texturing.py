@@ -24,9 +24,7 @@ _MIN_COSINE = 0.1
 
 
 def project_photos(mesh: Mesh, photos: Sequence[Photo], progress: Progress) -> Mesh:
-    """Each triangle takes the photo that shows it largest and unoccluded. Those that none shows are left
-    out.
-    """
+    """Each triangle takes the photo that shows it largest and unoccluded, or else is left out."""
     renderer = Renderer(mesh)
     depths = [
         renderer.render(camera, [pose])[1][0]

@@ -18,9 +18,7 @@ _MIN_DETAIL = 2.0
 
 
 def standing_views(mesh: Mesh, renderer: Renderer, frame: WorldFrame) -> list[Rigid]:
-    """From a grid over the model's walls, at eye height. Spots within buildings see a wall everywhere
-    close.
-    """
+    """From a grid over the model, at eye height. Spots inside buildings have walls close all round."""
     level = frame.level_from_world
     vertices, normals = mesh.vertices @ level.T, mesh.normals @ level.T
     upright = np.abs(normals[:, 2]) < 0.5 * np.linalg.norm(normals, axis=1)

@@ -105,8 +105,9 @@ def _listed(path: Path, frames: list[tuple[str, float, Camera]]) -> list[tuple[f
 
 
 def read_scan_rig(path: Path) -> ScanRig | None:
-    """KITTI's `Tr`, or YAML with `translation`, `quaternion`, and for depth images `intrinsics` and
-    `units_per_metre`.
+    """KITTI's `Tr`, or YAML with `translation` and `quaternion`.
+
+    Depth images also need `intrinsics` and `units_per_metre`.
     """
     text = read_text(path, MAX_CALIBRATION_BYTES)
     try:

@@ -20,7 +20,7 @@ _HOSTS = 24
 _REFILL_BELOW = 0.85
 _POSITION_SIGMA_M = 0.01
 _TYPICAL_DEPTH_M = 3.0
-_SIGMA_GAIN = 1.5  # The filter takes a track's errors as independent, and they are not quite.
+_SIGMA_GAIN = 3.3  # The filter takes a track's errors as independent, and they are not quite.
 
 
 class FrontEnd:

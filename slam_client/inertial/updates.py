@@ -110,8 +110,10 @@ def _by_camera(by_point: Floats, points: Floats) -> Floats:
 
 
 def _triangulate(tracks: TrackTable, rotations: Floats, centres: Floats) -> tuple[Floats, Floats]:
-    """The points, and the same in every camera. Gauss-Newton on the first ray and the inverse depth,
-    which stays sound for points too far to show parallax."""
+    """The points, and the same in every camera.
+
+    Gauss-Newton on the first ray and the inverse depth stays sound for points too far to show parallax.
+    """
     count, first = len(tracks.rays), (tracks.weights > 0).argmax(axis=1)
     estimates = np.column_stack([tracks.rays[np.arange(count), first], np.full(count, 1 / _FARTHEST_M)])
     turns = rotations.transpose(0, 2, 1) @ rotations[first, None]

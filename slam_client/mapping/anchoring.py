@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,13 @@ _AMPLE_MAPPED = 150
 _SEED_DEPTH_SIGMA = 0.01
 
 
+class Verdict(enum.Enum):
+    REJECTED = enum.auto()
+    ACCEPTED = enum.auto()
+    CORRECTED = enum.auto()
+    """It confirmed an earlier contradiction, and the map has been moved."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Claim:
     """An answer that contradicted the map, kept until the next one confirms it or not."""
@@ -37,32 +45,30 @@ class Anchoring:
         self._map, self._use_anchors = local_map, use_anchors
         self._claim: _Claim | None = None
 
-    def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:
-        """Whether the answer was accepted."""
+    def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> Verdict:
         keyframe, anchors = answer.keyframe_id, answer.anchors.of(answer.keyframe_id)
         if answer.fix is None or keyframe not in self._map.keyframes or len(anchors) == 0:
-            return False
+            return Verdict.REJECTED
         if answer.world_from_local:  # The keyframe has moved since, and the similarity goes with it.
-            proposed = (
-                answer.world_from_local @ frame_when_sent @ self._map.keyframes.frame(keyframe).inverse()
-            )
+            sent_from_local = frame_when_sent @ self._map.keyframes.frame(keyframe).inverse()
+            proposed = answer.world_from_local @ sent_from_local
         else:
             proposed = place(self._map, keyframe, answer.fix.world_from_camera, anchors)
-        state = self._map.state(keyframe)
+        state, verdict = self._map.state(keyframe), Verdict.ACCEPTED
         if not self._use_anchors:
             if state.has_depth and (answer.world_from_local or not state.world_from_local):
                 self._map.set_state(keyframe, LocalMapState(True, proposed))
-            return True
+            return verdict
         if state.world_from_local is None:
             self._map.set_state(keyframe, LocalMapState(True, proposed))
-        elif not self._agrees(state.world_from_local, keyframe, anchors) and not self._correct(
-            keyframe, proposed, anchors
-        ):
-            return False
+        elif not self._agrees(state.world_from_local, keyframe, anchors):
+            if not self._correct(keyframe, proposed, anchors):
+                return Verdict.REJECTED
+            verdict = Verdict.CORRECTED
         self._claim = None
         self._keep_anchors(answer)
         self._seed_points(keyframe, anchors)
-        return True
+        return verdict
 
     def _agrees(self, world_from_local: Similarity, keyframe: int, anchors: Correspondences) -> bool:
         errors = anchors.errors(world_from_local.move(self._map.keyframes.pose(keyframe)))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from slam_client.exchange import NewKeyframe, Snapshot
-from slam_client.mapping.anchoring import Anchoring
+from slam_client.mapping.anchoring import Anchoring, Verdict
 from slam_client.mapping.bootstrap import give_depth
 from slam_client.mapping.bundle import adjust
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
@@ -55,11 +55,7 @@ class Mapper:
         else:
             self._initialize(keyframe.id)
         if self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
-            siblings = self.map.siblings(keyframe.id)
-            small = len(siblings) <= _LIVE_GLOBAL_KEYFRAMES
-            self._optimize(
-                siblings if small else self._window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS
-            )
+            self._optimize(self._widest_window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
         cull_keyframes(self.map, self._settings.max_keyframes)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:
@@ -67,17 +63,13 @@ class Mapper:
 
         Its anchors are adjusted to with the next keyframe, unless they move the map too far to wait.
         """
-        keyframe_id = answer.keyframe_id
-        if not self._anchoring.absorb(answer, frame_when_sent):
+        keyframe_id, verdict = answer.keyframe_id, self._anchoring.absorb(answer, frame_when_sent)
+        if verdict is Verdict.REJECTED:
             return False
-        if keyframe_id in self.map.anchors:
-            anchors = self.map.anchors_in_local(keyframe_id, _LOCAL_ANCHORS)
-            if (
-                np.median(anchors.errors(self.map.keyframes.pose(keyframe_id))) * self.map.focal_px
-                > _PRESSING_PX
-            ):
-                window = self._window(int(self.map.siblings(keyframe_id)[-1]))
-                self._optimize(np.union1d(window, [keyframe_id]), _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
+        if verdict is Verdict.CORRECTED or self._is_pressed(keyframe_id):
+            choose = self._widest_window if verdict is Verdict.CORRECTED else self._window
+            window = np.union1d(choose(int(self.map.siblings(keyframe_id)[-1])), [keyframe_id])
+            self._optimize(window, _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
         return True
 
     def snapshot(self) -> Snapshot:
@@ -93,9 +85,8 @@ class Mapper:
     def finish(self) -> Snapshot:
         """Adjust every local map as a whole, and return all of the points."""
         for number, state in self.map.states.items():
-            if state.has_depth and len(
-                members := self.map.keyframes.ids[self.map.keyframes.local_maps == number]
-            ):
+            members = self.map.keyframes.ids[self.map.keyframes.local_maps == number]
+            if state.has_depth and len(members):
                 self._optimize(members, _GLOBAL_ITERATIONS, _GLOBAL_ANCHORS)
         return Snapshot(self.map.keyframes, self.map.points.plain(), dict(self.map.states), self.map.optics)
 
@@ -152,6 +143,18 @@ class Mapper:
         self._calibrate_at = int(_GROWTH * len(window)) if settled else len(window) + 2
         self.map.set_optics(after)
         self._optimize(window, _GLOBAL_ITERATIONS, _LOCAL_ANCHORS)
+
+    def _is_pressed(self, keyframe_id: int) -> bool:
+        if keyframe_id not in self.map.anchors:
+            return False
+        anchors = self.map.anchors_in_local(keyframe_id, _LOCAL_ANCHORS)
+        errors = anchors.errors(self.map.keyframes.pose(keyframe_id))
+        return bool(np.median(errors) * self.map.focal_px > _PRESSING_PX)
+
+    def _widest_window(self, keyframe_id: int) -> Ints:
+        """The whole local map, if there is time for that."""
+        siblings = self.map.siblings(keyframe_id)
+        return siblings if len(siblings) <= _LIVE_GLOBAL_KEYFRAMES else self._window(keyframe_id)
 
     def _window(self, keyframe_id: int) -> Ints:
         """The latest keyframes, and then those that share most with the newest."""

@@ -25,7 +25,7 @@ from slam_lab.reference.placing import trusted_matches, world_from_locals
 Imu = tuple[ImuSamples, ImuRig]
 
 _SUPPORT_S = 1.0
-_MATCH_SIGMA_GAIN = 1.5
+_MATCH_SIGMA_GAIN = 0.7
 _OVERCOUNT = 3.0  # Errors of one point, and of the map, are shared, so formal sigmas are too small.
 _MIN_POINTS = 15
 

@@ -70,9 +70,7 @@ class Flight:
 
 
 def simulate(seed: int, length_s: float = 6.0, delay_s: float | None = None) -> tuple[Filter, float]:
-    """The filter after a flight, and the normalized squared error (NEES) of its pose and velocity: 9 on
-    average.
-    """
+    """The filter after a flight, and the NEES of its pose and velocity, which should average 9."""
     rng, flight, sigma = np.random.default_rng(seed), Flight(), 1e-3
     sigmas = np.repeat([0.005, 1e-3, 0.02, 0.002, 0.03], 3)
     error, delay_s = rng.normal(0, sigmas), rng.normal(0, 0.005) if delay_s is None else delay_s

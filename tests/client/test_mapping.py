@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
+from slam_client.mapping.gauge import restore_size
 from slam_client.mapping.mapper import Mapper
 from slam_client.mapping.pose_graph import absorb_drift
 from slam_client.settings import ClientSettings
@@ -63,6 +64,16 @@ def test_one_image_gives_the_scale(walked):
     mapper, truth = copy.deepcopy(walked)
     assert mapper.absorb(*answer(mapper, 5, fitted(mapper, truth)[0]))
     assert distance(in_world(mapper, mapper.map.newest), truth[mapper.map.newest]) < 0.02
+
+
+def test_a_map_that_has_grown_gets_its_size_back(walked):
+    local_map = copy.deepcopy(walked[0].map)
+    before = copy.deepcopy(local_map.keyframes)
+    positions = before.positions(local_map.points)
+    local_map.set_frames(before.moved(Similarity(1.3)))
+    restore_size(local_map, before)
+    assert np.allclose(local_map.keyframes.centres, before.centres, atol=1e-3)
+    assert np.allclose(local_map.keyframes.positions(local_map.points), positions, rtol=2e-3, atol=2e-3)
 
 
 def test_a_contradiction_counts_only_once_confirmed(walked):

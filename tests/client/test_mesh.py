@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import cv2
 import numpy as np
 import PIL.Image
 import pytest
@@ -5,10 +8,11 @@ import trimesh
 
 from benchmarks.meshes import square_starts
 from map_builder.models.texturing import project_photos
+from slam_client.mesh.model import Model
 from slam_client.mesh.particles import FEWEST_PARTICLES, kld_count
 from slam_client.mesh.session import NOTHING_FITS
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.progress import SILENT
 from slam_core.readers.meshes import read_mesh
 from slam_core.rendering.mesh import Mesh
@@ -37,6 +41,22 @@ def test_the_renderer_has_exact_depth_also_for_triangles_behind_the_camera():
         and image[40, 5, 0] == 200
         and inverse_depths[5, 5] == 0
     )
+
+
+def test_a_wall_of_many_triangles_looks_like_one_of_two_and_so_does_its_rough_version():
+    picture = cv2.resize(np.random.default_rng(0).integers(0, 255, (12, 12, 3), np.uint8), (128, 128))
+    wall = Mesh.quad((-3, -3, 3), (6, 0, 0), (0, 6, 0), picture)
+    vertices, triangles = trimesh.remesh.subdivide_to_size(wall.vertices, wall.triangles, 0.1)
+    dense = replace(
+        Mesh.untextured(vertices, triangles), uvs=(vertices[triangles, :2] + 3) / 6, textures=[picture]
+    )
+    poses = [Rigid(rotation_exp(np.array([0.1, turn, 0.3])), np.array([0.2, 0, 0.5])) for turn in (-0.2, 0.2)]
+    model, wanted = Model(dense, poses, np.array([0, -1.0, 0])), Renderer(wall).render(SMALL, poses)
+    assert model.rough is not model.fine
+    for renderer in (model.fine, model.rough):
+        images, inverse_depths = renderer.render(SMALL, poses)
+        assert np.allclose(inverse_depths, wanted[1], atol=1e-5)
+        assert np.abs(images - wanted[0].astype(int)).mean() < 0.1
 
 
 def test_photos_do_not_paint_what_they_cannot_see():

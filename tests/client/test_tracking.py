@@ -7,6 +7,8 @@ from slam_client.mapping.two_view import first_motion
 from slam_client.session import Session, State
 from slam_client.settings import ClientSettings
 from slam_client.smoothing import Smoother
+from slam_client.tracking.cadence import Cadence
+from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.patches import Patches, find_patches
 from slam_client.tracking.pose_solver import Lines, solve_pose
 from slam_client.tracking.pyramids import Pyramids
@@ -55,6 +57,21 @@ def test_patches_are_found_under_a_warp_and_another_exposure(film):
         pyramids, Patches(np.zeros(len(corners), int), corners, inverse), 1, truth + 2.5, range(2)
     )
     assert np.median(np.linalg.norm(found.pixels - truth, axis=1)) < 0.1
+
+
+def test_jitter_leaves_the_clock_while_dropped_frames_and_odd_gaps_stay():
+    cadence, intervals_ms = Cadence(), [33, 33, 33, 28, 39, 33, 69, 33, 50]
+    times_s = [cadence.steady(100 + stamp_ms / 1000) for stamp_ms in np.cumsum([0, *intervals_ms])]
+    assert 1000 * np.diff(times_s) == pytest.approx([33, 33, 33, 33, 33, 33, 66, 33, 50])
+
+
+def test_corners_are_found_and_noisy_edges_are_not():
+    half_image = np.full((180, 240), 40.0)
+    half_image[60:120, 60:180] = 220
+    half_image = (half_image + np.random.default_rng(0).normal(0, 1, half_image.shape)).astype(np.uint8)
+    half_image[60, 70:170:10] = 170
+    found = detect_corners(half_image, CAMERA, Grid(CAMERA, 400), np.empty((0, 2)), 400)
+    assert len(found) == 4 and np.allclose(np.abs(found - (240, 180)), (120, 60), atol=4)
 
 
 def test_a_few_known_depths_give_the_pose_and_the_other_depths():

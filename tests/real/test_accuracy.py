@@ -7,15 +7,13 @@ from slam_lab.scenes.altering import drifting
 from slam_lab.servers import serving
 from tests.support import figures, track
 
-MISSED = pytest.mark.xfail(raises=AssertionError, reason="a target not yet met: see docs/benchmarks.md")
-
 
 @pytest.mark.parametrize(
     ("name", "live_m", "final_m"),
     [
         ("kitchen-a", 0.0136, 0.0071),
         ("kitchen-b", 0.0116, 0.0061),
-        pytest.param("euroc-mh05", 0.041, 0.037, marks=MISSED),
+        ("euroc-mh05", 0.041, 0.037),
         ("kitti-00", 0.93, 0.92),
     ],
 )
@@ -25,7 +23,6 @@ def test_slam_is_as_accurate_as_orb_slam3(data, tmp_path, name, live_m, final_m)
     assert live["coverage"] == 1 and live["rmse_m"] <= live_m and final["rmse_m"] <= final_m
 
 
-@MISSED
 def test_a_camera_that_mostly_turns(data, tmp_path):
     track(data / "tum-rpy", tmp_path)
     found = figures(tmp_path / "live.txt", data / "tum-rpy", "orientation")
@@ -48,6 +45,14 @@ def test_kitchen_b_in_the_map_of_kitchen_a(data, kitchen, tmp_path):
         and live["jitter_m"] <= 0.0035
     )
     assert final["median_m"] <= 0.0042
+
+
+def test_kitchen_a_in_the_map_of_kitchen_b_which_lacks_parts_of_it(data, map_of, tmp_path):
+    with serving(map_of(data / "kitchen-b")) as running:
+        track(data / "kitchen-a", tmp_path, "--server", running.address)
+    live, final = (figures(tmp_path / file, data / "kitchen-a") for file in ("live.txt", "final.txt"))
+    assert live["within_5cm_5deg"] >= 0.95 and live["median_m"] <= 0.01 and final["median_m"] <= 0.008
+    assert live["max_m"] <= 0.1 and live["jitter_m"] <= 0.005
 
 
 def test_another_place_gets_no_global_pose(data, kitchen, tmp_path):
