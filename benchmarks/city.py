@@ -77,7 +77,8 @@ def answer_all(
 
 def sizes(data: Path, work: Path) -> None:
     ordinary = MapStore(map_of(data / "kitchen-a", work))
-    raw_bytes, rows = 512 * len(ordinary.survey().observations) + 12 * ordinary.manifest.points, {}
+    raw_bytes = 512 * len(ordinary.survey().observations) + 12 * ordinary.manifest.points
+    rows = {}
     for budget, selection in (
         (1000, "optimal"),
         (400, "optimal"),
@@ -142,11 +143,9 @@ def distractors(data: Path, count: int, frame: WorldFrame) -> Survey:
         np.concatenate([getattr(features, name) for features in found])[:count]
         for name in ("descriptors", "angles_deg")
     )
-    rng, camera, views = (
-        np.random.default_rng(0),
-        Camera.centred(640, 480, 500.0),
-        np.arange(count) // _PER_VIEW,
-    )
+    rng = np.random.default_rng(0)
+    camera = Camera.centred(640, 480, 500.0)
+    views = np.arange(count) // _PER_VIEW
     places = rng.uniform((-70, -70, 0), (70, 70, 0), (views[-1] + 1, 3)) @ frame.level_from_world
     poses = [Rigid(frame.level_from_world.T @ facing(rng.uniform(0, 360), 0, 0), place) for place in places]
     pixels = rng.uniform(0, (640, 480), (count, 2))
@@ -208,10 +207,8 @@ def parts(data: Path, work: Path) -> None:
             "hard": answer_all(locator, patches, gravity)["precision"],
             "bytes": locator.atlas.loaded_bytes,
         }
-    store, columns = (
-        MapStore(folder),
-        {"the same, on a ninth of the image": ("hard", 1, 3), "memory (MB)": ("bytes", 1e-6, 0)},
-    )
+    store = MapStore(folder)
+    columns = {"the same, on a ninth of the image": ("hard", 1, 3), "memory (MB)": ("bytes", 1e-6, 0)}
     table(
         f"A cell of {store.manifest.points:,} landmarks in {store.bytes / 1e6:.1f} MB",
         rows,
@@ -223,7 +220,8 @@ def tiled(source: Path, folder: Path, count: int) -> Floats:
     """The one cell again and again, 150 m apart. Returns each copy's shift."""
     manifest, cells, files = MapStore(source).manifest, [], dict[str, FileEntry]()
     shutil.copytree(source, folder, dirs_exist_ok=True)
-    grounds, (cell,) = 150.0 * np.column_stack(np.divmod(np.arange(count), 10)), manifest.cells
+    grounds = 150.0 * np.column_stack(np.divmod(np.arange(count), 10))
+    (cell,) = manifest.cells
     shifts = grounds @ manifest.frame.level_from_world[:2]
     for number, (ground, shift) in enumerate(zip(grounds, shifts, strict=True)):
         shutil.copytree(source / "cells" / cell.name, folder / "cells" / str(number), dirs_exist_ok=True)
@@ -248,7 +246,8 @@ def tiled(source: Path, folder: Path, count: int) -> Floats:
 def cells(data: Path, work: Path) -> None:
     queries, rows = queries_of(data / "kitchen-b", 10), {}
     for count in (10, 100):
-        shifts, started_s = tiled(large_cell(data, work), work / "tiled", count), time.perf_counter()
+        shifts = tiled(large_cell(data, work), work / "tiled", count)
+        started_s = time.perf_counter()
         locator = Locator(work / "tiled", SearchSettings(memory_bytes=100_000_000))
         start_ms = 1000 * (time.perf_counter() - started_s)
         figures = answer_all(locator, queries, True, np.random.default_rng(0).choice(shifts, len(queries)))

@@ -35,7 +35,9 @@ _UTM_ORIGIN = np.array([500_000.0, 5_200_000, 400])
 
 def square(data: Path, work: Path) -> None:
     """The map is built in UTM, so the priors come as latitude and longitude."""
-    film, folder, rng = Film(places.square()), work / "square-map", np.random.default_rng(0)
+    film = Film(places.square())
+    folder = work / "square-map"
+    rng = np.random.default_rng(0)
     if not folder.exists():
         ring = [
             (h + t, 14 * np.sin(np.radians(h)), 14 * np.cos(np.radians(h)))
@@ -61,10 +63,8 @@ def square(data: Path, work: Path) -> None:
             folder,
         )
     locator = Locator(folder)
-    stored, origin = (
-        locator.atlas.store.views()[0].world_from_camera,
-        cast(Geodetic, locator.atlas.frame.origin),
-    )
+    stored = locator.atlas.store.views()[0].world_from_camera
+    origin = cast(Geodetic, locator.atlas.frame.origin)
     visit = walk(
         [
             (-13, 12, 1.6, 0, 8),
@@ -128,7 +128,8 @@ def square(data: Path, work: Path) -> None:
 
 
 def street_map(work: Path) -> tuple[Film, Path]:
-    film, folder = Film(places.district(_BLOCKS, _PITCH_M), _CAMERA), work / "district-map"
+    film = Film(places.district(_BLOCKS, _PITCH_M), _CAMERA)
+    folder = work / "district-map"
     if not folder.exists():
         along, poses = np.arange(0, _BLOCKS * _PITCH_M + 1, 3.0), []
         for across in np.arange(_BLOCKS + 1) * _PITCH_M:
@@ -188,7 +189,10 @@ def fixes(data: Path, work: Path) -> None:
 
 def follow(model: PlaceModel, poses: list[Rigid], looks: list[Floats], seed: int) -> tuple[Floats, float]:
     """The filter's errors, and its time per step. Odometry has an unknown scale, and misses the one jump."""
-    particles, errors, times_ms, rng = PlaceFilter(model, seed), [], [], np.random.default_rng(seed)
+    particles = PlaceFilter(model, seed)
+    errors = []
+    times_ms = []
+    rng = np.random.default_rng(seed)
     for (before, pose), look in zip(pairwise([poses[0], *poses]), looks, strict=True):
         step = before.inverse() @ pose
         step = (

@@ -37,7 +37,8 @@ GLOBAL_COLUMNS: dict[str, Column] = {
 
 def run(*command: object) -> tuple[str, Figures]:
     """A command's output, and its wall and processor time."""
-    before, started_s = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    started_s = time.perf_counter()
     done = subprocess.run([str(part) for part in command], capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{command} failed:\n{done.stderr[-2000:]}")

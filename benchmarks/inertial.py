@@ -112,11 +112,10 @@ def fusion(data: Path, work: Path) -> None:
 
 def reference(data: Path, work: Path) -> None:
     (folder, query), rows = split_flight(data, work), {}
-    recording, truth = open_recording(query), read_trajectory(query / "groundtruth.txt")
-    evidence, imu = (
-        gather(recording, Locator(folder), SILENT),
-        load_imu(str(query), recording, None, [], SILENT),
-    )
+    recording = open_recording(query)
+    truth = read_trajectory(query / "groundtruth.txt")
+    evidence = gather(recording, Locator(folder), SILENT)
+    imu = load_imu(str(query), recording, None, [], SILENT)
     shuffled = np.random.default_rng(0).permutation(list(evidence.matches)).tolist()
     for share in (1.0, 0.6, 0.4, 0.2, 0.0):
         kept = replace(

@@ -59,7 +59,9 @@ def square_model() -> Model:
 
 def square_starts(count: int) -> list[Rigid | None]:
     """What is left of the error after each start from 5 m and 9 degrees off. None where it gave up."""
-    rng, model, misses = np.random.default_rng(1), square_model(), list[Rigid | None]()
+    rng = np.random.default_rng(1)
+    model = square_model()
+    misses = list[Rigid | None]()
     film = Film(cluttered(places.square(), rng), _WIDE)
     for seed in range(count):
         heading_deg = rng.uniform(0, 360)
@@ -79,10 +81,8 @@ def square_starts(count: int) -> list[Rigid | None]:
 
 def speeds(model: Model, pose: Rigid) -> Figures:
     """Particles weighed, and whole steps of a converged filter, each in a second."""
-    particles, image = (
-        ParticleFilter(model, _WIDE, model.default_sigma_m, 9, 0),
-        model.fine.render(_WIDE, [pose])[0][0],
-    )
+    particles = ParticleFilter(model, _WIDE, model.default_sigma_m, 9, 0)
+    image = model.fine.render(_WIDE, [pose])[0][0]
     particles.step(image, pose, [])
     watch = Stopwatch()
     particles.weigh(_WIDE.within(PARTICLE_PIXELS).fit(image), [pose] * 4000)
@@ -111,7 +111,8 @@ def square(data: Path, work: Path) -> None:
 
 def fuse_depth(sequence: Path) -> tuple[Floats, Ints]:
     """A truncated signed distance field of the depth images, meshed by surface nets."""
-    truth, listing = read_trajectory(sequence / "groundtruth.txt"), read_table(sequence / "depth.txt")
+    truth = read_trajectory(sequence / "groundtruth.txt")
+    listing = read_table(sequence / "depth.txt")
     depths = [
         np.asarray(cv2.imread(str(sequence / name), cv2.IMREAD_ANYDEPTH)) / 1000 for name in listing.texts(1)
     ]

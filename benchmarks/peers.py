@@ -83,7 +83,8 @@ def without_server(sequences: list[Path], work: Path, runs: int, peer: str | Non
 def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None, every: int) -> None:
     accuracy, costs = {}, {}
     for query, mapped in pairs:
-        name, built = f"{query.name} in {mapped.name}", build_map(mapped, work / "map")
+        name = f"{query.name} in {mapped.name}"
+        built = build_map(mapped, work / "map")
         with serving(work / "map") as server:
             tracked = [track(query, work / "run", "none", "--server", server.address) for _ in range(runs)]
         accuracy[name] = live = medians(tracked)

@@ -68,10 +68,8 @@ def harder(data: Path, work: Path) -> None:
             pace = _LOCKSTEP if number else ()
             rows[name] = track(copy, work / f"run-{number}", "none", "--server", server.address, *pace)
     table("Harder video. The first is in real time", rows, GLOBAL_COLUMNS)
-    picture_s, posed_s = (
-        read_trajectory(query / "groundtruth.txt").times_s[_BLACK.stop],
-        read_trajectory(work / "run-0/live.txt").times_s,
-    )
+    picture_s = read_trajectory(query / "groundtruth.txt").times_s[_BLACK.stop]
+    posed_s = read_trajectory(work / "run-0/live.txt").times_s
     print(
         "\nAfter the black frames, the global pose is back "
         f"{posed_s[posed_s > picture_s - 0.01][0] - picture_s:.2f} s after the picture."
@@ -98,7 +96,9 @@ def inputs(data: Path, work: Path) -> None:
 
 def maps(data: Path, work: Path) -> None:
     """The table is what lies nearer than 1.8 m to the cameras that saw it."""
-    query, mapped, full = data / "kitchen-b", data / "kitchen-a", MapStore(map_of(data / "kitchen-a", work))
+    query = data / "kitchen-b"
+    mapped = data / "kitchen-a"
+    full = MapStore(map_of(data / "kitchen-a", work))
     if not (partial_map := work / "partial-map").exists():
         survey, builder = full.survey(), MapBuilder(partial_map)
         seen = survey.observations
@@ -153,11 +153,9 @@ def overlay(data: Path, work: Path) -> None:
     }
     table("Showing a session, in real time", rows, columns)
     corners, camera = AnnotationFile(folder).read()[0].vertices, next(iter(open_recording(query))).camera
-    live, truth, misses = (
-        read_trajectory(work / "run/live.txt"),
-        read_trajectory(query / "groundtruth.txt"),
-        [],
-    )
+    live = read_trajectory(work / "run/live.txt")
+    truth = read_trajectory(query / "groundtruth.txt")
+    misses = []
     for row, time_s in enumerate(live.times_s):
         poses = live.pose(row), truth.pose(int(np.abs(truth.times_s - time_s).argmin()))
         ours, true = (pose.inverse().apply(corners) for pose in poses)

@@ -25,7 +25,8 @@ class MatchCache:
         """The matches of the keyframes that have a pose, listed by map point."""
         keyframes = [number for number in self._by_keyframe if number in poses]
         each = [self._by_keyframe[number] for number in keyframes]
-        matches, owners = Matches.join(each), np.repeat(np.arange(len(each)), list(map(len, each)))
+        matches = Matches.join(each)
+        owners = np.repeat(np.arange(len(each)), list(map(len, each)))
         rotations, centres = stack([poses[number] for number in keyframes])
         tracks = Tracks(
             np.unique(matches.ids, return_inverse=True)[1],

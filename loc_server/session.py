@@ -50,7 +50,8 @@ class SessionLocalizer:
         if located.look is None:
             return None
         self._filter = self._filter or PlaceFilter(self._locator.place_model, self._settings.seed)
-        previous, self._filtered = request.poses.get(self._filtered), request.keyframe_id
+        previous = request.poses.get(self._filtered)
+        self._filtered = request.keyframe_id
         motion = previous.inverse() @ request.poses[request.keyframe_id] if previous else None
         metric = request.metric and self._locator.atlas.frame.metric
         return self._filter.step(motion, request.prior.up_in_camera, metric, located.look)

@@ -63,7 +63,8 @@ def _by_gps(shots: Sequence[Shot]) -> tuple[Geodetic, list[Rigid]]:
     """A photo with no compass heading is taken to look the way that its taker went."""
     fixes = [shot.gps for shot in shots if shot.gps]
     origin = Geodetic(fixes[0].latitude_deg, fixes[0].longitude_deg, fixes[0].height_m or 0.0)
-    positions, rows = np.array([origin.locate(fix) for fix in fixes]), np.arange(len(fixes))
+    positions = np.array([origin.locate(fix) for fix in fixes])
+    rows = np.arange(len(fixes))
     ways = positions[np.minimum(rows + 2, rows[-1])] - positions[np.maximum(rows - 2, 0)]
     courses_deg = np.degrees(np.arctan2(ways[:, 0], ways[:, 1]))
     headings_deg = [

@@ -32,7 +32,8 @@ def extend_map(
     old = store.survey()
     old_shots, places = shots_of(old)
     if (known_looks := Places(store)).network:  # The old views' vectors are restored from their reduced form.
-        builder, reducer = replace(builder, place_model=known_looks.network.path), known_looks.reducer
+        builder = replace(builder, place_model=known_looks.network.path)
+        reducer = known_looks.reducer
         vectors = unit(
             reducer.mean
             + known_looks.looks[:, : len(reducer.axes)]

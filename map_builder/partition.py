@@ -44,7 +44,8 @@ def write_cells(
 ) -> list[CellEntry]:
     entries = []
     for cell in progress.over(list(split(survey, frame, cell_size)), "Indexing cells"):
-        slices, origin = dict(_slices(cell)), np.median(survey.points[cell.observations.points], axis=0)
+        slices = dict(_slices(cell))
+        origin = np.median(survey.points[cell.observations.points], axis=0)
         for number, arrays in zip(slices, workers.map(_index_slice, slices.values()), strict=True):
             arrays["offsets"] = (survey.points[arrays["ids"]] - origin).astype(np.float32)
             for name, values in arrays.items():

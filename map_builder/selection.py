@@ -30,7 +30,8 @@ def select_views(frames: Iterable[Frame], needed: Sequence[str], progress: Progr
         is_needed = not wanted.isdisjoint(spellings(frame.name))
         if best and (travelled >= _SPACING or (is_needed and best[0] == np.inf)):
             yield best[1]
-            best, travelled = None, float(np.clip(travelled - _SPACING, 0, _SPACING / 2))
+            best = None
+            travelled = float(np.clip(travelled - _SPACING, 0, _SPACING / 2))
         sharpness = np.inf if is_needed else float(cv2.Laplacian(thumbnail, cv2.CV_32F).var())
         if best is None or sharpness > best[0]:
             best = (sharpness, frame)

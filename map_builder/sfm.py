@@ -100,7 +100,8 @@ class Sfm:
 
     def _polish(self, model: pycolmap.Reconstruction) -> None:
         """A last adjustment under a robust loss, and the first of unknown intrinsics."""
-        options, config = pycolmap.BundleAdjustmentOptions(), pycolmap.BundleAdjustmentConfig()
+        options = pycolmap.BundleAdjustmentOptions()
+        config = pycolmap.BundleAdjustmentConfig()
         options.print_summary, options.ceres.loss_function_type = False, pycolmap.LossFunctionType.CAUCHY
         options.ceres.solver_options.max_num_iterations = 40
         options.ceres.loss_function_scale = _CAUCHY_PX
@@ -129,7 +130,8 @@ class Sfm:
 
     def _write_database(self, folder: Path) -> pycolmap.Reconstruction:
         """Returns a model of the known views."""
-        model, cameras = pycolmap.Reconstruction(), dict[tuple[Camera, bool], Any]()
+        model = pycolmap.Reconstruction()
+        cameras = dict[tuple[Camera, bool], Any]()
         with pycolmap.Database.open(folder / "database.db") as database:
             for view, shot in enumerate(self.shots):
                 if (kind := (_working(shot), self._is_fixed(view))) not in cameras:

@@ -75,12 +75,10 @@ def describe_frames(
 
 def shots_of(survey: Survey) -> tuple[list[Shot], Ints]:
     """A map's views with the features that became points, and each observation's place among them."""
-    seen, rays, shots, places = (
-        survey.observations,
-        survey.observed_rays(),
-        [],
-        np.empty(len(survey.observations), int),
-    )
+    seen = survey.observations
+    rays = survey.observed_rays()
+    shots = []
+    places = np.empty(len(survey.observations), int)
     for number, view in enumerate(survey.views):
         rows = np.flatnonzero(seen.views == number)
         sigmas = np.full(len(rows), 0.6 / view.camera.within(WORKING_PIXELS).focal_px)

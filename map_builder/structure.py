@@ -60,7 +60,8 @@ def triangulate_survey(shots: Sequence[Shot], poses: Sequence[Rigid], matches: M
         found, used = _triangulate(sightings, views[rows])
         kept, numbers = np.unique(tracks[used], return_inverse=True)
         seen_points = np.append(seen_points, len(points) + numbers)
-        seen_rows, points = np.append(seen_rows, rows[used]), np.vstack([points, found[kept]])
+        seen_rows = np.append(seen_rows, rows[used])
+        points = np.vstack([points, found[kept]])
     seen = features[seen_rows]
     observations = Observations(
         seen_points.astype(np.int32),

@@ -29,7 +29,8 @@ class Channel:
     def __init__(self, descriptor: int, exit_when_closed: bool = False) -> None:
         self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._outbox: queue.Queue[object] = queue.Queue()
-        self._connection, self._exit_when_closed = Connection(descriptor), exit_when_closed
+        self._connection = Connection(descriptor)
+        self._exit_when_closed = exit_when_closed
         for work in (self._read, self._write):
             threading.Thread(target=work, daemon=True).start()
 

@@ -113,7 +113,8 @@ class KeyframePoses(Table):
         return self.frame(keyframe_id).move(Rigid())
 
     def moved(self, change: Similarity) -> KeyframePoses:
-        rotations, centres = change.rotation @ self.rotations, change.apply(self.centres)
+        rotations = change.rotation @ self.rotations
+        centres = change.apply(self.centres)
         return KeyframePoses(self.ids, self.local_maps, change.scale * self.scales, rotations, centres)
 
     def lines(self, points: Points) -> tuple[Floats, Floats]:

@@ -22,7 +22,8 @@ class KeyframeLog:
     def add(self, frame: Input, camera: Camera, pose: Rigid, local_map: int = 0) -> Picture:
         number, self._last_s = self.count, frame.time_s
         added = KeyframePoses.one(number, local_map, Similarity(1.0, pose.rotation, pose.translation))
-        self.poses, self.count = KeyframePoses.join([self.poses[1 - _KEPT :], added]), number + 1
+        self.poses = KeyframePoses.join([self.poses[1 - _KEPT :], added])
+        self.count = number + 1
         self.times_s[number] = frame.time_s
         self.times_s.pop(number - _KEPT, None)
         return Picture(number, frame.time_s, frame.image.copy(), camera, frame.prior)

@@ -84,7 +84,9 @@ class _Corrector:
     def __init__(self, setup: Setup, metric: bool) -> None:
         assert setup.server is not None
         self.camera, self.other_cpu_s = setup.camera, 0.0
-        self._log, self._news, self._anchors = KeyframeLog(), list[News](), np.empty((0, 3))
+        self._log = KeyframeLog()
+        self._news = list[News]()
+        self._anchors = np.empty((0, 3))
         self._frames: list[tuple[float, Rigid]] = []
         self._corrections: list[tuple[float, Similarity]] = []
         self._last_fix: tuple[Rigid, float] = (Rigid(), 0.0)
@@ -127,20 +129,18 @@ class _Corrector:
             or not (scaled := answer.world_from_local or held)
         ):
             return
-        local, time_s = frame_when_sent.move(Rigid()), self._log.times_s[answer.keyframe_id]
-        proposed, variance = (
-            Similarity.between(fix.world_from_camera, local, scaled.scale),
-            fix.position_sigma**2,
-        )
+        local = frame_when_sent.move(Rigid())
+        time_s = self._log.times_s[answer.keyframe_id]
+        proposed = Similarity.between(fix.world_from_camera, local, scaled.scale)
+        variance = fix.position_sigma**2
         if held:
             doubt = self._doubt(held, local, time_s)
             if _agree(held.move(local), fix, doubt):
                 gain = doubt / (doubt + variance)
-                pose, scale = (
-                    held.move(local).towards(fix.world_from_camera, gain),
-                    held.scale * (scaled.scale / held.scale) ** 0.3,
-                )
-                proposed, variance = Similarity.between(pose, local, scale), gain * variance
+                pose = held.move(local).towards(fix.world_from_camera, gain)
+                scale = held.scale * (scaled.scale / held.scale) ** 0.3
+                proposed = Similarity.between(pose, local, scale)
+                variance = gain * variance
             elif not (self._claim and _agree(self._claim.move(local), fix, doubt + variance)):
                 self._claim = proposed  # A false fix, or the device has jumped. The next will tell.
                 return

@@ -166,11 +166,9 @@ class Session:
             return Estimate(
                 frame.time_s, State.LOST, hint=hints.picture_fault(frame.image) or hints.LOST_SIGHT
             )
-        pose, previous, world_from_local = (
-            placed.local_from_camera,
-            placed.local_from_previous,
-            placed.state.world_from_local,
-        )
+        pose = placed.local_from_camera
+        previous = placed.local_from_previous
+        world_from_local = placed.state.world_from_local
         if pose is None or previous is None:
             return Estimate(
                 frame.time_s,
@@ -180,12 +178,15 @@ class Session:
             )
         state = State.LOCAL if placed.state.has_depth else State.INITIALIZING
         if world_from_local:
-            state, pose, previous = State.GLOBAL, world_from_local.move(pose), world_from_local.move(previous)
+            state = State.GLOBAL
+            pose = world_from_local.move(pose)
+            previous = world_from_local.move(previous)
             self._share(self._content.take_local(placed.local_map, world_from_local))
         smooth_pose = self._smoother.smooth(
             "world" if world_from_local else placed.local_map, frame.time_s, pose, previous
         )
-        coarse, hint = None if world_from_local else self._coarse, self._hint(state, placed, frame.image)
+        coarse = None if world_from_local else self._coarse
+        hint = self._hint(state, placed, frame.image)
         return Estimate(
             frame.time_s,
             state,

@@ -21,7 +21,9 @@ class Slam:
     def __init__(self, setup: Setup) -> None:
         self.keyframe_count, self.other_cpu_s = 0, 0.0
         self._tracker = Tracker(setup.camera, setup.settings, wants_fixes=setup.server is not None)
-        self._history, self._news, self._recalibrations = History(), list[News](), 0
+        self._history = History()
+        self._news = list[News]()
+        self._recalibrations = 0
         self._backend: Backend | BackendProcess
         if setup.settings.pace == "lockstep":
             warm_up_tracker()
@@ -50,7 +52,8 @@ class Slam:
 
     def recent_path(self, since_s: float) -> Trajectory:
         """The frames of the present local map, placed in it as it is now."""
-        poses, local_map = self._history.replay(self._history.latest, since_s), self._tracker.local_map
+        poses = self._history.replay(self._history.latest, since_s)
+        local_map = self._tracker.local_map
         return Trajectory.of(
             (pose.time_s, pose.local_from_camera) for pose in poses if pose.local_map == local_map
         )

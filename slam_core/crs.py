@@ -25,7 +25,8 @@ class Projection:
             raise InputError(f"{name!r} is not a coordinate system: name it like EPSG:32633") from None
         if not self._crs.is_projected:
             raise InputError(f"{name} is not a projected system: give one in metres, such as a UTM zone")
-        self._name, self._to_degrees = name, transformer(name, "EPSG:4326", always_xy=True)
+        self._name = name
+        self._to_degrees = transformer(name, "EPSG:4326", always_xy=True)
         self._metres_per_unit = float(self._crs.axis_info[0].unit_conversion_factor)
 
     def to_wgs84(self, projected: Floats) -> Floats:

@@ -84,10 +84,8 @@ def _fit(
     size = (guess.width, guess.height)
     try:
         if fisheye:
-            points, pixels = (
-                [grid[None].astype(float)] * len(views),
-                [view[None].astype(float) for view in views],
-            )
+            points = [grid[None].astype(float)] * len(views)
+            pixels = [view[None].astype(float) for view in views]
             flags = cv2.CALIB_RECOMPUTE_EXTRINSIC | cv2.CALIB_FIX_SKEW
             error, matrix, distortion, turns, _ = cv2.fisheye.calibrate(
                 points, pixels, size, np.zeros((3, 3)), np.zeros(4), flags=flags

@@ -21,7 +21,8 @@ class MapInfo:
     def __init__(self, folder: Path) -> None:
         self._store = store = MapStore(folder)
         store.verify()
-        self._views, self._survey = store.views(), store.survey() if store.has("survey/points") else None
+        self._views = store.views()
+        self._survey = store.survey() if store.has("survey/points") else None
         self._weak = np.zeros(len(self._views), bool)
         if self._survey:
             counts = np.bincount(self._survey.observations.views, minlength=len(self._views))

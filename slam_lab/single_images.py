@@ -17,10 +17,7 @@ from slam_lab.tracking.pacing import stopping_on_signal
 
 
 def localize_images(
-    recording: Recording,
-    map_folder: Path,
-    out: Path,
-    progress: Progress,
+    recording: Recording, map_folder: Path, out: Path, progress: Progress
 ) -> dict[str, object]:
     """Writes the poses to `out`, and on a geo-registered map also beside it in WGS-84. Returns figures."""
     locator = Locator(map_folder)

@@ -80,8 +80,10 @@ def eventually(condition, timeout_s=30.0):
 
 def stays_localized_through(address, sequence, mishap):
     """Tracks to and fro. The pose must stay right from the first fix on, and fixes follow the mishap."""
-    frames, truth = list(open_recording(sequence)), read_trajectory(sequence / "groundtruth.txt")
-    rows, fixes_then = itertools.cycle([*range(len(frames)), *range(len(frames) - 1, -1, -1)]), None
+    frames = list(open_recording(sequence))
+    truth = read_trajectory(sequence / "groundtruth.txt")
+    rows = itertools.cycle([*range(len(frames)), *range(len(frames) - 1, -1, -1)])
+    fixes_then = None
     with Session(CAMERA, address) as session:
         for number, row in enumerate(itertools.islice(rows, 2500)):
             estimate = session.track(frames[row].grey(), number / 30)

@@ -15,8 +15,6 @@ def extend(
     from map_builder.extend import extend_map
     from slam_core.readers.poses import read_trajectory
 
-    recording, trajectory = (
-        options.recording_of(source, camera, fps),
-        read_trajectory(poses) if poses else None,
-    )
+    recording = options.recording_of(source, camera, fps)
+    trajectory = read_trajectory(poses) if poses else None
     options.show_map(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))

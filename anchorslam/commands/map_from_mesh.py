@@ -39,10 +39,8 @@ def from_mesh(
     from slam_core.readers.poses import read_trajectory
 
     place = Geodetic(*options.parse_numbers(origin, "--origin", 3)) if origin else None
-    recording, poses = (
-        options.recording_of(photos, camera, fps) if photos else None,
-        poses or options.own_truth(photos),
-    )
+    recording = options.recording_of(photos, camera, fps) if photos else None
+    poses = poses or options.own_truth(photos)
     frame = ModelFrame(None if up is None else up is Up.y, place, crs)
     options.show_map(
         out,

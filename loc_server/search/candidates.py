@@ -89,7 +89,8 @@ class CandidateSearch:
         rows = np.flatnonzero(np.isin(views, best[chances[best] < np.log(_CHANCE)]).any(axis=1))
         if len(rows := rows[:: len(rows) // _MAX_REMATCHED + 1]) < 2:
             return Matches.none()
-        queries, vectors = self.points.queries(self.features.descriptors), self.points.vectors(rows)
+        queries = self.points.queries(self.features.descriptors)
+        vectors = self.points.vectors(rows)
         squares = (queries**2).sum(axis=1)[:, None] - 2 * queries @ vectors.T + (vectors**2).sum(axis=1)
         nearest, least = rows[squares.argmin(axis=1)], squares.min(axis=1)
         second = np.where(self.points.ids[rows] == self.points.ids[nearest, None], np.inf, squares).min(
@@ -101,7 +102,8 @@ class CandidateSearch:
 
     def _covisible(self, pairs: Pairs) -> Pairs:
         """The matches in the largest group of views that they join."""
-        views, count = self.extra.views[pairs.rows].astype(int), len(self.extra.cameras)
+        views = self.extra.views[pairs.rows].astype(int)
+        count = len(self.extra.cameras)
         backed = (np.bincount(views.ravel(), minlength=count)[views] >= _MIN_VIEW_VOTES * views.shape[1]).all(
             axis=1
         )

@@ -50,7 +50,8 @@ def refine_focal(
         predicted = factor * rays_to(in_camera)
         jacobians = np.concatenate([factor * pose_jacobians(in_camera), predicted[..., None]], axis=2)
         step, covariance = robust_step(jacobians, near.rays - predicted, near.sigmas)
-        pose, factor = stepped(pose, step), factor * float(np.exp(np.clip(step[6], -0.3, 0.3)))
+        pose = stepped(pose, step)
+        factor = factor * float(np.exp(np.clip(step[6], -0.3, 0.3)))
     sigma = float(np.sqrt(abs(covariance[6, 6])))
     return FocalEstimate(factor, sigma) if sigma < 0.1 and 0.3 < factor < 3.5 else None
 

@@ -96,10 +96,8 @@ class Locator:
 
     def _find(self, grey: Image, attempt: Attempt, query: Query) -> Located:
         """Where the prior says first, and only then wherever the image looks to be."""
-        tried, failed = (
-            list[SliceKey](),
-            Located(reason="the map has no points, and gives only a coarse position"),
-        )
+        tried = list[SliceKey]()
+        failed = Located(reason="the map has no points, and gives only a coarse position")
         for key in prompted_plan(self.atlas, attempt.where, self.settings.slices):
             points = self.atlas.slice(key)
             near = (

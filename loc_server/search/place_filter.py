@@ -32,7 +32,8 @@ class PlaceModel:
 
     def __init__(self, places: Places, frame: WorldFrame) -> None:
         self.places, self._frame = places, frame
-        self.ground, self.headings = frame.ground(places.positions), np.radians(places.headings_deg)
+        self.ground = frame.ground(places.positions)
+        self.headings = np.radians(places.headings_deg)
         self._heights = places.positions @ frame.level_from_world[2]
         self.length = self._fitted_length()
         self._keys = self._key(self.ground, self.headings)
@@ -49,7 +50,8 @@ class PlaceModel:
         return float(max(spacing, min(reach, 10 * spacing), 1e-3))
 
     def log_likelihoods(self, ground: Floats, headings: Floats, look: Floats) -> Floats:
-        keys, count = self._key(ground, headings), min(_NEIGHBOURS, len(self._keys))
+        keys = self._key(ground, headings)
+        count = min(_NEIGHBOURS, len(self._keys))
         distances, near = self._tree.query(keys, count)
         among = np.exp(-0.5 * ((self._keys[near][:, :, None] - self._keys[near][:, None]) ** 2).sum(axis=3))
         towards = np.exp(-0.5 * distances**2)
@@ -110,7 +112,8 @@ class PlaceFilter:
         return estimate
 
     def _move(self, motion: Rigid, up: Floats, metric: bool) -> None:
-        particles, noise = self._particles, self._rng.normal(size=self._particles.shape)
+        particles = self._particles
+        noise = self._rng.normal(size=self._particles.shape)
         right = unit(np.cross([0, 0, 1], up))
         level = np.array([right, np.cross(up, right)])
         (across, ahead), turned = level @ motion.translation, level @ motion.rotation[:, 2]

@@ -101,10 +101,8 @@ def load_slice(store: MapStore, cell: int, number: int | None, settings: SearchS
     if settings.index == "faiss":
         index: Index = InvertedFile.from_bytes(stored_index)
     else:
-        index, size = (
-            _BUILT_ON_LOAD[settings.index](_vectors(stored, compressed), settings.seed),
-            size + _BUILT_BYTES_PER_ROW * len(stored),
-        )
+        index = _BUILT_ON_LOAD[settings.index](_vectors(stored, compressed), settings.seed)
+        size = size + _BUILT_BYTES_PER_ROW * len(stored)
     return Slice(ids, np.array(entry.origin), offsets, stored, compressed, index, size)
 
 

@@ -101,7 +101,8 @@ class Session:
         try:
             answer, queue_ms = await core.scheduler.run(lambda: localizer.localize(request), urgent)
         except BusyError as error:
-            answer, queue_ms = replace(unanswered(request), reason=str(error), refused=True), 0.0
+            answer = replace(unanswered(request), reason=str(error), refused=True)
+            queue_ms = 0.0
         timings = replace(answer.timings, queue_ms=queue_ms, received_unix_s=received_unix_s)
         answer = replace(
             answer, timings=timings, min_interval_s=core.fair_interval_s(), revision=served.revision

@@ -110,7 +110,8 @@ class _Routes:
                 f"GeoPose version {version[1]} is not spoken: accept application/vnd.oscp+json;version=2.0"
             )
         served = self._core.maps[request.query.get("map", "")]
-        manifest, asked = served.locator.atlas.store.manifest, GeoPoseRequest.parse(await self._body(request))
+        manifest = served.locator.atlas.store.manifest
+        asked = GeoPoseRequest.parse(await self._body(request))
         if manifest.frame.origin is None:
             raise InputError(f"the map {served.name} is not geo-registered: name another with ?map=")
         answer = await self._core.localize(served, asked.query())

@@ -41,10 +41,8 @@ def replicas(address: str, count: int | None) -> Iterator[tuple[Offload, int]]:
                 await self._claim(cell)
             return await asyncio.to_thread(_locate, folder, version, settings, query)
 
-    count, name = (
-        count or max(int(ray.cluster_resources().get("CPU", 1)), 1),
-        f"anchorslam-{uuid.uuid4().hex[:8]}",
-    )
+    count = count or max(int(ray.cluster_resources().get("CPU", 1)), 1)
+    name = f"anchorslam-{uuid.uuid4().hex[:8]}"
     quiet = {"log_level": "WARNING", "enable_access_log": False}
     serve.start(proxy_location="Disabled", logging_config=quiet)
     deployment = serve.deployment(
@@ -62,7 +60,9 @@ class _Remote:
     """The map must be at the same path on every node."""
 
     def __init__(self, handle: Any, locator: Locator) -> None:
-        self._handle, self._locator, self._version = handle, locator, uuid.uuid4().hex
+        self._handle = handle
+        self._locator = locator
+        self._version = uuid.uuid4().hex
 
     def locate(self, query: Query) -> Located:
         from ray.exceptions import RayError

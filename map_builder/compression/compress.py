@@ -58,7 +58,10 @@ def compress_map(
 
 class _Compressor:
     def __init__(self, store: MapStore, settings: CompressSettings, writer: MapWriter) -> None:
-        self._store, self._settings, self._writer, self._survey = store, settings, writer, store.survey()
+        self._store = store
+        self._settings = settings
+        self._writer = writer
+        self._survey = store.survey()
         self._frame = store.manifest.frame
         self._cell_size = settings.cell_size_m if self._frame.metric else None
         self._cells = list(split(self._survey, self._frame, self._cell_size))

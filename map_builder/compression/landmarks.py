@@ -28,7 +28,8 @@ def select_optimal(points: Ints, views: Ints, count: int) -> Ints:
     if count >= len(seen):
         return np.arange(len(seen))
     views = np.unique(views, return_inverse=True)[1]
-    visible, slacks = sparse.csr_array((np.ones(len(points)), (views, points))), views.max() + 1
+    visible = sparse.csr_array((np.ones(len(points)), (views, points)))
+    slacks = views.max() + 1
     kept_only = np.append(np.ones(len(seen)), np.zeros(slacks))
     coverage = np.minimum(np.bincount(views), min(count * seen.mean() / slacks, _MAX_COVERAGE))
     result = milp(

@@ -17,11 +17,9 @@ Format = Literal["ply", "colmap", "colmap-text"]
 def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None) -> None:
     """By default PLY if `out` ends in .ply, and else a binary COLMAP model."""
     store = MapStore(folder)
-    survey, frame, kind = (
-        store.survey(),
-        store.manifest.frame,
-        kind or ("ply" if out.suffix.lower() == ".ply" else "colmap"),
-    )
+    survey = store.survey()
+    frame = store.manifest.frame
+    kind = kind or ("ply" if out.suffix.lower() == ".ply" else "colmap")
     if out.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"{out} is inside the map: choose an --out beside it")
     if crs and not (frame.origin and kind == "ply"):

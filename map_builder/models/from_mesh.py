@@ -52,10 +52,8 @@ class ModelFrame:
     crs: str | None = None
 
     def read(self, path: Path) -> tuple[Mesh, WorldFrame]:
-        mesh, y_up = (
-            read_mesh(path),
-            path.suffix.lower() in (".gltf", ".glb") if self.y_up is None else self.y_up,
-        )
+        mesh = read_mesh(path)
+        y_up = path.suffix.lower() in (".gltf", ".glb") if self.y_up is None else self.y_up
         if not (self.origin or self.crs):
             return mesh, WorldFrame(metric=True, up=(0, 1, 0) if y_up else (0, 0, 1))
         vertices, origin = mesh.vertices[:, [0, 2, 1]] * (1, -1, 1) if y_up else mesh.vertices, self.origin
@@ -81,7 +79,8 @@ def build_from_mesh(
         if model_frame.crs and frame.origin:
             poses = Projection(model_frame.crs).localized(poses, frame.origin)[1]
         posed = _posed_photos(photos, poses, builder)
-        mesh, views = project_photos(mesh, posed, builder.progress), [pose for *_, pose in posed]
+        mesh = project_photos(mesh, posed, builder.progress)
+        views = [pose for *_, pose in posed]
     elif np.ptp(mesh.colours) == 0 and all(texture.size <= 3 for texture in mesh.textures):
         raise InputError(
             f"{path} has no texture: keep its image files beside it, or give --photos with --poses"
@@ -158,7 +157,8 @@ def _lifted(shots: list[Shot], poses: list[Rigid], renderer: Renderer) -> Survey
 
 def _on_surface(shot: Shot, pose: Rigid, renderer: Renderer) -> tuple[Features, Floats, Floats]:
     """Features at a step in depth belong to no one surface, and are dropped."""
-    inverse_depths, square = renderer.render(_CAMERA, [pose])[1][0], np.ones((5, 5), np.uint8)
+    inverse_depths = renderer.render(_CAMERA, [pose])[1][0]
+    square = np.ones((5, 5), np.uint8)
     x, y = shot.features.pixels.round().astype(int).T
     least, most = cv2.erode(inverse_depths, square)[y, x], cv2.dilate(inverse_depths, square)[y, x]
     kept = most - least < _DEPTH_STEP * least

@@ -33,11 +33,9 @@ def project_photos(mesh: Mesh, photos: Sequence[Photo], progress: Progress) -> M
     if not (seen := np.concatenate([depth[depth > 0][::50] for depth in depths])).size:
         raise MapError("no photo looks at the mesh: give world-from-camera poses in the mesh's frame")
     mesh = _subdivided(mesh, _EDGE_SHARE / float(np.median(seen)))
-    best, materials, uvs = (
-        np.zeros(len(mesh.triangles)),
-        np.zeros(len(mesh.triangles), int),
-        np.zeros((len(mesh.triangles), 3, 2)),
-    )
+    best = np.zeros(len(mesh.triangles))
+    materials = np.zeros(len(mesh.triangles), int)
+    uvs = np.zeros((len(mesh.triangles), 3, 2))
     for number, ((_, camera, pose), inverse_depths) in enumerate(zip(photos, depths, strict=True)):
         worth, pixels = _worth(mesh, camera, pose, inverse_depths)
         better = worth > best
@@ -69,7 +67,8 @@ def _subdivided(mesh: Mesh, longest: float) -> Mesh:
 def _worth(mesh: Mesh, camera: Camera, pose: Rigid, inverse_depths: Floats) -> tuple[Floats, Floats]:
     """How well a photo shows each triangle, and its corners' pixels."""
     corners = pose.inverse().apply(mesh.vertices)[mesh.triangles]
-    pixels, centres = camera.pixels(rays_to(corners).reshape(-1, 2)), corners.mean(axis=1)
+    pixels = camera.pixels(rays_to(corners).reshape(-1, 2))
+    centres = corners.mean(axis=1)
     inside = np.asarray(camera.contains(pixels).reshape(-1, 3).all(axis=1))
     probes = 0.7 * corners + 0.3 * centres[:, None]  # Just inside each corner.
     x, y = (

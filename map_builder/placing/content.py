@@ -29,7 +29,8 @@ class Spot:
 class Placer:
     def __init__(self, map_folder: Path) -> None:
         self._store = MapStore(map_folder)
-        self._frame, self.file = self._store.manifest.frame, AnnotationFile(map_folder)
+        self._frame = self._store.manifest.frame
+        self.file = AnnotationFile(map_folder)
 
     def spot(
         self, pixel: str | None, position: list[float] | None, geodetic: list[float] | None

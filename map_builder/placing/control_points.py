@@ -34,11 +34,9 @@ def read_control_points(path: Path, crs: str | None) -> list[ControlPoint]:
     """One row per sighting. Rows with the same position are one point."""
     table = read_table(path)
     image, x, y = table.required("image", "x", "y")
-    positions, pixels, accuracy = (
-        read_positions(table, crs),
-        table.numbers(x, y),
-        table.column("accuracy", "accuracym"),
-    )
+    positions = read_positions(table, crs)
+    pixels = table.numbers(x, y)
+    accuracy = table.column("accuracy", "accuracym")
     for row in np.flatnonzero(~np.isfinite(positions).all(axis=1)):
         raise table.fault(row, "a control point needs both coordinates and a height")
     accuracies_m = (

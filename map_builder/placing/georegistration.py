@@ -85,7 +85,9 @@ def _judge(found: Georegistration, ties: Ties) -> None:
 
 class _Problem:
     def __init__(self, ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> None:
-        self._ties, self._up_sigma, self._rng = ties, np.radians(up_sigma_deg), np.random.default_rng(seed)
+        self._ties = ties
+        self._up_sigma = np.radians(up_sigma_deg)
+        self._rng = np.random.default_rng(seed)
         self._has_height = np.isfinite(ties.positions[:, 2])
         height_m = float(np.median(ties.positions[self._has_height, 2])) if self._has_height.any() else 0.0
         middle = np.argsort(ties.positions[:, 0])[len(ties.positions) // 2]
@@ -101,9 +103,9 @@ class _Problem:
             solution = least_squares(
                 self._residuals, parameters, loss="soft_l1", x_scale="jac", args=(inliers,)
             )
-            parameters, misses_m = (
-                solution.x,
-                np.linalg.norm((_similarity(solution.x).apply(self._level) - self._targets)[:, :2], axis=1),
+            parameters = solution.x
+            misses_m = np.linalg.norm(
+                (_similarity(solution.x).apply(self._level) - self._targets)[:, :2], axis=1
             )
             inliers = misses_m <= np.maximum(_INLIER_SIGMAS * self._ties.sigmas_m, np.sort(misses_m)[1])
         sigmas = np.sqrt(np.abs(np.diag(np.linalg.pinv(solution.jac.T @ solution.jac))))

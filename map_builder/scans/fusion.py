@@ -102,15 +102,11 @@ def _scan_steps_m(clouds: list[Floats], range_m: float) -> Floats | None:
     except ImportError:
         return None
     config = KISSConfig()
-    config.data.deskew, config.data.max_range, config.mapping.voxel_size = (
-        False,
-        10 * range_m,
-        2 * _VOXEL_SHARE * range_m,
-    )
-    config.adaptive_threshold.initial_threshold, config.adaptive_threshold.min_motion_th = (
-        0.1 * range_m,
-        0.01 * range_m,
-    )
+    config.data.deskew = False
+    config.data.max_range = 10 * range_m
+    config.mapping.voxel_size = 2 * _VOXEL_SHARE * range_m
+    config.adaptive_threshold.initial_threshold = 0.1 * range_m
+    config.adaptive_threshold.min_motion_th = 0.01 * range_m
     odometry, steps_m = KissICP(config), []
     for cloud in clouds:
         odometry.register_frame(cloud, np.empty(0))

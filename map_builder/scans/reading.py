@@ -54,7 +54,9 @@ def read_scans(path: Path, calibration: Path | None, recording: Recording) -> Sc
     if calibration and rig is None:
         raise InputError(f"{calibration} does not say how the scanner is mounted: docs/maps.md shows how")
     frames = [(frame.name, frame.time_s, frame.camera) for frame in recording]
-    times_s, scans, files = np.array([time_s for _, time_s, _ in frames]), [], _listed(path, frames)
+    times_s = np.array([time_s for _, time_s, _ in frames])
+    scans = []
+    files = _listed(path, frames)
     if rig is None and any(file.suffix.lower() != ".png" for _, file in files):
         raise InputError(
             f"how the scanner of {path} is mounted to the camera is not known: give --scan-calibration"

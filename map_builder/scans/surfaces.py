@@ -62,14 +62,10 @@ def contact_term(contacts: Contacts, sigma_m: float, of_map_points: bool) -> Ter
             if of_map_points
             else rotate(x.rotations[sources], contacts.points) + x.centres[sources]
         )
-        in_target, by_world = (
-            unrotate(x.rotations[targets], in_world - x.centres[targets]),
-            across @ x.rotations[targets].transpose(0, 2, 1),
-        )
-        values, blocks = (
-            rotate(across, in_target - contacts.anchors),
-            [(6 * targets, np.concatenate([-across, across @ skew(in_target)], axis=2))],
-        )
+        in_target = unrotate(x.rotations[targets], in_world - x.centres[targets])
+        by_world = across @ x.rotations[targets].transpose(0, 2, 1)
+        values = rotate(across, in_target - contacts.anchors)
+        blocks = [(6 * targets, np.concatenate([-across, across @ skew(in_target)], axis=2))]
         if of_map_points:
             return Residuals(values, blocks, (sources, by_world), 1.5)
         by_source = by_world @ x.rotations[sources]

@@ -114,10 +114,8 @@ def _pieces(segments: Floats, camera: Camera) -> Floats:
     starts, steps = segments[:, 0], segments[:, 1] - segments[:, 0]
     ahead = np.linalg.norm(segments, axis=2).min(axis=1) * 0.05 + _NEAR
     crossing = np.clip((ahead - starts[:, 2]) / np.where(steps[:, 2] == 0, 1e-12, steps[:, 2]), 0, 1)
-    first, last = (
-        np.where(starts[:, 2] < ahead, crossing, 0),
-        np.where(segments[:, 1, 2] < ahead, crossing, 1),
-    )
+    first = np.where(starts[:, 2] < ahead, crossing, 0)
+    last = np.where(segments[:, 1, 2] < ahead, crossing, 1)
     along = np.linspace(first, last, _PIECES + 1, axis=1)[..., None]
     points = (starts[:, None] + along * steps[:, None]).reshape(-1, 3)
     return camera.pixels(rays_to(points)).reshape(len(segments), -1, 2)

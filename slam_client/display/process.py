@@ -71,10 +71,8 @@ class Display:
             self._behind -= self._child.receive()
         if self._behind >= self._max_behind:
             return
-        annotations, fresh = (
-            session.annotations(estimate),
-            estimate.time_s >= self._scenery_at_s + _SCENERY_EVERY_S,
-        )
+        annotations = session.annotations(estimate)
+        fresh = estimate.time_s >= self._scenery_at_s + _SCENERY_EVERY_S
         self._child.channel.send(
             Shown(
                 frame.colour(),
@@ -102,7 +100,10 @@ def _serve(channel: Channel, options: DisplayOptions) -> None:
     from slam_client.display.video import VideoWriter
     from slam_client.display.viewer import SessionViewer
 
-    font, video, scenery, annotations = load_font(options.font, 16), None, Scenery(), list[Annotation]()
+    font = load_font(options.font, 16)
+    video = None
+    scenery = Scenery()
+    annotations = list[Annotation]()
     with ExitStack() as stack:
         viewer = (
             stack.enter_context(closing(SessionViewer(options.view, options.view_file)))
@@ -134,13 +135,7 @@ def _sight(shown: Shown, scenery: Scenery, annotations: list[Annotation]) -> Sig
     points = (estimate.world_from_local or Similarity()).apply(scenery.points_in_local)
     anchors = scenery.anchors_in_world if estimate.world_from_local else np.empty((0, 3))
     return Sight(
-        shown.camera,
-        estimate.state.value,
-        estimate.hint,
-        estimate.smooth_pose,
-        points,
-        anchors,
-        annotations,
+        shown.camera, estimate.state.value, estimate.hint, estimate.smooth_pose, points, anchors, annotations
     )
 
 

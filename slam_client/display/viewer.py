@@ -88,7 +88,8 @@ class Viewer:
                 self.stream.log(path, self.rr.Clear(recursive=False))
         self._content = {item.id for item in annotations}
         for item in annotations:
-            name, colour = f"content/{item.id}", list(item.colour.to_bytes(3, "big"))
+            name = f"content/{item.id}"
+            colour = list(item.colour.to_bytes(3, "big"))
             centre = self.shown_from_world.apply(item.vertices.mean(axis=0))
             self.stream.log(
                 f"world/{name}/label",

@@ -21,18 +21,15 @@ def open_window() -> str:
         raise AnchorSlamError(
             "there is no display for the viewer: give --save-view FILE.rrd, and open that elsewhere"
         )
-    address, program = free_address(), shutil.which("rerun", path=Path(sys.executable).parent) or "rerun"
+    address = free_address()
+    program = shutil.which("rerun", path=Path(sys.executable).parent) or "rerun"
     # It has no flag against its check for updates, so HTTPS is sent to its own port, which refuses it.
     environment = (
         os.environ | dict.fromkeys(("HTTPS_PROXY", "ALL_PROXY"), f"http://{address}") | {"NO_PROXY": ""}
     )
     command = [program, "--bind", address.host, "--port", str(address.port), "--hide-welcome-screen"]
     viewer = subprocess.Popen(
-        command,
-        env=environment,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        process_group=0,
+        command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, process_group=0
     )
     run_only_when_idle(viewer.pid)
     deadline_s = time.monotonic() + _START_S

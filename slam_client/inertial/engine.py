@@ -34,19 +34,17 @@ _REJECTIONS_BEFORE_RESET = 3
 
 class Inertial:
     def __init__(self, setup: Setup, rig: ImuRig) -> None:
-        self.camera, self.other_cpu_s, self.samples = setup.camera, 0.0, ImuSamples.none()
+        self.camera = setup.camera
+        self.other_cpu_s = 0.0
+        self.samples = ImuSamples.none()
         self.filter: Filter | None = None
         self._rig = rig.in_motion()
-        self._front_end, self._starter = (
-            FrontEnd(setup.camera),
-            Starter(setup.camera, self._rig, setup.settings.seed),
-        )
-        self._log, self._news, self._anchors, self._rejections = (
-            KeyframeLog(),
-            list[News](),
-            np.empty((0, 3)),
-            0,
-        )
+        self._front_end = FrontEnd(setup.camera)
+        self._starter = Starter(setup.camera, self._rig, setup.settings.seed)
+        self._log = KeyframeLog()
+        self._news = list[News]()
+        self._anchors = np.empty((0, 3))
+        self._rejections = 0
         self._time_s = self._cloned_at_s = self._seen_at_s = -np.inf
         self._clone_of: dict[int, int] = {}
         """For each keyframe that awaits its answer."""

@@ -74,7 +74,9 @@ class Filter:
 
         a' = -R bg,    dv' = [g] a - [v] R bg - R ba,    b' = dv - [p] R bg.
         """
-        transition, noise, change = np.eye(15), np.zeros((15, 15)), np.zeros((15, 15))
+        transition = np.eye(15)
+        noise = np.zeros((15, 15))
+        change = np.zeros((15, 15))
         change[SPEED, TURN], change[SHIFT, SPEED] = skew(DOWN), np.eye(3)
         inputs = np.eye(15, 12, -3) * (np.arange(12) >= 6)
         for dt, rate, force in zip(
@@ -87,10 +89,8 @@ class Filter:
             )
             inputs[:9, :6] = change[:9, 9:]
             step = np.eye(15) + change * dt + change @ change * (dt * dt / 2)
-            transition, noise = (
-                step @ transition,
-                step @ noise @ step.T + inputs * (self._densities * dt) @ inputs.T,
-            )
+            transition = step @ transition
+            noise = step @ noise @ step.T + inputs * (self._densities * dt) @ inputs.T
             self.motion = self.motion.stepped(dt, rate, force)
         self.covariance[:15] = transition @ self.covariance[:15]
         self.covariance[:, :15] = self.covariance[:, :15] @ transition.T
@@ -98,7 +98,8 @@ class Filter:
 
     def clone(self, number: int) -> None:
         """The camera shares the IMU's invariant error, plus its motion during the error in the delay."""
-        pose, jacobian = self.motion.local_from_imu, np.eye(6, len(self.covariance))
+        pose = self.motion.local_from_imu
+        jacobian = np.eye(6, len(self.covariance))
         turning = pose.rotation @ self._rate
         jacobian[:, DELAY] = *turning, *(self.motion.velocity - np.cross(turning, pose.translation))
         shared = jacobian @ self.covariance

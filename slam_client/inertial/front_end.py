@@ -26,10 +26,8 @@ _SIGMA_GAIN = 3.3  # The filter takes a track's errors as independent, and they 
 class FrontEnd:
     def __init__(self, camera: Camera) -> None:
         self._camera, self._grid = camera, Grid(camera, _FEATURES)
-        self._pyramids, self._frame_slots = (
-            Pyramids(camera.width, camera.height, _HOSTS + 2),
-            (_HOSTS, _HOSTS + 1),
-        )
+        self._pyramids = Pyramids(camera.width, camera.height, _HOSTS + 2)
+        self._frame_slots = (_HOSTS, _HOSTS + 1)
         self._hosts, self._host_count = KeyframePoses.none(), 0
         self._landmarks = Landmarks(Points.none(), self._hosts, self._hosts.ids, camera)
         self._tracks = Tracks.fresh(self._hosts.ids, np.empty((0, 2)), self._landmarks, camera)
@@ -66,7 +64,8 @@ class FrontEnd:
 
     def _refill(self) -> None:
         """This frame becomes the host of new corners, in the slot of the oldest host."""
-        half_image, number = self._pyramids.level(self._frame_slots[1], 1), self._host_count
+        half_image = self._pyramids.level(self._frame_slots[1], 1)
+        number = self._host_count
         corners = detect_corners(
             half_image, self._camera, self._grid, self._tracks.pixels, _FEATURES - len(self._tracks)
         )
@@ -77,7 +76,8 @@ class FrontEnd:
         depths = np.full(len(corners), max(typical, 1 / _TYPICAL_DEPTH_M))
         born = Points.new(number * IDS_PER_KEYFRAME, corners, self._camera.rays(corners), depths, 2.0)
         host = KeyframePoses.one(number, 0, Similarity(1.0, self._pose.rotation, self._pose.translation))
-        self._hosts, self._host_count = KeyframePoses.join([self._hosts[1 - _HOSTS :], host]), number + 1
+        self._hosts = KeyframePoses.join([self._hosts[1 - _HOSTS :], host])
+        self._host_count = number + 1
         self._pyramids.copy(self._frame_slots[1], number % _HOSTS)
         points = Points.join([self._landmarks.points[tracks.rows], born])
         self._landmarks = Landmarks(points, self._hosts, self._hosts.ids % _HOSTS, self._camera)

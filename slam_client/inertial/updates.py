@@ -44,12 +44,10 @@ def update_with_tracks(state: Filter, tracks: TrackTable) -> int:
     good = np.where(tracks.weights > 0, in_cameras[..., 2] > _NEAREST_M, True).all(axis=1)
     if not good.any():
         return 0
-    points, in_cameras, weights, (count, width) = (
-        points[good],
-        in_cameras[good],
-        tracks.weights[good],
-        tracks.weights[good].shape,
-    )
+    points = points[good]
+    in_cameras = in_cameras[good]
+    weights = tracks.weights[good]
+    count, width = tracks.weights[good].shape
     by_point = _by_point(in_cameras, rotations) * weights[..., None, None]
     rows = np.zeros((count, width, 2, 6 * width + 1))
     for clone in range(width):
@@ -68,7 +66,8 @@ def update_with_anchors(state: Filter, clone: int, anchors: Correspondences, lea
     Jacobian is the negative of the camera's.
     """
     assert state.local_from_world is not None
-    pose, points = state.clones[clone], state.local_from_world.apply(anchors.points)
+    pose = state.clones[clone]
+    points = state.local_from_world.apply(anchors.points)
     in_camera = pose.inverse().apply(points)
     by_camera = _by_camera(_by_point(in_camera, pose.rotation), points)
     residuals = anchors.rays - rays_to(in_camera)

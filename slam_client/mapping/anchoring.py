@@ -46,7 +46,8 @@ class Anchoring:
         self._claim: _Claim | None = None
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> Verdict:
-        keyframe, anchors = answer.keyframe_id, answer.anchors.of(answer.keyframe_id)
+        keyframe = answer.keyframe_id
+        anchors = answer.anchors.of(answer.keyframe_id)
         if answer.fix is None or keyframe not in self._map.keyframes or len(anchors) == 0:
             return Verdict.REJECTED
         if answer.world_from_local:  # The keyframe has moved since, and the similarity goes with it.
@@ -77,7 +78,8 @@ class Anchoring:
     def _correct(self, keyframe: int, proposed: Similarity, anchors: Correspondences) -> bool:
         """Act on a contradiction only when two answers in a row tell the same story."""
         local_map, keyframes = self._map, self._map.keyframes
-        claim, self._claim = self._claim, _Claim(keyframe, proposed @ keyframes.frame(keyframe), anchors)
+        claim = self._claim
+        self._claim = _Claim(keyframe, proposed @ keyframes.frame(keyframe), anchors)
         siblings = local_map.siblings(keyframe)
         if claim is None or claim.keyframe_id not in siblings or claim.keyframe_id == keyframe:
             return False
@@ -108,7 +110,8 @@ class Anchoring:
         This is what starts a map at the right scale from a single image, with no sideways walk.
         """
         local_map, first_id = self._map, keyframe * IDS_PER_KEYFRAME + IDS_PER_KEYFRAME // 2
-        world_from_local, own = local_map.state(keyframe).world_from_local, local_map.points_in(keyframe)[1]
+        world_from_local = local_map.state(keyframe).world_from_local
+        own = local_map.points_in(keyframe)[1]
         if world_from_local is None or own.mapped.sum() >= _AMPLE_MAPPED or (own.ids >= first_id).any():
             return
         camera = local_map.given

@@ -65,10 +65,8 @@ class Backend:
     def updates(self) -> list[Update]:
         if self._uplink:
             self._uplink.poll(self)
-        update, self._changed = (
-            Update(self._mapper.snapshot() if self._changed else None, self._news()),
-            False,
-        )
+        update = Update(self._mapper.snapshot() if self._changed else None, self._news())
+        self._changed = False
         return [update] if update.snapshot or update.news != News() else []
 
     def idle_s(self) -> float | None:

@@ -137,6 +137,7 @@ class _Graph:
         keyframes, points = self._map.keyframes, self._map.points[self._structure.rows]
         hosts = keyframes.rows(points.hosts[self._moving])
         in_hosts = unrotate(keyframes.rotations[hosts], positions - keyframes.centres[hosts])
-        estimates, ahead = np.column_stack([points.rays, points.inverse_depths]), in_hosts[:, 2] > 1e-6
+        estimates = np.column_stack([points.rays, points.inverse_depths])
+        ahead = in_hosts[:, 2] > 1e-6
         estimates[self._moving[ahead]] = np.column_stack([rays_to(in_hosts[ahead]), 1 / in_hosts[ahead, 2]])
         self._structure.store(estimates)

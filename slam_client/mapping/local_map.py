@@ -105,7 +105,8 @@ class LocalMap:
 
     def centre_flows(self, keyframe_id: int, onward: Flows, first: bool) -> None:
         """Average the motion into a keyframe with that out of it. A `first` one had none into it."""
-        seen, rows = self.observations, np.flatnonzero(self.observations.keyframes == keyframe_id)
+        seen = self.observations
+        rows = np.flatnonzero(self.observations.keyframes == keyframe_id)
         if len(rows) and len(onward):
             flows = onward.flows[KDTree(onward.pixels).query(seen.pixels[rows])[1]]
             seen.flows[rows] = flows if first else (seen.flows[rows] + flows) / 2
@@ -121,10 +122,8 @@ class LocalMap:
 
         They keep the given lens, and not the refined one, since the map was built under that too.
         """
-        anchors, world_from_local = (
-            self.anchors[keyframe_id][:limit],
-            self.state(keyframe_id).world_from_local,
-        )
+        anchors = self.anchors[keyframe_id][:limit]
+        world_from_local = self.state(keyframe_id).world_from_local
         assert world_from_local is not None
         rays = self.steady_rays(keyframe_id, self.optics.camera.pixels(anchors.rays))
         return Correspondences(rays, anchors.sigmas, world_from_local.inverse().apply(anchors.points))
@@ -154,7 +153,8 @@ class LocalMap:
 
     def set_frames(self, moved: KeyframePoses) -> None:
         """Move keyframes, and with them the points that they host."""
-        rows, stretch = self.keyframes.rows(moved.ids), np.ones(len(self.keyframes))
+        rows = self.keyframes.rows(moved.ids)
+        stretch = np.ones(len(self.keyframes))
         stretch[rows] = moved.scales / self.keyframes.scales[rows]
         for field in fields(KeyframePoses):
             getattr(self.keyframes, field.name)[rows] = getattr(moved, field.name)

@@ -60,7 +60,8 @@ class LoopCloser:
         seen = self._map.seen_by(keyframe.id)
         if min(len(old), len(seen)) < 2 * _MIN_INLIERS:
             return None
-        scale, self._attempts = _SCALES[self._attempts % len(_SCALES)], self._attempts + 1
+        scale = _SCALES[self._attempts % len(_SCALES)]
+        self._attempts = self._attempts + 1
         asked, rows = _match(describe(keyframe.image, seen.pixels, scale), old.descriptors)
         local_maps = self._map.keyframes.local_maps[self._map.keyframes.rows(old.hosts[rows])]
         if len(rows) < _MIN_INLIERS:

@@ -63,7 +63,8 @@ class Mapper:
 
         Its anchors are adjusted to with the next keyframe, unless they move the map too far to wait.
         """
-        keyframe_id, verdict = answer.keyframe_id, self._anchoring.absorb(answer, frame_when_sent)
+        keyframe_id = answer.keyframe_id
+        verdict = self._anchoring.absorb(answer, frame_when_sent)
         if verdict is Verdict.REJECTED:
             return False
         if verdict is Verdict.CORRECTED or self._is_pressed(keyframe_id):
@@ -95,14 +96,13 @@ class Mapper:
         if keyframe.previous_from_camera is None:
             number, frame = keyframe.id, Similarity()
         else:
-            previous, step = local_map.keyframes.frame(local_map.newest), keyframe.previous_from_camera
+            previous = local_map.keyframes.frame(local_map.newest)
+            step = keyframe.previous_from_camera
             local_map.centre_flows(
                 local_map.newest, keyframe.onward, first=len(local_map.siblings(local_map.newest)) == 1
             )
-            number, frame = (
-                local_map.keyframes.local_map(local_map.newest),
-                previous @ Similarity(1.0, step.rotation, step.translation),
-            )
+            number = local_map.keyframes.local_map(local_map.newest)
+            frame = previous @ Similarity(1.0, step.rotation, step.translation)
         local_map.add_keyframe(keyframe.id, number, frame)
         born = keyframe.born
         born = replace(

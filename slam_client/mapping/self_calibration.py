@@ -32,7 +32,8 @@ def refine_optics(structure: Structure, optics: Optics, given: Camera) -> Optics
     A lens that has been measured is left alone. A claim of no distortion at all is seldom exact.
     """
     sigmas = np.array([_READOUT_SIGMA_S] * 2 + [_DISTORTION_SIGMA] * (2 * given.is_pinhole))
-    mapped, counts = structure.map.points.mapped[structure.rows], np.bincount(structure.owners)
+    mapped = structure.map.points.mapped[structure.rows]
+    counts = np.bincount(structure.owners)
     used = (mapped & (counts >= 3))[structure.owners]
     if used.sum() < 300:
         return optics

@@ -28,7 +28,9 @@ def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Rigi
         return pose
     rows, columns = (values[:: len(rows) // _MAX_PIXELS + 1] for values in (rows, columns))
     points = lift(camera.rays(np.column_stack([columns, rows]))) / inverse_depths[rows, columns, None]
-    seen, wanted, change = _normalized(camera.fit(image), covered), model[rows, columns], Rigid()
+    seen = _normalized(camera.fit(image), covered)
+    wanted = model[rows, columns]
+    change = Rigid()
     by_pose = camera.focal_px * pose_jacobians(points)
     for _ in range(_STEPS):
         pixels = camera.pixels(rays_to(change.inverse().apply(points))).astype(np.float32)
@@ -63,10 +65,8 @@ def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Ri
     )
     (rendering,), (inverse_depths,) = renderer.render(wide, [pose])
     covered = (inverse_depths > 0).astype(np.float32)
-    model, seen = (
-        _normalized(rendering, covered)[..., 0] * covered,
-        _normalized(thumbnail, np.ones(thumbnail.shape[:2], np.float32))[..., 0],
-    )
+    model = _normalized(rendering, covered)[..., 0] * covered
+    seen = _normalized(thumbnail, np.ones(thumbnail.shape[:2], np.float32))[..., 0]
     x, y = (
         np.array(cv2.minMaxLoc(cv2.matchTemplate(model, seen.copy(), cv2.TM_CCORR))[3]) - margins
     ) / camera.focal_px
@@ -75,10 +75,8 @@ def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Ri
 
 def _normalized(image: Image, covered: Floats) -> Floats:
     """Brightness against its surroundings, which takes out shadows and exposure, and its two gradients."""
-    grey, reach = (
-        cv2.GaussianBlur(cv2.cvtColor(image, cv2.COLOR_BGR2GRAY).astype(np.float32), (0, 0), 0.8),
-        (15, 15),
-    )
+    grey = cv2.GaussianBlur(cv2.cvtColor(image, cv2.COLOR_BGR2GRAY).astype(np.float32), (0, 0), 0.8)
+    reach = (15, 15)
     area = cv2.blur(covered, reach) + 1e-3
     detail = grey - cv2.blur(grey * covered, reach) / area
     contrast = np.sqrt(np.maximum(cv2.blur(detail * detail * covered, reach) / area, 0)) + 4

@@ -46,8 +46,12 @@ class Belief:
 class ParticleFilter:
     def __init__(self, model: Model, camera: Camera, sigma_m: float, sigma_deg: float, seed: int) -> None:
         """Images come through `camera`, a pinhole."""
-        self._model, self._camera, self._small = model, camera, camera.within(PARTICLE_PIXELS)
-        self._sigma_m, self._sigma, self._rng = sigma_m, np.radians(sigma_deg), np.random.default_rng(seed)
+        self._model = model
+        self._camera = camera
+        self._small = camera.within(PARTICLE_PIXELS)
+        self._sigma_m = sigma_m
+        self._sigma = np.radians(sigma_deg)
+        self._rng = np.random.default_rng(seed)
         self._pool = ThreadPoolExecutor(core_count())
         self._best: list[Rigid] = []
         self.count = FIRST_PARTICLES
@@ -93,10 +97,8 @@ class ParticleFilter:
                 [poses[row] for row in self._draw(scores, count)], spread, depth, fixated=True
             )
             kept = np.argsort(scores)[: count // 2]
-            poses, scores = (
-                [poses[row] for row in kept] + fresh,
-                np.append(scores[kept], self.weigh(thumbnail, fresh)),
-            )
+            poses = [poses[row] for row in kept] + fresh
+            scores = np.append(scores[kept], self.weigh(thumbnail, fresh))
         rivals = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_RIVALS]]
         refined = list(
             self._pool.map(
@@ -108,10 +110,8 @@ class ParticleFilter:
 
     def _follow(self, image: Image, thumbnail: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief:
         """Particles come from the best ones, from the same moved on, and from the sensors' own pose."""
-        moved, depth = (
-            [pose @ motion for motion in motions for pose in self._best],
-            self._depth(self._best[0]),
-        )
+        moved = [pose @ motion for motion in motions for pose in self._best]
+        depth = self._depth(self._best[0])
         parents = (moved or self._best) * 3 + self._best
         poses = moved[:: len(self._best)] + [self._best[0]] + ([sensed] if sensed else [])
         poses += self._scattered(

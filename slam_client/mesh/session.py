@@ -51,7 +51,8 @@ class MeshSession(Session):
         """By default the prior's position may be off by a sixth of the model's typical viewing distance."""
         if not (prior_sigma_deg > 0 and (prior_sigma_m is None or prior_sigma_m > 0)):
             raise InputError("the prior's sigmas must be positive: give metres and degrees")
-        self._store, self._sigmas = MapStore(Path(map_folder)), (prior_sigma_m, prior_sigma_deg)
+        self._store = MapStore(Path(map_folder))
+        self._sigmas = (prior_sigma_m, prior_sigma_deg)
         super().__init__(camera, None, settings)
         content = AnnotationFile(self._store.folder).read()
         self.map = Description(
@@ -96,7 +97,8 @@ class _Result:
 class _InModel(Slam):
     def __init__(self, setup: Setup, store: MapStore, sigma_m: float | None, sigma_deg: float) -> None:
         self._lens = setup.camera.within(_WORKING_PIXELS)
-        self._pinhole, self._lockstep = self._lens.without_lens(), setup.settings.pace == "lockstep"
+        self._pinhole = self._lens.without_lens()
+        self._lockstep = setup.settings.pace == "lockstep"
         views = [view.world_from_camera for view in store.views()]
         model = Model(read_mesh_of(store), views, store.manifest.frame.level_from_world[2])
         sigma_m = sigma_m or model.default_sigma_m

@@ -49,10 +49,8 @@ def _channels(image: Image) -> Floats:
             planes[0, y, x], planes[1, y, x], planes[2, y, x] = image[y, x, 0], image[y, x, 1], image[y, x, 2]
     for y in range(1, height - 1):
         for x in range(1, width - 1):
-            across, down = (
-                planes[1, y, x + 1] - planes[1, y, x - 1],
-                planes[1, y + 1, x] - planes[1, y - 1, x],
-            )
+            across = planes[1, y, x + 1] - planes[1, y, x - 1]
+            down = planes[1, y + 1, x] - planes[1, y - 1, x]
             planes[3, y, x] = math.sqrt(math.sqrt(across * across + down * down))
     return planes
 
@@ -66,10 +64,8 @@ def _difference(first: Floats, second: Floats, covered: Mask) -> float:
         count, sum_a, sum_b = count + on, sum_a + on * a[k], sum_b + on * b[k]
         squares_a, squares_b = squares_a + on * a[k] * a[k], squares_b + on * b[k] * b[k]
     mean_a, mean_b = sum_a / count, sum_b / count
-    spread_a, spread_b = (
-        math.sqrt(max(float(squares_a / count - mean_a**2), 0.0)),
-        math.sqrt(max(float(squares_b / count - mean_b**2), 0.0)),
-    )
+    spread_a = math.sqrt(max(float(squares_a / count - mean_a**2), 0.0))
+    spread_b = math.sqrt(max(float(squares_b / count - mean_b**2), 0.0))
     if min(spread_a, spread_b) < 0.05:
         return UNRELATED
     gain_a, gain_b = np.float32(1 / spread_a), np.float32(1 / spread_b)

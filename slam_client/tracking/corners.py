@@ -43,7 +43,8 @@ def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Float
     )
     peaks &= cv2.cornerHarris(half_image, 5, 3, _EDGE_HARRIS) > 0
     rows, columns = np.divmod(np.flatnonzero(peaks), peaks.shape[1])
-    pixels, strengths = 2.0 * np.column_stack([columns, rows]), strength[rows, columns]
+    pixels = 2.0 * np.column_stack([columns, rows])
+    strengths = strength[rows, columns]
     usable = np.flatnonzero(camera.contains(pixels, 2 * MARGIN_PX))
     best = usable[best_per_group(grid.cells(pixels[usable]), -strengths[usable])]
     pixels = pixels[best[np.argsort(-strengths[best])[: max(count, 0)]]]

@@ -46,7 +46,8 @@ class Tracks(Table):
 
     @staticmethod
     def fresh(rows: Ints, pixels: Floats, landmarks: Landmarks, camera: Camera) -> Tracks:
-        sigmas_px, strikes = np.full(len(rows), SIGMA_FLOOR_PX), np.zeros(len(rows), np.int64)
+        sigmas_px = np.full(len(rows), SIGMA_FLOOR_PX)
+        strikes = np.zeros(len(rows), np.int64)
         return Tracks(
             rows, pixels, camera.rays(pixels), sigmas_px, landmarks.lines.inverse_depths[rows], strikes
         )

@@ -34,7 +34,9 @@ class Landmarks:
         """`slots` holds each keyframe's pyramid. Failed searches are remembered from `earlier`."""
         self.points, self.mapped, self._camera = points, points.mapped, camera
         self.lines = Lines(*keyframes.lines(points), points.inverse_depths, _SIGMA_INFLATION * points.sigmas)
-        self._hosts, self._rotations, self._slots = keyframes.rows(points.hosts), keyframes.rotations, slots
+        self._hosts = keyframes.rows(points.hosts)
+        self._rotations = keyframes.rotations
+        self._slots = slots
         self._misses, self._retry_at = np.zeros((2, len(points)), np.int64)
         if earlier:
             rows, known = find_sorted(earlier.points.ids, points.ids)
@@ -55,7 +57,8 @@ class Landmarks:
 
     def patches(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Patches:
         """Each patch as the camera should see it, taking it to face its host."""
-        hosts, positions = self._hosts[rows], self.scaled_positions(rows, inverse_depths, pose)
+        hosts = self._hosts[rows]
+        positions = self.scaled_positions(rows, inverse_depths, pose)
         warps = _warps(
             self._camera.lens_array, positions, self.points.rays, rows, self._rotations, hosts, pose.matrix
         )

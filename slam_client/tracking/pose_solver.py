@@ -51,18 +51,12 @@ def solve_pose(
 def _run(
     lines: Lines, rays: Floats, sigmas: Floats, start: Rigid, position_sigma: float, widths: Floats
 ) -> Solution:
-    inverse_depths, errors, pose = lines.inverse_depths.copy(), np.zeros(len(lines)), start.matrix.copy()
+    inverse_depths = lines.inverse_depths.copy()
+    errors = np.zeros(len(lines))
+    pose = start.matrix.copy()
     points = (lines.origins, lines.directions, lines.inverse_depths, lines.sigmas)
     measured = (np.ascontiguousarray(rays), np.ascontiguousarray(sigmas))
-    _solve(
-        points,
-        measured,
-        pose,
-        position_sigma**-2,
-        widths,
-        inverse_depths,
-        errors,
-    )
+    _solve(points, measured, pose, position_sigma**-2, widths, inverse_depths, errors)
     return Solution(Rigid(pose[:3, :3], pose[:3, 3]), inverse_depths, errors)
 
 

@@ -76,7 +76,9 @@ class _Motion:
 
 class Tracker:
     def __init__(self, camera: Camera, settings: ClientSettings, wants_fixes: bool = False) -> None:
-        self.optics, self._settings, self._wants_fixes = Optics(camera), settings, wants_fixes
+        self.optics = Optics(camera)
+        self._settings = settings
+        self._wants_fixes = wants_fixes
         self._given = camera
         self.keyframes = KeyframePoses.none()
         self._local_maps: dict[int, LocalMapState] = {}
@@ -216,7 +218,8 @@ class Tracker:
         self._tracks = Tracks.join([self._tracks, Tracks.fresh(rows, corners, self._landmarks, self.camera)])
         self._keyframe_time_s, self._keyframe_tracks = self._motion.time_s, len(self._tracks)
         born = replace(born, inverse_depths=depths * frame.scale, sigmas=depths * frame.scale)
-        onward, self._onward = self._onward or Flows(np.empty((0, 2)), np.empty((0, 2))), None
+        onward = self._onward or Flows(np.empty((0, 2)), np.empty((0, 2)))
+        self._onward = None
         return NewKeyframe(
             self._newest,
             self._stamp_s,

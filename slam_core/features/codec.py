@@ -33,7 +33,8 @@ class Codec:
         pca = faiss.PCAMatrix(sample.shape[1], DIMENSIONS)
         pca.balanced_bins = CODE_BYTES  # Deals the axes out so that each sub-quantizer gets equal variance.
         pca.train(sample)
-        mean, axes = sample.mean(axis=0), faiss.vector_to_array(pca.A).reshape(DIMENSIONS, -1)
+        mean = sample.mean(axis=0)
+        axes = faiss.vector_to_array(pca.A).reshape(DIMENSIONS, -1)
         quantizer = faiss.ProductQuantizer(DIMENSIONS, CODE_BYTES, 8)
         quantizer.cp.seed, quantizer.cp.niter, quantizer.cp.min_points_per_centroid = seed, 10, 1
         quantizer.train((sample - mean) @ axes.T)

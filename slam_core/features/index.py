@@ -103,14 +103,17 @@ class RandomGrids:
     _CELL_SIGMAS = 2.0
 
     def __init__(self, descriptors: Floats, seed: int = 0) -> None:
-        rng, directions = np.random.default_rng(seed), max(int(1.05 * np.log2(len(descriptors))) - 1, 1)
+        rng = np.random.default_rng(seed)
+        directions = max(int(1.05 * np.log2(len(descriptors))) - 1, 1)
         # Directions are drawn as the data spreads, or most of them would measure only noise.
         mixed = rng.normal(size=(self._GRIDS * directions, 64)) @ (
             descriptors[rng.integers(len(descriptors), size=64)] - descriptors.mean(axis=0)
         )
         axes = mixed / (self._CELL_SIGMAS * (descriptors[:5000] @ mixed.T).std(axis=0)[:, None] + 1e-9)
-        self._axes, self._shifts = axes.astype(np.float32), rng.random(len(axes), np.float32)
-        self._hashes, self._descriptors = rng.integers(2**40, size=directions), descriptors
+        self._axes = axes.astype(np.float32)
+        self._shifts = rng.random(len(axes), np.float32)
+        self._hashes = rng.integers(2**40, size=directions)
+        self._descriptors = descriptors
         keys = self._keys(descriptors).T
         self._rows = keys.argsort(axis=1)
         self._sorted_keys = np.take_along_axis(keys, self._rows, axis=1)
@@ -125,10 +128,8 @@ class RandomGrids:
             )
         asked, rows = np.divmod(np.unique(np.concatenate(pairs)), len(self._descriptors))
         differences = queries[asked] - self._descriptors[rows]
-        ranks, found = (
-            rank_in_group(asked, np.einsum("ij,ij->i", differences, differences)),
-            np.full((len(queries), count), -1),
-        )
+        ranks = rank_in_group(asked, np.einsum("ij,ij->i", differences, differences))
+        found = np.full((len(queries), count), -1)
         found[asked[ranks < count], ranks[ranks < count]] = rows[ranks < count]
         return found
 

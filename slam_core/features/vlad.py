@@ -19,7 +19,8 @@ _TRAINING_DESCRIPTORS = 20_000
 
 def train_words(images: Sequence[Floats], seed: int = 0) -> Floats:
     """From the byte descriptors of a map's own images, so that nothing has to be downloaded."""
-    rng, images = np.random.default_rng(seed), images[:: len(images) // _TRAINING_IMAGES + 1]
+    rng = np.random.default_rng(seed)
+    images = images[:: len(images) // _TRAINING_IMAGES + 1]
     share = max(_WORDS, _TRAINING_DESCRIPTORS // len(images))
     sample = dequantize(np.concatenate([rng.permutation(image)[:share] for image in images]))
     clustering = faiss.Kmeans(

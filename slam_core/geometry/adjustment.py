@@ -107,25 +107,20 @@ def _solve(
 ) -> tuple[sparse.csc_array, Floats, Floats]:
     count = len(x.points)
     information, gradient = sparse.csr_array((x.width, x.width)), np.zeros(x.width)
-    coupling, point_information, point_gradient = (
-        sparse.csr_array((x.width, 3 * count)),
-        np.zeros((count, 3, 3)),
-        np.zeros(3 * count),
-    )
+    coupling = sparse.csr_array((x.width, 3 * count))
+    point_information = np.zeros((count, 3, 3))
+    point_gradient = np.zeros(3 * count)
     for part in (part for part in residuals if len(part.values)):
         roots = 1 / np.sqrt(1 + (part.values**2).sum(axis=1) / part.cauchy**2)
-        jacobian, values = _matrix(part.blocks, roots, x.width), (part.values * roots[:, None]).ravel()
+        jacobian = _matrix(part.blocks, roots, x.width)
+        values = (part.values * roots[:, None]).ravel()
         information, gradient = information + jacobian.T @ jacobian, gradient + jacobian.T @ values
         if part.by_points:
             numbers, derivatives = part.by_points
-            by_points, weighted = (
-                _matrix([(3 * numbers, derivatives)], roots, 3 * count),
-                derivatives * roots[:, None, None],
-            )
-            coupling, point_gradient = (
-                coupling + jacobian.T @ by_points,
-                point_gradient + by_points.T @ values,
-            )
+            by_points = _matrix([(3 * numbers, derivatives)], roots, 3 * count)
+            weighted = derivatives * roots[:, None, None]
+            coupling = coupling + jacobian.T @ by_points
+            point_gradient = point_gradient + by_points.T @ values
             point_information += sum_per_group(numbers, weighted.transpose(0, 2, 1) @ weighted, count)
     traces = np.trace(point_information, axis1=1, axis2=2)[:, None, None]
     inverses = np.linalg.inv(point_information + (max(damping, 1e-6) * traces + 1e-9) * np.eye(3))

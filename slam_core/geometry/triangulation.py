@@ -8,16 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slam_core.arrays import (
-    Floats,
-    Ints,
-    Mask,
-    Table,
-    best_per_group,
-    expand_ranges,
-    sum_per_group,
-    unit,
-)
+from slam_core.arrays import Floats, Ints, Mask, Table, best_per_group, expand_ranges, sum_per_group, unit
 from slam_core.geometry.rays import lift, ray_errors, ray_jacobians, rays_to
 from slam_core.geometry.transforms import rotate, unrotate
 
@@ -87,7 +78,8 @@ def _pairs(lengths: Ints) -> tuple[Ints, Ints]:
 
 def _best_proposals(sightings: Sightings, lengths: Ints, thresholds: Floats) -> Floats:
     first, second = _pairs(lengths)
-    ways, centres = unit(rotate(sightings.rotations, lift(sightings.rays))), sightings.centres
+    ways = unit(rotate(sightings.rotations, lift(sightings.rays)))
+    centres = sightings.centres
     proposals = midpoints(centres[first], ways[first], centres[second], ways[second])
     tracks = sightings.tracks[first]
     rows = expand_ranges((np.cumsum(lengths) - lengths)[tracks], lengths[tracks])

@@ -29,7 +29,8 @@ class InertialFit:
 
 
 def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> InertialFit:
-    times_s, camera_from_imu = path.times_s + rig.camera_delay_s, rig.imu_from_camera.inverse()
+    times_s = path.times_s + rig.camera_delay_s
+    camera_from_imu = rig.imu_from_camera.inverse()
     rotations, arms = path.rotations @ camera_from_imu.rotation, path.rotations @ camera_from_imu.translation
     rate_bias = np.zeros(3)
     for _ in range(3):
@@ -61,11 +62,9 @@ def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> Inertial
 def _linear_system(centres: Floats, rotations: Floats, arms: Floats, deltas: Deltas) -> tuple[Floats, Floats]:
     """In the velocities, gravity and the scale. Both equations of a span are in metres a second."""
     count, lengths_s = len(deltas), deltas.lengths_s[:, None]
-    matrix, spans, eye = (
-        np.zeros((count, 6, 3 * count + 7)),
-        np.arange(count, dtype=np.intp)[:, None],
-        np.eye(3),
-    )
+    matrix = np.zeros((count, 6, 3 * count + 7))
+    spans = np.arange(count, dtype=np.intp)[:, None]
+    eye = np.eye(3)
     axes = np.arange(3)
     matrix[spans, axes, 3 * spans + axes] = matrix[spans, 3 + axes, 3 * spans + axes] = -1
     matrix[spans, 3 + axes, 3 * spans + 3 + axes] = 1

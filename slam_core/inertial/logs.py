@@ -168,7 +168,8 @@ def _fault(samples: ImuSamples, first_frame_s: float) -> str | None:
     times_s, steps_s = samples.times_s, np.diff(samples.times_s)
     if len(samples) < 10 or not np.isfinite([samples.rates, samples.forces]).all():
         return "has fewer than 10 samples, or one that is not finite: record it again"
-    force, rates = np.median(np.linalg.norm(samples.forces, axis=1)), np.linalg.norm(samples.rates, axis=1)
+    force = np.median(np.linalg.norm(samples.forces, axis=1))
+    rates = np.linalg.norm(samples.rates, axis=1)
     if (steps_s < 0).any():
         return f"goes back in time at {times_s[steps_s.argmin()]:.3f} s: sort it"
     if (rate_hz := 1 / max(np.median(steps_s), 1e-9)) < _MIN_RATE_HZ:

@@ -29,7 +29,8 @@ class ImuSamples(Table):
         """The lengths of the steps between two times, and the rate and the force in the middle of each."""
         first, last = np.searchsorted(self.times_s, [start_s, end_s])
         edges = np.unique(np.concatenate([[start_s], self.times_s[first:last], [max(end_s, start_s)]]))
-        near, middles = self[max(first - 1, 0) : last + 1], (edges[1:] + edges[:-1]) / 2
+        near = self[max(first - 1, 0) : last + 1]
+        middles = (edges[1:] + edges[:-1]) / 2
         values = np.column_stack(
             [np.interp(middles, near.times_s, column) for column in (*near.rates.T, *near.forces.T)]
         )

@@ -43,23 +43,20 @@ class Deltas(Table):
 def preintegrate(samples: ImuSamples, times_s: Floats, rate_bias: Floats) -> Deltas:
     """Between each time and the next. All spans advance together, padded with steps of no length."""
     spans = [samples.steps(start_s, end_s) for start_s, end_s in pairwise(times_s)]
-    count, table = len(spans), np.zeros((max(len(span[0]) for span in spans), len(spans), 7))
+    count = len(spans)
+    table = np.zeros((max(len(span[0]) for span in spans), len(spans), 7))
     for number, span in enumerate(spans):
         table[: len(span[0]), number] = np.column_stack(span)
-    turns, speeds, shifts, by_biases = (
-        np.tile(np.eye(3), (count, 1, 1)),
-        np.zeros((count, 3)),
-        np.zeros((count, 3)),
-        np.zeros((count, 9, 6)),
-    )
+    turns = np.tile(np.eye(3), (count, 1, 1))
+    speeds = np.zeros((count, 3))
+    shifts = np.zeros((count, 3))
+    by_biases = np.zeros((count, 9, 6))
     for row in table:
         dt, forces = row[:, :1], row[:, 4:]
         half = Rotation.from_rotvec((row[:, 1:4] - rate_bias) * dt / 2).as_matrix()
         middle = turns @ half
-        gained, by_gained = (
-            rotate(middle, forces) * dt,
-            -middle @ skew(forces) @ by_biases[:, :3] * dt[..., None],
-        )
+        gained = rotate(middle, forces) * dt
+        by_gained = -middle @ skew(forces) @ by_biases[:, :3] * dt[..., None]
         by_gained[:, :, 3:] -= middle * dt[..., None]
         shifts += (speeds + gained / 2) * dt
         by_biases[:, 6:] += (by_biases[:, 3:6] + by_gained / 2) * dt[..., None]

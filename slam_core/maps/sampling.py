@@ -11,7 +11,8 @@ _MAX_CELLS = 16
 
 def sample_points(store: MapStore, count: int) -> Floats:
     """At most `count`, from all over the map."""
-    cells, samples = [cell for cell in store.manifest.cells if cell.points and count], [np.empty((0, 3))]
+    cells = [cell for cell in store.manifest.cells if cell.points and count]
+    samples = [np.empty((0, 3))]
     for cell in cells[:: len(cells) // _MAX_CELLS + 1]:
         offsets = store.array(f"{slice_path(cell.name, None)}/offsets")
         samples.append(offsets[:: len(offsets) // count + 1] + np.array(cell.origin))

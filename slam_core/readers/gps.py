@@ -114,10 +114,8 @@ def _degrees(cells: list[str]) -> list[float]:
 
 def _table(path: Path, crs: str | None) -> tuple[Floats, Heights]:
     table = read_table(path)
-    positions, accuracy = (
-        read_positions(table, crs),
-        table.column("horizontalaccuracy", "accuracy", "accuracym", "hacc"),
-    )
+    positions = read_positions(table, crs)
+    accuracy = table.column("horizontalaccuracy", "accuracy", "accuracym", "hacc")
     accuracies_m = (
         np.zeros(len(positions)) if accuracy is None else table.numbers(accuracy, blank_is_nan=True)[:, 0]
     )

@@ -41,7 +41,9 @@ def read_mesh(path: Path) -> Mesh:
 
 
 def _part(part: Any) -> Mesh:
-    vertices, triangles, visual = np.array(part.vertices, float), np.array(part.faces), part.visual
+    vertices = np.array(part.vertices, float)
+    triangles = np.array(part.faces)
+    visual = part.visual
     if visual.kind in ("vertex", "face"):
         return Mesh.untextured(vertices, triangles, np.array(visual.vertex_colors)[:, 2::-1] / 255)
     material = getattr(visual, "material", None)

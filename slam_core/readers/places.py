@@ -7,10 +7,8 @@ from slam_core.crs import Projection
 from slam_core.errors import InputError
 from slam_core.readers.text import TextTable
 
-_LATITUDE, _LONGITUDE = (
-    ("latitude", "lat", "latitudedeg", "latdeg"),
-    ("longitude", "lon", "lng", "long", "longitudedeg", "londeg"),
-)
+_LATITUDE = ("latitude", "lat", "latitudedeg", "latdeg")
+_LONGITUDE = ("longitude", "lon", "lng", "long", "longitudedeg", "londeg")
 _HEIGHT = ("height", "heightm", "altitude", "alt", "altitudem", "elevation", "ele", "h", "z")
 
 

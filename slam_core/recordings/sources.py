@@ -83,10 +83,8 @@ def _open(
         return open_bag(path, topic, calibration, progress)
     if is_stray_scan(path):  # Its video has a nominal rate. The true times are those of its poses.
         poses = read_table(path / "odometry.csv")
-        times_s, video = (
-            poses.times_s(poses.time_column()).tolist(),
-            open_video(path / "rgb.mp4", calibration, fps, progress),
-        )
+        times_s = poses.times_s(poses.time_column()).tolist()
+        video = open_video(path / "rgb.mp4", calibration, fps, progress)
         return replace(
             video, frames=lambda: (replace(frame, time_s=t) for frame, t in zip(video, times_s, strict=False))
         )

@@ -27,7 +27,8 @@ def open_video(path: Path, calibration: Calibration | None, fps: float, progress
                 (container.duration or 0) / 1e6 * float(stream.average_rate or fps)
             )
             start_utc_s = _start_utc_s(container.metadata)
-            size, turns = _upright_size(first := next(container.decode(stream))), _quarter_turns(first)
+            size = _upright_size(first := next(container.decode(stream)))
+            turns = _quarter_turns(first)
     except (av.FFmpegError, IndexError, StopIteration):
         raise InputError(
             f"{path} is not a video that can be decoded: check that it was copied whole"

@@ -19,11 +19,9 @@ def simplified(mesh: Mesh, cell: float) -> Mesh:
     rows = np.flatnonzero(np.diff(merged, axis=1).all(axis=1))
     twins = np.unique(merged[rows], axis=0, return_inverse=True)[1]
     rows = rows[best_per_group(twins, -np.linalg.norm(mesh.normals[rows], axis=1))]
-    triangles, corners, uvs = (
-        groups[mesh.triangles[rows]],
-        mesh.vertices[mesh.triangles[rows]],
-        mesh.uvs[rows],
-    )
+    triangles = groups[mesh.triangles[rows]]
+    corners = mesh.vertices[mesh.triangles[rows]]
+    uvs = mesh.uvs[rows]
     uv_by_position = np.linalg.pinv(corners[:, 1:] - corners[:, :1]) @ (uvs[:, 1:] - uvs[:, :1])
     uvs = uvs + (vertices[triangles] - corners) @ uv_by_position
     return Mesh(vertices, triangles, colours, uvs, mesh.materials[rows], mesh.textures)

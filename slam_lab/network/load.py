@@ -62,10 +62,8 @@ class Load:
 
     def summary(self) -> dict[str, Any]:
         served = [sample for sample in self.samples if not sample.exchange.refused]
-        latencies_ms, fixed = (
-            [sample.latency_ms for sample in served],
-            [s for s in served if s.exchange.inliers],
-        )
+        latencies_ms = [sample.latency_ms for sample in served]
+        fixed = [s for s in served if s.exchange.inliers]
         return {
             "version": SUMMARY_VERSION,
             "clients": self.settings.clients,
@@ -138,7 +136,8 @@ class _Client:
 
     async def _replay(self, connection: Connection) -> None:
         outbox: Outbox[Cue] = Outbox(paced=self._load.settings.paced)
-        script, started_s = to_and_fro(self._cues, 7 * self._number), time.monotonic()
+        script = to_and_fro(self._cues, 7 * self._number)
+        started_s = time.monotonic()
         sent: deque[tuple[int, Cue]] = deque(maxlen=_WINDOW)
         next_s, next_cue = next(script)
         for number in itertools.count():
@@ -147,7 +146,8 @@ class _Client:
                 await asyncio.sleep(min(started_s + next_s, outbox.due_at_s()) - time.monotonic())
                 while started_s + next_s <= time.monotonic():
                     outbox.offer(next_cue, next_s, 1.0)
-                    first_offer_s, (next_s, next_cue) = min(first_offer_s, started_s + next_s), next(script)
+                    first_offer_s = min(first_offer_s, started_s + next_s)
+                    next_s, next_cue = next(script)
                 due_s = max(first_offer_s, outbox.due_at_s())
                 cue = outbox.take(time.monotonic())
             sent.append((number, cue))

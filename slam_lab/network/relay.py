@@ -19,11 +19,9 @@ _CHUNKS_IN_FLIGHT = 256  # Past this the sender is held up, as by a full TCP win
 @asynccontextmanager
 async def relay(profile: Profile, target: str, seed: int = 0) -> AsyncIterator[str]:
     """Yields the address to connect to. Each connection gets a link of its own."""
-    address, seeds, started_s = (
-        Address.parse(target),
-        itertools.count(1000 * seed),
-        asyncio.get_running_loop().time(),
-    )
+    address = Address.parse(target)
+    seeds = itertools.count(1000 * seed)
+    started_s = asyncio.get_running_loop().time()
     links: set[asyncio.Task[None]] = set()
 
     async def link(from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:

@@ -14,7 +14,9 @@ class Pipe:
     """One direction of a link. Times are seconds since the link came up."""
 
     def __init__(self, profile: Profile, upward: bool, seed: int) -> None:
-        self._profile, self._upward, self._random = profile, upward, random.Random(2 * seed + upward)
+        self._profile = profile
+        self._upward = upward
+        self._random = random.Random(2 * seed + upward)
         self._free_at_s = self._last_arrival_s = self._delay_s = 0.0
 
     def arrival_s(self, now_s: float, size: int) -> float:

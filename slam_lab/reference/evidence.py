@@ -55,11 +55,9 @@ class Evidence:
 def gather(recording: Recording, locator: Locator, progress: Progress) -> Evidence:
     camera = next(iter(recording)).camera.within(TRACKED_PIXELS)
     settings = ClientSettings(pace="lockstep", max_keyframes=min((recording.length or 0) + 40, 3000))
-    tracker, mapper, history = (
-        Tracker(camera, settings),
-        Mapper(camera, settings),
-        History(resolved_frames=10**9),
-    )
+    tracker = Tracker(camera, settings)
+    mapper = Mapper(camera, settings)
+    history = History(resolved_frames=10**9)
     times_s, seen, keyframes = [], {}, {}
     for frame, image in progress.over(Playback(recording, realtime=False), "Tracking", recording.length):
         times_s.append(frame.time_s)

@@ -62,13 +62,13 @@ def inertial_terms(deltas: Deltas, rig: ImuRig) -> list[Term]:
 
 
 def _misses(x: Unknowns, deltas: Deltas, rig: ImuRig) -> Floats:
-    camera_from_imu, lengths_s = rig.imu_from_camera.inverse(), deltas.lengths_s[:, None]
-    rotations, positions = (
-        x.rotations @ camera_from_imu.rotation,
-        x.centres + x.rotations @ camera_from_imu.translation,
-    )
+    camera_from_imu = rig.imu_from_camera.inverse()
+    lengths_s = deltas.lengths_s[:, None]
+    rotations = x.rotations @ camera_from_imu.rotation
+    positions = x.centres + x.rotations @ camera_from_imu.translation
     states, gravity = x.extras[:-3].reshape(-1, 9), x.extras[-3:]
-    velocities, (turns, speeds, shifts) = states[:, :3], deltas.corrected(states[:-1, 3:])
+    velocities = states[:, :3]
+    turns, speeds, shifts = deltas.corrected(states[:-1, 3:])
     turn_misses = Rotation.from_matrix(
         (rotations[:-1] @ turns).transpose(0, 2, 1) @ rotations[1:], assume_valid=True
     ).as_rotvec()

@@ -147,11 +147,11 @@ def _with_imu(
 
 def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> tuple[Trajectory, Floats]:
     """Against the points, which now stay fixed. The IMU also carries the pose across lost frames."""
-    slam, solved = (
-        evidence.slam,
-        Trajectory(keyframes.times_s, keyframes.solution.rotations, keyframes.solution.centres),
-    )
-    timed, nearest, terms = list[tuple[float, Rigid]](), [], list[tuple[Ints, Floats, Floats, Floats]]()
+    slam = evidence.slam
+    solved = Trajectory(keyframes.times_s, keyframes.solution.rotations, keyframes.solution.centres)
+    timed = list[tuple[float, Rigid]]()
+    nearest = []
+    terms = list[tuple[Ints, Floats, Floats, Floats]]()
     for time_s in evidence.times_s:
         row = int(np.abs(keyframes.times_s - time_s).argmin())
         number, tracked = int(keyframes.ids[row]), evidence.poses.get(time_s)
@@ -159,13 +159,12 @@ def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> t
             frame = Similarity.between(
                 solved.pose(row), slam.keyframes.pose(number), keyframes.placed[number].scale
             )
-            pose, seen = frame.move(tracked.local_from_camera), evidence.seen[time_s]
+            pose = frame.move(tracked.local_from_camera)
+            seen = evidence.seen[time_s]
             rows, found = find_sorted(keyframes.point_ids, seen.ids)
             if found.sum() >= _MIN_POINTS:
-                rays, sigmas = (
-                    slam.optics.camera.rays(seen.pixels[found]),
-                    seen.sigmas_px[found] / slam.focal_px,
-                )
+                rays = slam.optics.camera.rays(seen.pixels[found])
+                sigmas = seen.sigmas_px[found] / slam.focal_px
                 terms.append(
                     (np.full(len(rays), len(timed)), rays, sigmas, keyframes.solution.points[rows[found]])
                 )

@@ -34,7 +34,8 @@ def altered(
 
     With `retime` the frames follow each other at the original rate, and else keep their times.
     """
-    frames, truth = list(open_recording(sequence)), read_trajectory(sequence / "groundtruth.txt")
+    frames = list(open_recording(sequence))
+    truth = read_trajectory(sequence / "groundtruth.txt")
     rows = np.arange(len(frames)) if order is None else np.array(order)
     times_s = np.array([frame.time_s for frame in frames])
     times_s = np.arange(len(rows)) * np.median(np.diff(times_s)) if retime else times_s[rows]
@@ -75,10 +76,8 @@ def as_phone_video(
 
 def drifting(truth: Trajectory, scale_error: float = 0.03, turn_deg_per_m: float = 1.0) -> Trajectory:
     """Odometry that starts in an arbitrary frame, and errs in proportion to the way travelled."""
-    poses, axis = (
-        [Rigid(rotation_exp(np.array([0.4, -1.1, 0.7])), np.array([3.0, -2.0, 5.0]))],
-        unit(np.array([0.2, 1.0, 0.3])),
-    )
+    poses = [Rigid(rotation_exp(np.array([0.4, -1.1, 0.7])), np.array([3.0, -2.0, 5.0]))]
+    axis = unit(np.array([0.2, 1.0, 0.3]))
     for before, after in pairwise(map(truth.pose, range(len(truth)))):
         step = before.inverse() @ after
         error = rotation_exp(axis * np.radians(turn_deg_per_m) * np.linalg.norm(step.translation))

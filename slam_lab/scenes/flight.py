@@ -43,10 +43,8 @@ class Flight:
         """Rotations, positions, velocities, rates and forces, by central differences."""
         mount = RIG.imu_from_camera.inverse()
         paths = [self.cameras(times_s + step) for step in (-_STEP_S, 0, _STEP_S)]
-        turns, places = (
-            [p.rotations @ mount.rotation for p in paths],
-            [p.positions + p.rotations @ mount.translation for p in paths],
-        )
+        turns = [p.rotations @ mount.rotation for p in paths]
+        places = [p.positions + p.rotations @ mount.translation for p in paths]
         rates = Rotation.from_matrix(turns[0].transpose(0, 2, 1) @ turns[2]).as_rotvec() / (2 * _STEP_S)
         forces = unrotate(turns[1], (places[0] - 2 * places[1] + places[2]) / _STEP_S**2 - DOWN)
         return turns[1], places[1], (places[2] - places[0]) / (2 * _STEP_S), rates, forces
@@ -73,9 +71,11 @@ def simulate(seed: int, length_s: float = 6.0, delay_s: float | None = None) -> 
     """The filter after a flight, and the NEES of its pose and velocity, which should average 9."""
     rng, flight, sigma = np.random.default_rng(seed), Flight(), 1e-3
     sigmas = np.repeat([0.005, 1e-3, 0.02, 0.002, 0.03], 3)
-    error, delay_s = rng.normal(0, sigmas), rng.normal(0, 0.005) if delay_s is None else delay_s
+    error = rng.normal(0, sigmas)
+    delay_s = rng.normal(0, 0.005) if delay_s is None else delay_s
     (rotation,), (position,), (velocity,), _, _ = flight.imu(np.zeros(1))
-    undo, samples = Rigid(rotation_exp(error[:3]), error[3:6]).inverse(), flight.log(length_s, rng, error[9:])
+    undo = Rigid(rotation_exp(error[:3]), error[3:6]).inverse()
+    samples = flight.log(length_s, rng, error[9:])
     state = Filter(
         RIG,
         Motion(
@@ -87,7 +87,8 @@ def simulate(seed: int, length_s: float = 6.0, delay_s: float | None = None) -> 
         ),
         sigmas,
     )
-    window, points = Window(state), rng.uniform((-4, 1.5, -0.5), (5, 5, 3.5), (120, 3))
+    window = Window(state)
+    points = rng.uniform((-4, 1.5, -0.5), (5, 5, 3.5), (120, 3))
     for number, time_s in enumerate(np.arange(0.1, length_s, 0.1)):
         state.propagate(samples, time_s)
         rays = rays_to(flight.cameras(np.array([time_s + delay_s])).pose(0).inverse().apply(points))

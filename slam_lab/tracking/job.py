@@ -87,7 +87,8 @@ class TrackJob:
         playback = Playback(
             self.recording, self.settings.pace == "realtime", self.duration_s, self.feed.colour
         )
-        wants_world, frames = self.server is not None or session.map is not None, list[FrameRecord]()
+        wants_world = self.server is not None or session.map is not None
+        frames = list[FrameRecord]()
         gc.freeze()  # Or a full collection would walk every imported module, in the middle of a frame.
         cpu_started_s = time.process_time()
         try:

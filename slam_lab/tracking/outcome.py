@@ -68,7 +68,9 @@ class Outcome:
         )
 
     def summary(self) -> dict[str, Any]:
-        frames, exchanges, count = self.frames, self.exchanges, len(self.frames) + self.dropped
+        frames = self.frames
+        exchanges = self.exchanges
+        count = len(self.frames) + self.dropped
         localized = [frame for frame in frames if frame.state is State.GLOBAL]
         served = [exchange for exchange in exchanges if not exchange.refused]
         stages_ms = {name: percentile([e.stages_ms[n] for e in served], 50) for n, name in enumerate(STAGES)}

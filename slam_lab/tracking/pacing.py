@@ -18,11 +18,9 @@ class Playback:
     def __init__(
         self, recording: Recording, realtime: bool, duration_s: float | None = None, colour: bool = False
     ) -> None:
-        self._recording, self._realtime, self._stop = (
-            recording,
-            realtime and not recording.is_live,
-            recording.stop,
-        )
+        self._recording = recording
+        self._realtime = realtime and not recording.is_live
+        self._stop = recording.stop
         self._duration_s = math.inf if duration_s is None else duration_s
         self._colour = colour
         self.dropped = self.unusable = 0
@@ -49,7 +47,8 @@ class Playback:
                 self.dropped += 1
             elif (image := self._decoded(frame)) is not None:
                 if self._last_s is None:
-                    self._started_s, self._first_s = time.perf_counter(), frame.time_s
+                    self._started_s = time.perf_counter()
+                    self._first_s = frame.time_s
                 if self._realtime:
                     self._stop.wait(frame.time_s - self._first_s - self.elapsed_s)
                 self._last_s = frame.time_s

@@ -32,7 +32,8 @@ def short(survey, tmp_path_factory):
 
 def onto_truth(folder, sequence):
     """The similarity from a map to the truth, and the worst error of a view under it."""
-    views, truth = MapStore(folder).views(), read_trajectory(sequence / "groundtruth.txt")
+    views = MapStore(folder).views()
+    truth = read_trajectory(sequence / "groundtruth.txt")
     own, true = np.array(
         [[view.world_from_camera.translation, truth.at(view.time_s).translation] for view in views]
     ).transpose(1, 0, 2)
@@ -172,7 +173,8 @@ def test_colmap_models_go_out_and_come_back_in_the_same_frame(map_of, short, tmp
     model = pycolmap.Reconstruction(tmp_path / "model")
     assert model.cameras[1].principal_point_x == 240 and model.compute_mean_reprojection_error() < 0.4
     cli("map", "import", tmp_path / "model", "--images", short, "--out", tmp_path / "map")
-    before, after = MapStore(map_of(short)).views(), MapStore(tmp_path / "map").views()
+    before = MapStore(map_of(short)).views()
+    after = MapStore(tmp_path / "map").views()
     assert after[0].camera == CAMERA
     assert np.allclose(
         [view.world_from_camera.matrix for view in after], [view.world_from_camera.matrix for view in before]
@@ -196,11 +198,9 @@ def test_extending_keeps_the_frame_and_the_annotations(map_of, short, film, tmp_
 
 
 def test_lidar_scans_in_three_formats_make_the_map_metric(short, tmp_path):
-    truth, renderer, mount = (
-        read_trajectory(short / "groundtruth.txt"),
-        Renderer(places.room()),
-        np.array([0.1, 0, 0]),
-    )
+    truth = read_trajectory(short / "groundtruth.txt")
+    renderer = Renderer(places.room())
+    mount = np.array([0.1, 0, 0])
     (tmp_path / "scans").mkdir()
     for row in range(len(truth)):
         inverse_depths = renderer.render(CAMERA, [truth.pose(row)])[1][0, ::4, ::4]

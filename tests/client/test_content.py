@@ -34,7 +34,8 @@ def own_map(room_map, tmp_path):
 
 
 def drawn(annotation, camera):
-    nothing, black = np.empty((0, 3)), np.zeros((camera.height, camera.width, 3), np.uint8)
+    nothing = np.empty((0, 3))
+    black = np.zeros((camera.height, camera.width, 3), np.uint8)
     return draw(
         black, Sight(camera, "global", "", Rigid(), nothing, nothing, [annotation]), load_font(None, 16)
     )[40:]
@@ -76,7 +77,8 @@ def test_bad_annotations_lose_nothing(own_map):
 
 def test_content_placed_before_the_fix_reaches_other_clients_if_the_token_allows(own_map, visit, tmp_path):
     (tmp_path / "tokens").write_text(f"{WRITER} annotate\n{READER}\n")
-    frames, truth = list(open_recording(visit)), read_trajectory(visit / "groundtruth.txt")
+    frames = list(open_recording(visit))
+    truth = read_trajectory(visit / "groundtruth.txt")
     with serving(own_map, "--tokens", str(tmp_path / "tokens")) as running:
         for token in (WRITER, READER):
             with Session(CAMERA, Server(running.address, token=token), LOCKSTEP) as session:
@@ -94,7 +96,8 @@ def test_content_placed_before_the_fix_reaches_other_clients_if_the_token_allows
 
 
 def test_straight_edges_bend_with_the_lens():
-    camera, ends = Camera(480, 360, 300, 300, 240, 180, (-0.25,)), np.array([[-0.6, 0.5], [0.6, 0.5]])
+    camera = Camera(480, 360, 300, 300, 240, 180, (-0.25,))
+    ends = np.array([[-0.6, 0.5], [0.6, 0.5]])
     picture = drawn(Annotation("wireframe", lift(ends), indices=[0, 1]), camera)
     middle, end = camera.pixels(np.array([[0, 0.5], ends[0]]))
     assert abs(middle[1] - end[1]) > 10

@@ -35,10 +35,8 @@ def test_the_cameras_delay_is_estimated():
 def test_a_late_answer_updates_its_own_keyframe_and_a_false_one_is_gated():
     state, rng = simulate(1, 2.0)[0], np.random.default_rng(0)
     oldest = next(iter(state.clones))
-    world_from_local, rays = (
-        Rigid(rotation_exp(np.array([0.2, 0.1, 2])), np.array([5.0, 1, 2])),
-        rng.uniform(-0.5, 0.5, (80, 2)),
-    )
+    world_from_local = Rigid(rotation_exp(np.array([0.2, 0.1, 2])), np.array([5.0, 1, 2]))
+    rays = rng.uniform(-0.5, 0.5, (80, 2))
     anchors = Correspondences(
         rays,
         np.full(80, 1e-3),
@@ -61,10 +59,8 @@ def test_alignment_finds_scale_gravity_and_rate_bias():
 
 
 def fly(film, flight, length_s, server=None, dark=()):
-    path, samples = (
-        flight.cameras(np.arange(0, length_s, 0.05)),
-        flight.log(length_s, np.random.default_rng(0), BIASES),
-    )
+    path = flight.cameras(np.arange(0, length_s, 0.05))
+    samples = flight.log(length_s, np.random.default_rng(0), BIASES)
     with InertialSession(CAMERA, RIG, server, ClientSettings(pace="lockstep")) as session:
         session.add_imu(samples.times_s, samples.rates, samples.forces)
         estimates = [

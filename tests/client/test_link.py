@@ -49,7 +49,8 @@ def test_a_well_anchored_client_sends_less_until_it_loses_its_fix():
 
 
 def test_jpegs_shrink_to_a_slow_uplink_and_grow_back(visit):
-    encoder, image = Encoder(ClientSettings()), next(iter(open_recording(visit))).grey()
+    encoder = Encoder(ClientSettings())
+    image = next(iter(open_recording(visit))).grey()
     encoder.connected(0.05)
 
     def settled(bytes_per_s):
@@ -168,7 +169,8 @@ def test_drifting_odometry_is_corrected(visit, server, tmp_path, axes, scale):
 def test_a_stray_scanner_folder_brings_its_own_odometry(visit, server, tmp_path):
     from slam_client.display.video import VideoWriter
 
-    scan, odometry = tmp_path / "scan", drifting(read_trajectory(visit / "groundtruth.txt"))[:30]
+    scan = tmp_path / "scan"
+    odometry = drifting(read_trajectory(visit / "groundtruth.txt"))[:30]
     scan.mkdir()
     video = VideoWriter(scan / "rgb.mp4", 480, 360)
     rows = ["timestamp, frame, x, y, z, qx, qy, qz, qw"]

@@ -23,7 +23,9 @@ DRIFT = Similarity(1.08, rotation_exp(np.array([0, 0.05, 0.02])), np.array([0.05
 
 
 def mapped(images, path, meddle=lambda mapper, keyframe: None):
-    tracker, mapper, truth = Tracker(CAMERA, SETTINGS), Mapper(CAMERA, SETTINGS), {}
+    tracker = Tracker(CAMERA, SETTINGS)
+    mapper = Mapper(CAMERA, SETTINGS)
+    truth = {}
     for row, time_s in enumerate(path.times_s):
         if keyframe := tracker.track(cv2.cvtColor(images(row), cv2.COLOR_BGR2GRAY), time_s).keyframe:
             mapper.insert(keyframe)
@@ -78,10 +80,8 @@ def test_a_map_that_has_grown_gets_its_size_back(walked):
 
 def test_a_contradiction_counts_only_once_confirmed(walked):
     mapper, truth = copy.deepcopy(walked)
-    right, (*_, first, second, third, fourth, fifth) = (
-        fitted(mapper, truth)[0],
-        mapper.map.keyframes.ids.tolist(),
-    )
+    right = fitted(mapper, truth)[0]
+    *_, first, second, third, fourth, fifth = mapper.map.keyframes.ids.tolist()
     wrong = Similarity(translation=np.array([1.0, 0, 0])) @ right
     accepted = [
         mapper.absorb(*answer(mapper, *told))
@@ -95,7 +95,8 @@ def test_a_contradiction_counts_only_once_confirmed(walked):
 def test_drift_and_scale_drift_are_absorbed_when_anchors_return(walked):
     mapper, truth = copy.deepcopy(walked)
     right, ids = fitted(mapper, truth)[0], mapper.map.keyframes.ids.tolist()
-    start, returning = answer(mapper, ids[2], right), [answer(mapper, number, right) for number in ids[-2:]]
+    start = answer(mapper, ids[2], right)
+    returning = [answer(mapper, number, right) for number in ids[-2:]]
     absorb_drift(mapper.map, ids[-2], DRIFT, np.array(ids[:3]))
     mapper.absorb(*start)
     assert distance(in_world(mapper, ids[-1]), truth[ids[-1]]) > 0.1
@@ -126,7 +127,8 @@ def test_a_loop_is_closed_and_the_map_stays_bounded(film):
 
 
 def test_a_rolling_shutter_is_learnt(film):
-    path, readout_s = walk([(0.12 * n - 0.7, -1, 1.5, 10 + 12 * (-1) ** n, -10) for n in range(9)], 140), 0.03
+    path = walk([(0.12 * n - 0.7, -1, 1.5, 10 + 12 * (-1) ** n, -10) for n in range(9)], 140)
+    readout_s = 0.03
 
     def rolled(row):
         """Each row of pixels is turned as far as the camera had turned when it was read."""

@@ -29,10 +29,8 @@ def plain(colour):
 
 
 def test_the_renderer_has_exact_depth_also_for_triangles_behind_the_camera():
-    floor, wall = (
-        Mesh.quad((-50, 1, -50), (100, 0, 0), (0, 0, 100), plain(200)),
-        Mesh.quad((0, -1, 2), (1, 0, 0), (0, 1, 0), plain(90)),
-    )
+    floor = Mesh.quad((-50, 1, -50), (100, 0, 0), (0, 0, 100), plain(200))
+    wall = Mesh.quad((0, -1, 2), (1, 0, 0), (0, 1, 0), plain(90))
     (image,), (inverse_depths,) = Renderer(Mesh.join([floor, wall])).render(SMALL, [Rigid()])
     assert np.allclose(inverse_depths[30:, 5], (np.arange(30, 48) - 23.5) / 50)
     assert (
@@ -51,7 +49,8 @@ def test_a_wall_of_many_triangles_looks_like_one_of_two_and_so_does_its_rough_ve
         Mesh.untextured(vertices, triangles), uvs=(vertices[triangles, :2] + 3) / 6, textures=[picture]
     )
     poses = [Rigid(rotation_exp(np.array([0.1, turn, 0.3])), np.array([0.2, 0, 0.5])) for turn in (-0.2, 0.2)]
-    model, wanted = Model(dense, poses, np.array([0, -1.0, 0])), Renderer(wall).render(SMALL, poses)
+    model = Model(dense, poses, np.array([0, -1.0, 0]))
+    wanted = Renderer(wall).render(SMALL, poses)
     assert model.rough is not model.fine
     for renderer in (model.fine, model.rough):
         images, inverse_depths = renderer.render(SMALL, poses)

@@ -52,7 +52,8 @@ def test_patches_are_found_under_a_warp_and_another_exposure(film):
         140,
         100,
     )
-    truth, inverse = lift(corners) @ warp.T, np.tile(np.linalg.inv(warp[:, :2]), (len(corners), 1, 1))
+    truth = lift(corners) @ warp.T
+    inverse = np.tile(np.linalg.inv(warp[:, :2]), (len(corners), 1, 1))
     found = find_patches(
         pyramids, Patches(np.zeros(len(corners), int), corners, inverse), 1, truth + 2.5, range(2)
     )
@@ -76,7 +77,8 @@ def test_corners_are_found_and_noisy_edges_are_not():
 
 def test_a_few_known_depths_give_the_pose_and_the_other_depths():
     rng = np.random.default_rng(0)
-    pose, points = random_pose(rng, 0.03, 0.1), rng.uniform((-2, -2, 3), (2, 2, 8), (100, 3))
+    pose = random_pose(rng, 0.03, 0.1)
+    points = rng.uniform((-2, -2, 3), (2, 2, 8), (100, 3))
     known = np.arange(100) < 10
     lines = Lines(
         np.zeros((100, 3)),
@@ -103,10 +105,8 @@ def test_two_views_give_the_motion(relief):
 
 
 def test_slam_through_a_distorting_lens():
-    film, path = (
-        Film(places.room(), Camera(480, 360, 330, 330, 236, 184, (-0.25, 0.06))),
-        room_visit()[:150:2],
-    )
+    film = Film(places.room(), Camera(480, 360, 330, 330, 236, 184, (-0.25, 0.06)))
+    path = room_visit()[:150:2]
     estimates = run(film, path)
     assert estimates[0].state is State.INITIALIZING and estimates[-1].state is State.LOCAL
     assert errors(estimates[15:], path, "similarity")["rmse_m"] < 0.004

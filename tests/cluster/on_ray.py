@@ -31,13 +31,7 @@ def main(survey, visit, out):
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     subprocess.run([RAY, "get-auth-token", "--generate"], check=True, capture_output=True)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        start = [
-            RAY,
-            "start",
-            "--head",
-            "--node-ip-address=127.0.0.1",
-            "--port=6379",
-        ]
+        start = [RAY, "start", "--head", "--node-ip-address=127.0.0.1", "--port=6379"]
         start += ["--disable-usage-stats", "--include-dashboard=false", "--num-cpus=2", "--num-gpus=0"]
         subprocess.run([*start, "--object-store-memory=200000000", f"--temp-dir={scratch}"], check=True)
         subprocess.run(

@@ -91,7 +91,8 @@ def test_a_recording_with_nothing_to_see_still_ends_well(visit, tmp_path):
 
 @pytest.mark.parametrize("lens", ["radtan", "fisheye"])
 def test_a_checkerboard_gives_the_calibration(tmp_path, lens):
-    camera, rng = Camera(480, 360, 400, 400, 245, 175, (-0.15, 0.03), lens), np.random.default_rng(0)
+    camera = Camera(480, 360, 400, 400, 245, 175, (-0.15, 0.03), lens)
+    rng = np.random.default_rng(0)
     squares = np.pad(np.indices((7, 10)).sum(axis=0) % 2 * 230 + 20, 1, constant_values=250).astype(np.uint8)
     board = Mesh.quad(
         (-0.6, -0.45, 0),
@@ -119,10 +120,8 @@ def test_a_checkerboard_gives_the_calibration(tmp_path, lens):
 
 def test_refine_gives_every_frame_a_pose_and_an_uncertainty(visit, room_map, tmp_path):
     cli("refine", visit, "--map", room_map, "--out", tmp_path)
-    found, sigmas = (
-        figures(tmp_path / "final.txt", visit),
-        np.loadtxt(tmp_path / "uncertainty.csv", delimiter=",", skiprows=1),
-    )
+    found = figures(tmp_path / "final.txt", visit)
+    sigmas = np.loadtxt(tmp_path / "uncertainty.csv", delimiter=",", skiprows=1)
     assert found["coverage"] == 1 and found["rmse_m"] < 0.003
     assert 0.2 < np.median(sigmas[:, 1]) / found["rmse_m"] < 10 and sigmas[:, 3].all()
     assert json.loads((tmp_path / "summary.json").read_text())["unsupported_s"] == []
@@ -130,10 +129,8 @@ def test_refine_gives_every_frame_a_pose_and_an_uncertainty(visit, room_map, tmp
 
 def test_refine_with_an_imu_outlasts_false_fixes_and_missing_ones(film, room_map, tmp_path):
     flight = Flight()
-    truth, imu = (
-        flight.cameras(np.arange(0, 5, 0.05)),
-        (flight.log(5, np.random.default_rng(0), np.full(6, 0.01)), RIG),
-    )
+    truth = flight.cameras(np.arange(0, 5, 0.05))
+    imu = (flight.log(5, np.random.default_rng(0), np.full(6, 0.01)), RIG)
     evidence = gather(open_recording(film.record(tmp_path, truth)), Locator(room_map), SILENT)
     fooled = solve(with_false_fixes(evidence, 0.2), imu)
     assert fooled.false_fixes >= 3 and evaluate(fooled.trajectory, truth).figures()["rmse_m"] < 0.004

@@ -113,7 +113,8 @@ def test_the_real_geopose_client(street):
 
 
 def test_photos_localize_with_no_gps_too(street):
-    locator, frames = Locator(street / "map"), list(open_recording(street / "left-out"))
+    locator = Locator(street / "map")
+    frames = list(open_recording(street / "left-out"))
     for frame in frames[:5]:
         alone, aided = (
             locator.localize(frame.grey(), frame.camera, prior).fix for prior in (None, frame.prior)

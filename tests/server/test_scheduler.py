@@ -8,7 +8,9 @@ from loc_server.service.scheduler import BusyError, Scheduler
 
 def test_newcomers_go_first_the_queue_is_bounded_and_the_gone_cost_nothing():
     async def scenario():
-        scheduler, gate, done = Scheduler(workers=1, max_queue=4), threading.Event(), []
+        scheduler = Scheduler(workers=1, max_queue=4)
+        gate = threading.Event()
+        done = []
 
         def submit(name, urgent=False):
             return asyncio.create_task(scheduler.run(lambda: (gate.wait(), done.append(name)), urgent))

@@ -53,10 +53,8 @@ def cells_map(survey, tmp_path_factory):
 def test_keyframes_too_poor_alone_register_exactly_together():
     rng = np.random.default_rng(0)
     frame, cache = random_pose(rng), MatchCache()
-    truth, points = (
-        Similarity(3.0, frame.rotation, frame.translation),
-        rng.uniform((-2, -2, 4), (2, 2, 8), (40, 3)),
-    )
+    truth = Similarity(3.0, frame.rotation, frame.translation)
+    points = rng.uniform((-2, -2, 4), (2, 2, 8), (40, 3))
     poses = {number: random_pose(rng, 0.03, 0.3) for number in range(WINDOW + 2)}
     for number, pose in poses.items():
         ids = rng.choice(40, 18, replace=False)
@@ -117,10 +115,8 @@ def test_the_second_stage_finds_matches_that_the_first_lost(small_map, image):
 def test_voting_enriches_true_matches():
     rng, pose = np.random.default_rng(0), standing([3, 4, 1.5], 70, 10)
     rays = rng.uniform(-0.5, 0.5, (1000, 2))
-    points, mapped_from = (
-        pose.apply(lift(rays) * rng.uniform(8, 15, (1000, 1))),
-        np.tile(pose.translation + (2, 1, 0), (1000, 1)),
-    )
+    points = pose.apply(lift(rays) * rng.uniform(8, 15, (1000, 1)))
+    mapped_from = np.tile(pose.translation + (2, 1, 0), (1000, 1))
     shifts = rng.uniform(-60, 60, (950, 3)) * (1, 1, 0)
     points[50:], mapped_from[50:] = points[50:] + shifts, mapped_from[50:] + shifts
     kept = vote(rays, points, mapped_from, Vertical(pose.rotation[2], np.array([0, 0, 1.0])))
@@ -137,10 +133,8 @@ def test_a_compressed_map_keeps_its_budget(small_map, room_map, tmp_path):
 
 @pytest.mark.parametrize("select", [select_greedy, select_optimal])
 def test_selection_does_not_starve_a_view_of_rarely_seen_points(select):
-    points, views = (
-        np.append(np.repeat(np.arange(50), 4), np.arange(50, 70)),
-        np.append(np.tile(np.arange(4), 50), np.full(20, 4)),
-    )
+    points = np.append(np.repeat(np.arange(50), 4), np.arange(50, 70))
+    views = np.append(np.tile(np.arange(4), 50), np.full(20, 4))
     kept = select(points, views, 30)
     assert len(kept) == 30 and 5 <= (kept >= 50).sum() <= 20
 
@@ -175,7 +169,8 @@ def test_another_place_is_not_localized(room_map):
 
 
 def test_a_wrong_belief_does_not_confirm_itself(room_map, image):
-    locator, belief = Locator(room_map), Similarity(translation=np.array([0.5, 0, 0]))
+    locator = Locator(room_map)
+    belief = Similarity(translation=np.array([0.5, 0, 0]))
     request = KeyframeRequest(7, 1, 3, compress(to_grey(image), CAMERA, 90), {1: POSE}, belief)
     answer = SessionLocalizer(locator, locator).localize(request)
     assert (answer.request_id, answer.local_map_id) == (7, 3) and distance(

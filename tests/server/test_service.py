@@ -249,11 +249,9 @@ def test_sigterm_drains_and_logs_are_json_without_images(room_map, keyframe):
 
 
 def certificate(folder):
-    key, name, now = (
-        ec.generate_private_key(ec.SECP256R1()),
-        x509.Name.from_rfc4514_string("CN=test"),
-        datetime.datetime.now(datetime.UTC),
-    )
+    key = ec.generate_private_key(ec.SECP256R1())
+    name = x509.Name.from_rfc4514_string("CN=test")
+    now = datetime.datetime.now(datetime.UTC)
     builder = x509.CertificateBuilder(
         name, name, key.public_key(), 1, now - datetime.timedelta(1), now + datetime.timedelta(1)
     )
