@@ -1,9 +1,9 @@
 """The public Python API. Everything else in these packages may change between releases."""
 
 from loc_server.search.locator import Locator
+from slam_client.engines.odometry import OdometrySession
 from slam_client.inertial.session import InertialSession
 from slam_client.mesh.session import MeshSession
-from slam_client.odometry import OdometrySession
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.annotations import Annotation

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.control import Control
 from rich.segment import ControlType
 
-from slam_core.progress import Progress
+from slam_core.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from slam_client.session import Estimate, Session

@@ -15,7 +15,7 @@ from loc_server.settings import SearchSettings
 from map_builder.build import MapBuilder
 from map_builder.compression.compress import CompressSettings, compress_map
 from map_builder.placing.grounding import Grounded
-from map_builder.shots import shots_of
+from map_builder.reconstruction.shots import shots_of
 from slam_core.arrays import Floats, Image
 from slam_core.features.sift import SiftSettings, extract
 from slam_core.files import write_json
@@ -26,8 +26,8 @@ from slam_core.maps.store import MapStore
 from slam_core.maps.survey import Observations, Survey, View
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
+from slam_core.runtime.workers import THREADS
 from slam_core.wire.messages import Prior
-from slam_core.workers import THREADS
 from slam_lab.servers import serving
 
 _LANDMARKS, _PER_VIEW = 200_000, 400

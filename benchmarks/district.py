@@ -21,9 +21,9 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.maps.places import Places
 from slam_core.recordings.recording import to_grey
 from slam_core.recordings.sources import open_recording
+from slam_core.runtime.workers import THREADS
 from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import Prior
-from slam_core.workers import THREADS
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, standing, walk
 from slam_lab.servers import serving

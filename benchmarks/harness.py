@@ -16,7 +16,7 @@ from typing import Any
 from slam_core.errors import InputError
 from slam_core.files import make_folder
 from slam_core.readers.poses import read_trajectory
-from slam_core.threads import core_count, single_threaded_libraries
+from slam_core.runtime.threads import core_count, single_threaded_libraries
 from slam_lab.evaluation import Alignment, evaluate
 
 Figures = dict[str, Any]

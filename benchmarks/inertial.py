@@ -18,9 +18,9 @@ from slam_client.mapping.mapper import Mapper
 from slam_client.settings import ClientSettings
 from slam_core.inertial.logs import load_imu
 from slam_core.maps.store import MapStore
-from slam_core.progress import SILENT
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
+from slam_core.runtime.progress import SILENT
 from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
 from slam_lab.evaluation import Alignment, evaluate

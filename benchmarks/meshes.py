@@ -21,7 +21,7 @@ from slam_core.readers.poses import read_trajectory
 from slam_core.readers.text import read_table
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
-from slam_core.stopwatch import Stopwatch
+from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.trajectory import Trajectory
 from slam_lab.scenes import places, textures
 from slam_lab.scenes.altering import off_by, relit

@@ -14,10 +14,10 @@ from benchmarks.harness import Figures, anchorslam, map_of, run_parts, table
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.files import make_folder
-from slam_core.progress import SILENT
 from slam_core.recordings.recording import Frame
 from slam_core.recordings.sources import open_recording
-from slam_core.threads import core_count
+from slam_core.runtime.progress import SILENT
+from slam_core.runtime.threads import core_count
 from slam_core.wire import encode
 from slam_core.wire.channels import Server
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub

@@ -13,7 +13,7 @@ from loc_server.search.locator import Locates, Locator, Query
 from loc_server.search.place_filter import PlaceFilter
 from slam_core.arrays import rank_in_group
 from slam_core.geometry.transforms import Similarity
-from slam_core.stopwatch import Stopwatch
+from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer, KeyframeRequest
 
 MAX_ANCHORS = 300

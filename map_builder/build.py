@@ -7,13 +7,13 @@ from pathlib import Path
 from pydantic import Field
 
 from map_builder.checkpoints import Checkpoints
-from map_builder.given_poses import check_poses, poses_of, with_poses
-from map_builder.pairing import Matches, choose_pairs, match_pairs
 from map_builder.partition import DEFAULT_CELL_SIZE_M, write_cells
 from map_builder.placing.grounding import Grounded, Grounding
-from map_builder.selection import select_views
-from map_builder.shots import Shot, describe_frames
-from map_builder.structure import triangulate_placed, triangulate_survey
+from map_builder.reconstruction.given_poses import check_poses, poses_of, with_poses
+from map_builder.reconstruction.pairing import Matches, choose_pairs, match_pairs
+from map_builder.reconstruction.selection import select_views
+from map_builder.reconstruction.shots import Shot, describe_frames
+from map_builder.reconstruction.structure import triangulate_placed, triangulate_survey
 from slam_core.errors import InputError, MapError
 from slam_core.features.network import PlaceNetwork
 from slam_core.features.sift import SiftSettings
@@ -22,12 +22,12 @@ from slam_core.maps.meshes import write_mesh
 from slam_core.maps.places import write_places
 from slam_core.maps.store import check_destination, writing_map
 from slam_core.maps.survey import Survey
-from slam_core.progress import SILENT, Progress
 from slam_core.recordings.recording import WORKING_PIXELS, Frame, Recording
 from slam_core.rendering.mesh import Mesh
+from slam_core.runtime.progress import SILENT, Progress
+from slam_core.runtime.workers import THREADS, Workers
 from slam_core.settings import Settings
 from slam_core.trajectory import Trajectory
-from slam_core.workers import THREADS, Workers
 
 _MIN_POINTS = 50
 _FEW_FRAMES = 100
@@ -104,7 +104,7 @@ class MapBuilder:
         return match_pairs(shots, pairs, self.workers, self.checkpoints, self.progress)
 
     def from_motion(self, shots: Sequence[Shot], matches: Matches, calibrated: bool) -> Survey:
-        from map_builder.sfm import Sfm  # COLMAP is slow to load.
+        from map_builder.reconstruction.sfm import Sfm  # COLMAP is slow to load.
 
         placed = Sfm(shots, matches, calibrated, self.settings.seed).solve(self.checkpoints, self.progress)
         return triangulate_placed(shots, placed, matches)

@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.workers import Workers
+from slam_core.runtime.workers import Workers
 
 _In = TypeVar("_In")
 Arrays = tuple[Floats, ...]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from map_builder.build import MapBuilder
-from map_builder.given_poses import poses_of
 from map_builder.placing.grounding import Grounding
-from map_builder.shots import Shot
+from map_builder.reconstruction.given_poses import poses_of
+from map_builder.reconstruction.shots import Shot
 from slam_core.errors import InputError
 from slam_core.geodesy import Geodetic
 from slam_core.geometry.transforms import Rigid, facing

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from map_builder.build import MapBuilder
-from map_builder.given_poses import check_poses, poses_of
-from map_builder.pairing import Matches, choose_pairs
 from map_builder.placing.grounding import Grounded
-from map_builder.sfm import Sfm
-from map_builder.shots import Shot, shots_of
-from map_builder.structure import Placed, triangulate_placed
+from map_builder.reconstruction.given_poses import check_poses, poses_of
+from map_builder.reconstruction.pairing import Matches, choose_pairs
+from map_builder.reconstruction.sfm import Sfm
+from map_builder.reconstruction.shots import Shot, shots_of
+from map_builder.reconstruction.structure import Placed, triangulate_placed
 from slam_core.annotations import AnnotationFile
 from slam_core.arrays import Ints, unit
 from slam_core.errors import MapError

@@ -16,8 +16,8 @@ from slam_core.maps.manifest import CellEntry, WorldFrame
 from slam_core.maps.slices import SLICE_COUNT, in_slice, slice_path
 from slam_core.maps.store import MapWriter
 from slam_core.maps.survey import Observations, Survey
-from slam_core.progress import Progress
-from slam_core.workers import Workers
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import Workers
 
 DEFAULT_CELL_SIZE_M = 150.0
 _OVERLAP = 0.15

@@ -10,11 +10,11 @@ from typing import Self
 
 from slam_client import hints
 from slam_client.content import Content
-from slam_client.engine import Engine, FinalPose, Input, Placement, Scenery
+from slam_client.engines.backend import Setup
+from slam_client.engines.interface import Engine, FinalPose, Input, Placement, Scenery
+from slam_client.engines.slam import Slam
 from slam_client.link.news import Exchange, News
-from slam_client.mapping.backend import Setup
 from slam_client.settings import ClientSettings
-from slam_client.slam import Slam
 from slam_client.smoothing import Smoother
 from slam_core.annotations import Annotation
 from slam_core.arrays import Image

@@ -9,9 +9,9 @@ import numpy as np
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
-from slam_core.workers import THREADS
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import THREADS
 
 _SEARCHED, _USED, _MIN_VIEWS = 120, 40, 6
 _MAX_ERROR_PX = 1.5

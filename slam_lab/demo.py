@@ -14,8 +14,8 @@ from slam_client.settings import ClientSettings
 from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.errors import AnchorSlamError
 from slam_core.files import make_folder
-from slam_core.progress import Progress
 from slam_core.recordings.sources import open_recording
+from slam_core.runtime.progress import Progress
 from slam_core.wire.channels import Server
 from slam_lab.evaluation import evaluate
 from slam_lab.reports.plots import from_above

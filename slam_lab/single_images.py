@@ -6,11 +6,11 @@ from pathlib import Path
 
 from loc_server.search.locator import Locator
 from slam_core.files import make_folder
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import THREADS
 from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import Localization
-from slam_core.workers import THREADS
 from slam_lab.geo_output import write_coarse_positions, write_geo_poses
 from slam_lab.tracking.outcome import percentile
 from slam_lab.tracking.pacing import stopping_on_signal

@@ -15,7 +15,7 @@ from map_builder.build import MapBuilder
 from slam_core.geometry.transforms import Similarity
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
-from slam_core.threads import single_threaded_libraries
+from slam_core.runtime.threads import single_threaded_libraries
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, room_survey, room_visit
 from slam_lab.servers import serving

@@ -88,9 +88,9 @@ def build(
     from map_builder.coarse import build_coarse
     from map_builder.placing.grounding import read_grounding
     from map_builder.scans.reading import read_scans
-    from slam_core.cluster import RayWorkers
     from slam_core.recordings.sensors import SensorLogs
-    from slam_core.workers import THREADS
+    from slam_core.runtime.cluster import RayWorkers
+    from slam_core.runtime.workers import THREADS
 
     builder = MapBuilder(
         out,

@@ -20,7 +20,7 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.places import Places
 from slam_core.recordings.recording import to_grey
-from slam_core.stopwatch import Stopwatch
+from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.jpeg import decompress
 from slam_core.wire.messages import CoarsePosition, Fix, Jpeg, Prior, Timings
 

@@ -13,9 +13,9 @@ from loc_server.search.locator import Locator, Query
 from loc_server.search.plan import Whereabouts
 from loc_server.service.maps import Offload
 from loc_server.settings import SearchSettings
-from slam_core.cluster import join_cluster
 from slam_core.errors import AnchorSlamError, NetworkError
-from slam_core.threads import single_threaded_libraries
+from slam_core.runtime.cluster import join_cluster
+from slam_core.runtime.threads import single_threaded_libraries
 
 _CELLS_PER_REPLICA = 16
 _ATTEMPTS = 3

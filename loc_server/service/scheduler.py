@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from slam_core.errors import AnchorSlamError
-from slam_core.threads import single_threaded_libraries
+from slam_core.runtime.threads import single_threaded_libraries
 
 _T = TypeVar("_T")
 

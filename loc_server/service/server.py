@@ -24,7 +24,7 @@ from loc_server.service.metrics import JsonFormatter
 from loc_server.service.replicas import replicas
 from loc_server.service.servicer import Servicer
 from loc_server.settings import Limits, SearchSettings
-from slam_core.threads import core_count
+from slam_core.runtime.threads import core_count
 from slam_core.wire.addresses import DEFAULT_ADDRESS, Address
 from slam_core.wire.channels import SERVER_OPTIONS
 from slam_core.wire.generated import localization_pb2 as pb

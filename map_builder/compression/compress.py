@@ -25,7 +25,7 @@ from slam_core.maps.compressed import VIEWS_PER_DESCRIPTOR, to_byte_angles, writ
 from slam_core.maps.manifest import CellEntry, Manifest
 from slam_core.maps.slices import slice_path
 from slam_core.maps.store import MapStore, MapWriter, writing_map
-from slam_core.progress import SILENT, Progress
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.settings import Settings
 
 _DEFAULT_SHARE, _DEFAULT_MOST = 0.5, 200_000

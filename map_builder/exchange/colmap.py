@@ -7,10 +7,10 @@ import numpy as np
 import pycolmap
 
 from map_builder.build import MapBuilder
-from map_builder.given_poses import check_poses
 from map_builder.placing.grounding import Grounded
-from map_builder.sfm import colmap_camera, pose_of, quiet_colmap
-from map_builder.structure import triangulate_survey
+from map_builder.reconstruction.given_poses import check_poses
+from map_builder.reconstruction.sfm import colmap_camera, pose_of, quiet_colmap
+from map_builder.reconstruction.structure import triangulate_survey
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.files import make_folder

@@ -12,13 +12,13 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from map_builder.build import MapBuilder
-from map_builder.given_poses import with_poses
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
 from map_builder.placing.grounding import Grounded
-from map_builder.selection import select_views
-from map_builder.shots import Shot
-from map_builder.structure import chain
+from map_builder.reconstruction.given_poses import with_poses
+from map_builder.reconstruction.selection import select_views
+from map_builder.reconstruction.shots import Shot
+from map_builder.reconstruction.structure import chain
 from slam_core.arrays import Floats, best_per_group
 from slam_core.crs import Projection
 from slam_core.errors import InputError, MapError

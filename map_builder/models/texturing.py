@@ -10,9 +10,9 @@ from slam_core.errors import MapError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
-from slam_core.progress import Progress
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
+from slam_core.runtime.progress import Progress
 
 Photo = tuple[Image, Camera, Rigid]
 """Undistorted, with its pinhole camera and its pose."""

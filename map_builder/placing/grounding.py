@@ -10,9 +10,9 @@ import numpy as np
 
 from map_builder.placing.control_points import ControlPoint, control_ties, read_control_points
 from map_builder.placing.georegistration import Ties, georegister
+from map_builder.reconstruction.shots import Shot
 from map_builder.scans.fusion import fuse_scans
 from map_builder.scans.reading import ScanSet
-from map_builder.shots import Shot
 from slam_core.arrays import Floats, unit
 from slam_core.crs import Projection
 from slam_core.errors import InputError, MapError
@@ -21,8 +21,8 @@ from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import Fit, WorldFrame
 from slam_core.maps.picking import Pick, surface_at
 from slam_core.maps.survey import Survey, estimate_up
-from slam_core.progress import Progress
 from slam_core.readers.poses import read_trajectory
+from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 
 _CAMERAS_UP_SIGMA_DEG, _GRAVITY_SIGMA_DEG = 3.0, 0.5

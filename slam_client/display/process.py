@@ -10,7 +10,7 @@ import numpy as np
 
 from slam_client.child import Channel, Child
 from slam_client.display.drawing import Sight, draw, load_font
-from slam_client.engine import Scenery
+from slam_client.engines.interface import Scenery
 from slam_client.link.news import Exchange
 from slam_client.session import Estimate, Session
 from slam_core.annotations import Annotation
@@ -20,7 +20,7 @@ from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Similarity
 from slam_core.recordings.recording import Frame
-from slam_core.threads import run_only_when_idle, single_threaded_libraries
+from slam_core.runtime.threads import run_only_when_idle, single_threaded_libraries
 from slam_core.wire.messages import Description
 
 _FILE_BEHIND, _WINDOW_BEHIND = 90, 6  # Frames. A file can catch up later, but a window must be live.

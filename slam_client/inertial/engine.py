@@ -6,18 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from slam_client.engine import FinalPose, Input, Placement, Scenery
-from slam_client.exchange import KeyframePoses, LocalMapState
+from slam_client.engines.backend import Setup
+from slam_client.engines.interface import FinalPose, Input, Placement
+from slam_client.engines.mapless import Mapless
+from slam_client.exchange import LocalMapState
 from slam_client.inertial.filter import Filter
 from slam_client.inertial.front_end import FrontEnd
 from slam_client.inertial.start import STILL_PX_PER_S, Starter
 from slam_client.inertial.updates import update_standing_still, update_with_anchors
 from slam_client.inertial.window import Seen, Window
-from slam_client.keyframe_log import KeyframeLog
 from slam_client.link.news import News
-from slam_client.link.uplink import Uplink
-from slam_client.mapping.backend import Setup
-from slam_core.annotations import Annotation
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.inertial.model import ImuRig, ImuSamples
@@ -32,34 +30,19 @@ _ANCHORS, _ANCHOR_SIGMA_GAIN = 120, 2.0  # Keyframes see the same map points, wi
 _REJECTIONS_BEFORE_RESET = 3
 
 
-class Inertial:
+class Inertial(Mapless):
     def __init__(self, setup: Setup, rig: ImuRig) -> None:
-        self.camera = setup.camera
-        self.other_cpu_s = 0.0
         self.samples = ImuSamples.none()
         self.filter: Filter | None = None
         self._rig = rig.in_motion()
         self._front_end = FrontEnd(setup.camera)
         self._starter = Starter(setup.camera, self._rig, setup.settings.seed)
-        self._log = KeyframeLog()
-        self._news = list[News]()
-        self._anchors = np.empty((0, 3))
         self._rejections = 0
         self._time_s = self._cloned_at_s = self._seen_at_s = -np.inf
         self._clone_of: dict[int, int] = {}
         """For each keyframe that awaits its answer."""
         self._clones, self._final = 0, list[tuple[float, Rigid, Rigid | None]]()
-        self._uplink = setup.server and Uplink(setup.server, setup.settings, metric=True)
-        if self._uplink:
-            self._uplink.await_connection(self)
-
-    @property
-    def keyframe_count(self) -> int:
-        return self._log.count
-
-    @property
-    def keyframes(self) -> KeyframePoses:
-        return self._log.poses
+        super().__init__(setup, metric=True)
 
     def state(self, keyframe_id: int = 0) -> LocalMapState:
         world = (
@@ -166,17 +149,6 @@ class Inertial:
                 self._clone_of[picture.keyframe_id] = self._clones
                 self._uplink.offer(picture, self)
 
-    def take_news(self) -> list[News]:
-        news, self._news = self._news, []
-        return news
-
-    def annotate(self, annotation: Annotation) -> None:
-        if self._uplink:
-            self._uplink.annotate(annotation)
-
-    def scenery(self) -> Scenery:
-        return Scenery(keyframes_in_local=self.keyframes.centres, anchors_in_world=self._anchors)
-
     def finish(self) -> list[FinalPose]:
         """A filter does not revise its past. Frames before the first fix get that fix's transform."""
         self.close()
@@ -187,8 +159,3 @@ class Inertial:
             FinalPose(time_s, 0, local, world or (first.move(local) if first else None))
             for time_s, local, world in self._final
         ]
-
-    def close(self) -> None:
-        if self._uplink:
-            self._uplink.close(self)
-            self._news.append(self._uplink.take_news())

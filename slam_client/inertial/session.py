@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slam_client.engine import Engine
+from slam_client.engines.backend import Setup
+from slam_client.engines.interface import Engine
 from slam_client.inertial.engine import Inertial
-from slam_client.mapping.backend import Setup
 from slam_client.session import Session
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError

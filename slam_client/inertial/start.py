@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_client.engine import Input
+from slam_client.engines.backend import Setup
+from slam_client.engines.interface import Input
+from slam_client.engines.slam import Slam
 from slam_client.inertial.filter import DOWN, Filter, Motion
-from slam_client.mapping.backend import Setup
 from slam_client.settings import ClientSettings
-from slam_client.slam import Slam
 from slam_core.arrays import Floats
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid

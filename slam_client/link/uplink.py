@@ -22,7 +22,7 @@ from slam_core.annotations import Annotation
 from slam_core.arrays import Image
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Similarity
-from slam_core.stopwatch import Stopwatch
+from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, Prior
 

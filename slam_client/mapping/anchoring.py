@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from slam_client.exchange import IDS_PER_KEYFRAME, LocalMapState, Measurements, Points
 from slam_client.mapping.local_map import LocalMap, MapPoints
+from slam_client.mapping.optimization.pose_graph import absorb_drift
 from slam_client.mapping.placement import place
-from slam_client.mapping.pose_graph import absorb_drift
 from slam_client.tracking.corners import MARGIN_PX
 from slam_client.tracking.frame_tracker import SIGMA_FLOOR_PX
 from slam_core.geometry.absolute_pose import Correspondences

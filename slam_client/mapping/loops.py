@@ -10,8 +10,8 @@ import numpy as np
 from slam_client.exchange import LocalMapState, Measurements, NewKeyframe
 from slam_client.mapping.descriptors import describe
 from slam_client.mapping.local_map import LocalMap, MapPoints, Observations
+from slam_client.mapping.optimization.pose_graph import absorb_drift
 from slam_client.mapping.placement import place
-from slam_client.mapping.pose_graph import absorb_drift
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
 from slam_core.geometry.transforms import Rigid, Similarity

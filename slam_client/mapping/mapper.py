@@ -10,14 +10,14 @@ import numpy as np
 from slam_client.exchange import NewKeyframe, Snapshot
 from slam_client.mapping.anchoring import Anchoring, Verdict
 from slam_client.mapping.bootstrap import give_depth
-from slam_client.mapping.bundle import adjust
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
 from slam_client.mapping.descriptors import describe
-from slam_client.mapping.gauge import restore_size
 from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.loops import LoopCloser
-from slam_client.mapping.self_calibration import refine_optics
-from slam_client.mapping.structure import Structure
+from slam_client.mapping.optimization.bundle import adjust
+from slam_client.mapping.optimization.gauge import restore_size
+from slam_client.mapping.optimization.self_calibration import refine_optics
+from slam_client.mapping.optimization.structure import Structure
 from slam_client.settings import ClientSettings
 from slam_core.arrays import Ints
 from slam_core.geometry.absolute_pose import estimate_pose, refine_pose

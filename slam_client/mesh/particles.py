@@ -20,8 +20,8 @@ from slam_core.arrays import Floats, Image, Ints
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.rendering.renderer import Renderer
+from slam_core.runtime.threads import core_count
 from slam_core.sampling import resample
-from slam_core.threads import core_count
 
 FIRST_PARTICLES, FEWEST_PARTICLES = 1000, 24
 PARTICLE_PIXELS = 100 * 56

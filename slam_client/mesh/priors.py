@@ -11,7 +11,6 @@ import numpy as np
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
-from slam_core.progress import Progress
 from slam_core.readers.attitude import read_attitude
 from slam_core.readers.gps import read_gps
 from slam_core.readers.poses import read_trajectory
@@ -19,6 +18,7 @@ from slam_core.readers.text import read_table
 from slam_core.recordings.clock import log_lead_s
 from slam_core.recordings.recording import Recording
 from slam_core.recordings.sensors import SensorLogs
+from slam_core.runtime.progress import Progress
 
 _HELD_S = 2.0
 _SIGMA_DEG = 9.0

@@ -9,15 +9,15 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from slam_client.engine import Engine, FinalPose, Input, Placement
+from slam_client.engines.backend import Setup
+from slam_client.engines.interface import Engine, FinalPose, Input, Placement
+from slam_client.engines.slam import Slam
 from slam_client.exchange import LocalMapState
 from slam_client.link.news import News
-from slam_client.mapping.backend import Setup
 from slam_client.mesh.model import Model, typical_depth
 from slam_client.mesh.particles import PARTICLE_PIXELS, Belief, ParticleFilter
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
-from slam_client.slam import Slam
 from slam_core.annotations import AnnotationFile
 from slam_core.arrays import Floats, Image
 from slam_core.errors import InputError

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from slam_core.arrays import Floats, Image, Mask
-from slam_core.jit import compiled
+from slam_core.runtime.jit import compiled
 
 _TRUNCATION = 2.0
 _MIN_COVERED = 0.15

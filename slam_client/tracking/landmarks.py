@@ -14,7 +14,7 @@ from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.lens import pixel_of
 from slam_core.geometry.transforms import Rigid
-from slam_core.jit import compiled
+from slam_core.runtime.jit import compiled
 
 _SIGMA_INFLATION = 2.0  # The mapper's figure takes the keyframe poses as exact.
 _SEARCH_PX = 4.0

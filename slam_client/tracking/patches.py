@@ -12,7 +12,7 @@ import numpy as np
 
 from slam_client.tracking.pyramids import BORDER, LEVELS, Pyramids
 from slam_core.arrays import Floats, Image, Ints, Mask, Table
-from slam_core.jit import compiled
+from slam_core.runtime.jit import compiled
 
 SIZE = 10
 _RIM = SIZE + 2  # With the ring of pixels that gradients need.

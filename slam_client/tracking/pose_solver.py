@@ -16,7 +16,7 @@ import numpy as np
 from slam_core.arrays import Floats, Table
 from slam_core.geometry.absolute_pose import CAUCHY_SIGMAS
 from slam_core.geometry.transforms import Rigid
-from slam_core.jit import compiled
+from slam_core.runtime.jit import compiled
 
 _COARSE_TO_FINE = np.array([16.0, 8.0, 4.0, 2.0, 1.0, 1.0])
 _FINE = np.array([2.0, 1.0, 1.0, 1.0])

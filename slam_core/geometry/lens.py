@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.jit import compiled
+from slam_core.runtime.jit import compiled
 
 UNSEEN = 1e6
 _STEP = 1e-6

@@ -17,9 +17,9 @@ from rosbags.typesys import Stores, get_typestore
 
 from slam_core.arrays import Image
 from slam_core.errors import InputError
-from slam_core.progress import Progress
 from slam_core.readers.calibration import Calibration
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError, working_camera
+from slam_core.runtime.progress import Progress
 
 _IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 # encoding: (channels, conversion to BGR or grey)

@@ -1,8 +1,8 @@
 """Putting a sensor log on a recording's clock."""
 
 from slam_core.arrays import Floats
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Recording
+from slam_core.runtime.progress import Progress
 
 
 def log_lead_s(recording: Recording, log_times_s: Floats, name: str, progress: Progress) -> float:

@@ -10,11 +10,11 @@ import numpy as np
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import facing
-from slam_core.progress import Progress
 from slam_core.readers.calibration import Calibration
 from slam_core.readers.text import guess_time_unit, read_table
 from slam_core.recordings.photos import IMAGE_SUFFIXES, Photo
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError, working_camera
+from slam_core.runtime.progress import Progress
 
 _STAMP = re.compile(r"\d{10,19}|\d+\.\d+")
 

@@ -15,9 +15,9 @@ import cv2
 
 from slam_core.arrays import Image
 from slam_core.errors import InputError
-from slam_core.progress import Progress
 from slam_core.readers.calibration import Calibration
 from slam_core.recordings.recording import Frame, Recording, working_camera
+from slam_core.runtime.progress import Progress
 
 _FIRST_PICTURE_S = 15.0
 _TIMEOUT_S, _RETRY_S = 4.0, 0.3

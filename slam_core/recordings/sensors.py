@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from slam_core.progress import Progress
 from slam_core.readers.attitude import read_attitude
 from slam_core.readers.gps import read_gps
 from slam_core.recordings.clock import log_lead_s
 from slam_core.recordings.recording import Frame, Recording
+from slam_core.runtime.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from slam_core.errors import InputError
-from slam_core.progress import SILENT, Progress
 from slam_core.readers.calibration import Calibration, read_calibration
 from slam_core.readers.text import read_table
 from slam_core.recordings.folders import open_folder, open_images
@@ -13,6 +12,7 @@ from slam_core.recordings.photos import IMAGE_SUFFIXES
 from slam_core.recordings.recorder import was_calibrated
 from slam_core.recordings.recording import Recording
 from slam_core.recordings.video import open_video
+from slam_core.runtime.progress import SILENT, Progress
 
 DEFAULT_FPS = 30.0
 

@@ -11,10 +11,10 @@ import numpy as np
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
-from slam_core.progress import Progress
 from slam_core.readers.calibration import Calibration
 from slam_core.readers.text import parse_iso_time
 from slam_core.recordings.recording import Frame, Recording, working_camera
+from slam_core.runtime.progress import Progress
 
 _LOCAL_ONLY = {"protocol_whitelist": "file"}  # A playlist must not make us open the network.
 

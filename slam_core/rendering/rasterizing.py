@@ -11,8 +11,8 @@ import numpy as np
 
 from slam_core.arrays import Floats, Ints, unit
 from slam_core.geometry.camera import Camera
-from slam_core.jit import compiled
 from slam_core.rendering.clusters import SIZE, Clusters
+from slam_core.runtime.jit import compiled
 
 _Vector = tuple[float, float, float]
 
@@ -27,7 +27,7 @@ class Raster:
         self._clusters = clusters
         self._borders = np.array([[1, 0, 1], [-1, 0, camera.width], [0, 1, 1], [0, -1, camera.height]])
         self.drawn = np.empty((len(clusters.triangles), 8))
-        """Of each triangle that was drawn: two of its weights as planes over the image, `VOLUME` and `NUMBER`."""
+        """Of each drawn triangle: two of its weights as planes over the image, `VOLUME` and `NUMBER`."""
         self.seen = np.empty((camera.height, camera.width), np.uint32)
         """Rows of `drawn`."""
 

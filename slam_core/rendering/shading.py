@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Floats, Image, Ints
-from slam_core.jit import compiled
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.rasterizing import NUMBER, VOLUME, Raster
+from slam_core.runtime.jit import compiled
 
 _LEVELS = 12
 _AREA, _MATERIAL = 6, 7

@@ -13,8 +13,8 @@ import numpy as np
 from slam_client.link.news import STAGES
 from slam_client.settings import ClientSettings
 from slam_core.files import make_folder, write_json
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Recording
+from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
 from slam_lab.evaluation import evaluate

@@ -17,7 +17,7 @@ from slam_client.link.news import Exchange
 from slam_client.link.outbox import Outbox
 from slam_client.link.stream import Connection, ServerError, connect
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.progress import SILENT, Progress
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.settings import Settings
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest

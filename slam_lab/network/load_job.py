@@ -7,9 +7,9 @@ from typing import Any
 from slam_client.link.encoder import UPLOAD_S
 from slam_client.link.stream import connect
 from slam_core.files import make_folder, write_json
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Recording
-from slam_core.threads import single_threaded_libraries
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.threads import single_threaded_libraries
 from slam_core.wire.channels import Server
 from slam_lab.network.load import Load, LoadSettings, run_load
 from slam_lab.network.script import make_script, read_script, write_script

@@ -16,8 +16,8 @@ from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Recording
+from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Jpeg
 from slam_lab.tracking.pacing import Playback
 

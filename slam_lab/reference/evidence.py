@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loc_server.search.locator import Locator
-from map_builder.pairing import match_descriptors
-from map_builder.shots import Shot
-from map_builder.structure import triangulate_survey
-from slam_client.engine import FinalPose
+from map_builder.reconstruction.pairing import match_descriptors
+from map_builder.reconstruction.shots import Shot
+from map_builder.reconstruction.structure import triangulate_survey
+from slam_client.engines.history import History
+from slam_client.engines.interface import FinalPose
 from slam_client.exchange import Measurements
-from slam_client.history import History
 from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.mapper import Mapper
 from slam_client.session import TRACKED_PIXELS
@@ -23,9 +23,9 @@ from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.survey import Survey
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Recording
-from slam_core.workers import THREADS
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import THREADS
 from slam_lab.tracking.pacing import Playback
 
 _SIFT_NEIGHBOURS = (1, 3)

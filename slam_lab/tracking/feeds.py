@@ -9,10 +9,10 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from slam_client.engines.odometry import Axes, OdometrySession
 from slam_client.inertial.session import InertialSession
 from slam_client.mesh.priors import PosePriors, read_pose_priors
 from slam_client.mesh.session import MeshSession
-from slam_client.odometry import Axes, OdometrySession
 from slam_client.session import Estimate, Session
 from slam_client.settings import ClientSettings
 from slam_core.arrays import Image
@@ -21,11 +21,11 @@ from slam_core.geometry.camera import Camera
 from slam_core.inertial.logs import load_imu
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.maps.manifest import read_manifest
-from slam_core.progress import Progress
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.recording import Recording
 from slam_core.recordings.sensors import SensorLogs
 from slam_core.recordings.sources import is_stray_scan
+from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior

@@ -14,11 +14,11 @@ from slam_client.session import Estimate, Session
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
 from slam_core.files import make_folder, write_json
-from slam_core.progress import SILENT, Progress
 from slam_core.recordings.recorder import Recorder
 from slam_core.recordings.recording import Frame, Recording
-from slam_core.stopwatch import Stopwatch
-from slam_core.threads import single_threaded_libraries
+from slam_core.runtime.progress import SILENT, Progress
+from slam_core.runtime.stopwatch import Stopwatch
+from slam_core.runtime.threads import single_threaded_libraries
 from slam_core.wire.channels import Server
 from slam_lab.geo_output import write_coarse_positions, write_geo_poses
 from slam_lab.network.profiles import Profile

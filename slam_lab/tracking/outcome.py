@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from slam_client.engine import FinalPose
+from slam_client.engines.interface import FinalPose
 from slam_client.link.news import STAGES, Exchange
 from slam_client.session import State
 from slam_core.arrays import Floats

@@ -7,17 +7,17 @@ import pycolmap
 import pytest
 import trimesh
 
-from map_builder import shots
 from map_builder.build import MapBuilder
+from map_builder.reconstruction import shots
 from slam_core.annotations import AnnotationFile
 from slam_core.geometry.alignment import align
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.store import MapStore
-from slam_core.progress import Progress
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
 from slam_core.rendering.renderer import Renderer
+from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 from slam_lab.scenes import places
 from slam_lab.scenes.altering import altered

@@ -14,7 +14,7 @@ from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.logs import check_log
-from slam_core.progress import SILENT
+from slam_core.runtime.progress import SILENT
 from slam_core.trajectory import Trajectory
 from slam_lab.evaluation import evaluate
 from slam_lab.scenes.flight import RIG, Flight, simulate

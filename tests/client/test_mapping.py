@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 import pytest
 
-from slam_client.mapping.gauge import restore_size
 from slam_client.mapping.mapper import Mapper
-from slam_client.mapping.pose_graph import absorb_drift
+from slam_client.mapping.optimization.gauge import restore_size
+from slam_client.mapping.optimization.pose_graph import absorb_drift
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
 from slam_core.geometry.alignment import align

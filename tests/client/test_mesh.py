@@ -13,10 +13,10 @@ from slam_client.mesh.particles import FEWEST_PARTICLES, kld_count
 from slam_client.mesh.session import NOTHING_FITS
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
-from slam_core.progress import SILENT
 from slam_core.readers.meshes import read_mesh
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
+from slam_core.runtime.progress import SILENT
 from slam_lab.scenes import places
 from slam_lab.scenes.altering import altered, relit
 from tests.support import cli, figures, refusal, track

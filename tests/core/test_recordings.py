@@ -10,9 +10,9 @@ from rosbags.typesys import Stores, get_typestore
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.inertial.logs import load_imu
-from slam_core.progress import Progress
 from slam_core.readers.calibration import write_calibration
 from slam_core.recordings.sources import open_recording
+from slam_core.runtime.progress import Progress
 from slam_lab.scenes.altering import altered, as_phone_video
 from tests.support import CAMERA, ROOT
 

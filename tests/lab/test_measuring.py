@@ -8,10 +8,10 @@ import pytest
 from loc_server.search.locator import Locator
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
-from slam_core.progress import SILENT
 from slam_core.readers.calibration import read_calibration
 from slam_core.recordings.sources import open_recording
 from slam_core.rendering.mesh import Mesh
+from slam_core.runtime.progress import SILENT
 from slam_core.trajectory import Trajectory
 from slam_lab.evaluation import evaluate
 from slam_lab.reference.evidence import gather

@@ -10,8 +10,8 @@ from typing import Any
 import g2opy
 import numpy as np
 
-from slam_client.mapping.g2o_graph import GraphText
-from slam_client.mapping.structure import HUBER_SIGMAS, Structure
+from slam_client.mapping.optimization.g2o_graph import GraphText
+from slam_client.mapping.optimization.structure import HUBER_SIGMAS, Structure
 from slam_core.arrays import Floats, Ints, Mask
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, stack, unrotate

@@ -10,7 +10,7 @@ from slam_client.mapping.local_map import LocalMap, Observations
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import rotate
-from slam_core.jit import compiled
+from slam_core.runtime.jit import compiled
 
 HUBER_SIGMAS = 1.5
 _FARTHEST = 1e-2  # The least inverse depth, as a share of its prior's uncertainty.

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from map_builder.pairing import Matches
-from map_builder.shots import Shot
-from map_builder.structure import agreeing_share
+from map_builder.reconstruction.pairing import Matches
+from map_builder.reconstruction.shots import Shot
+from map_builder.reconstruction.structure import agreeing_share
 from slam_core.errors import InputError, MapError
 from slam_core.geometry.transforms import Rigid
 from slam_core.recordings.recording import Frame

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from slam_core.errors import MissingExtraError, NetworkError
-from slam_core.threads import single_threaded_libraries
+from slam_core.runtime.threads import single_threaded_libraries
 from slam_core.wire.addresses import Address
 
 _In = TypeVar("_In")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slam_client.engine import FinalPose
+from slam_client.engines.interface import FinalPose
 from slam_client.exchange import KeyframePoses, LocalMapState, Measurements, Snapshot
 from slam_client.optics import trusted
 from slam_client.tracking.pose_solver import Lines, solve_pose

@@ -16,8 +16,8 @@ from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
 from slam_core.maps.survey import Survey
 from slam_core.recordings.recording import WORKING_PIXELS, Frame, to_grey
+from slam_core.runtime.workers import Workers
 from slam_core.wire.messages import Prior
-from slam_core.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from slam_client.mapping.mapper import Mapper
-from slam_client.mapping.structure import Structure
+from slam_client.mapping.optimization.structure import Structure
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import Image

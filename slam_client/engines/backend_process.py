@@ -7,11 +7,11 @@ import time
 from dataclasses import replace
 
 from slam_client.child import Channel, Child
+from slam_client.engines.backend import Backend, Setup, Update
+from slam_client.engines.warm_up import warm_up_mapper
 from slam_client.exchange import NewKeyframe
-from slam_client.mapping.backend import Backend, Setup, Update
-from slam_client.warm_up import warm_up_mapper
 from slam_core.annotations import Annotation
-from slam_core.threads import single_threaded_libraries
+from slam_core.runtime.threads import single_threaded_libraries
 
 _FINISH, _WAKE = "finish", "wake"
 

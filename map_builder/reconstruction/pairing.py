@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from map_builder.checkpoints import Arrays, Checkpoints, key_of
-from map_builder.shots import Shot
+from map_builder.reconstruction.shots import Shot
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.features.sift import dequantize
 from slam_core.features.vlad import Reducer, train_words, vlad
-from slam_core.progress import Progress
-from slam_core.workers import Workers
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import Workers
 
 Matches = dict[tuple[int, int], Ints]
 """For a pair of views, rows of (feature in the first, feature in the second)."""

@@ -12,15 +12,15 @@ import numpy as np
 import pycolmap
 
 from map_builder.checkpoints import Arrays, Checkpoints, key_of
-from map_builder.pairing import Matches
-from map_builder.shots import Shot
-from map_builder.structure import Placed
+from map_builder.reconstruction.pairing import Matches
+from map_builder.reconstruction.shots import Shot
+from map_builder.reconstruction.structure import Placed
 from slam_core.errors import MapError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.progress import Progress
 from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
 from slam_core.recordings.recording import WORKING_PIXELS
+from slam_core.runtime.progress import Progress
 
 _MIN_VIEWS, _MOST = 3, 0.9
 _CAUCHY_PX = 0.5

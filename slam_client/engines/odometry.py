@@ -11,15 +11,12 @@ from typing import Literal
 
 import numpy as np
 
-from slam_client.engine import Engine, FinalPose, Input, Placement, Scenery
-from slam_client.exchange import KeyframePoses, LocalMapState
-from slam_client.keyframe_log import KeyframeLog
-from slam_client.link.news import News
-from slam_client.link.uplink import Uplink
-from slam_client.mapping.backend import Setup
+from slam_client.engines.backend import Setup
+from slam_client.engines.interface import Engine, FinalPose, Input, Placement
+from slam_client.engines.mapless import Mapless
+from slam_client.exchange import LocalMapState
 from slam_client.session import Estimate, Session
 from slam_client.settings import ClientSettings
-from slam_core.annotations import Annotation
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
@@ -80,42 +77,26 @@ class OdometrySession(Session):
         )
 
 
-class _Corrector:
+class _Corrector(Mapless):
     def __init__(self, setup: Setup, metric: bool) -> None:
-        assert setup.server is not None
-        self.camera, self.other_cpu_s = setup.camera, 0.0
-        self._log = KeyframeLog()
-        self._news = list[News]()
-        self._anchors = np.empty((0, 3))
         self._frames: list[tuple[float, Rigid]] = []
         self._corrections: list[tuple[float, Similarity]] = []
         self._last_fix: tuple[Rigid, float] = (Rigid(), 0.0)
         """The local pose of the last fix, and the variance that it left."""
         self._claim: Similarity | None = None
-        self._uplink = Uplink(
-            setup.server, setup.settings, estimate_focal=not setup.calibrated, metric=metric
-        )
-        self._uplink.await_connection(self)
-
-    @property
-    def keyframe_count(self) -> int:
-        return self._log.count
-
-    @property
-    def keyframes(self) -> KeyframePoses:
-        return self._log.poses
+        super().__init__(setup, metric)
 
     def state(self, keyframe_id: int = 0) -> LocalMapState:
         return LocalMapState(True, self._corrections[-1][1] if self._corrections else None)
 
     def track(self, frame: Input) -> Placement | None:
+        assert self._uplink is not None
         if frame.odometry and self._log.is_due(frame.time_s):
             self._uplink.offer(self._log.add(frame, self.camera, frame.odometry), self)
         self._uplink.poll(self)
         self._news.append(news := self._uplink.take_news())
-        self.camera = (
-            self.camera.zoomed(news.focal_px / self.camera.focal_px) if news.focal_px else self.camera
-        )
+        if news.focal_px:
+            self.camera = self.camera.zoomed(news.focal_px / self.camera.focal_px)
         if frame.odometry is None:
             return None
         self._frames.append((frame.time_s, frame.odometry))
@@ -153,19 +134,8 @@ class _Corrector:
         travelled = held.scale * float(np.linalg.norm(local.translation - last.translation))
         return variance + (_DRIFT * travelled + _DRIFT_M_PER_S * (time_s - self._corrections[-1][0])) ** 2
 
-    def take_news(self) -> list[News]:
-        news, self._news = self._news, []
-        return news
-
-    def annotate(self, annotation: Annotation) -> None:
-        self._uplink.annotate(annotation)
-
-    def scenery(self) -> Scenery:
-        return Scenery(keyframes_in_local=self.keyframes.centres, anchors_in_world=self._anchors)
-
     def finish(self) -> list[FinalPose]:
         self.close()
-        self._news.append(self._uplink.take_news())
         times_s = [time_s for time_s, _ in self._corrections]
         return [
             FinalPose(time_s, 0, pose, self._between_fixes(times_s, time_s, pose))
@@ -180,9 +150,6 @@ class _Corrector:
         return start.move(pose).towards(
             end.move(pose), (time_s - start_s) / (end_s - start_s) if end_s > start_s else 0.0
         )
-
-    def close(self) -> None:
-        self._uplink.close(self)
 
 
 def _agree(predicted: Rigid, fix: Fix, variance: float) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from map_builder.pairing import Matches
-from map_builder.shots import Shot
+from map_builder.reconstruction.pairing import Matches
+from map_builder.reconstruction.shots import Shot
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.features.sift import Features
 from slam_core.geometry.camera import Camera

@@ -7,8 +7,8 @@ import numpy as np
 
 from slam_core.arrays import Image
 from slam_core.maps.picking import spellings
-from slam_core.progress import Progress
 from slam_core.recordings.recording import Frame, UnreadableFrameError
+from slam_core.runtime.progress import Progress
 
 _THUMBNAIL_PIXELS = 160 * 120
 _SPACING = 0.035

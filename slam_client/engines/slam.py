@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from slam_client.engine import FinalPose, Input, Placement, Scenery
-from slam_client.history import History
+from slam_client.engines.backend import Backend, Setup, Update
+from slam_client.engines.backend_process import BackendProcess
+from slam_client.engines.history import History
+from slam_client.engines.interface import FinalPose, Input, Placement, Scenery
+from slam_client.engines.warm_up import warm_up_mapper, warm_up_tracker
 from slam_client.link.news import News
-from slam_client.mapping.backend import Backend, Setup, Update
-from slam_client.mapping.process import BackendProcess
 from slam_client.tracking.tracker import Tracker
-from slam_client.warm_up import warm_up_mapper, warm_up_tracker
 from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
 from slam_core.trajectory import Trajectory

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from slam_client.mapping.structure import HUBER_SIGMAS, Structure
+from slam_client.mapping.optimization.structure import HUBER_SIGMAS, Structure
 from slam_client.optics import Optics
 from slam_core.arrays import Floats, Ints, sum_per_group
 from slam_core.geometry.absolute_pose import pose_jacobians

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
-from slam_core.threads import core_count, single_threaded_libraries
+from slam_core.runtime.threads import core_count, single_threaded_libraries
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")

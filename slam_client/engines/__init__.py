@@ -1,0 +1,1 @@
+"""The ways in which a session can track, and what they share."""

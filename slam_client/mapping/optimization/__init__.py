@@ -1,0 +1,1 @@
+"""Least squares over the mapper's map: points, poses, drift and the camera itself."""

@@ -1,0 +1,1 @@
+"""How work is run: compiled, spread over cores or a cluster, timed, and reported on."""
