@@ -65,9 +65,8 @@ def harder(data: Path, work: Path) -> None:
     with serving(map_of(data / "kitchen-a", work)) as server:
         for number, (name, make) in enumerate(copies.items()):
             copy = folder if (folder := work / f"harder-{number}").exists() else make(folder)
-            pace = _LOCKSTEP if number else ()
-            rows[name] = track(copy, work / f"run-{number}", "none", "--server", server.address, *pace)
-    table("Harder video. The first is in real time", rows, GLOBAL_COLUMNS)
+            rows[name] = track(copy, work / f"run-{number}", "none", "--server", server.address)
+    table("Harder video, in real time", rows, GLOBAL_COLUMNS)
     picture_s = read_trajectory(query / "groundtruth.txt").times_s[_BLACK.stop]
     posed_s = read_trajectory(work / "run-0/live.txt").times_s
     print(
@@ -113,14 +112,14 @@ def maps(data: Path, work: Path) -> None:
         "the points)"
     )
     with serving(partial_map) as server:
-        rows = {name: track(query, work / "run", "none", "--server", server.address, *_LOCKSTEP)}
+        rows = {name: track(query, work / "run", "none", "--server", server.address)}
     anchorslam("localize", query, "--map", partial_map, "--out", work / "alone.txt")
     rows["the same, `localize`"] = score(work / "alone.txt", query, "none", "live")
     with serving(free_map) as server:
         rows["built with no poses, aligned"] = track(
-            query, work / "run", "similarity", "--server", server.address, *_LOCKSTEP
+            query, work / "run", "similarity", "--server", server.address
         )
-    table("Other maps", rows, GLOBAL_COLUMNS)
+    table("Other maps, in real time", rows, GLOBAL_COLUMNS)
 
 
 def _display_costs(run: Callable[..., Figures], work: Path) -> dict[str, Figures]:

@@ -44,10 +44,10 @@ class Mapless(ABC):
         self._log = KeyframeLog()
         self._news: list[News] = []
         self._anchors = np.empty((0, 3))
-        self._uplink = setup.server and Uplink(
-            setup.server, setup.settings, estimate_focal=not setup.calibrated, metric=metric
-        )
-        if self._uplink:
+        self._uplink: Uplink | None = None
+        if setup.server:
+            unknown = not setup.calibrated
+            self._uplink = Uplink(setup.server, setup.settings, estimate_focal=unknown, metric=metric)
             self._uplink.await_connection(self)
 
     @abstractmethod

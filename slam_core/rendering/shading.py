@@ -68,7 +68,8 @@ def _shade(
             wc, t = 1 - wa - wb, np.uint32(drawn[row, NUMBER])
             # The level at which a pixel covers between a half and two texels, from a float's exponent.
             covered = np.float32(faces[t, _AREA] * depth * depth * depth / drawn[row, VOLUME])
-            level = np.uint32(min(max((covered.view(np.int32) >> 23) - 126, 0) >> 1, _LEVELS - 1))
+            exponent = (int(covered.view(np.int32)) >> 23) - 126
+            level = np.uint32(min(max(exponent, 0) >> 1, _LEVELS - 1))
             material = np.uint32(faces[t, _MATERIAL])
             start, width = levels[material, level, 0], levels[material, level, 1]
             height = levels[material, level, 2]
