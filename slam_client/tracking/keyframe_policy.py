@@ -7,7 +7,8 @@ _INIT_PARALLAX_PX = 2.0
 _BASELINE = 0.04
 """As a share of the scene's depth."""
 _KEPT_SHARE, _URGENT_SHARE = 0.75, 0.5
-_FEW_MAPPED = 100
+_FEW_MAPPED, _AMPLE_MAPPED = 100, 220
+"""In a turn the points of known depth crowd to one side of the image, and fix the position poorly."""
 _MAX_INTERVAL_S = 0.6
 _UNLOCALIZED_INTERVAL_S = 0.3
 
@@ -40,6 +41,6 @@ def wants_keyframe(change: SinceKeyframe) -> bool:
         return change.elapsed_s > _MIN_INTERVAL_S / 3
     return change.elapsed_s > _MIN_INTERVAL_S and (
         change.kept_share < _KEPT_SHARE
-        or change.baseline > _BASELINE
+        or change.baseline > (_BASELINE if change.mapped > _AMPLE_MAPPED else _BASELINE / 3)
         or change.elapsed_s > (_UNLOCALIZED_INTERVAL_S if change.awaiting_fix else _MAX_INTERVAL_S)
     )
