@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -30,15 +30,15 @@ from anchorslam.commands import (
 )
 from slam_core.errors import AnchorSlamError
 
-_STYLE = {
+_STYLE: dict[str, Any] = {
     "no_args_is_help": True,
     "add_completion": False,
     "pretty_exceptions_enable": False,
     "rich_markup_mode": "markdown",
 }
 
-app = typer.Typer(help=("A self-hosted visual positioning system. Start with `anchorslam demo`."), **_STYLE)  # type: ignore[arg-type]
-maps = typer.Typer(help="Build, inspect and convert maps.", **_STYLE)  # type: ignore[arg-type]
+app = typer.Typer(help="A self-hosted visual positioning system. Start with `anchorslam demo`.", **_STYLE)
+maps = typer.Typer(help="Build, inspect and convert maps.", **_STYLE)
 
 _COMMANDS: list[tuple[str, str, Callable[..., None]]] = [
     ("Start here", "demo", demo.demo),

@@ -155,9 +155,8 @@ def _surface_nets(field: Floats) -> tuple[Floats, Ints]:
         cells.append(starts[:, None] - np.array([0 * step, second, second + third, third]))
     quads = np.unique(np.vstack(cells).reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 4)
     sums = [np.bincount(quads.ravel(), np.repeat(axis, 4)) for axis in np.vstack(crossings).T]
-    return np.column_stack(sums) / np.bincount(quads.ravel())[:, None], quads[:, [0, 1, 2, 0, 2, 3]].reshape(
-        -1, 3
-    )
+    vertices = np.column_stack(sums) / np.bincount(quads.ravel())[:, None]
+    return vertices, quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
 
 
 def kitchen(data: Path, work: Path) -> None:

@@ -13,7 +13,7 @@ from slam_client.content import Content
 from slam_client.engines.backend import Setup
 from slam_client.engines.interface import Engine, FinalPose, Input, Placement, Scenery
 from slam_client.engines.slam import Slam
-from slam_client.link.news import Exchange, News
+from slam_client.link.news import Exchange
 from slam_client.settings import ClientSettings
 from slam_client.smoothing import Smoother
 from slam_core.annotations import Annotation
@@ -166,8 +166,7 @@ class Session:
             return Estimate(
                 frame.time_s, State.LOST, hint=hints.picture_fault(frame.image) or hints.LOST_SIGHT
             )
-        pose = placed.local_from_camera
-        previous = placed.local_from_previous
+        pose, previous = placed.local_from_camera, placed.local_from_previous
         world_from_local = placed.state.world_from_local
         if pose is None or previous is None:
             return Estimate(
@@ -212,7 +211,6 @@ class Session:
             self._engine.annotate(annotation)
 
     def _read_news(self) -> None:
-        news: News
         for news in self._engine.take_news():
             self.exchanges += news.exchanges
             self.warnings += news.warnings

@@ -1,11 +1,14 @@
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from anchorslam.commands import options
+
+if TYPE_CHECKING:
+    from slam_core.geodesy import Heights
 
 _EARTH = "Scale and place"
 
@@ -13,6 +16,9 @@ _EARTH = "Scale and place"
 class Datum(StrEnum):
     ellipsoid = "ellipsoid"
     sea_level = "sea-level"
+
+
+_HEIGHTS: dict[Datum, "Heights"] = {Datum.ellipsoid: "ellipsoid", Datum.sea_level: "sea level"}
 
 
 def build(
@@ -102,16 +108,11 @@ def build(
     recording = SensorLogs(gps, compass, 0.0, crs, log_offset).attach(
         options.recording_of(source, camera, fps), Bars()
     )
+    use_gps = True if gps else None if exif_gps else False  # None leaves it to the photos.
+    datum = _HEIGHTS[heights] if heights else None
     trajectory, grounding = read_grounding(
-        poses,
-        control_points,
-        crs,
-        distance,
-        True if gps else None if exif_gps else False,
-        None if heights is None else "ellipsoid" if heights is Datum.ellipsoid else "sea level",
-        height_offset,
+        poses, control_points, crs, distance, use_gps, datum, height_offset
     )
     grounding = replace(grounding, scans=read_scans(scans, scan_calibration, recording) if scans else None)
-    options.show_map(
-        out, (build_coarse if coarse else MapBuilder.build)(builder, recording, trajectory, grounding)
-    )
+    make = build_coarse if coarse else MapBuilder.build
+    options.show_map(out, make(builder, recording, trajectory, grounding))

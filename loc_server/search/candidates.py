@@ -53,10 +53,8 @@ class CandidateSearch:
             angles_deg = rectified_angles_deg(
                 self.features.angles_deg, self.features.rays, where.vertical.in_camera
             )
-            rows[
-                angle_between_deg(from_byte_angles(self.extra.angles[rows]) - angles_deg[:, None], 0)
-                > _MAX_TURN_DEG
-            ] = -1
+            turns_deg = angle_between_deg(from_byte_angles(self.extra.angles[rows]) - angles_deg[:, None], 0)
+            rows[turns_deg > _MAX_TURN_DEG] = -1
         if where.position is not None and self.settings.position:
             rows[~self.points.seen_from_near(rows, where.position, where.radius)] = -1
         rows, distances = ranked(self.points, queries, rows)
@@ -67,14 +65,8 @@ class CandidateSearch:
         """By voting on the pose if gravity is known, and else by covisibility."""
         if len(pairs) and self.where.vertical and self.settings.voting:
             cameras = self.extra.cameras[self.extra.views[pairs.rows, 0]]
-            pairs = pairs[
-                vote(
-                    self.features.rays[pairs.features],
-                    self.points.offsets[pairs.rows],
-                    cameras,
-                    self.where.vertical,
-                )
-            ]
+            rays, points = self.features.rays[pairs.features], self.points.offsets[pairs.rows]
+            pairs = pairs[vote(rays, points, cameras, self.where.vertical)]
         elif len(pairs) and self.settings.covisibility:
             pairs = self._covisible(pairs)
         return matches_of(self.features, self.points, pairs.features, pairs.rows)
@@ -93,9 +85,8 @@ class CandidateSearch:
         vectors = self.points.vectors(rows)
         squares = (queries**2).sum(axis=1)[:, None] - 2 * queries @ vectors.T + (vectors**2).sum(axis=1)
         nearest, least = rows[squares.argmin(axis=1)], squares.min(axis=1)
-        second = np.where(self.points.ids[rows] == self.points.ids[nearest, None], np.inf, squares).min(
-            axis=1
-        )
+        same_point = self.points.ids[rows] == self.points.ids[nearest, None]
+        second = np.where(same_point, np.inf, squares).min(axis=1)
         asked = np.flatnonzero(least < _RATIO**2 * second)
         asked = asked[best_per_group(self.points.ids[nearest[asked]], least[asked])]
         return matches_of(self.features, self.points, asked, nearest[asked])
@@ -104,9 +95,8 @@ class CandidateSearch:
         """The matches in the largest group of views that they join."""
         views = self.extra.views[pairs.rows].astype(int)
         count = len(self.extra.cameras)
-        backed = (np.bincount(views.ravel(), minlength=count)[views] >= _MIN_VIEW_VOTES * views.shape[1]).all(
-            axis=1
-        )
+        votes = np.bincount(views.ravel(), minlength=count)
+        backed = (votes[views] >= _MIN_VIEW_VOTES * views.shape[1]).all(axis=1)
         if not backed.any():
             return pairs
         graph = sparse.coo_array(

@@ -106,9 +106,8 @@ class PlaceFilter:
         weights = np.exp(logs - logs.max())
         weights[kept:] *= _REDRAWN_WEIGHT
         estimate = self._mode(weights := weights / weights.sum())
-        self._particles = self._particles[
-            resample(weights, round(PARTICLES * (1 - _REDRAWN_SHARE)), self._rng)
-        ]
+        survivors = resample(weights, round(PARTICLES * (1 - _REDRAWN_SHARE)), self._rng)
+        self._particles = self._particles[survivors]
         return estimate
 
     def _move(self, motion: Rigid, up: Floats, metric: bool) -> None:

@@ -32,9 +32,8 @@ def vote(rays: Floats, points: Floats, mapped_from: Floats, vertical: Vertical) 
     steps = np.rint(likely / _HEADING_STEP).astype(int)[:, None] + _HEADING_STEPS
     turned = flat[:, None] * np.exp(1j * _HEADING_STEP * steps)
     ways = np.stack([turned.real, turned.imag, np.broadcast_to(ways[:, 2:], turned.shape)], axis=2)
-    cameras = (points @ level_world.T)[:, None, None] - ways[:, :, None] * (distances[:, None] * _DISTANCES)[
-        :, None, :, None
-    ]
+    ranges = distances[:, None] * _DISTANCES
+    cameras = (points @ level_world.T)[:, None, None] - ways[:, :, None] * ranges[:, None, :, None]
     cells = np.floor(cameras / (_CELL * np.median(distances))).astype(np.int64) @ _HASH
     cells += (steps % round(2 * np.pi / _HEADING_STEP))[..., None] << 40
     fresh = np.diff(cells, axis=2, prepend=-1) != 0  # One vote a match and cell.

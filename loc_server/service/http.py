@@ -20,6 +20,11 @@ from slam_core.wire.channels import MAX_REQUEST_BYTES
 
 _PATHS = ("/geopose", "/localize/geopose")
 _MAX_BODY_BYTES = MAX_REQUEST_BYTES * 4 // 3  # The same image, in base64.
+_CORS_HEADERS = {
+    "Access-Control-Allow-Methods": "GET, POST",
+    "Access-Control-Allow-Headers": "Accept, Authorization, Content-Type",
+    "Vary": "Origin",
+}
 _log = logging.getLogger("anchorslam")
 
 
@@ -81,17 +86,9 @@ class _Routes:
             status = status_of(error)
             self._core.metrics.failed(status.grpc.name)
             response = web.json_response({"error": status.message}, status=status.http)
-        if "*" in self._cors_origins or request.headers.get("Origin") in self._cors_origins:
-            response.headers.update(
-                {
-                    "Access-Control-Allow-Origin": "*"
-                    if "*" in self._cors_origins
-                    else request.headers["Origin"],
-                    "Access-Control-Allow-Methods": "GET, POST",
-                    "Access-Control-Allow-Headers": "Accept, Authorization, Content-Type",
-                    "Vary": "Origin",
-                }
-            )
+        origin = "*" if "*" in self._cors_origins else request.headers.get("Origin")
+        if origin and origin in self._cors_origins:
+            response.headers.update({"Access-Control-Allow-Origin": origin, **_CORS_HEADERS})
         return response
 
     async def preflight(self, request: web.Request) -> web.Response:

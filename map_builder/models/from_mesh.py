@@ -136,9 +136,8 @@ def _lifted(shots: list[Shot], poses: list[Rigid], renderer: Renderer) -> Survey
     reach = _SAME_POINT_PX / _CAMERA.focal_px * np.linalg.norm(positions - stack(poses)[1][views], axis=1)
     distances, near = KDTree(positions).query(positions, 6)
     first, second = np.nonzero(distances < reach[:, None])[0], near[distances < reach[:, None]]
-    alike = (dequantize(features.descriptors[first]) * dequantize(features.descriptors[second])).sum(
-        axis=1
-    ) > _SAME_DESCRIPTOR
+    descriptors = dequantize(features.descriptors)
+    alike = (descriptors[first] * descriptors[second]).sum(axis=1) > _SAME_DESCRIPTOR
     tracks, rows = chain(
         np.column_stack([first, second])[alike & (views[first] != views[second])], len(features)
     )

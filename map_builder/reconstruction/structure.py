@@ -103,6 +103,5 @@ def _triangulate(sightings: Sightings, views: Ints) -> tuple[Floats, Ints]:
     found = triangulate(sightings, _THRESHOLD_SIGMAS * sightings.sigmas)
     errors = ray_errors(sightings.in_cameras(found.points[sightings.tracks]), sightings.rays)
     rows = np.flatnonzero(found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[sightings.tracks])
-    return found.points, rows[
-        best_per_group(sightings.tracks[rows] * (views.max() + 1) + views[rows], errors[rows])
-    ]
+    point_and_view = sightings.tracks[rows] * (views.max() + 1) + views[rows]
+    return found.points, rows[best_per_group(point_and_view, errors[rows])]

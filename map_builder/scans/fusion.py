@@ -124,9 +124,8 @@ def _range_ratio(survey: Survey, clouds: dict[int, Floats]) -> tuple[float, floa
             .apply(survey.points[seen.points[seen.views == view]])
         )
         gaps, rows = KDTree(unit(cloud), balanced_tree=False).query(unit(own))
-        ratios += np.log(np.linalg.norm(cloud[rows], axis=1) / np.linalg.norm(own, axis=1))[
-            gaps < _SAME_DIRECTION
-        ].tolist()
+        log_ratios = np.log(np.linalg.norm(cloud[rows], axis=1) / np.linalg.norm(own, axis=1))
+        ratios += log_ratios[gaps < _SAME_DIRECTION].tolist()
     if len(ratios) < 50:
         return 1.0, np.inf
     return float(np.exp(np.median(ratios))), float(np.percentile(np.abs(ratios - np.median(ratios)), 70))

@@ -167,9 +167,8 @@ def _pcd(data: bytes) -> Floats:
     counts = list(map(int, header.get("COUNT", ["1"] * len(header["FIELDS"]))))
     if encoding.strip() == b"ascii":
         starts = np.cumsum([0, *counts])
-        return np.array(body.split(), float).reshape(-1, starts[-1])[
-            :, [starts[header["FIELDS"].index(axis)] for axis in "xyz"]
-        ]
+        xyz = [starts[header["FIELDS"].index(axis)] for axis in "xyz"]
+        return np.array(body.split(), float).reshape(-1, starts[-1])[:, xyz]
     if encoding.strip() != b"binary":
         raise ValueError("only ascii and binary PCD are read")
     kinds = [

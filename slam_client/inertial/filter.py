@@ -124,9 +124,8 @@ class Filter:
         More rows than columns carry nothing extra, so QR first folds them into a triangle.
         """
         if len(jacobian) > len(columns):
-            folded = np.asarray(np.linalg.qr(np.column_stack([jacobian, residuals]), mode="r"))[
-                : len(columns)
-            ]
+            triangle = np.asarray(np.linalg.qr(np.column_stack([jacobian, residuals]), mode="r"))
+            folded = triangle[: len(columns)]
             jacobian, residuals = folded[:, :-1], folded[:, -1]
         shared = jacobian @ self.covariance[columns]
         gain = cho_solve(cho_factor(shared[:, columns] @ jacobian.T + np.eye(len(jacobian))), shared).T

@@ -46,11 +46,11 @@ class FrontEnd:
                 self._pyramids,
                 self._frame_slots,
                 self._landmarks,
-                0,
-                _POSITION_SIGMA_M,
-                True,
-                0,
-                step_s,
+                frame_number=0,
+                position_sigma=_POSITION_SIGMA_M,
+                has_depth=True,
+                max_tracks=0,  # A track that has ended is never sought again.
+                step_s=step_s,
             )
             found = tracker.track(before, self._pose, predicted)
         self._tracks, self._pose = found or (before[:0], predicted)

@@ -124,9 +124,8 @@ def _triangulate(tracks: TrackTable, rotations: Floats, centres: Floats) -> tupl
         jacobians = (_by_point(scaled, np.eye(3)) @ by_estimate * usable[..., None]).reshape(count, -1, 3)
         residuals = ((tracks.rays - rays_to(scaled)) * usable).reshape(count, -1, 1)
         transposed = jacobians.transpose(0, 2, 1)
-        estimates += np.linalg.solve(transposed @ jacobians + 1e-2 * np.eye(3), transposed @ residuals)[
-            ..., 0
-        ]
+        hessians = transposed @ jacobians + 1e-2 * np.eye(3)
+        estimates += np.linalg.solve(hessians, transposed @ residuals)[..., 0]
         estimates[:, 2] = np.clip(estimates[:, 2], 1 / _FARTHEST_M, 1 / _NEAREST_M)
     points = centres[first] + rotate(rotations[first], lift(estimates[:, :2])) / estimates[:, 2:]
     return points, unrotate(rotations, points[:, None] - centres)

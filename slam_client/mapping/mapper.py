@@ -165,7 +165,7 @@ class Mapper:
         return np.sort(ids[best[shared[best] > 0]])
 
     def _optimize(self, window: Ints, iterations: int, anchors_per_keyframe: int) -> None:
-        """Without anchors, a map's first keyframe holds its place, and its size is put back by hand."""
+        """Without anchors, a map's first keyframe holds its place, and its size is put back."""
         before = self.map.keyframes[self.map.keyframes.rows(self.map.siblings(int(window[-1])))]
         anchored = np.isin(before.ids, list(self.map.anchors)).any()
         free = window if anchored else window[window != before.ids[0]]

@@ -67,9 +67,8 @@ def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Ri
     covered = (inverse_depths > 0).astype(np.float32)
     model = _normalized(rendering, covered)[..., 0] * covered
     seen = _normalized(thumbnail, np.ones(thumbnail.shape[:2], np.float32))[..., 0]
-    x, y = (
-        np.array(cv2.minMaxLoc(cv2.matchTemplate(model, seen.copy(), cv2.TM_CCORR))[3]) - margins
-    ) / camera.focal_px
+    peak = cv2.minMaxLoc(cv2.matchTemplate(model, seen.copy(), cv2.TM_CCORR))[3]
+    x, y = (np.array(peak) - margins) / camera.focal_px
     return stepped(pose, np.array([0, 0, 0, -np.arctan(y), np.arctan(x), 0]))
 
 

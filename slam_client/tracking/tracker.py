@@ -155,20 +155,7 @@ class Tracker:
 
     def _continue(self, time_s: float) -> bool:
         if len(self._tracks) >= MIN_TRACKS:
-            has_depth = self.state.has_depth
-            position_sigma = _POSITION_SIGMA / self._scene_inverse_depth if has_depth else 1e-9
-            tracker = FrameTracker(
-                self.optics,
-                self._grid,
-                self._pyramids,
-                self._frame_slots,
-                self._landmarks,
-                self._frames,
-                position_sigma,
-                has_depth,
-                int(1.3 * self._settings.features),
-                max(time_s - self._motion.time_s, 1e-3),
-            )
+            tracker = self._frame_tracker(max(time_s - self._motion.time_s, 1e-3))
             for predicted in (self._motion.predict(time_s), self.pose):
                 found = tracker.track(self._tracks, self.pose, predicted)
                 if found and self._convinces(found[0]):
@@ -178,6 +165,21 @@ class Tracker:
                     return True
         self._failures += 1
         return False
+
+    def _frame_tracker(self, step_s: float) -> FrameTracker:
+        has_depth = self.state.has_depth
+        return FrameTracker(
+            self.optics,
+            self._grid,
+            self._pyramids,
+            self._frame_slots,
+            self._landmarks,
+            frame_number=self._frames,
+            position_sigma=_POSITION_SIGMA / self._scene_inverse_depth if has_depth else 1e-9,
+            has_depth=has_depth,
+            max_tracks=int(1.3 * self._settings.features),
+            step_s=step_s,
+        )
 
     def _convinces(self, found: Tracks) -> bool:
         """After a long gap the camera may be anywhere, and there too a few corners will look right."""

@@ -25,11 +25,8 @@ class Codec:
 
     @staticmethod
     def train(descriptors: Floats, seed: int = 0) -> Codec:
-        sample = descriptors[
-            np.random.default_rng(seed).integers(
-                len(descriptors), size=min(max(len(descriptors), _CENTRES), _TRAINING_DESCRIPTORS)
-            )
-        ]
+        count = min(max(len(descriptors), _CENTRES), _TRAINING_DESCRIPTORS)
+        sample = descriptors[np.random.default_rng(seed).integers(len(descriptors), size=count)]
         pca = faiss.PCAMatrix(sample.shape[1], DIMENSIONS)
         pca.balanced_bins = CODE_BYTES  # Deals the axes out so that each sub-quantizer gets equal variance.
         pca.train(sample)

@@ -87,9 +87,8 @@ def _sensor_logger(folder: Path) -> tuple[Floats, Floats]:
         [np.interp(times_s, compass.times_s(compass.time_column()), axis) for axis in _xyz(compass).T]
     )
     easts = unit(np.cross(fields, ups))
-    return times_s, nearest_rotation(
-        np.stack([easts, np.cross(ups, easts), ups], axis=1)
-    ) @ _PHONE_FROM_CAMERA
+    level_from_phone = nearest_rotation(np.stack([easts, np.cross(ups, easts), ups], axis=1))
+    return times_s, level_from_phone @ _PHONE_FROM_CAMERA
 
 
 def _xyz(table: TextTable) -> Floats:

@@ -56,9 +56,8 @@ def _own_frame(evidence: Evidence, imu: Imu | None) -> dict[int, Similarity]:
     keyframes = evidence.slam.keyframes
     if len(keyframes) < 2:
         raise InputError("the recording could not be tracked: `anchorslam track` says why")
-    ids = keyframes.ids[
-        keyframes.local_maps == Counter(keyframes.local_maps.tolist()).most_common(1)[0][0]
-    ].tolist()
+    longest = Counter(keyframes.local_maps.tolist()).most_common(1)[0][0]
+    ids = keyframes.ids[keyframes.local_maps == longest].tolist()
     frame = Similarity()
     if imu:
         fit = fit_inertial(

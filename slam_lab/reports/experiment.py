@@ -55,7 +55,6 @@ def _by_condition(rows: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]
     groups = defaultdict(list)
     for row in rows:
         quality, width = row["jpeg_quality"], row["jpeg_width"]
-        groups[
-            row["network"] + (f", quality {quality}" if quality else "") + (f", {width} px" if width else "")
-        ].append(row)
+        images = (f", quality {quality}" if quality else "") + (f", {width} px" if width else "")
+        groups[row["network"] + images].append(row)
     return groups

@@ -30,9 +30,8 @@ def from_above(frame: WorldFrame, points: Floats, paths: Mapping[str, Floats]) -
     ground = frame.ground(points)
     if len(ground):
         low, high = np.percentile(ground, [2, 98], axis=0)
-        ground = ground[
-            ((ground > low - 0.2 * (high - low)) & (ground < high + 0.2 * (high - low))).all(axis=1)
-        ]
+        margin = 0.2 * (high - low)
+        ground = ground[((ground > low - margin) & (ground < high + margin)).all(axis=1)]
         x, y = ground[:: len(ground) // 30_000 + 1].T
         axes.scatter(x, y, s=1.5, c="#b9c1ca", linewidths=0)
     for (name, path), colour in zip(paths.items(), (BLUE, ORANGE, "black"), strict=False):

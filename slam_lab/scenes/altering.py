@@ -100,9 +100,8 @@ def off_by(
 
 def relit(image: Image, rng: np.random.Generator) -> Image:
     """At another time of day: other colour, exposure and contrast, and patches of shade."""
-    shade = cv2.resize(rng.uniform(0.6, 1.1, (3, 4)), image.shape[1::-1], interpolation=cv2.INTER_CUBIC)[
-        ..., None
-    ]
+    patches = rng.uniform(0.6, 1.1, (3, 4))
+    shade = cv2.resize(patches, image.shape[1::-1], interpolation=cv2.INTER_CUBIC)[..., None]
     return np.asarray(
         np.clip(255 * (image / 255) ** rng.uniform(0.7, 1.5) * shade * rng.uniform(0.7, 1.1, 3), 0, 255),
         np.uint8,

@@ -74,7 +74,6 @@ class Outcome:
         localized = [frame for frame in frames if frame.state is State.GLOBAL]
         served = [exchange for exchange in exchanges if not exchange.refused]
         stages_ms = {name: percentile([e.stages_ms[n] for e in served], 50) for n, name in enumerate(STAGES)}
-        paced = self.settings["pace"] == "realtime"
         return {
             "version": SUMMARY_VERSION,
             "frames": count,
@@ -85,11 +84,7 @@ class Outcome:
             "track_ms_median": percentile([frame.track_ms for frame in frames], 50),
             "track_ms_p99": percentile([frame.track_ms for frame in frames], 99),
             "cpu_ms_per_frame": round(1000 * self.cpu_s / max(count, 1), 2),
-            "first_global_pose_s": round(
-                localized[0].reported_at_s if paced else localized[0].time_s - frames[0].time_s, 3
-            )
-            if localized
-            else None,
+            "first_global_pose_s": self._wait_s(localized[0]) if localized else None,
             "requests": len(exchanges),
             "requests_localized": sum(exchange.inliers > 0 for exchange in exchanges),
             "bytes_sent": sum(exchange.bytes_sent for exchange in exchanges),
@@ -106,6 +101,11 @@ class Outcome:
             "interrupted": self.interrupted,
             "settings": self.settings,
         }
+
+    def _wait_s(self, frame: FrameRecord) -> float:
+        """Since the first frame: on the wall clock in real time, and else on the recording's."""
+        paced = self.settings["pace"] == "realtime"
+        return round(frame.reported_at_s if paced else frame.time_s - self.frames[0].time_s, 3)
 
     def _reason(self, localized: bool) -> str:
         """Why the run did not get as far as it was meant to."""

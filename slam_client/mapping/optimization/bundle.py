@@ -95,9 +95,8 @@ class _Graph:
         for keyframe in (k for k in self.free.tolist() if k in self._map.anchors):
             anchors = self._map.anchors_in_local(keyframe, limit)
             weight = len(self._map.anchors[keyframe]) / len(anchors)
-            anchors = anchors[
-                anchors.errors(self._map.keyframes.pose(keyframe)) * self._map.focal_px < _MAX_ANCHOR_ERROR_PX
-            ]
+            errors_px = anchors.errors(self._map.keyframes.pose(keyframe)) * self._map.focal_px
+            anchors = anchors[errors_px < _MAX_ANCHOR_ERROR_PX]
             ids, self._next_id = self._next_id + np.arange(len(anchors)), self._next_id + len(anchors)
             self._text.add("VERTEX_TRACKXYZ %d %.9g %.9g %.9g", ids, anchors.points)
             self._text.fix(ids)

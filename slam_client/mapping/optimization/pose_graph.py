@@ -60,11 +60,8 @@ def _links(
     seen = local_map.seen_by(keyframes.ids)
     pairs = np.column_stack([keyframes.rows(seen.ids // IDS_PER_KEYFRAME), keyframes.rows(seen.keyframes)])
     pairs, counts = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0, return_counts=True)
-    strongest = pairs[
-        np.argsort(-counts)[
-            : min((counts >= _MIN_SHARED_POINTS).sum(), _MAX_EDGES_PER_KEYFRAME * len(keyframes))
-        ]
-    ]
+    wanted = min((counts >= _MIN_SHARED_POINTS).sum(), _MAX_EDGES_PER_KEYFRAME * len(keyframes))
+    strongest = pairs[np.argsort(-counts)[:wanted]]
     links = {(row, row + 1) for row in range(len(keyframes) - 1)} | set(map(tuple, strongest.tolist()))
     free = (keyframes.ids < keyframe_id) & ~np.isin(keyframes.ids, held)
     return sorted(link for link in links if free[list(link)].any())
