@@ -22,6 +22,7 @@ from slam_core.wire.messages import Fix, Localization
 _GUIDED_RADIUS = 3.0  # Times the inlier threshold: how wrong a session's own pose may be.
 _MIN_GUIDED_SHARE = 0.6  # Round a wrong pose, about one guided match in nine fits by chance.
 _MAX_SIGMA_DEG = 0.5  # A pose less sure than this rests on one small patch of the image.
+_SAMPLE = 300
 _REGION, _REGION_FEATURES = 0.12, 8
 
 
@@ -93,6 +94,8 @@ class Attempt:
 
     def _match_sets(self, points: Slice) -> Iterator[Matches]:
         if not points.compressed:
+            if self.settings.guided and len(self.features) > 2 * _SAMPLE:  # Guided matching finds the rest.
+                yield match_nearest(self.features[:: len(self.features) // _SAMPLE], points)
             yield match_nearest(self.features, points)
             return
         search = CandidateSearch(self.features, points, points.compressed, self.where, self.settings)

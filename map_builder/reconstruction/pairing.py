@@ -15,7 +15,7 @@ from slam_core.runtime.workers import Workers
 Matches = dict[tuple[int, int], Ints]
 """For a pair of views, rows of (feature in the first, feature in the second)."""
 
-_NEIGHBOURS = (1, 2, 4)
+_NEIGHBOURS = (1, 2, 4, 9)  # The widest pairs are what fixes the points' depths.
 _LOOKALIKES = 2
 _FEW_VIEWS = 40
 _RATIO = 0.8

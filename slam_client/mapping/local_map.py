@@ -14,6 +14,8 @@ from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 
+_SOAKED_UP = 0.7
+
 
 @dataclass(frozen=True, eq=False)
 class MapPoints(Points):
@@ -120,12 +122,14 @@ class LocalMap:
     def anchors_in_local(self, keyframe_id: int, limit: int) -> Correspondences:
         """A keyframe's best anchors, with the shutter's delay taken out of their rays.
 
-        They keep the given lens, and not the refined one, since the map was built under that too.
+        The server's map was built under the given lens too. It has soaked up part of that lens's error,
+        so only the rest is taken out.
         """
         anchors = self.anchors[keyframe_id][:limit]
         world_from_local = self.state(keyframe_id).world_from_local
         assert world_from_local is not None
-        rays = self.steady_rays(keyframe_id, self.optics.camera.pixels(anchors.rays))
+        seen, as_mapped = self.given.pixels(anchors.rays), self.optics.camera.pixels(anchors.rays)
+        rays = self.steady_rays(keyframe_id, seen + _SOAKED_UP * (as_mapped - seen))
         return Correspondences(rays, anchors.sigmas, world_from_local.inverse().apply(anchors.points))
 
     def seen_by(self, keyframe_ids: Ints | int) -> Observations:

@@ -22,7 +22,7 @@ _PRIOR_EDGE = "EDGE_PROJECT_DISPARITY %d %d 1" + " %.6f %.6f %.6g" + " %.9g" * 6
 _MIN_OBSERVATIONS = 10
 _MIN_HELD = 50
 _MAX_ANCHOR_ERROR_PX = 30.0
-_ANCHOR_SIGMA_GAIN = 0.25  # Anchors err independently, and tracks drift together.
+_ANCHOR_SIGMA_GAIN = 0.15  # Anchors err independently, and tracks drift together.
 
 
 def adjust(structure: Structure, free: Ints, iterations: int, anchors_per_keyframe: int) -> None:
