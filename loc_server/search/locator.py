@@ -25,6 +25,7 @@ from slam_core.wire.jpeg import decompress
 from slam_core.wire.messages import CoarsePosition, Fix, Jpeg, Prior, Timings
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
+_GLANCE = SiftSettings(max_pixels=130_000, max_features=800)  # Guided matching needs no more.
 _CLOSER_LOOK = SiftSettings(max_pixels=480_000, max_features=3000)
 _SUGGESTED_VIEWS = 20
 _MIN_EXPLAINED = 0.7
@@ -75,12 +76,10 @@ class Locator:
         return PlaceModel(Places(self.atlas.store), self.atlas.frame)
 
     def _timed(self, grey: Image, query: Query, watch: Stopwatch) -> Located:
-        """An image that fails gets a closer look. A keyframe does not, as the next is the cheaper try."""
         camera, settings, extract_ms, match_ms = query.image.camera, self.settings, 0.0, 0.0
         threshold = settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
         where = Whereabouts.of(query.prior, query.expected, self.atlas.frame)
-        has_more = grey.size > settings.sift.max_pixels and not query.is_keyframe
-        for sift in [settings.sift, _CLOSER_LOOK] if has_more else [settings.sift]:
+        for sift in self._looks(grey, query):
             features = extract(grey, camera, sift)
             extract_ms += watch.lap_ms()
             if len(features) < settings.min_inliers:
@@ -93,6 +92,13 @@ class Locator:
                 break
         timings = Timings(extract_ms=extract_ms, match_ms=match_ms, cpu_ms=watch.cpu_ms)
         return replace(located, threshold=threshold, timings=timings)
+
+    def _looks(self, grey: Image, query: Query) -> list[SiftSettings]:
+        """An image that fails gets a closer look. A keyframe does not, as the next is the cheaper try."""
+        usual = self.settings.sift
+        if query.is_keyframe:
+            return [_GLANCE if query.expected and self.settings.guided else usual]
+        return [usual, _CLOSER_LOOK] if grey.size > usual.max_pixels else [usual]
 
     def _find(self, grey: Image, attempt: Attempt, query: Query) -> Located:
         """Where the prior says first, and only then wherever the image looks to be."""

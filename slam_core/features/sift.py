@@ -52,8 +52,7 @@ def extract(image: Image, camera: Camera, settings: SiftSettings) -> Features:
     found = np.array([(*point.pt, point.size, point.angle) for point in keypoints])
     pixels = (found[:, :2] + 0.5) * (camera.width / small.width, camera.height / small.height) - 0.5
     sigmas = (0.35 + 0.06 * found[:, 2]) / small.focal_px
-    roots = np.sqrt(descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1))
-    features = Features(pixels, camera.rays(pixels), sigmas, found[:, 3], quantize(roots))
+    features = Features(pixels, camera.rays(pixels), sigmas, found[:, 3], quantize(np.sqrt(descriptors)))
     return features if camera.is_pinhole else features[camera.models(pixels)]
 
 
