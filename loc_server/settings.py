@@ -11,7 +11,7 @@ IndexKind = Literal["faiss", "kdforest", "imi", "grids"]
 
 
 class SearchSettings(Settings):
-    sift: SiftSettings = SiftSettings(max_pixels=160_000, max_features=1100)
+    sift: SiftSettings = SiftSettings(max_pixels=170_000, max_features=1500)
     index: IndexKind = "faiss"
     threshold_px: float = Field(default=5.0, gt=0)
     min_inliers: int = Field(default=20, ge=8)
