@@ -7,6 +7,7 @@ the Kalman gain, so a weak fix counts for little and a good one for nearly all.
 from __future__ import annotations
 
 import bisect
+from collections import deque
 from typing import Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from slam_client.engines.mapless import Mapless
 from slam_client.exchange import LocalMapState
 from slam_client.session import Estimate, Session
 from slam_client.settings import ClientSettings
-from slam_core.arrays import Image
+from slam_core.arrays import Floats, Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
@@ -34,6 +35,7 @@ OWN_FROM_CAMERA = {
 _DRIFT = 0.05
 """As a share of the way travelled."""
 _DRIFT_M_PER_S = 0.003
+_SCALE_FIXES, _SCALE_SIGMAS = 12, 40.0
 _GATE_SIGMAS, _GATE_DEG = 6.0, 8.0
 
 
@@ -84,6 +86,8 @@ class _Corrector(Mapless):
         self._last_fix: tuple[Rigid, float] = (Rigid(), 0.0)
         """The local pose of the last fix, and the variance that it left."""
         self._claim: Similarity | None = None
+        self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=_SCALE_FIXES)
+        """Positions of the last fixes: local, and in the world."""
         super().__init__(setup, metric)
 
     def state(self, keyframe_id: int = 0) -> LocalMapState:
@@ -119,14 +123,28 @@ class _Corrector(Mapless):
             if _agree(held.move(local), fix, doubt):
                 gain = doubt / (doubt + variance)
                 pose = held.move(local).towards(fix.world_from_camera, gain)
-                scale = held.scale * (scaled.scale / held.scale) ** 0.3
+                scale = self._path_scale(local, fix) or held.scale * (scaled.scale / held.scale) ** 0.3
                 proposed = Similarity.between(pose, local, scale)
                 variance = gain * variance
             elif not (self._claim and _agree(self._claim.move(local), fix, doubt + variance)):
                 self._claim = proposed  # A false fix, or the device has jumped. The next will tell.
                 return
+            else:
+                self._recent.clear()
+        self._recent.append((local.translation, fix.world_from_camera.translation))
         self._claim, self._last_fix, self._anchors = None, (local, variance), answer.anchors.points
         self._corrections.append((time_s, proposed))
+
+    def _path_scale(self, local: Rigid, fix: Fix) -> float | None:
+        """From how far the fixes lie apart, once that is well beyond their errors.
+
+        The server's own scale rests on the odometry's orientations, and takes their drift for parallax.
+        """
+        positions = np.array([*self._recent, (local.translation, fix.world_from_camera.translation)])
+        in_local, in_world = np.linalg.norm(positions.std(axis=0), axis=1)
+        return (
+            float(in_world / in_local) if in_local and in_world > _SCALE_SIGMAS * fix.position_sigma else None
+        )
 
     def _doubt(self, held: Similarity, local: Rigid, time_s: float) -> float:
         """The variance of the position that the odometry predicts."""

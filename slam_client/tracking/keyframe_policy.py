@@ -7,7 +7,7 @@ _INIT_PARALLAX_PX = 2.0
 _BASELINE = 0.04
 """As a share of the scene's depth."""
 _KEPT_SHARE, _URGENT_SHARE = 0.75, 0.5
-_FEW_MAPPED, _AMPLE_MAPPED = 100, 220
+_FEW_MAPPED, _AMPLE_MAPPED = 100, 190
 """In a turn the points of known depth crowd to one side of the image, and fix the position poorly."""
 _MAX_INTERVAL_S = 0.6
 _UNLOCALIZED_INTERVAL_S = 0.3

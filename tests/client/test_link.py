@@ -163,7 +163,7 @@ def test_drifting_odometry_is_corrected(visit, server, tmp_path, axes, scale):
     ]
     track(visit, tmp_path, "--server", server, *flags)
     found = figures(tmp_path / "live.txt", visit)
-    assert found["coverage"] > 0.7 and found["median_m"] < 0.012 and found["median_deg"] < 0.5
+    assert found["coverage"] > 0.7 and found["median_m"] < 0.006 and found["median_deg"] < 0.5
 
 
 def test_a_stray_scanner_folder_brings_its_own_odometry(visit, server, tmp_path):

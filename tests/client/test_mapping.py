@@ -18,7 +18,7 @@ from slam_core.wire.messages import Anchors, Fix, KeyframeAnswer
 from slam_lab.scenes.filming import room_visit, walk
 from tests.support import CAMERA, distance
 
-SETTINGS = ClientSettings(pace="lockstep", features=250, max_keyframes=40)
+SETTINGS = ClientSettings(pace="lockstep", features=250, max_keyframes=55)
 DRIFT = Similarity(1.08, rotation_exp(np.array([0, 0.05, 0.02])), np.array([0.05, 0, 0.03]))
 
 
@@ -114,13 +114,13 @@ def test_a_loop_is_closed_and_the_map_stays_bounded(film):
     worst = []
 
     def meddle(mapper, keyframe):
-        if keyframe.id == 28:  # Nearly round. From here on, everything is off.
+        if keyframe.id == 38:  # Nearly round. From here on, everything is off.
             ids = mapper.map.keyframes.ids
-            mapper.map.set_frames(mapper.map.keyframes[ids > 12].moved(DRIFT))
+            mapper.map.set_frames(mapper.map.keyframes[ids > 16].moved(DRIFT))
         worst.append(len(mapper.map.keyframes))
 
     mapper, truth = mapped(lambda row: film.image(path.pose(row)), path, meddle)
-    assert max(worst) <= 40 < len(worst)
+    assert max(worst) <= SETTINGS.max_keyframes < len(worst)
     first, last = min(truth), mapper.map.newest
     oldest_seen = mapper.map.points_in(last)[1].hosts.min()
     assert oldest_seen < first + 20 < last, "the second lap tracks points of the first"
