@@ -22,7 +22,7 @@ def _texture() -> Image:
 @cache
 def warm_up_tracker() -> None:
     tracker = Tracker(_CAMERA, ClientSettings())
-    for time_s in (0.0, 0.1):
+    for time_s in (0.0, 0.03, 0.06, 0.09):  # Some steps are taken only on every third frame.
         tracker.track(_texture(), time_s)
 
 

@@ -30,7 +30,7 @@ from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
 
 _FAILURES_BEFORE_RESTART = 3
-_KEPT_OVER_GAP = 0.3
+_LONG_GAP_S, _KEPT_OVER_GAP = 0.45, 0.3
 _SPARE_SLOTS = 16  # For the last two frames, and keyframes that the mapper has not yet seen.
 _POSITION_SIGMA = 0.01  # From the predicted position, as a share of the scene's depth.
 _MAX_EXTRAPOLATION = 4.0
@@ -158,7 +158,7 @@ class Tracker:
             tracker = self._frame_tracker(max(time_s - self._motion.time_s, 1e-3))
             for predicted in (self._motion.predict(time_s), self.pose):
                 found = tracker.track(self._tracks, self.pose, predicted)
-                if found and self._convinces(found[0]):
+                if found and self._convinces(found[0], time_s):
                     self._tracks, self._motion = found[0], self._motion.to(time_s, found[1])
                     if self._onward is None:
                         self._onward = Flows(self._tracks.pixels, self._flows())
@@ -181,10 +181,11 @@ class Tracker:
             step_s=step_s,
         )
 
-    def _convinces(self, found: Tracks) -> bool:
+    def _convinces(self, found: Tracks, time_s: float) -> bool:
         """After a long gap the camera may be anywhere, and there too a few corners will look right."""
-        pinned = np.count_nonzero(found.strikes == 0)
-        return self._failures < _FAILURES_BEFORE_RESTART or bool(pinned >= _KEPT_OVER_GAP * len(self._tracks))
+        if self._failures < _FAILURES_BEFORE_RESTART and time_s - self._motion.time_s < _LONG_GAP_S:
+            return True
+        return bool(np.count_nonzero(found.strikes == 0) >= _KEPT_OVER_GAP * len(self._tracks))
 
     def _restart(self, image: Image, time_s: float) -> NewKeyframe | None:
         corners = self._detect(np.empty((0, 2)))

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import cv2
 import numpy as np
 import pytest
@@ -154,6 +157,25 @@ def test_a_new_local_map_is_joined_to_the_world_by_the_server(film, server):
     assert [estimate.state for estimate in estimates[19:25]] == [State.GLOBAL] + [State.LOST] * 5
     assert estimates[-1].state is State.GLOBAL and estimates[-1].local_map != estimates[0].local_map
     assert distance(estimates[-1].pose, path.pose(-1)) < 0.02
+
+
+@pytest.mark.parametrize("stall", [range(3, 35), range(3, 50), range(20, 60)])
+def test_a_stall_gives_no_wrong_global_pose(film, server, stall):
+    path = room_visit()[np.setdiff1d(np.arange(stall.stop + 12), stall)]
+    estimates = run(film, path, server)
+    placed = [estimate for estimate in estimates if estimate.state is State.GLOBAL]
+    assert placed[-1] is estimates[-1] and errors(placed, path, "none")["max_m"] < 0.05
+
+
+def test_the_first_frames_compile_nothing_that_the_warm_up_has_not():
+    script = """
+from slam_client.engines.warm_up import warm_up_tracker
+from slam_client.tracking import landmarks, patches, pose_solver
+warm_up_tracker()
+loops = landmarks._in_view, landmarks._warps, landmarks._flows, patches._find, pose_solver._solve
+print(all(loop.signatures for loop in loops))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True"
 
 
 def test_the_pose_lasts_where_the_map_has_nothing(film, server):
