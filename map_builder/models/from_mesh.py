@@ -18,7 +18,7 @@ from map_builder.placing.grounding import Grounded
 from map_builder.reconstruction.given_poses import with_poses
 from map_builder.reconstruction.selection import select_views
 from map_builder.reconstruction.shots import Shot
-from map_builder.reconstruction.structure import chain
+from map_builder.reconstruction.structure import chain, observations_of
 from slam_core.arrays import Floats, best_per_group
 from slam_core.crs import Projection
 from slam_core.errors import InputError, MapError
@@ -28,7 +28,7 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.survey import Observations, Survey, View, estimate_up
+from slam_core.maps.survey import Survey, View, estimate_up
 from slam_core.readers.meshes import read_mesh
 from slam_core.recordings.recording import Frame, Recording
 from slam_core.rendering.mesh import Mesh
@@ -142,14 +142,8 @@ def _lifted(shots: list[Shot], poses: list[Rigid], renderer: Renderer) -> Survey
         np.column_stack([first, second])[alike & (views[first] != views[second])], len(features)
     )
     tracks, rows = tracks[kept := best_per_group(tracks * len(shots) + views[rows], reach[rows])], rows[kept]
-    closest, seen = rows[best_per_group(tracks, reach[rows])], features[rows]
-    observations = Observations(
-        tracks.astype(np.int32),
-        views[rows].astype(np.int32),
-        seen.pixels.astype(np.float32),
-        seen.angles_deg.astype(np.float32),
-        seen.descriptors,
-    )
+    closest = rows[best_per_group(tracks, reach[rows])]
+    observations = observations_of(features[rows], tracks, views[rows])
     posed = [View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, poses, strict=True)]
     return Survey(posed, positions[closest], colours[closest], observations)
 

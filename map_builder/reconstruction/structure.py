@@ -62,18 +62,17 @@ def triangulate_survey(shots: Sequence[Shot], poses: Sequence[Rigid], matches: M
         seen_points = np.append(seen_points, len(points) + numbers)
         seen_rows = np.append(seen_rows, rows[used])
         points = np.vstack([points, found[kept]])
-    seen = features[seen_rows]
-    observations = Observations(
-        seen_points.astype(np.int32),
-        views[seen_rows].astype(np.int32),
-        seen.pixels.astype(np.float32),
-        seen.angles_deg.astype(np.float32),
-        seen.descriptors,
-    )
+    observations = observations_of(features[seen_rows], seen_points, views[seen_rows])
     colours = np.concatenate([shot.colours for shot in shots])
     first_rows = seen_rows[np.unique(seen_points, return_index=True)[1]]
     posed = [View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, poses, strict=True)]
     return Survey(posed, points, colours[first_rows], observations)
+
+
+def observations_of(seen: Features, points: Ints, views: Ints) -> Observations:
+    """Features as a map stores them, each with the point that it shows and the view that it is in."""
+    pixels, angles_deg = seen.pixels.astype(np.float32), seen.angles_deg.astype(np.float32)
+    return Observations(points.astype(np.int32), views.astype(np.int32), pixels, angles_deg, seen.descriptors)
 
 
 def _agree(shots: Sequence[Shot], poses: Sequence[Rigid], pair: tuple[int, int], rows: Ints) -> Mask:
