@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from anchorslam import __version__
 from anchorslam.commands import (
@@ -30,7 +31,27 @@ from anchorslam.commands import (
 )
 from slam_core.errors import AnchorSlamError
 
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+def _with_bare_flags(parameters: list[Any]) -> list[Any]:
+    """Typer's help would show `--tls <bool>`, as if a flag took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
 _STYLE: dict[str, Any] = {
+    "cls": _Group,
     "no_args_is_help": True,
     "add_completion": False,
     "pretty_exceptions_enable": False,
@@ -64,9 +85,9 @@ _MAP_COMMANDS: dict[str, Callable[..., None]] = {
 }
 
 for task, name, command in _COMMANDS:
-    app.command(name, rich_help_panel=task)(command)
+    app.command(name, cls=_Command, rich_help_panel=task)(command)
 for name, command in _MAP_COMMANDS.items():
-    maps.command(name)(command)
+    maps.command(name, cls=_Command)(command)
 app.add_typer(maps, name="map", rich_help_panel="Prepare a place")
 
 

@@ -10,7 +10,7 @@ from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, run_parts, s
 from map_builder.models.viewpoints import standing_views
 from slam_client.mesh.model import Model
 from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter
-from slam_core.arrays import Floats, Ints
+from slam_core.arrays import Floats, Ints, mean_per_group, pixel_grid
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
@@ -117,7 +117,7 @@ def fuse_depth(sequence: Path) -> tuple[Floats, Ints]:
         np.asarray(cv2.imread(str(sequence / name), cv2.IMREAD_ANYDEPTH)) / 1000 for name in listing.texts(1)
     ]
     poses = [pose @ COLOUR_FROM_DEPTH for time_s in listing.times_s(0) if (pose := truth.at(time_s))]
-    rays = lift(DEPTH_CAMERA.rays(np.indices((24, 32))[::-1].reshape(2, -1).T * 20.0))
+    rays = lift(DEPTH_CAMERA.rays(pixel_grid(32, 24) * 20.0))
     samples = np.vstack(
         [
             pose.apply(rays * np.minimum(depth[::20, ::20], _MAX_DEPTH_M).reshape(-1, 1))
@@ -154,8 +154,7 @@ def _surface_nets(field: Floats) -> tuple[Floats, Ints]:
         crossings.append(starts + np.outer(here / (here - there), step))
         cells.append(starts[:, None] - np.array([0 * step, second, second + third, third]))
     quads = np.unique(np.vstack(cells).reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 4)
-    sums = [np.bincount(quads.ravel(), np.repeat(axis, 4)) for axis in np.vstack(crossings).T]
-    vertices = np.column_stack(sums) / np.bincount(quads.ravel())[:, None]
+    vertices = mean_per_group(quads.ravel(), np.repeat(np.vstack(crossings), 4, axis=0))
     return vertices, quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
 
 

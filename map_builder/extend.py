@@ -13,10 +13,11 @@ from map_builder.reconstruction.sfm import Sfm
 from map_builder.reconstruction.shots import Shot, shots_of
 from map_builder.reconstruction.structure import Placed, triangulate_placed
 from slam_core.annotations import AnnotationFile
-from slam_core.arrays import Ints, unit
+from slam_core.arrays import Ints
 from slam_core.errors import MapError
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.manifest import Manifest
+from slam_core.maps.meshes import has_mesh, read_mesh_of
 from slam_core.maps.places import Places
 from slam_core.maps.store import MapStore
 from slam_core.maps.survey import Observations
@@ -27,43 +28,43 @@ from slam_core.trajectory import Trajectory
 def extend_map(
     builder: MapBuilder, folder: Path, recording: Recording, poses: Trajectory | None = None
 ) -> Manifest:
-    """`poses` are in the map's frame. The map's annotations come along."""
+    """`poses` are in the map's frame. The map's cell size, mesh and annotations come along."""
     store = MapStore(folder)
     old = store.survey()
     old_shots, places = shots_of(old)
-    if (known_looks := Places(store)).network:  # The old views' vectors are restored from their reduced form.
-        builder = replace(builder, place_model=known_looks.network.path)
-        reducer = known_looks.reducer
-        vectors = unit(
-            reducer.mean
-            + known_looks.looks[:, : len(reducer.axes)]
-            @ reducer.axes
-            * np.sqrt(1 - reducer.mean @ reducer.mean)
-        )
-        old_shots = [replace(shot, look=vector) for shot, vector in zip(old_shots, vectors, strict=True)]
+    if cell_size := store.manifest.cell_size:
+        builder = replace(builder, settings=builder.settings.model_copy(update={"cell_size_m": cell_size}))
+    if (old_places := Places(store)).network:
+        builder = replace(builder, place_model=old_places.network.path)
+        looks = old_places.reducer.restore(old_places.looks)
+        old_shots = [replace(shot, look=look) for shot, look in zip(old_shots, looks, strict=True)]
     shots = old_shots + _renamed(builder.shoot(recording, poses), {view.name for view in old.views})
     matches = builder.match(shots, choose_pairs(shots, builder.settings.seed, first_new=len(old_shots)))
-    placed: Placed = {number: (view.camera, view.world_from_camera) for number, view in enumerate(old.views)}
     known = [view.world_from_camera for view in old.views]
+    every_match = matches | _old_matches(old.observations, places)
     if poses:
-        given = poses_of(shots[len(known) :], poses)
-        check_poses(shots, known + given, matches)
-        new = {view: (shots[view].camera, pose) for view, pose in enumerate(given, len(known))}
-    matches |= _old_matches(old.observations, places)
-    if not poses:
-        new = _by_motion(builder, shots, matches, known, recording.calibrated)
+        new = _at_poses(shots, matches, known, poses)
+    else:
+        new = _by_motion(builder, shots, every_match, known, recording.calibrated)
     if not new:
         raise MapError(
             f"no view of {recording.name} could be placed in {folder}: "
             "start recording where the map already reaches"
         )
-    survey = triangulate_placed(shots, placed | new, matches)
-    manifest = builder.write(
-        Grounded(survey, store.manifest.frame, store.manifest.fit), shots, store.manifest.unregistered
-    )
+    placed: Placed = {number: (view.camera, view.world_from_camera) for number, view in enumerate(old.views)}
+    survey = triangulate_placed(shots, placed | new, every_match)
+    grounded = Grounded(survey, store.manifest.frame, store.manifest.fit)
+    mesh = read_mesh_of(store) if has_mesh(store) else None
+    manifest = builder.write(grounded, shots, store.manifest.unregistered, mesh)
     if annotations := AnnotationFile(folder).read():
         AnnotationFile(builder.out).add(annotations)
     return manifest
+
+
+def _at_poses(shots: list[Shot], matches: Matches, known: list[Rigid], poses: Trajectory) -> Placed:
+    given = poses_of(shots[len(known) :], poses)
+    check_poses(shots, known + given, matches)
+    return {view: (shots[view].camera, pose) for view, pose in enumerate(given, len(known))}
 
 
 def _by_motion(
@@ -105,5 +106,6 @@ def _renamed(shots: list[Shot], taken: set[str]) -> list[Shot]:
     """Two recordings often use the same names. The later one's then get a numbered folder."""
     prefix, number = "", 1
     while any(prefix + shot.name in taken for shot in shots):
-        prefix = f"{(number := number + 1)}/"
+        number += 1
+        prefix = f"{number}/"
     return [replace(shot, name=prefix + shot.name) for shot in shots]

@@ -17,14 +17,14 @@ import numpy as np
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import InputError, LimitError
 from slam_core.files import write_json
+from slam_core.formats import StoredFormat
 from slam_core.geometry.transforms import Similarity
 from slam_core.readers.documents import parse_json
 from slam_core.readers.text import read_text
 
 Kind = Literal["label", "quad", "wireframe", "mesh"]
 
-FORMAT = "anchorslam-annotations"
-VERSION = 1
+FORMAT = StoredFormat("anchorslam-annotations", 1)
 MAX_TEXT_LENGTH = 1000
 MAX_ANNOTATIONS = 2000
 MAX_BYTES = 12 * 2**20
@@ -98,13 +98,8 @@ class AnnotationFile:
         if not self.path.exists():
             return []
         content = parse_json(read_text(self.path), self.path)
-        if not isinstance(content, dict) or content.get("format") != FORMAT:
+        if not FORMAT.describes(content, self.path):
             raise InputError(f"{self.path} is not an annotations file: move it away")
-        if content.get("version") != VERSION:
-            raise InputError(
-                f"{self.path} has format version {content.get('version')}, and this release reads "
-                f"{VERSION}: upgrade anchorslam"
-            )
         try:
             return [Annotation(**entry) for entry in content["annotations"]]
         except (KeyError, TypeError, ValueError, OverflowError, InputError) as error:
@@ -139,7 +134,7 @@ class AnnotationFile:
             annotations = self.read()
             yield annotations
             entries = [_entry(annotation) for annotation in annotations]
-            write_json(self.path, {"format": FORMAT, "version": VERSION, "annotations": entries})
+            write_json(self.path, FORMAT.header | {"annotations": entries})
         finally:
             os.close(folder)
 

@@ -71,8 +71,25 @@ def sum_per_group(groups: Ints, values: Floats, count: int) -> Floats:
     return np.stack(sums, axis=1).reshape(count, *values.shape[1:])
 
 
+def mean_per_group(groups: Ints, values: Floats) -> Floats:
+    """Means of the rows (n, d) of `values`, over groups that are numbered from 0 with no gap."""
+    counts = np.bincount(groups)
+    return np.asarray(sum_per_group(groups, values, len(counts)) / counts[:, None])
+
+
+def group_by_cube(points: Floats, side: float) -> Ints:
+    """A group for each cube of a grid that holds points. The grid may be a million cubes across."""
+    keys = np.floor(points / side).astype(np.int64) @ (1, 1 << 20, 1 << 40)
+    return np.unique(keys, return_inverse=True)[1]
+
+
 def expand_ranges(starts: Ints, counts: Ints) -> Ints:
     """The concatenation of `range(start, start + count)` over all pairs."""
     offsets = np.cumsum(counts) - counts
     expanded: Ints = np.repeat(starts - offsets, counts) + np.arange(counts.sum())
     return expanded
+
+
+def pixel_grid(width: int, height: int) -> Ints:
+    """Every (x, y) of an image, row by row."""
+    return np.indices((height, width))[::-1].reshape(2, -1).T

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pyproj import Transformer
 
 TYPICAL_GPS_ACCURACY_M = 10.0
+EYE_HEIGHT_M = 1.6
+"""Of a hand-held camera above the ground."""
 
 Heights = Literal["ellipsoid", "sea level", "unknown"]
 """What heights are measured from."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, pixel_grid
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
@@ -80,7 +80,7 @@ def _corners(frame: Frame, board: tuple[int, int]) -> Floats | None:
 def _fit(
     views: list[Floats], board: tuple[int, int], guess: Camera, fisheye: bool
 ) -> tuple[Camera, float, list[Floats]]:
-    grid = np.pad(np.indices(board[::-1])[::-1].reshape(2, -1).T, ((0, 0), (0, 1))).astype(np.float32)
+    grid = np.pad(pixel_grid(*board), ((0, 0), (0, 1))).astype(np.float32)
     size = (guess.width, guess.height)
     try:
         if fisheye:

@@ -26,23 +26,12 @@ class ServerProcess:
 @contextmanager
 def serving(map_folder: Path, *flags: str, listen: str = "127.0.0.1:0") -> Iterator[ServerProcess]:
     """It stops when its input closes, so it cannot outlive us even if we are killed."""
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "anchorslam",
-        "serve",
-        str(map_folder.resolve()),
-        "--listen",
-        listen,
-        "--stop-with-stdin",
-        *flags,
-    ]
+    arguments = ["serve", str(map_folder.resolve()), "--listen", listen, "--stop-with-stdin", *flags]
     environment = {name: value for name, value in os.environ.items() if name != "ANCHORSLAM_TOKENS"}
     with (
         tempfile.TemporaryFile("w+") as log,
         subprocess.Popen(
-            command,
+            [sys.executable, "-P", "-m", "anchorslam", *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -53,18 +42,12 @@ def serving(map_folder: Path, *flags: str, listen: str = "127.0.0.1:0") -> Itera
     ):
         try:
             assert process.stdout is not None
-            if not (
-                found := next(
-                    filter(None, (re.search(r"listening on ([^\s,]+).*", line) for line in process.stdout)),
-                    None,
-                )
-            ):
+            banners = (re.search(r"listening on ([^\s,]+).*", line) for line in process.stdout)
+            if not (found := next(filter(None, banners), None)):
                 process.wait()
                 log.seek(0)
-                raise NetworkError(
-                    "the server did not start: "
-                    f"{log.read().strip().rpartition(chr(10))[2].removeprefix('error: ')}"
-                )
+                last_line = log.read().strip().rpartition("\n")[2]
+                raise NetworkError(f"the server did not start: {last_line.removeprefix('error: ')}")
             yield ServerProcess(process, found[1], found[0])
         finally:
             process.terminate()

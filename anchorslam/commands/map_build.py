@@ -98,6 +98,7 @@ def build(
     from slam_core.runtime.cluster import RayWorkers
     from slam_core.runtime.workers import THREADS
 
+    options.require({"--scan-calibration": scan_calibration}, "--scans", scans)
     builder = MapBuilder(
         out,
         BuildSettings(cell_size_m=cell_size, seed=seed),

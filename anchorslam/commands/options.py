@@ -96,6 +96,12 @@ TokenFile = Annotated[
 ]
 
 
+def require(dependents: dict[str, object], flag: str, value: object) -> None:
+    """Refuses options that would silently do nothing, as the `flag` that they belong to is missing."""
+    if not value and (given := [name for name, dependent in dependents.items() if dependent]):
+        raise InputError(f"{given[0]} has no effect without {flag}: give that too, or leave it out")
+
+
 def recording_of(source: str, camera: Path | None, fps: float) -> Recording:
     from anchorslam.terminal import Bars
     from slam_core.recordings.sources import open_recording
@@ -111,9 +117,8 @@ def server_of(
 
     if token_file is None:
         return Server(address, map_name, tls, ca_file)
-    if not (
-        lines := [line.split() for line in read_text(token_file).split("\n") if line.strip()[:1] not in "#"]
-    ):
+    lines = [line.split() for line in read_text(token_file).split("\n") if line.strip()[:1] not in "#"]
+    if not lines:
         raise InputError(f"{token_file} holds no token: put it on the first line")
     return Server(address, map_name, tls, ca_file, lines[0][0])
 

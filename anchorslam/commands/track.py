@@ -126,6 +126,10 @@ def track(
     from slam_lab.tracking.feeds import FeedOptions
     from slam_lab.tracking.job import TrackJob, Watcher
 
+    for_server = {"--map-name": map_name, "--tls": tls, "--tls-ca": tls_ca, "--token-file": token_file}
+    options.require(for_server | {"--network": network}, "--server", server)
+    options.require({"--imu-calibration": imu_calibration}, "--imu", imu or imu_file)
+    options.require({"--prior-sigma": prior_sigma}, "--mesh", mesh)
     settings = ClientSettings(pace=pace.value, anchors=anchors, seed=seed, cloud_points=5000)
     link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
     profile = read_profile(network) if network else None

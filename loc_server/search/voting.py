@@ -6,11 +6,11 @@ cross in one cell.
 """
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, Mask, unit
 from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.rays import lift
+from slam_core.geometry.transforms import rotation_onto
 
 _HEADING_STEP = np.radians(8.0)
 _HEADING_STEPS = np.arange(-6, 7)
@@ -24,7 +24,7 @@ _HASH = np.array([1, 1 << 12, 1 << 24])
 def vote(rays: Floats, points: Floats, mapped_from: Floats, vertical: Vertical) -> Mask:
     """Which matches voted for one of the best few cells."""
     level_camera, level_world = (
-        Rotation.align_vectors([0, 0, 1], up)[0].as_matrix() for up in (vertical.in_camera, vertical.in_frame)
+        rotation_onto(up, [0, 0, 1]) for up in (vertical.in_camera, vertical.in_frame)
     )
     ways, arms = unit(lift(rays)) @ level_camera.T, (points - mapped_from) @ level_world.T
     flat, distances = ways[:, 0] + 1j * ways[:, 1], np.linalg.norm(arms, axis=1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
@@ -12,6 +11,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from map_builder.build import MapBuilder
+from map_builder.models.model_frame import ModelFrame
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
 from map_builder.placing.grounding import Grounded
@@ -20,18 +20,14 @@ from map_builder.reconstruction.selection import select_views
 from map_builder.reconstruction.shots import Shot
 from map_builder.reconstruction.structure import chain, observations_of
 from slam_core.arrays import Floats, best_per_group
-from slam_core.crs import Projection
 from slam_core.errors import InputError, MapError
 from slam_core.features.sift import Features, dequantize
-from slam_core.geodesy import Geodetic
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.maps.manifest import Manifest, WorldFrame
 from slam_core.maps.survey import Survey, View, estimate_up
-from slam_core.readers.meshes import read_mesh
 from slam_core.recordings.recording import Frame, Recording
-from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_core.trajectory import Trajectory
 
@@ -39,29 +35,6 @@ _CAMERA = Camera.centred(640, 480, 500.0)
 _MAX_PHOTOS = 200
 _DEPTH_STEP = 0.05
 _SAME_POINT_PX, _SAME_DESCRIPTOR = 3.0, 0.88
-
-
-@dataclass(frozen=True)
-class ModelFrame:
-    """How a model's coordinates are to be read. They are metres."""
-
-    y_up: bool | None = None
-    """By default true for glTF, whose standard says so."""
-    origin: Geodetic | None = None
-    """The model is east, north and up from here."""
-    crs: str | None = None
-
-    def read(self, path: Path) -> tuple[Mesh, WorldFrame]:
-        mesh = read_mesh(path)
-        y_up = path.suffix.lower() in (".gltf", ".glb") if self.y_up is None else self.y_up
-        if not (self.origin or self.crs):
-            return mesh, WorldFrame(metric=True, up=(0, 1, 0) if y_up else (0, 0, 1))
-        vertices, origin = mesh.vertices[:, [0, 2, 1]] * (1, -1, 1) if y_up else mesh.vertices, self.origin
-        if self.crs:
-            positions = Projection(self.crs).to_wgs84(vertices)
-            origin = Geodetic(*np.median(positions[:, :2], axis=0).tolist(), float(positions[:, 2].min()))  # type: ignore[call-arg]
-            vertices = origin.to_enu(positions)
-        return replace(mesh, vertices=vertices), WorldFrame(metric=True, up=(0, 0, 1), origin=origin)
 
 
 def build_from_mesh(
@@ -72,22 +45,16 @@ def build_from_mesh(
     poses: Trajectory | None,
 ) -> Manifest:
     """With photos, the model is also viewed from where they were taken."""
-    mesh, frame = model_frame.read(path)
+    mesh, frame, poses = model_frame.read(path, poses)
+    posed = _posed_photos(photos, poses, builder) if photos else []
     if photos:
-        if poses is None:
-            raise InputError("the photos need poses in the mesh's frame: give --poses")
-        if model_frame.crs and frame.origin:
-            poses = Projection(model_frame.crs).localized(poses, frame.origin)[1]
-        posed = _posed_photos(photos, poses, builder)
         mesh = project_photos(mesh, posed, builder.progress)
-        views = [pose for *_, pose in posed]
     elif np.ptp(mesh.colours) == 0 and all(texture.size <= 3 for texture in mesh.textures):
         raise InputError(
             f"{path} has no texture: keep its image files beside it, or give --photos with --poses"
         )
     renderer = Renderer(mesh)
-    if not photos:
-        views = standing_views(mesh, renderer, frame)
+    views = [pose for *_, pose in posed] if photos else standing_views(mesh, renderer, frame)
     shots = builder.describe(builder.progress.over(_rendered(renderer, views), "Rendering views", len(views)))
     if sum(len(shot.features) > 0 for shot in shots) < 2:
         raise MapError(
@@ -99,14 +66,11 @@ def build_from_mesh(
     return builder.write(Grounded(survey, frame), shots, mesh=mesh)
 
 
-def _posed_photos(photos: Recording, poses: Trajectory, builder: MapBuilder) -> list[Photo]:
-    frames = list(
-        select_views(
-            with_poses(builder.progress.over(photos, "Choosing photos", photos.length), poses),
-            (),
-            builder.progress,
-        )
-    )
+def _posed_photos(photos: Recording, poses: Trajectory | None, builder: MapBuilder) -> list[Photo]:
+    if poses is None:
+        raise InputError("the photos need poses in the mesh's frame: give --poses")
+    offered = with_poses(builder.progress.over(photos, "Choosing photos", photos.length), poses)
+    frames = list(select_views(offered, (), builder.progress))
     chosen = ((frame, poses.at(frame.time_s)) for frame in frames[:: len(frames) // _MAX_PHOTOS + 1])
     return [
         (frame.camera.undistort(frame.colour()), frame.camera.without_lens(), pose)
@@ -141,7 +105,8 @@ def _lifted(shots: list[Shot], poses: list[Rigid], renderer: Renderer) -> Survey
     tracks, rows = chain(
         np.column_stack([first, second])[alike & (views[first] != views[second])], len(features)
     )
-    tracks, rows = tracks[kept := best_per_group(tracks * len(shots) + views[rows], reach[rows])], rows[kept]
+    one_per_view = best_per_group(tracks * len(shots) + views[rows], reach[rows])
+    tracks, rows = tracks[one_per_view], rows[one_per_view]
     closest = rows[best_per_group(tracks, reach[rows])]
     observations = observations_of(features[rows], tracks, views[rows])
     posed = [View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, poses, strict=True)]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from slam_core.arrays import Floats
+from slam_core.geodesy import EYE_HEIGHT_M
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, facing
 from slam_core.maps.manifest import WorldFrame
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 
-_EYE_HEIGHT_M = 1.6
 _HEADINGS_DEG = np.arange(0, 360, 45.0)
 _MAX_VIEWS = 240
 _SPOTS_ACROSS = 7
@@ -32,7 +32,7 @@ def standing_views(mesh: Mesh, renderer: Renderer, frame: WorldFrame) -> list[Ri
     views = []
     for x, y in np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2):
         position = (
-            np.array([x, y, _floor_height(vertices[mesh.triangles[~upright]], x, y, low[2]) + _EYE_HEIGHT_M])
+            np.array([x, y, _floor_height(vertices[mesh.triangles[~upright]], x, y, low[2]) + EYE_HEIGHT_M])
             @ level
         )
         poses = [Rigid(level.T @ turn, position) for turn in facing(_HEADINGS_DEG, 5.0, 0.0)]

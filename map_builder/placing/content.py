@@ -10,12 +10,11 @@ import numpy as np
 from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.arrays import Floats, unit
 from slam_core.errors import InputError
-from slam_core.geodesy import Geodetic, GpsFix
+from slam_core.geodesy import EYE_HEIGHT_M, Geodetic, GpsFix
 from slam_core.maps.picking import Pick, find_view, surface_at
 from slam_core.maps.store import MapStore
 from slam_core.readers.buildings import Building, read_buildings
 
-_EYE_HEIGHT_M = 1.5
 _MAX_DISTANCE_M = 20_000.0
 
 
@@ -107,7 +106,7 @@ class Placer:
         """Outlines without heights stand on the ground, taken to be below the map's cameras."""
         ground_m = (
             float(np.median([view.world_from_camera.translation[2] for view in self._store.views()]))
-            - _EYE_HEIGHT_M
+            - EYE_HEIGHT_M
         )
         return [self._building(building, ground_m, colour) for building in read_buildings(path)]
 

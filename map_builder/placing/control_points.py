@@ -16,7 +16,7 @@ from slam_core.maps.picking import Pick, find_view, is_named, surface_at
 from slam_core.maps.survey import Survey
 from slam_core.readers.places import read_positions
 from slam_core.readers.text import read_table
-from slam_core.recordings.recording import WORKING_PIXELS
+from slam_core.recordings.recording import working_pixel
 
 _ACCURACY_M = 0.1
 _THRESHOLD_PX = 8.0
@@ -81,7 +81,7 @@ def _locate(survey: Survey, picks: list[Pick]) -> Floats:
         rays = np.vstack(
             [view.camera.rays(np.array([pick.pixel])) for view, pick in zip(views, picks, strict=True)]
         )
-        sigmas = np.array([1 / view.camera.within(WORKING_PIXELS).focal_px for view in views])
+        sigmas = np.array([working_pixel(view.camera) for view in views])
         poses = stack([view.world_from_camera for view in views])
         found = triangulate(
             Sightings(np.zeros(len(views), int), rays, sigmas, *poses), _THRESHOLD_PX * sigmas

@@ -15,7 +15,7 @@ from slam_core.features.sift import EXTRACTOR, Features, SiftSettings, extract
 from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
 from slam_core.maps.survey import Survey
-from slam_core.recordings.recording import WORKING_PIXELS, Frame, to_grey
+from slam_core.recordings.recording import Frame, to_grey, working_pixel
 from slam_core.runtime.workers import Workers
 from slam_core.wire.messages import Prior
 
@@ -81,7 +81,7 @@ def shots_of(survey: Survey) -> tuple[list[Shot], Ints]:
     places = np.empty(len(survey.observations), int)
     for number, view in enumerate(survey.views):
         rows = np.flatnonzero(seen.views == number)
-        sigmas = np.full(len(rows), 0.6 / view.camera.within(WORKING_PIXELS).focal_px)
+        sigmas = np.full(len(rows), 0.6 * working_pixel(view.camera))
         features = Features(
             seen.pixels[rows].astype(float), rays[rows], sigmas, seen.angles_deg[rows], seen.descriptors[rows]
         )

@@ -14,7 +14,7 @@ from slam_core.errors import MapError
 from slam_core.geometry.adjustment import Unknowns, minimize, reprojections
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.survey import Survey
-from slam_core.recordings.recording import WORKING_PIXELS
+from slam_core.recordings.recording import working_pixel
 from slam_core.runtime.progress import Progress
 
 _VOXEL_SHARE, _SIGMA_SHARE = 0.02, 0.01
@@ -53,7 +53,7 @@ def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
     survey = survey.moved(Similarity(_first_scale(survey, clouds, range_m)))
     surfaces = {view: Surface(cloud, _VOXEL_SHARE * range_m) for view, cloud in clouds.items()}
     seen, x = survey.observations, Unknowns(*survey.poses, survey.points)
-    sigmas = np.array([1 / view.camera.within(WORKING_PIXELS).focal_px for view in survey.views])[seen.views]
+    sigmas = np.array([working_pixel(view.camera) for view in survey.views])[seen.views]
     images = reprojections(seen.views, survey.observed_rays(), sigmas, of=seen.points)
     for reach in progress.over(_REACHES, "Fusing scans"):
         between, on_map = _contacts(x, survey, surfaces, reach * _VOXEL_SHARE * range_m)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from slam_core.arrays import Floats, Ints, Table
+from slam_core.arrays import Floats, Ints, Table, group_by_cube, mean_per_group
 from slam_core.geometry.adjustment import Residuals, Term, Unknowns
 from slam_core.geometry.transforms import rotate, skew, unrotate
 
@@ -19,12 +19,7 @@ class Surface:
     """One point per voxel, each with the directions in which its neighbourhood is thin."""
 
     def __init__(self, points: Floats, voxel_m: float) -> None:
-        _, groups, counts = np.unique(
-            np.floor(points / voxel_m).astype(np.int64) @ (1, 1 << 20, 1 << 40),
-            return_inverse=True,
-            return_counts=True,
-        )
-        points = np.column_stack([np.bincount(groups, axis) for axis in points.T]) / counts[:, None]
+        points = mean_per_group(group_by_cube(points, voxel_m), points)
         near = points[KDTree(points).query(points, min(_NEIGHBOURS, len(points)))[1]]
         near -= near.mean(axis=1, keepdims=True)
         spreads, axes = np.linalg.eigh(near.transpose(0, 2, 1) @ near)

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from slam_client.engines.backend import Setup
 from slam_client.engines.interface import Input
 from slam_client.engines.slam import Slam
 from slam_client.inertial.filter import DOWN, Filter, Motion
 from slam_client.settings import ClientSettings
-from slam_core.arrays import Floats
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.transforms import Rigid, rotation_onto
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.trajectory import Trajectory
@@ -48,7 +46,7 @@ class Starter:
 
     def _from_rest(self, samples: ImuSamples, time_s: float) -> Filter:
         _, rates, forces = samples.steps(time_s - _REST_S, time_s)
-        pose = Rigid(_levelling(-forces.mean(axis=0)))
+        pose = Rigid(rotation_onto(-forces.mean(axis=0), DOWN))
         return self._filter(
             Motion(time_s, pose, np.zeros(3), rates.mean(axis=0), np.zeros(3)), 0.02, 0.02, 0.02
         )
@@ -66,7 +64,7 @@ class Starter:
         )
         if self.hint == DISAGREEING or not fit.scale_sigma < _MAX_SCALE_SIGMA:
             return None
-        level = _levelling(fit.gravity)
+        level = rotation_onto(fit.gravity, DOWN)
         pose = Rigid(level @ path.rotations[-1] @ self._rig.imu_from_camera.rotation.T)
         motion = Motion(
             path.times_s[-1] + self._rig.camera_delay_s,
@@ -83,7 +81,3 @@ class Starter:
         """Position and yaw define the local frame, and so have no error."""
         sigmas = [tilt, tilt, 1e-6, *np.repeat([1e-6, speed, rate_bias, _FORCE_BIAS_SIGMA], 3)]
         return Filter(self._rig, motion, np.array(sigmas))
-
-
-def _levelling(gravity: Floats) -> Floats:
-    return np.asarray(Rotation.align_vectors(DOWN, gravity)[0].as_matrix())

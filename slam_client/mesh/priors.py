@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.errors import InputError
+from slam_core.geodesy import EYE_HEIGHT_M
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.readers.attitude import read_attitude
@@ -22,7 +23,6 @@ from slam_core.runtime.progress import Progress
 
 _HELD_S = 2.0
 _SIGMA_DEG = 9.0
-_EYE_HEIGHT_M = 1.5
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,6 @@ def read_pose_priors(
         fix, rotation = gps.at(time_s + lead_s), attitude.at(time_s + lead_s)
         if fix is None or rotation is None:
             return None
-        return Rigid(rotation, origin.locate(fix) + (0, 0, _EYE_HEIGHT_M * (fix.height_m is None)))
+        return Rigid(rotation, origin.locate(fix) + (0, 0, EYE_HEIGHT_M * (fix.height_m is None)))
 
     return PosePriors(sensed, sigma_m, sigma_deg)

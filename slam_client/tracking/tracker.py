@@ -122,9 +122,8 @@ class Tracker:
             return None
         self._frame_slots, self._failures = self._frame_slots[::-1], 0
         keyframe_from_camera = self.keyframes.frame(self._newest).inverse().move(self.pose)
-        return Step(
-            self.pose, self._newest, keyframe_from_camera, self._measurements(), self._flows(), keyframe
-        )
+        seen, flows = (keyframe.seen, keyframe.flows) if keyframe else (self._measurements(), self._flows())
+        return Step(self.pose, self._newest, keyframe_from_camera, seen, flows, keyframe)
 
     def adopt(self, snapshot: Snapshot) -> None:
         """Take the mapper's map. What is newer than it moves with the newest keyframe that it knows."""

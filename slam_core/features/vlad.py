@@ -52,6 +52,11 @@ class Reducer:
         axes = unit(mixtures[:, ::-1][:, :count].T @ centred)
         return Reducer(sample.mean(axis=0), axes.astype(np.float16).astype(np.float32))
 
+    def restore(self, reduced: Floats) -> Floats:
+        """Unit vectors that reduce to these."""
+        spread = np.sqrt(1 - self.mean @ self.mean)
+        return unit(self.mean + spread * reduced[:, : len(self.axes)] @ self.axes)
+
     def __call__(self, vectors: Floats) -> Floats:
         """Unit rows of 128 numbers. Images of one place have a large dot product."""
         reduced = unit((vectors - self.mean) @ self.axes.T)

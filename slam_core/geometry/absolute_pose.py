@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import poselib
-from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, Mask, Table
 from slam_core.geometry.rays import lift, ray_errors, ray_jacobians, rays_to
-from slam_core.geometry.transforms import Rigid, rotation_exp, skew
+from slam_core.geometry.transforms import Rigid, rotation_exp, rotation_onto, skew
 
 # PoseLib works in the pixels of a camera. This one makes them thousandths of a ray.
 _FOCAL = 1000.0
@@ -132,8 +131,7 @@ def _ransac_p3p(matches: Correspondences, threshold: float, seed: int) -> Rigid:
 def _ransac_upright(matches: Correspondences, threshold: float, seed: int, vertical: Vertical) -> Rigid:
     """`up2p` solves for a turn about y, so both frames are first levelled to have y up."""
     level_from_camera, level_from_frame = (
-        Rigid(Rotation.align_vectors([0, 1, 0], up)[0].as_matrix())
-        for up in (vertical.in_camera, vertical.in_frame)
+        Rigid(rotation_onto(up, [0, 1, 0])) for up in (vertical.in_camera, vertical.in_frame)
     )
     ways = level_from_camera.apply(lift(matches.rays))
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import cv2
 import numpy as np
 
-from slam_core.arrays import Floats, Image, Mask
+from slam_core.arrays import Floats, Image, Mask, pixel_grid
 from slam_core.errors import InputError
 
 Lens = Literal["radtan", "fisheye"]
@@ -177,12 +177,8 @@ class Camera:
 
     @cached_property
     def _undistortion(self) -> tuple[Floats, Floats]:
-        grid = np.indices((self.height, self.width))[::-1].reshape(2, -1).T
-        x, y = (
-            self.pixels(self.without_lens().rays(grid))
-            .T.reshape(2, self.height, self.width)
-            .astype(np.float32)
-        )
+        sources = self.pixels(self.without_lens().rays(pixel_grid(self.width, self.height)))
+        x, y = sources.T.reshape(2, self.height, self.width).astype(np.float32)
         return x, y
 
     def zoomed(self, factor: float) -> Camera:

@@ -120,6 +120,11 @@ def facing(heading_deg: Floats | float, pitch_deg: Floats | float, roll_deg: Flo
     return np.asarray(Rotation.from_euler("ZXY", angles, degrees=True).as_matrix() @ level_facing_north)
 
 
+def rotation_onto(direction: Floats | Sequence[float], target: Floats | Sequence[float]) -> Floats:
+    """The shortest turn that takes one direction onto another."""
+    return np.asarray(Rotation.align_vectors(target, direction)[0].as_matrix())
+
+
 def rotation_exp(rotation_vector: Floats) -> Floats:
     return cv2.Rodrigues(np.asarray(rotation_vector, float))[0]
 

@@ -13,11 +13,11 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from slam_core.arrays import Floats, unit
 from slam_core.errors import MapError
 from slam_core.features.sift import EXTRACTOR
+from slam_core.formats import StoredFormat
 from slam_core.geodesy import Geodetic, Heights
 from slam_core.settings import describe_invalid
 
-FORMAT = "anchorslam-map"
-VERSION = 1
+FORMAT = StoredFormat("anchorslam-map", 1, MapError)
 FILE_NAME = "manifest.json"
 
 Vector = tuple[float, float, float]
@@ -105,8 +105,8 @@ class FileEntry(Record):
 
 
 class Manifest(Record):
-    format: str = FORMAT
-    version: int = VERSION
+    format: str = FORMAT.name
+    version: int = FORMAT.version
     extractor: str = EXTRACTOR
     kind: Literal["ordinary", "compressed", "coarse"] = "ordinary"
     frame: WorldFrame
@@ -130,13 +130,8 @@ def read_manifest(folder: Path) -> Manifest:
         content = json.loads((folder / FILE_NAME).read_bytes())
     except (ValueError, RecursionError):
         raise damaged(folder, f"{FILE_NAME} is not valid JSON") from None
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
+    if not FORMAT.describes(content, folder):
         raise foreign
-    if isinstance(version := content.get("version"), int) and version > VERSION:
-        raise MapError(
-            f"the map {folder} has format version {version}, and this release reads up to "
-            f"{VERSION}: upgrade anchorslam"
-        )
     try:
         manifest = Manifest.model_validate(content)
     except ValidationError as error:

@@ -27,8 +27,12 @@ def write_mesh(writer: MapWriter, mesh: Mesh) -> None:
     writer.array("mesh/texture-ends", np.cumsum([len(jpeg) for jpeg in jpegs]))
 
 
+def has_mesh(store: MapStore) -> bool:
+    return store.has("mesh/vertices")
+
+
 def read_mesh_of(store: MapStore) -> Mesh:
-    if not store.has("mesh/vertices"):
+    if not has_mesh(store):
         raise MapError(f"the map {store.folder} holds no mesh: make one with `anchorslam map from-mesh`")
     vertices, triangles, colours, uvs, materials = (store.array(f"mesh/{name}") for name in _ARRAYS)
     jpegs = np.split(store.array("mesh/textures"), store.array("mesh/texture-ends")[:-1])

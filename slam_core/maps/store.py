@@ -114,7 +114,7 @@ def check_destination(folder: Path) -> None:
     if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
         return
     manifest = folder / FILE_NAME
-    if not (manifest.is_file() and FORMAT.encode() in manifest.read_bytes()[:200]):
+    if not (manifest.is_file() and FORMAT.name.encode() in manifest.read_bytes()[:200]):
         raise MapError(f"{folder} exists and is not a map, so it is not replaced: choose another --out")
     own = {FILE_NAME, "views.json", "survey", "cells", "places", "codec", "mesh"}
     if others := [p.name for p in folder.iterdir() if p.name not in own and not p.name.startswith(".")]:

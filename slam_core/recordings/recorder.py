@@ -9,12 +9,13 @@ import cv2
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.files import make_folder, write_json
+from slam_core.formats import StoredFormat
 from slam_core.readers.calibration import write_calibration
 from slam_core.readers.documents import parse_json
 from slam_core.readers.text import read_text
 from slam_core.recordings.recording import Frame, Recording
 
-FORMAT, VERSION = "anchorslam-session", 1
+FORMAT = StoredFormat("anchorslam-session", 1)
 _MARK = "session.json"
 _MAX_BEHIND = 300
 _FAST_PNG = [cv2.IMWRITE_PNG_COMPRESSION, 1, cv2.IMWRITE_PNG_STRATEGY, cv2.IMWRITE_PNG_STRATEGY_RLE]
@@ -29,7 +30,7 @@ class Recorder:
                 f"{folder} is not empty, and a recording is never overwritten: choose another --record"
             )
         self._folder, self._in_colour, self._count = folder, recording.is_live, 0
-        write_json(folder / _MARK, {"format": FORMAT, "version": VERSION, "calibrated": recording.calibrated})
+        write_json(folder / _MARK, FORMAT.header | {"calibrated": recording.calibrated})
         make_folder(folder / "rgb")
         self._writer, self._pending = ThreadPoolExecutor(1), deque[Future[None]]()
 
@@ -61,11 +62,4 @@ def was_calibrated(folder: Path) -> bool:
     if not (path := folder / _MARK).is_file():
         return True
     content = parse_json(read_text(path), path)
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        return True
-    if content.get("version") != VERSION:
-        raise InputError(
-            f"{folder} has format version {content.get('version')}, and this release reads {VERSION}: "
-            "upgrade anchorslam"
-        )
-    return bool(content.get("calibrated"))
+    return bool(content.get("calibrated")) if FORMAT.describes(content, folder) else True

@@ -23,6 +23,11 @@ _DIAGONAL_35MM = math.hypot(36, 24)
 _TYPICAL_FOCAL_35MM = 28.0  # A phone's main camera, and most webcams.
 
 
+def working_pixel(camera: Camera) -> float:
+    """The size in rays of a pixel at the resolution that features are found at."""
+    return 1 / camera.within(WORKING_PIXELS).focal_px
+
+
 class UnreadableFrameError(Exception):
     """One frame's picture cannot be used. The rest of the recording may be fine."""
 

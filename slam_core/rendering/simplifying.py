@@ -2,19 +2,14 @@
 
 import numpy as np
 
-from slam_core.arrays import best_per_group, sum_per_group
+from slam_core.arrays import best_per_group, group_by_cube, mean_per_group
 from slam_core.rendering.mesh import Mesh
 
 
 def simplified(mesh: Mesh, cell: float) -> Mesh:
     """The vertices in each cube of this size become one. A triangle's texture grows with it."""
-    _, groups, counts = np.unique(
-        np.floor(mesh.vertices / cell), axis=0, return_inverse=True, return_counts=True
-    )
-    vertices, colours = (
-        sum_per_group(groups, values, len(counts)) / counts[:, None]
-        for values in (mesh.vertices, mesh.colours)
-    )
+    groups = group_by_cube(mesh.vertices, cell)
+    vertices, colours = mean_per_group(groups, mesh.vertices), mean_per_group(groups, mesh.colours)
     merged = np.sort(groups[mesh.triangles], axis=1)
     rows = np.flatnonzero(np.diff(merged, axis=1).all(axis=1))
     twins = np.unique(merged[rows], axis=0, return_inverse=True)[1]

@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from slam_client.link.encoder import Encoder
 from slam_client.session import Session
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
+from slam_core.formats import StoredFormat
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.recordings.recording import Recording
@@ -21,7 +24,8 @@ from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Jpeg
 from slam_lab.tracking.pacing import Playback
 
-FORMAT, VERSION = "anchorslam-keyframes", 1
+FORMAT = StoredFormat("anchorslam-keyframes", 1)
+_LISTING = "keyframes.json"
 _MAX_BYTES = 2**30
 
 
@@ -68,50 +72,33 @@ def to_and_fro(cues: list[Cue], start: int) -> Iterator[tuple[float, Cue]]:
 
 
 def write_script(path: Path, cues: list[Cue]) -> None:
-    entries = [
-        {
-            "time_s": cue.time_s,
-            "local_map": cue.local_map,
-            "pose": cue.local_from_camera.matrix.tolist(),
-            "camera": asdict(cue.image.camera),
-            "estimate_focal": cue.image.estimate_focal,
-        }
-        for cue in cues
-    ]
     with zipfile.ZipFile(partial := path.with_suffix(".partial"), "w") as archive:
-        archive.writestr(
-            "keyframes.json", json.dumps({"format": FORMAT, "version": VERSION, "keyframes": entries})
-        )
+        archive.writestr(_LISTING, json.dumps(FORMAT.header | {"keyframes": [_entry(cue) for cue in cues]}))
         for number, cue in enumerate(cues):
             archive.writestr(f"{number}.jpg", cue.image.data)
     partial.replace(path)
 
 
 def read_script(path: Path) -> list[Cue]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
-                raise InputError(f"{path} unpacks to more than the limit of 1 GiB: use a shorter recording")
-            content = json.loads(archive.read("keyframes.json"))
-            if (content["format"], content["version"]) != (FORMAT, VERSION):
-                raise InputError(
-                    f"{path} has format version {content['version']}, and this release reads {VERSION}: "
-                    "upgrade anchorslam"
-                )
-            return [
-                Cue(
-                    entry["time_s"],
-                    entry["local_map"],
-                    Rigid.from_matrix(np.array(entry["pose"])),
-                    Jpeg(
-                        archive.read(f"{number}.jpg"),
-                        Camera.from_dict(entry["camera"]),
-                        entry["estimate_focal"],
-                    ),
-                )
-                for number, entry in enumerate(content["keyframes"])
-            ]
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
-        raise InputError(
-            f"{path} is not the keyframes.zip of a load test: give that, or a recording"
-        ) from None
+    with suppress(zipfile.BadZipFile, KeyError, ValueError, TypeError), zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
+            raise InputError(f"{path} unpacks to more than the limit of 1 GiB: use a shorter recording")
+        if FORMAT.describes(content := json.loads(archive.read(_LISTING)), path):
+            entries = enumerate(content["keyframes"])
+            return [_cue(entry, archive.read(f"{number}.jpg")) for number, entry in entries]
+    raise InputError(f"{path} is not the keyframes.zip of a load test: give that, or a recording")
+
+
+def _entry(cue: Cue) -> dict[str, object]:
+    return {
+        "time_s": cue.time_s,
+        "local_map": cue.local_map,
+        "pose": cue.local_from_camera.matrix.tolist(),
+        "camera": asdict(cue.image.camera),
+        "estimate_focal": cue.image.estimate_focal,
+    }
+
+
+def _cue(entry: dict[str, Any], jpeg: bytes) -> Cue:
+    image = Jpeg(jpeg, Camera.from_dict(entry["camera"]), entry["estimate_focal"])
+    return Cue(entry["time_s"], entry["local_map"], Rigid.from_matrix(np.array(entry["pose"])), image)

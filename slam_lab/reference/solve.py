@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.errors import InputError
 from slam_core.geometry.adjustment import Residuals, Term, Unknowns, minimize, reprojections
-from slam_core.geometry.transforms import Rigid, Similarity, stack
+from slam_core.geometry.transforms import Rigid, Similarity, rotation_onto, stack
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.inertial.preintegration import preintegrate
@@ -63,7 +62,7 @@ def _own_frame(evidence: Evidence, imu: Imu | None) -> dict[int, Similarity]:
         fit = fit_inertial(
             Trajectory.of((evidence.keyframe_times_s[k], keyframes.pose(k)) for k in ids), *imu
         )
-        frame = Similarity(abs(fit.scale), Rotation.align_vectors([0, 0, -1], fit.gravity)[0].as_matrix())
+        frame = Similarity(abs(fit.scale), rotation_onto(fit.gravity, [0, 0, -1]))
     return dict.fromkeys(ids, frame)
 
 

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from slam_core.arrays import Floats, Image
+from slam_core.arrays import Floats, Image, pixel_grid
 from slam_core.files import make_folder, write_text
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, facing
@@ -48,7 +48,7 @@ class Film:
         self._pinhole, self._lens = camera.without_lens(), None
         shape = (camera.height, camera.width)
         if not camera.is_pinhole:
-            rays = camera.rays(np.indices(shape)[::-1].reshape(2, -1).T.astype(float))
+            rays = camera.rays(pixel_grid(camera.width, camera.height))
             width, height = (2 * np.abs(rays).max(axis=0) * camera.focal_px).astype(int) + 4
             self._pinhole = Camera.centred(int(width), int(height), camera.focal_px)
             self._lens = self._pinhole.pixels(rays).reshape(*shape, 2).astype(np.float32)

@@ -74,14 +74,10 @@ class TrackJob:
         return outcome
 
     def _route(self, stack: ExitStack) -> Server | None:
-        if self.network and not self.server:
-            raise InputError("--network shapes the link to a server: give --server too")
-        if self.network and self.server:
-            return replace(
-                self.server,
-                via=stack.enter_context(relaying(self.network, self.server.address, self.settings.seed)),
-            )
-        return self.server
+        if not (self.network and self.server):
+            return self.server
+        relay = relaying(self.network, self.server.address, self.settings.seed)
+        return replace(self.server, via=stack.enter_context(relay))
 
     def _track(self, session: Session, step: Step, recorder: Recorder | None, out: Path) -> Outcome:
         playback = Playback(

@@ -11,6 +11,7 @@ from slam_client.mapping.optimization.gauge import restore_size
 from slam_client.mapping.optimization.pose_graph import absorb_drift
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
+from slam_core.arrays import pixel_grid
 from slam_core.geometry.alignment import align
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Similarity, rotation_exp
@@ -136,7 +137,7 @@ def test_a_rolling_shutter_is_learnt(film):
             cv2.Rodrigues(path.rotations[max(row - 1, 0)].T @ path.rotations[min(row + 1, 139)])[0].ravel()
             * 15
         )
-        pixels = np.indices((360, 480))[::-1].reshape(2, -1).T
+        pixels = pixel_grid(480, 360)
         ways = lift(CAMERA.rays(pixels))
         ways += np.cross(rate, ways) * readout_s * (pixels[:, 1:] / 360 - 0.5)
         x, y = CAMERA.pixels(ways[:, :2] / ways[:, 2:]).T.reshape(2, 360, 480).astype(np.float32)

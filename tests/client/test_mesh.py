@@ -12,8 +12,11 @@ from slam_client.mesh.model import Model
 from slam_client.mesh.particles import FEWEST_PARTICLES, kld_count
 from slam_client.mesh.session import NOTHING_FITS
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid, rotation_exp
+from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
+from slam_core.maps.meshes import read_mesh_of
+from slam_core.maps.store import MapStore
 from slam_core.readers.meshes import read_mesh
+from slam_core.readers.poses import read_trajectory
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.progress import SILENT
@@ -103,19 +106,14 @@ def test_starts_in_a_relit_and_cluttered_square_converge():
 @pytest.fixture(scope="module")
 def mesh_map(survey, tmp_path_factory):
     folder, room = tmp_path_factory.mktemp("mesh"), places.room()
-    trimesh.Trimesh(room.vertices, room.triangles).export(folder / "room.ply")
-    assert "has no texture" in refusal("map", "from-mesh", folder / "room.ply", "--out", folder / "map")
-    cli(
-        "map",
-        "from-mesh",
-        folder / "room.ply",
-        "--photos",
-        survey,
-        "--origin",
-        "55.7,13.2,40",
-        "--out",
-        folder / "map",
-    )
+    y_up = Similarity(rotation=np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]]))
+    trimesh.Trimesh(y_up.apply(room.vertices), room.triangles).export(model := folder / "room.glb")
+    read_trajectory(survey / "groundtruth.txt").moved(y_up).write(folder / "poses.txt")
+    command = ("map", "from-mesh", model, "--out", folder / "map", "--origin", "55.7,13.2,40")
+    assert "has no texture" in refusal(*command)
+    assert "give one of them" in refusal(*command, "--crs", "EPSG:32633")
+    assert "without --photos" in refusal(*command, "--poses", folder / "poses.txt")
+    cli(*command, "--photos", survey, "--poses", folder / "poses.txt")
     return folder / "map"
 
 
@@ -149,3 +147,11 @@ def test_the_lifted_features_serve_as_an_ordinary_map(mesh_map, visit, tmp_path)
         tmp_path / "poses.txt",
     )
     assert figures(tmp_path / "poses.txt", tmp_path / "few")["within_2cm_2deg"] == 1
+
+
+def test_extending_keeps_the_mesh(mesh_map, visit, tmp_path):
+    later = altered(visit, tmp_path / "later", order=range(0, 90, 15))
+    cli("map", "extend", mesh_map, later, "--poses", later / "groundtruth.txt", "--out", tmp_path / "map")
+    before, after = MapStore(mesh_map), MapStore(tmp_path / "map")
+    assert after.manifest.views > before.manifest.views
+    assert np.array_equal(read_mesh_of(after).vertices, read_mesh_of(before).vertices)

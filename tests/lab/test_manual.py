@@ -41,5 +41,6 @@ def test_links_lead_somewhere(page):
 
 def test_help_groups_the_commands_and_loads_nothing_heavy():
     assert all(task in cli("--help") for task in ("Start here", "Prepare a place", "Localize", "Measure"))
+    assert "bool" not in cli("--help") + cli("track", "--help")
     command = [COMMAND[0], "-X", "importtime", *COMMAND[1:], "--help"]
     assert "numpy" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
