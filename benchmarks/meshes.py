@@ -6,11 +6,11 @@ import cv2
 import numpy as np
 import trimesh
 
-from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, run_parts, score, table, track
+from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, medians, run_parts, score, table, track
 from map_builder.models.viewpoints import standing_views
 from slam_client.mesh.model import Model
 from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter
-from slam_core.arrays import Floats, Ints, mean_per_group, pixel_grid
+from slam_core.arrays import Floats, Image, Ints, mean_per_group, pixel_grid
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
@@ -19,19 +19,25 @@ from slam_core.maps.meshes import read_mesh_of
 from slam_core.maps.store import MapStore
 from slam_core.readers.poses import read_trajectory
 from slam_core.readers.text import read_table
+from slam_core.recordings.sources import open_recording
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.trajectory import Trajectory
 from slam_lab.scenes import places, textures
 from slam_lab.scenes.altering import off_by, relit
-from slam_lab.scenes.filming import Film, standing
+from slam_lab.scenes.filming import Film, standing, walk
 
 UP = np.array([0, 0, 1.0])
 DEPTH_CAMERA = Camera(640, 480, 585.0, 585.0, 320.0, 240.0)
 COLOUR_FROM_DEPTH = Rigid.from_quaternion([0.0041, -0.0039, -0.0014, 1], [-0.0255, 0.0001, 0.0019])
 _WIDE = Camera.centred(400, 224, 320.0)
-_SPEED_COLUMNS = {"particles a second": ("particles", 1, 0), "converged steps a second": ("steps", 1, 0)}
+_FOLLOWED = 120
+_SPEED_COLUMNS = {
+    "particles a second": ("particles", 1, 0),
+    "converged steps a second": ("steps", 1, 0),
+    "median error (cm)": ("error", 100, 1),
+}
 _VOXEL_M, _TRUNCATION_M, _MAX_DEPTH_M = 0.04, 0.12, 4.0
 
 
@@ -79,18 +85,22 @@ def square_starts(count: int) -> list[Rigid | None]:
     return misses
 
 
-def speeds(model: Model, pose: Rigid) -> Figures:
-    """Particles weighed, and whole steps of a converged filter, each in a second."""
-    particles = ParticleFilter(model, _WIDE, model.default_sigma_m, 9, 0)
-    image = model.fine.render(_WIDE, [pose])[0][0]
-    particles.step(image, pose, [])
-    watch = Stopwatch()
-    particles.weigh(_WIDE.within(PARTICLE_PIXELS).fit(image), [pose] * 4000)
-    weighing_ms = watch.lap_ms()
-    held = sum(particles.step(image, pose, []) is not None for _ in range(60))
-    figures = {"particles": 4e6 / weighing_ms, "steps": 1000 * held / watch.lap_ms()}
-    particles.close()
-    return figures
+def speeds(model: Model, camera: Camera, images: list[Image], truth: Trajectory) -> Figures:
+    """The filter alone. It weighs scattered particles, and then follows every frame of a video at 30 Hz."""
+    rng, rows = np.random.default_rng(0), []
+    for seed in range(5):
+        particles = ParticleFilter(model, camera, model.default_sigma_m, 9, seed)
+        particles.step(images[0], truth.pose(0), [])
+        scattered = [off_by(truth.pose(0), model.default_sigma_m * rng.random(), 9, rng) for _ in range(2000)]
+        watch = Stopwatch()
+        particles.weigh(camera.within(PARTICLE_PIXELS).fit(images[0]), scattered)
+        rate = 1000 * len(scattered) / watch.lap_ms()
+        beliefs = [particles.step(image, None, []) for image in images]
+        steps = 1000 * sum(belief is not None for belief in beliefs) / watch.lap_ms()
+        errors = [b.world_from_camera.translation - truth.positions[n] for n, b in enumerate(beliefs) if b]
+        rows.append({"particles": rate, "steps": steps, "error": np.median(np.linalg.norm(errors, axis=1))})
+        particles.close()
+    return medians(rows)
 
 
 def square(data: Path, work: Path) -> None:
@@ -100,13 +110,23 @@ def square(data: Path, work: Path) -> None:
         "near": len(near) / len(misses),
         "none": misses.count(None) / len(misses),
         "median": np.median([np.linalg.norm(miss.translation) for miss in near]),
-    } | speeds(square_model(), standing([0, 10, 1.6], 20, 8))
+    }
     columns = {
         "within 0.5 m, 1° (%)": ("near", 100, 0),
         "no pose (%)": ("none", 100, 0),
         "median of those (cm)": ("median", 100, 1),
-    } | _SPEED_COLUMNS
+    }
     table("A rendered square (synthetic)", {"50 starts, 5 m and 9° off": row}, columns)
+    path, film = (
+        walk([(0, 10, 1.6, 20, 8), (2, 12, 1.6, 35, 8), (4, 12, 1.6, 50, 8)], _FOLLOWED),
+        Film(places.square(), _WIDE),
+    )
+    images = [film.image(path.pose(row)) for row in range(_FOLLOWED)]
+    table(
+        "The filter alone",
+        {"square (synthetic)": speeds(square_model(), _WIDE, images, path)},
+        _SPEED_COLUMNS,
+    )
 
 
 def fuse_depth(sequence: Path) -> tuple[Floats, Ints]:
@@ -181,8 +201,13 @@ def kitchen(data: Path, work: Path) -> None:
         rows,
         GLOBAL_COLUMNS | {"frames dropped": ("frames_dropped", 1, 0)},
     )
-    model = Model(mesh, [view.world_from_camera for view in store.views()], UP)
-    table("Speed in this mesh", {"kitchen": speeds(model, truth.pose(0))}, _SPEED_COLUMNS)
+    model = Model(
+        mesh, [view.world_from_camera for view in store.views()], store.manifest.frame.level_from_world[2]
+    )
+    frames = list(open_recording(query))[:_FOLLOWED]
+    camera = frames[0].camera.within(320 * 240)
+    row = speeds(model, camera.without_lens(), [camera.undistort(frame.colour()) for frame in frames], truth)
+    table("The filter alone", {"kitchen": row}, _SPEED_COLUMNS)
 
 
 if __name__ == "__main__":

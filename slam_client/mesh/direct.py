@@ -3,12 +3,13 @@
 import cv2
 import numpy as np
 
-from slam_core.arrays import Floats, Image
-from slam_core.geometry.absolute_pose import pose_jacobians, stepped
+from slam_core.arrays import Floats, Image, Ints
+from slam_core.geometry.absolute_pose import stepped
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.rays import lift, rays_to
+from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
 from slam_core.rendering.renderer import Renderer
+from slam_core.runtime.jit import compiled
 
 _STEPS = 5
 _MAX_PIXELS = 2500
@@ -18,34 +19,20 @@ _PAN, _TILT = 0.3, 0.15  # In rays.
 
 
 def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Rigid:
-    """`image` is in colour, and of any size."""
+    """`image` is in colour, and of any size. `camera` is a pinhole."""
     (rendering,), (inverse_depths,) = renderer.render(camera, [pose])
-    covered = cv2.erode((inverse_depths > 0).astype(np.uint8), np.ones((3, 3), np.uint8)).astype(np.float32)
-    model = _normalized(rendering, covered)
-    strengths = (np.abs(model[..., 1]) + np.abs(model[..., 2])) * covered
-    rows, columns = np.nonzero(strengths > np.median(strengths[covered > 0]) if covered.any() else covered)
+    covered = cv2.erode((inverse_depths > 0).view(np.uint8), np.ones((3, 3), np.uint8)).astype(np.float32)
+    model = _with_gradients(_normalized(rendering, covered))
+    rows, columns = _textured(model, covered)
     if len(rows) < _MIN_PIXELS:
         return pose
-    rows, columns = (values[:: len(rows) // _MAX_PIXELS + 1] for values in (rows, columns))
     points = lift(camera.rays(np.column_stack([columns, rows]))) / inverse_depths[rows, columns, None]
-    seen = _normalized(camera.fit(image), covered)
-    wanted = model[rows, columns]
+    wanted, seen = model[rows, columns], _with_gradients(_normalized(camera.fit(image), covered))
     change = Rigid()
-    by_pose = camera.focal_px * pose_jacobians(points)
     for _ in range(_STEPS):
-        pixels = camera.pixels(rays_to(change.inverse().apply(points))).astype(np.float32)
-        found = cv2.remap(seen, pixels[None, :, 0], pixels[None, :, 1], cv2.INTER_LINEAR)[0]
-        residuals = wanted[:, 0] - found[:, 0]
-        weights = camera.contains(pixels, 1) / (1 + (residuals / _CAUCHY) ** 2)
-        # The mean of both images' gradients converges in fewer steps than either (Benhimane and Malis).
-        jacobians = np.einsum("nd,ndk->nk", (found[:, 1:] + wanted[:, 1:]) / 2, by_pose)
-        hessian = jacobians.T * weights @ jacobians
-        change = stepped(
-            change,
-            np.linalg.solve(
-                hessian + np.diag(1e-4 * np.diag(hessian) + 1e-6), jacobians.T @ (weights * residuals)
-            ),
-        )
+        hessian, gradient = _normal_equations(change.inverse().apply(points), wanted, seen, camera.matrix)
+        damping = np.diag(1e-4 * np.diag(hessian) + 1e-6)
+        change = stepped(change, np.linalg.solve(hessian + damping, gradient))
     return pose @ change
 
 
@@ -65,21 +52,61 @@ def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Ri
     )
     (rendering,), (inverse_depths,) = renderer.render(wide, [pose])
     covered = (inverse_depths > 0).astype(np.float32)
-    model = _normalized(rendering, covered)[..., 0] * covered
-    seen = _normalized(thumbnail, np.ones(thumbnail.shape[:2], np.float32))[..., 0]
-    peak = cv2.minMaxLoc(cv2.matchTemplate(model, seen.copy(), cv2.TM_CCORR))[3]
+    model = _normalized(rendering, covered) * covered
+    seen = _normalized(thumbnail, np.ones(thumbnail.shape[:2], np.float32))
+    peak = cv2.minMaxLoc(cv2.matchTemplate(model, seen, cv2.TM_CCORR))[3]
     x, y = (np.array(peak) - margins) / camera.focal_px
     return stepped(pose, np.array([0, 0, 0, -np.arctan(y), np.arctan(x), 0]))
 
 
 def _normalized(image: Image, covered: Floats) -> Floats:
-    """Brightness against its surroundings, which takes out shadows and exposure, and its two gradients."""
+    """Brightness against its surroundings, which takes out shadows and exposure."""
     grey = cv2.GaussianBlur(cv2.cvtColor(image, cv2.COLOR_BGR2GRAY).astype(np.float32), (0, 0), 0.8)
     reach = (15, 15)
     area = cv2.blur(covered, reach) + 1e-3
     detail = grey - cv2.blur(grey * covered, reach) / area
     contrast = np.sqrt(np.maximum(cv2.blur(detail * detail * covered, reach) / area, 0)) + 4
-    detail = np.clip(detail / contrast, -3, 3)
-    return np.dstack(
-        [detail, cv2.Sobel(detail, -1, 1, 0, ksize=1) / 2, cv2.Sobel(detail, -1, 0, 1, ksize=1) / 2]
-    )
+    return np.asarray(np.clip(detail / contrast, -3, 3))
+
+
+def _with_gradients(values: Floats) -> Floats:
+    across, down = (cv2.Sobel(values, -1, *order, ksize=1, scale=0.5) for order in ((1, 0), (0, 1)))
+    return cv2.merge([values, across, down])
+
+
+def _textured(model: Floats, covered: Floats) -> tuple[Ints, Ints]:
+    """Rows and columns of an even sample of the covered pixels whose gradient is above the median."""
+    stride = int(covered.sum()) // (2 * _MAX_PIXELS) + 1
+    rows, columns = np.divmod(np.flatnonzero(covered)[::stride], covered.shape[1])
+    strongest = np.argsort(np.abs(model[rows, columns, 1:]).sum(axis=1))[len(rows) // 2 :]
+    return rows[strongest], columns[strongest]
+
+
+@compiled
+def _normal_equations(points: Floats, wanted: Floats, seen: Floats, matrix: Floats) -> tuple[Floats, Floats]:
+    """For the step that `stepped` takes, under a Cauchy loss. `points` are in the camera."""
+    hessian, gradient, found = np.zeros((6, 6)), np.zeros(6), np.empty(3)
+    for i in range(len(points)):
+        near = 1 / max(points[i, 2], 1e-9)
+        x, y = points[i, 0] * near, points[i, 1] * near
+        u, v = matrix[0, 0] * x + matrix[0, 2], matrix[1, 1] * y + matrix[1, 2]
+        if not (1 <= u < seen.shape[1] - 2 and 1 <= v < seen.shape[0] - 2):
+            continue
+        left, top = int(u), int(v)
+        for k in range(3):
+            upper = seen[top, left, k] + (u - left) * (seen[top, left + 1, k] - seen[top, left, k])
+            lower = seen[top + 1, left, k] + (u - left) * (
+                seen[top + 1, left + 1, k] - seen[top + 1, left, k]
+            )
+            found[k] = upper + (v - top) * (lower - upper)
+        residual = wanted[i, 0] - found[0]
+        weight = 1 / (1 + (residual / _CAUCHY) ** 2)
+        # The mean of both images' gradients converges in fewer steps than either (Benhimane and Malis).
+        gx, gy = matrix[0, 0] * (found[1] + wanted[i, 1]) / 2, matrix[1, 1] * (found[2] + wanted[i, 2]) / 2
+        outward = gx * x + gy * y
+        row = (-gx * near, -gy * near, outward * near, gy + outward * y, -gx - outward * x, gx * y - gy * x)
+        for a in range(6):
+            gradient[a] += weight * row[a] * residual
+            for b in range(6):
+                hessian[a, b] += weight * row[a] * row[b]
+    return hessian, gradient

@@ -18,7 +18,7 @@ _FEW_TRIANGLES = 5000
 class Model:
     def __init__(self, mesh: Mesh, views: list[Rigid], up: Floats) -> None:
         """`views` are places from which people would look at it."""
-        self.up, self.fine = up, Renderer(mesh)
+        self.up, self.fine, self.sample_view = up, Renderer(mesh), views[0]
         depth = typical_depth(self.fine.render(_PROBE, views[:: len(views) // 50 + 1])[1])
         self.default_sigma_m = _SIGMA_PER_DEPTH * depth
         """How far off a prior may be, unless we are told: metres in a square, less in a room."""

@@ -30,7 +30,10 @@ _ANNEALING = ((200, 0.3), (100, 0.1))
 """For each later round: the particles, and their spread as a share of the prior's."""
 _ELITE_SHARE = 0.1
 _AIMED, _RIVALS = 200, 12
-_ALIGNED_PIXELS = (64 * 48, 128 * 96, 256 * 192)
+_RIVAL_PIXELS = (64 * 48, 64 * 48, 128 * 96)
+_WINNER_PIXELS = (128 * 96, 256 * 192, 128 * 96, 256 * 192)
+_FOLLOWING_PIXELS = (96 * 72, 192 * 144)
+"""The sizes at which a pose is aligned in turn."""
 _TRACKING_SPREAD = 0.03
 _BATCH = 12
 _KLD_ERROR, _KLD_QUANTILE = 0.1, 1.28
@@ -54,6 +57,7 @@ class ParticleFilter:
         self._rng = np.random.default_rng(seed)
         self._pool = ThreadPoolExecutor(core_count())
         self._best: list[Rigid] = []
+        self._scene_depth = 0.0
         self.count = FIRST_PARTICLES
 
     def step(self, image: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief | None:
@@ -79,6 +83,12 @@ class ParticleFilter:
         """A small camera, and the model's inverse depths through it."""
         return self._small, self._model.rough.render(self._small, [pose])[1][0]
 
+    def warm_up(self) -> None:
+        """Loads the compiled code, so that the first step does not wait for it."""
+        blank = np.zeros((self._small.height, self._small.width, 3), np.uint8)
+        self.weigh(blank, [Rigid()])
+        align(self._model.rough, blank, self._small, self._model.sample_view)
+
     def close(self) -> None:
         self._pool.shutdown()
 
@@ -86,7 +96,7 @@ class ParticleFilter:
         return costs(thumbnail, *renderer.render(self._small, poses))
 
     def _search(self, image: Image, thumbnail: Image, sensed: Rigid) -> Belief:
-        depth = self._depth(sensed)
+        depth = self._depth(self.depths(sensed)[1])
         poses = self._scattered([sensed] * FIRST_PARTICLES, 1.0, depth, fixated=False)
         poses[:_AIMED] = self._pool.map(
             lambda pose: aim(self._model.rough, thumbnail, self._small, pose), poses[:_AIMED]
@@ -100,18 +110,14 @@ class ParticleFilter:
             poses = [poses[row] for row in kept] + fresh
             scores = np.append(scores[kept], self.weigh(thumbnail, fresh))
         rivals = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_RIVALS]]
-        refined = list(
-            self._pool.map(
-                lambda pose: self._refined(image, pose, (_ALIGNED_PIXELS[0], *_ALIGNED_PIXELS[:2])), rivals
-            )
-        )
+        refined = list(self._pool.map(lambda pose: self._refined(image, pose, _RIVAL_PIXELS), rivals))
         best = refined[int(self._costs(self._model.fine, thumbnail, refined).argmin())]
-        return self._settle(thumbnail, self._refined(image, best, _ALIGNED_PIXELS[1:] * 2), [])
+        return self._settle(thumbnail, self._refined(image, best, _WINNER_PIXELS), [])
 
     def _follow(self, image: Image, thumbnail: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief:
         """Particles come from the best ones, from the same moved on, and from the sensors' own pose."""
         moved = [pose @ motion for motion in motions for pose in self._best]
-        depth = self._depth(self._best[0])
+        depth = self._scene_depth
         parents = (moved or self._best) * 3 + self._best
         poses = moved[:: len(self._best)] + [self._best[0]] + ([sensed] if sensed else [])
         poses += self._scattered(
@@ -123,11 +129,13 @@ class ParticleFilter:
         scores = self.weigh(thumbnail, poses)
         self.count = kld_count(len(self._bins(poses, scores, depth, len(poses) // 3)))
         ranked = [poses[row] for row in np.argsort(scores)]
-        return self._settle(thumbnail, self._refined(image, ranked[0], _ALIGNED_PIXELS[1:]), ranked[:2])
+        return self._settle(thumbnail, self._refined(image, ranked[0], _FOLLOWING_PIXELS), ranked[:2])
 
     def _settle(self, thumbnail: Image, refined: Rigid, others: list[Rigid]) -> Belief:
         self._best, self.count = [refined, *others], min(self.count, 4 * FEWEST_PARTICLES)
-        (cost,) = self._costs(self._model.fine, thumbnail, [refined])
+        renderings, inverse_depths = self._model.fine.render(self._small, [refined])
+        self._scene_depth = self._depth(inverse_depths)
+        (cost,) = costs(thumbnail, renderings, inverse_depths)
         return Belief(refined, float(np.clip(UNRELATED - cost, 0, 1)))
 
     def _refined(self, image: Image, pose: Rigid, sizes: tuple[int, ...]) -> Rigid:
@@ -171,8 +179,7 @@ class ParticleFilter:
             turns = 0.5 * turns - np.cross(rotations[:, :, 2], shifts) / depth
         return list(map(Rigid, Rotation.from_rotvec(turns).as_matrix() @ rotations, centres + shifts))
 
-    def _depth(self, pose: Rigid) -> float:
-        inverse_depths = self.depths(pose)[1]
+    def _depth(self, inverse_depths: Floats) -> float:
         return max(typical_depth(inverse_depths), 3 * self._sigma_m)  # The prior may be inside a wall.
 
 

@@ -15,7 +15,7 @@ from slam_client.engines.slam import Slam
 from slam_client.exchange import LocalMapState
 from slam_client.link.news import News
 from slam_client.mesh.model import Model, typical_depth
-from slam_client.mesh.particles import PARTICLE_PIXELS, Belief, ParticleFilter
+from slam_client.mesh.particles import Belief, ParticleFilter
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.annotations import AnnotationFile
@@ -104,9 +104,7 @@ class _InModel(Slam):
         sigma_m = sigma_m or model.default_sigma_m
         self._filter = ParticleFilter(model, self._pinhole, sigma_m, sigma_deg, setup.settings.seed)
         self.colour: Image = np.zeros((self._lens.height, self._lens.width, 3), np.uint8)
-        self._filter.weigh(
-            self._pinhole.within(PARTICLE_PIXELS).fit(self.colour), [Rigid()]
-        )  # Loads the compiled code.
+        self._filter.warm_up()
         super().__init__(setup)
         self._thread, self.confidence = ThreadPoolExecutor(1), 0.0
         self._job: Future[_Result | None] | None = None
