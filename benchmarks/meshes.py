@@ -1,5 +1,7 @@
 """Tracking against a textured model: speed, a rendered square, and a mesh fused from real depth."""
 
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import cv2
@@ -32,7 +34,8 @@ UP = np.array([0, 0, 1.0])
 DEPTH_CAMERA = Camera(640, 480, 585.0, 585.0, 320.0, 240.0)
 COLOUR_FROM_DEPTH = Rigid.from_quaternion([0.0041, -0.0039, -0.0014, 1], [-0.0255, 0.0001, 0.0019])
 _WIDE = Camera.centred(400, 224, 320.0)
-_FOLLOWED = 120
+_STARTS, _FOLLOWED = 100, 120
+_TOO_CLOSE_M = 3.0
 _SPEED_COLUMNS = {
     "particles a second": ("particles", 1, 0),
     "converged steps a second": ("steps", 1, 0),
@@ -63,21 +66,28 @@ def square_model() -> Model:
     return Model(mesh, standing_views(mesh, Renderer(mesh), WorldFrame(metric=True, up=(0, 0, 1))), UP)
 
 
+def visits(rng: np.random.Generator) -> Iterator[tuple[Rigid, Image]]:
+    """Poses in the square and their pictures, with the clutter moved after every ten.
+
+    Nobody stands inside a van, or with the lens against a kiosk.
+    """
+    while True:
+        scene = cluttered(places.square(), rng)
+        film, renderer = Film(scene, _WIDE), Renderer(scene)
+        for heading_deg in rng.uniform(0, 360, 10):
+            ahead = np.array([np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))])
+            place = [*(11 * ahead + rng.uniform(-4, 4, 2)), 1.6]
+            pose = standing(place, heading_deg + rng.uniform(-35, 35), rng.uniform(3, 12))
+            if (renderer.render(_WIDE, [pose])[1] > 1 / _TOO_CLOSE_M).mean() < 0.5:
+                yield pose, relit(film.image(pose), rng)
+
+
 def square_starts(count: int) -> list[Rigid | None]:
     """What is left of the error after each start from 5 m and 9 degrees off. None where it gave up."""
-    rng = np.random.default_rng(1)
-    model = square_model()
+    rng, model = np.random.default_rng(1), square_model()
     misses = list[Rigid | None]()
-    film = Film(cluttered(places.square(), rng), _WIDE)
-    for seed in range(count):
-        heading_deg = rng.uniform(0, 360)
-        ahead = np.array([np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))])
-        truth = standing(
-            [*(11 * ahead + rng.uniform(-4, 4, 2)), 1.6],
-            heading_deg + rng.uniform(-35, 35),
-            rng.uniform(3, 12),
-        )
-        image, prior = relit(film.image(truth), rng), off_by(truth, 5, 9, rng, UP)
+    for seed, (truth, image) in enumerate(islice(visits(rng), count)):
+        prior = off_by(truth, 5, 9, rng, UP)
         particles = ParticleFilter(model, _WIDE, model.default_sigma_m, 9, seed)
         beliefs = [particles.step(image, prior, []) for _ in range(3)]
         misses.append(truth.inverse() @ beliefs[-1].world_from_camera if beliefs[-1] else None)
@@ -104,7 +114,7 @@ def speeds(model: Model, camera: Camera, images: list[Image], truth: Trajectory)
 
 
 def square(data: Path, work: Path) -> None:
-    misses = square_starts(50)
+    misses = square_starts(_STARTS)
     near = [miss for miss in misses if miss and np.linalg.norm(miss.translation) < 0.5 and miss.angle_deg < 1]
     row = {
         "near": len(near) / len(misses),
@@ -116,7 +126,7 @@ def square(data: Path, work: Path) -> None:
         "no pose (%)": ("none", 100, 0),
         "median of those (cm)": ("median", 100, 1),
     }
-    table("A rendered square (synthetic)", {"50 starts, 5 m and 9° off": row}, columns)
+    table("A rendered square (synthetic)", {f"{_STARTS} starts, 5 m and 9° off": row}, columns)
     path, film = (
         walk([(0, 10, 1.6, 20, 8), (2, 12, 1.6, 35, 8), (4, 12, 1.6, 50, 8)], _FOLLOWED),
         Film(places.square(), _WIDE),

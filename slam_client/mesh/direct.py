@@ -1,5 +1,7 @@
 """Refining one pose by direct alignment: Gauss-Newton on the pixels of a rendering that has depth."""
 
+from dataclasses import dataclass
+
 import cv2
 import numpy as np
 
@@ -14,26 +16,40 @@ from slam_core.runtime.jit import compiled
 _STEPS = 5
 _MAX_PIXELS = 2500
 _MIN_PIXELS = 60
+_AMPLE_COVER = 0.3
 _CAUCHY = 0.5
 _PAN, _TILT = 0.3, 0.15  # In rays.
 
 
-def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Rigid:
+@dataclass(frozen=True, eq=False)
+class Belief:
+    world_from_camera: Rigid
+    confidence: float
+    """How the picture's fine detail correlates with the model's: 0 if unrelated, and 1 if the very same.
+
+    A wrong pose can match in colour and layout, but hardly in detail.
+    """
+
+
+def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Belief:
     """`image` is in colour, and of any size. `camera` is a pinhole."""
     (rendering,), (inverse_depths,) = renderer.render(camera, [pose])
     covered = cv2.erode((inverse_depths > 0).view(np.uint8), np.ones((3, 3), np.uint8)).astype(np.float32)
     model = _with_gradients(_normalized(rendering, covered))
     rows, columns = _textured(model, covered)
     if len(rows) < _MIN_PIXELS:
-        return pose
+        return Belief(pose, 0.0)
     points = lift(camera.rays(np.column_stack([columns, rows]))) / inverse_depths[rows, columns, None]
     wanted, seen = model[rows, columns], _with_gradients(_normalized(camera.fit(image), covered))
     change = Rigid()
     for _ in range(_STEPS):
-        hessian, gradient = _normal_equations(change.inverse().apply(points), wanted, seen, camera.matrix)
+        hessian, gradient, agreement = _normal_equations(
+            change.inverse().apply(points), wanted, seen, camera.matrix
+        )
         damping = np.diag(1e-4 * np.diag(hessian) + 1e-6)
         change = stepped(change, np.linalg.solve(hessian + damping, gradient))
-    return pose @ change
+    # A view that shows little of the model can fit by chance, so it is believed less.
+    return Belief(pose @ change, max(agreement, 0.0) * min(1.0, float(covered.mean()) / _AMPLE_COVER))
 
 
 def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Rigid:
@@ -83,8 +99,14 @@ def _textured(model: Floats, covered: Floats) -> tuple[Ints, Ints]:
 
 
 @compiled
-def _normal_equations(points: Floats, wanted: Floats, seen: Floats, matrix: Floats) -> tuple[Floats, Floats]:
-    """For the step that `stepped` takes, under a Cauchy loss. `points` are in the camera."""
+def _normal_equations(
+    points: Floats, wanted: Floats, seen: Floats, matrix: Floats
+) -> tuple[Floats, Floats, float]:
+    """For the step that `stepped` takes, under a Cauchy loss, and the correlation before that step.
+
+    `points` are in the camera.
+    """
+    products = seen_squares = 0.0
     hessian, gradient, found = np.zeros((6, 6)), np.zeros(6), np.empty(3)
     for i in range(len(points)):
         near = 1 / max(points[i, 2], 1e-9)
@@ -99,6 +121,8 @@ def _normal_equations(points: Floats, wanted: Floats, seen: Floats, matrix: Floa
                 seen[top + 1, left + 1, k] - seen[top + 1, left, k]
             )
             found[k] = upper + (v - top) * (lower - upper)
+        products += wanted[i, 0] * found[0]
+        seen_squares += found[0] ** 2
         residual = wanted[i, 0] - found[0]
         weight = 1 / (1 + (residual / _CAUCHY) ** 2)
         # The mean of both images' gradients converges in fewer steps than either (Benhimane and Malis).
@@ -109,4 +133,4 @@ def _normal_equations(points: Floats, wanted: Floats, seen: Floats, matrix: Floa
             gradient[a] += weight * row[a] * residual
             for b in range(6):
                 hessian[a, b] += weight * row[a] * row[b]
-    return hessian, gradient
+    return hessian, gradient, products / np.sqrt(seen_squares * (wanted[:, 0] ** 2).sum() + 1e-9)

@@ -7,43 +7,36 @@ so that the first good guess cannot trap it. Once it has converged, a few dozen 
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_client.mesh.direct import aim, align
+from slam_client.mesh.direct import Belief, aim, align
 from slam_client.mesh.model import Model, typical_depth
-from slam_client.mesh.similarity import UNRELATED, costs
+from slam_client.mesh.similarity import costs
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, stack
-from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.threads import core_count
 from slam_core.sampling import resample
 
 FIRST_PARTICLES, FEWEST_PARTICLES = 1000, 24
 PARTICLE_PIXELS = 100 * 56
 MIN_CONFIDENCE = 0.45
+_SURE, _SECOND_LOOKS = 0.7, 2
+"""A start that is less sure may be a window or a house off, so the next steps search again beside it."""
 _ANNEALING = ((200, 0.3), (100, 0.1))
 """For each later round: the particles, and their spread as a share of the prior's."""
 _ELITE_SHARE = 0.1
-_AIMED, _RIVALS = 200, 12
+_AIMED, _RIVALS, _FINALISTS = 200, 12, 2
 _RIVAL_PIXELS = (64 * 48, 64 * 48, 128 * 96)
-_WINNER_PIXELS = (128 * 96, 256 * 192, 128 * 96, 256 * 192)
-_FOLLOWING_PIXELS = (96 * 72, 192 * 144)
+_FINALIST_PIXELS = (128 * 96, 256 * 192, 128 * 96, 160 * 120)
+_FOLLOWING_PIXELS = (80 * 60, 160 * 120)
 """The sizes at which a pose is aligned in turn."""
 _TRACKING_SPREAD = 0.03
 _BATCH = 12
 _KLD_ERROR, _KLD_QUANTILE = 0.1, 1.28
-
-
-@dataclass(frozen=True, eq=False)
-class Belief:
-    world_from_camera: Rigid
-    confidence: float
-    """From 0, for no better than an unrelated picture, to 1 for the very same."""
 
 
 class ParticleFilter:
@@ -57,26 +50,31 @@ class ParticleFilter:
         self._rng = np.random.default_rng(seed)
         self._pool = ThreadPoolExecutor(core_count())
         self._best: list[Rigid] = []
-        self._scene_depth = 0.0
+        self._second_looks = 0
         self.count = FIRST_PARTICLES
 
     def step(self, image: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief | None:
         """`motions` are guesses at the camera's motion since the last step. None if nothing fits."""
         thumbnail = self._small.fit(image)
-        belief: Belief | None
-        if self._best:
-            belief = self._follow(image, thumbnail, sensed, motions)
-        else:
-            belief = self._search(image, thumbnail, sensed) if sensed else None
+        beliefs = [self._follow(image, thumbnail, sensed, motions)] if self._best else []
+        if sensed and (not beliefs or (self._second_looks and beliefs[0].confidence < _SURE)):
+            self._second_looks = self._second_looks - 1 if beliefs else _SECOND_LOOKS
+            beliefs.append(self._search(image, thumbnail, sensed))
+        belief = min(beliefs, key=_doubt, default=None)
         if belief is None or belief.confidence < MIN_CONFIDENCE:
             self._best, self.count = [], FIRST_PARTICLES
             return None
+        runners_up = self._best[1:] if belief is beliefs[0] else []
+        self._best, self.count = (
+            [belief.world_from_camera, *runners_up],
+            min(self.count, 4 * FEWEST_PARTICLES),
+        )
         return belief
 
     def weigh(self, thumbnail: Image, poses: list[Rigid]) -> Floats:
         """The cost of each pose."""
         batches = [poses[start : start + _BATCH] for start in range(0, len(poses), _BATCH)]
-        found = self._pool.map(partial(self._costs, self._model.rough, thumbnail), batches)
+        found = self._pool.map(partial(self._costs, thumbnail), batches)
         return np.concatenate(list(found))
 
     def depths(self, pose: Rigid) -> tuple[Camera, Floats]:
@@ -92,11 +90,11 @@ class ParticleFilter:
     def close(self) -> None:
         self._pool.shutdown()
 
-    def _costs(self, renderer: Renderer, thumbnail: Image, poses: list[Rigid]) -> Floats:
-        return costs(thumbnail, *renderer.render(self._small, poses))
+    def _costs(self, thumbnail: Image, poses: list[Rigid]) -> Floats:
+        return costs(thumbnail, *self._model.rough.render(self._small, poses))
 
     def _search(self, image: Image, thumbnail: Image, sensed: Rigid) -> Belief:
-        depth = self._depth(self.depths(sensed)[1])
+        depth = self._depth(sensed)
         poses = self._scattered([sensed] * FIRST_PARTICLES, 1.0, depth, fixated=False)
         poses[:_AIMED] = self._pool.map(
             lambda pose: aim(self._model.rough, thumbnail, self._small, pose), poses[:_AIMED]
@@ -110,14 +108,14 @@ class ParticleFilter:
             poses = [poses[row] for row in kept] + fresh
             scores = np.append(scores[kept], self.weigh(thumbnail, fresh))
         rivals = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_RIVALS]]
-        refined = list(self._pool.map(lambda pose: self._refined(image, pose, _RIVAL_PIXELS), rivals))
-        best = refined[int(self._costs(self._model.fine, thumbnail, refined).argmin())]
-        return self._settle(thumbnail, self._refined(image, best, _WINNER_PIXELS), [])
+        refined = self._pool.map(partial(self._refined, image, _RIVAL_PIXELS), rivals)
+        finalists = [belief.world_from_camera for belief in sorted(refined, key=_doubt)[:_FINALISTS]]
+        return min(self._pool.map(partial(self._refined, image, _FINALIST_PIXELS), finalists), key=_doubt)
 
     def _follow(self, image: Image, thumbnail: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief:
         """Particles come from the best ones, from the same moved on, and from the sensors' own pose."""
         moved = [pose @ motion for motion in motions for pose in self._best]
-        depth = self._scene_depth
+        depth = self._depth(self._best[0])
         parents = (moved or self._best) * 3 + self._best
         poses = moved[:: len(self._best)] + [self._best[0]] + ([sensed] if sensed else [])
         poses += self._scattered(
@@ -128,20 +126,14 @@ class ParticleFilter:
         )
         scores = self.weigh(thumbnail, poses)
         self.count = kld_count(len(self._bins(poses, scores, depth, len(poses) // 3)))
-        ranked = [poses[row] for row in np.argsort(scores)]
-        return self._settle(thumbnail, self._refined(image, ranked[0], _FOLLOWING_PIXELS), ranked[:2])
+        self._best = [poses[row] for row in np.argsort(scores)[:3]]
+        return self._refined(image, _FOLLOWING_PIXELS, self._best[0])
 
-    def _settle(self, thumbnail: Image, refined: Rigid, others: list[Rigid]) -> Belief:
-        self._best, self.count = [refined, *others], min(self.count, 4 * FEWEST_PARTICLES)
-        renderings, inverse_depths = self._model.fine.render(self._small, [refined])
-        self._scene_depth = self._depth(inverse_depths)
-        (cost,) = costs(thumbnail, renderings, inverse_depths)
-        return Belief(refined, float(np.clip(UNRELATED - cost, 0, 1)))
-
-    def _refined(self, image: Image, pose: Rigid, sizes: tuple[int, ...]) -> Rigid:
+    def _refined(self, image: Image, sizes: tuple[int, ...], pose: Rigid) -> Belief:
+        belief = Belief(pose, 0.0)
         for pixels in sizes:
-            pose = align(self._model.fine, image, self._camera.within(pixels), pose)
-        return pose
+            belief = align(self._model.fine, image, self._camera.within(pixels), belief.world_from_camera)
+        return belief
 
     def _draw(self, scores: Floats, count: int) -> Ints:
         """The temperature is set so that the best tenth holds most of the weight."""
@@ -179,8 +171,13 @@ class ParticleFilter:
             turns = 0.5 * turns - np.cross(rotations[:, :, 2], shifts) / depth
         return list(map(Rigid, Rotation.from_rotvec(turns).as_matrix() @ rotations, centres + shifts))
 
-    def _depth(self, inverse_depths: Floats) -> float:
+    def _depth(self, pose: Rigid) -> float:
+        inverse_depths = self.depths(pose)[1]
         return max(typical_depth(inverse_depths), 3 * self._sigma_m)  # The prior may be inside a wall.
+
+
+def _doubt(belief: Belief) -> float:
+    return -belief.confidence
 
 
 def kld_count(bins: int) -> int:

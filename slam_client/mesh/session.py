@@ -14,8 +14,9 @@ from slam_client.engines.interface import Engine, FinalPose, Input, Placement
 from slam_client.engines.slam import Slam
 from slam_client.exchange import LocalMapState
 from slam_client.link.news import News
+from slam_client.mesh.direct import Belief
 from slam_client.mesh.model import Model, typical_depth
-from slam_client.mesh.particles import Belief, ParticleFilter
+from slam_client.mesh.particles import ParticleFilter
 from slam_client.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.annotations import AnnotationFile

@@ -15,7 +15,7 @@ from slam_core.runtime.jit import compiled
 _TRUNCATION = 2.0
 _MIN_COVERED = 0.15
 _GRADIENT_SHARE = 0.4
-UNRELATED = 1.0
+_UNRELATED = 1.0
 """The cost of two pictures that have nothing in common."""
 
 
@@ -23,7 +23,7 @@ UNRELATED = 1.0
 def costs(image: Image, renderings: Image, inverse_depths: Floats) -> Floats:
     """One per rendering: 0 for the same picture, and about 1 for an unrelated one."""
     seen = _channels(image)
-    results = np.full(len(renderings), UNRELATED)
+    results = np.full(len(renderings), _UNRELATED)
     for view in range(len(renderings)):
         shown, covered = _channels(renderings[view]), inverse_depths[view] > 0
         share = covered.sum() / covered.size
@@ -35,7 +35,7 @@ def costs(image: Image, renderings: Image, inverse_depths: Floats) -> Floats:
             ) / 3
             cost = (1 - _GRADIENT_SHARE) * colour + _GRADIENT_SHARE * _difference(seen[3], shown[3], covered)
             # A view that shows little of the model can fit by chance, so it is believed less.
-            results[view] = UNRELATED + (cost - UNRELATED) * min(1.0, 0.4 + share)
+            results[view] = _UNRELATED + (cost - _UNRELATED) * min(1.0, 0.4 + share)
     return results
 
 
@@ -67,7 +67,7 @@ def _difference(first: Floats, second: Floats, covered: Mask) -> float:
     spread_a = math.sqrt(max(float(squares_a / count - mean_a**2), 0.0))
     spread_b = math.sqrt(max(float(squares_b / count - mean_b**2), 0.0))
     if min(spread_a, spread_b) < 0.05:
-        return UNRELATED
+        return _UNRELATED
     gain_a, gain_b = np.float32(1 / spread_a), np.float32(1 / spread_b)
     for k in range(len(a)):
         gap = (a[k] - mean_a) * gain_a - (b[k] - mean_b) * gain_b
