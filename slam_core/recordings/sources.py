@@ -51,8 +51,8 @@ def open_recording(
         recording = replace(recording, calibrated=recording.calibrated and trusted)
     if not recording.calibrated:
         progress.note(
-            "no calibration: the focal length starts from EXIF or a typical field of view, and is then "
-            "estimated against the map. For the best accuracy give --camera, "
+            "no calibration: the focal length starts from EXIF or a typical field of view, and is "
+            "estimated where there is a map. For the best accuracy give --camera, "
             "which `anchorslam calibrate` makes"
         )
     return recording

@@ -119,6 +119,7 @@ class InertialFeed:
 class MeshFeed:
     map_folder: Path
     priors: PosePriors
+    focal_factor: float
     colour: ClassVar[bool] = True
     metric: ClassVar[bool] = True
 
@@ -126,7 +127,7 @@ class MeshFeed:
         self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
     ) -> tuple[Session, Step]:
         session = MeshSession(
-            camera,
+            camera.zoomed(self.focal_factor),
             self.map_folder,
             settings,
             prior_sigma_m=self.priors.sigma_m,
@@ -154,11 +155,7 @@ class FeedOptions:
         if self.mesh or self.prior:
             if has_server or not (self.mesh and self.prior):
                 raise InputError("--mesh and --prior go together, and need no --server: give just those two")
-            frame = read_manifest(self.mesh).frame
-            return MeshFeed(
-                self.mesh,
-                read_pose_priors(self.prior, recording, frame, self.logs, self.prior_sigmas, progress),
-            )
+            return self._mesh_feed(self.mesh, self.prior, recording, progress)
         if self.imu or self.imu_file:
             return InertialFeed(*load_imu(source, recording, self.imu_file, self.imu_calibrations, progress))
         if self.odometry:
@@ -167,3 +164,12 @@ class FeedOptions:
             progress.note("using the scan's own odometry. To use our tracker, give its rgb.mp4 as the source")
             return _odometry_feed(Path(source) / "odometry.csv", recording, "opencv", metric=True)
         return CameraFeed()
+
+    def _mesh_feed(self, mesh: Path, prior: Path, recording: Recording, progress: Progress) -> MeshFeed:
+        frame = read_manifest(mesh).frame
+        priors = read_pose_priors(prior, recording, frame, self.logs, self.prior_sigmas, progress)
+        if recording.calibrated:
+            return MeshFeed(mesh, priors, 1.0)
+        from slam_lab.tracking.focal_length import focal_factor  # Faiss is slow to load.
+
+        return MeshFeed(mesh, priors, focal_factor(recording, mesh, priors, progress))

@@ -22,7 +22,7 @@ from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.progress import SILENT
 from slam_lab.scenes import places
 from slam_lab.scenes.altering import altered, relit
-from tests.support import cli, figures, refusal, track
+from tests.support import CAMERA, cli, figures, refusal, track
 
 SMALL = Camera.centred(64, 48, 50.0)
 
@@ -129,6 +129,14 @@ def test_tracking_from_a_gps_and_compass_log(mesh_map, visit, tmp_path):
         == 45
     )
     assert figures(tmp_path / "live.txt", visit)["median_m"] < 0.02
+
+
+def test_an_unknown_focal_length_is_estimated_first(mesh_map, visit, tmp_path):
+    narrow = altered(visit, tmp_path / "narrow", lambda row, image: image[36:-36, 48:-48], range(20))
+    (narrow / "camera.yaml").unlink()
+    summary = track(narrow, tmp_path, "--mesh", mesh_map, "--prior", visit / "groundtruth.txt")
+    assert summary["settings"]["camera"]["fx"] == pytest.approx(CAMERA.fx, rel=0.02)
+    assert figures(tmp_path / "live.txt", narrow)["median_m"] < 0.05
 
 
 def test_no_pose_is_reported_when_nothing_fits(mesh_map, visit, tmp_path):
