@@ -21,7 +21,6 @@ from slam_core.wire.decode import MAX_POSES
 from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, Localization
 
 _URGENT_REQUESTS = 3  # A client in a place that the map lacks must not go first for ever.
-_ACTIVE_S = 30.0
 _log = logging.getLogger("anchorslam")
 
 
@@ -71,19 +70,10 @@ class Core:
         self._single_images.take()
         jpeg.check(query.image)
         located, queue_ms = await self.scheduler.run(lambda: served.locates.locate(query), urgent=False)
-        self.metrics.answered(
-            served.name,
-            located := replace(
-                located, timings=replace(located.timings, queue_ms=queue_ms, received_unix_s=received_unix_s)
-            ),
-        )
+        timings = replace(located.timings, queue_ms=queue_ms, received_unix_s=received_unix_s)
+        located = replace(located, timings=timings)
+        self.metrics.answered(served.name, located)
         return located
-
-    def fair_interval_s(self) -> float:
-        recently_s = time.monotonic() - _ACTIVE_S
-        return self.scheduler.fair_interval_s(
-            sum(session.rate.last_s > recently_s for session in self._sessions)
-        )
 
 
 class Session:
@@ -105,7 +95,10 @@ class Session:
             queue_ms = 0.0
         timings = replace(answer.timings, queue_ms=queue_ms, received_unix_s=received_unix_s)
         answer = replace(
-            answer, timings=timings, min_interval_s=core.fair_interval_s(), revision=served.revision
+            answer,
+            timings=timings,
+            min_interval_s=self._book_next(),
+            revision=served.revision,
         )
         self.localized += answer.fix is not None
         if answer.refused:
@@ -113,6 +106,12 @@ class Session:
         else:
             core.metrics.answered(served.name, answer)
         return answer
+
+    def _book_next(self) -> float:
+        """The seconds from this request to the session's next slot. Zero if it need not wait."""
+        scheduler, now_s = self._core.scheduler, time.monotonic()
+        slot_s = scheduler.timetable.book(id(self), now_s, scheduler.queued)
+        return slot_s - self.rate.last_s if slot_s > now_s else 0.0
 
     def _localizer(self, served: ServedMap) -> SessionLocalizer:
         """Matches to another map, or to one that has been replaced, are forgotten."""

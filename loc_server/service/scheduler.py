@@ -10,19 +10,17 @@ import asyncio
 import heapq
 import itertools
 import time
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from loc_server.service.pacing import Timetable
 from slam_core.errors import AnchorSlamError
 from slam_core.runtime.threads import single_threaded_libraries
 
 _T = TypeVar("_T")
 
 _HEAD_START_S = 2.0
-_TARGET_LOAD = 0.9
-_ARRIVALS_S = 0.5
 
 
 class BusyError(AnchorSlamError):
@@ -35,32 +33,19 @@ class Scheduler:
         self._pool = ThreadPoolExecutor(workers, "localize", initializer=single_threaded_libraries)
         self._queue: list[tuple[float, int, asyncio.Future[None]]] = []
         self._numbers, self._free = itertools.count(), workers
-        self._typical_s = 0.1
-        self._arrivals_s: deque[float] = deque(maxlen=16 * workers)
+        self.timetable = Timetable(workers)
 
     @property
     def queued(self) -> int:
         return len(self._queue)
 
-    def fair_interval_s(self, sessions: int) -> float:
-        """How long each session must leave between requests for all to be served without a queue.
-
-        While newcomers keep arriving, their first requests take a share of the cores.
-        """
-        if sessions <= self.workers:
-            return 0.0
-        recently_s = time.perf_counter() - _ARRIVALS_S
-        arrivals_per_s = sum(time_s > recently_s for time_s in self._arrivals_s) / _ARRIVALS_S
-        spare_cores = max(self.workers * _TARGET_LOAD - arrivals_per_s * self._typical_s, self.workers / 3)
-        return (sessions + max(self.queued - self.workers, 0) / 2) * self._typical_s / spare_cores
-
     async def run(self, work: Callable[[], _T], urgent: bool) -> tuple[_T, float]:
         """The result, and the milliseconds spent waiting. Work cancelled while it waits is never done."""
-        arrived_s = time.perf_counter()
+        arrived_s = time.monotonic()
         if urgent:
-            self._arrivals_s.append(arrived_s)
+            self.timetable.note_newcomer(arrived_s)
         await self._turn(arrived_s - _HEAD_START_S * urgent, urgent)
-        started_s = time.perf_counter()
+        started_s = time.monotonic()
         running = asyncio.get_running_loop().run_in_executor(self._pool, work)
         running.add_done_callback(lambda done: self._finished(done, started_s))
         return await asyncio.shield(running), 1000 * (started_s - arrived_s)
@@ -88,7 +73,7 @@ class Scheduler:
 
     def _finished(self, done: asyncio.Future[_T], started_s: float) -> None:
         if not done.cancelled() and done.exception() is None:
-            self._typical_s += 0.05 * (min(time.perf_counter() - started_s, 2.0) - self._typical_s)
+            self.timetable.note_work(time.monotonic() - started_s)
         self._pass_turn()
 
     def _pass_turn(self) -> None:

@@ -584,7 +584,7 @@ class KeyframeAnswer(_message.Message):
     local_map_id: _builtins.int
     reason: _builtins.str
     min_interval_s: _builtins.float
-    """Leave at least this long between requests."""
+    """Leave at least this long between the request that this answers and the next."""
     refused: _builtins.bool
     """The server was too busy to look at this keyframe. The session goes on."""
     focal_factor: _builtins.float
