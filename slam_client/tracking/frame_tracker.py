@@ -10,7 +10,7 @@ from slam_client.optics import Optics, trusted
 from slam_client.tracking.corners import MARGIN_PX, Grid
 from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.patches import Patches, find_patches, follow
-from slam_client.tracking.pose_solver import Solution, solve_depths, solve_pose
+from slam_client.tracking.pose_solver import Lines, Solution, solve_depths, solve_pose
 from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Ints, Mask, Table, best_per_group
 from slam_core.geometry.camera import Camera
@@ -27,6 +27,7 @@ _MAX_PIN_SHIFT_PX = 2.5
 _MAX_STRIKES = 3
 _MAX_SEARCHES = 100
 _CALM_SHARE = 0.9  # While so many tracks hold, landmarks are sought on every third frame only.
+_AMPLE_MAPPED, _GUESS_SIGMA_GAIN = 40, 10.0
 _UNMAPPED = 2**40
 _SENIORITY = 5  # Keyframes by which a landmark must be older than a track to be sought beside it.
 _COARSE_GATE_PX, _FINE_GATE_PX = 8.0, 3.0
@@ -150,7 +151,7 @@ class FrameTracker:
 
     def _fit(self, tracks: Tracks, previous: Rigid, start: Rigid, gate_px: float) -> tuple[Tracks, Rigid]:
         """Until the map has depth, parallax would look like error, so nothing is rejected."""
-        lines, sigmas = self.landmarks.lines[tracks.rows], tracks.sigmas_px / self.camera.focal_px
+        lines, sigmas = self._lines(tracks), tracks.sigmas_px / self.camera.focal_px
         solution = solve_pose(
             lines,
             self._steadied(tracks, previous, start),
@@ -164,6 +165,16 @@ class FrameTracker:
         inliers = self._inliers(solution, gate_px)
         self.landmarks.note_misses(tracks.rows[~inliers], self.frame_number)
         return replace(tracks, inverse_depths=solution.inverse_depths)[inliers], solution.pose
+
+    def _lines(self, tracks: Tracks) -> Lines:
+        """Where enough points have a known depth, the guessed depths of the others lose their say.
+
+        Just after a keyframe they are many and err alike, and would stretch the camera's step to fit.
+        """
+        lines, mapped = self.landmarks.lines[tracks.rows], self.landmarks.mapped[tracks.rows]
+        if mapped.sum() < _AMPLE_MAPPED:
+            return lines
+        return replace(lines, sigmas=np.where(mapped, 1, _GUESS_SIGMA_GAIN) * lines.sigmas)
 
     def _steadied(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
         """The rays without the rolling shutter."""
