@@ -1,4 +1,4 @@
-"""City scale: compression, large cells, many cells, look-alike streets and the place filter."""
+"""City scale: compression, large cells, many cells, and finding the place with no prior."""
 
 import shutil
 import time

@@ -17,9 +17,10 @@ from slam_core.features.index import InvertedFile
 from slam_core.features.sift import extract
 from slam_core.geodesy import Geodetic
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.places import Places
-from slam_core.recordings.recording import to_grey
+from slam_core.maps.store import MapStore
+from slam_core.recordings.recording import Frame, to_grey
 from slam_core.recordings.sources import open_recording
 from slam_core.runtime.workers import THREADS
 from slam_core.trajectory import Trajectory
@@ -31,98 +32,78 @@ from slam_lab.servers import serving
 _CAMERA = Camera.centred(400, 300, 290.0)
 _BLOCKS, _PITCH_M = 3, 40.0
 _UTM_ORIGIN = np.array([500_000.0, 5_200_000, 400])
+_ACROSS_THE_SQUARE = [
+    (-13, 12, 1.6, 0, 8),
+    (-7, 13, 1.6, 20, 8),
+    (-1, 12, 1.6, 140, 8),
+    (4, 13, 1.6, 260, 8),
+    (9, 12, 1.6, 370, 8),
+    (14, 11, 1.6, 400, 8),
+]
+
+
+def square_map(film: Film, work: Path) -> Path:
+    """From a ring of views that look outwards and inwards. It is built in UTM, to be on the Earth."""
+    if not (folder := work / "square-map").exists():
+        ring = [
+            standing(
+                [14 * np.sin(np.radians(bearing)), 14 * np.cos(np.radians(bearing)), 1.6], bearing + turn, 8
+            )
+            for turn in (0, 180)
+            for bearing in range(0, 360, 8)
+        ]
+        path = Trajectory.of((float(number), pose) for number, pose in enumerate(ring))
+        path.moved(Similarity(translation=_UTM_ORIGIN)).write(work / "utm.txt")
+        placing = ("--poses", work / "utm.txt", "--crs", "EPSG:32633", "--cell-size", 12)
+        anchorslam("map", "build", film.record(work / "square-survey", path), *placing, "--out", folder)
+    return folder
 
 
 def square(data: Path, work: Path) -> None:
-    """The map is built in UTM, so the priors come as latitude and longitude."""
-    film = Film(places.square())
-    folder = work / "square-map"
-    rng = np.random.default_rng(0)
-    if not folder.exists():
-        ring = [
-            (h + t, 14 * np.sin(np.radians(h)), 14 * np.cos(np.radians(h)))
-            for t in (0, 180)
-            for h in range(0, 360, 8)
-        ]
-        survey = Trajectory.of(
-            (float(n), standing([x, y, 1.6], heading, 8)) for n, (heading, x, y) in enumerate(ring)
-        )
-        film.record(work / "square-survey", survey)
-        Trajectory(survey.times_s, survey.rotations, survey.positions + _UTM_ORIGIN).write(work / "utm.txt")
-        anchorslam(
-            "map",
-            "build",
-            work / "square-survey",
-            "--poses",
-            work / "utm.txt",
-            "--crs",
-            "EPSG:32633",
-            "--cell-size",
-            12,
-            "--out",
-            folder,
-        )
-    locator = Locator(folder)
-    stored = locator.atlas.store.views()[0].world_from_camera
-    origin = cast(Geodetic, locator.atlas.frame.origin)
-    visit = walk(
-        [
-            (-13, 12, 1.6, 0, 8),
-            (-7, 13, 1.6, 20, 8),
-            (-1, 12, 1.6, 140, 8),
-            (4, 13, 1.6, 260, 8),
-            (9, 12, 1.6, 370, 8),
-            (14, 11, 1.6, 400, 8),
-        ],
-        600,
-    )
+    film, rng = Film(places.square()), np.random.default_rng(0)
+    store = MapStore(square_map(film, work))
+    frame, visit = store.manifest.frame, walk(_ACROSS_THE_SQUARE, 600)
     query = film.record(work / "square-visit", visit)
-    map_from_scene = stored @ standing([0, 14, 1.6], 0, 8).inverse()
-    truth = Trajectory.of((t, map_from_scene @ visit.pose(n)) for n, t in enumerate(visit.times_s))
-    truth.write(query / "groundtruth.txt")
-    logged = truth[::30]
-    fixes = origin.from_enu(logged.positions + rng.normal(0, 10, logged.positions.shape))
-    headings = locator.atlas.frame.headings_deg(logged.rotations[:, :, 2]) + rng.normal(0, 20, len(logged))
-    np.savetxt(
-        work / "log.csv",
-        np.column_stack([logged.times_s, fixes, headings]),
-        "%.8f",
-        ",",
-        header="time,latitude,longitude,height,true_heading",
+    truth = visit.moved(
+        Similarity.between(store.views()[0].world_from_camera, standing([0, 14, 1.6], 0, 8), 1.0)
     )
-    with serving(folder) as server:
-        figures = track(
-            query,
-            work / "run",
-            "none",
-            "--server",
-            server.address,
-            "--gps",
-            work / "log.csv",
-            "--compass",
-            work / "log.csv",
-        )
+    truth.write(query / "groundtruth.txt")
+    logged, log = truth[::30], work / "log.csv"
+    fixes = cast(Geodetic, frame.origin).from_enu(
+        logged.positions + rng.normal(0, 10, logged.positions.shape)
+    )
+    headings = frame.headings_deg(logged.rotations[:, :, 2]) + rng.normal(0, 20, len(logged))
+    header = "time,latitude,longitude,height,true_heading"
+    np.savetxt(log, np.column_stack([logged.times_s, fixes, headings]), "%.8f", ",", header=header)
+    with serving(store.folder) as server:
+        flags = ("--server", server.address, "--gps", log, "--compass", log)
+        rows = {f"run {number + 1}": track(query, work / "run", "none", *flags) for number in range(3)}
     columns = {
         "with a pose (%)": ("live_coverage", 100, 1),
         "median (cm)": ("live_median_m", 100, 1),
         "worst (cm)": ("live_max_m", 100, 1),
     }
     table(
-        f"A walk through a square of {len(locator.atlas.cells)} cells, turning fully round (synthetic)",
-        {"GPS 10 m, compass 20°": figures},
+        f"A walk through a square of {len(store.manifest.cells)} cells, turning fully round (synthetic)",
+        rows,
         columns,
     )
+    priors = [Prior(place, 10.0, heading) for place, heading in zip(logged.positions, headings, strict=True)]
+    compare_slices(store.folder, list(open_recording(query))[::30], priors)
+
+
+def compare_slices(folder: Path, frames: list[Frame], priors: list[Prior]) -> None:
+    """Each image is localized twice and counts the second time, when its cell is loaded."""
     rows = {}
     for name, slices in (("with slices", True), ("whole cells", False)):
         locator = Locator(folder, SearchSettings(slices=slices, guided=False))
-        frames = zip(list(open_recording(query))[::30], logged.positions, headings, strict=True)
         found = [
-            locator.localize(frame.grey(), frame.camera, Prior(place, 10.0, heading))
-            for frame, place, heading in frames
-        ]
+            locator.localize(frame.grey(), frame.camera, prior)
+            for frame, prior in 2 * list(zip(frames, priors, strict=True))
+        ][len(frames) :]
         rows[name] = {
-            "ms": np.median([f.timings.match_ms for f in found]),
-            "inliers": np.median([f.fix.inliers if f.fix else 0 for f in found]),
+            "ms": np.median([each.timings.match_ms for each in found]),
+            "inliers": np.median([each.fix.inliers if each.fix else 0 for each in found]),
         }
     table("Unguided matching there", rows, {"matching (ms)": ("ms", 1, 1), "inliers": ("inliers", 1, 0)})
 

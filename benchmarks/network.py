@@ -26,7 +26,13 @@ from slam_lab.network.script import make_script, read_script, write_script
 from slam_lab.servers import serving
 from slam_lab.tracking.job import TrackJob
 
-_LOAD_S = 20
+_LOADS = (
+    ("32 for 20 s", 32, 20, ()),
+    ("32 for 60 s", 32, 60, ()),
+    ("32 for 20 s, ignoring the pacing", 32, 20, ("--ignore-pacing",)),
+    ("128 for 30 s", 128, 30, ()),
+    ("4 for 10 s, afterwards", 4, 10, ()),
+)
 
 
 def links(data: Path, work: Path) -> None:
@@ -95,26 +101,10 @@ def load(data: Path, work: Path) -> None:
     script, rows = work / "load/keyframes.zip", dict[str, Figures]()
     with serving(map_of(data / "kitchen-a", work)) as server:
         process = psutil.Process(server.process.pid)
-        for name, clients, flags in (
-            ("32", 32, ()),
-            ("32, ignoring the pacing", 32, ("--ignore-pacing",)),
-            ("128", 128, ()),
-            ("4, afterwards", 4, ()),
-        ):
+        for name, clients, seconds, flags in _LOADS:
             source = script if script.exists() else data / "kitchen-b"
-            anchorslam(
-                "load",
-                source,
-                "--server",
-                server.address,
-                "--clients",
-                clients,
-                "--duration",
-                _LOAD_S,
-                "--out",
-                script.parent,
-                *flags,
-            )
+            size = ("--clients", clients, "--duration", seconds)
+            anchorslam("load", source, "--server", server.address, *size, "--out", script.parent, *flags)
             row = json.loads((script.parent / "summary.json").read_text())
             busy = row["keyframes_per_s"] * row["server_cpu_ms_mean"] / 1000 / core_count()
             rows[name] = row | {"busy": busy, "memory": process.memory_info().rss}
@@ -129,7 +119,7 @@ def load(data: Path, work: Path) -> None:
         "errors": ("errors", 1, 0),
         "memory (MB)": ("memory", 1e-6, 0),
     }
-    table(f"Sessions at once, for {_LOAD_S} s", rows, columns)
+    table("Sessions at once", rows, columns)
 
 
 def churn(data: Path, work: Path) -> None:

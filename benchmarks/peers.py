@@ -80,27 +80,36 @@ def without_server(sequences: list[Path], work: Path, runs: int, peer: str | Non
     table("Without a server", rows, _SLAM_COLUMNS)
 
 
+def offline(query: Path, mapped: Path, work: Path) -> Figures:
+    """Builds the map, and localizes each image alone."""
+    built = build_map(mapped, work / "map")
+    alone = anchorslam("localize", query, "--map", work / "map", "--out", work / "alone.txt")
+    frames = len(read_trajectory(query / "groundtruth.txt"))
+    costs = {"map_s": built["wall_s"], "image_cpu_ms": 1000 * alone["cpu_s"] / frames}
+    return costs | score(work / "alone.txt", query, "none", "live")
+
+
+def colmap(command: str, query: Path, mapped: Path, work: Path, every: int) -> Figures:
+    out = work / "colmap.txt"
+    costs: Figures = json.loads(run(*shlex.split(command), mapped, query, out, every)[0].splitlines()[-1])
+    costs |= dict.fromkeys(("image_cpu_ms", "server_cpu_ms"), costs["cpu_ms_per_query"])
+    return costs | score(out, query, "none", "live", slice(None, None, every))
+
+
 def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None, every: int) -> None:
     accuracy, costs = {}, {}
     for query, mapped in pairs:
-        name = f"{query.name} in {mapped.name}"
-        built = build_map(mapped, work / "map")
-        with serving(work / "map") as server:
-            tracked = [track(query, work / "run", "none", "--server", server.address) for _ in range(runs)]
-        accuracy[name] = live = medians(tracked)
-        alone = anchorslam("localize", query, "--map", work / "map", "--out", work / "alone.txt")
-        accuracy[f"{name}, `localize`"] = score(work / "alone.txt", query, "none", "live")
-        frames = len(read_trajectory(query / "groundtruth.txt"))
-        costs[name] = live | {"map_s": built["wall_s"], "image_cpu_ms": 1000 * alone["cpu_s"] / frames}
-        if peer:
-            theirs = json.loads(
-                run(*shlex.split(peer), mapped, query, work / "colmap.txt", every)[0].splitlines()[-1]
-            )
-            accuracy[f"{name}, COLMAP"] = score(
-                work / "colmap.txt", query, "none", "live", slice(None, None, every)
-            )
-            theirs |= dict.fromkeys(("image_cpu_ms", "server_cpu_ms"), theirs["cpu_ms_per_query"])
-            costs[f"{name}, COLMAP"] = theirs
+        name, alone, tracked, theirs = f"{query.name} in {mapped.name}", [], [], None
+        for number in range(runs):
+            alone.append(offline(query, mapped, work))
+            with serving(work / "map") as server:
+                tracked.append(track(query, work / "run", "none", "--server", server.address))
+            if peer and number == (runs - 1) // 2:  # It takes minutes, so it runs once, amid ours.
+                theirs = colmap(peer, query, mapped, work, every)
+        accuracy |= {name: medians(tracked), f"{name}, `localize`": medians(alone)}
+        costs[name] = medians(tracked) | medians(alone)
+        if theirs:
+            accuracy[f"{name}, COLMAP"] = costs[f"{name}, COLMAP"] = theirs
             costs[f"{name}, ratio"] = ratios(costs[name], theirs, ("map_s", "image_cpu_ms", "server_cpu_ms"))
     table("In a map, with no alignment", accuracy, GLOBAL_COLUMNS)
     table("What it costs", costs, _COST_COLUMNS)

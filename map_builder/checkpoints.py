@@ -67,12 +67,7 @@ class Checkpoints:
                 np.load(stream, allow_pickle=False) as stored,
             ):
                 return tuple(stored.values())
-        except (
-            OSError,
-            ValueError,
-            EOFError,
-            zipfile.BadZipFile,
-        ):  # Not there, or cut off by the interruption.
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # Missing, or cut off.
             return None
 
     def _write(self, key: str, arrays: Arrays) -> Arrays:

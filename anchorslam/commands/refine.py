@@ -16,6 +16,7 @@ def refine(
     from slam_core.inertial.logs import load_imu
     from slam_lab.reference import job
 
+    options.require({"--imu-calibration": imu_calibration}, "--imu", imu or imu_file)
     recording = options.recording_of(source, camera, fps)
     inertial = (
         load_imu(source, recording, imu_file, imu_calibration or [], Bars()) if imu or imu_file else None

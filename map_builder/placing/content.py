@@ -40,13 +40,9 @@ class Placer:
             if len(geodetic) not in (2, 3):
                 raise InputError(f"--geo has {len(geodetic)} numbers: write LAT,LON or LAT,LON,HEIGHT")
             return self._upright(self._near_map(self._origin().locate(GpsFix(*geodetic))))
-        return (
-            self._at_pixel(Pick.parse(pixel))
-            if pixel
-            else self._upright(np.array(position))
-            if position
-            else None
-        )
+        if pixel:
+            return self._at_pixel(Pick.parse(pixel))
+        return self._upright(np.array(position)) if position else None
 
     def make(
         self,

@@ -7,7 +7,7 @@ walk along one street leaves open, and gives way where the positions know better
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -52,18 +52,19 @@ def georegister(ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> Geore
             f"and {_MIN_POSITIONS} are needed: add more"
         )
     found = _Problem(ties, up, up_sigma_deg, seed).solve()
-    swapped = Ties(ties.source, ties.in_model, ties.positions[:, [1, 0, 2]], ties.sigmas_m)
     if (np.abs(ties.positions[:, 1]) <= 90).all():
-        rival = _Problem(swapped, up, up_sigma_deg, seed).solve().fit
-        if (
-            rival.used >= found.fit.used
-            and 3 * rival.median_m < found.fit.median_m - 0.2 * np.median(ties.sigmas_m)
-        ) or rival.used > 1.5 * found.fit.used + 2:
+        swapped = replace(ties, positions=ties.positions[:, [1, 0, 2]])
+        if _clearly_better(_Problem(swapped, up, up_sigma_deg, seed).solve().fit, found.fit, ties):
             raise MapError(
                 f"the {ties.source} fit the map only as its mirror image: latitude and longitude seem swapped"
             )
     _judge(found, ties)
     return found
+
+
+def _clearly_better(rival: Fit, fit: Fit, ties: Ties) -> bool:
+    closer = 3 * rival.median_m < fit.median_m - 0.2 * np.median(ties.sigmas_m)
+    return bool((closer and rival.used >= fit.used) or rival.used > 1.5 * fit.used + 2)
 
 
 def _judge(found: Georegistration, ties: Ties) -> None:

@@ -22,6 +22,7 @@ from slam_core.recordings.recording import Recording
 _SUFFIXES = (".ply", ".pcd", ".bin", ".png")
 _MAX_BYTES = 2**30
 _DEPTH_STRIDE = 4
+_SAME_MOMENT_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,23 +62,19 @@ def read_scans(path: Path, calibration: Path | None, recording: Recording) -> Sc
         raise InputError(
             f"how the scanner of {path} is mounted to the camera is not known: give --scan-calibration"
         )
+    rig = rig or ScanRig()
     for time_s, file in files:
-        if abs(times_s[row := int(np.abs(times_s - time_s).argmin())] - time_s) < 0.05:
-            points = _points(file, rig or ScanRig(), frames[row][2])
-            scans.append(
-                Scan(
-                    frames[row][0],
-                    (rig or ScanRig()).camera_from_scanner.apply(
-                        points[np.isfinite(points).all(axis=1) & points.any(axis=1)]
-                    ),
-                )
-            )
+        name, frame_time_s, camera = frames[np.abs(times_s - time_s).argmin()]
+        if abs(frame_time_s - time_s) < _SAME_MOMENT_S:
+            points = _points(file, rig, camera)
+            measured = np.isfinite(points).all(axis=1) & points.any(axis=1)
+            scans.append(Scan(name, rig.camera_from_scanner.apply(points[measured])))
     if len(scans) < 2:
         raise InputError(
             f"{len(scans)} scans of {path} coincide with a frame: "
             "name the files like their frames, or list them with their times"
         )
-    return ScanSet(scans, files[0][1].suffix.lower() == ".png" and not (rig and rig.pinhole))
+    return ScanSet(scans, files[0][1].suffix.lower() == ".png" and not rig.pinhole)
 
 
 def _listed(path: Path, frames: list[tuple[str, float, Camera]]) -> list[tuple[float, Path]]:

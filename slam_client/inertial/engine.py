@@ -41,16 +41,15 @@ class Inertial(Mapless):
         self._time_s = self._cloned_at_s = self._seen_at_s = -np.inf
         self._clone_of: dict[int, int] = {}
         """For each keyframe that awaits its answer."""
-        self._clones, self._final = 0, list[tuple[float, Rigid, Rigid | None]]()
+        self._clones = 0
+        self._final: list[tuple[float, Rigid, Rigid | None]] = []
         super().__init__(setup, metric=True)
 
     def state(self, keyframe_id: int = 0) -> LocalMapState:
-        world = (
-            self.filter.local_from_world.inverse() if self.filter and self.filter.local_from_world else None
-        )
-        return LocalMapState(
-            self.filter is not None, Similarity(1.0, world.rotation, world.translation) if world else None
-        )
+        if self.filter is None or self.filter.local_from_world is None:
+            return LocalMapState(has_depth=self.filter is not None)
+        world = self.filter.local_from_world.inverse()
+        return LocalMapState(True, Similarity(1.0, world.rotation, world.translation))
 
     def add(self, samples: ImuSamples) -> None:
         recent = self.samples[int(np.searchsorted(self.samples.times_s, self._time_s - _HISTORY_S)) :]
@@ -58,12 +57,8 @@ class Inertial(Mapless):
 
     def track(self, frame: Input) -> Placement | None:
         step_s, self._time_s = frame.time_s - self._time_s, frame.time_s
-        if (
-            len(self.samples) == 0
-            or not self.samples.times_s[0]
-            <= frame.time_s + self._rig.camera_delay_s
-            < self.samples.times_s[-1] + _IMU_LATE_S
-        ):
+        times_s, imu_time_s = self.samples.times_s, frame.time_s + self._rig.camera_delay_s
+        if len(times_s) == 0 or not times_s[0] <= imu_time_s < times_s[-1] + _IMU_LATE_S:
             self._news.append(News(reason="the IMU has no samples at this frame's time"))
             return None
         if (state := self.filter) is None:
@@ -71,7 +66,8 @@ class Inertial(Mapless):
         before = state.local_from_camera
         state.propagate(self.samples, frame.time_s)
         step = before.inverse() @ state.local_from_camera
-        self._update(state, frame, seen := self._front_end.track(frame.image, step, step_s), step_s)
+        seen = self._front_end.track(frame.image, step, step_s)
+        self._update(state, frame, seen, step_s)
         if frame.time_s > self._seen_at_s + _BLIND_S:
             return None
         pose, world_from_local = state.local_from_camera, self.state().world_from_local

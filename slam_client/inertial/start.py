@@ -29,14 +29,12 @@ class Starter:
     def __init__(self, camera: Camera, rig: ImuRig, seed: int) -> None:
         self._rig, self.hint = rig, WAITING
         self._slam = Slam(Setup(camera, ClientSettings(pace="lockstep", features=200, seed=seed), None, True))
-        self._still_since_s: float | None = None
+        self._still_since_s = np.inf
         self._tried_at_s = -np.inf
 
     def attempt(self, frame: Input, samples: ImuSamples, still: bool) -> Filter | None:
-        self._still_since_s = (
-            (frame.time_s if self._still_since_s is None else self._still_since_s) if still else None
-        )
-        if self._still_since_s is not None and frame.time_s - self._still_since_s >= _REST_S - 1e-3:
+        self._still_since_s = min(self._still_since_s, frame.time_s) if still else np.inf
+        if frame.time_s - self._still_since_s >= _REST_S - 1e-3:
             return self._from_rest(samples, frame.time_s + self._rig.camera_delay_s)
         placed = self._slam.track(frame)
         if not (placed and placed.state.has_depth) or frame.time_s < self._tried_at_s + 2 * _SPACING_S:

@@ -51,9 +51,7 @@ class Window:
         self._unspent = {clone: frame[~np.isin(frame.ids, chosen)] for clone, frame in self._unspent.items()}
         if len(self._unspent) >= LENGTH:
             del self._unspent[oldest]
-        for clone in [
-            clone for clone in self._state.clones if clone not in self._unspent and clone not in self.held
-        ]:
+        for clone in sorted(self._state.clones.keys() - self._unspent.keys() - self.held):
             self._state.marginalize(clone)
         return passed
 
