@@ -97,7 +97,7 @@ def colmap(command: str, query: Path, mapped: Path, work: Path, every: int) -> F
 
 
 def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None, every: int) -> None:
-    accuracy, costs = {}, {}
+    accuracy, costs = dict[str, Figures](), dict[str, Figures]()
     for query, mapped in pairs:
         name, alone, tracked, theirs = f"{query.name} in {mapped.name}", [], [], None
         for number in range(runs):
