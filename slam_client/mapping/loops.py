@@ -22,7 +22,7 @@ _SCALES = (1.0, 1.4, 1.0, 0.7)
 _MAX_CANDIDATES = 6000
 _MAX_BITS, _RATIO = 64, 0.9
 _THRESHOLD_PX, _SIGMA_PX = 5.0, 1.5
-_MIN_INLIERS = 20
+_MIN_INLIERS, _IN_TOUCH = 20, 40
 _NEGLIGIBLE_DRIFT_PX = 4.0  # Within this the tracker finds the old points by itself.
 
 
@@ -70,9 +70,12 @@ class LoopCloser:
         return self._verify(old[rows[same]], seen[asked[same]])
 
     def _out_of_touch(self, keyframe_id: int) -> MapPoints:
-        """Points of other local maps, and of hosts that share nothing with the last few keyframes."""
+        """Points of other local maps, and of hosts that share little with the last few keyframes.
+
+        Across a drifted loop the tracker finds a few old points by chance, and those must not count.
+        """
         local_map, keyframes = self._map, self._map.keyframes
-        apart = local_map.shared_points(local_map.siblings(keyframe_id)[-3:]) == 0
+        apart = local_map.shared_points(local_map.siblings(keyframe_id)[-3:]) < _IN_TOUCH
         apart &= (keyframes.local_maps != keyframes.local_map(keyframe_id)) | (
             keyframes.ids < keyframe_id - 10
         )

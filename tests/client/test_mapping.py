@@ -122,9 +122,9 @@ def test_a_loop_is_closed_and_the_map_stays_bounded(film):
 
     mapper, truth = mapped(lambda row: film.image(path.pose(row)), path, meddle)
     assert max(worst) <= SETTINGS.max_keyframes < len(worst)
-    first, last = min(truth), mapper.map.newest
-    oldest_seen = mapper.map.points_in(last)[1].hosts.min()
-    assert oldest_seen < first + 20 < last, "the second lap tracks points of the first"
+    hosts = mapper.map.points_in(mapper.map.newest)[1].hosts
+    assert (hosts < 20).sum() > 50, "the second lap tracks points of the first"
+    assert fitted(mapper, truth)[1] < 0.06
 
 
 def test_a_rolling_shutter_is_learnt(film):
