@@ -27,5 +27,5 @@ class StoredFormat:
             "upgrade anchorslam" if isinstance(version, int) and version > 0 else "restore it from a copy"
         )
         raise self.error(
-            f"{path} has format version {version}, and this release reads up to {self.version}: {remedy}"
+            f"{path} has format version {version!r}, and this release reads up to {self.version}: {remedy}"
         )
