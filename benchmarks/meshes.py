@@ -71,8 +71,9 @@ def visits(rng: np.random.Generator) -> Iterator[tuple[Rigid, Image]]:
 
     Nobody stands inside a van, or with the lens against a kiosk.
     """
+    bare = places.square()
     while True:
-        scene = cluttered(places.square(), rng)
+        scene = cluttered(bare, rng)
         film, renderer = Film(scene, _WIDE), Renderer(scene)
         for heading_deg in rng.uniform(0, 360, 10):
             ahead = np.array([np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))])

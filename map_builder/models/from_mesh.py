@@ -46,8 +46,8 @@ def build_from_mesh(
 ) -> Manifest:
     """With photos, the model is also viewed from where they were taken."""
     mesh, frame, poses = model_frame.read(path, poses)
-    posed = _posed_photos(photos, poses, builder) if photos else []
     if photos:
+        posed = _posed_photos(photos, poses, builder)
         mesh = project_photos(mesh, posed, builder.progress)
     elif np.ptp(mesh.colours) == 0 and all(texture.size <= 3 for texture in mesh.textures):
         raise InputError(

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from heapq import nlargest
+from operator import attrgetter
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -36,6 +38,7 @@ _FOLLOWING_PIXELS = (80 * 60, 160 * 120)
 """The sizes at which a pose is aligned in turn."""
 _TRACKING_SPREAD = 0.03
 _BATCH = 12
+_CONFIDENCE = attrgetter("confidence")
 _KLD_ERROR, _KLD_QUANTILE = 0.1, 1.28
 
 
@@ -60,15 +63,13 @@ class ParticleFilter:
         if sensed and (not beliefs or (self._second_looks and beliefs[0].confidence < _SURE)):
             self._second_looks = self._second_looks - 1 if beliefs else _SECOND_LOOKS
             beliefs.append(self._search(image, thumbnail, sensed))
-        belief = min(beliefs, key=_doubt, default=None)
+        belief = max(beliefs, key=_CONFIDENCE, default=None)
         if belief is None or belief.confidence < MIN_CONFIDENCE:
             self._best, self.count = [], FIRST_PARTICLES
             return None
         runners_up = self._best[1:] if belief is beliefs[0] else []
-        self._best, self.count = (
-            [belief.world_from_camera, *runners_up],
-            min(self.count, 4 * FEWEST_PARTICLES),
-        )
+        self._best = [belief.world_from_camera, *runners_up]
+        self.count = min(self.count, 4 * FEWEST_PARTICLES)
         return belief
 
     def weigh(self, thumbnail: Image, poses: list[Rigid]) -> Floats:
@@ -109,8 +110,9 @@ class ParticleFilter:
             scores = np.append(scores[kept], self.weigh(thumbnail, fresh))
         rivals = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_RIVALS]]
         refined = self._pool.map(partial(self._refined, image, _RIVAL_PIXELS), rivals)
-        finalists = [belief.world_from_camera for belief in sorted(refined, key=_doubt)[:_FINALISTS]]
-        return min(self._pool.map(partial(self._refined, image, _FINALIST_PIXELS), finalists), key=_doubt)
+        finalists = [belief.world_from_camera for belief in nlargest(_FINALISTS, refined, key=_CONFIDENCE)]
+        polished = self._pool.map(partial(self._refined, image, _FINALIST_PIXELS), finalists)
+        return max(polished, key=_CONFIDENCE)
 
     def _follow(self, image: Image, thumbnail: Image, sensed: Rigid | None, motions: list[Rigid]) -> Belief:
         """Particles come from the best ones, from the same moved on, and from the sensors' own pose."""
@@ -174,10 +176,6 @@ class ParticleFilter:
     def _depth(self, pose: Rigid) -> float:
         inverse_depths = self.depths(pose)[1]
         return max(typical_depth(inverse_depths), 3 * self._sigma_m)  # The prior may be inside a wall.
-
-
-def _doubt(belief: Belief) -> float:
-    return -belief.confidence
 
 
 def kld_count(bins: int) -> int:
