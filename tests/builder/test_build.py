@@ -184,6 +184,8 @@ def test_colmap_models_go_out_and_come_back_in_the_same_frame(map_of, short, tmp
 def test_extending_keeps_the_frame_and_the_annotations(map_of, short, film, tmp_path):
     old = shutil.copytree(map_of(short), tmp_path / "old")
     cli("annotate", old, "--at", "1,2,3", "--label", "stays")
+    manifest = old / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"cell_size": 40.0}))
     path = walk([(-0.3, -0.9, 1.4, 5, -8), (0.5, -0.5, 1.6, 50, -10), (0.2, -1.2, 1.5, 100, -8)], 12, fps=4)
     cli("map", "extend", old, film.record(tmp_path / "later", path), "--out", tmp_path / "new")
     before, after = MapStore(old).views(), MapStore(tmp_path / "new").views()
@@ -195,6 +197,7 @@ def test_extending_keeps_the_frame_and_the_annotations(map_of, short, film, tmp_
         after[-1].world_from_camera.translation, path.positions[-1], atol=0.02
     )
     assert AnnotationFile(tmp_path / "new").read()[0].vertices.tolist() == [[1, 2, 3]]
+    assert MapStore(tmp_path / "new").manifest.cell_size == 40
 
 
 def test_lidar_scans_in_three_formats_make_the_map_metric(short, tmp_path):

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import anchorslam
-from tests.support import COMMAND, ROOT, cli
+from tests.support import COMMAND, ROOT, cli, refusal
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 API = (ROOT / "docs/api.md").read_text()
@@ -44,3 +44,18 @@ def test_help_groups_the_commands_and_loads_nothing_heavy():
     assert "bool" not in cli("--help") + cli("track", "--help")
     command = [COMMAND[0], "-X", "importtime", *COMMAND[1:], "--help"]
     assert "numpy" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+
+
+@pytest.mark.parametrize(
+    ("option", "needed"),
+    [
+        ("--network", "--server"),
+        ("--tls-ca", "--server"),
+        ("--imu-calibration", "--imu"),
+        ("--prior-sigma", "--mesh"),
+    ],
+)
+def test_an_option_that_would_do_nothing_is_refused(visit, tmp_path, option, needed):
+    assert f"{option} has no effect without {needed}" in refusal(
+        "track", visit, "--out", tmp_path, option, "x"
+    )
