@@ -1,10 +1,10 @@
 """The public Python API. Everything else in these packages may change between releases."""
 
 from loc_server.search.locator import Locator
-from slam_client.engines.odometry import OdometrySession
-from slam_client.inertial.session import InertialSession
-from slam_client.mesh.session import MeshSession
-from slam_client.session import Estimate, Session, State
+from slam_client.sessions.inertial import InertialSession
+from slam_client.sessions.mesh import MeshSession
+from slam_client.sessions.odometry import OdometrySession
+from slam_client.sessions.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.annotations import Annotation
 from slam_core.errors import AnchorSlamError

@@ -15,7 +15,7 @@ from rich.segment import ControlType
 from slam_core.runtime.progress import Progress
 
 if TYPE_CHECKING:
-    from slam_client.session import Estimate, Session
+    from slam_client.sessions.session import Estimate, Session
     from slam_core.recordings.recording import Frame
 
 _T = TypeVar("_T")
@@ -57,7 +57,9 @@ class StatusLine:
             self._shown_at_s = now_s
             rate = (len(self._times_s) - 1) / max(now_s - self._times_s[0], 1e-9)
             parts = [f"{estimate.state:<12}", f"{rate:3.0f} fps", f"{estimate.inliers:3d} inliers"]
-            parts += [f"round trip {exchange.round_trip_ms:.0f} ms" for exchange in session.exchanges[-1:]]
+            parts += [
+                f"round trip {round_trip.round_trip_ms:.0f} ms" for round_trip in session.round_trips[-1:]
+            ]
             console.control(_CLEAR_LINE)
             console.print(
                 " | ".join(filter(None, [*parts, _printable(estimate.hint)]))[: console.width - 1], end=""

@@ -14,16 +14,17 @@ from loc_server.search.locator import Locator
 from loc_server.settings import SearchSettings
 from map_builder.build import MapBuilder
 from map_builder.compression.compress import CompressSettings, compress_map
-from map_builder.placing.grounding import Grounded
-from map_builder.reconstruction.shots import shots_of
+from map_builder.placing.georeferencing import Georeferenced
+from map_builder.reconstruction.view_features import features_of_views
 from slam_core.arrays import Floats, Image
-from slam_core.features.sift import SiftSettings, extract
+from slam_core.features.extractor import ExtractionSettings
+from slam_core.features.sift import SIFT
 from slam_core.files import write_json
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity, facing
 from slam_core.maps.manifest import FileEntry, WorldFrame
+from slam_core.maps.reconstruction import Observations, Reconstruction, View
 from slam_core.maps.store import MapStore
-from slam_core.maps.survey import Observations, Survey, View
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
 from slam_core.runtime.workers import THREADS
@@ -77,7 +78,7 @@ def answer_all(
 
 def sizes(data: Path, work: Path) -> None:
     ordinary = MapStore(map_of(data / "kitchen-a", work))
-    raw_bytes = 512 * len(ordinary.survey().observations) + 12 * ordinary.manifest.points
+    raw_bytes = 512 * len(ordinary.reconstruction().observations) + 12 * ordinary.manifest.points
     rows = {}
     for budget, selection in (
         (1000, "optimal"),
@@ -106,28 +107,32 @@ def sizes(data: Path, work: Path) -> None:
     )
 
 
-def joined(surveys: Sequence[Survey]) -> Survey:
+def joined(reconstructions: Sequence[Reconstruction]) -> Reconstruction:
     points, views = (
-        np.cumsum([0, *(len(getattr(survey, name)) for survey in surveys)]) for name in ("points", "views")
+        np.cumsum([0, *(len(getattr(reconstruction, name)) for reconstruction in reconstructions)])
+        for name in ("points", "views")
     )
     seen = [
         replace(
             s.observations, points=s.observations.points + points[n], views=s.observations.views + views[n]
         )
-        for n, s in enumerate(surveys)
+        for n, s in enumerate(reconstructions)
     ]
     named = [
-        replace(view, name=f"{n}/{view.name}") for n, survey in enumerate(surveys) for view in survey.views
+        replace(view, name=f"{n}/{view.name}")
+        for n, reconstruction in enumerate(reconstructions)
+        for view in reconstruction.views
     ]
-    return Survey(
+    return Reconstruction(
         named,
-        np.vstack([s.points for s in surveys]),
-        np.vstack([s.colours for s in surveys]),
+        np.vstack([s.points for s in reconstructions]),
+        np.vstack([s.colours for s in reconstructions]),
         Observations.join(seen),
+        SIFT,
     )
 
 
-def distractors(data: Path, count: int, frame: WorldFrame) -> Survey:
+def distractors(data: Path, count: int, frame: WorldFrame) -> Reconstruction:
     """Real descriptors of the other sequences, as landmarks that views all over a cell saw."""
     frames = [
         f
@@ -136,7 +141,10 @@ def distractors(data: Path, count: int, frame: WorldFrame) -> Survey:
     ]
     found = list(
         THREADS.map(
-            lambda f: extract(f.grey(), f.camera, SiftSettings(max_pixels=10**6, max_features=3000)), frames
+            lambda f: SIFT.extract(
+                f.grey(), f.camera, ExtractionSettings(max_pixels=10**6, max_features=3000)
+            ),
+            frames,
         )
     )
     descriptors, angles = (
@@ -152,25 +160,26 @@ def distractors(data: Path, count: int, frame: WorldFrame) -> Survey:
     in_cameras = np.column_stack([camera.rays(pixels), np.ones(count)]) * rng.uniform(2, 20, (count, 1))
     points = np.vstack([pose.apply(in_cameras[views == n]) for n, pose in enumerate(poses)])
     seen = Observations(np.arange(count), views, pixels, angles, descriptors)
-    return Survey(
+    return Reconstruction(
         [View(str(n), 0.0, camera, pose) for n, pose in enumerate(poses)],
         points,
         np.zeros((count, 3), np.uint8),
         seen,
+        SIFT,
     )
 
 
-def write(survey: Survey, frame: WorldFrame, folder: Path) -> Path:
-    MapBuilder(folder).write(Grounded(survey, frame), shots_of(survey)[0])
+def write(reconstruction: Reconstruction, frame: WorldFrame, folder: Path) -> Path:
+    MapBuilder(folder).write(Georeferenced(reconstruction, frame), features_of_views(reconstruction)[0])
     return folder
 
 
 def large_cell(data: Path, work: Path) -> Path:
     if not (folder := work / "large").exists():
         kitchen = MapStore(map_of(data / "kitchen-a", work))
-        survey, frame = kitchen.survey(), kitchen.manifest.frame
+        reconstruction, frame = kitchen.reconstruction(), kitchen.manifest.frame
         full = write(
-            joined([survey, distractors(data, _LANDMARKS - len(survey.points), frame)]),
+            joined([reconstruction, distractors(data, _LANDMARKS - len(reconstruction.points), frame)]),
             frame,
             work / "large-ordinary",
         )
@@ -266,11 +275,13 @@ def no_prior(data: Path, work: Path) -> None:
     ]
     frame = stores[0].manifest.frame
     east, level = frame.level_from_world[0], frame.level_from_world
-    surveys = [
-        s.survey().moved(Similarity(1.0, level.T @ s.manifest.frame.level_from_world, 1000 * n * east))
+    reconstructions = [
+        s.reconstruction().moved(
+            Similarity(1.0, level.T @ s.manifest.frame.level_from_world, 1000 * n * east)
+        )
         for n, s in enumerate(stores)
     ]
-    folder, rows = write(joined(surveys), frame, work / "everywhere"), {}
+    folder, rows = write(joined(reconstructions), frame, work / "everywhere"), {}
     anchorslam("map", "compress", folder, "--out", work / "everywhere-small", "--selection", "greedy")
     for name, served in (("ordinary", folder), ("compressed", work / "everywhere-small")):
         with serving(served) as server:

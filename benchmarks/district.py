@@ -14,11 +14,11 @@ from loc_server.search.place_filter import PlaceFilter, PlaceModel
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats
 from slam_core.features.index import InvertedFile
-from slam_core.features.sift import extract
+from slam_core.features.sift import SIFT
 from slam_core.geodesy import Geodetic
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.maps.places import Places
+from slam_core.maps.places import RetrievalIndex
 from slam_core.maps.store import MapStore
 from slam_core.recordings.recording import Frame, to_grey
 from slam_core.recordings.sources import open_recording
@@ -168,13 +168,17 @@ def fixes(data: Path, work: Path) -> None:
     )
 
 
-def follow(model: PlaceModel, poses: list[Rigid], looks: list[Floats], seed: int) -> tuple[Floats, float]:
+def follow(
+    model: PlaceModel, poses: list[Rigid], global_descriptors: list[Floats], seed: int
+) -> tuple[Floats, float]:
     """The filter's errors, and its time per step. Odometry has an unknown scale, and misses the one jump."""
     particles = PlaceFilter(model, seed)
     errors = []
     times_ms = []
     rng = np.random.default_rng(seed)
-    for (before, pose), look in zip(pairwise([poses[0], *poses]), looks, strict=True):
+    for (before, pose), global_descriptor in zip(
+        pairwise([poses[0], *poses]), global_descriptors, strict=True
+    ):
         step = before.inverse() @ pose
         step = (
             Rigid(step.rotation, 0.37 * step.translation * rng.normal(1, 0.03))
@@ -182,20 +186,22 @@ def follow(model: PlaceModel, poses: list[Rigid], looks: list[Floats], seed: int
             else Rigid()
         )
         started_s = time.perf_counter()
-        errors.append(np.linalg.norm(particles.step(step, None, False, look).position - pose.translation))
+        errors.append(
+            np.linalg.norm(particles.step(step, None, False, global_descriptor).position - pose.translation)
+        )
         times_ms.append(1000 * (time.perf_counter() - started_s))
     return np.array(errors), float(np.median(times_ms))
 
 
-def enlarged(places_: Places, copies: int) -> Places:
+def enlarged(places_: RetrievalIndex, copies: int) -> RetrievalIndex:
     """With further districts far away, whose views look like others than ours."""
     larger, rng = copy.copy(places_), np.random.default_rng(0)
     larger.positions = np.vstack([places_.positions + (1000 * n, 0, 0) for n in range(copies)])
     larger.headings_deg = np.tile(places_.headings_deg, copies)
-    larger.looks = np.vstack(
-        [places_.looks * (rng.choice([-1, 1], 128) if n else 1) for n in range(copies)]
+    larger.global_descriptors = np.vstack(
+        [places_.global_descriptors * (rng.choice([-1, 1], 128) if n else 1) for n in range(copies)]
     ).astype(np.float16)
-    larger.index = InvertedFile.build(larger.looks.astype(np.float32))
+    larger.index = InvertedFile.build(larger.global_descriptors.astype(np.float32))
     return larger
 
 
@@ -208,20 +214,20 @@ def place_filter(data: Path, work: Path) -> None:
         "filter, in a map ten times as large": PlaceModel(enlarged(model.places, 10), locator.atlas.frame),
     }
 
-    def look(pose: Rigid) -> Floats:
+    def global_descriptor(pose: Rigid) -> Floats:
         grey = to_grey(film.image(pose))
-        return model.places.describe(grey, extract(grey, _CAMERA, locator.settings.sift).descriptors)
+        return model.places.describe(grey, SIFT.extract(grey, _CAMERA, locator.settings.sift).descriptors)
 
     for seed in range(2):
         poses = drive(np.random.default_rng(10 + seed), 5) + drive(np.random.default_rng(20 + seed), 5)
-        looks = list(THREADS.map(look, poses))
+        global_descriptors = list(THREADS.map(global_descriptor, poses))
         nearest = np.array(
             [
                 np.linalg.norm(model.nearest_image(seen).position - pose.translation)
-                for seen, pose in zip(looks, poses, strict=True)
+                for seen, pose in zip(global_descriptors, poses, strict=True)
             ]
         )
-        runs = {name: follow(each, poses, looks, seed) for name, each in models.items()} | {
+        runs = {name: follow(each, poses, global_descriptors, seed) for name, each in models.items()} | {
             "nearest image": (nearest, None)
         }
         for name, (errors, step_ms) in runs.items():

@@ -13,8 +13,10 @@ import numpy as np
 
 from benchmarks.harness import Column, anchorslam, build_map, map_of, run_parts, score, table, track
 from loc_server.search.locator import Locator
-from slam_client.inertial import engine
+from slam_client.engines.inertial import engine
 from slam_client.mapping.mapper import Mapper
+from slam_client.playback.feeds import FeedOptions
+from slam_client.playback.job import TrackJob
 from slam_client.settings import ClientSettings
 from slam_core.inertial.logs import load_imu
 from slam_core.maps.store import MapStore
@@ -29,8 +31,6 @@ from slam_lab.reference.falsifying import with_false_fixes
 from slam_lab.reference.solve import solve
 from slam_lab.scenes.altering import altered
 from slam_lab.servers import serving
-from slam_lab.tracking.feeds import FeedOptions
-from slam_lab.tracking.job import TrackJob
 
 _COLUMNS: dict[str, Column] = {
     "with a pose (%)": ("live_coverage", 100, 1),

@@ -10,8 +10,8 @@ import trimesh
 
 from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, medians, run_parts, score, table, track
 from map_builder.models.viewpoints import standing_views
-from slam_client.mesh.model import Model
-from slam_client.mesh.particles import PARTICLE_PIXELS, ParticleFilter
+from slam_client.engines.mesh.model import Model
+from slam_client.engines.mesh.particles import PARTICLE_PIXELS, ParticleFilter
 from slam_core.arrays import Floats, Image, Ints, mean_per_group, pixel_grid
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift

@@ -11,7 +11,8 @@ import numpy as np
 import psutil
 
 from benchmarks.harness import Figures, anchorslam, map_of, run_parts, table
-from slam_client.session import Estimate, Session, State
+from slam_client.playback.job import TrackJob
+from slam_client.sessions.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.files import make_folder
 from slam_core.recordings.recording import Frame
@@ -24,7 +25,6 @@ from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_core.wire.messages import KeyframeRequest
 from slam_lab.network.script import make_script, read_script, write_script
 from slam_lab.servers import serving
-from slam_lab.tracking.job import TrackJob
 
 _LOADS = (
     ("32 for 20 s", 32, 20, ()),
@@ -62,7 +62,7 @@ class FixClock:
         self.times_s: list[float] = []
 
     def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
-        fixes = sum(exchange.inliers > 0 for exchange in session.exchanges)
+        fixes = sum(round_trip.inliers > 0 for round_trip in session.round_trips)
         self.times_s += [time.time()] * (fixes - len(self.times_s))
 
 

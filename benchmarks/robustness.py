@@ -23,8 +23,9 @@ from benchmarks.harness import (
     track,
 )
 from map_builder.build import MapBuilder
-from map_builder.placing.grounding import Grounded
-from slam_client.session import Estimate, Session
+from map_builder.placing.georeferencing import Georeferenced
+from slam_client.playback.job import TrackJob
+from slam_client.sessions.session import Estimate, Session
 from slam_client.settings import ClientSettings
 from slam_core.annotations import AnnotationFile
 from slam_core.arrays import Image
@@ -35,7 +36,6 @@ from slam_core.recordings.sources import open_recording
 from slam_core.wire.channels import Server
 from slam_lab.scenes.altering import altered, as_phone_video, drifting
 from slam_lab.servers import serving
-from slam_lab.tracking.job import TrackJob
 
 _LOCKSTEP = ("--pace", "lockstep")
 _BLACK = range(200, 230)
@@ -99,12 +99,14 @@ def maps(data: Path, work: Path) -> None:
     mapped = data / "kitchen-a"
     full = MapStore(map_of(data / "kitchen-a", work))
     if not (partial_map := work / "partial-map").exists():
-        survey, builder = full.survey(), MapBuilder(partial_map)
-        seen = survey.observations
-        ranges = np.linalg.norm(survey.points[seen.points] - survey.poses[1][seen.views], axis=1)
+        reconstruction, builder = full.reconstruction(), MapBuilder(partial_map)
+        seen = reconstruction.observations
+        ranges = np.linalg.norm(
+            reconstruction.points[seen.points] - reconstruction.poses[1][seen.views], axis=1
+        )
         far = np.bincount(seen.points, ranges) > _TABLE_DEPTH_M * np.bincount(seen.points)
-        shots = builder.shoot(open_recording(mapped), read_trajectory(mapped / "groundtruth.txt"))
-        builder.write(Grounded(survey.with_points(far), full.manifest.frame), shots)
+        images = builder.extract_views(open_recording(mapped), read_trajectory(mapped / "groundtruth.txt"))
+        builder.write(Georeferenced(reconstruction.with_points(far), full.manifest.frame), images)
     if not (free_map := work / "sfm-map").exists():
         anchorslam("map", "build", mapped, "--out", free_map)
     name = (
@@ -194,15 +196,15 @@ def long_session(data: Path, work: Path) -> None:
     rows: dict[str, Figures] = {}
     for start in (0, 2000, 4000):
         first_s, last_s = start / 30, (start + 1000) / 30
-        asked = [exchange for exchange in outcome.exchanges if first_s <= exchange.time_s < last_s]
+        asked = [round_trip for round_trip in outcome.round_trips if first_s <= round_trip.time_s < last_s]
         rows[f"frames {start:,} to {start + 1000:,}"] = score(
             work / "run/live.txt", copy, "none", "live", slice(start, start + 1000)
         ) | {
             "track": np.mean(
                 [frame.track_ms for frame in outcome.frames if first_s <= frame.time_s < last_s]
             ),
-            "bytes": np.median([exchange.bytes_sent for exchange in asked]),
-            "server": np.median([exchange.server_cpu_ms for exchange in asked]),
+            "bytes": np.median([round_trip.bytes_sent for round_trip in asked]),
+            "server": np.median([round_trip.server_cpu_ms for round_trip in asked]),
             "memory": max(size for time_s, size in memory.samples if time_s < last_s),
         }
     columns = {

@@ -16,7 +16,7 @@ from slam_core.geometry.absolute_pose import robust_step
 from slam_core.geometry.alignment import align_batch
 from slam_core.geometry.rays import ray_errors, ray_jacobians, rays_to
 from slam_core.geometry.transforms import Similarity, rotation_exp, skew, unrotate
-from slam_core.geometry.triangulation import Sightings, triangulate
+from slam_core.geometry.triangulation import PosedObservations, triangulate
 
 _BATCH = 32
 _MAX_BATCHES = 8
@@ -27,7 +27,7 @@ _MAX_REFINED = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Tracks(Sightings):
+class Tracks(PosedObservations):
     """A session's matches, grouped by map point, with each keyframe's current local pose."""
 
     keyframes: Ints

@@ -39,22 +39,22 @@ class SessionLocalizer:
         located = self._locates.locate(_query(request, self._hint))
         watch = Stopwatch()
         answer = self._register(request, located)
-        self._hint = None if answer.fix else self._follow_looks(request, located)
+        self._hint = None if answer.fix else self._filter_places(request, located)
         timings = replace(
             located.timings, register_ms=watch.lap_ms(), cpu_ms=located.timings.cpu_ms + watch.cpu_ms
         )
         return replace(answer, timings=timings, coarse=self._hint)
 
-    def _follow_looks(self, request: KeyframeRequest, located: Located) -> CoarsePosition | None:
+    def _filter_places(self, request: KeyframeRequest, located: Located) -> CoarsePosition | None:
         """Where single images do not settle the place, the place filter runs."""
-        if located.look is None:
+        if located.global_descriptor is None:
             return None
         self._filter = self._filter or PlaceFilter(self._locator.place_model, self._settings.seed)
         previous = request.poses.get(self._filtered)
         self._filtered = request.keyframe_id
         motion = previous.inverse() @ request.poses[request.keyframe_id] if previous else None
         metric = request.metric and self._locator.atlas.frame.metric
-        return self._filter.step(motion, request.prior.up_in_camera, metric, located.look)
+        return self._filter.step(motion, request.prior.up_in_camera, metric, located.global_descriptor)
 
     def _register(self, request: KeyframeRequest, located: Located) -> KeyframeAnswer:
         answer = replace(

@@ -4,14 +4,14 @@ from typing import Literal
 
 from pydantic import Field
 
-from slam_core.features.sift import SiftSettings
+from slam_core.features.extractor import ExtractionSettings
 from slam_core.settings import Settings
 
 IndexKind = Literal["faiss", "kdforest", "imi", "grids"]
 
 
 class SearchSettings(Settings):
-    sift: SiftSettings = SiftSettings(max_pixels=170_000, max_features=1500)
+    sift: ExtractionSettings = ExtractionSettings(max_pixels=170_000, max_features=1500)
     index: IndexKind = "faiss"
     threshold_px: float = Field(default=5.0, gt=0)
     min_inliers: int = Field(default=20, ge=8)

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from map_builder.build import MapBuilder
-from map_builder.placing.grounding import Grounding
+from map_builder.placing.georeferencing import Georeferencing
 from map_builder.reconstruction.given_poses import poses_of
-from map_builder.reconstruction.shots import Shot
+from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.errors import InputError
 from slam_core.geodesy import Geodetic
 from slam_core.geometry.transforms import Rigid, facing
 from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.places import write_places
+from slam_core.maps.places import write_retrieval_index
+from slam_core.maps.reconstruction import View, estimate_up
 from slam_core.maps.store import writing_map
-from slam_core.maps.survey import View, estimate_up
 from slam_core.recordings.recording import Recording
 from slam_core.trajectory import Trajectory
 
@@ -22,26 +22,26 @@ _MIN_VIEWS = 3
 
 
 def build_coarse(
-    builder: MapBuilder, recording: Recording, poses: Trajectory | None, grounding: Grounding
+    builder: MapBuilder, recording: Recording, poses: Trajectory | None, georeferencing: Georeferencing
 ) -> Manifest:
     """From the frames' GPS, or from given poses."""
-    every = builder.shoot(recording, poses)
-    shots = [shot for shot in every if (poses or shot.gps) and len(shot.features)]
-    if len(shots) < _MIN_VIEWS:
+    every = builder.extract_views(recording, poses)
+    images = [image for image in every if (poses or image.gps) and len(image.features)]
+    if len(images) < _MIN_VIEWS:
         raise InputError(
-            f"{len(shots)} textured views of {recording.name} have a position, "
+            f"{len(images)} textured views of {recording.name} have a position, "
             f"and a coarse map needs {_MIN_VIEWS}: give geo-tagged photos, --gps or --poses"
         )
-    origin, placed = (grounding.origin, poses_of(shots, poses)) if poses else _by_gps(shots)
+    origin, placed = (georeferencing.origin, poses_of(images, poses)) if poses else _by_gps(images)
     views = [
-        View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, placed, strict=True)
+        View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, placed, strict=True)
     ]
     frame = (
-        grounding.earth_frame(origin, recording.heights)
+        georeferencing.earth_frame(origin, recording.heights)
         if origin
         else WorldFrame(metric=True, up=estimate_up(views).tolist())
     )
-    left_out = [shot.name for shot in every if shot not in shots]
+    left_out = [image.name for image in every if image not in images]
     manifest = Manifest(
         kind="coarse",
         frame=frame,
@@ -53,23 +53,30 @@ def build_coarse(
     )
     with writing_map(builder.out) as writer:
         writer.views(views)
-        write_places(writer, views, frame, [shot.content for shot in shots], builder.place_model)
+        write_retrieval_index(
+            writer,
+            views,
+            frame,
+            [image.content for image in images],
+            images[0].extractor,
+            builder.place_model,
+        )
         writer.finish(manifest)
     builder.checkpoints.clear()
     return manifest
 
 
-def _by_gps(shots: Sequence[Shot]) -> tuple[Geodetic, list[Rigid]]:
+def _by_gps(images: Sequence[ViewFeatures]) -> tuple[Geodetic, list[Rigid]]:
     """A photo with no compass heading is taken to look the way that its taker went."""
-    fixes = [shot.gps for shot in shots if shot.gps]
+    fixes = [image.gps for image in images if image.gps]
     origin = Geodetic(fixes[0].latitude_deg, fixes[0].longitude_deg, fixes[0].height_m or 0.0)
     positions = np.array([origin.locate(fix) for fix in fixes])
     rows = np.arange(len(fixes))
     ways = positions[np.minimum(rows + 2, rows[-1])] - positions[np.maximum(rows - 2, 0)]
     courses_deg = np.degrees(np.arctan2(ways[:, 0], ways[:, 1]))
     headings_deg = [
-        course if shot.prior.heading_deg is None else shot.prior.heading_deg
-        for shot, course in zip(shots, courses_deg, strict=True)
+        course if image.prior.heading_deg is None else image.prior.heading_deg
+        for image, course in zip(images, courses_deg, strict=True)
     ]
     return origin, [
         Rigid(facing(heading_deg, 0, 0), position)

@@ -6,16 +6,17 @@ away that point is, so one cell is enough for a camera that stands in it.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from slam_core.arrays import Floats, Ints
+from slam_core.features.extractor import Extractor
 from slam_core.features.index import InvertedFile
-from slam_core.features.sift import dequantize, quantize
 from slam_core.maps.manifest import CellEntry, WorldFrame
+from slam_core.maps.reconstruction import Observations, Reconstruction
 from slam_core.maps.slices import SLICE_COUNT, in_slice, slice_path
 from slam_core.maps.store import MapWriter
-from slam_core.maps.survey import Observations, Survey
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
 
@@ -36,28 +37,30 @@ class Cell:
 
 def write_cells(
     writer: MapWriter,
-    survey: Survey,
+    reconstruction: Reconstruction,
     frame: WorldFrame,
     cell_size: float | None,
     workers: Workers,
     progress: Progress,
 ) -> list[CellEntry]:
     entries = []
-    for cell in progress.over(list(split(survey, frame, cell_size)), "Indexing cells"):
+    for cell in progress.over(list(split(reconstruction, frame, cell_size)), "Indexing cells"):
         slices = dict(_slices(cell))
-        origin = np.median(survey.points[cell.observations.points], axis=0)
-        for number, arrays in zip(slices, workers.map(_index_slice, slices.values()), strict=True):
-            arrays["offsets"] = (survey.points[arrays["ids"]] - origin).astype(np.float32)
+        origin = np.median(reconstruction.points[cell.observations.points], axis=0)
+        for number, arrays in zip(
+            slices, workers.map(partial(_index_slice, reconstruction.extractor), slices.values()), strict=True
+        ):
+            arrays["offsets"] = (reconstruction.points[arrays["ids"]] - origin).astype(np.float32)
             for name, values in arrays.items():
                 writer.array(f"{slice_path(cell.name, number)}/{name}", values)
         entries.append(cell_entry(cell, origin, [number for number in slices if number is not None]))
     return entries
 
 
-def split(survey: Survey, frame: WorldFrame, cell_size: float | None) -> Iterator[Cell]:
+def split(reconstruction: Reconstruction, frame: WorldFrame, cell_size: float | None) -> Iterator[Cell]:
     """The cells that hold views. Without a size, everything is one cell."""
-    seen, centres = survey.observations, survey.poses[1]
-    headings_deg = frame.headings_deg(survey.points[seen.points] - centres[seen.views])
+    seen, centres = reconstruction.observations, reconstruction.poses[1]
+    headings_deg = frame.headings_deg(reconstruction.points[seen.points] - centres[seen.views])
     ground = frame.ground(centres)
     in_grid = (ground - ground.min(axis=0)) / (cell_size or np.inf)
     squares = np.floor(in_grid).astype(int)
@@ -79,10 +82,10 @@ def cell_entry(cell: Cell, origin: Floats, slices: list[int]) -> CellEntry:
     )
 
 
-def mean_descriptors(seen: Observations) -> tuple[Ints, Floats]:
+def mean_descriptors(seen: Observations, extractor: Extractor) -> tuple[Ints, Floats]:
     """The points that were seen, and the mean of each one's descriptors."""
     ids, starts = np.unique(seen.points, return_index=True)
-    return ids, quantize(np.add.reduceat(seen.descriptors, starts, dtype=np.float32))
+    return ids, extractor.quantize(np.add.reduceat(seen.descriptors, starts, dtype=np.float32))
 
 
 def _slices(cell: Cell) -> Iterator[tuple[int | None, Observations]]:
@@ -93,7 +96,7 @@ def _slices(cell: Cell) -> Iterator[tuple[int | None, Observations]]:
             yield number, seen
 
 
-def _index_slice(seen: Observations) -> dict[str, Floats]:
-    ids, descriptors = mean_descriptors(seen)
-    index = InvertedFile.build(dequantize(descriptors))
+def _index_slice(extractor: Extractor, seen: Observations) -> dict[str, Floats]:
+    ids, descriptors = mean_descriptors(seen, extractor)
+    index = InvertedFile.build(extractor.dequantize(descriptors))
     return {"ids": ids, "descriptors": descriptors, "index": index.to_bytes()}

@@ -1,11 +1,13 @@
 """Writing files and folders so that a crash never harms what was there."""
 
+import csv
 import ctypes
+import io
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -77,3 +79,13 @@ def _replace_in_two_steps(fresh: Path, path: Path) -> None:
         previous.rename(path)
         raise
     shutil.rmtree(previous)
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a table. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    text = io.StringIO()
+    inert = (
+        [f"'{c}" if isinstance(c, str) and c[:1] in tuple("=+-@\t\r") else c for c in row] for row in rows
+    )
+    csv.writer(text, lineterminator="\n").writerows([columns, *inert])
+    write_text(path, text.getvalue())

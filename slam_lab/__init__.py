@@ -1,1 +1,1 @@
-"""Running and measuring the product: scenes, scoring, networks, load and reports."""
+"""What measures the product: rendered scenes, scoring, reference trajectories, networks and load."""

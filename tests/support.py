@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from anchorslam.cli import main
-from slam_client.session import Session, State
+from slam_client.sessions.session import Session, State
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.readers.poses import read_trajectory
@@ -87,7 +87,7 @@ def stays_localized_through(address, sequence, mishap):
     with Session(CAMERA, address) as session:
         for number, row in enumerate(itertools.islice(rows, 2500)):
             estimate = session.track(frames[row].grey(), number / 30)
-            fixes = sum(exchange.inliers > 0 for exchange in session.exchanges)
+            fixes = sum(round_trip.inliers > 0 for round_trip in session.round_trips)
             if fixes_then is not None:
                 assert estimate.state is State.GLOBAL and distance(estimate.pose, truth.pose(row)) < 0.05
                 if fixes >= fixes_then + 4:

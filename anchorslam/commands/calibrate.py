@@ -16,9 +16,9 @@ def calibrate(
 ) -> None:
     """Make a calibration file from a video of a checkerboard."""
     from anchorslam.terminal import Bars, show
+    from map_builder import calibration
     from slam_core.readers.calibration import write_calibration
     from slam_core.recordings.sources import open_recording
-    from slam_lab import calibration
 
     found = calibration.calibrate(open_recording(source), calibration.parse_board(board), fisheye, Bars())
     write_calibration(out, found.camera)

@@ -32,7 +32,7 @@ def evaluate(
     from anchorslam.terminal import show
     from slam_core.readers.poses import read_trajectory
     from slam_lab import evaluation
-    from slam_lab.reports.accuracy import write_accuracy_report
+    from slam_lab.evaluation_report import write_accuracy_report
 
     result = evaluation.evaluate(
         read_trajectory(estimate), read_trajectory(reference), align.value, tolerance

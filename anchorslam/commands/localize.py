@@ -28,8 +28,8 @@ def localize(
 ) -> None:
     """Localize each image on its own, with no server and no tracking."""
     from anchorslam.terminal import Bars, show
+    from loc_server.offline.localize import localize_images
     from slam_core.recordings.sensors import SensorLogs
-    from slam_lab.single_images import localize_images
 
     logs = SensorLogs(gps, compass, declination, None, log_offset)
     show(localize_images(logs.attach(recording_of(images, camera, fps), Bars()), map_folder, out, Bars()))

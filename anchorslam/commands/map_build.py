@@ -92,7 +92,7 @@ def build(
     from anchorslam.terminal import Bars
     from map_builder.build import BuildSettings, MapBuilder
     from map_builder.coarse import build_coarse
-    from map_builder.placing.grounding import read_grounding
+    from map_builder.placing.georeferencing import read_georeferencing
     from map_builder.scans.reading import read_scans
     from slam_core.recordings.sensors import SensorLogs
     from slam_core.runtime.cluster import RayWorkers
@@ -111,9 +111,11 @@ def build(
     )
     use_gps = True if gps else None if exif_gps else False  # None leaves it to the photos.
     datum = _HEIGHTS[heights] if heights else None
-    trajectory, grounding = read_grounding(
+    trajectory, georeferencing = read_georeferencing(
         poses, control_points, crs, distance, use_gps, datum, height_offset
     )
-    grounding = replace(grounding, scans=read_scans(scans, scan_calibration, recording) if scans else None)
+    georeferencing = replace(
+        georeferencing, scans=read_scans(scans, scan_calibration, recording) if scans else None
+    )
     make = build_coarse if coarse else MapBuilder.build
-    options.show_map(out, make(builder, recording, trajectory, grounding))
+    options.show_map(out, make(builder, recording, trajectory, georeferencing))

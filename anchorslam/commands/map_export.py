@@ -23,7 +23,7 @@ def export(
 ) -> None:
     """Write a map as a PLY point cloud or a COLMAP model."""
     from anchorslam.terminal import show
-    from map_builder.exchange.export import export_map
+    from map_builder.conversion.export import export_map
 
     export_map(map_folder, out, kind.value if kind else None, crs)
     show({"written": out})

@@ -77,7 +77,7 @@ def serve(
     from loc_server.service.access import Access, read_tokens
     from loc_server.service.maps import name_maps
     from loc_server.settings import Limits, SearchSettings
-    from slam_core.wire.addresses import Address
+    from slam_core.runtime.addresses import Address
 
     deployment = server.Deployment(
         maps=name_maps(maps),

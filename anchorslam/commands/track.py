@@ -1,7 +1,7 @@
 from contextlib import ExitStack, closing
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -119,12 +119,13 @@ def track(
     """Track a camera. Writes live.txt, final.txt, summary.json and report.html."""
     from anchorslam.terminal import Bars, StatusLine, say, show
     from slam_client.display.process import Display, DisplayOptions
+    from slam_client.playback.feeds import FeedOptions
+    from slam_client.playback.job import TrackJob, Watcher
+    from slam_client.playback.report import write_run_report
     from slam_client.settings import ClientSettings
     from slam_core.recordings.sensors import SensorLogs
     from slam_lab.network.profiles import read_profile
-    from slam_lab.reports.run import write_run_report
-    from slam_lab.tracking.feeds import FeedOptions
-    from slam_lab.tracking.job import TrackJob, Watcher
+    from slam_lab.network.relay import shaped
 
     for_server = {"--map-name": map_name, "--tls": tls, "--tls-ca": tls_ca, "--token-file": token_file}
     options.require(for_server | {"--network": network}, "--server", server)
@@ -147,6 +148,7 @@ def track(
         prior,
         sigmas,
         logs,
+        _focal_factor,
     )
     feed = ways.choose(source, recording, link is not None, Bars())
     with ExitStack() as stack:
@@ -154,7 +156,18 @@ def track(
         if overlay or view or save_view:
             shown = DisplayOptions(overlay, view, save_view, font, every_frame=pace is Pace.lockstep)
             watchers.append(stack.enter_context(closing(Display(shown))))
-        job = TrackJob(recording, link, settings, profile, feed, watchers, duration, record, Bars())
+        route = stack.enter_context(shaped(link, profile, seed))
+        job = TrackJob(
+            recording,
+            route,
+            settings,
+            profile.name if profile else None,
+            feed,
+            watchers,
+            duration,
+            record,
+            Bars(),
+        )
         outcome = job.run(out)
     write_run_report(out / "report.html", outcome)
     summary = outcome.summary()
@@ -163,3 +176,9 @@ def track(
     show({name: summary[name] for name in _SHOWN} | {"report": out / "report.html"})
     if outcome.interrupted and not recording.is_live:
         raise Exit(130)
+
+
+def _focal_factor(*arguments: Any) -> float:
+    from loc_server.offline.focal_length import focal_factor  # Faiss is slow to load.
+
+    return focal_factor(*arguments)

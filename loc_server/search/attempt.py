@@ -10,11 +10,11 @@ import numpy as np
 from loc_server.search.candidates import CandidateSearch
 from loc_server.search.focal import FocalEstimate, estimate_focal, refine_focal, zoomed
 from loc_server.search.matching import Matches, match_guided, match_nearest, visible_rows
-from loc_server.search.plan import Whereabouts
+from loc_server.search.plan import PosePrior
 from loc_server.search.slice import Slice
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats
-from slam_core.features.sift import Features
+from slam_core.features.extractor import Features
 from slam_core.geometry.absolute_pose import PoseFit, estimate_pose, refine_pose
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import Fix, Localization
@@ -33,14 +33,14 @@ class Located(Localization):
     threshold: float = 0.0
     """The largest ray error of an inlier."""
     focal: FocalEstimate | None = None
-    look: Floats | None = None
+    global_descriptor: Floats | None = None
     """The whole-image descriptor, if it was needed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
     features: Features
-    where: Whereabouts
+    pose_prior: PosePrior
     threshold: float
     estimate_focal: bool
     settings: SearchSettings
@@ -98,19 +98,23 @@ class Attempt:
                 yield match_nearest(self.features[:: len(self.features) // _SAMPLE], points)
             yield match_nearest(self.features, points)
             return
-        search = CandidateSearch(self.features, points, points.compressed, self.where, self.settings)
+        search = CandidateSearch(self.features, points, points.compressed, self.pose_prior, self.settings)
         yield search.filtered(pairs := search.neighbours())
         if self.settings.second_stage:
             yield search.rematched(pairs)
-        if self.where.vertical or self.where.position is not None:  # They may have ruled out the truth.
-            unaided = replace(search, where=replace(self.where, vertical=None, position=None))
+        if (
+            self.pose_prior.vertical or self.pose_prior.position is not None
+        ):  # They may have ruled out the truth.
+            unaided = replace(search, pose_prior=replace(self.pose_prior, vertical=None, position=None))
             yield unaided.filtered(unaided.neighbours())
 
     def _pose(self, matches: Matches) -> tuple[PoseFit | None, int]:
         """The pose, and how many distinct features and points agree. P3P follows if gravity misleads."""
         fit, agreeing = None, 0
         for vertical in (
-            [self.where.vertical, None] if self.where.vertical and self.settings.two_point else [None]
+            [self.pose_prior.vertical, None]
+            if self.pose_prior.vertical and self.settings.two_point
+            else [None]
         ):
             if fit := estimate_pose(matches, self.threshold, self.settings.seed, vertical):
                 inliers = matches[fit.inliers]

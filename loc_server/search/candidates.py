@@ -13,12 +13,12 @@ from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
 from loc_server.search.matching import Matches, matches_of, ranked
-from loc_server.search.plan import Whereabouts
+from loc_server.search.plan import PosePrior
 from loc_server.search.slice import Compressed, Slice
 from loc_server.search.voting import vote
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Ints, Table, best_per_group
-from slam_core.features.sift import Features
+from slam_core.features.extractor import Features
 from slam_core.geometry.upright import angle_between_deg, rectified_angles_deg
 from slam_core.maps.compressed import from_byte_angles
 
@@ -43,30 +43,30 @@ class CandidateSearch:
     features: Features
     points: Slice
     extra: Compressed
-    where: Whereabouts
+    pose_prior: PosePrior
     settings: SearchSettings
 
     def neighbours(self) -> Pairs:
-        queries, where = self.points.queries(self.features.descriptors), self.where
+        queries, pose_prior = self.points.queries(self.features.descriptors), self.pose_prior
         rows = self.points.index.search(queries, _SEARCHED)
-        if where.vertical and self.settings.orientation:
+        if pose_prior.vertical and self.settings.orientation:
             angles_deg = rectified_angles_deg(
-                self.features.angles_deg, self.features.rays, where.vertical.in_camera
+                self.features.angles_deg, self.features.rays, pose_prior.vertical.in_camera
             )
             turns_deg = angle_between_deg(from_byte_angles(self.extra.angles[rows]) - angles_deg[:, None], 0)
             rows[turns_deg > _MAX_TURN_DEG] = -1
-        if where.position is not None and self.settings.position:
-            rows[~self.points.seen_from_near(rows, where.position, where.radius)] = -1
+        if pose_prior.position is not None and self.settings.position:
+            rows[~self.points.seen_from_near(rows, pose_prior.position, pose_prior.radius)] = -1
         rows, distances = ranked(self.points, queries, rows)
         asked, slots = np.nonzero(distances[:, : self.settings.neighbours] < _MAX_DISTANCE)
         return Pairs(asked, rows[asked, slots])
 
     def filtered(self, pairs: Pairs) -> Matches:
         """By voting on the pose if gravity is known, and else by covisibility."""
-        if len(pairs) and self.where.vertical and self.settings.voting:
+        if len(pairs) and self.pose_prior.vertical and self.settings.voting:
             cameras = self.extra.cameras[self.extra.views[pairs.rows, 0]]
             rays, points = self.features.rays[pairs.features], self.points.offsets[pairs.rows]
-            pairs = pairs[vote(rays, points, cameras, self.where.vertical)]
+            pairs = pairs[vote(rays, points, cameras, self.pose_prior.vertical)]
         elif len(pairs) and self.settings.covisibility:
             pairs = self._covisible(pairs)
         return matches_of(self.features, self.points, pairs.features, pairs.rows)

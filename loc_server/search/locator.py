@@ -12,21 +12,23 @@ import numpy as np
 from loc_server.search.atlas import Atlas, SliceKey
 from loc_server.search.attempt import Attempt, Located
 from loc_server.search.place_filter import PlaceModel
-from loc_server.search.plan import Whereabouts, prompted_plan, suggested_plan
+from loc_server.search.plan import PosePrior, prompted_plan, suggested_plan
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Image
-from slam_core.features.sift import SiftSettings, extract
+from slam_core.features.extractor import ExtractionSettings
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.places import Places
+from slam_core.maps.places import RetrievalIndex
 from slam_core.recordings.recording import to_grey
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.jpeg import decompress
 from slam_core.wire.messages import CoarsePosition, Fix, Jpeg, Prior, Timings
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
-_GLANCE = SiftSettings(max_pixels=130_000, max_features=800)  # Guided matching needs no more.
-_CLOSER_LOOK = SiftSettings(max_pixels=480_000, max_features=3000)
+_GUIDED_EXTRACTION = ExtractionSettings(
+    max_pixels=130_000, max_features=800
+)  # Guided matching needs no more.
+_DETAILED_EXTRACTION = ExtractionSettings(max_pixels=480_000, max_features=3000)
 _SUGGESTED_VIEWS = 20
 _MIN_EXPLAINED = 0.7
 _CLEAR_LEAD = 1.3
@@ -73,19 +75,19 @@ class Locator:
 
     @cached_property
     def place_model(self) -> PlaceModel:
-        return PlaceModel(Places(self.atlas.store), self.atlas.frame)
+        return PlaceModel(RetrievalIndex(self.atlas.store), self.atlas.frame)
 
     def _timed(self, grey: Image, query: Query, watch: Stopwatch) -> Located:
         camera, settings, extract_ms, match_ms = query.image.camera, self.settings, 0.0, 0.0
         threshold = settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
-        where = Whereabouts.of(query.prior, query.expected, self.atlas.frame)
-        for sift in self._looks(grey, query):
-            features = extract(grey, camera, sift)
+        pose_prior = PosePrior.of(query.prior, query.expected, self.atlas.frame)
+        for extraction in self._extractions(grey, query):
+            features = self.atlas.store.extractor.extract(grey, camera, extraction)
             extract_ms += watch.lap_ms()
             if len(features) < settings.min_inliers:
                 located = Located(reason=f"the image has too little texture: {len(features)} features")
             else:
-                attempt = Attempt(features, where, threshold, query.image.estimate_focal, settings)
+                attempt = Attempt(features, pose_prior, threshold, query.image.estimate_focal, settings)
                 located = self._find(grey, attempt, query)
             match_ms += watch.lap_ms()
             if located.fix or not self.atlas.cells:
@@ -93,18 +95,18 @@ class Locator:
         timings = Timings(extract_ms=extract_ms, match_ms=match_ms, cpu_ms=watch.cpu_ms)
         return replace(located, threshold=threshold, timings=timings)
 
-    def _looks(self, grey: Image, query: Query) -> list[SiftSettings]:
+    def _extractions(self, grey: Image, query: Query) -> list[ExtractionSettings]:
         """An image that fails gets a closer look. A keyframe does not, as the next is the cheaper try."""
         usual = self.settings.sift
         if query.is_keyframe:
-            return [_GLANCE if query.expected and self.settings.guided else usual]
-        return [usual, _CLOSER_LOOK] if grey.size > usual.max_pixels else [usual]
+            return [_GUIDED_EXTRACTION if query.expected and self.settings.guided else usual]
+        return [usual, _DETAILED_EXTRACTION] if grey.size > usual.max_pixels else [usual]
 
     def _find(self, grey: Image, attempt: Attempt, query: Query) -> Located:
         """Where the prior says first, and only then wherever the image looks to be."""
         tried = list[SliceKey]()
         failed = Located(reason="the map has no points, and gives only a coarse position")
-        for key in prompted_plan(self.atlas, attempt.where, self.settings.slices):
+        for key in prompted_plan(self.atlas, attempt.pose_prior, self.settings.slices):
             points = self.atlas.slice(key)
             near = (
                 attempt.near(points, query.expected)
@@ -119,13 +121,13 @@ class Locator:
         if len(self.atlas.cells) == 1:
             return failed
         places = self.place_model.places
-        look = places.describe(grey, attempt.features.descriptors)
-        alike = places.positions[places.most_alike(look, _SUGGESTED_VIEWS)]
+        global_descriptor = places.describe(grey, attempt.features.descriptors)
+        similar = places.positions[places.retrieve(global_descriptor, _SUGGESTED_VIEWS)]
         found = self._among_suggested(
             attempt,
             [
                 key
-                for key in suggested_plan(self.atlas, query.hint, alike, self.settings.slices)
+                for key in suggested_plan(self.atlas, query.hint, similar, self.settings.slices)
                 if key not in tried
             ],
             query.hint,
@@ -133,7 +135,10 @@ class Locator:
         if found and found.fix:
             return found
         return replace(
-            found or failed, matches=failed.matches, look=look, coarse=self.place_model.nearest_image(look)
+            found or failed,
+            matches=failed.matches,
+            global_descriptor=global_descriptor,
+            coarse=self.place_model.nearest_image(global_descriptor),
         )
 
     def _among_suggested(
@@ -142,7 +147,7 @@ class Locator:
         """A fix must have no rival. If one may hide in another cell, it must explain the whole image."""
         needed = _MIN_EXPLAINED if len({key[0] for key in keys}) < len(self.atlas.cells) else 0.0
         candidates, failed = list[_Candidate](), None
-        attempt = replace(attempt, where=replace(attempt.where, position=None))
+        attempt = replace(attempt, pose_prior=replace(attempt.pose_prior, position=None))
         for points in map(self.atlas.slice, keys):
             if (located := attempt.anywhere(points)).fix:
                 candidates.append(_Candidate(located, located.fix, attempt.explained_share(points, located)))

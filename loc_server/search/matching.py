@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from loc_server.search.slice import Slice
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
-from slam_core.features.sift import Features
+from slam_core.features.extractor import Features
 from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid
 

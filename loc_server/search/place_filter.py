@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from slam_core.arrays import Floats, unit
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
-from slam_core.maps.places import Places
+from slam_core.maps.places import RetrievalIndex
 from slam_core.sampling import resample
 from slam_core.wire.messages import CoarsePosition
 
@@ -30,7 +30,7 @@ _STEP_NOISE, _HEADING_NOISE, _SCALE_NOISE = 0.15, np.radians(2.0), 0.04
 class PlaceModel:
     """The observation model of one map. The kernel's length is fitted to how far apart its views are."""
 
-    def __init__(self, places: Places, frame: WorldFrame) -> None:
+    def __init__(self, places: RetrievalIndex, frame: WorldFrame) -> None:
         self.places, self._frame = places, frame
         self.ground = frame.ground(places.positions)
         self.headings = np.radians(places.headings_deg)
@@ -42,33 +42,36 @@ class PlaceModel:
     def _fitted_length(self) -> float:
         """The distance at which two views that face the same way stop looking more alike than most."""
         rows = np.arange(0, len(self.ground), len(self.ground) // 300 + 1)
-        alike = np.array(
-            [self.places.most_alike(self.places.looks[row].astype(np.float32), 3)[-1] for row in rows]
+        similar = np.array(
+            [
+                self.places.retrieve(self.places.global_descriptors[row].astype(np.float32), 3)[-1]
+                for row in rows
+            ]
         )
         spacing = np.median(KDTree(self.ground).query(self.ground[rows], min(4, len(self.ground)))[0][:, -1])
-        reach = np.percentile(np.linalg.norm(self.ground[alike] - self.ground[rows], axis=1), 25)
+        reach = np.percentile(np.linalg.norm(self.ground[similar] - self.ground[rows], axis=1), 25)
         return float(max(spacing, min(reach, 10 * spacing), 1e-3))
 
-    def log_likelihoods(self, ground: Floats, headings: Floats, look: Floats) -> Floats:
+    def log_likelihoods(self, ground: Floats, headings: Floats, global_descriptor: Floats) -> Floats:
         keys = self._key(ground, headings)
         count = min(_NEIGHBOURS, len(self._keys))
         distances, near = self._tree.query(keys, count)
         among = np.exp(-0.5 * ((self._keys[near][:, :, None] - self._keys[near][:, None]) ** 2).sum(axis=3))
         towards = np.exp(-0.5 * distances**2)
         weights = np.linalg.solve(among + _NOISE * np.eye(count), towards[..., None])[..., 0]
-        means = np.einsum("pk,pkd->pd", weights, self.places.looks[near].astype(np.float32))
+        means = np.einsum("pk,pkd->pd", weights, self.places.global_descriptors[near].astype(np.float32))
         variances = 1 + _NOISE - (weights * towards).sum(axis=1)
         return np.asarray(
             -0.5
             * _SHARPNESS
-            * (np.log(variances) + (1 + _NOISE) * ((look - means) ** 2).sum(axis=1) / variances)
+            * (np.log(variances) + (1 + _NOISE) * ((global_descriptor - means) ** 2).sum(axis=1) / variances)
         )
 
-    def nearest_image(self, look: Floats) -> CoarsePosition:
+    def nearest_image(self, global_descriptor: Floats) -> CoarsePosition:
         """From one image alone. The spread of the next best views says how far to trust it."""
-        alike = self.places.most_alike(look, 5)
-        spread = float(np.sqrt(((self.ground[alike] - self.ground[alike[0]]) ** 2).sum(axis=1).mean()))
-        return self.position(self.ground[alike[0]], self.headings[alike[0]], spread)
+        similar = self.places.retrieve(global_descriptor, 5)
+        spread = float(np.sqrt(((self.ground[similar] - self.ground[similar[0]]) ** 2).sum(axis=1).mean()))
+        return self.position(self.ground[similar[0]], self.headings[similar[0]], spread)
 
     def position(self, ground: Floats, heading: float, spread: float) -> CoarsePosition:
         height = self._heights[self._tree.query(self._key(ground[None], np.array([heading])))[1][0]]
@@ -91,7 +94,11 @@ class PlaceFilter:
         self._particles, self._typical_step = np.empty((0, 4)), 0.0
 
     def step(
-        self, previous_from_camera: Rigid | None, up_in_camera: Floats | None, metric: bool, look: Floats
+        self,
+        previous_from_camera: Rigid | None,
+        up_in_camera: Floats | None,
+        metric: bool,
+        global_descriptor: Floats,
     ) -> CoarsePosition:
         """With no motion given, the odometry has started again, and its scale is unknown again too."""
         kept = len(self._particles)
@@ -101,8 +108,10 @@ class PlaceFilter:
             self._move(
                 previous_from_camera, np.array([0, -1.0, 0]) if up_in_camera is None else up_in_camera, metric
             )
-        self._particles = np.vstack([self._particles, self._drawn(look, PARTICLES - kept, metric)])
-        logs = self._model.log_likelihoods(self._particles[:, :2], self._particles[:, 2], look)
+        self._particles = np.vstack(
+            [self._particles, self._drawn(global_descriptor, PARTICLES - kept, metric)]
+        )
+        logs = self._model.log_likelihoods(self._particles[:, :2], self._particles[:, 2], global_descriptor)
         weights = np.exp(logs - logs.max())
         weights[kept:] *= _REDRAWN_WEIGHT
         estimate = self._mode(weights := weights / weights.sum())
@@ -133,9 +142,9 @@ class PlaceFilter:
             + self._rng.uniform(np.log(0.05), np.log(2), count)
         )
 
-    def _drawn(self, look: Floats, count: int, metric: bool) -> Floats:
+    def _drawn(self, global_descriptor: Floats, count: int, metric: bool) -> Floats:
         """Round views that look like the image. Half take the scale of a particle that has survived."""
-        views = self._rng.choice(self._model.places.most_alike(look, _REDRAWN_FROM), count)
+        views = self._rng.choice(self._model.places.retrieve(global_descriptor, _REDRAWN_FROM), count)
         ground = self._model.ground[views] + self._rng.normal(0, self._model.length / 2, (count, 2))
         scales = np.zeros(count) if metric else self._unknown_scales(count)
         if len(self._particles):

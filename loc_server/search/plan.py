@@ -21,7 +21,7 @@ _STEEPEST_SINE = 0.8  # A camera that looks further up or down sees points at ev
 
 
 @dataclass(frozen=True, eq=False)
-class Whereabouts:
+class PosePrior:
     """What is believed about a camera before matching, in the map's own terms."""
 
     position: Floats | None
@@ -30,37 +30,39 @@ class Whereabouts:
     vertical: Vertical | None
 
     @staticmethod
-    def of(prior: Prior, pose: Rigid | None, frame: WorldFrame) -> Whereabouts:
+    def of(prior: Prior, pose: Rigid | None, frame: WorldFrame) -> PosePrior:
         """A session's own pose counts for more than its sensors."""
         up = frame.level_from_world[2]
         vertical = None if prior.up_in_camera is None else Vertical(prior.up_in_camera, up)
         if pose is not None:
             axis = pose.rotation[:, 2]
             heading_deg = float(frame.headings_deg(axis)) if abs(axis @ up) < _STEEPEST_SINE else None
-            return Whereabouts(pose.translation, 0.0, heading_deg, vertical)
+            return PosePrior(pose.translation, 0.0, heading_deg, vertical)
         if isinstance(fix := prior.place, GpsFix):
             position = frame.origin.locate(fix) if frame.origin else None
-            return Whereabouts(position, _PRIOR_SIGMAS * fix.accuracy_m, prior.heading_deg, vertical)
-        return Whereabouts(fix, _PRIOR_SIGMAS * prior.accuracy_m, prior.heading_deg, vertical)
+            return PosePrior(position, _PRIOR_SIGMAS * fix.accuracy_m, prior.heading_deg, vertical)
+        return PosePrior(fix, _PRIOR_SIGMAS * prior.accuracy_m, prior.heading_deg, vertical)
 
 
-def prompted_plan(atlas: Atlas, where: Whereabouts, slices: bool) -> Iterator[SliceKey]:
+def prompted_plan(atlas: Atlas, pose_prior: PosePrior, slices: bool) -> Iterator[SliceKey]:
     """The slices that the prior names, and then their whole cells."""
     near = [0] if len(atlas.cells) == 1 else []
-    if where.position is not None:
-        near = atlas.cells_near(where.position, where.radius)[:_PROMPTED_CELLS].tolist()
-    if slices and where.heading_deg is not None:
-        facing = slice_facing(where.heading_deg)
+    if pose_prior.position is not None:
+        near = atlas.cells_near(pose_prior.position, pose_prior.radius)[:_PROMPTED_CELLS].tolist()
+    if slices and pose_prior.heading_deg is not None:
+        facing = slice_facing(pose_prior.heading_deg)
         yield from ((cell, facing) for cell in near if facing in atlas.cells[cell].slices)
     yield from ((cell, None) for cell in near)
 
 
-def suggested_plan(atlas: Atlas, hint: CoarsePosition | None, alike: Floats, slices: bool) -> list[SliceKey]:
+def suggested_plan(
+    atlas: Atlas, hint: CoarsePosition | None, similar: Floats, slices: bool
+) -> list[SliceKey]:
     """Where the place filter believes the camera to be, and the cells of the views that look most alike."""
-    cells = dict.fromkeys(cell for position in alike for cell in atlas.cells_near(position, 0).tolist())
+    cells = dict.fromkeys(cell for position in similar for cell in atlas.cells_near(position, 0).tolist())
     keys: list[SliceKey] = [(cell, None) for cell in list(cells)[:_SUGGESTED_CELLS]]
     if hint:
         keys[:0] = islice(
-            prompted_plan(atlas, Whereabouts(hint.position, 0.0, hint.heading_deg, None), slices), 1
+            prompted_plan(atlas, PosePrior(hint.position, 0.0, hint.heading_deg, None), slices), 1
         )
     return list(dict.fromkeys(keys))

@@ -10,8 +10,8 @@ import numpy as np
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints, Mask
 from slam_core.features.codec import Codec
+from slam_core.features.extractor import Extractor
 from slam_core.features.index import Index, InvertedFile, KdForest, MultiIndex, RandomGrids
-from slam_core.features.sift import dequantize
 from slam_core.maps.compressed import read_codec
 from slam_core.maps.slices import slice_path
 from slam_core.maps.store import MapStore
@@ -48,20 +48,18 @@ class Slice:
     compressed: Compressed | None
     index: Index
     bytes: int
+    extractor: Extractor
 
     def points(self, rows: Ints) -> Floats:
         return np.asarray(self.origin + self.offsets[rows])
 
     def queries(self, descriptors: Floats) -> Floats:
         """An image's byte descriptors, in the space of this slice's."""
-        return (
-            self.compressed.codec.project(dequantize(descriptors))
-            if self.compressed
-            else dequantize(descriptors)
-        )
+        vectors = self.extractor.dequantize(descriptors)
+        return self.compressed.codec.project(vectors) if self.compressed else vectors
 
     def vectors(self, rows: Ints) -> Floats:
-        return _vectors(self.stored.take(rows, axis=0), self.compressed)
+        return _vectors(self.stored.take(rows, axis=0), self.compressed, self.extractor)
 
     def distances(self, queries: Floats, rows: Ints) -> Floats:
         """From each query to each of its candidates (queries, k). Infinite where a row is -1."""
@@ -101,10 +99,10 @@ def load_slice(store: MapStore, cell: int, number: int | None, settings: SearchS
     if settings.index == "faiss":
         index: Index = InvertedFile.from_bytes(stored_index)
     else:
-        index = _BUILT_ON_LOAD[settings.index](_vectors(stored, compressed), settings.seed)
+        index = _BUILT_ON_LOAD[settings.index](_vectors(stored, compressed, store.extractor), settings.seed)
         size = size + _BUILT_BYTES_PER_ROW * len(stored)
-    return Slice(ids, np.array(entry.origin), offsets, stored, compressed, index, size)
+    return Slice(ids, np.array(entry.origin), offsets, stored, compressed, index, size, store.extractor)
 
 
-def _vectors(stored: Ints, compressed: Compressed | None) -> Floats:
-    return compressed.codec.decode(stored) if compressed else dequantize(stored)
+def _vectors(stored: Ints, compressed: Compressed | None, extractor: Extractor) -> Floats:
+    return compressed.codec.decode(stored) if compressed else extractor.dequantize(stored)

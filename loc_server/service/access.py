@@ -10,7 +10,7 @@ from pathlib import Path
 
 from slam_core.errors import AnchorSlamError, InputError
 from slam_core.readers.text import read_text, require_file
-from slam_core.wire.addresses import Address
+from slam_core.runtime.addresses import Address
 
 TOKENS_VARIABLE = "ANCHORSLAM_TOKENS"
 _ANNOTATE = "annotate"

@@ -15,7 +15,7 @@ from loc_server.service.geopose import GeoPoseRequest
 from loc_server.service.scheduler import BusyError
 from loc_server.service.statuses import IdleError, status_of
 from slam_core.errors import InputError, LimitError
-from slam_core.wire.addresses import Address
+from slam_core.runtime.addresses import Address
 from slam_core.wire.channels import MAX_REQUEST_BYTES
 
 _PATHS = ("/geopose", "/localize/geopose")

@@ -10,7 +10,7 @@ from typing import Any
 
 from loc_server.search.attempt import Located
 from loc_server.search.locator import Locator, Query
-from loc_server.search.plan import Whereabouts
+from loc_server.search.plan import PosePrior
 from loc_server.service.maps import Offload
 from loc_server.settings import SearchSettings
 from slam_core.errors import AnchorSlamError, NetworkError
@@ -68,7 +68,7 @@ class _Remote:
         from ray.exceptions import RayError
 
         atlas = self._locator.atlas
-        position = Whereabouts.of(query.prior, query.expected, atlas.frame).position
+        position = PosePrior.of(query.prior, query.expected, atlas.frame).position
         cell = (
             ""
             if position is None or not atlas.cells

@@ -24,8 +24,8 @@ from loc_server.service.metrics import JsonFormatter
 from loc_server.service.replicas import replicas
 from loc_server.service.servicer import Servicer
 from loc_server.settings import Limits, SearchSettings
+from slam_core.runtime.addresses import DEFAULT_ADDRESS, Address
 from slam_core.runtime.threads import core_count
-from slam_core.wire.addresses import DEFAULT_ADDRESS, Address
 from slam_core.wire.channels import SERVER_OPTIONS
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import add_LocalizationServicer_to_server

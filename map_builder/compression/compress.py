@@ -18,7 +18,6 @@ from slam_core.arrays import Floats, rank_in_group
 from slam_core.errors import InputError
 from slam_core.features.codec import Codec
 from slam_core.features.index import InvertedFile
-from slam_core.features.sift import dequantize
 from slam_core.geometry.transforms import unrotate
 from slam_core.geometry.upright import rectified_angles_deg
 from slam_core.maps.compressed import VIEWS_PER_DESCRIPTOR, to_byte_angles, write_codec
@@ -61,12 +60,12 @@ class _Compressor:
         self._store = store
         self._settings = settings
         self._writer = writer
-        self._survey = store.survey()
+        self._reconstruction = store.reconstruction()
         self._frame = store.manifest.frame
         self._cell_size = settings.cell_size_m if self._frame.metric else None
-        self._cells = list(split(self._survey, self._frame, self._cell_size))
-        descriptors = self._survey.observations.descriptors
-        self._codec = Codec.train(dequantize(descriptors[:: len(descriptors) // 100_000 + 1]))
+        self._cells = list(split(self._reconstruction, self._frame, self._cell_size))
+        descriptors = self._reconstruction.observations.descriptors
+        self._codec = Codec.train(store.extractor.dequantize(descriptors[:: len(descriptors) // 100_000 + 1]))
 
     def run(self, progress: Progress) -> Manifest:
         """The size follows from the share of landmarks that is kept only roughly, so that is iterated."""
@@ -101,7 +100,7 @@ class _Compressor:
     def _write_shared(self) -> None:
         """With a single cell there is no cell to find, so the views' looks are left out."""
         write_codec(self._writer, self._codec)
-        self._writer.views(self._survey.views)
+        self._writer.views(self._reconstruction.views)
         for name in self._store.manifest.files:
             if name.startswith("mesh/") or (name.startswith("places/") and len(self._cells) > 1):
                 (self._writer.folder / name).parent.mkdir(exist_ok=True)
@@ -115,15 +114,15 @@ class _Compressor:
         select = select_optimal if self._settings.selection == "optimal" else select_greedy
         kept = np.isin(points, select(points, cell.observations.views, max(int(count), _FEWEST)))
         cell = replace(cell, observations=cell.observations[kept], headings_deg=cell.headings_deg[kept])
-        origin = np.median(self._survey.points[cell.observations.points], axis=0)
+        origin = np.median(self._reconstruction.points[cell.observations.points], axis=0)
         for name, values in self._arrays(cell, origin).items():
             self._writer.array(f"{slice_path(cell.name, None)}/{name}", values)
         return cell_entry(cell, origin, [])
 
     def _arrays(self, cell: Cell, origin: Floats) -> dict[str, Floats]:
         """One row per descriptor. A landmark's rows follow each other, and repeat its position."""
-        seen, (rotations, centres) = cell.observations, self._survey.poses
-        descriptors = dequantize(seen.descriptors)
+        seen, (rotations, centres) = cell.observations, self._reconstruction.poses
+        descriptors = self._store.extractor.dequantize(seen.descriptors)
         clusters = summarize(np.unique(seen.points, return_inverse=True)[1], descriptors)
         means = cluster_means(clusters, descriptors, clusters.max() + 1)
         ranks = rank_in_group(clusters, -np.einsum("nd,nd->n", descriptors, means[clusters]))
@@ -132,11 +131,11 @@ class _Compressor:
         listed = np.repeat(views[typical, None], VIEWS_PER_DESCRIPTOR, axis=1)
         near = ranks < VIEWS_PER_DESCRIPTOR
         listed[clusters[near], ranks[near]] = views[near]
-        rays = replace(self._survey, observations=seen[typical]).observed_rays()
+        rays = replace(self._reconstruction, observations=seen[typical]).observed_rays()
         ups = unrotate(rotations[seen.views[typical]], self._frame.level_from_world[2])
         projected = self._codec.project(means)
         return {
-            "offsets": (self._survey.points[seen.points[typical]] - origin).astype(np.float32),
+            "offsets": (self._reconstruction.points[seen.points[typical]] - origin).astype(np.float32),
             "codes": self._codec.encode(projected),
             "angles": to_byte_angles(rectified_angles_deg(seen.angles_deg[typical], rays, ups)),
             "views": listed.astype(np.min_scalar_type(len(view_ids))),

@@ -14,19 +14,19 @@ from map_builder.build import MapBuilder
 from map_builder.models.model_frame import ModelFrame
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
-from map_builder.placing.grounding import Grounded
+from map_builder.placing.georeferencing import Georeferenced
 from map_builder.reconstruction.given_poses import with_poses
 from map_builder.reconstruction.selection import select_views
-from map_builder.reconstruction.shots import Shot
 from map_builder.reconstruction.structure import chain, observations_of
+from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, best_per_group
 from slam_core.errors import InputError, MapError
-from slam_core.features.sift import Features, dequantize
+from slam_core.features.extractor import Features
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.survey import Survey, View, estimate_up
+from slam_core.maps.reconstruction import Reconstruction, View, estimate_up
 from slam_core.recordings.recording import Frame, Recording
 from slam_core.rendering.renderer import Renderer
 from slam_core.trajectory import Trajectory
@@ -55,15 +55,17 @@ def build_from_mesh(
         )
     renderer = Renderer(mesh)
     views = [pose for *_, pose in posed] if photos else standing_views(mesh, renderer, frame)
-    shots = builder.describe(builder.progress.over(_rendered(renderer, views), "Rendering views", len(views)))
-    if sum(len(shot.features) > 0 for shot in shots) < 2:
+    images = builder.describe(
+        builder.progress.over(_rendered(renderer, views), "Rendering views", len(views))
+    )
+    if sum(len(image.features) > 0 for image in images) < 2:
         raise MapError(
             f"no textured view of {path} was found: check that it is in metres, and which way --up is"
         )
-    builder.check(survey := _lifted(shots, views, renderer))
+    builder.check(reconstruction := _lifted(images, views, renderer))
     if photos and model_frame.y_up is None and not frame.origin:
-        frame = WorldFrame(metric=True, up=estimate_up(survey.views).tolist())
-    return builder.write(Grounded(survey, frame), shots, mesh=mesh)
+        frame = WorldFrame(metric=True, up=estimate_up(reconstruction.views).tolist())
+    return builder.write(Georeferenced(reconstruction, frame), images, mesh=mesh)
 
 
 def _posed_photos(photos: Recording, poses: Trajectory | None, builder: MapBuilder) -> list[Photo]:
@@ -91,35 +93,37 @@ def _rendered(renderer: Renderer, poses: list[Rigid]) -> Iterator[Frame]:
         )
 
 
-def _lifted(shots: list[Shot], poses: list[Rigid], renderer: Renderer) -> Survey:
+def _lifted(images: list[ViewFeatures], poses: list[Rigid], renderer: Renderer) -> Reconstruction:
     """Each feature gets the model's depth. Those that fall on one spot and look alike are one point."""
-    lifted = [_on_surface(shot, pose, renderer) for shot, pose in zip(shots, poses, strict=True)]
+    lifted = [_on_surface(image, pose, renderer) for image, pose in zip(images, poses, strict=True)]
     features = Features.join([part[0] for part in lifted])
     positions, colours = np.vstack([part[1] for part in lifted]), np.vstack([part[2] for part in lifted])
-    views = np.repeat(np.arange(len(shots)), [len(part[0]) for part in lifted])
+    views = np.repeat(np.arange(len(images)), [len(part[0]) for part in lifted])
     reach = _SAME_POINT_PX / _CAMERA.focal_px * np.linalg.norm(positions - stack(poses)[1][views], axis=1)
     distances, near = KDTree(positions).query(positions, 6)
     first, second = np.nonzero(distances < reach[:, None])[0], near[distances < reach[:, None]]
-    descriptors = dequantize(features.descriptors)
-    alike = (descriptors[first] * descriptors[second]).sum(axis=1) > _SAME_DESCRIPTOR
+    descriptors = images[0].extractor.dequantize(features.descriptors)
+    similar = (descriptors[first] * descriptors[second]).sum(axis=1) > _SAME_DESCRIPTOR
     tracks, rows = chain(
-        np.column_stack([first, second])[alike & (views[first] != views[second])], len(features)
+        np.column_stack([first, second])[similar & (views[first] != views[second])], len(features)
     )
-    one_per_view = best_per_group(tracks * len(shots) + views[rows], reach[rows])
+    one_per_view = best_per_group(tracks * len(images) + views[rows], reach[rows])
     tracks, rows = tracks[one_per_view], rows[one_per_view]
     closest = rows[best_per_group(tracks, reach[rows])]
     observations = observations_of(features[rows], tracks, views[rows])
-    posed = [View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, poses, strict=True)]
-    return Survey(posed, positions[closest], colours[closest], observations)
+    posed = [
+        View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, poses, strict=True)
+    ]
+    return Reconstruction(posed, positions[closest], colours[closest], observations, images[0].extractor)
 
 
-def _on_surface(shot: Shot, pose: Rigid, renderer: Renderer) -> tuple[Features, Floats, Floats]:
+def _on_surface(image: ViewFeatures, pose: Rigid, renderer: Renderer) -> tuple[Features, Floats, Floats]:
     """Features at a step in depth belong to no one surface, and are dropped."""
     inverse_depths = renderer.render(_CAMERA, [pose])[1][0]
     square = np.ones((5, 5), np.uint8)
-    x, y = shot.features.pixels.round().astype(int).T
+    x, y = image.features.pixels.round().astype(int).T
     least, most = cv2.erode(inverse_depths, square)[y, x], cv2.dilate(inverse_depths, square)[y, x]
     kept = most - least < _DEPTH_STEP * least
-    features = shot.features[kept]
+    features = image.features[kept]
     exact = ndimage.map_coordinates(inverse_depths, features.pixels.T[::-1], order=1)
-    return features, pose.apply(lift(features.rays) / exact[:, None]), shot.colours[kept]
+    return features, pose.apply(lift(features.rays) / exact[:, None]), image.colours[kept]

@@ -67,11 +67,13 @@ class Placer:
     def _at_pixel(self, pick: Pick) -> Spot:
         if pick.pixel is None:
             raise InputError(f"{pick.view!r} names no pixel: write VIEW:X,Y")
-        survey = self._store.survey()
-        position, normal = surface_at(survey, pick)
+        reconstruction = self._store.reconstruction()
+        position, normal = surface_at(reconstruction, pick)
         up = self._frame.level_from_world[2]
         if abs(normal @ up) > 0.9:  # On a table, up is away from the viewer.
-            up = -survey.views[find_view(survey.views, pick.view)].world_from_camera.rotation[:, 1]
+            up = -reconstruction.views[find_view(reconstruction.views, pick.view)].world_from_camera.rotation[
+                :, 1
+            ]
         right = unit(np.cross(up, normal))
         return Spot(position, np.column_stack([right, np.cross(normal, right), normal]))
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from map_builder.placing.georegistration import Ties
+from map_builder.placing.georegistration import GeoCorrespondences
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import stack
-from slam_core.geometry.triangulation import Sightings, triangulate
+from slam_core.geometry.triangulation import PosedObservations, triangulate
 from slam_core.maps.picking import Pick, find_view, is_named, surface_at
-from slam_core.maps.survey import Survey
+from slam_core.maps.reconstruction import Reconstruction
 from slam_core.readers.places import read_positions
 from slam_core.readers.text import read_table
 from slam_core.recordings.recording import working_pixel
@@ -54,29 +54,31 @@ def read_control_points(path: Path, crs: str | None) -> list[ControlPoint]:
     return list(points.values())
 
 
-def control_ties(survey: Survey, points: list[ControlPoint]) -> Ties:
+def control_ties(reconstruction: Reconstruction, points: list[ControlPoint]) -> GeoCorrespondences:
     """Sightings in images that did not register are left out."""
     known = [
-        [pick for pick in point.picks if any(is_named(view.name, pick.view) for view in survey.views)]
+        [pick for pick in point.picks if any(is_named(view.name, pick.view) for view in reconstruction.views)]
         for point in points
     ]
     if not any(known):
         raise InputError(
             f"the control points name images such as {points[0].picks[0].view!r}, "
-            f"and the map's are like {survey.views[0].name!r}: use those names"
+            f"and the map's are like {reconstruction.views[0].name!r}: use those names"
         )
-    used = [(point, _locate(survey, picks)) for point, picks in zip(points, known, strict=True) if picks]
+    used = [
+        (point, _locate(reconstruction, picks)) for point, picks in zip(points, known, strict=True) if picks
+    ]
     columns = (
         [place for _, place in used],
         [point.position for point, _ in used],
         [point.accuracy_m for point, _ in used],
     )
-    return Ties("control points", *map(np.array, columns))
+    return GeoCorrespondences("control points", *map(np.array, columns))
 
 
-def _locate(survey: Survey, picks: list[Pick]) -> Floats:
+def _locate(reconstruction: Reconstruction, picks: list[Pick]) -> Floats:
     """By triangulation, or from a single image by the surface there."""
-    views = [survey.views[find_view(survey.views, pick.view)] for pick in picks]
+    views = [reconstruction.views[find_view(reconstruction.views, pick.view)] for pick in picks]
     if len(views) >= 2:
         rays = np.vstack(
             [view.camera.rays(np.array([pick.pixel])) for view, pick in zip(views, picks, strict=True)]
@@ -84,8 +86,8 @@ def _locate(survey: Survey, picks: list[Pick]) -> Floats:
         sigmas = np.array([working_pixel(view.camera) for view in views])
         poses = stack([view.world_from_camera for view in views])
         found = triangulate(
-            Sightings(np.zeros(len(views), int), rays, sigmas, *poses), _THRESHOLD_PX * sigmas
+            PosedObservations(np.zeros(len(views), int), rays, sigmas, *poses), _THRESHOLD_PX * sigmas
         )
         if found.parallax_deg[0] >= _MIN_PARALLAX_DEG:
             return np.asarray(found.points[0])
-    return surface_at(survey, picks[0])[0]
+    return surface_at(reconstruction, picks[0])[0]

@@ -28,7 +28,7 @@ _SAMPLES = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
+class GeoCorrespondences:
     """Points of the reconstruction, and where on Earth they were measured to be."""
 
     source: str
@@ -45,7 +45,7 @@ class Georegistration:
     fit: Fit
 
 
-def georegister(ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> Georegistration:
+def georegister(ties: GeoCorrespondences, up: Floats, up_sigma_deg: float, seed: int) -> Georegistration:
     if len(ties.in_model) < _MIN_POSITIONS:
         raise MapError(
             f"only {len(ties.in_model)} {ties.source} fall on the map, "
@@ -62,12 +62,12 @@ def georegister(ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> Geore
     return found
 
 
-def _clearly_better(rival: Fit, fit: Fit, ties: Ties) -> bool:
+def _clearly_better(rival: Fit, fit: Fit, ties: GeoCorrespondences) -> bool:
     closer = 3 * rival.median_m < fit.median_m - 0.2 * np.median(ties.sigmas_m)
     return bool((closer and rival.used >= fit.used) or rival.used > 1.5 * fit.used + 2)
 
 
-def _judge(found: Georegistration, ties: Ties) -> None:
+def _judge(found: Georegistration, ties: GeoCorrespondences) -> None:
     fit, sigma_m = found.fit, float(np.median(ties.sigmas_m))
     spread_m = float(np.linalg.norm(found.enu_from_model.apply(ties.in_model).std(axis=0)))
     if fit.used < max(_MIN_POSITIONS, _MIN_AGREEING_SHARE * fit.offered) or fit.median_m > 2 * sigma_m:
@@ -85,7 +85,7 @@ def _judge(found: Georegistration, ties: Ties) -> None:
 
 
 class _Problem:
-    def __init__(self, ties: Ties, up: Floats, up_sigma_deg: float, seed: int) -> None:
+    def __init__(self, ties: GeoCorrespondences, up: Floats, up_sigma_deg: float, seed: int) -> None:
         self._ties = ties
         self._up_sigma = np.radians(up_sigma_deg)
         self._rng = np.random.default_rng(seed)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.shots import Shot
 from map_builder.reconstruction.structure import agreeing_share
+from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.errors import InputError, MapError
 from slam_core.geometry.transforms import Rigid
 from slam_core.recordings.recording import Frame
@@ -28,13 +28,13 @@ def with_poses(frames: Iterable[Frame], poses: Trajectory) -> Iterator[Frame]:
         )
 
 
-def poses_of(shots: Sequence[Shot], trajectory: Trajectory) -> list[Rigid]:
-    return [pose for shot in shots if (pose := trajectory.at(shot.time_s))]
+def poses_of(images: Sequence[ViewFeatures], trajectory: Trajectory) -> list[Rigid]:
+    return [pose for image in images if (pose := trajectory.at(image.time_s))]
 
 
-def check_poses(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches) -> None:
-    share = agreeing_share(shots, poses, matches)
-    inverted_share = agreeing_share(shots, [pose.inverse() for pose in poses], matches)
+def check_poses(images: Sequence[ViewFeatures], poses: Sequence[Rigid], matches: Matches) -> None:
+    share = agreeing_share(images, poses, matches)
+    inverted_share = agreeing_share(images, [pose.inverse() for pose in poses], matches)
     if inverted_share > max(1.2 * share, _MIN_AGREEING_SHARE):
         raise MapError(
             f"little triangulates: the poses explain {share:.0%} of the matches, and their inverses "

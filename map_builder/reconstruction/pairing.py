@@ -1,14 +1,15 @@
 """Which views to match with which, and their matches."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from map_builder.checkpoints import Arrays, Checkpoints, key_of
-from map_builder.reconstruction.shots import Shot
+from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, best_per_group
-from slam_core.features.sift import dequantize
-from slam_core.features.vlad import Reducer, train_words, vlad
+from slam_core.features.extractor import Extractor
+from slam_core.features.vlad import Pca, train_words, vlad
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
 
@@ -16,53 +17,59 @@ Matches = dict[tuple[int, int], Ints]
 """For a pair of views, rows of (feature in the first, feature in the second)."""
 
 _NEIGHBOURS = (1, 2, 4, 9)  # The widest pairs are what fixes the points' depths.
-_LOOKALIKES = 2
+_RETRIEVED = 2
 _FEW_VIEWS = 40
 _RATIO = 0.8
 
 
-def choose_pairs(shots: Sequence[Shot], seed: int, first_new: int = 0) -> list[tuple[int, int]]:
+def choose_pairs(images: Sequence[ViewFeatures], seed: int, first_new: int = 0) -> list[tuple[int, int]]:
     """Neighbours in time, and views from other times that look alike. Old views are not paired."""
-    count = len(shots)
+    count = len(images)
     # A few photos are cheap to match widely, and need it, as they overlap less than video does.
-    steps, lookalikes = (_NEIGHBOURS, _LOOKALIKES) if count - first_new > _FEW_VIEWS else (range(1, 5), 4)
+    steps, retrieved = (_NEIGHBOURS, _RETRIEVED) if count - first_new > _FEW_VIEWS else (range(1, 5), 4)
     pairs = {(first, first + step) for step in steps for first in range(first_new, count - step)}
-    words = train_words([shot.features.descriptors for shot in shots], seed)
-    vectors = np.array([vlad(shot.features.descriptors, words) for shot in shots])
-    looks = Reducer.train(vectors)(vectors)
+    words = train_words([image.features.descriptors for image in images], images[0].extractor, seed)
+    vectors = np.array(
+        [vlad(image.extractor.dequantize(image.features.descriptors), words) for image in images]
+    )
+    global_descriptors = Pca.train(vectors)(vectors)
     for view in range(first_new, count):
-        alike = np.argsort(looks @ -looks[view])
+        similar = np.argsort(global_descriptors @ -global_descriptors[view])
         others = [
-            *alike[(alike >= first_new) & (np.abs(alike - view) > max(steps))][:lookalikes],
-            *alike[alike < first_new][:4],
+            *similar[(similar >= first_new) & (np.abs(similar - view) > max(steps))][:retrieved],
+            *similar[similar < first_new][:4],
         ]
         pairs |= {(min(view, int(other)), max(view, int(other))) for other in others}
     return sorted(pairs)
 
 
 def match_pairs(
-    shots: Sequence[Shot],
+    images: Sequence[ViewFeatures],
     pairs: list[tuple[int, int]],
     workers: Workers,
     checkpoints: Checkpoints,
     progress: Progress,
 ) -> Matches:
-    descriptors = [shot.features.descriptors for shot in shots]
+    descriptors = [image.features.descriptors for image in images]
     keys = list(map(key_of, descriptors))
     jobs = ((key_of(keys[a], keys[b], _RATIO), (descriptors[a], descriptors[b])) for a, b in pairs)
-    found = progress.over(checkpoints.map(workers, _match_pair, jobs), "Matching views", len(pairs))
+    found = progress.over(
+        checkpoints.map(workers, partial(_match_pair, images[0].extractor), jobs),
+        "Matching views",
+        len(pairs),
+    )
     return {pair: rows for pair, (rows,) in zip(pairs, found, strict=True)}
 
 
-def _match_pair(pair: tuple[Floats, Floats]) -> Arrays:
-    return (match_descriptors(pair),)
+def _match_pair(extractor: Extractor, pair: tuple[Floats, Floats]) -> Arrays:
+    return (match_descriptors(extractor, pair),)
 
 
-def match_descriptors(pair: tuple[Floats, Floats]) -> Ints:
+def match_descriptors(extractor: Extractor, pair: tuple[Floats, Floats]) -> Ints:
     """Exact nearest neighbours that pass the ratio test, one to one."""
     if min(map(len, pair)) < 2:
         return np.empty((0, 2), np.int64)
-    cosines = dequantize(pair[0]) @ dequantize(pair[1]).T
+    cosines = extractor.dequantize(pair[0]) @ extractor.dequantize(pair[1]).T
     rows, nearest = np.arange(len(cosines)), cosines.argmax(axis=1)
     best = cosines[rows, nearest]
     cosines[rows, nearest] = -1

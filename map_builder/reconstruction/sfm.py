@@ -13,8 +13,8 @@ import pycolmap
 
 from map_builder.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.shots import Shot
 from map_builder.reconstruction.structure import Placed
+from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.errors import MapError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
@@ -30,7 +30,7 @@ _CAUCHY_PX = 0.5
 class Sfm:
     """COLMAP numbers images from 1, and its thresholds suit images of the working size."""
 
-    shots: Sequence[Shot]
+    views: Sequence[ViewFeatures]
     matches: Matches
     calibrated: bool
     """If not, the focal length and one distortion coefficient are refined."""
@@ -41,7 +41,7 @@ class Sfm:
     def solve(self, checkpoints: Checkpoints, progress: Progress) -> Placed:
         """The largest connected model."""
         inputs = [
-            *(shot.features.rays for shot in self.shots),
+            *(features.features.rays for features in self.views),
             *self.matches.values(),
             *(pose.matrix for pose in self.known),
         ]
@@ -52,7 +52,7 @@ class Sfm:
         return {view: (self._refined(view, *lens), Rigid.from_matrix(pose)) for view, pose, lens in rows}
 
     def _refined(self, view: int, zoom: float, k1: float) -> Camera:
-        camera = self.shots[view].camera
+        camera = self.views[view].camera
         return camera if self._is_fixed(view) else replace(camera.zoomed(zoom), distortion=(k1,))
 
     def _is_fixed(self, view: int) -> bool:
@@ -63,7 +63,7 @@ class Sfm:
         with tempfile.TemporaryDirectory(prefix="anchorslam-sfm-") as name:
             folder = Path(name)
             options, start = self._prepare(folder)
-            steps = iter(progress.over(range(len(self.shots) - len(self.known)), "Placing views"))
+            steps = iter(progress.over(range(len(self.views) - len(self.known)), "Placing views"))
             models = pycolmap.incremental_mapping(
                 folder / "database.db",
                 folder,
@@ -75,19 +75,19 @@ class Sfm:
             list(steps)
             if not self.known and max(
                 (model.num_reg_images() for model in models.values()), default=0
-            ) < _MOST * len(self.shots):
+            ) < _MOST * len(self.views):
                 # Solving for all views at once can bridge a gap that adding one at a time cannot.
                 at_once = pycolmap.global_mapping(folder / "database.db", folder, folder / "global")
                 models = dict(enumerate([*models.values(), *at_once.values()]))
         best = max(models.values(), key=lambda model: model.num_reg_images(), default=None)
         if best is None or best.num_reg_images() < _MIN_VIEWS:
             raise MapError(
-                f"structure from motion could not connect the {len(self.shots)} views: record again, "
+                f"structure from motion could not connect the {len(self.views)} views: record again, "
                 "walking sideways past textured surfaces with plenty of overlap, or give --poses"
             )
         self._polish(best)
         images = [best.images[number] for number in sorted(best.reg_image_ids())]
-        given_px = [_working(self.shots[image.image_id - 1]).focal_px for image in images]
+        given_px = [_working(self.views[image.image_id - 1]).focal_px for image in images]
         lenses = [
             (image.camera.params[0] / focal_px, image.camera.params[-1])
             for image, focal_px in zip(images, given_px, strict=True)
@@ -133,17 +133,19 @@ class Sfm:
         model = pycolmap.Reconstruction()
         cameras = dict[tuple[Camera, bool], Any]()
         with pycolmap.Database.open(folder / "database.db") as database:
-            for view, shot in enumerate(self.shots):
-                if (kind := (_working(shot), self._is_fixed(view))) not in cameras:
+            for view, features in enumerate(self.views):
+                if (kind := (_working(features), self._is_fixed(view))) not in cameras:
                     cameras[kind] = colmap_camera(*kind, len(cameras) + 1)
                     _add_camera(database, cameras[kind])
                     if view < len(self.known):
                         model.add_camera_with_trivial_rig(cameras[kind])
                 image = pycolmap.Image(name=str(view), camera_id=cameras[kind].camera_id, image_id=view + 1)
                 _add_image(database, image)
-                shrink = np.array([kind[0].width / shot.camera.width, kind[0].height / shot.camera.height])
+                shrink = np.array(
+                    [kind[0].width / features.camera.width, kind[0].height / features.camera.height]
+                )
                 database.write_keypoints(
-                    view + 1, ((shot.features.pixels + COLMAP_PIXEL_OFFSET) * shrink).astype(np.float32)
+                    view + 1, ((features.features.pixels + COLMAP_PIXEL_OFFSET) * shrink).astype(np.float32)
                 )
                 if view < len(self.known):
                     model.add_image_with_trivial_frame(
@@ -188,8 +190,8 @@ def _add_image(database: pycolmap.Database, image: pycolmap.Image) -> None:
     database.write_frame(frame, use_frame_id=True)
 
 
-def _working(shot: Shot) -> Camera:
-    return shot.camera.within(WORKING_PIXELS)
+def _working(features: ViewFeatures) -> Camera:
+    return features.camera.within(WORKING_PIXELS)
 
 
 def _advance(steps: Iterator[int]) -> None:

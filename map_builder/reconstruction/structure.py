@@ -7,15 +7,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.shots import Shot
+from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
-from slam_core.features.sift import Features
+from slam_core.features.extractor import Features
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, stack
-from slam_core.geometry.triangulation import Sightings, triangulate
-from slam_core.maps.survey import Observations, Survey, View
+from slam_core.geometry.triangulation import PosedObservations, triangulate
+from slam_core.maps.reconstruction import Observations, Reconstruction, View
 
 Placed = dict[int, tuple[Camera, Rigid]]
 """The camera and the world-from-camera pose of each view that could be placed."""
@@ -26,47 +26,51 @@ _MIN_PAIR_INLIERS = 10
 _ROUNDS = 2  # A false match chains two points into one track. The second round finds the other.
 
 
-def agreeing_share(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches) -> float:
+def agreeing_share(images: Sequence[ViewFeatures], poses: Sequence[Rigid], matches: Matches) -> float:
     """The share of matches that the poses can explain. Over a half if the poses are right."""
-    agreeing = sum(int(_agree(shots, poses, pair, rows).sum()) for pair, rows in matches.items())
+    agreeing = sum(int(_agree(images, poses, pair, rows).sum()) for pair, rows in matches.items())
     return agreeing / max(1, sum(map(len, matches.values())))
 
 
-def triangulate_placed(shots: Sequence[Shot], placed: Placed, matches: Matches) -> Survey:
+def triangulate_placed(images: Sequence[ViewFeatures], placed: Placed, matches: Matches) -> Reconstruction:
     """Of those shots that could be placed."""
     numbers = {view: number for number, view in enumerate(sorted(placed))}
     kept = {(numbers[a], numbers[b]): rows for (a, b), rows in matches.items() if {a, b} <= placed.keys()}
-    return triangulate_survey(
-        [shots[view].through(placed[view][0]) for view in numbers],
+    return triangulate_at_poses(
+        [images[view].through(placed[view][0]) for view in numbers],
         [placed[view][1] for view in numbers],
         kept,
     )
 
 
-def triangulate_survey(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches) -> Survey:
-    features = Features.join([shot.features for shot in shots])
-    counts = np.array([len(shot.features) for shot in shots])
-    views = np.repeat(np.arange(len(shots)), counts)
-    links = _verified_links(shots, poses, matches, np.cumsum(counts) - counts)
+def triangulate_at_poses(
+    images: Sequence[ViewFeatures], poses: Sequence[Rigid], matches: Matches
+) -> Reconstruction:
+    features = Features.join([image.features for image in images])
+    counts = np.array([len(image.features) for image in images])
+    views = np.repeat(np.arange(len(images)), counts)
+    links = _verified_links(images, poses, matches, np.cumsum(counts) - counts)
     rotations, centres = stack(poses)
     points, seen_points, seen_rows = np.empty((0, 3)), np.empty(0, int), np.empty(0, int)
     for _ in range(_ROUNDS):
         tracks, rows = chain(links[~np.isin(links, seen_rows).any(axis=1)], len(features))
         if len(rows) == 0:
             break
-        sightings = Sightings(
+        posed_rays = PosedObservations(
             tracks, features.rays[rows], features.sigmas[rows], rotations[views[rows]], centres[views[rows]]
         )
-        found, used = _triangulate(sightings, views[rows])
+        found, used = _triangulate(posed_rays, views[rows])
         kept, numbers = np.unique(tracks[used], return_inverse=True)
         seen_points = np.append(seen_points, len(points) + numbers)
         seen_rows = np.append(seen_rows, rows[used])
         points = np.vstack([points, found[kept]])
     observations = observations_of(features[seen_rows], seen_points, views[seen_rows])
-    colours = np.concatenate([shot.colours for shot in shots])
+    colours = np.concatenate([image.colours for image in images])
     first_rows = seen_rows[np.unique(seen_points, return_index=True)[1]]
-    posed = [View(shot.name, shot.time_s, shot.camera, pose) for shot, pose in zip(shots, poses, strict=True)]
-    return Survey(posed, points, colours[first_rows], observations)
+    posed = [
+        View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, poses, strict=True)
+    ]
+    return Reconstruction(posed, points, colours[first_rows], observations, images[0].extractor)
 
 
 def observations_of(seen: Features, points: Ints, views: Ints) -> Observations:
@@ -75,16 +79,18 @@ def observations_of(seen: Features, points: Ints, views: Ints) -> Observations:
     return Observations(points.astype(np.int32), views.astype(np.int32), pixels, angles_deg, seen.descriptors)
 
 
-def _agree(shots: Sequence[Shot], poses: Sequence[Rigid], pair: tuple[int, int], rows: Ints) -> Mask:
-    first, second = (shots[view].features for view in pair)
+def _agree(images: Sequence[ViewFeatures], poses: Sequence[Rigid], pair: tuple[int, int], rows: Ints) -> Mask:
+    first, second = (images[view].features for view in pair)
     second_from_first = poses[pair[1]].inverse() @ poses[pair[0]]
     errors = epipolar_errors(second_from_first, first.rays[rows[:, 0]], second.rays[rows[:, 1]])
     return np.asarray(errors < _THRESHOLD_SIGMAS * first.sigmas[rows[:, 0]])
 
 
-def _verified_links(shots: Sequence[Shot], poses: Sequence[Rigid], matches: Matches, starts: Ints) -> Ints:
+def _verified_links(
+    images: Sequence[ViewFeatures], poses: Sequence[Rigid], matches: Matches, starts: Ints
+) -> Ints:
     """Matches as pairs of rows in the list of all features."""
-    links = [rows[_agree(shots, poses, pair, rows)] + starts[list(pair)] for pair, rows in matches.items()]
+    links = [rows[_agree(images, poses, pair, rows)] + starts[list(pair)] for pair, rows in matches.items()]
     return np.vstack([np.empty((0, 2), int), *(rows for rows in links if len(rows) >= _MIN_PAIR_INLIERS)])
 
 
@@ -97,10 +103,10 @@ def chain(links: Ints, count: int) -> tuple[Ints, Ints]:
     return tracks[order], rows[order]
 
 
-def _triangulate(sightings: Sightings, views: Ints) -> tuple[Floats, Ints]:
+def _triangulate(observations: PosedObservations, views: Ints) -> tuple[Floats, Ints]:
     """The points, and the sightings of the good ones: at most one a view."""
-    found = triangulate(sightings, _THRESHOLD_SIGMAS * sightings.sigmas)
-    errors = ray_errors(sightings.in_cameras(found.points[sightings.tracks]), sightings.rays)
-    rows = np.flatnonzero(found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[sightings.tracks])
-    point_and_view = sightings.tracks[rows] * (views.max() + 1) + views[rows]
+    found = triangulate(observations, _THRESHOLD_SIGMAS * observations.sigmas)
+    errors = ray_errors(observations.in_cameras(found.points[observations.tracks]), observations.rays)
+    rows = np.flatnonzero(found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[observations.tracks])
+    point_and_view = observations.tracks[rows] * (views.max() + 1) + views[rows]
     return found.points, rows[best_per_group(point_and_view, errors[rows])]

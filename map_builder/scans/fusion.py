@@ -13,7 +13,7 @@ from slam_core.arrays import Floats, unit
 from slam_core.errors import MapError
 from slam_core.geometry.adjustment import Unknowns, minimize, reprojections
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.maps.survey import Survey
+from slam_core.maps.reconstruction import Reconstruction
 from slam_core.recordings.recording import working_pixel
 from slam_core.runtime.progress import Progress
 
@@ -27,8 +27,8 @@ _SAME_DIRECTION = 0.02
 _MAX_SCALE_SPREAD = 0.15
 
 
-def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
-    numbers = {view.name: number for number, view in enumerate(survey.views)}
+def fuse_scans(reconstruction: Reconstruction, scans: ScanSet, progress: Progress) -> Reconstruction:
+    numbers = {view.name: number for number, view in enumerate(reconstruction.views)}
     clouds = {
         numbers[scan.frame]: scan.points
         for scan in scans.scans
@@ -42,7 +42,9 @@ def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
     if scans.guessed_focal:
         zoom = min(
             np.geomspace(0.75, 1.33, 21),
-            key=lambda zoom: _range_ratio(survey, {v: c / (zoom, zoom, 1) for v, c in clouds.items()})[1],
+            key=lambda zoom: _range_ratio(
+                reconstruction, {v: c / (zoom, zoom, 1) for v, c in clouds.items()}
+            )[1],
         )
         clouds = {view: cloud / (zoom, zoom, 1) for view, cloud in clouds.items()}
         progress.note(
@@ -50,13 +52,13 @@ def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
             f"the depth camera's focal length was fitted as {zoom:.2f} times the colour camera's"
         )
     range_m = float(np.median([np.median(np.linalg.norm(cloud, axis=1)) for cloud in clouds.values()]))
-    survey = survey.moved(Similarity(_first_scale(survey, clouds, range_m)))
+    reconstruction = reconstruction.moved(Similarity(_first_scale(reconstruction, clouds, range_m)))
     surfaces = {view: Surface(cloud, _VOXEL_SHARE * range_m) for view, cloud in clouds.items()}
-    seen, x = survey.observations, Unknowns(*survey.poses, survey.points)
-    sigmas = np.array([working_pixel(view.camera) for view in survey.views])[seen.views]
-    images = reprojections(seen.views, survey.observed_rays(), sigmas, of=seen.points)
+    seen, x = reconstruction.observations, Unknowns(*reconstruction.poses, reconstruction.points)
+    sigmas = np.array([working_pixel(view.camera) for view in reconstruction.views])[seen.views]
+    images = reprojections(seen.views, reconstruction.observed_rays(), sigmas, of=seen.points)
     for reach in progress.over(_REACHES, "Fusing scans"):
-        between, on_map = _contacts(x, survey, surfaces, reach * _VOXEL_SHARE * range_m)
+        between, on_map = _contacts(x, reconstruction, surfaces, reach * _VOXEL_SHARE * range_m)
         x, _ = minimize(
             x,
             [
@@ -68,19 +70,20 @@ def fuse_scans(survey: Survey, scans: ScanSet, progress: Progress) -> Survey:
         )
     views = [
         replace(view, world_from_camera=Rigid(*pose))
-        for view, *pose in zip(survey.views, x.rotations, x.centres, strict=True)
+        for view, *pose in zip(reconstruction.views, x.rotations, x.centres, strict=True)
     ]
-    return replace(survey, views=views, points=x.points)
+    return replace(reconstruction, views=views, points=x.points)
 
 
-def _first_scale(survey: Survey, clouds: dict[int, Floats], range_m: float) -> float:
+def _first_scale(reconstruction: Reconstruction, clouds: dict[int, Floats], range_m: float) -> float:
     """From the scans' own odometry. Where they overlap the images, their ranges must bear it out."""
-    by_range, spread = _range_ratio(survey, clouds)
+    by_range, spread = _range_ratio(reconstruction, clouds)
     steps_m = _scan_steps_m(list(clouds.values()), range_m)
     if steps_m is not None:
         by_odometry = float(
             np.median(
-                steps_m / (np.linalg.norm(np.diff(survey.poses[1][list(clouds)], axis=0), axis=1) + 1e-12)
+                steps_m
+                / (np.linalg.norm(np.diff(reconstruction.poses[1][list(clouds)], axis=0), axis=1) + 1e-12)
             )
         )
         if spread == np.inf or abs(by_odometry / by_range - 1) < _SIGMA_SHARE * 3:
@@ -114,14 +117,14 @@ def _scan_steps_m(clouds: list[Floats], range_m: float) -> Floats | None:
     return np.array(steps_m[1:])
 
 
-def _range_ratio(survey: Survey, clouds: dict[int, Floats]) -> tuple[float, float]:
+def _range_ratio(reconstruction: Reconstruction, clouds: dict[int, Floats]) -> tuple[float, float]:
     """Scan range over map range, along the same directions: its median, and its relative spread."""
-    ratios, seen = [], survey.observations
+    ratios, seen = [], reconstruction.observations
     for view, cloud in list(clouds.items())[:: len(clouds) // 12 + 1]:
         own = (
-            survey.views[view]
+            reconstruction.views[view]
             .world_from_camera.inverse()
-            .apply(survey.points[seen.points[seen.views == view]])
+            .apply(reconstruction.points[seen.points[seen.views == view]])
         )
         gaps, rows = KDTree(unit(cloud), balanced_tree=False).query(unit(own))
         log_ratios = np.log(np.linalg.norm(cloud[rows], axis=1) / np.linalg.norm(own, axis=1))
@@ -132,10 +135,10 @@ def _range_ratio(survey: Survey, clouds: dict[int, Floats]) -> tuple[float, floa
 
 
 def _contacts(
-    x: Unknowns, survey: Survey, surfaces: dict[int, Surface], reach_m: float
+    x: Unknowns, reconstruction: Reconstruction, surfaces: dict[int, Surface], reach_m: float
 ) -> tuple[Contacts, Contacts]:
     """Between scans that are close in time, and between each scan and the points that its view saw."""
-    views, between, on_map, seen = list(surfaces), [], [], survey.observations
+    views, between, on_map, seen = list(surfaces), [], [], reconstruction.observations
 
     def touching(target: int, in_world: Floats, sources: Floats, points: Floats) -> Contacts:
         surface = surfaces[target]

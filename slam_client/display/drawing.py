@@ -31,7 +31,7 @@ _STATE_COLOURS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Sight:
+class OverlayScene:
     """All that is drawn on one frame, in the frame of `pose`."""
 
     camera: Camera
@@ -54,21 +54,21 @@ def load_font(path: Path | None, size: int) -> ImageFont.FreeTypeFont:
         raise InputError(f"{path} is not a font: give a TrueType or OpenType file") from None
 
 
-def draw(image: Image, sight: Sight, font: ImageFont.FreeTypeFont) -> Image:
+def draw(image: Image, scene: OverlayScene, font: ImageFont.FreeTypeFont) -> Image:
     image, labels = image.copy(), []
-    if sight.pose:
-        camera, camera_from_frame = sight.camera, sight.pose.inverse()
-        for points, colour, radius in ((sight.points, _POINT_COLOUR, 1), (sight.anchors, _ANCHOR_COLOUR, 2)):
+    if scene.pose:
+        camera, camera_from_frame = scene.camera, scene.pose.inverse()
+        for points, colour, radius in ((scene.points, _POINT_COLOUR, 1), (scene.anchors, _ANCHOR_COLOUR, 2)):
             pixels = camera.pixels(rays_to(camera_from_frame.apply(points)))
             for centre in _fixed(pixels[camera.contains(pixels)]).tolist():
                 cv2.circle(image, centre, radius << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS)
-        for annotation in sight.annotations:
+        for annotation in scene.annotations:
             vertices = camera_from_frame.apply(annotation.vertices)
             _draw_shape(image, annotation, vertices, camera)
             place = camera.pixels(rays_to(vertices.mean(axis=0, keepdims=True)))
             if annotation.text and camera.contains(place)[0]:
                 labels.append((annotation.text, place[0]))
-    return _write(image, labels, sight, font)
+    return _write(image, labels, scene, font)
 
 
 def _draw_shape(image: Image, annotation: Annotation, vertices: Floats, camera: Camera) -> None:
@@ -131,14 +131,14 @@ def _fixed(pixels: Floats) -> Floats:
 
 
 def _write(
-    image: Image, labels: list[tuple[str, Floats]], sight: Sight, font: ImageFont.FreeTypeFont
+    image: Image, labels: list[tuple[str, Floats]], scene: OverlayScene, font: ImageFont.FreeTypeFont
 ) -> Image:
     canvas = PIL.Image.fromarray(cv2.cvtColor(image, cv2.COLOR_BGR2RGB))
     pen = ImageDraw.Draw(canvas)
     for text, (x, y) in labels:
         pen.text((x, y - 8), " ".join(text.split()), "white", font, "md", stroke_width=2, stroke_fill="black")
-    status = f"{sight.state}: {sight.hint}" if sight.hint else sight.state
+    status = f"{scene.state}: {scene.hint}" if scene.hint else scene.state
     left, top, right, bottom = pen.textbbox((12, 8), status, font)
-    pen.rounded_rectangle((left - 6, top - 5, right + 6, bottom + 5), 4, _STATE_COLOURS[sight.state])
+    pen.rounded_rectangle((left - 6, top - 5, right + 6, bottom + 5), 4, _STATE_COLOURS[scene.state])
     pen.text((12, 8), status, "white", font)
     return cv2.cvtColor(np.asarray(canvas), cv2.COLOR_RGB2BGR)

@@ -9,15 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from slam_client.child import Channel, Child
-from slam_client.display.drawing import Sight, draw, load_font
-from slam_client.engines.interface import Scenery
-from slam_client.link.news import Exchange
-from slam_client.session import Estimate, Session
+from slam_client.display.drawing import OverlayScene, draw, load_font
+from slam_client.display.frames import DisplayFrame
+from slam_client.engines.interface import LocalScene
+from slam_client.sessions.session import Estimate, Session
 from slam_core.annotations import Annotation
-from slam_core.arrays import Image
 from slam_core.errors import AnchorSlamError, InputError
 from slam_core.files import make_folder
-from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Similarity
 from slam_core.recordings.recording import Frame
 from slam_core.runtime.threads import run_only_when_idle, single_threaded_libraries
@@ -37,19 +35,6 @@ class DisplayOptions:
     """When the display is far behind, the tracker waits for it. Otherwise frames are left out."""
 
 
-@dataclass(frozen=True, eq=False)
-class Shown:
-    """One frame. What seldom changes is None unless it has."""
-
-    image: Image
-    camera: Camera
-    estimate: Estimate
-    exchanges: list[Exchange]
-    scenery: Scenery | None
-    annotations: list[Annotation] | None
-    description: Description | None
-
-
 class Display:
     def __init__(self, options: DisplayOptions) -> None:
         for path in filter(None, (options.overlay, options.view_file)):
@@ -60,7 +45,7 @@ class Display:
         self._child.receive()
         self._every_frame = options.every_frame
         self._max_behind = _FILE_BEHIND if options.overlay or options.view_file else _WINDOW_BEHIND
-        self._behind, self._exchanges, self._scenery_at_s = 0, 0, -np.inf
+        self._behind, self._round_trips, self._scenery_at_s = 0, 0, -np.inf
         self._annotations: list[Annotation] = []
         self._description: Description | None = None
 
@@ -74,17 +59,17 @@ class Display:
         annotations = session.annotations(estimate)
         fresh = estimate.time_s >= self._scenery_at_s + _SCENERY_EVERY_S
         self._child.channel.send(
-            Shown(
+            DisplayFrame(
                 frame.colour(),
                 session.camera,
                 estimate,
-                session.exchanges[self._exchanges :],
+                session.round_trips[self._round_trips :],
                 session.scenery() if fresh else None,
                 annotations if annotations != self._annotations else None,
                 session.map if session.map is not self._description else None,
             )
         )
-        self._behind, self._exchanges = self._behind + 1, len(session.exchanges)
+        self._behind, self._round_trips = self._behind + 1, len(session.round_trips)
         self._annotations, self._description = annotations, session.map
         self._scenery_at_s = estimate.time_s if fresh else self._scenery_at_s
 
@@ -102,7 +87,7 @@ def _serve(channel: Channel, options: DisplayOptions) -> None:
 
     font = load_font(options.font, 16)
     video = None
-    scenery = Scenery()
+    scenery = LocalScene()
     annotations = list[Annotation]()
     with ExitStack() as stack:
         viewer = (
@@ -118,7 +103,9 @@ def _serve(channel: Channel, options: DisplayOptions) -> None:
             annotations = annotations if shown.annotations is None else shown.annotations
             picture = None
             if options.overlay or (viewer and viewer.wants_picture(shown.estimate.time_s)):
-                picture = draw(shown.camera.fit(shown.image), _sight(shown, scenery, annotations), font)
+                picture = draw(
+                    shown.camera.fit(shown.image), _overlay_scene(shown, scenery, annotations), font
+                )
             if options.overlay and picture is not None:
                 video = video or stack.enter_context(
                     closing(VideoWriter(options.overlay, shown.camera.width, shown.camera.height))
@@ -130,11 +117,11 @@ def _serve(channel: Channel, options: DisplayOptions) -> None:
     channel.send(0)
 
 
-def _sight(shown: Shown, scenery: Scenery, annotations: list[Annotation]) -> Sight:
+def _overlay_scene(shown: DisplayFrame, scenery: LocalScene, annotations: list[Annotation]) -> OverlayScene:
     estimate = shown.estimate
     points = (estimate.world_from_local or Similarity()).apply(scenery.points_in_local)
     anchors = scenery.anchors_in_world if estimate.world_from_local else np.empty((0, 3))
-    return Sight(
+    return OverlayScene(
         shown.camera, estimate.state.value, estimate.hint, estimate.smooth_pose, points, anchors, annotations
     )
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cv2
 import numpy as np
 
+from slam_client.display.frames import DisplayFrame
 from slam_client.display.window import open_window
 from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.arrays import Floats, Image
@@ -20,9 +21,6 @@ from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
-
-if TYPE_CHECKING:
-    from slam_client.display.process import Shown
 
 _PICTURE_EVERY_S = 0.1
 _PATH_PIECE = 30
@@ -120,7 +118,7 @@ class SessionViewer(Viewer):
     def wants_picture(self, time_s: float) -> bool:
         return time_s >= self._picture_at_s + _PICTURE_EVERY_S
 
-    def show(self, shown: Shown, picture: Image | None) -> None:
+    def show(self, shown: DisplayFrame, picture: Image | None) -> None:
         estimate = shown.estimate
         self._first_s = estimate.time_s if self._first_s is None else self._first_s
         self.stream.set_time("time", duration=estimate.time_s - self._first_s)
@@ -145,9 +143,9 @@ class SessionViewer(Viewer):
             self.camera("camera", shown.camera, estimate.pose)
             self._extend_path("world" if estimate.world_from_local else estimate.local_map, estimate.pose)
         self.stream.log("inliers/tracked", self.rr.Scalars(estimate.inliers))
-        for exchange in shown.exchanges:
-            self.stream.log("inliers/server", self.rr.Scalars(exchange.inliers))
-            self.stream.log("latency/round_trip_ms", self.rr.Scalars(exchange.round_trip_ms))
+        for round_trip in shown.round_trips:
+            self.stream.log("inliers/server", self.rr.Scalars(round_trip.inliers))
+            self.stream.log("latency/round_trip_ms", self.rr.Scalars(round_trip.round_trip_ms))
 
     def _extend_path(self, frame_name: object, pose: Rigid) -> None:
         """In pieces, so that a long path is never sent again."""
@@ -161,13 +159,13 @@ class SessionViewer(Viewer):
 def view_map(folder: Path, file: Path | None) -> None:
     """In a window, or into a file."""
     store = MapStore(folder)
-    survey = store.survey() if store.has("survey/points") else None
+    reconstruction = store.reconstruction() if store.has("survey/points") else None
     with closing(Viewer(file is None, file)) as viewer:
         viewer.lay_out(viewer.blueprints.Spatial3DView(origin="world"))
         viewer.show_map(
             store.manifest.frame,
-            survey.points if survey else sample_points(store, 500_000),
-            survey.colours if survey else None,
+            reconstruction.points if reconstruction else sample_points(store, 500_000),
+            reconstruction.colours if reconstruction else None,
         )
         views = store.views()
         for number in range(0, len(views), len(views) // _MAX_VIEWS + 1):

@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 
 from slam_core.errors import AnchorSlamError
+from slam_core.runtime.addresses import free_address
 from slam_core.runtime.threads import run_only_when_idle
-from slam_core.wire.addresses import free_address
 
 _START_S = 20.0
 

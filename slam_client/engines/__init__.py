@@ -1,1 +1,1 @@
-"""The ways in which a session can track, and what they share."""
+"""One folder for each way of tracking, and the interface that they share."""

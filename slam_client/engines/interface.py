@@ -7,13 +7,25 @@ from typing import Protocol
 
 import numpy as np
 
-from slam_client.exchange import LocalMapState
-from slam_client.link.news import News
+from slam_client.link.updates import LinkUpdate
+from slam_client.settings import ClientSettings
+from slam_client.sparse_map import LocalMapState
 from slam_core.annotations import Annotation
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
+from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What an engine is started with."""
+
+    camera: Camera
+    settings: ClientSettings
+    server: Server | None
+    calibrated: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +60,7 @@ class FinalPose:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenery:
+class LocalScene:
     """What there is to draw."""
 
     points_in_local: Floats = field(default_factory=lambda: np.empty((0, 3)))
@@ -69,11 +81,11 @@ class Engine(Protocol):
     def track(self, frame: Input) -> Placement | None:
         """None while lost."""
 
-    def take_news(self) -> list[News]: ...
+    def take_link_updates(self) -> list[LinkUpdate]: ...
 
     def annotate(self, annotation: Annotation) -> None: ...
 
-    def scenery(self) -> Scenery: ...
+    def scenery(self) -> LocalScene: ...
 
     def finish(self) -> list[FinalPose]: ...
 

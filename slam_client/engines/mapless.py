@@ -4,11 +4,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from slam_client.engines.backend import Setup
-from slam_client.engines.interface import Input, Scenery
-from slam_client.exchange import KeyframePoses, LocalMapState
-from slam_client.link.news import News
-from slam_client.link.uplink import Picture, Uplink
+from slam_client.engines.interface import Input, LocalScene, Setup
+from slam_client.link.updates import LinkUpdate
+from slam_client.link.uplink import KeyframeImage, Uplink
+from slam_client.sparse_map import KeyframePoses, LocalMapState
 from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
@@ -27,22 +26,22 @@ class KeyframeLog:
     def is_due(self, time_s: float) -> bool:
         return time_s >= self._last_s + _INTERVAL_S
 
-    def add(self, frame: Input, camera: Camera, pose: Rigid, local_map: int = 0) -> Picture:
+    def add(self, frame: Input, camera: Camera, pose: Rigid, local_map: int = 0) -> KeyframeImage:
         number, self._last_s = self.count, frame.time_s
         added = KeyframePoses.one(number, local_map, Similarity(1.0, pose.rotation, pose.translation))
         self.poses = KeyframePoses.join([self.poses[1 - _KEPT :], added])
         self.count = number + 1
         self.times_s[number] = frame.time_s
         self.times_s.pop(number - _KEPT, None)
-        return Picture(number, frame.time_s, frame.image.copy(), camera, frame.prior)
+        return KeyframeImage(number, frame.time_s, frame.image.copy(), camera, frame.prior)
 
 
-class Mapless(ABC):
+class MaplessEngine(ABC):
     def __init__(self, setup: Setup, metric: bool) -> None:
         """Connects, so the subclass must by now be ready for `state`."""
         self.camera, self.other_cpu_s = setup.camera, 0.0
         self._log = KeyframeLog()
-        self._news: list[News] = []
+        self._link_updates: list[LinkUpdate] = []
         self._anchors = np.empty((0, 3))
         self._uplink: Uplink | None = None
         if setup.server:
@@ -64,18 +63,18 @@ class Mapless(ABC):
     def keyframes(self) -> KeyframePoses:
         return self._log.poses
 
-    def take_news(self) -> list[News]:
-        news, self._news = self._news, []
-        return news
+    def take_link_updates(self) -> list[LinkUpdate]:
+        link_update, self._link_updates = self._link_updates, []
+        return link_update
 
     def annotate(self, annotation: Annotation) -> None:
         if self._uplink:
             self._uplink.annotate(annotation)
 
-    def scenery(self) -> Scenery:
-        return Scenery(keyframes_in_local=self.keyframes.centres, anchors_in_world=self._anchors)
+    def scenery(self) -> LocalScene:
+        return LocalScene(keyframes_in_local=self.keyframes.centres, anchors_in_world=self._anchors)
 
     def close(self) -> None:
         if self._uplink:
             self._uplink.close(self)
-            self._news.append(self._uplink.take_news())
+            self._link_updates.append(self._uplink.take_link_updates())

@@ -92,7 +92,7 @@ class Link:
             while True:
                 session, request = await self._requests.get()
                 if session == self._sessions:
-                    reply = await connection.exchange(request)
+                    reply = await connection.round_trip(request)
                     self._notify(reply)
                     if reply.answer.revision != self._revision:
                         self._chores.set()

@@ -63,7 +63,7 @@ class Connection:
                 await self._stream.read()
         return time.perf_counter() - started
 
-    async def exchange(self, request: KeyframeRequest) -> Reply:
+    async def round_trip(self, request: KeyframeRequest) -> Reply:
         message = encode.keyframe_request(request, self._server.map)
         sent_unix_s, started = time.time(), time.perf_counter()
         with self._translated():

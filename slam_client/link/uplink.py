@@ -10,13 +10,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from slam_client.exchange import KeyframePoses, LocalMapState
 from slam_client.link.encoder import Encoder
 from slam_client.link.link import Connected, Event, Link, Problem
-from slam_client.link.news import Exchange, News
 from slam_client.link.outbox import Outbox
 from slam_client.link.stream import Reply
+from slam_client.link.updates import LinkUpdate, RoundTrip
 from slam_client.settings import ClientSettings
+from slam_client.sparse_map import KeyframePoses, LocalMapState
 from slam_client.tracking.corners import sharpness
 from slam_core.annotations import Annotation
 from slam_core.arrays import Image
@@ -42,7 +42,7 @@ class Localizable(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class KeyframeImage:
     keyframe_id: int
     time_s: float
     image: Image
@@ -52,7 +52,7 @@ class Picture:
 
 @dataclass(frozen=True, eq=False)
 class _Asked:
-    picture: Picture
+    keyframe: KeyframeImage
     frame: Similarity
     encode_ms: float
 
@@ -70,8 +70,8 @@ class Uplink:
         """`wake` is called from another thread whenever there is a reason to poll."""
         self._estimate_focal, self._metric, self._wake = estimate_focal, metric, wake
         self._lockstep = settings.pace == "lockstep"
-        self._outbox: Outbox[Picture] = Outbox(paced=not self._lockstep)
-        self._encoder, self._news = Encoder(settings), News()
+        self._outbox: Outbox[KeyframeImage] = Outbox(paced=not self._lockstep)
+        self._encoder, self._link_updates = Encoder(settings), LinkUpdate()
         self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._session, self._requests, self._problem = 0, 0, ""
         self._sent: deque[int] = deque(maxlen=_WINDOW)
@@ -87,16 +87,16 @@ class Uplink:
             except queue.Empty:
                 self._on_problem(Problem("the server does not answer: check its address", disconnected=True))
 
-    def offer(self, picture: Picture, owner: Localizable) -> None:
-        urgent = owner.state(picture.keyframe_id).world_from_local is None
-        self._outbox.offer(picture, picture.time_s, sharpness(picture.image), urgent)
+    def offer(self, keyframe: KeyframeImage, owner: Localizable) -> None:
+        urgent = owner.state(keyframe.keyframe_id).world_from_local is None
+        self._outbox.offer(keyframe, keyframe.time_s, sharpness(keyframe.image), urgent)
 
     def poll(self, owner: Localizable) -> None:
         """Hand over the answers that have come, and send what is due. In lockstep, wait for its answer."""
         while not self._events.empty():
             self._handle(self._events.get(), owner)
-        while self._session and (picture := self._outbox.take(time.monotonic())):
-            self._send(picture, owner)
+        while self._session and (keyframe := self._outbox.take(time.monotonic())):
+            self._send(keyframe, owner)
         while self._lockstep and self._asked:
             self._handle(self._events.get(), owner)
 
@@ -108,9 +108,9 @@ class Uplink:
     def annotate(self, annotation: Annotation) -> None:
         self._link.annotate(annotation)
 
-    def take_news(self) -> News:
-        news, self._news = self._news, News()
-        return news
+    def take_link_updates(self) -> LinkUpdate:
+        link_update, self._link_updates = self._link_updates, LinkUpdate()
+        return link_update
 
     def close(self, owner: Localizable) -> None:
         self._link.close()
@@ -132,14 +132,14 @@ class Uplink:
         elif isinstance(event, Reply):
             self._on_reply(event, owner)
         else:
-            self._news.description = event
+            self._link_updates.description = event
 
     def _on_problem(self, problem: Problem) -> None:
         if problem.message != self._problem:
-            self._news.warnings.append(problem.message)
+            self._link_updates.warnings.append(problem.message)
         if problem.disconnected:
             self._session, self._asked, self._problem = 0, None, problem.message
-            self._news.reason = problem.message
+            self._link_updates.reason = problem.message
 
     def _on_reply(self, reply: Reply, owner: Localizable) -> None:
         asked, self._asked, answer = self._asked, None, reply.answer
@@ -147,19 +147,19 @@ class Uplink:
             return
         self._outbox.answered(answer)
         self._encoder.timed(reply.bytes_sent, (reply.round_trip_ms - answer.timings.total_ms) / 1000)
-        self._news.exchanges.append(Exchange.of(reply, asked.picture.time_s, asked.encode_ms))
-        self._news.reason, self._news.coarse = answer.reason, answer.coarse
+        self._link_updates.round_trips.append(RoundTrip.of(reply, asked.keyframe.time_s, asked.encode_ms))
+        self._link_updates.reason, self._link_updates.coarse = answer.reason, answer.coarse
         if answer.focal_factor:
-            self._news.focal_px = answer.focal_factor * asked.picture.camera.focal_px
+            self._link_updates.focal_px = answer.focal_factor * asked.keyframe.camera.focal_px
         owner.absorb(answer, asked.frame)
 
-    def _send(self, picture: Picture, owner: Localizable) -> None:
-        keyframes, number = owner.keyframes, picture.keyframe_id
+    def _send(self, keyframe: KeyframeImage, owner: Localizable) -> None:
+        keyframes, number = owner.keyframes, keyframe.keyframe_id
         if number not in keyframes:
             self._outbox.in_flight = False
             return
         watch, local_map = Stopwatch(), keyframes.local_map(number)
-        jpeg = self._encoder.encode(picture.image, picture.camera, self._estimate_focal)
+        jpeg = self._encoder.encode(keyframe.image, keyframe.camera, self._estimate_focal)
         self._sent.append(number)
         poses = {
             k: keyframes.pose(k) for k in self._sent if k in keyframes and keyframes.local_map(k) == local_map
@@ -167,7 +167,7 @@ class Uplink:
         self._requests += 1
         belief = owner.state(number).world_from_local
         request = KeyframeRequest(
-            self._requests, number, local_map, jpeg, poses, belief, picture.prior, self._metric
+            self._requests, number, local_map, jpeg, poses, belief, keyframe.prior, self._metric
         )
-        self._asked = _Asked(picture, keyframes.frame(number), watch.lap_ms())
+        self._asked = _Asked(keyframe, keyframes.frame(number), watch.lap_ms())
         self._link.send(self._session, request)

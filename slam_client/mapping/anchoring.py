@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from slam_client.exchange import IDS_PER_KEYFRAME, LocalMapState, Measurements, Points
 from slam_client.mapping.local_map import LocalMap, MapPoints
-from slam_client.mapping.optimization.pose_graph import absorb_drift
+from slam_client.mapping.optimization.pose_graph import optimize_pose_graph
 from slam_client.mapping.placement import place
+from slam_client.sparse_map import IDS_PER_KEYFRAME, LocalMapState, Measurements, Points
 from slam_client.tracking.corners import MARGIN_PX
 from slam_client.tracking.frame_tracker import SIGMA_FLOOR_PX
 from slam_core.geometry.absolute_pose import Correspondences
@@ -32,7 +32,7 @@ class Verdict(enum.Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class _Claim:
+class _PendingCorrection:
     """An answer that contradicted the map, kept until the next one confirms it or not."""
 
     keyframe_id: int
@@ -43,7 +43,7 @@ class _Claim:
 class Anchoring:
     def __init__(self, local_map: LocalMap, use_anchors: bool) -> None:
         self._map, self._use_anchors = local_map, use_anchors
-        self._claim: _Claim | None = None
+        self._claim: _PendingCorrection | None = None
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> Verdict:
         keyframe = answer.keyframe_id
@@ -79,7 +79,7 @@ class Anchoring:
         """Act on a contradiction only when two answers in a row tell the same story."""
         local_map, keyframes = self._map, self._map.keyframes
         claim = self._claim
-        self._claim = _Claim(keyframe, proposed @ keyframes.frame(keyframe), anchors)
+        self._claim = _PendingCorrection(keyframe, proposed @ keyframes.frame(keyframe), anchors)
         siblings = local_map.siblings(keyframe)
         if claim is None or claim.keyframe_id not in siblings or claim.keyframe_id == keyframe:
             return False
@@ -88,7 +88,7 @@ class Anchoring:
         anchored = siblings[np.isin(siblings, list(local_map.anchors)) & (siblings < claim.keyframe_id)]
         held = local_map.state(keyframe).world_from_local
         if held and len(anchored) and anchored[-1] < claim.keyframe_id - _RECENT_KEYFRAMES:
-            absorb_drift(
+            optimize_pose_graph(
                 local_map, claim.keyframe_id, held.inverse() @ proposed, siblings[siblings <= anchored[-1]]
             )
         else:  # There was no time to drift, so the old anchors were wrong, or the map was replaced.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from slam_client.exchange import LocalMapState
 from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.two_view import first_motion
+from slam_client.sparse_map import LocalMapState
 from slam_core.arrays import Ints
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
@@ -12,7 +12,7 @@ from slam_core.geometry.transforms import Rigid
 _ENOUGH_SHARED = 100
 
 
-def give_depth(local_map: LocalMap, keyframe_id: int, doubt_deg: float, seed: int) -> bool:
+def initialize_from_two_views(local_map: LocalMap, keyframe_id: int, doubt_deg: float, seed: int) -> bool:
     """Whether this keyframe and an earlier one have settled the camera's first motion."""
     earlier = local_map.siblings(keyframe_id)[:-1]
     if len(earlier) == 0:

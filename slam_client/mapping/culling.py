@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from slam_client.exchange import IDS_PER_KEYFRAME
 from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.optimization.structure import Structure
+from slam_client.sparse_map import IDS_PER_KEYFRAME
 from slam_core.arrays import Floats
 
 _OUTLIER_SIGMAS, _OUTLIER_PX = 5.0, 2.5

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from slam_client.exchange import Flows, KeyframePoses, LocalMapState, Measurements, Points
 from slam_client.optics import Optics
+from slam_client.sparse_map import Flows, KeyframePoses, LocalMapState, Measurements, Points
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
@@ -102,7 +102,7 @@ class LocalMap:
         seen = self.seen_by(keyframe_id)
         return seen.flows[KDTree(seen.pixels).query(pixels)[1]] if len(seen) else np.zeros_like(pixels)
 
-    def steady_rays(self, keyframe_id: int, pixels: Floats) -> Floats:
+    def global_shutter_rays(self, keyframe_id: int, pixels: Floats) -> Floats:
         return self.optics.rays(pixels, self.flows_at(keyframe_id, pixels))
 
     def centre_flows(self, keyframe_id: int, onward: Flows, first: bool) -> None:
@@ -129,7 +129,7 @@ class LocalMap:
         world_from_local = self.state(keyframe_id).world_from_local
         assert world_from_local is not None
         seen, as_mapped = self.given.pixels(anchors.rays), self.optics.camera.pixels(anchors.rays)
-        rays = self.steady_rays(keyframe_id, seen + _SOAKED_UP * (as_mapped - seen))
+        rays = self.global_shutter_rays(keyframe_id, seen + _SOAKED_UP * (as_mapped - seen))
         return Correspondences(rays, anchors.sigmas, world_from_local.inverse().apply(anchors.points))
 
     def seen_by(self, keyframe_ids: Ints | int) -> Observations:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from slam_client.exchange import LocalMapState, Measurements, NewKeyframe
 from slam_client.mapping.descriptors import describe
 from slam_client.mapping.local_map import LocalMap, MapPoints, Observations
-from slam_client.mapping.optimization.pose_graph import absorb_drift
+from slam_client.mapping.optimization.pose_graph import optimize_pose_graph
 from slam_client.mapping.placement import place
+from slam_client.sparse_map import LocalMapState, Measurements, NewKeyframe
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
 from slam_core.geometry.transforms import Rigid, Similarity
@@ -22,12 +22,12 @@ _SCALES = (1.0, 1.4, 1.0, 0.7)
 _MAX_CANDIDATES = 6000
 _MAX_BITS, _RATIO = 64, 0.9
 _THRESHOLD_PX, _SIGMA_PX = 5.0, 1.5
-_MIN_INLIERS, _IN_TOUCH = 20, 40
+_MIN_INLIERS, _COVISIBLE_POINTS = 20, 40
 _NEGLIGIBLE_DRIFT_PX = 4.0  # Within this the tracker finds the old points by itself.
 
 
 @dataclass(frozen=True, eq=False)
-class _Recognition:
+class _LoopCandidate:
     pose: Rigid
     points: MapPoints
     matches: Correspondences
@@ -55,8 +55,8 @@ class LoopCloser:
         )
         return True
 
-    def _recognize(self, keyframe: NewKeyframe) -> _Recognition | None:
-        old = self._out_of_touch(keyframe.id)
+    def _recognize(self, keyframe: NewKeyframe) -> _LoopCandidate | None:
+        old = self._non_covisible_points(keyframe.id)
         seen = self._map.seen_by(keyframe.id)
         if min(len(old), len(seen)) < 2 * _MIN_INLIERS:
             return None
@@ -69,13 +69,13 @@ class LoopCloser:
         same = local_maps == np.bincount(local_maps).argmax()
         return self._verify(old[rows[same]], seen[asked[same]])
 
-    def _out_of_touch(self, keyframe_id: int) -> MapPoints:
+    def _non_covisible_points(self, keyframe_id: int) -> MapPoints:
         """Points of other local maps, and of hosts that share little with the last few keyframes.
 
         Across a drifted loop the tracker finds a few old points by chance, and those must not count.
         """
         local_map, keyframes = self._map, self._map.keyframes
-        apart = local_map.shared_points(local_map.siblings(keyframe_id)[-3:]) < _IN_TOUCH
+        apart = local_map.shared_points(local_map.siblings(keyframe_id)[-3:]) < _COVISIBLE_POINTS
         apart &= (keyframes.local_maps != keyframes.local_map(keyframe_id)) | (
             keyframes.ids < keyframe_id - 10
         )
@@ -86,7 +86,7 @@ class LoopCloser:
         stretches = len(rows) // _MAX_CANDIDATES + 1  # A large map is searched a part at a time.
         return local_map.points[np.array_split(rows, stretches)[-1 - self._attempts % stretches]]
 
-    def _verify(self, points: MapPoints, seen: Observations) -> _Recognition | None:
+    def _verify(self, points: MapPoints, seen: Observations) -> _LoopCandidate | None:
         focal_px = self._map.focal_px
         matches = Correspondences(
             seen.rays, np.full(len(seen), _SIGMA_PX / focal_px), self._map.keyframes.positions(points)
@@ -94,7 +94,7 @@ class LoopCloser:
         fit = estimate_pose(matches, _THRESHOLD_PX / focal_px, self._seed)
         if fit is None or fit.inlier_count < _MIN_INLIERS or fit.orientation_sigma_deg > 2:
             return None
-        return _Recognition(fit.pose, points[fit.inliers], matches[fit.inliers], seen.pixels[fit.inliers])
+        return _LoopCandidate(fit.pose, points[fit.inliers], matches[fit.inliers], seen.pixels[fit.inliers])
 
     def _merge(self, keyframe_id: int, old_keyframe: int, old_from_new: Similarity) -> None:
         local_map = self._map
@@ -110,14 +110,14 @@ class LoopCloser:
             keyframe_id, LocalMapState(old.has_depth or new.has_depth, old.world_from_local or world_from_old)
         )
 
-    def _close_loop(self, keyframe_id: int, found: _Recognition, correction: Similarity) -> bool:
+    def _close_loop(self, keyframe_id: int, found: _LoopCandidate, correction: Similarity) -> bool:
         local_map = self._map
         drift_px = np.median(found.matches.errors(local_map.keyframes.pose(keyframe_id))) * local_map.focal_px
         anchored = np.array(list(local_map.anchors), int)
         if drift_px < _NEGLIGIBLE_DRIFT_PX or (anchored > keyframe_id - 10).any():
             return False
         older = local_map.keyframes.ids[local_map.keyframes.ids <= np.median(found.points.hosts)]
-        absorb_drift(local_map, keyframe_id, correction, np.concatenate([older, anchored]))
+        optimize_pose_graph(local_map, keyframe_id, correction, np.concatenate([older, anchored]))
         return True
 
 

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from slam_client.exchange import NewKeyframe, Snapshot
 from slam_client.mapping.anchoring import Anchoring, Verdict
-from slam_client.mapping.bootstrap import give_depth
+from slam_client.mapping.bootstrap import initialize_from_two_views
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
 from slam_client.mapping.descriptors import describe
 from slam_client.mapping.local_map import LocalMap, MapPoints
@@ -19,6 +18,7 @@ from slam_client.mapping.optimization.gauge import restore_size
 from slam_client.mapping.optimization.self_calibration import refine_optics
 from slam_client.mapping.optimization.structure import Structure
 from slam_client.settings import ClientSettings
+from slam_client.sparse_map import NewKeyframe, Snapshot
 from slam_core.arrays import Ints
 from slam_core.geometry.absolute_pose import estimate_pose, refine_pose
 from slam_core.geometry.camera import Camera
@@ -32,7 +32,7 @@ _LIVE_GLOBAL_KEYFRAMES = 40  # A larger adjustment would leave the tracker too l
 _FIRST_CALIBRATION_KEYFRAMES, _GROWTH = 5, 1.6
 _SETTLED_READOUT_S = 0.002
 _SHUTTER_DOUBT_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
-_PRESSING_PX = 1.5
+_DISAGREEMENT_PX = 1.5
 _LOOSELY_HELD = 3  # So few fixed keyframes are too close together to hold the scale.
 _SNAPSHOT_POINTS = 2500
 _SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the next snapshot.
@@ -67,7 +67,7 @@ class Mapper:
         verdict = self._anchoring.absorb(answer, frame_when_sent)
         if verdict is Verdict.REJECTED:
             return False
-        if verdict is Verdict.CORRECTED or self._is_pressed(keyframe_id):
+        if verdict is Verdict.CORRECTED or self._anchors_disagree(keyframe_id):
             choose = self._widest_window if verdict is Verdict.CORRECTED else self._window
             window = np.union1d(choose(int(self.map.siblings(keyframe_id)[-1])), [keyframe_id])
             self._optimize(window, _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
@@ -127,7 +127,9 @@ class Mapper:
     def _initialize(self, keyframe_id: int) -> None:
         recent = self.map.siblings(keyframe_id)[-2 * self._settings.window :]
         speed = float(np.median(np.linalg.norm(self.map.seen_by(recent).flows, axis=1)))
-        if give_depth(self.map, keyframe_id, np.degrees(_SHUTTER_DOUBT_S * speed), self._settings.seed):
+        if initialize_from_two_views(
+            self.map, keyframe_id, np.degrees(_SHUTTER_DOUBT_S * speed), self._settings.seed
+        ):
             self._optimize(recent, _GLOBAL_ITERATIONS, 0)
 
     def _calibrate_when_due(self, keyframe_ids: Ints) -> None:
@@ -144,12 +146,12 @@ class Mapper:
         self.map.set_optics(after)
         self._optimize(window, _GLOBAL_ITERATIONS, _LOCAL_ANCHORS)
 
-    def _is_pressed(self, keyframe_id: int) -> bool:
+    def _anchors_disagree(self, keyframe_id: int) -> bool:
         if keyframe_id not in self.map.anchors:
             return False
         anchors = self.map.anchors_in_local(keyframe_id, _LOCAL_ANCHORS)
         errors = anchors.errors(self.map.keyframes.pose(keyframe_id))
-        return bool(np.median(errors) * self.map.focal_px > _PRESSING_PX)
+        return bool(np.median(errors) * self.map.focal_px > _DISAGREEMENT_PX)
 
     def _widest_window(self, keyframe_id: int) -> Ints:
         """The whole local map, if there is time for that."""

@@ -7,7 +7,7 @@ _REMEMBERED = 15
 _JITTER = 0.3  # Of a frame's period. USB cameras reach 0.2, which would be as much error in every speed.
 
 
-class Cadence:
+class FrameClock:
     def __init__(self) -> None:
         self._intervals_s: deque[float] = deque(maxlen=_REMEMBERED)
         self._stamp_s: float | None = None

@@ -20,11 +20,11 @@ MIN_TRACKS = 15
 SIGMA_FLOOR_PX = 0.12
 _HALF_SIZE_SIGMA_PX, _FOLLOWED_SIGMA_PX = 0.3, 1.2
 _SIGMA_GAIN = 1.5  # A patch's pixels do not err independently, as its own estimate assumes.
-_SCOUTS, _MIN_SCOUTS = 48, 8
+_COARSE_TRACKS, _MIN_COARSE_TRACKS = 48, 8
 _FOLLOWED_SCORE, _REFOUND_SCORE = 0.75, 0.88
-_PINNED_SCORES = (0.85, 0.9)  # At full and at half size.
-_MAX_PIN_SHIFT_PX = 2.5
-_MAX_STRIKES = 3
+_ALIGNED_SCORES = (0.85, 0.9)  # At full and at half size.
+_MAX_ALIGNMENT_SHIFT_PX = 2.5
+_MAX_MISSES = 3
 _MAX_SEARCHES = 100
 _CALM_SHARE = 0.9  # While so many tracks hold, landmarks are sought on every third frame only.
 _AMPLE_MAPPED, _GUESS_SIGMA_GAIN = 40, 10.0
@@ -42,15 +42,15 @@ class Tracks(Table):
     rays: Floats
     sigmas_px: Floats
     inverse_depths: Floats
-    strikes: Ints
+    misses: Ints
     """For how many frames the track has been followed without matching its host's patch."""
 
     @staticmethod
     def fresh(rows: Ints, pixels: Floats, landmarks: Landmarks, camera: Camera) -> Tracks:
         sigmas_px = np.full(len(rows), SIGMA_FLOOR_PX)
-        strikes = np.zeros(len(rows), np.int64)
+        misses = np.zeros(len(rows), np.int64)
         return Tracks(
-            rows, pixels, camera.rays(pixels), sigmas_px, landmarks.lines.inverse_depths[rows], strikes
+            rows, pixels, camera.rays(pixels), sigmas_px, landmarks.lines.inverse_depths[rows], misses
         )
 
 
@@ -79,22 +79,26 @@ class FrameTracker:
         Scouts have a known depth if possible. The others fit a mirrored scene just as well.
         """
         mapped = tracks[self.landmarks.mapped[tracks.rows]]
-        scouts = mapped if 2 * len(mapped) >= _SCOUTS else tracks
-        scouts = scouts[np.arange(0, len(scouts), len(scouts) // _SCOUTS + 1)]
-        guesses = self._expected(scouts, previous, predicted)
-        scouts = self._follow(scouts, guesses, previous, predicted, np.ones(len(scouts), bool))
-        if len(scouts) < _MIN_SCOUTS:
+        coarse_tracks = mapped if 2 * len(mapped) >= _COARSE_TRACKS else tracks
+        coarse_tracks = coarse_tracks[
+            np.arange(0, len(coarse_tracks), len(coarse_tracks) // _COARSE_TRACKS + 1)
+        ]
+        guesses = self._expected(coarse_tracks, previous, predicted)
+        coarse_tracks = self._follow(
+            coarse_tracks, guesses, previous, predicted, np.ones(len(coarse_tracks), bool)
+        )
+        if len(coarse_tracks) < _MIN_COARSE_TRACKS:
             return None
-        pose = self._fit(scouts, previous, predicted, _COARSE_GATE_PX)[1]
+        pose = self._fit(coarse_tracks, previous, predicted, _COARSE_GATE_PX)[1]
         guesses = self._expected(tracks, previous, pose)
-        pinned, held = self._pin(tracks, guesses, pose)
-        pinned = Tracks.join([pinned[held], self._rescue(tracks[~held], guesses[~held], previous, pose)])
-        if 2 * np.count_nonzero(pinned.strikes) > len(pinned):  # It is the frame that is blurred.
-            pinned = replace(pinned, strikes=np.minimum(pinned.strikes, _MAX_STRIKES - 1))
-        pinned = pinned[pinned.strikes < _MAX_STRIKES]
+        aligned, held = self._align_to_hosts(tracks, guesses, pose)
+        aligned = Tracks.join([aligned[held], self._rescue(tracks[~held], guesses[~held], previous, pose)])
+        if 2 * np.count_nonzero(aligned.misses) > len(aligned):  # It is the frame that is blurred.
+            aligned = replace(aligned, misses=np.minimum(aligned.misses, _MAX_MISSES - 1))
+        aligned = aligned[aligned.misses < _MAX_MISSES]
         if held.mean() < _CALM_SHARE or self.frame_number % 3 == 0:
-            pinned = Tracks.join([pinned, self._refind(pinned, pose)])
-        tracks, pose = self._fit(pinned, previous, pose, _FINE_GATE_PX)
+            aligned = Tracks.join([aligned, self._search_local_map(aligned, pose)])
+        tracks, pose = self._fit(aligned, previous, pose, _FINE_GATE_PX)
         return (tracks[np.argsort(tracks.rows)], pose) if len(tracks) >= MIN_TRACKS else None
 
     def _expected(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
@@ -117,15 +121,17 @@ class FrameTracker:
             self.camera.rays(pixels),
             sigmas_px,
             tracks.inverse_depths,
-            tracks.strikes + 1,
+            tracks.misses + 1,
         )
 
-    def _pin(self, tracks: Tracks, guesses: Floats, pose: Rigid, level: int = 0) -> tuple[Tracks, Mask]:
+    def _align_to_hosts(
+        self, tracks: Tracks, guesses: Floats, pose: Rigid, level: int = 0
+    ) -> tuple[Tracks, Mask]:
         """Find the hosts' patches close to the guesses. Tracks that this fails for are unchanged."""
         patches = self.landmarks.patches(tracks.rows, tracks.inverse_depths, pose)
         found = find_patches(self.pyramids, patches, self.slots[1], guesses, range(level, level + 1))
-        held = (found.scores > _PINNED_SCORES[level]) & (
-            np.abs(found.pixels - guesses).max(axis=1) < _MAX_PIN_SHIFT_PX
+        held = (found.scores > _ALIGNED_SCORES[level]) & (
+            np.abs(found.pixels - guesses).max(axis=1) < _MAX_ALIGNMENT_SHIFT_PX
         )
         held &= self.camera.contains(found.pixels, MARGIN_PX)
         pixels = np.where(held[:, None], found.pixels, tracks.pixels)
@@ -138,7 +144,7 @@ class FrameTracker:
             self.camera.rays(pixels),
             sigmas_px,
             tracks.inverse_depths,
-            tracks.strikes * ~held,
+            tracks.misses * ~held,
         ), held
 
     def _rescue(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid) -> Tracks:
@@ -147,14 +153,14 @@ class FrameTracker:
         followed = self._follow(tracks, guesses, previous, pose, ~self.landmarks.mapped[tracks.rows])
         lines, sigmas = self.landmarks.lines[followed.rows], followed.sigmas_px / self.camera.focal_px
         followed = replace(followed, inverse_depths=solve_depths(lines, followed.rays, sigmas, pose))
-        return self._pin(followed, followed.pixels, pose, level=1)[0]
+        return self._align_to_hosts(followed, followed.pixels, pose, level=1)[0]
 
     def _fit(self, tracks: Tracks, previous: Rigid, start: Rigid, gate_px: float) -> tuple[Tracks, Rigid]:
         """Until the map has depth, parallax would look like error, so nothing is rejected."""
         lines, sigmas = self._lines(tracks), tracks.sigmas_px / self.camera.focal_px
         solution = solve_pose(
             lines,
-            self._steadied(tracks, previous, start),
+            self._global_shutter_rays(tracks, previous, start),
             sigmas,
             start,
             self.position_sigma,
@@ -176,7 +182,7 @@ class FrameTracker:
             return lines
         return replace(lines, sigmas=np.where(mapped, 1, _GUESS_SIGMA_GAIN) * lines.sigmas)
 
-    def _steadied(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
+    def _global_shutter_rays(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Floats:
         """The rays without the rolling shutter."""
         flows = self.landmarks.flows(tracks.rows, tracks.inverse_depths, previous, pose) / self.step_s
         return np.asarray(tracks.rays - self.optics.delays_s(tracks.pixels) * trusted(flows))
@@ -187,7 +193,7 @@ class FrameTracker:
         typical_px = float(np.sort(errors_px)[len(errors_px) // 2]) if len(errors_px) else 0.0
         return np.asarray(errors_px < min(max(4 * typical_px, gate_px), 3 * gate_px))
 
-    def _refind(self, tracks: Tracks, pose: Rigid) -> Tracks:
+    def _search_local_map(self, tracks: Tracks, pose: Rigid) -> Tracks:
         """Search for landmarks where nothing as good is tracked. The oldest have drifted least."""
         landmarks = self.landmarks
         rows, guesses = landmarks.in_view(pose, self.frame_number, tracks.rows)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from slam_client.exchange import KeyframePoses, Points
+from slam_client.sparse_map import KeyframePoses, Points
 from slam_client.tracking.corners import MARGIN_PX
 from slam_client.tracking.patches import Patches
 from slam_client.tracking.pose_solver import Lines, into_camera
@@ -165,11 +165,11 @@ def _in_view(
         x, y, z = a + inverse_depths[row] * dx, b + inverse_depths[row] * dy, c + inverse_depths[row] * dz
         u, v = pixel_of(lens, x / max(z, 1e-9), y / max(z, 1e-9))
         then, now = math.sqrt(a * a + b * b + c * c), math.sqrt(x * x + y * y + z * z)
-        alike = (
+        similar = (
             a * x + b * y + c * z > _MIN_VIEW_COSINE * then * now and max(then / now, now / then) < _MAX_ZOOM
         )
         certain = math.sqrt(dx * dx + dy * dy + dz * dz) * sigmas[row] * lens[0] < _SEARCH_PX
-        if alike and certain and limits[0] < u < limits[1] and limits[0] < v < limits[2]:
+        if similar and certain and limits[0] < u < limits[1] and limits[0] < v < limits[2]:
             rows[count], pixels[count, 0], pixels[count, 1] = row, u, v
             count += 1
     return rows[:count], pixels[:count]

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slam_client.exchange import (
+from slam_client.optics import Optics
+from slam_client.settings import ClientSettings
+from slam_client.sparse_map import (
     IDS_PER_KEYFRAME,
     Flows,
     KeyframePoses,
@@ -16,9 +18,7 @@ from slam_client.exchange import (
     Points,
     Snapshot,
 )
-from slam_client.optics import Optics
-from slam_client.settings import ClientSettings
-from slam_client.tracking.cadence import Cadence
+from slam_client.tracking.cadence import FrameClock
 from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.frame_tracker import MIN_TRACKS, FrameTracker, Tracks
 from slam_client.tracking.keyframe_policy import SinceKeyframe, wants_keyframe
@@ -93,7 +93,7 @@ class Tracker:
         self._first_of_run = self._newest = self._newest_mapped = -1
         self._keyframe_time_s, self._keyframe_tracks, self._scene_inverse_depth = 0.0, 0, 1.0
         self._onward: Flows | None = None
-        self._cadence, self._stamp_s = Cadence(), 0.0
+        self._clock, self._stamp_s = FrameClock(), 0.0
 
     @property
     def camera(self) -> Camera:
@@ -114,7 +114,7 @@ class Tracker:
 
     def track(self, image: Image, stamp_s: float) -> Step | None:
         """None while lost. After a few failures a new local map starts, for the mapper to join up."""
-        self._frames, self._stamp_s, time_s = self._frames + 1, stamp_s, self._cadence.steady(stamp_s)
+        self._frames, self._stamp_s, time_s = self._frames + 1, stamp_s, self._clock.steady(stamp_s)
         self._pyramids.fill(self._frame_slots[1], image)
         if self._continue(time_s):
             keyframe = self._add_keyframe(image) if wants_keyframe(self._change(time_s)) else None
@@ -184,7 +184,7 @@ class Tracker:
         """After a long gap the camera may be anywhere, and there too a few corners will look right."""
         if self._failures < _FAILURES_BEFORE_RESTART and time_s - self._motion.time_s < _LONG_GAP_S:
             return True
-        return bool(np.count_nonzero(found.strikes == 0) >= _KEPT_OVER_GAP * len(self._tracks))
+        return bool(np.count_nonzero(found.misses == 0) >= _KEPT_OVER_GAP * len(self._tracks))
 
     def _restart(self, image: Image, time_s: float) -> NewKeyframe | None:
         corners = self._detect(np.empty((0, 2)))

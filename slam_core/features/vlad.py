@@ -1,4 +1,4 @@
-"""Whole-image descriptors: VLAD (Jegou et al. 2010) over RootSIFT, and PCA to shorten any such."""
+"""Whole-image descriptors: VLAD (Jegou et al. 2010) over local features, and PCA to shorten any such."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 
 from slam_core.arrays import Floats, unit
-from slam_core.features.sift import dequantize
+from slam_core.features.extractor import Extractor
 
 DIMENSIONS = 128
 _WORDS = 32
@@ -17,12 +17,12 @@ _TRAINING_IMAGES = 1500
 _TRAINING_DESCRIPTORS = 20_000
 
 
-def train_words(images: Sequence[Floats], seed: int = 0) -> Floats:
-    """From the byte descriptors of a map's own images, so that nothing has to be downloaded."""
+def train_words(images: Sequence[Floats], extractor: Extractor, seed: int = 0) -> Floats:
+    """Cluster visual words from the byte descriptors of a map's own images. Nothing is downloaded."""
     rng = np.random.default_rng(seed)
     images = images[:: len(images) // _TRAINING_IMAGES + 1]
     share = max(_WORDS, _TRAINING_DESCRIPTORS // len(images))
-    sample = dequantize(np.concatenate([rng.permutation(image)[:share] for image in images]))
+    sample = extractor.dequantize(np.concatenate([rng.permutation(image)[:share] for image in images]))
     clustering = faiss.Kmeans(
         sample.shape[1], min(_WORDS, len(sample)), niter=10, seed=seed, min_points_per_centroid=1
     )
@@ -30,8 +30,8 @@ def train_words(images: Sequence[Floats], seed: int = 0) -> Floats:
     return np.asarray(clustering.centroids)
 
 
-def vlad(descriptors: Floats, words: Floats) -> Floats:
-    vectors = dequantize(descriptors)
+def vlad(vectors: Floats, words: Floats) -> Floats:
+    """Sum the residuals of an image's unit descriptors to their nearest visual words."""
     nearest = (vectors @ words.T - (words**2).sum(axis=1) / 2).argmax(axis=1)
     members = np.eye(len(words), dtype=np.float32)[nearest]
     residuals = members.T @ vectors - members.sum(axis=0)[:, None] * words
@@ -39,18 +39,18 @@ def vlad(descriptors: Floats, words: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Reducer:
+class Pca:
     mean: Floats
     axes: Floats
 
     @staticmethod
-    def train(vectors: Floats) -> Reducer:
+    def train(vectors: Floats) -> Pca:
         sample = vectors[:: len(vectors) // _TRAINING_IMAGES + 1]
         centred = sample - sample.mean(axis=0)
         strengths, mixtures = np.linalg.eigh(centred @ centred.T)
         count = min(DIMENSIONS, int((strengths > 1e-4 * strengths[-1]).sum()))
         axes = unit(mixtures[:, ::-1][:, :count].T @ centred)
-        return Reducer(sample.mean(axis=0), axes.astype(np.float16).astype(np.float32))
+        return Pca(sample.mean(axis=0), axes.astype(np.float16).astype(np.float32))
 
     def restore(self, reduced: Floats) -> Floats:
         """Unit vectors that reduce to these."""

@@ -16,7 +16,7 @@ _PAIRS_PER_TRACK = 10  # Every pair of a track of five. Longer tracks get their 
 
 
 @dataclass(frozen=True, eq=False)
-class Sightings(Table):
+class PosedObservations(Table):
     """Observations of points, each with the pose of the camera that made it."""
 
     tracks: Ints
@@ -41,15 +41,15 @@ class Triangulation:
     """One flag per sighting."""
 
 
-def triangulate(sightings: Sightings, threshold: float | Floats) -> Triangulation:
+def triangulate(observations: PosedObservations, threshold: float | Floats) -> Triangulation:
     """One point per track. `threshold` is the largest ray error of an inlier, or one per sighting."""
-    lengths = np.bincount(sightings.tracks)
-    thresholds = np.broadcast_to(threshold, len(sightings))
-    points = _best_proposals(sightings, lengths, thresholds)
+    lengths = np.bincount(observations.tracks)
+    thresholds = np.broadcast_to(threshold, len(observations))
+    points = _best_proposals(observations, lengths, thresholds)
     for _ in range(3):
-        points = _refine(sightings, points, _inliers(sightings, points, thresholds))
-    inliers = _inliers(sightings, points, thresholds)
-    return Triangulation(points, _parallax_deg(sightings[inliers], points), inliers)
+        points = _refine(observations, points, _inliers(observations, points, thresholds))
+    inliers = _inliers(observations, points, thresholds)
+    return Triangulation(points, _parallax_deg(observations[inliers], points), inliers)
 
 
 def midpoints(
@@ -76,31 +76,31 @@ def _pairs(lengths: Ints) -> tuple[Ints, Ints]:
     return starts + first[slots], starts + second[tracks, slots]
 
 
-def _best_proposals(sightings: Sightings, lengths: Ints, thresholds: Floats) -> Floats:
+def _best_proposals(observations: PosedObservations, lengths: Ints, thresholds: Floats) -> Floats:
     first, second = _pairs(lengths)
-    ways = unit(rotate(sightings.rotations, lift(sightings.rays)))
-    centres = sightings.centres
+    ways = unit(rotate(observations.rotations, lift(observations.rays)))
+    centres = observations.centres
     proposals = midpoints(centres[first], ways[first], centres[second], ways[second])
-    tracks = sightings.tracks[first]
+    tracks = observations.tracks[first]
     rows = expand_ranges((np.cumsum(lengths) - lengths)[tracks], lengths[tracks])
     tested = np.repeat(np.arange(len(tracks)), lengths[tracks])
-    in_cameras = unrotate(sightings.rotations[rows], proposals[tested] - centres[rows])
-    errors = ray_errors(in_cameras, sightings.rays[rows]) / thresholds[rows]
+    in_cameras = unrotate(observations.rotations[rows], proposals[tested] - centres[rows])
+    errors = ray_errors(in_cameras, observations.rays[rows]) / thresholds[rows]
     best = best_per_group(tracks, np.bincount(tested, np.minimum(errors, 1) ** 2, len(tracks)))
     points = np.zeros((len(lengths), 3))
     points[tracks[best]] = proposals[best]
     return points
 
 
-def _inliers(sightings: Sightings, points: Floats, thresholds: Floats) -> Mask:
-    near = ray_errors(sightings.in_cameras(points[sightings.tracks]), sightings.rays) < thresholds
-    inliers: Mask = near & (np.bincount(sightings.tracks, near) >= 2)[sightings.tracks]
+def _inliers(observations: PosedObservations, points: Floats, thresholds: Floats) -> Mask:
+    near = ray_errors(observations.in_cameras(points[observations.tracks]), observations.rays) < thresholds
+    inliers: Mask = near & (np.bincount(observations.tracks, near) >= 2)[observations.tracks]
     return inliers
 
 
-def _refine(sightings: Sightings, points: Floats, inliers: Mask) -> Floats:
+def _refine(observations: PosedObservations, points: Floats, inliers: Mask) -> Floats:
     """One Gauss-Newton step for every point."""
-    used = sightings[inliers]
+    used = observations[inliers]
     in_cameras = used.in_cameras(points[used.tracks])
     jacobians = ray_jacobians(in_cameras) @ used.rotations.transpose(0, 2, 1)
     jacobians /= used.sigmas[:, None, None]
@@ -113,9 +113,9 @@ def _refine(sightings: Sightings, points: Floats, inliers: Mask) -> Floats:
     return refined
 
 
-def _parallax_deg(sightings: Sightings, points: Floats) -> Floats:
-    ways = unit(points[sightings.tracks] - sightings.centres)
-    means = unit(sum_per_group(sightings.tracks, ways, len(points)))
+def _parallax_deg(observations: PosedObservations, points: Floats) -> Floats:
+    ways = unit(points[observations.tracks] - observations.centres)
+    means = unit(sum_per_group(observations.tracks, ways, len(points)))
     widest = np.zeros(len(points))
-    np.maximum.at(widest, sightings.tracks, np.linalg.norm(ways - means[sightings.tracks], axis=1))
+    np.maximum.at(widest, observations.tracks, np.linalg.norm(ways - means[observations.tracks], axis=1))
     return np.degrees(2 * widest)

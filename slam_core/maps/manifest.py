@@ -12,9 +12,11 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from slam_core.arrays import Floats, unit
 from slam_core.errors import MapError
-from slam_core.features.sift import EXTRACTOR
+from slam_core.features.registry import EXTRACTORS
+from slam_core.features.sift import SIFT
 from slam_core.formats import StoredFormat
 from slam_core.geodesy import Geodetic, Heights
+from slam_core.maps.quality import Quality
 from slam_core.settings import describe_invalid
 
 FORMAT = StoredFormat("anchorslam-map", 1, MapError)
@@ -107,10 +109,11 @@ class FileEntry(Record):
 class Manifest(Record):
     format: str = FORMAT.name
     version: int = FORMAT.version
-    extractor: str = EXTRACTOR
+    extractor: str = SIFT.name
     kind: Literal["ordinary", "compressed", "coarse"] = "ordinary"
     frame: WorldFrame
     fit: Fit | None = None
+    quality: Quality | None = None
     points: int
     views: int
     cell_size: float | None
@@ -136,10 +139,10 @@ def read_manifest(folder: Path) -> Manifest:
         manifest = Manifest.model_validate(content)
     except ValidationError as error:
         raise damaged(folder, f"in {FILE_NAME}, {describe_invalid(error)}") from None
-    if manifest.extractor != EXTRACTOR:
+    if manifest.extractor not in EXTRACTORS:
         raise MapError(
             f"the map {folder} was made with the extractor {manifest.extractor!r}, whose features "
-            f"do not match those of {EXTRACTOR!r}: build or import it again with this release"
+            f"do not match those of {' or '.join(EXTRACTORS)}: build or import it again with this release"
         )
     return manifest
 

@@ -12,7 +12,7 @@ import numpy as np
 from slam_core.arrays import Floats, unit
 from slam_core.errors import InputError
 from slam_core.geometry.rays import lift, rays_to
-from slam_core.maps.survey import Survey, View
+from slam_core.maps.reconstruction import Reconstruction, View
 
 _NEIGHBOURS = 20
 _MAX_GAP = 0.15  # In rays: about 9 degrees.
@@ -53,13 +53,13 @@ def spellings(view_name: str) -> tuple[str, str, str]:
     return str(path), path.name, path.stem
 
 
-def surface_at(survey: Survey, pick: Pick) -> tuple[Floats, Floats]:
+def surface_at(reconstruction: Reconstruction, pick: Pick) -> tuple[Floats, Floats]:
     """The point, and the normal of the surface there, facing the view.
 
     Inverse depth is linear in the ray on a plane, so the plane is the line fit that most of the
     view's nearest points agree with.
     """
-    view = survey.views[number := find_view(survey.views, pick.view)]
+    view = reconstruction.views[number := find_view(reconstruction.views, pick.view)]
     pose = view.world_from_camera
     if pick.pixel is None:
         return pose.translation, -pose.rotation[:, 2]
@@ -68,8 +68,8 @@ def surface_at(survey: Survey, pick: Pick) -> tuple[Floats, Floats]:
             f"{pick.pixel} is outside the view, which is {view.camera.width}x{view.camera.height}: "
             "give X,Y within it"
         )
-    ray, seen = view.camera.rays(pixel)[0], survey.observations
-    in_camera = pose.inverse().apply(survey.points[seen.points[seen.views == number]])
+    ray, seen = view.camera.rays(pixel)[0], reconstruction.observations
+    in_camera = pose.inverse().apply(reconstruction.points[seen.points[seen.views == number]])
     gaps = np.linalg.norm(rays_to(in_camera) - ray, axis=1)
     near = np.argsort(gaps)[: min(_NEIGHBOURS, (gaps < _MAX_GAP).sum())]
     if len(near) < 4:

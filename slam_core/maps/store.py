@@ -14,11 +14,12 @@ import numpy as np
 
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
+from slam_core.features.registry import EXTRACTORS
 from slam_core.files import make_folder, replacing_folder, write_json
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import FILE_NAME, FORMAT, FileEntry, Manifest, damaged, read_manifest
-from slam_core.maps.survey import Observations, Survey, View
+from slam_core.maps.reconstruction import Observations, Reconstruction, View
 
 # Opening checks this much at once. The rest is checked as it is read, so large maps open quickly.
 _CHECKED_ON_OPEN_BYTES = 64 * 2**20
@@ -30,6 +31,7 @@ class MapStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.manifest = read_manifest(folder)
+        self.extractor = EXTRACTORS[self.manifest.extractor]
         self._verified: set[str] = set()
         if self.bytes <= _CHECKED_ON_OPEN_BYTES:
             self.verify()
@@ -67,14 +69,16 @@ class MapStore:
     def views(self) -> list[View]:
         return [_view(entry) for entry in json.loads(self.path("views.json").read_bytes())]
 
-    def survey(self) -> Survey:
+    def reconstruction(self) -> Reconstruction:
         if not self.has("survey/points"):
             raise MapError(
                 f"the map {self.folder} is compressed or coarse, and keeps no observations: "
                 "use the ordinary map that it was made from"
             )
         seen = Observations(*(self.array(f"survey/seen-{field.name}") for field in fields(Observations)))
-        return Survey(self.views(), self.array("survey/points"), self.array("survey/colours"), seen)
+        return Reconstruction(
+            self.views(), self.array("survey/points"), self.array("survey/colours"), seen, self.extractor
+        )
 
 
 class MapWriter:
@@ -95,12 +99,12 @@ class MapWriter:
     def views(self, views: list[View]) -> None:
         (self.folder / "views.json").write_text(json.dumps([_view_entry(view) for view in views]))
 
-    def survey(self, survey: Survey) -> None:
-        self.views(survey.views)
-        self.array("survey/points", survey.points)
-        self.array("survey/colours", survey.colours)
+    def reconstruction(self, reconstruction: Reconstruction) -> None:
+        self.views(reconstruction.views)
+        self.array("survey/points", reconstruction.points)
+        self.array("survey/colours", reconstruction.colours)
         for field in fields(Observations):
-            self.array(f"survey/seen-{field.name}", getattr(survey.observations, field.name))
+            self.array(f"survey/seen-{field.name}", getattr(reconstruction.observations, field.name))
 
     def finish(self, manifest: Manifest) -> None:
         paths = sorted(path for path in self.folder.rglob("*") if path.is_file() and path.name != FILE_NAME)

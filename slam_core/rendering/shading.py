@@ -29,8 +29,8 @@ class Surfaces:
         self._tints = mesh.colours[mesh.triangles[tinted]].astype(np.float32)
 
     def shade(self, raster: Raster, inverse_depths: Floats, image: Image) -> None:
-        looks = self._faces, self._tints, self._texels, self._levels
-        _shade(raster.seen, raster.drawn, inverse_depths, *looks, image)
+        materials = self._faces, self._tints, self._texels, self._levels
+        _shade(raster.seen, raster.drawn, inverse_depths, *materials, image)
 
 
 def _mip_maps(textures: list[Image]) -> tuple[Ints, Ints]:

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from slam_core.errors import MissingExtraError, NetworkError
+from slam_core.runtime.addresses import Address
 from slam_core.runtime.threads import single_threaded_libraries
-from slam_core.wire.addresses import Address
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")

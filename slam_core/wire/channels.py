@@ -9,7 +9,7 @@ import grpc
 
 from slam_core.errors import InputError
 from slam_core.readers.text import read_text
-from slam_core.wire.addresses import Address
+from slam_core.runtime.addresses import Address
 
 MAX_REQUEST_BYTES = 8 * 2**20
 MAX_ANSWER_BYTES = 16 * 2**20

@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from slam_client.link.news import STAGES
+from slam_client.link.updates import STAGES
+from slam_client.playback.job import TrackJob
+from slam_client.playback.outcome import Outcome
 from slam_client.settings import ClientSettings
-from slam_core.files import make_folder, write_json
+from slam_core.files import make_folder, write_csv, write_json
 from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
 from slam_lab.evaluation import evaluate
+from slam_lab.network.experiment_report import write_experiment_report
 from slam_lab.network.profiles import Profile
-from slam_lab.reports.experiment import write_experiment_report
-from slam_lab.reports.page import write_csv
+from slam_lab.network.relay import shaped
 from slam_lab.servers import serving
-from slam_lab.tracking.job import TrackJob
-from slam_lab.tracking.outcome import Outcome
 
 RESULTS_VERSION = 1
 _SUMMARY_COLUMNS = (
@@ -59,8 +59,9 @@ class Experiment:
         make_folder(out)
         with serving(self.map_folder) as server:
             for network, settings in progress.over(runs, "Tracking", len(runs)):
-                job = TrackJob(self.recording, Server(server.address, token=None), settings, network)
-                outcome = job.run(out / "runs" / f"{len(rows) + 1:03d}")
+                with shaped(Server(server.address, token=None), network, settings.seed) as route:
+                    job = TrackJob(self.recording, route, settings, network.name)
+                    outcome = job.run(out / "runs" / f"{len(rows) + 1:03d}")
                 if outcome.interrupted:
                     raise KeyboardInterrupt
                 rows.append(self._row(network, settings, outcome))
@@ -72,9 +73,9 @@ class Experiment:
         return rows
 
     def _row(self, network: Profile, settings: ClientSettings, outcome: Outcome) -> dict[str, Any]:
-        summary, exchanges = outcome.summary(), outcome.exchanges
-        times_ms = np.array([(*exchange.stages_ms, exchange.round_trip_ms) for exchange in exchanges])
-        means_ms = times_ms.mean(axis=0).round(1).tolist() if exchanges else [None] * (len(STAGES) + 1)
+        summary, round_trips = outcome.summary(), outcome.round_trips
+        times_ms = np.array([(*round_trip.stages_ms, round_trip.round_trip_ms) for round_trip in round_trips])
+        means_ms = times_ms.mean(axis=0).round(1).tolist() if round_trips else [None] * (len(STAGES) + 1)
         errors = (
             evaluate(outcome.live, self.reference).figures()
             if self.reference and len(outcome.live) >= 3
@@ -86,8 +87,8 @@ class Experiment:
             "jpeg_width": settings.jpeg_width,
             "repeat": settings.seed + 1,
             **{name: summary[name] for name in _SUMMARY_COLUMNS},
-            "bytes_per_request": round(summary["bytes_sent"] / len(exchanges)) if exchanges else None,
+            "bytes_per_request": round(summary["bytes_sent"] / len(round_trips)) if round_trips else None,
             **{f"{name}_ms": mean for name, mean in zip((*STAGES, "round_trip"), means_ms, strict=True)},
-            "round_trip_ms_sd": round(float(times_ms[:, -1].std()), 1) if exchanges else None,
+            "round_trip_ms_sd": round(float(times_ms[:, -1].std()), 1) if round_trips else None,
             **{name: round(errors[name], 5) if errors else None for name in _ERROR_COLUMNS},
         }

@@ -13,10 +13,11 @@ from typing import Any
 
 from pydantic import Field
 
-from slam_client.link.news import Exchange
 from slam_client.link.outbox import Outbox
 from slam_client.link.stream import Connection, ServerError, connect
+from slam_client.link.updates import RoundTrip
 from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.reports.statistics import percentile
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.settings import Settings
 from slam_core.wire.channels import Server
@@ -24,7 +25,6 @@ from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest
 from slam_lab.network.profiles import Profile
 from slam_lab.network.relay import relay
 from slam_lab.network.script import Cue, to_and_fro
-from slam_lab.tracking.outcome import percentile
 
 SUMMARY_VERSION = 1
 _STAGGER_S = 0.1
@@ -48,7 +48,7 @@ class Sample:
     done_s: float
     latency_ms: float
     """From when the request was due, which is earlier than it was sent if the last one was slow."""
-    exchange: Exchange
+    round_trip: RoundTrip
 
 
 @dataclass
@@ -61,9 +61,9 @@ class Load:
     elapsed_s: float = 0.0
 
     def summary(self) -> dict[str, Any]:
-        served = [sample for sample in self.samples if not sample.exchange.refused]
+        served = [sample for sample in self.samples if not sample.round_trip.refused]
         latencies_ms = [sample.latency_ms for sample in served]
-        fixed = [s for s in served if s.exchange.inliers]
+        fixed = [s for s in served if s.round_trip.inliers]
         return {
             "version": SUMMARY_VERSION,
             "clients": self.settings.clients,
@@ -77,7 +77,7 @@ class Load:
             "refused_sessions": self.refused_sessions,
             "errors": self.errors.total(),
             "error_messages": dict(self.errors),
-            "server_cpu_ms_mean": round(sum(s.exchange.server_cpu_ms for s in served) / len(served), 1)
+            "server_cpu_ms_mean": round(sum(s.round_trip.server_cpu_ms for s in served) / len(served), 1)
             if served
             else None,
             "settings": self.settings.model_dump(exclude={"network": {"trace"}}),
@@ -154,7 +154,7 @@ class _Client:
             poses = {
                 k: earlier.local_from_camera for k, earlier in sent if earlier.local_map == cue.local_map
             }
-            reply = await connection.exchange(
+            reply = await connection.round_trip(
                 KeyframeRequest(
                     number, number, cue.local_map, cue.image, poses, self._beliefs.get(cue.local_map)
                 )
@@ -165,7 +165,7 @@ class _Client:
                     self._number,
                     now_s - self._load.started_s,
                     1000 * (now_s - due_s),
-                    Exchange.of(reply, cue.time_s, 0.0),
+                    RoundTrip.of(reply, cue.time_s, 0.0),
                 )
             )
             outbox.answered(reply.answer)

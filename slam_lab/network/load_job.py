@@ -12,8 +12,8 @@ from slam_core.runtime.progress import Progress
 from slam_core.runtime.threads import single_threaded_libraries
 from slam_core.wire.channels import Server
 from slam_lab.network.load import Load, LoadSettings, run_load
+from slam_lab.network.load_report import write_load_report
 from slam_lab.network.script import make_script, read_script, write_script
-from slam_lab.reports.load import write_load_report
 
 
 def load_test(

@@ -6,9 +6,11 @@ import asyncio
 import itertools
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from dataclasses import replace
 
 from slam_client.child import Channel, Child
-from slam_core.wire.addresses import Address
+from slam_core.runtime.addresses import Address
+from slam_core.wire.channels import Server
 from slam_lab.network.profiles import Profile
 from slam_lab.network.shaping import PACKET_BYTES, Pipe
 
@@ -54,6 +56,16 @@ def relaying(profile: Profile, target: str, seed: int) -> Iterator[str]:
     with closing(Child(__name__, "relay")) as child:
         child.channel.send((profile, target, seed))
         yield child.receive()
+
+
+@contextmanager
+def shaped(server: Server | None, profile: Profile | None, seed: int) -> Iterator[Server | None]:
+    """The server as reached through a relay with this profile. With no profile, as it is."""
+    if not (server and profile):
+        yield server
+        return
+    with relaying(profile, server.address, seed) as address:
+        yield replace(server, via=address)
 
 
 async def _carry(

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from slam_client.link.encoder import Encoder
-from slam_client.session import Session
+from slam_client.playback.pacing import Playback
+from slam_client.sessions.session import Session
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
 from slam_core.formats import StoredFormat
@@ -22,7 +23,6 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Jpeg
-from slam_lab.tracking.pacing import Playback
 
 FORMAT = StoredFormat("anchorslam-keyframes", 1)
 _LISTING = "keyframes.json"

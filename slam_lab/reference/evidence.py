@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from loc_server.search.locator import Locator
 from map_builder.reconstruction.pairing import match_descriptors
-from map_builder.reconstruction.shots import Shot
-from map_builder.reconstruction.structure import triangulate_survey
-from slam_client.engines.history import History
+from map_builder.reconstruction.structure import triangulate_at_poses
+from map_builder.reconstruction.view_features import ViewFeatures
 from slam_client.engines.interface import FinalPose
-from slam_client.exchange import Measurements
+from slam_client.engines.slam.history import History
 from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.mapper import Mapper
-from slam_client.session import TRACKED_PIXELS
+from slam_client.playback.pacing import Playback
+from slam_client.sessions.session import TRACKED_PIXELS
 from slam_client.settings import ClientSettings
+from slam_client.sparse_map import Measurements
 from slam_client.tracking.tracker import Tracker
-from slam_core.features.sift import Features, extract
+from slam_core.features.extractor import Features
+from slam_core.features.sift import SIFT
 from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.survey import Survey
+from slam_core.maps.reconstruction import Reconstruction
 from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
-from slam_lab.tracking.pacing import Playback
 
 _SIFT_NEIGHBOURS = (1, 3)
 
@@ -76,7 +78,7 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
         _, image, prior = keyframes[number]
         found = locator.localize(image, camera, prior)
         match = MapMatch(found.fix.world_from_camera, found.matches) if found.fix else None
-        return extract(image, camera, locator.settings.sift), match
+        return SIFT.extract(image, camera, locator.settings.sift), match
 
     examined = dict(
         zip(kept, progress.over(THREADS.map(examine, kept), "Matching to the map", len(kept)), strict=True)
@@ -95,15 +97,18 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
     )
 
 
-def sift_tracks(evidence: Evidence, keyframes: list[int], poses: list[Rigid]) -> Survey:
+def sift_tracks(evidence: Evidence, keyframes: list[int], poses: list[Rigid]) -> Reconstruction:
     """SIFT features followed between keyframes. They bridge the blur that ends a patch's track."""
-    shots = []
+    images = []
     for number in keyframes:
         features = evidence.features[number]
-        features = replace(features, rays=evidence.slam.steady_rays(number, features.pixels))
-        shots.append(Shot("", 0.0, evidence.camera, features, np.zeros((len(features), 3), np.uint8)))
-    pairs = [(first, first + step) for step in _SIFT_NEIGHBOURS for first in range(len(shots) - step)]
+        features = replace(features, rays=evidence.slam.global_shutter_rays(number, features.pixels))
+        images.append(
+            ViewFeatures("", 0.0, evidence.camera, features, np.zeros((len(features), 3), np.uint8), SIFT)
+        )
+    pairs = [(first, first + step) for step in _SIFT_NEIGHBOURS for first in range(len(images) - step)]
     found = THREADS.map(
-        match_descriptors, ((shots[a].features.descriptors, shots[b].features.descriptors) for a, b in pairs)
+        partial(match_descriptors, SIFT),
+        ((images[a].features.descriptors, images[b].features.descriptors) for a, b in pairs),
     )
-    return triangulate_survey(shots, poses, dict(zip(pairs, found, strict=True)))
+    return triangulate_at_poses(images, poses, dict(zip(pairs, found, strict=True)))

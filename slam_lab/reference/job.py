@@ -7,14 +7,13 @@ import numpy as np
 
 from loc_server.search.locator import Locator
 from slam_core.errors import InputError
-from slam_core.files import make_folder, write_json
+from slam_core.files import make_folder, write_csv, write_json
 from slam_core.recordings.recording import Recording
+from slam_core.reports.geo_output import write_geo_poses
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.threads import single_threaded_libraries
-from slam_lab.geo_output import write_geo_poses
 from slam_lab.reference.evidence import gather
 from slam_lab.reference.solve import Imu, solve
-from slam_lab.reports.page import write_csv
 
 SUMMARY_VERSION = 1
 

@@ -94,7 +94,7 @@ class _Keyframes:
         rays = np.empty((len(sift.observations), 2))
         for view, number in enumerate(self.ids.tolist()):
             own = sift.observations.views == view
-            rays[own] = slam.steady_rays(number, sift.observations.pixels[own].astype(float))
+            rays[own] = slam.global_shutter_rays(number, sift.observations.pixels[own].astype(float))
         terms.append(
             reprojections(
                 sift.observations.views,
@@ -115,7 +115,7 @@ class _Keyframes:
 
     def _match_term(self, evidence: Evidence, number: int, match: MapMatch) -> Term:
         inliers, view = match.inliers, np.searchsorted(self.ids, number)
-        rays = evidence.slam.steady_rays(number, evidence.camera.pixels(inliers.rays))
+        rays = evidence.slam.global_shutter_rays(number, evidence.camera.pixels(inliers.rays))
         return reprojections(
             np.full(len(rays), view), rays, _MATCH_SIGMA_GAIN * inliers.sigmas, fixed=inliers.points
         )

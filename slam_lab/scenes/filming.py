@@ -80,13 +80,13 @@ class Film:
         """Write a folder in the TUM layout, with `camera.yaml` and `groundtruth.txt`."""
         make_folder(folder / "rgb")
 
-        def shoot(row: int) -> str:
+        def extract_views(row: int) -> str:
             image, name = self.image(path.pose(row)), f"rgb/{row:06d}.jpg"
             cv2.imencode(".jpg", alter(row, image) if alter else image)[1].tofile(folder / name)
             return f"{path.times_s[row]:.6f} {name}\n"
 
         rows = list(
-            progress.over(THREADS.map(shoot, range(len(path))), f"Rendering {folder.name}", len(path))
+            progress.over(THREADS.map(extract_views, range(len(path))), f"Rendering {folder.name}", len(path))
         )
         write_calibration(folder / "camera.yaml", self.camera)
         path.write(folder / "groundtruth.txt")

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_client.inertial.filter import DOWN, Filter, Motion
-from slam_client.inertial.window import Seen, Window
+from slam_client.engines.inertial.filter import DOWN, Filter, Motion
+from slam_client.engines.inertial.window import Seen, Window
 from slam_core.arrays import Floats
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, facing, rotation_exp, rotation_log, unrotate

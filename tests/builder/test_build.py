@@ -8,8 +8,8 @@ import pytest
 import trimesh
 
 from map_builder.build import MapBuilder
-from map_builder.reconstruction import shots
 from slam_core.annotations import AnnotationFile
+from slam_core.features.sift import SIFT
 from slam_core.geometry.alignment import align
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
@@ -48,7 +48,7 @@ def pixel_of(sequence, row, point):
 
 def test_points_lie_on_the_walls_and_up_is_found(room_map):
     store = MapStore(room_map)
-    points = store.survey().points
+    points = store.reconstruction().points
     north_wall = points[(points[:, 1] > 2.3) & (np.abs(points[:, 0]) < 2.5) & (points[:, 2] > 0.3)]
     assert np.median(np.abs(north_wall[:, 1] - 2.5)) < 0.01 and store.manifest.frame.up[2] > 0.999
 
@@ -137,7 +137,7 @@ def test_a_map_at_utm_coordinates_is_as_accurate_as_at_the_origin(short, visit, 
     assert errors[0] < 0.005 and errors[1] == pytest.approx(errors[0], abs=2e-4)
     cli("map", "export", tmp_path / "map", "--out", tmp_path / "cloud.ply")
     assert np.array_equal(
-        trimesh.load(tmp_path / "cloud.ply").vertices, MapStore(tmp_path / "map").survey().points
+        trimesh.load(tmp_path / "cloud.ply").vertices, MapStore(tmp_path / "map").reconstruction().points
     )
 
 
@@ -151,7 +151,7 @@ def test_an_interrupted_build_resumes(short, tmp_path, monkeypatch):
     poses = read_trajectory(short / "groundtruth.txt")
     with pytest.raises(KeyboardInterrupt):
         MapBuilder(tmp_path / "map", progress=Interrupting()).build(open_recording(short), poses)
-    monkeypatch.setattr(shots, "extract", None)
+    monkeypatch.setattr(SIFT, "extract", None)
     assert MapBuilder(tmp_path / "map").build(open_recording(short), poses).points > 500
     assert [path.name for path in tmp_path.iterdir()] == ["map"]
 

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from map_builder.placing.georegistration import Ties, georegister
+from map_builder.placing.georegistration import GeoCorrespondences, georegister
 from slam_core.annotations import AnnotationFile
 from slam_core.errors import MapError
 from slam_core.geodesy import Geodetic
@@ -26,7 +26,9 @@ SQUARE = np.column_stack(
 
 def ties(path, noise_m=3.0, spoil=lambda positions: positions):
     measured = ORIGIN.from_enu(path + np.random.default_rng(0).normal(0, noise_m, path.shape))
-    return Ties("GPS fixes", MODEL_FROM_ENU.apply(path), spoil(measured), np.full(len(path), 5.0))
+    return GeoCorrespondences(
+        "GPS fixes", MODEL_FROM_ENU.apply(path), spoil(measured), np.full(len(path), 5.0)
+    )
 
 
 def test_one_street_with_wild_fixes_comes_out_upright():

@@ -9,8 +9,8 @@ import av
 import numpy as np
 import pytest
 
-from slam_client.display.drawing import Sight, draw, load_font
-from slam_client.session import Session, State
+from slam_client.display.drawing import OverlayScene, draw, load_font
+from slam_client.sessions.session import Session, State
 from slam_client.settings import ClientSettings
 from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.errors import InputError
@@ -37,7 +37,9 @@ def drawn(annotation, camera):
     nothing = np.empty((0, 3))
     black = np.zeros((camera.height, camera.width, 3), np.uint8)
     return draw(
-        black, Sight(camera, "global", "", Rigid(), nothing, nothing, [annotation]), load_font(None, 16)
+        black,
+        OverlayScene(camera, "global", "", Rigid(), nothing, nothing, [annotation]),
+        load_font(None, 16),
     )[40:]
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from slam_client.inertial.session import InertialSession
-from slam_client.inertial.updates import update_with_anchors
-from slam_client.session import State
+from slam_client.engines.inertial.updates import update_with_anchors
+from slam_client.sessions.inertial import InertialSession
+from slam_client.sessions.session import State
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
 from slam_core.geometry.absolute_pose import Correspondences

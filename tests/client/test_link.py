@@ -8,12 +8,12 @@ import pytest
 
 from slam_client.link.encoder import Encoder
 from slam_client.link.outbox import Outbox
-from slam_client.session import Session, State
+from slam_client.sessions.session import Session, State
 from slam_client.settings import ClientSettings
 from slam_core.geometry.transforms import Rigid
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
-from slam_core.wire.addresses import free_address
+from slam_core.runtime.addresses import free_address
 from slam_core.wire.messages import Fix, KeyframeAnswer
 from slam_lab.scenes.altering import altered, drifting
 from slam_lab.servers import serving
@@ -122,8 +122,8 @@ def test_a_killed_server_costs_no_pose_and_anchors_flow_again(room_map, visit):
         first.process.kill()
         tracked_until(lambda: session.warnings)
         with serving(room_map, listen=address):
-            answered = len(session.exchanges)
-            tracked_until(lambda: any(exchange.inliers for exchange in session.exchanges[answered:]))
+            answered = len(session.round_trips)
+            tracked_until(lambda: any(round_trip.inliers for round_trip in session.round_trips[answered:]))
     assert set(states[states.index(State.GLOBAL) :]) == {State.GLOBAL}
 
 

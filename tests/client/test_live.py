@@ -13,7 +13,7 @@ import pytest
 
 from slam_core.recordings import live
 from slam_core.recordings.sources import open_recording
-from slam_core.wire.addresses import free_address
+from slam_core.runtime.addresses import free_address
 from tests.support import refusal, track
 
 

@@ -8,9 +8,9 @@ import trimesh
 
 from benchmarks.meshes import square_starts
 from map_builder.models.texturing import project_photos
-from slam_client.mesh.model import Model
-from slam_client.mesh.particles import FEWEST_PARTICLES, kld_count
-from slam_client.mesh.session import NOTHING_FITS
+from slam_client.engines.mesh.engine import NOTHING_FITS
+from slam_client.engines.mesh.model import Model
+from slam_client.engines.mesh.particles import FEWEST_PARTICLES, kld_count
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.maps.meshes import read_mesh_of

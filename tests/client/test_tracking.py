@@ -5,12 +5,12 @@ import cv2
 import numpy as np
 import pytest
 
-from slam_client import hints
 from slam_client.mapping.two_view import first_motion
-from slam_client.session import Session, State
+from slam_client.sessions import hints
+from slam_client.sessions.session import Session, State
+from slam_client.sessions.smoothing import Smoother
 from slam_client.settings import ClientSettings
-from slam_client.smoothing import Smoother
-from slam_client.tracking.cadence import Cadence
+from slam_client.tracking.cadence import FrameClock
 from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.patches import Patches, find_patches
 from slam_client.tracking.pose_solver import Lines, solve_pose
@@ -64,7 +64,7 @@ def test_patches_are_found_under_a_warp_and_another_exposure(film):
 
 
 def test_jitter_leaves_the_clock_while_dropped_frames_and_odd_gaps_stay():
-    cadence, intervals_ms = Cadence(), [33, 33, 33, 28, 39, 33, 69, 33, 50]
+    cadence, intervals_ms = FrameClock(), [33, 33, 33, 28, 39, 33, 69, 33, 50]
     times_s = [cadence.steady(100 + stamp_ms / 1000) for stamp_ms in np.cumsum([0, *intervals_ms])]
     assert 1000 * np.diff(times_s) == pytest.approx([33, 33, 33, 33, 33, 33, 66, 33, 50])
 
@@ -169,7 +169,7 @@ def test_a_stall_gives_no_wrong_global_pose(film, server, stall):
 
 def test_the_first_frames_compile_nothing_that_the_warm_up_has_not():
     script = """
-from slam_client.engines.warm_up import warm_up_tracker
+from slam_client.engines.slam.warm_up import warm_up_tracker
 from slam_client.tracking import landmarks, patches, pose_solver
 warm_up_tracker()
 loops = landmarks._in_view, landmarks._warps, landmarks._flows, patches._find, pose_solver._solve
@@ -187,7 +187,7 @@ def test_the_pose_lasts_where_the_map_has_nothing(film, server):
         estimates = [
             session.track(film.image(path.pose(row)), time_s) for row, time_s in enumerate(path.times_s)
         ]
-    assert sum(exchange.inliers == 0 for exchange in session.exchanges) >= 4
+    assert sum(round_trip.inliers == 0 for round_trip in session.round_trips) >= 4
     assert all(estimate.state is State.GLOBAL for estimate in estimates[1:])
     assert (
         errors(estimates[1:], path, "none")["max_m"] < 0.08

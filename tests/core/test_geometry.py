@@ -12,7 +12,7 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Similarity, facing, rotation_exp, rotation_log, stack
-from slam_core.geometry.triangulation import Sightings, triangulate
+from slam_core.geometry.triangulation import PosedObservations, triangulate
 from tests.support import random_pose
 
 seeds = st.integers(0, 10_000)
@@ -100,10 +100,10 @@ def test_triangulation_is_exact_and_names_the_outliers():
     poses, cloud, rays = scene(np.random.default_rng(1))
     rays[::3, 2] += 0.2
     rotations, centres = (np.concatenate([column] * len(cloud)) for column in stack(poses))
-    sightings = Sightings(
+    observations = PosedObservations(
         np.repeat(np.arange(60), 5), rays.reshape(-1, 2), np.full(300, 1e-3), rotations, centres
     )
-    found = triangulate(sightings, 0.005)
+    found = triangulate(observations, 0.005)
     assert np.allclose(found.points, cloud)
     assert np.array_equal(np.flatnonzero(~found.inliers), np.arange(2, 300, 15))
 

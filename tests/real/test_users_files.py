@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from anchorslam import Locator, open_recording
-from map_builder.exchange.colmap import read_model
+from map_builder.conversion.colmap import read_model
 from slam_core.geodesy import GpsFix
 from slam_core.maps.store import MapStore
 from slam_core.readers.attitude import read_attitude

@@ -10,13 +10,13 @@ from loc_server.registration import register
 from loc_server.search.candidates import CandidateSearch
 from loc_server.search.locator import Locator
 from loc_server.search.matching import Matches
-from loc_server.search.plan import Whereabouts, prompted_plan
+from loc_server.search.plan import PosePrior, prompted_plan
 from loc_server.search.voting import vote
 from loc_server.session import SessionLocalizer
 from loc_server.settings import SearchSettings
 from map_builder.compression.landmarks import select_greedy, select_optimal
 from map_builder.compression.summary import summarize
-from slam_core.features.sift import extract
+from slam_core.features.sift import SIFT
 from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Similarity
@@ -100,10 +100,10 @@ def test_a_misleading_prior_only_costs_time(small_map, image):
 def test_the_second_stage_finds_matches_that_the_first_lost(small_map, image):
     atlas, settings = Locator(small_map).atlas, SearchSettings()
     image = image * (np.arange(CAMERA.width) < 160)[:, None]
-    where = Whereabouts.of(Prior(), None, atlas.frame)
+    where = PosePrior.of(Prior(), None, atlas.frame)
     points = atlas.slice(next(prompted_plan(atlas, where, slices=False)))
     search = CandidateSearch(
-        extract(to_grey(image), CAMERA, settings.sift), points, points.compressed, where, settings
+        SIFT.extract(to_grey(image), CAMERA, settings.sift), points, points.compressed, where, settings
     )
     few = search.neighbours()[::2]
     first, second = (

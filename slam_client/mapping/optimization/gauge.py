@@ -6,8 +6,8 @@ all that the user has been told so far: the live poses, and content placed by th
 
 import numpy as np
 
-from slam_client.exchange import KeyframePoses
 from slam_client.mapping.local_map import LocalMap
+from slam_client.sparse_map import KeyframePoses
 
 _STILL = 1e-3  # A path this short, in units of the first scene's depth, says nothing of size.
 

@@ -3,8 +3,8 @@
 import g2opy
 import numpy as np
 
-from slam_client.exchange import IDS_PER_KEYFRAME, KeyframePoses
 from slam_client.mapping.local_map import LocalMap
+from slam_client.sparse_map import IDS_PER_KEYFRAME, KeyframePoses
 from slam_core.arrays import Ints
 from slam_core.geometry.transforms import Similarity, nearest_rotation
 
@@ -13,7 +13,7 @@ _MAX_EDGES_PER_KEYFRAME = 4
 _ITERATIONS = 15
 
 
-def absorb_drift(local_map: LocalMap, keyframe_id: int, correction: Similarity, held: Ints) -> None:
+def optimize_pose_graph(local_map: LocalMap, keyframe_id: int, correction: Similarity, held: Ints) -> None:
     """Move this keyframe and all later ones by `correction`, while the `held` ones stay."""
     ids = local_map.siblings(keyframe_id)
     before = local_map.keyframes[local_map.keyframes.rows(ids)]

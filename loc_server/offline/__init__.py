@@ -1,0 +1,1 @@
+"""Localizing a recording's frames with no server."""

@@ -1,0 +1,53 @@
+"""Localizing every frame of a recording on its own."""
+
+from collections import Counter
+from itertools import takewhile
+from pathlib import Path
+
+from loc_server.search.locator import Locator
+from slam_core.files import make_folder
+from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
+from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
+from slam_core.reports.statistics import percentile
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.signals import stopping_on_signal
+from slam_core.runtime.workers import THREADS
+from slam_core.trajectory import Trajectory
+from slam_core.wire.messages import Localization
+
+
+def localize_images(
+    recording: Recording, map_folder: Path, out: Path, progress: Progress
+) -> dict[str, object]:
+    """Writes the poses to `out`, and on a geo-registered map also beside it in WGS-84. Returns figures."""
+    locator = Locator(map_folder)
+    make_folder(out.parent)
+
+    def localize(frame: Frame) -> tuple[float, str, Localization]:
+        try:
+            found = locator.localize(frame.grey(), frame.camera, frame.prior, calibrated=recording.calibrated)
+        except UnreadableFrameError as error:
+            return frame.time_s, frame.name, Localization(reason=f"unreadable: {error}")
+        return (
+            frame.time_s,
+            frame.name,
+            Localization(fix=found.fix, reason=found.reason, timings=found.timings, coarse=found.coarse),
+        )
+
+    with stopping_on_signal(recording.stop):
+        frames = takewhile(lambda _: not recording.stop.is_set(), recording)
+        results = list(progress.over(THREADS.map(localize, frames), "Localizing", recording.length))
+    poses = Trajectory.of((time_s, found.fix.world_from_camera) for time_s, _, found in results if found.fix)
+    poses.write(out)
+    write_geo_poses(out, poses, locator.atlas.frame, [name for _, name, found in results if found.fix])
+    write_coarse_positions(
+        out.with_suffix(".coarse.csv"),
+        [(time_s, found.coarse) for time_s, _, found in results if found.coarse],
+        locator.atlas.frame,
+    )
+    for reason, count in Counter(
+        found.reason.partition(":")[0] for *_, found in results if not found.fix
+    ).most_common(3):
+        progress.note(f"{count} not localized: {reason}")
+    cpu_ms = percentile([found.timings.cpu_ms for *_, found in results], 50)
+    return {"images": len(results), "localized": len(poses), "cpu_ms_median": cpu_ms, "poses": out}

@@ -1,0 +1,132 @@
+"""What a map holds, and where it is weak."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.patches import Rectangle
+
+from slam_core.errors import InputError
+from slam_core.files import make_folder
+from slam_core.maps.sampling import sample_points
+from slam_core.maps.store import MapStore
+from slam_core.reports.plots import BLUE, GREY, RED, from_above
+
+_WEAK_POINTS, _WEAK_SHARE = 100, 0.25
+_NAMED = 8
+
+
+class MapInfo:
+    def __init__(self, folder: Path) -> None:
+        self._store = store = MapStore(folder)
+        store.verify()
+        self._views = store.views()
+        self._reconstruction = store.reconstruction() if store.has("survey/points") else None
+        self._weak = np.zeros(len(self._views), bool)
+        if self._reconstruction:
+            counts = np.bincount(self._reconstruction.observations.views, minlength=len(self._views))
+            self._weak = counts < max(_WEAK_POINTS, _WEAK_SHARE * np.median(counts))
+
+    def facts(self) -> dict[str, Any]:
+        manifest, frame, reconstruction = (
+            self._store.manifest,
+            self._store.manifest.frame,
+            self._reconstruction,
+        )
+        return {
+            "version": manifest.version,
+            "kind": manifest.kind,
+            "extractor": manifest.extractor,
+            "points": manifest.points,
+            "views": manifest.views,
+            "cells": len(manifest.cells),
+            "bytes": self._store.bytes,
+            "metric": frame.metric,
+            "georeferenced": frame.origin is not None,
+            "origin": asdict(frame.origin) if frame.origin else None,
+            "heights": frame.heights if frame.origin else None,
+            "up": frame.up,
+            "fit": manifest.fit.model_dump() if manifest.fit else None,
+            "observations": len(reconstruction.observations) if reconstruction else None,
+            "reprojection_error_px": round(float(np.median(reconstruction.reprojection_errors_px())), 3)
+            if reconstruction
+            else None,
+            "weak_areas": self._weak_areas(),
+            "unregistered": manifest.unregistered,
+        }
+
+    def in_words(self) -> dict[str, object]:
+        facts, manifest = self.facts(), self._store.manifest
+        weak = [
+            area["first"] if area["views"] == 1 else f"{area['first']} to {area['last']}"
+            for area in facts["weak_areas"]
+        ]
+        return {
+            "kind": f"{facts['kind']}, format version {facts['version']}",
+            **{name: facts[name] for name in ("points", "views", "cells")},
+            "size": f"{facts['bytes'] / 1e6:.2f} MB",
+            "frame": manifest.frame.in_words(),
+            **({"fit": manifest.fit.in_words()} if manifest.fit else {}),
+            "median reprojection error (px)": facts["reprojection_error_px"],
+            "weak areas, with few points": _some(weak),
+            "did not register": _some(facts["unregistered"]),
+        }
+
+    def views(self) -> dict[str, str]:
+        return {
+            view.name: f"{view.camera.width}x{view.camera.height}, at {view.time_s:.3f} s"
+            for view in self._views
+        }
+
+    def draw(self, path: Path | None) -> Path:
+        folder, frame = self._store.folder.resolve(), self._store.manifest.frame
+        path = path or folder.with_name(f"{folder.name}.coverage.png")
+        if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+            raise InputError(f"{path} is not the name of a picture: end it in .png, .jpg, .svg or .pdf")
+        figure = from_above(frame, sample_points(self._store, 30_000), {})
+        axes = figure.axes[0]
+        places = frame.ground(
+            np.array([view.world_from_camera.translation for view in self._views]).reshape(-1, 3)
+        )
+        directions = frame.ground(
+            np.array([view.world_from_camera.rotation[:, 2] for view in self._views]).reshape(-1, 3)
+        )
+        for chosen, colour, label in ((~self._weak, BLUE, "views"), (self._weak, RED, "weak views")):
+            if chosen.any():
+                axes.scatter(places[chosen, 0], places[chosen, 1], 8, colour, label=label)
+                axes.quiver(*places[chosen].T, *directions[chosen].T, color=colour, width=0.0015, scale=35)
+        for cell in self._store.manifest.cells:
+            axes.add_patch(
+                Rectangle(
+                    cell.low,
+                    cell.high[0] - cell.low[0],
+                    cell.high[1] - cell.low[1],
+                    fill=False,
+                    edgecolor=GREY,
+                    linestyle=":",
+                )
+            )
+        axes.legend(frameon=False)
+        figure.savefig(make_folder(path.parent) / path.name, dpi=130)
+        return path
+
+    def _weak_areas(self) -> list[dict[str, Any]]:
+        """Runs of consecutive views that see few points."""
+        edges = np.flatnonzero(np.diff(np.concatenate([[0], self._weak, [0]]))).reshape(-1, 2).tolist()
+        return [
+            {
+                "first": self._views[start].name,
+                "last": self._views[end - 1].name,
+                "views": end - start,
+                "position": self._views[(start + end) // 2].world_from_camera.translation.round(2).tolist(),
+            }
+            for start, end in edges
+        ]
+
+
+def _some(names: list[str]) -> str | None:
+    return (
+        ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+        or None
+    )

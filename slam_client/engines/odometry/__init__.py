@@ -1,0 +1,1 @@
+"""Another tracker's poses, corrected by the server."""

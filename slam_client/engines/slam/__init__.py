@@ -1,0 +1,1 @@
+"""Keyframe SLAM with the camera alone (Ventura et al. 2014)."""

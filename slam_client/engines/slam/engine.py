@@ -1,0 +1,98 @@
+"""The camera-only engine: the tracker in front, and the mapper and the link behind it."""
+
+from dataclasses import replace
+
+from slam_client.engines.interface import FinalPose, Input, LocalScene, Placement, Setup
+from slam_client.engines.slam.backend import Backend, Update
+from slam_client.engines.slam.backend_process import BackendProcess
+from slam_client.engines.slam.history import History
+from slam_client.engines.slam.warm_up import warm_up_mapper, warm_up_tracker
+from slam_client.link.updates import LinkUpdate
+from slam_client.tracking.tracker import Tracker
+from slam_core.annotations import Annotation
+from slam_core.geometry.camera import Camera
+from slam_core.trajectory import Trajectory
+
+_FOCAL_TOLERANCES = (0.01, 0.015, 0.03)
+"""How far off the focal length may be before the first, second and any later new start."""
+
+
+class SlamEngine:
+    def __init__(self, setup: Setup) -> None:
+        self.keyframe_count, self.other_cpu_s = 0, 0.0
+        self._tracker = Tracker(setup.camera, setup.settings, wants_fixes=setup.server is not None)
+        self._history = History()
+        self._link_updates = list[LinkUpdate]()
+        self._recalibrations = 0
+        self._backend: Backend | BackendProcess
+        if setup.settings.pace == "lockstep":
+            warm_up_tracker()
+            warm_up_mapper()
+            self._backend = Backend(setup)
+        else:
+            self._backend = BackendProcess(setup)
+            warm_up_tracker()
+            self._backend.await_ready()
+
+    @property
+    def camera(self) -> Camera:
+        return self._tracker.camera
+
+    def track(self, frame: Input) -> Placement | None:
+        for update in self._backend.updates():
+            self._adopt(update)
+        tracker, previous = self._tracker, self._tracker.pose
+        if (step := tracker.track(frame.image, frame.time_s)) is None:
+            return None
+        self._history.add(frame.time_s, step)
+        if step.keyframe:
+            self.keyframe_count += 1
+            self._backend.submit(replace(step.keyframe, prior=frame.prior))
+        return Placement(tracker.local_map, tracker.state, step.local_from_camera, previous, len(step.seen))
+
+    def recent_path(self, since_s: float) -> Trajectory:
+        """The frames of the present local map, placed in it as it is now."""
+        poses = self._history.replay(self._history.latest, since_s)
+        local_map = self._tracker.local_map
+        return Trajectory.of(
+            (pose.time_s, pose.local_from_camera) for pose in poses if pose.local_map == local_map
+        )
+
+    def take_link_updates(self) -> list[LinkUpdate]:
+        link_update, self._link_updates = self._link_updates, []
+        return link_update
+
+    def annotate(self, annotation: Annotation) -> None:
+        self._backend.submit(annotation)
+
+    def scenery(self) -> LocalScene:
+        latest = self._history.latest
+        keyframes = latest.keyframes[latest.keyframes.local_maps == latest.keyframes.local_maps[-1:].sum()]
+        return LocalScene(
+            keyframes.positions(latest.points[latest.points.mapped]), keyframes.centres, latest.anchors
+        )
+
+    def finish(self) -> list[FinalPose]:
+        *earlier, last = self._backend.finish()
+        for update in earlier:
+            self._adopt(update)
+        self._link_updates.append(last.link_update)
+        self.other_cpu_s = last.cpu_s
+        assert last.snapshot is not None
+        return self._history.replay(last.snapshot)
+
+    def close(self) -> None:
+        self._backend.close()
+
+    def _adopt(self, update: Update) -> None:
+        self._link_updates.append(update.link_update)
+        if update.snapshot:
+            self._tracker.adopt(update.snapshot)
+            self._history.follow(update.snapshot)
+        tolerance = _FOCAL_TOLERANCES[min(self._recalibrations, len(_FOCAL_TOLERANCES) - 1)]
+        if (
+            update.link_update.focal_px
+            and abs((factor := update.link_update.focal_px / self.camera.focal_px) - 1) > tolerance
+        ):
+            self._recalibrations += 1
+            self._tracker.zoom(factor)

@@ -1,0 +1,1 @@
+"""Playing a recording through a session, and the files that this leaves."""

@@ -1,0 +1,178 @@
+"""The ways to track a recording. Each opens its kind of session, and gives it what it needs per frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from slam_client.engines.mesh.priors import SensedPoses, read_sensed_poses
+from slam_client.sessions.inertial import InertialSession
+from slam_client.sessions.mesh import MeshSession
+from slam_client.sessions.odometry import Axes, OdometrySession
+from slam_client.sessions.session import Estimate, Session
+from slam_client.settings import ClientSettings
+from slam_core.arrays import Image
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.inertial.logs import load_imu
+from slam_core.inertial.model import ImuRig, ImuSamples
+from slam_core.maps.manifest import read_manifest
+from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.recording import Recording
+from slam_core.recordings.sensors import SensorLogs
+from slam_core.recordings.sources import is_stray_scan
+from slam_core.runtime.progress import Progress
+from slam_core.trajectory import Trajectory
+from slam_core.wire.channels import Server
+from slam_core.wire.messages import Prior
+
+_IMU_LEAD_S = 0.03  # A live IMU is ahead of the camera by about this.
+
+Step = Callable[[Image, float, Prior], Estimate]
+
+
+class Feed(Protocol):
+    @property
+    def metric(self) -> bool:
+        """Whether its local frame is in metres."""
+
+    @property
+    def colour(self) -> bool:
+        """Whether it wants frames in colour."""
+
+    def open(
+        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
+    ) -> tuple[Session, Step]: ...
+
+
+@dataclass(frozen=True)
+class CameraFeed:
+    metric: ClassVar[bool] = False
+    colour: ClassVar[bool] = False
+
+    def open(
+        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
+    ) -> tuple[Session, Step]:
+        session = Session(camera, server, settings, calibrated=calibrated)
+        return session, session.track
+
+
+@dataclass(frozen=True)
+class OdometryFeed:
+    poses: Trajectory
+    axes: Axes
+    metric: bool
+    colour: ClassVar[bool] = False
+
+    def open(
+        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
+    ) -> tuple[Session, Step]:
+        if server is None:
+            raise InputError("odometry is corrected by a server's answers: give --server")
+        session = OdometrySession(
+            camera, server, settings, axes=self.axes, metric=self.metric, calibrated=calibrated
+        )
+        return session, lambda image, time_s, prior: session.track_with(
+            image, time_s, self.poses.at(time_s), prior
+        )
+
+
+def _odometry_feed(path: Path, recording: Recording, axes: Axes, metric: bool) -> OdometryFeed:
+    poses, first_s = read_trajectory(path), next(iter(recording)).time_s
+    if not poses.times_s[0] - (recording.length or 0) / 10 <= first_s <= poses.times_s[-1]:
+        raise InputError(
+            f"{path} spans {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s, and the frames start at "
+            f"{first_s:.3f} s: give both the same clock"
+        )
+    return OdometryFeed(poses, axes, metric)
+
+
+@dataclass(frozen=True)
+class InertialFeed:
+    samples: ImuSamples
+    rig: ImuRig
+    colour: ClassVar[bool] = False
+    metric: ClassVar[bool] = True
+
+    def open(
+        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
+    ) -> tuple[Session, Step]:
+        if not calibrated:
+            raise InputError("an IMU can be fused only with a calibrated camera: give --camera")
+        session, given = InertialSession(camera, self.rig, server, settings), 0
+
+        def step(image: Image, time_s: float, prior: Prior) -> Estimate:
+            nonlocal given
+            due = int(np.searchsorted(self.samples.times_s, time_s + self.rig.camera_delay_s + _IMU_LEAD_S))
+            fresh, given = self.samples[given:due], due
+            session.add_imu(fresh.times_s, fresh.rates, fresh.forces)
+            return session.track(image, time_s, prior)
+
+        return session, step
+
+
+@dataclass(frozen=True)
+class MeshFeed:
+    map_folder: Path
+    priors: SensedPoses
+    focal_factor: float
+    colour: ClassVar[bool] = True
+    metric: ClassVar[bool] = True
+
+    def open(
+        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
+    ) -> tuple[Session, Step]:
+        session = MeshSession(
+            camera.zoomed(self.focal_factor),
+            self.map_folder,
+            settings,
+            prior_sigma_m=self.priors.sigma_m,
+            prior_sigma_deg=self.priors.sigma_deg,
+        )
+        return session, lambda image, time_s, prior: session.track_near(image, time_s, self.priors.at(time_s))
+
+
+@dataclass(frozen=True)
+class FeedOptions:
+    odometry: Path | None = None
+    axes: Axes = "opencv"
+    metric: bool = True
+    imu: bool = False
+    imu_file: Path | None = None
+    imu_calibrations: Sequence[Path] = ()
+    mesh: Path | None = None
+    prior: Path | None = None
+    prior_sigmas: Sequence[float] | None = None
+    logs: SensorLogs = field(default_factory=SensorLogs)
+    estimate_focal: Callable[[Recording, Path, Callable[[float], Rigid | None], Progress], float] | None = (
+        None
+    )
+    """Finds an uncalibrated camera's focal factor in a mesh's map, as there is no server to ask."""
+
+    def choose(self, source: str, recording: Recording, has_server: bool, progress: Progress) -> Feed:
+        if sum(map(bool, (self.odometry, self.imu or self.imu_file, self.mesh))) > 1:
+            raise InputError("--odometry, --imu and --mesh are different ways of tracking: give one of them")
+        if self.mesh or self.prior:
+            if has_server or not (self.mesh and self.prior):
+                raise InputError("--mesh and --prior go together, and need no --server: give just those two")
+            return self._mesh_feed(self.mesh, self.prior, recording, progress)
+        if self.imu or self.imu_file:
+            return InertialFeed(*load_imu(source, recording, self.imu_file, self.imu_calibrations, progress))
+        if self.odometry:
+            return _odometry_feed(self.odometry, recording, self.axes, self.metric)
+        if has_server and is_stray_scan(Path(source)):
+            progress.note("using the scan's own odometry. To use our tracker, give its rgb.mp4 as the source")
+            return _odometry_feed(Path(source) / "odometry.csv", recording, "opencv", metric=True)
+        return CameraFeed()
+
+    def _mesh_feed(self, mesh: Path, prior: Path, recording: Recording, progress: Progress) -> MeshFeed:
+        frame = read_manifest(mesh).frame
+        priors = read_sensed_poses(prior, recording, frame, self.logs, self.prior_sigmas, progress)
+        if recording.calibrated or self.estimate_focal is None:
+            return MeshFeed(mesh, priors, 1.0)
+        return MeshFeed(mesh, priors, self.estimate_focal(recording, mesh, priors.at, progress))

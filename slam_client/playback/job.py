@@ -1,0 +1,138 @@
+"""Tracking a whole recording."""
+
+from __future__ import annotations
+
+import gc
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from slam_client.playback.feeds import CameraFeed, Feed, Step
+from slam_client.playback.outcome import FrameRecord, Outcome, live_trajectory
+from slam_client.playback.pacing import Playback
+from slam_client.sessions.session import Estimate, Session
+from slam_client.settings import ClientSettings
+from slam_core.errors import InputError
+from slam_core.files import make_folder, write_json
+from slam_core.recordings.recorder import Recorder
+from slam_core.recordings.recording import Frame, Recording
+from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
+from slam_core.runtime.progress import SILENT, Progress
+from slam_core.runtime.signals import stopping_on_signal
+from slam_core.runtime.stopwatch import Stopwatch
+from slam_core.runtime.threads import single_threaded_libraries
+from slam_core.wire.channels import Server
+
+
+class Watcher(Protocol):
+    """Something that is shown every frame: a status line, a video, a recorder."""
+
+    def see(self, frame: Frame, estimate: Estimate, session: Session) -> None: ...
+
+
+@dataclass(frozen=True)
+class TrackJob:
+    recording: Recording
+    server: Server | None = None
+    settings: ClientSettings = field(default_factory=ClientSettings)
+    network: str | None = None
+    """The name of the profile that the link is shaped by, for the summary."""
+    feed: Feed = field(default_factory=CameraFeed)
+    watchers: Sequence[Watcher] = ()
+    duration_s: float | None = None
+    record: Path | None = None
+    progress: Progress = SILENT
+
+    def run(self, out: Path) -> Outcome:
+        """Writes `live.txt`, `final.txt` and `summary.json`, also when interrupted."""
+        make_folder(out)
+        single_threaded_libraries()
+        if (first := next(iter(self.recording), None)) is None:
+            raise InputError(f"{self.recording.name} has no frames: check the source")
+        with ExitStack() as stack:
+            recorder = (
+                stack.enter_context(closing(Recorder(self.record, self.recording))) if self.record else None
+            )
+            session, step = self.feed.open(
+                first.camera, self.server, self.settings, self.recording.calibrated
+            )
+            stack.enter_context(session)
+            stack.enter_context(stopping_on_signal(self.recording.stop))
+            outcome = self._track(session, step, recorder, out)
+        outcome.final.write(out / "final.txt")
+        write_geo_poses(out / "live.txt", outcome.live, outcome.frame)
+        write_geo_poses(out / "final.txt", outcome.final, outcome.frame)
+        write_coarse_positions(
+            out / "coarse.csv",
+            [(frame.time_s, frame.coarse) for frame in outcome.frames if frame.coarse],
+            outcome.frame,
+        )
+        write_json(out / "summary.json", outcome.summary())
+        return outcome
+
+    def _track(self, session: Session, step: Step, recorder: Recorder | None, out: Path) -> Outcome:
+        playback = Playback(
+            self.recording, self.settings.pace == "realtime", self.duration_s, self.feed.colour
+        )
+        wants_world = self.server is not None or session.map is not None
+        frames = list[FrameRecord]()
+        gc.freeze()  # Or a full collection would walk every imported module, in the middle of a frame.
+        cpu_started_s = time.process_time()
+        try:
+            for frame, image in playback:
+                watch = Stopwatch()
+                estimate = step(session.camera.fit(image), frame.time_s, frame.prior)
+                frames.append(_record(estimate, watch.lap_ms(), playback.elapsed_s))
+                for watcher in self.watchers:
+                    watcher.see(frame, estimate, session)
+                if recorder:
+                    recorder.add(frame)
+        finally:
+            live_trajectory(frames, wants_world).write(out / "live.txt")
+            gc.unfreeze()
+        scenery, final_poses = session.scenery(), session.finish()
+        if playback.unusable:
+            self.progress.note(
+                f"skipped {playback.unusable} frames that could not be decoded, or that repeat a time"
+            )
+        return Outcome(
+            source=self.recording.name,
+            frames=frames,
+            dropped=playback.dropped,
+            wants_world=wants_world,
+            metric=self.feed.metric,
+            final_poses=final_poses,
+            round_trips=session.round_trips,
+            keyframes=session.keyframe_count,
+            cpu_s=time.process_time() - cpu_started_s + session.other_cpu_s,
+            frame=session.map.frame if session.map else None,
+            points=session.map.points if session.map else scenery.points_in_local,
+            warnings=list(dict.fromkeys(session.warnings)),
+            settings=self._settings_used(session),
+            interrupted=self.recording.stop.is_set(),
+        )
+
+    def _settings_used(self, session: Session) -> dict[str, object]:
+        return self.settings.model_dump() | {
+            "server": self.server.address if self.server else None,
+            "network": self.network,
+            "calibrated": self.recording.calibrated,
+            "camera": asdict(session.camera),
+        }
+
+
+def _record(estimate: Estimate, track_ms: float, elapsed_s: float) -> FrameRecord:
+    return FrameRecord(
+        estimate.time_s,
+        estimate.state,
+        estimate.pose,
+        estimate.local_map,
+        estimate.inliers,
+        estimate.hint,
+        estimate.coarse,
+        track_ms,
+        elapsed_s,
+    )

@@ -1,0 +1,129 @@
+"""What a run of the client came to."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from slam_client.engines.interface import FinalPose
+from slam_client.link.updates import STAGES, RoundTrip
+from slam_client.sessions.session import State
+from slam_core.arrays import Floats
+from slam_core.geometry.transforms import Rigid
+from slam_core.maps.manifest import WorldFrame
+from slam_core.reports.statistics import percentile
+from slam_core.trajectory import Trajectory
+from slam_core.wire.messages import CoarsePosition
+
+SUMMARY_VERSION = 1
+
+
+@dataclass(frozen=True, slots=True)
+class FrameRecord:
+    time_s: float
+    state: State
+    pose: Rigid | None
+    local_map: int | None
+    inliers: int
+    hint: str
+    coarse: CoarsePosition | None
+    track_ms: float
+    reported_at_s: float
+    """On the wall clock, since the first frame came."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    source: str
+    frames: list[FrameRecord]
+    dropped: int
+    wants_world: bool
+    """Whether the trajectories are in the map's frame, and not in a local one."""
+    metric: bool
+    final_poses: list[FinalPose]
+    round_trips: list[RoundTrip]
+    keyframes: int
+    cpu_s: float
+    frame: WorldFrame | None
+    points: Floats
+    warnings: list[str]
+    settings: dict[str, Any]
+    interrupted: bool
+
+    @property
+    def live(self) -> Trajectory:
+        return live_trajectory(self.frames, self.wants_world)
+
+    @property
+    def final(self) -> Trajectory:
+        if self.wants_world:
+            return Trajectory.of(
+                (p.time_s, p.world_from_camera) for p in self.final_poses if p.world_from_camera
+            )
+        longest = _commonest([pose.local_map for pose in self.final_poses])
+        return Trajectory.of(
+            (p.time_s, p.local_from_camera) for p in self.final_poses if p.local_map == longest
+        )
+
+    def summary(self) -> dict[str, Any]:
+        frames = self.frames
+        round_trips = self.round_trips
+        count = len(self.frames) + self.dropped
+        localized = [frame for frame in frames if frame.state is State.GLOBAL]
+        served = [round_trip for round_trip in round_trips if not round_trip.refused]
+        stages_ms = {name: percentile([e.stages_ms[n] for e in served], 50) for n, name in enumerate(STAGES)}
+        return {
+            "version": SUMMARY_VERSION,
+            "frames": count,
+            "frames_dropped": self.dropped,
+            "frames_tracked": sum(frame.pose is not None for frame in frames),
+            "frames_localized": len(localized),
+            "keyframes": self.keyframes,
+            "track_ms_median": percentile([frame.track_ms for frame in frames], 50),
+            "track_ms_p99": percentile([frame.track_ms for frame in frames], 99),
+            "cpu_ms_per_frame": round(1000 * self.cpu_s / max(count, 1), 2),
+            "first_global_pose_s": self._wait_s(localized[0]) if localized else None,
+            "requests": len(round_trips),
+            "requests_localized": sum(round_trip.inliers > 0 for round_trip in round_trips),
+            "bytes_sent": sum(round_trip.bytes_sent for round_trip in round_trips),
+            "bytes_received": sum(round_trip.bytes_received for round_trip in round_trips),
+            "round_trip_ms_median": percentile([round_trip.round_trip_ms for round_trip in served], 50),
+            "stage_ms_median": stages_ms,
+            "server_ms_median": {
+                **{name: stages_ms[name] for name in ("queue", "extract", "match", "register")},
+                "total": percentile([sum(round_trip.stages_ms[2:6]) for round_trip in served], 50),
+                "cpu": percentile([round_trip.server_cpu_ms for round_trip in served], 50),
+            },
+            "reason": self._reason(bool(localized)),
+            "warnings": self.warnings,
+            "interrupted": self.interrupted,
+            "settings": self.settings,
+        }
+
+    def _wait_s(self, frame: FrameRecord) -> float:
+        """Since the first frame: on the wall clock in real time, and else on the recording's."""
+        paced = self.settings["pace"] == "realtime"
+        return round(frame.reported_at_s if paced else frame.time_s - self.frames[0].time_s, 3)
+
+    def _reason(self, localized: bool) -> str:
+        """Why the run did not get as far as it was meant to."""
+        if localized or (not self.wants_world and any(frame.state is State.LOCAL for frame in self.frames)):
+            return ""
+        hints = [frame.hint for frame in self.frames if frame.hint]
+        kind = _commonest([hint.partition(":")[0] for hint in hints])
+        hint = next(
+            (hint for hint in reversed(hints) if hint.partition(":")[0] == kind), "no frame was tracked"
+        )
+        return f"no global pose: {hint}" if self.wants_world else f"no map could be made: {hint}"
+
+
+def live_trajectory(frames: list[FrameRecord], wants_world: bool) -> Trajectory:
+    if wants_world:
+        return Trajectory.of((f.time_s, f.pose) for f in frames if f.pose and f.state is State.GLOBAL)
+    longest = _commonest([frame.local_map for frame in frames if frame.pose])
+    return Trajectory.of((f.time_s, f.pose) for f in frames if f.pose and f.local_map == longest)
+
+
+def _commonest(values: list[Any]) -> Any:
+    return Counter(values).most_common(1)[0][0] if values else None

@@ -1,0 +1,66 @@
+"""Feeding a recording's frames as a camera would."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import time
+from collections.abc import Iterator
+
+from slam_core.arrays import Image
+from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
+
+
+class Playback:
+    def __init__(
+        self, recording: Recording, realtime: bool, duration_s: float | None = None, colour: bool = False
+    ) -> None:
+        self._recording = recording
+        self._realtime = realtime and not recording.is_live
+        self._stop = recording.stop
+        self._duration_s = math.inf if duration_s is None else duration_s
+        self._colour = colour
+        self.dropped = self.unusable = 0
+        self._started_s = self._first_s = 0.0
+        self._last_s: float | None = None
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.perf_counter() - self._started_s
+
+    def __iter__(self) -> Iterator[tuple[Frame, Image]]:
+        """Each frame with its picture, at its time. One is dropped if the next is already due."""
+        for frame, following in self._with_next():
+            if self._stop.is_set() or (
+                self._last_s is not None and frame.time_s - self._first_s > self._duration_s
+            ):
+                return
+            if (
+                self._realtime
+                and following
+                and self._last_s is not None
+                and self.elapsed_s > following.time_s - self._first_s
+            ):
+                self.dropped += 1
+            elif (image := self._decoded(frame)) is not None:
+                if self._last_s is None:
+                    self._started_s = time.perf_counter()
+                    self._first_s = frame.time_s
+                if self._realtime:
+                    self._stop.wait(frame.time_s - self._first_s - self.elapsed_s)
+                self._last_s = frame.time_s
+                yield frame, image
+
+    def _with_next(self) -> Iterator[tuple[Frame, Frame | None]]:
+        if not self._realtime:
+            return zip(self._recording, itertools.repeat(None))
+        frames, later = itertools.tee(self._recording)
+        return itertools.zip_longest(frames, itertools.islice(later, 1, None))
+
+    def _decoded(self, frame: Frame) -> Image | None:
+        with contextlib.suppress(UnreadableFrameError):
+            if self._last_s is None or frame.time_s > self._last_s:
+                return frame.colour() if self._colour else frame.grey()
+        self.unusable += 1
+        return None

@@ -1,0 +1,1 @@
+"""The client's API: one session class for each way of tracking."""

@@ -1,0 +1,61 @@
+"""A session that is localized against a textured model, with no server."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+
+from slam_client.engines.interface import Engine, Input, Setup
+from slam_client.engines.mesh.engine import MeshEngine
+from slam_client.sessions.session import Estimate, Session, State
+from slam_client.settings import ClientSettings
+from slam_core.annotations import AnnotationFile
+from slam_core.arrays import Image
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.maps.sampling import sample_points
+from slam_core.maps.store import MapStore
+from slam_core.wire.messages import Description, Prior
+
+
+class MeshSession(Session):
+    """Give `track_near` each frame in colour, and the pose that GPS and compass suggest."""
+
+    def __init__(
+        self,
+        camera: Camera,
+        map_folder: str | Path,
+        settings: ClientSettings | None = None,
+        *,
+        prior_sigma_m: float | None = None,
+        prior_sigma_deg: float = 9.0,
+    ) -> None:
+        """By default the prior's position may be off by a sixth of the model's typical viewing distance."""
+        if not (prior_sigma_deg > 0 and (prior_sigma_m is None or prior_sigma_m > 0)):
+            raise InputError("the prior's sigmas must be positive: give metres and degrees")
+        self._store = MapStore(Path(map_folder))
+        self._sigmas = (prior_sigma_m, prior_sigma_deg)
+        super().__init__(camera, None, settings)
+        content = AnnotationFile(self._store.folder).read()
+        self.map = Description(
+            self._store.folder.name,
+            "",
+            self._store.manifest.frame,
+            content,
+            sample_points(self._store, self.settings.cloud_points),
+        )
+
+    def _start(self, setup: Setup) -> Engine:
+        self._model = MeshEngine(setup, self._store, *self._sigmas)
+        return self._model
+
+    def track_near(self, image: Image, time_s: float, rough_pose: Rigid | None) -> Estimate:
+        grey = self._checked(image, time_s)
+        self._model.colour = image if image.ndim == 3 else cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)
+        estimate = self._track(Input(grey, time_s, Prior(), rough_pose))
+        return replace(
+            estimate, confidence=self._model.confidence if estimate.state is State.GLOBAL else None
+        )

@@ -1,0 +1,82 @@
+"""A reconstruction of a place: posed views, points, and which view saw which point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slam_core.arrays import Floats, Ints, Mask, Table, unit
+from slam_core.features.extractor import Extractor
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import ray_errors
+from slam_core.geometry.transforms import Rigid, Similarity, stack, unrotate
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    name: str
+    time_s: float
+    camera: Camera
+    world_from_camera: Rigid
+
+
+@dataclass(frozen=True, eq=False)
+class Observations(Table):
+    """Sorted by point."""
+
+    points: Ints
+    views: Ints
+    pixels: Floats
+    angles_deg: Floats
+    descriptors: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    views: list[View]
+    points: Floats
+    """Float64, so that large coordinates lose nothing."""
+    colours: Ints
+    """RGB bytes."""
+    observations: Observations
+    extractor: Extractor
+    """What made the observations' descriptors."""
+
+    @property
+    def poses(self) -> tuple[Floats, Floats]:
+        """The views' rotations and centres."""
+        return stack([view.world_from_camera for view in self.views])
+
+    def observed_rays(self) -> Floats:
+        rays = np.empty((len(self.observations), 2))
+        for camera in {view.camera for view in self.views}:
+            rows = np.array([view.camera == camera for view in self.views])[self.observations.views]
+            rays[rows] = camera.rays(self.observations.pixels[rows].astype(float))
+        return rays
+
+    def reprojection_errors_px(self) -> Floats:
+        (rotations, centres), seen = self.poses, self.observations
+        in_cameras = unrotate(rotations[seen.views], self.points[seen.points] - centres[seen.views])
+        focals_px = np.array([view.camera.focal_px for view in self.views])
+        return np.asarray(ray_errors(in_cameras, self.observed_rays()) * focals_px[seen.views])
+
+    def moved(self, new_from_world: Similarity) -> Reconstruction:
+        views = [replace(v, world_from_camera=new_from_world.move(v.world_from_camera)) for v in self.views]
+        return replace(self, views=views, points=new_from_world.apply(self.points))
+
+    def with_points(self, kept: Mask) -> Reconstruction:
+        seen = self.observations[kept[self.observations.points]]
+        seen = replace(seen, points=(np.cumsum(kept) - 1)[seen.points].astype(np.int32))
+        return replace(self, points=self.points[kept], colours=self.colours[kept], observations=seen)
+
+
+def estimate_up(views: list[View]) -> Floats:
+    """People pitch a camera but hardly roll it, so up is across all the cameras' x axes.
+
+    A walk that never turns leaves the pitch open. There the mean of the cameras' own up
+    directions settles it.
+    """
+    rotations = stack([view.world_from_camera for view in views])[0]
+    sides, mean_up = rotations[:, :, 0], unit(-rotations[:, :, 1].mean(axis=0))
+    return unit(np.linalg.solve(sides.T @ sides / len(sides) + 0.02 * np.eye(3), mean_up))

@@ -1,0 +1,66 @@
+"""Poses as latitude, longitude and heading."""
+
+from collections.abc import Sequence
+from dataclasses import astuple
+from pathlib import Path
+
+import numpy as np
+
+from slam_core.files import write_csv, write_json
+from slam_core.maps.manifest import WorldFrame
+from slam_core.trajectory import Trajectory
+from slam_core.wire.messages import CoarsePosition
+
+_COLUMNS = ("timestamp", "latitude", "longitude", "height_m", "heading_deg", "pitch_deg", "roll_deg")
+_DECIMALS = (6, 9, 9, 3, 3, 3, 3)
+
+
+def write_geo_poses(
+    beside: Path, poses: Trajectory, frame: WorldFrame | None, names: Sequence[str] = ()
+) -> None:
+    """For `live.txt`, `live.wgs84.csv` and `live.geojson`. Nothing unless the frame is geo-registered."""
+    if frame is None or frame.origin is None:
+        return
+    records = []
+    for row, time_s in enumerate(poses.times_s.tolist()):
+        pose = frame.origin.geo_pose(poses.pose(row))
+        values = (time_s, *astuple(pose.position), pose.heading_deg, pose.pitch_deg, pose.roll_deg)
+        record: dict[str, object] = dict(zip(_COLUMNS, map(round, values, _DECIMALS), strict=True))
+        records.append(record | {"height_above": frame.heights} | ({"image": names[row]} if names else {}))
+    columns = [*_COLUMNS, "height_above", *(["image"] if names else [])]
+    write_csv(beside.with_suffix(".wgs84.csv"), columns, (list(record.values()) for record in records))
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": [r["longitude"], r["latitude"], r["height_m"]]},
+            "properties": r,
+        }
+        for r in records
+    ]
+    write_json(
+        beside.with_name(beside.stem + ".wgs84" * (beside.suffix == ".geojson") + ".geojson"),
+        {"type": "FeatureCollection", "features": features},
+    )
+
+
+def write_coarse_positions(
+    path: Path, timed: Sequence[tuple[float, CoarsePosition]], frame: WorldFrame | None
+) -> None:
+    """In a file of their own, so that nobody takes them for poses. Nothing if there are none."""
+    if not (timed and frame):
+        return
+    positions = np.array([coarse.position for _, coarse in timed])
+    on_earth = (
+        frame.origin.from_enu(positions)[:, :2].round(7).tolist()
+        if frame.origin
+        else [[None, None]] * len(timed)
+    )
+    rows = (
+        [
+            round(time_s, 6),
+            *np.round([*coarse.position, coarse.sigma_m, coarse.heading_deg], 2).tolist(),
+            *place,
+        ]
+        for (time_s, coarse), place in zip(timed, on_earth, strict=True)
+    )
+    write_csv(path, ("timestamp", "x", "y", "z", "sigma_m", "heading_deg", "latitude", "longitude"), rows)

@@ -1,1 +1,0 @@
-"""A whole run of the client over a recording, and the files that it leaves."""
