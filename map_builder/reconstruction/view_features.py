@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -45,8 +45,14 @@ class ViewFeatures:
 
     def through(self, camera: Camera) -> ViewFeatures:
         """The same picture under better intrinsics."""
-        features = replace(self.features, rays=camera.rays(self.features.pixels))
-        return replace(self, camera=camera, features=features)
+        return self.corrected(camera, lambda pixels: pixels)
+
+    def corrected(self, camera: Camera, move_pixels: Callable[[Floats], Floats]) -> ViewFeatures:
+        """Under new intrinsics, with every kind of keypoint moved, as undoing a rolling shutter does."""
+        pixels = move_pixels(self.features.pixels)
+        return replace(
+            self, camera=camera, features=replace(self.features, pixels=pixels, rays=camera.rays(pixels))
+        )
 
 
 def describe_frames(
