@@ -125,7 +125,7 @@ class Anchoring:
             vague = local_map.point_rows(own.ids[~own.mapped & (own.hosts == keyframe)])
             guesses = seeds.inverse_depths[KDTree(seeds.rays).query(local_map.points.rays[vague])[1]]
             local_map.points.priors[vague] = local_map.points.inverse_depths[vague] = guesses
-        local_map.add_points(MapPoints.of(seeds, np.zeros((len(rows), 32), np.uint8)))
+        local_map.add_points(MapPoints.of(seeds))
         local_map.add_observations(
             keyframe, Measurements(seeds.ids, seeds.pixels, np.full(len(seeds), SIGMA_FLOOR_PX))
         )

@@ -25,7 +25,9 @@ class MapPoints(Points):
     descriptors: Ints
 
     @staticmethod
-    def of(points: Points, descriptors: Ints) -> MapPoints:
+    def of(points: Points, descriptors: Ints | None = None) -> MapPoints:
+        """Points without descriptors are never matched for a loop."""
+        descriptors = np.zeros((len(points), 32), np.uint8) if descriptors is None else descriptors
         columns = [getattr(points, field.name).copy() for field in fields(Points)]
         columns += [points.inverse_depths.copy(), points.sigmas.copy(), descriptors]
         return MapPoints(*columns)
@@ -47,7 +49,7 @@ class LocalMap:
     def __init__(self, camera: Camera) -> None:
         self.given, self.optics = camera, Optics(camera)
         self.keyframes = KeyframePoses.none()
-        self.points = MapPoints.of(Points.none(), np.empty((0, 32), np.uint8))
+        self.points = MapPoints.of(Points.none())
         self.observations = self._observations(
             0, Measurements(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0)), np.empty((0, 2))
         )

@@ -39,11 +39,12 @@ _SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the ne
 
 
 class Mapper:
-    def __init__(self, camera: Camera, settings: ClientSettings) -> None:
+    def __init__(self, camera: Camera, settings: ClientSettings, *, close_loops: bool = True) -> None:
+        """Without `close_loops`, places are not recognized: loops stay open and local maps apart."""
         self.map, self._settings = LocalMap(camera), settings
         self._calibrate_at = _FIRST_CALIBRATION_KEYFRAMES
         self._anchoring = Anchoring(self.map, settings.anchors)
-        self._loops = LoopCloser(self.map, settings.seed)
+        self._loops = LoopCloser(self.map, settings.seed) if close_loops else None
 
     def insert(self, keyframe: NewKeyframe) -> None:
         self._add(keyframe)
@@ -54,7 +55,7 @@ class Mapper:
             self._calibrate_when_due(siblings)
         else:
             self._initialize(keyframe.id)
-        if self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
+        if self._loops and self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
             self._optimize(self._widest_window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
         cull_keyframes(self.map, self._settings.max_keyframes)
 
@@ -108,7 +109,9 @@ class Mapper:
         born = replace(
             born, inverse_depths=born.inverse_depths / frame.scale, sigmas=born.sigmas / frame.scale
         )
-        local_map.add_points(MapPoints.of(born, describe(keyframe.image, born.pixels)))
+        local_map.add_points(
+            MapPoints.of(born, describe(keyframe.image, born.pixels) if self._loops else None)
+        )
         local_map.add_observations(keyframe.id, keyframe.seen, keyframe.flows)
         if local_map.states[number].has_depth:
             self._relocate(keyframe.id)
