@@ -17,6 +17,11 @@ SAME_FRAME_S = 0.005
 _LONGEST_GAP_S = 0.25
 
 
+def upright_from_sensor(quarter_turns: int) -> Floats:
+    """The rotation of camera axes that goes with `np.rot90(picture, quarter_turns)`."""
+    return np.linalg.matrix_power(np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]]), quarter_turns % 4)
+
+
 @dataclass(frozen=True, eq=False)
 class Trajectory(Table):
     """World-from-camera poses in ascending time."""
@@ -36,6 +41,10 @@ class Trajectory(Table):
     def moved(self, new_from_world: Similarity) -> Trajectory:
         rotations = new_from_world.rotation @ self.rotations
         return Trajectory(self.times_s, rotations, new_from_world.apply(self.positions))
+
+    def of_upright_frames(self, quarter_turns: int) -> Trajectory:
+        """From poses of the sensor, the poses of its pictures once they are turned anticlockwise."""
+        return Trajectory(self.times_s, self.rotations @ upright_from_sensor(quarter_turns).T, self.positions)
 
     def nearest(self, times_s: Floats, tolerance_s: float = SAME_FRAME_S) -> tuple[Ints, Mask]:
         """The row closest to each time, and whether it is within the tolerance."""

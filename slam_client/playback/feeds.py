@@ -25,7 +25,7 @@ from slam_core.maps.manifest import read_manifest
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.recording import Recording
 from slam_core.recordings.sensors import SensorLogs
-from slam_core.recordings.sources import is_stray_scan
+from slam_core.recordings.stray import is_stray_scan
 from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server

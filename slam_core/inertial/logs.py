@@ -16,7 +16,8 @@ from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
 from slam_core.readers.calibration import MAX_CALIBRATION_BYTES, numbers, read_document
 from slam_core.readers.text import TextTable, read_table, read_text
 from slam_core.recordings.recording import Recording
-from slam_core.recordings.sources import is_bag, is_stray_scan, split_topic
+from slam_core.recordings.sources import is_bag, split_topic
+from slam_core.recordings.stray import is_stray_scan
 from slam_core.runtime.progress import Progress
 
 _MIN_RATE_HZ, _NOTED_GAP_S, _MAX_GAP_S = 40.0, 0.05, 0.5

@@ -1,7 +1,7 @@
 """Calibration files of OpenCV, ROS, Kalibr, ORB-SLAM3, EuRoC, KITTI and COLMAP, known by content."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -35,6 +35,8 @@ class Calibration:
     """fx, fy, cx, cy."""
     distortion: tuple[float, ...] = ()
     lens: Lens = "radtan"
+    is_of_sensor: bool = False
+    """True if it is known to describe the pictures as stored. Otherwise the shape decides."""
 
     @staticmethod
     def of(camera: Camera, origin: str = "the camera") -> "Calibration":
@@ -42,10 +44,13 @@ class Calibration:
         size = (camera.width, camera.height)
         return Calibration(origin, size, pinhole, camera.distortion, camera.lens)
 
+    def of_sensor(self) -> "Calibration":
+        return replace(self, is_of_sensor=True)
+
     def for_images(self, width: int, height: int, quarter_turns: int = 0) -> Camera:
         """The camera of upright images of this size, which were turned so much after capture."""
         upright = self._camera(self.size or self._guess_size(width, height, quarter_turns))
-        for camera in (upright, upright.turned(quarter_turns)):
+        for camera in (upright, upright.turned(quarter_turns))[self.is_of_sensor :]:
             if camera.has_aspect(width, height):
                 return camera.resized(width, height)
         raise InputError(

@@ -14,7 +14,10 @@ from slam_core.trajectory import Trajectory
 
 def read_trajectory(path: Path) -> Trajectory:
     """World-from-camera poses. KITTI rows take their times from `times.txt`, or else their number."""
-    table = read_table(path)
+    return trajectory_of(read_table(path))
+
+
+def trajectory_of(table: TextTable) -> Trajectory:
     if named := _named_columns(table):
         trajectory = _from_quaternions(table, *named)
     elif table.width == 8 and not _is_euroc(table):
@@ -25,7 +28,7 @@ def read_trajectory(path: Path) -> Trajectory:
         trajectory = _from_quaternions(table, 0, [1, 2, 3], [5, 6, 7, 4])
     else:
         raise InputError(
-            f"{path} has {table.width} columns: give TUM rows (timestamp tx ty tz qx qy qz qw), "
+            f"{table.path} has {table.width} columns: give TUM rows (timestamp tx ty tz qx qy qz qw), "
             "KITTI rows (12 numbers) or a EuRoC state file"
         )
     return trajectory[np.unique(trajectory.times_s, return_index=True)[1]]

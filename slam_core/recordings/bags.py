@@ -66,7 +66,7 @@ def open_bag(path: Path, topic: str, calibration: Calibration | None, progress: 
         for index, (time_s, message) in enumerate(messages(path, topic)):
             yield Frame(time_s, f"frame{index:06d}", camera, (width, height), partial(_picture, message))
 
-    return Recording(str(path), frames, length, calibration is not None)
+    return Recording(str(path), frames, length, calibration is not None, is_video=True)
 
 
 def topics_of(path: Path, message_type: str) -> list[str]:

@@ -1,8 +1,8 @@
 """Folders of images: plain ones, and the layouts of TUM, EuRoC and KITTI."""
 
-import contextlib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,17 +12,24 @@ from slam_core.errors import InputError
 from slam_core.geometry.transforms import facing
 from slam_core.readers.calibration import Calibration
 from slam_core.readers.text import guess_time_unit, read_table
-from slam_core.recordings.photos import IMAGE_SUFFIXES, Photo
+from slam_core.recordings.discovery import find_photos, image_files, natural_order
+from slam_core.recordings.photos import Photo
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError, working_camera
 from slam_core.runtime.progress import Progress
+
+__all__ = ["frame_of", "natural_order", "open_folder", "open_images", "open_photos"]
 
 _STAMP = re.compile(r"\d{10,19}|\d+\.\d+")
 
 
 def open_folder(folder: Path, calibration: Calibration | None, fps: float, progress: Progress) -> Recording:
-    listed = _tum(folder) or _euroc(folder) or _kitti(folder)
-    paths, times_s = listed or (image_files(folder), None)
-    return open_images(folder, paths, times_s, calibration, fps, progress)
+    """A data set's first camera, or else all photos in the folder and below it."""
+    if listed := _tum(folder) or _euroc(folder) or _kitti(folder):
+        _note_other_cameras(folder, listed[0], progress)
+        return replace(open_images(folder, *listed, calibration, fps, progress), is_video=True)
+    return open_images(
+        folder, _first_camera(find_photos(folder, progress), progress), None, calibration, fps, progress
+    )
 
 
 def open_images(
@@ -33,43 +40,33 @@ def open_images(
     fps: float,
     progress: Progress,
 ) -> Recording:
-    """Without times, they come from the names, or from EXIF, or from `fps`."""
-    photos: dict[int, Photo] = {}
-    for index, path in enumerate(paths):
-        with contextlib.suppress(UnreadableFrameError):
-            photos[index] = Photo.open(path)
-    if not photos:
-        raise InputError(
-            f"{root} holds no readable images: give a video, a folder of images, or a TUM, EuRoC "
-            "or KITTI folder"
-        )
-    if times_s is None:
-        times_s = _own_times(paths, photos, fps)
-    frames = [_frame(root, photo, times_s[index], calibration) for index, photo in photos.items()]
+    """These images as frames. Without times, they are timed by their names, or by EXIF, or by `fps`."""
+    photos = open_photos(root, paths, progress)
+    stamps_s = _stamps_s(paths)
+    times_s = next(t for t in (times_s, stamps_s, _exif_times_s(photos, len(paths), fps)) if t is not None)
+    frames = [frame_of(root, photo, times_s[index], calibration) for index, photo in photos.items()]
     frames.sort(key=lambda frame: frame.time_s)
-    recording = Recording(str(root), lambda: iter(frames), len(frames), calibration is not None)
-    if skipped := [path for index, path in enumerate(paths) if index not in photos]:
-        progress.note(
-            f"skipped {len(skipped)} of {len(paths)} frames that are missing or unreadable, "
-            f"first {skipped[0].name}"
-        )
-    return recording
+    is_video = stamps_s is not None and len({(frame.size, Path(frame.name).parent) for frame in frames}) == 1
+    return Recording(str(root), lambda: iter(frames), len(frames), calibration is not None, is_video=is_video)
 
 
-def image_files(folder: Path) -> list[Path]:
-    """The images in a folder, `frame9` before `frame10`."""
-    found = (path for path in folder.iterdir() if path.suffix.lower() in IMAGE_SUFFIXES)
-    return sorted(
-        (path for path in found if not path.name.startswith(".")), key=lambda path: natural_order(path.name)
-    )
+def open_photos(root: Path, paths: Sequence[Path], progress: Progress) -> dict[int, Photo]:
+    """The readable ones, by their place among the paths. The others are counted in a note."""
+    photos, faults = dict[int, Photo](), list[str]()
+    for index, path in enumerate(paths):
+        try:
+            photos[index] = Photo.open(path)
+        except UnreadableFrameError as error:
+            faults.append(str(error))
+    if not photos:
+        remedy = "give a video, a folder of images, or a TUM, EuRoC or KITTI folder"
+        raise InputError(f"{root} holds no readable images: {f'{faults[0]}: ' if faults else ''}{remedy}")
+    if faults:
+        progress.note(f"skipped {len(faults)} of {len(paths)} frames. The first: {faults[0]}")
+    return photos
 
 
-def natural_order(name: str) -> list[int | str]:
-    parts = re.split(r"(\d+)", name.lower())
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
-
-
-def _frame(root: Path, photo: Photo, time_s: float, calibration: Calibration | None) -> Frame:
+def frame_of(root: Path, photo: Photo, time_s: float, calibration: Calibration | None) -> Frame:
     camera = working_camera(calibration, photo.width, photo.height, photo.quarter_turns, photo.focal_35mm)
     name = photo.path.relative_to(root).as_posix() if photo.path.is_relative_to(root) else photo.path.name
     return Frame(
@@ -80,18 +77,51 @@ def _frame(root: Path, photo: Photo, time_s: float, calibration: Calibration | N
         photo.decode,
         photo.gps,
         None if photo.heading_deg is None else facing(photo.heading_deg, 0, 0),
+        photo.quarter_turns,
     )
 
 
-def _own_times(paths: Sequence[Path], photos: dict[int, Photo], fps: float) -> Floats:
-    if all(_STAMP.fullmatch(path.stem) for path in paths):
+def _stamps_s(paths: Sequence[Path]) -> Floats | None:
+    """The times that the files are named by, if they are."""
+    if paths and all(_STAMP.fullmatch(path.stem) for path in paths):
         stamps = np.array([float(path.stem) for path in paths])
         if "." in paths[0].stem or stamps.min() > 1e8:  # Not frame numbers padded with zeros.
             return np.asarray(stamps * guess_time_unit(stamps))
+    return None
+
+
+def _exif_times_s(photos: dict[int, Photo], count: int, fps: float) -> Floats:
+    """The times of capture if each photo has one of its own, and else times at the frame rate."""
     taken = {index: photo.taken_utc_s for index, photo in photos.items() if photo.taken_utc_s}
     if len(set(taken.values())) == len(photos):
-        return np.array([taken.get(index, 0.0) for index in range(len(paths))])
-    return np.arange(len(paths)) / fps
+        return np.array([taken.get(index, 0.0) for index in range(count)])
+    return np.arange(count) / fps
+
+
+def _first_camera(paths: list[Path], progress: Progress) -> list[Path]:
+    """Drop the other cameras of a rig: folders whose images are stamped within the first folder's time."""
+    if (stamps_s := _stamps_s(paths)) is None:
+        return paths
+    spans: dict[Path, tuple[float, float]] = {}
+    for folder in dict.fromkeys(path.parent for path in paths):
+        own_s = stamps_s[[path.parent == folder for path in paths]]
+        if any(start_s <= own_s.max() and own_s.min() <= end_s for start_s, end_s in spans.values()):
+            progress.note(
+                f"left out {folder}, another camera at the same times. To use it, give it as the source"
+            )
+        else:
+            spans[folder] = own_s.min(), own_s.max()
+    return [path for path in paths if path.parent in spans]
+
+
+def _note_other_cameras(folder: Path, used: Sequence[Path], progress: Progress) -> None:
+    cameras = (
+        path for pattern in ("mav0/cam?/data", "cam?/data", "image_?") for path in folder.glob(pattern)
+    )
+    if used and (
+        others := sorted(str(path.relative_to(folder)) for path in cameras if path != used[0].parent)
+    ):
+        progress.note(f"using the camera in {used[0].parent}, and not {', '.join(others)}")
 
 
 def _listed(index: Path, images: Path) -> tuple[list[Path], Floats]:
@@ -114,13 +144,15 @@ def _euroc(folder: Path) -> tuple[list[Path], Floats | None] | None:
     return None
 
 
-def _kitti(folder: Path) -> tuple[list[Path], Floats] | None:
+def _kitti(folder: Path) -> tuple[list[Path], Floats | None] | None:
     images = next((folder / name for name in ("image_0", "image_2") if (folder / name).is_dir()), None)
-    if images is None or not (folder / "times.txt").is_file():
+    if images is None:
         return None
+    if not (folder / "times.txt").is_file():
+        return (image_files(images), None) if images.name == "image_0" else None
     times_s = read_table(folder / "times.txt").times_s(0)
     files = image_files(images)
     if len(files) == len(times_s):
         return files, times_s
-    numbered = {int(path.stem): path for path in files if path.stem.isdigit()}
+    numbered = {int(path.stem): path for path in files if path.stem.isdecimal()}
     return [numbered.get(row, images / f"{row:06d}") for row in range(len(times_s))], times_s

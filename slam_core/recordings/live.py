@@ -60,7 +60,7 @@ def open_live(source: str, calibration: Calibration | None, progress: Progress) 
                 time_s, picture = latest
                 yield Frame(time_s, f"frame{next(numbers):06d}", camera, (width, height), _decoder(picture))
 
-    return Recording(name, frames, None, calibration is not None, stop=stop)
+    return Recording(name, frames, None, calibration is not None, stop=stop, is_video=True)
 
 
 def _decoder(picture: Picture) -> Callable[[bool], Image]:

@@ -14,6 +14,7 @@ from slam_core.arrays import Floats, Image
 from slam_core.geodesy import GpsFix, Heights
 from slam_core.geometry.camera import Camera
 from slam_core.readers.calibration import Calibration
+from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import Prior
 
 WORKING_PIXELS = 1280 * 720
@@ -47,6 +48,8 @@ class Frame:
     gps: GpsFix | None = None
     attitude: Floats | None = None
     """From the camera to east, north and up, by compass and accelerometer."""
+    quarter_turns: int = 0
+    """How often the stored picture was turned anticlockwise to make it upright."""
 
     @property
     def prior(self) -> Prior:
@@ -80,6 +83,12 @@ class Recording:
     """What the frames' GPS heights are above. EXIF's are above sea level."""
     stop: threading.Event = field(default_factory=threading.Event)
     """Set it to end playback, and any wait for a live frame."""
+    is_video: bool = False
+    """Whether the frames are known to be one camera's sequence in time order, and not loose photos."""
+    poses: Trajectory | None = None
+    """The source's own world-from-camera poses of the upright frames, at the frames' times."""
+    poses_metric: bool = True
+    """Whether those poses are in metres."""
 
     def __iter__(self) -> Iterator[Frame]:
         return self.frames()

@@ -1,16 +1,18 @@
 """From what the user names as SOURCE to a recording."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from slam_core.errors import InputError
 from slam_core.readers.calibration import Calibration, read_calibration
-from slam_core.readers.text import read_table
 from slam_core.recordings.folders import open_folder, open_images
 from slam_core.recordings.live import is_live, open_live
+from slam_core.recordings.nerfstudio import open_transforms, transforms_file
 from slam_core.recordings.photos import IMAGE_SUFFIXES
 from slam_core.recordings.recorder import was_calibrated
 from slam_core.recordings.recording import Recording
+from slam_core.recordings.stray import is_stray_scan, open_stray_scan
 from slam_core.recordings.video import open_video
 from slam_core.runtime.progress import SILENT, Progress
 
@@ -47,7 +49,7 @@ def open_recording(
         raise InputError(f"{source} does not exist: check the path")
     else:
         trusted = was_calibrated(path) or calibration is not None
-        recording = _open(path, topic, calibration or _own_calibration(path), fps, progress)
+        recording = _open(path, topic, calibration, fps, progress)
         recording = replace(recording, calibrated=recording.calibrated and trusted)
     if not recording.calibrated:
         progress.note(
@@ -70,24 +72,18 @@ def is_bag(path: Path) -> bool:
     )
 
 
-def is_stray_scan(path: Path) -> bool:
-    return (path / "rgb.mp4").is_file() and (path / "odometry.csv").is_file()
-
-
 def _open(
     path: Path, topic: str, calibration: Calibration | None, fps: float, progress: Progress
 ) -> Recording:
+    if is_stray_scan(path):
+        return open_stray_scan(path, calibration or _own_calibration(path, ["camera.yaml"]), fps, progress)
+    if transforms := transforms_file(path):
+        return open_transforms(transforms, calibration, fps, progress)
+    calibration = calibration or _own_calibration(path)
     if is_bag(path):
         from slam_core.recordings.bags import open_bag
 
         return open_bag(path, topic, calibration, progress)
-    if is_stray_scan(path):  # Its video has a nominal rate. The true times are those of its poses.
-        poses = read_table(path / "odometry.csv")
-        times_s = poses.times_s(poses.time_column()).tolist()
-        video = open_video(path / "rgb.mp4", calibration, fps, progress)
-        return replace(
-            video, frames=lambda: (replace(frame, time_s=t) for frame, t in zip(video, times_s, strict=False))
-        )
     if path.is_dir():
         return open_folder(path, calibration, fps, progress)
     if path.suffix.lower() in IMAGE_SUFFIXES:
@@ -95,6 +91,6 @@ def _open(
     return open_video(path, calibration, fps, progress)
 
 
-def _own_calibration(source: Path) -> Calibration | None:
-    own = (source / name for name in _OWN_CALIBRATIONS)
+def _own_calibration(source: Path, names: Sequence[str] = _OWN_CALIBRATIONS) -> Calibration | None:
+    own = (source / name for name in names)
     return next((read_calibration(path) for path in own if path.is_file()), None)

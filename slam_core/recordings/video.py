@@ -19,9 +19,13 @@ from slam_core.runtime.progress import Progress
 _LOCAL_ONLY = {"protocol_whitelist": "file"}  # A playlist must not make us open the network.
 
 
-def open_video(path: Path, calibration: Calibration | None, fps: float, progress: Progress) -> Recording:
+def open_video(
+    path: Path, calibration: Calibration | None, fps: float, progress: Progress, hidden_frames: bool = False
+) -> Recording:
+    """With `hidden_frames`, also the pictures that the file's edit list keeps from a player."""
+    options = _LOCAL_ONLY | ({"ignore_editlist": "1"} if hidden_frames else {})
     try:
-        with av.open(str(path.resolve()), options=_LOCAL_ONLY) as container:
+        with av.open(str(path.resolve()), options=options) as container:
             stream = container.streams.video[0]
             length = stream.frames or round(
                 (container.duration or 0) / 1e6 * float(stream.average_rate or fps)
@@ -37,11 +41,18 @@ def open_video(path: Path, calibration: Calibration | None, fps: float, progress
     camera = working_camera(calibration, *size, turns)
 
     def frames() -> Iterator[Frame]:
-        for index, picture in enumerate(_pictures(path, progress)):
+        for index, picture in enumerate(_pictures(path, options, progress)):
             time_s = index / fps if picture.time is None else picture.time
-            yield Frame(time_s, f"frame{index:06d}", camera, size, partial(_upright, picture, camera))
+            yield Frame(
+                time_s,
+                f"frame{index:06d}",
+                camera,
+                size,
+                partial(_upright, picture, camera),
+                quarter_turns=turns,
+            )
 
-    return Recording(str(path), frames, length, calibration is not None, start_utc_s)
+    return Recording(str(path), frames, length, calibration is not None, start_utc_s, is_video=True)
 
 
 def _upright_size(picture: av.VideoFrame) -> tuple[int, int]:
@@ -60,9 +71,9 @@ def _quarter_turns(picture: av.VideoFrame) -> int:
     return round(picture.rotation / 90) % 4
 
 
-def _pictures(path: Path, progress: Progress) -> Iterator[av.VideoFrame]:
+def _pictures(path: Path, options: dict[str, str], progress: Progress) -> Iterator[av.VideoFrame]:
     damaged = 0
-    with av.open(str(path.resolve()), options=_LOCAL_ONLY) as container:
+    with av.open(str(path.resolve()), options=options) as container:
         stream = container.streams.video[0]
         stream.thread_type = "AUTO"
         with contextlib.suppress(av.FFmpegError):  # A file that is cut short ends here.

@@ -14,15 +14,8 @@ from slam_core.readers.calibration import write_calibration
 from slam_core.recordings.sources import open_recording
 from slam_core.runtime.progress import Progress
 from slam_lab.scenes.altering import altered, as_phone_video
+from tests.core.making import Notes
 from tests.support import CAMERA, ROOT
-
-
-class Notes(Progress):
-    def __init__(self):
-        self.notes = []
-
-    def note(self, message):
-        self.notes.append(message)
 
 
 def unlike(first, second):
