@@ -106,18 +106,22 @@ class AnnotationFile:
             raise InputError(f"{self.path} is damaged ({error}): correct it or move it away") from None
 
     def add(self, new: Sequence[Annotation]) -> None:
-        """Adding the same annotation again changes nothing, so a client may safely retry."""
+        """Add annotations. The same one again changes nothing, so a client may safely retry."""
         with self._editing() as annotations:
             held = {annotation.id: _entry(annotation) for annotation in annotations}
             for annotation in new:
                 if held.get(annotation.id, _entry(annotation)) != _entry(annotation):
                     raise InputError(f"another annotation has the id {annotation.id}: choose a new one")
             annotations += [annotation for annotation in new if annotation.id not in held]
-            if len(annotations) > MAX_ANNOTATIONS or sum(a.bytes for a in annotations) > MAX_BYTES:
-                raise LimitError(
-                    f"a map holds at most {MAX_ANNOTATIONS} annotations of {MAX_BYTES // 2**20} MiB "
-                    "together: remove some, or simplify the model"
-                )
+            _check_size(annotations)
+
+    def replace(self, changed: Annotation) -> None:
+        """Put an annotation in the place of the one with its id."""
+        with self._editing() as annotations:
+            if all(annotation.id != changed.id for annotation in annotations):
+                raise InputError(f"there is no annotation {changed.id!r}: it may have been removed")
+            annotations[:] = [changed if old.id == changed.id else old for old in annotations]
+            _check_size(annotations)
 
     def remove(self, annotation_id: str) -> None:
         with self._editing() as annotations:
@@ -127,7 +131,7 @@ class AnnotationFile:
 
     @contextmanager
     def _editing(self) -> Iterator[list[Annotation]]:
-        """A lock on the folder keeps a server and the command line from losing each other's edits."""
+        """Read, let edit, and write. A lock keeps a server and a command from losing each other's edits."""
         folder = os.open(self.path.parent, os.O_RDONLY)
         try:
             fcntl.flock(folder, fcntl.LOCK_EX)
@@ -137,6 +141,14 @@ class AnnotationFile:
             write_json(self.path, FORMAT.header | {"annotations": entries})
         finally:
             os.close(folder)
+
+
+def _check_size(annotations: Sequence[Annotation]) -> None:
+    if len(annotations) > MAX_ANNOTATIONS or sum(a.bytes for a in annotations) > MAX_BYTES:
+        raise LimitError(
+            f"a map holds at most {MAX_ANNOTATIONS} annotations of {MAX_BYTES // 2**20} MiB "
+            "together: remove some, or simplify the model"
+        )
 
 
 def _entry(annotation: Annotation) -> dict[str, object]:
