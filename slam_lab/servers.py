@@ -25,7 +25,7 @@ class ServerProcess:
 
 @contextmanager
 def serving(map_folder: Path, *flags: str, listen: str = "127.0.0.1:0") -> Iterator[ServerProcess]:
-    """It stops when its input closes, so it cannot outlive us even if we are killed."""
+    """Run `anchorslam serve`. It stops when its input closes, so it cannot outlive us if we are killed."""
     arguments = ["serve", str(map_folder.resolve()), "--listen", listen, "--stop-with-stdin", *flags]
     environment = {name: value for name, value in os.environ.items() if name != "ANCHORSLAM_TOKENS"}
     with (

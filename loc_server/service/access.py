@@ -74,7 +74,7 @@ class Access:
 
 
 def read_tokens(path: Path | None) -> dict[str, bool]:
-    """One a line, with `annotate` after those that may. The variable parts them with commas."""
+    """Read tokens and their rights: one a line from the file, or comma-separated from the environment."""
     origin = str(path or TOKENS_VARIABLE)
     lines = read_text(path).split("\n") if path else os.environ.get(TOKENS_VARIABLE, "").split(",")
     tokens = {}

@@ -50,7 +50,7 @@ class Core:
 
     @contextmanager
     def session(self) -> Iterator[Session]:
-        """A session has no name, so there is no way for another client to reach it."""
+        """Open a session for the length of the block, if the limit on sessions allows."""
         if len(self._sessions) >= self.limits.sessions:
             raise BusyError(f"the server is at its limit of {self.limits.sessions} sessions: try again later")
         session, opened_s = Session(self), time.monotonic()
@@ -114,7 +114,7 @@ class Session:
         return slot_s - self.rate.last_s if slot_s > now_s else 0.0
 
     def _localizer(self, served: ServedMap) -> SessionLocalizer:
-        """Matches to another map, or to one that has been replaced, are forgotten."""
+        """The session's localizer for this map. It starts afresh if the map is another or was replaced."""
         if self._state is None or self._state[0] is not served.locator:
             self._state = (served.locator, SessionLocalizer(served.locates, served.locator))
         return self._state[1]

@@ -82,7 +82,7 @@ class Maps:
         return list(self._maps)
 
     def __getitem__(self, name: str) -> ServedMap:
-        """The first map if the name is empty."""
+        """The map of this name, or the first if the name is empty."""
         if name and name not in self._maps:
             raise UnknownMapError(f"there is no map named {name[:60]!r}: choose from {', '.join(self._maps)}")
         return self._maps[name or self.names[0]]
@@ -93,7 +93,7 @@ class Maps:
 
 
 def name_maps(arguments: list[str]) -> dict[str, Path]:
-    """Each is NAME=PATH, or a path, which is then named after its folder."""
+    """Parse NAME=PATH arguments. A bare path is named after its folder."""
     named = {}
     for argument in arguments:
         name, _, path = ("", "", argument) if Path(argument).exists() else argument.rpartition("=")

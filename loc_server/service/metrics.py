@@ -41,7 +41,7 @@ class Metrics:
 
 
 class JsonFormatter(logging.Formatter):
-    """Fields come from `extra={"fields": {...}}`. Images, poses and tokens are never among them."""
+    """Formats a record and its `extra={"fields": {...}}` as JSON. Never log images, poses or tokens."""
 
     def format(self, record: logging.LogRecord) -> str:
         moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")

@@ -13,7 +13,7 @@ _NEWCOMERS_S = 0.5
 
 
 class Timetable:
-    """Times are those of one monotonic clock."""
+    """The slots booked for sessions' next requests, on one monotonic clock."""
 
     def __init__(self, workers: int) -> None:
         self._workers = workers
@@ -25,11 +25,11 @@ class Timetable:
         self._typical_s += 0.05 * (min(seconds, 2.0) - self._typical_s)
 
     def note_newcomer(self, now_s: float) -> None:
-        """Its request had no slot."""
+        """Count a request that came without a slot."""
         self._newcomers_s.append(now_s)
 
     def book(self, session: int, now_s: float, queued: int) -> float:
-        """The time of the session's next slot. It holds only one, even if it never waits for it."""
+        """Book the session's next slot, in place of any that it holds, and return its time."""
         self._slots_s.pop(session, None)
         length_s = self._slot_length_s(now_s, queued)
         self._slots_s = {key: time_s for key, time_s in self._slots_s.items() if time_s > now_s - length_s}
@@ -42,7 +42,7 @@ class Timetable:
         return free_s
 
     def _slot_length_s(self, now_s: float, queued: int) -> float:
-        """While newcomers keep arriving, room is left for them. Later bookings fill it if they stop."""
+        """The time between slots, which leaves room for new sessions while they keep arriving."""
         newcomers_per_s = sum(time_s > now_s - _NEWCOMERS_S for time_s in self._newcomers_s) / _NEWCOMERS_S
         cores = max(self._workers - newcomers_per_s * self._typical_s, self._workers / 3)
         turn = len(self._slots_s) + self._workers + queued

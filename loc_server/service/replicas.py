@@ -57,7 +57,7 @@ def replicas(address: str, count: int | None) -> Iterator[tuple[Offload, int]]:
 
 
 class _Remote:
-    """The map must be at the same path on every node."""
+    """Sends a locator's queries to the replicas. The map must be at the same path on every node."""
 
     def __init__(self, handle: Any, locator: Locator) -> None:
         self._handle = handle
@@ -90,7 +90,7 @@ class _Remote:
 
 
 def _locate(folder: Path, version: str, settings: SearchSettings, query: Query) -> Located | AnchorSlamError:
-    """Our own errors are returned, or Ray would wrap them in a traceback."""
+    """Localize on a replica. Our own errors are returned, or Ray would wrap them in a traceback."""
     try:
         return _locator(folder, version, settings).locate(query)
     except AnchorSlamError as error:

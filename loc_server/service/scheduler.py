@@ -40,7 +40,7 @@ class Scheduler:
         return len(self._queue)
 
     async def run(self, work: Callable[[], _T], urgent: bool) -> tuple[_T, float]:
-        """The result, and the milliseconds spent waiting. Work cancelled while it waits is never done."""
+        """Run `work` in its turn, and return its result and the milliseconds that it waited."""
         arrived_s = time.monotonic()
         if urgent:
             self.timetable.note_newcomer(arrived_s)

@@ -52,7 +52,7 @@ class Deployment:
 
 @dataclass(frozen=True)
 class Running:
-    """The addresses are the real ones, where port 0 was asked for."""
+    """A started server and its bound addresses, in which port 0 has become a real port."""
 
     core: Core
     listen: Address
@@ -70,7 +70,7 @@ class Running:
 
 
 def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_stdin: bool = False) -> None:
-    """Until SIGTERM or Ctrl-C, after which the requests in hand are finished. Logs go to standard error."""
+    """Serve until SIGTERM or Ctrl-C, then finish the requests in hand. Logs go to standard error."""
     handler = logging.StreamHandler()
     handler.setFormatter(JsonFormatter())
     _log.addHandler(handler)

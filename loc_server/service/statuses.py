@@ -37,7 +37,7 @@ _TABLE: tuple[tuple[type[Exception], StatusCode, int], ...] = (
 
 
 def status_of(error: Exception) -> Status:
-    """What is the server's own fault goes to its log, and the client learns nothing of it."""
+    """The status to send for an error. The details of the server's own faults go only to its log."""
     for kind, code, http in _TABLE:
         if isinstance(error, kind):
             _log.info("refused", extra={"fields": {"status": code.name}})

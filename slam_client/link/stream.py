@@ -55,7 +55,7 @@ class Connection:
         self._stream: Any = None
 
     async def start_session(self) -> float:
-        """Returns the time that it took, in seconds: one round trip, once connected."""
+        """Open the stream, and return the seconds that it took: one round trip, once connected."""
         started = time.perf_counter()
         with self._translated():
             self._stream = self._stub.Track(metadata=self._server.metadata)

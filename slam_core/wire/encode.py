@@ -160,7 +160,7 @@ def _coarse(coarse: CoarsePosition, origin: Geodetic | None) -> pb.CoarsePositio
 
 
 def _offsets(points: Floats) -> tuple[pb.Vector3, list[float]]:
-    """Single precision is enough only near an origin."""
+    """Split points into an origin and offsets from it, for which single precision is enough."""
     origin = points[0] if len(points) else np.zeros(3)
     return _vector(origin), (points - origin).ravel().tolist()
 

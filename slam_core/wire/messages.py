@@ -56,7 +56,7 @@ class Fix:
 
 @dataclass(frozen=True, eq=False)
 class CoarsePosition:
-    """Where the camera roughly is, judged by looks alone. It is not a pose to draw with."""
+    """Where the camera roughly is, judged by image retrieval alone. It is not a pose to draw with."""
 
     position: Floats
     sigma_m: float
