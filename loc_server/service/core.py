@@ -36,7 +36,7 @@ class RateLimit:
         self._tokens = min(self._tokens + (now_s - self.last_s) * self._per_s, max(self._per_s, 1.0))
         self.last_s = now_s
         if self._tokens < 1:
-            raise LimitError(f"requests came faster than the limit of {self._per_s:g} a second: slow down")
+            raise BusyError(f"requests came faster than the limit of {self._per_s:g} a second: slow down")
         self._tokens -= 1
 
 

@@ -24,7 +24,7 @@ _HEAD_START_S = 2.0
 
 
 class BusyError(AnchorSlamError):
-    """The server is full for now."""
+    """The server is full, or asked too often. The same request may succeed later."""
 
 
 class Scheduler:

@@ -5,19 +5,21 @@ from __future__ import annotations
 import asyncio
 import logging
 import os
+import resource
 import signal
 import threading
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from prometheus_client import start_http_server
+from prometheus_client.exposition import choose_encoder
 
 from loc_server.service.access import Access
+from loc_server.service.admission import Admission
 from loc_server.service.core import Core
 from loc_server.service.maps import Maps
 from loc_server.service.metrics import JsonFormatter
@@ -75,6 +77,7 @@ def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_st
     handler.setFormatter(JsonFormatter())
     _log.addHandler(handler)
     _log.setLevel(logging.INFO)
+    _raise_descriptor_limit()
     if stop_with_stdin:
         threading.Thread(target=_stop_when_stdin_closes, daemon=True).start()
 
@@ -88,6 +91,13 @@ def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_st
             _log.info("draining")
 
     asyncio.run(run())
+
+
+def _raise_descriptor_limit() -> None:
+    """Allow as many connections as the system does. The usual soft limit of 1,024 is soon reached."""
+    with suppress(ValueError, OSError):
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def _stop_when_stdin_closes() -> None:
@@ -129,10 +139,8 @@ async def _core(deployment: Deployment, stack: AsyncExitStack) -> Core:
 
 @asynccontextmanager
 async def _grpc(core: Core, deployment: Deployment) -> AsyncIterator[Address]:
-    access, limits = deployment.access, deployment.limits
-    server = grpc.aio.server(
-        options=SERVER_OPTIONS, maximum_concurrent_rpcs=2 * limits.sessions + limits.queue + 16
-    )
+    access = deployment.access
+    server = grpc.aio.server(options=SERVER_OPTIONS, interceptors=[Admission(core, access, SERVICE_NAME)])
     servicer, checks = Servicer(core, access), health.aio.HealthServicer()
     add_LocalizationServicer_to_server(servicer, server)
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
@@ -149,19 +157,27 @@ async def _grpc(core: Core, deployment: Deployment) -> AsyncIterator[Address]:
     try:
         yield Address(deployment.listen.host, port)
     finally:
-        await checks.enter_graceful_shutdown()
+        with suppress(TimeoutError):  # A watcher that reads nothing would hold this up for ever.
+            await asyncio.wait_for(checks.enter_graceful_shutdown(), 1.0)
         servicer.drain()
         await server.stop(_DRAIN_S)
 
 
 @asynccontextmanager
 async def _metrics(core: Core, address: Address) -> AsyncIterator[Address]:
-    server, _ = start_http_server(address.port, address.host, core.metrics.registry)
-    try:
-        yield Address(address.host, server.server_port)
-    finally:
-        server.shutdown()
-        server.server_close()
+    """Serve Prometheus metrics on every path, with no token."""
+    from aiohttp import web
+
+    from loc_server.service.listener import listening
+
+    async def scrape(request: web.Request) -> web.Response:
+        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+        return web.Response(body=encode(core.metrics.registry), headers={"Content-Type": content_type})
+
+    app = web.Application()
+    app.router.add_get("/{path:.*}", scrape)
+    async with listening(app, address) as bound:
+        yield bound
 
 
 async def _refresh_maps(core: Core) -> None:

@@ -3,21 +3,20 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any, TypeAlias
+from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError
 
 from loc_server.search.locator import Query
 from loc_server.service.access import Access
+from loc_server.service.admission import Context
 from loc_server.service.core import Core
 from loc_server.service.statuses import IdleError, status_of
 from slam_core.errors import InputError
 from slam_core.wire import decode, encode
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationServicer
-
-_Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
 
 class Servicer(LocalizationServicer):
@@ -32,7 +31,7 @@ class Servicer(LocalizationServicer):
             if not wait.expired():
                 wait.reschedule(0)
 
-    async def Track(self, requests: object, context: _Context) -> None:
+    async def Track(self, requests: object, context: Context) -> None:
         async with self._guarded(context):
             with self._core.session() as session:
                 await context.send_initial_metadata((("anchorslam-session", "open"),))
@@ -45,7 +44,7 @@ class Servicer(LocalizationServicer):
         if self._draining:
             await context.abort(grpc.StatusCode.UNAVAILABLE, "the server is shutting down: reconnect")
 
-    async def Localize(self, request: pb.LocalizeRequest, context: _Context) -> pb.LocalizeAnswer:
+    async def Localize(self, request: pb.LocalizeRequest, context: Context) -> pb.LocalizeAnswer:
         async with self._guarded(context):
             served = self._core.maps[request.map]
             answer = await self._core.localize(
@@ -53,18 +52,18 @@ class Servicer(LocalizationServicer):
             )
             return encode.localize_answer(answer, served.locator.atlas.frame.origin)
 
-    async def Describe(self, request: pb.DescribeRequest, context: _Context) -> pb.Description:
+    async def Describe(self, request: pb.DescribeRequest, context: Context) -> pb.Description:
         async with self._guarded(context):
             served = self._core.maps[request.map]
             return await asyncio.to_thread(lambda: encode.description(served.describe(request.max_points)))
 
-    async def Annotate(self, request: pb.AnnotateRequest, context: _Context) -> pb.Annotation:
+    async def Annotate(self, request: pb.AnnotateRequest, context: Context) -> pb.Annotation:
         async with self._guarded(context, to_annotate=True):
             annotation = decode.annotation(request.annotation)
             await asyncio.to_thread(self._core.maps[request.map].annotate, annotation)
             return encode.annotation(annotation)
 
-    async def _next(self, context: _Context) -> pb.KeyframeRequest | None:
+    async def _next(self, context: Context) -> pb.KeyframeRequest | None:
         idle_s = self._core.limits.idle_s
         try:
             async with asyncio.timeout(0 if self._draining else idle_s) as wait:
@@ -78,14 +77,14 @@ class Servicer(LocalizationServicer):
             self._waiting.discard(wait)
         return message if isinstance(message, pb.KeyframeRequest) else None
 
-    async def _write(self, context: _Context, answer: pb.KeyframeAnswer) -> None:
+    async def _write(self, context: Context, answer: pb.KeyframeAnswer) -> None:
         try:
             await asyncio.wait_for(context.write(answer), self._core.limits.idle_s)
         except TimeoutError:
             raise IdleError(f"answers went unread past the limit of {self._core.limits.idle_s:g} s") from None
 
     @asynccontextmanager
-    async def _guarded(self, context: _Context, to_annotate: bool = False) -> AsyncIterator[None]:
+    async def _guarded(self, context: Context, to_annotate: bool = False) -> AsyncIterator[None]:
         try:
             metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
             self._access.admit(str(metadata.get("authorization", "")), to_annotate)

@@ -40,7 +40,8 @@ def status_of(error: Exception) -> Status:
     """The status to send for an error. The details of the server's own faults go only to its log."""
     for kind, code, http in _TABLE:
         if isinstance(error, kind):
-            _log.info("refused", extra={"fields": {"status": code.name}})
+            if kind is not UnauthenticatedError:  # Anyone could fill the log. The metrics count these.
+                _log.info("refused", extra={"fields": {"status": code.name}})
             return Status(code, http, str(error))
     if isinstance(error, MapError | NetworkError):
         _log.error("map unavailable", extra={"fields": {"error": str(error)}})

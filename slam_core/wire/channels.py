@@ -1,7 +1,9 @@
 """gRPC settings that both ends must agree on, and the client's way to a server."""
 
 import os
+import re
 import ssl
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from slam_core.runtime.addresses import Address
 MAX_REQUEST_BYTES = 8 * 2**20
 MAX_ANSWER_BYTES = 16 * 2**20
 TOKEN_VARIABLE = "ANCHORSLAM_TOKEN"
+_PEM = re.compile(rb"-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----")
 
 Options = list[tuple[str, int]]
 
@@ -30,6 +33,9 @@ SERVER_OPTIONS: Options = [
     ("grpc.http2.max_ping_strikes", 0),
     ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
     ("grpc.max_send_message_length", MAX_ANSWER_BYTES),
+    # A connection that makes no call is closed. A client's channel opens another when it needs one.
+    ("grpc.server_handshake_timeout_ms", 20_000),
+    ("grpc.max_connection_idle_ms", 60_000),
     ("grpc.so_reuseport", 0),  # Otherwise a second server shares the port and nobody is told.
 ]
 _CLIENT_OPTIONS: Options = [
@@ -74,9 +80,24 @@ class Server:
         target = f"dns:///{Address.parse(self.via or self.address)}"
         if not (self.tls or self.ca_file):
             return grpc.aio.insecure_channel(target, _CLIENT_OPTIONS)
-        trusted = grpc.ssl_channel_credentials(self.ca_file.read_bytes() if self.ca_file else None)
+        trusted = grpc.ssl_channel_credentials(self.ca_file.read_bytes() if self.ca_file else _system_roots())
         name = ("grpc.ssl_target_name_override", Address.parse(self.address).host)
         return grpc.aio.secure_channel(target, trusted, [*_CLIENT_OPTIONS, name])
+
+
+def _system_roots() -> bytes | None:
+    """The certificates that OpenSSL trusts here, as PEM. gRPC alone would use a list of its own.
+
+    None leaves the choice to gRPC, where its own variable is set or the system has no certificates.
+    """
+    if os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH"):
+        return None
+    paths, roots = ssl.get_default_verify_paths(), set[bytes]()
+    files = [Path(paths.cafile)] if paths.cafile else []
+    for path in [*files, *(Path(paths.capath).glob("*.[0-9]") if paths.capath else ())]:
+        with suppress(OSError):
+            roots.update(_PEM.findall(path.read_bytes()))
+    return b"\n".join(roots) or None
 
 
 def _check_certificate(path: Path) -> None:

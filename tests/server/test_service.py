@@ -1,7 +1,6 @@
 """The server over a real channel, with a client that knows only the generated stubs."""
 
-import datetime
-import ipaddress
+import asyncio
 import json
 import math
 import queue
@@ -16,17 +15,17 @@ import cv2
 import grpc
 import numpy as np
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 from hypothesis import given
 from hypothesis import strategies as st
 
+from loc_server.service.certificates import self_signed
+from slam_client.link.stream import ServerError, connect
 from slam_core.readers.poses import read_trajectory
 from slam_core.wire import encode
+from slam_core.wire.channels import Server
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_core.wire.messages import Jpeg, KeyframeRequest
@@ -249,28 +248,11 @@ def test_sigterm_drains_and_logs_are_json_without_images(room_map, keyframe):
 
 
 def certificate(folder):
-    key = ec.generate_private_key(ec.SECP256R1())
-    name = x509.Name.from_rfc4514_string("CN=test")
-    now = datetime.datetime.now(datetime.UTC)
-    builder = x509.CertificateBuilder(
-        name, name, key.public_key(), 1, now - datetime.timedelta(1), now + datetime.timedelta(1)
-    )
-    builder = builder.add_extension(
-        x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
-    )
-    builder = builder.add_extension(x509.BasicConstraints(True, None), True)
-    (folder / "cert.pem").write_bytes(
-        builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
-    )
-    (folder / "key.pem").write_bytes(
-        key.private_bytes(
-            serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        )
-    )
-    return ["--tls-cert", str(folder / "cert.pem"), "--tls-key", str(folder / "key.pem")]
+    files = self_signed(folder, ["127.0.0.1"])
+    return ["--tls-cert", str(files[0]), "--tls-key", str(files[1])]
 
 
-def test_tls_and_tokens(room_map, visit, tmp_path):
+def test_tls_and_tokens(room_map, visit, tmp_path, monkeypatch):
     (tmp_path / "token").write_text(TOKEN)
     with serving(room_map, *certificate(tmp_path), "--tokens", str(tmp_path / "token")) as running:
         brief, trust = ["--server", running.address, "--duration", 0.2], ["--tls-ca", tmp_path / "cert.pem"]
@@ -282,6 +264,16 @@ def test_tls_and_tokens(room_map, visit, tmp_path):
         )
         assert "refused the token" in track(visit, tmp_path, *brief, *trust)["reason"]
         assert "whether it needs --tls" in track(visit, tmp_path, *brief)["reason"]
+
+        async def describe():
+            async with connect(Server(running.address, tls=True, token=TOKEN)) as connection:
+                return await connection.describe()
+
+        monkeypatch.delenv("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", raising=False)
+        with pytest.raises(ServerError, match="certificate is trusted"):
+            asyncio.run(describe())
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "cert.pem"))
+        assert asyncio.run(describe()).frame.metric
 
 
 def test_listening_beyond_loopback_takes_tls_and_tokens_or_a_flag(room_map, tmp_path):

@@ -1,0 +1,90 @@
+"""An HTTP port whose connections are bounded, so that none without a token can crowd out one with."""
+
+from __future__ import annotations
+
+import asyncio
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from aiohttp import web
+
+from loc_server.service.lobby import Lobby
+from slam_core.runtime.addresses import Address
+
+_ANONYMOUS_CONNECTIONS = 256  # A browser opens six to fetch the page, before it shows its token.
+_HANDSHAKE_S = 20.0
+_KEEP_ALIVE_S = 75.0
+_DRAIN_S = 10.0
+_LOBBY = web.AppKey("lobby", Lobby)
+
+
+@asynccontextmanager
+async def listening(
+    app: web.Application, address: Address, tls: ssl.SSLContext | None = None
+) -> AsyncIterator[Address]:
+    """Serve the application, and yield the bound address. Connections are in a `Lobby` until `admitted`."""
+    app[_LOBBY] = lobby = Lobby(_ANONYMOUS_CONNECTIONS)
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        handler_cancellation=True,
+        shutdown_timeout=_DRAIN_S,
+        keepalive_timeout=_KEEP_ALIVE_S,
+        auto_decompress=False,
+    )
+    await runner.setup()
+    assert runner.server is not None
+    try:
+        with address.bind() as listener:
+            listener.setblocking(False)
+            accepting = asyncio.create_task(_accept(listener, runner.server, tls, lobby))
+            try:
+                yield Address(address.host, listener.getsockname()[1])
+            finally:
+                accepting.cancel()
+                await asyncio.wait([accepting])
+    finally:
+        await runner.cleanup()
+
+
+def admitted(request: web.Request) -> None:
+    """Exempt the request's connection from eviction, as it has shown that it may use the server."""
+    if request.transport:
+        request.app[_LOBBY].leave(request.transport.get_extra_info("socket").fileno())
+
+
+async def _accept(
+    listener: socket.socket,
+    protocol: Callable[[], asyncio.Protocol],
+    tls: ssl.SSLContext | None,
+    lobby: Lobby,
+) -> None:
+    """Accept connections by hand, since asyncio's server hides them until their TLS handshake is done."""
+    loop, handshakes = asyncio.get_running_loop(), set[asyncio.Task[None]]()
+
+    async def connect(connection: socket.socket) -> None:
+        with suppress(OSError):
+            await loop.connect_accepted_socket(
+                protocol, connection, ssl=tls, ssl_handshake_timeout=_HANDSHAKE_S if tls else None
+            )
+
+    while True:
+        try:
+            connection, (host, *_) = await loop.sock_accept(listener)
+        except OSError:  # The peer has gone, or the process is out of descriptors.
+            await asyncio.sleep(0.05)
+            continue
+        # A closed connection's entry stays until it is evicted or its descriptor is used again.
+        lobby.leave(connection.fileno())
+        lobby.enter(connection.fileno(), host, partial(_hang_up, connection))
+        handshakes.add(handshake := asyncio.create_task(connect(connection)))
+        handshake.add_done_callback(handshakes.discard)
+        await asyncio.sleep(0)  # A flood of connections must not starve the other ports.
+
+
+def _hang_up(connection: socket.socket) -> None:
+    with suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
