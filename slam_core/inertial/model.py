@@ -10,7 +10,7 @@ from slam_core.arrays import Floats, Table
 from slam_core.geometry.transforms import Rigid
 
 GRAVITY = 9.81
-_FORCE_NOISE_GAIN = 5.0
+_FORCE_NOISE_GAIN = 8.0  # Measured on a drone: its IMU against the reference poses of euroc-mh05.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class ImuSamples(Table):
 
 @dataclass(frozen=True, eq=False)
 class ImuRig:
-    """Noise is in continuous time, as Kalibr gives it. The defaults suit a phone."""
+    """An IMU's mounting and noise, in continuous time as Kalibr gives it. The defaults suit a phone."""
 
     imu_from_camera: Rigid
     rate_noise: float = 1e-3
@@ -50,5 +50,5 @@ class ImuRig:
     """A frame's time plus this is the IMU's time."""
 
     def in_motion(self) -> ImuRig:
-        """An accelerometer's noise is calibrated at rest, which leaves out vibration."""
+        """The rig with more accelerometer noise: a calibration at rest leaves out vibration."""
         return replace(self, force_noise=_FORCE_NOISE_GAIN * self.force_noise)

@@ -80,4 +80,6 @@ def test_visual_inertial_odometry(data, tmp_path):
     rigid, free = (
         figures(tmp_path / "live.txt", data / "euroc-mh05", kind) for kind in ("rigid", "similarity")
     )
-    assert rigid["coverage"] >= 0.9 and rigid["rmse_m"] <= 0.1 and free["scale"] == pytest.approx(1, abs=0.02)
+    assert (
+        rigid["coverage"] >= 0.9 and rigid["rmse_m"] <= 0.08 and free["scale"] == pytest.approx(1, abs=0.02)
+    )

@@ -47,7 +47,7 @@ class InertialEngine(MaplessEngine):
     def state(self, keyframe_id: int = 0) -> LocalMapState:
         if self.filter is None or self.filter.local_from_world is None:
             return LocalMapState(has_depth=self.filter is not None)
-        world = self.filter.local_from_world.inverse()
+        world = self._output(self.filter.local_from_world).inverse()
         return LocalMapState(True, Similarity(1.0, world.rotation, world.translation))
 
     def add(self, samples: ImuSamples) -> None:
@@ -69,7 +69,7 @@ class InertialEngine(MaplessEngine):
         self._update(state, frame, seen, step_s)
         if frame.time_s > self._seen_at_s + _BLIND_S:
             return None
-        pose, world_from_local = state.local_from_camera, self.state().world_from_local
+        pose, world_from_local = self._output(state.local_from_camera), self.state().world_from_local
         self._final.append((frame.time_s, pose, world_from_local.move(pose) if world_from_local else None))
         return Placement(0, self.state(), pose, pose @ step.inverse(), len(seen))
 
@@ -85,10 +85,10 @@ class InertialEngine(MaplessEngine):
             self.filter.motion.advanced(self.samples, time_s + self.filter.delay_s).local_from_imu
             @ self._rig.imu_from_camera
         )
-        return (self.state().world_from_local or Similarity()).move(pose)
+        return (self.state().world_from_local or Similarity()).move(self._output(pose))
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None:
-        """The matches update the keyframe's own clone, however late they come, and only once."""
+        """Update the keyframe's own clone with the answer's anchors, however late they come, and once."""
         state, clone = self.filter, self._clone_of.pop(answer.keyframe_id, None)
         anchors = answer.anchors.of(answer.keyframe_id)[:_ANCHORS]
         if state is None or clone is None or answer.fix is None or len(anchors) == 0:
@@ -99,6 +99,11 @@ class InertialEngine(MaplessEngine):
             state, clone, replace(anchors, sigmas=_ANCHOR_SIGMA_GAIN * anchors.sigmas), len(anchors) // 2
         )
         self._rejections, self._anchors = 0 if passed else self._rejections + 1, anchors.points
+
+    def _output(self, pose: Rigid) -> Rigid:
+        """A transform into the filter's frame, as one into the local frame that the user sees."""
+        assert self.filter is not None
+        return Rigid(pose.rotation, pose.translation + self.filter.output_shift)
 
     def _start(self, frame: Input, step_s: float) -> Placement:
         _, rates, _ = self.samples.steps(frame.time_s - step_s, frame.time_s)
@@ -136,7 +141,7 @@ class InertialEngine(MaplessEngine):
         self._window.held = set(self._clone_of.values())
         self._window.add(self._clones, seen)
         if self._log.is_due(frame.time_s):
-            pose = state.local_from_camera
+            pose = self._output(state.local_from_camera)
             picture = self._log.add(
                 replace(frame, prior=replace(frame.prior, up_in_camera=pose.rotation[2])), self.camera, pose
             )
@@ -145,7 +150,7 @@ class InertialEngine(MaplessEngine):
                 self._uplink.offer(picture, self)
 
     def finish(self) -> list[FinalPose]:
-        """A filter does not revise its past. Frames before the first fix get that fix's transform."""
+        """The poses as they were reported. Frames before the first fix get that fix's transform."""
         self.close()
         first = next(
             (Similarity.between(world, local, 1.0) for _, local, world in self._final if world), None

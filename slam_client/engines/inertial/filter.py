@@ -6,7 +6,8 @@ that nothing can observe, yaw and position, are then the same for every estimate
 are consistent wherever they are evaluated, and no first estimates have to be kept.
 
 The error state is: turn, shift, speed, rate bias and force bias of the IMU; the camera's delay;
-turn and shift of `local_from_world`; and turn and shift of each cloned camera pose.
+turn and shift of `local_from_world`; the centroid of the camera's path; and turn and shift of each
+cloned camera pose.
 """
 
 from __future__ import annotations
@@ -21,10 +22,11 @@ from slam_core.geometry.transforms import Rigid, rotation_exp, skew
 from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
 
 TURN, SHIFT, SPEED, RATE_BIAS, FORCE_BIAS = (slice(start, start + 3) for start in range(0, 15, 3))
-DELAY, WORLD, CLONES = 15, slice(16, 22), 22
+DELAY, WORLD, CENTROID, CLONES = 15, slice(16, 22), slice(22, 25), 25
 DOWN = np.array([0, 0, -GRAVITY])
 
 _DELAY_SIGMA_S = 0.01
+_CENTROID_CLONES = 600  # The centroid forgets in about a minute.
 _UNKNOWN_WORLD = np.diag([0.3**2] * 3 + [10.0**2] * 3)
 
 
@@ -58,7 +60,14 @@ class Filter:
         self.rig, self.motion, self.delay_s = rig, motion, rig.camera_delay_s
         self.local_from_world: Rigid | None = None
         self.clones: dict[int, Rigid] = {}
-        self.covariance = np.diag(np.concatenate([sigmas, [_DELAY_SIGMA_S], np.zeros(6)]) ** 2)
+        self.covariance = np.diag(np.concatenate([sigmas, [_DELAY_SIGMA_S], np.zeros(9)]) ** 2)
+        self.output_shift = np.zeros(3)
+        """Added to positions for output, so that corrections leave the path's centroid where it was.
+
+        A correction of the scale stretches the path from its start, and would move a distant camera
+        far. About the centroid it moves least against the poses that were already given out.
+        """
+        self._cloned = 0
         self._rate = np.zeros(3)
         self._densities = np.repeat([rig.rate_noise, rig.force_noise, rig.rate_walk, rig.force_walk], 3) ** 2
 
@@ -67,10 +76,11 @@ class Filter:
         return self.motion.local_from_imu @ self.rig.imu_from_camera
 
     def column(self, clone: int) -> int:
+        """The first of a clone's six columns."""
         return CLONES + 6 * list(self.clones).index(clone)
 
     def propagate(self, samples: ImuSamples, frame_time_s: float) -> None:
-        """With g the gravity, and the noises entering as the biases do:
+        """Integrate the IMU up to a frame. With g the gravity, and the noises entering as the biases do:
 
         a' = -R bg,    dv' = [g] a - [v] R bg - R ba,    b' = dv - [p] R bg.
         """
@@ -97,7 +107,11 @@ class Filter:
         self.covariance[:15, :15] += noise
 
     def clone(self, number: int) -> None:
-        """The camera shares the IMU's invariant error, plus its motion during the error in the delay."""
+        """Add the present camera pose to the state.
+
+        It shares the IMU's invariant error, plus its motion during the error in the delay.
+        """
+        self._extend_centroid()
         pose = self.motion.local_from_imu
         jacobian = np.eye(6, len(self.covariance))
         turning = pose.rotation @ self._rate
@@ -106,20 +120,30 @@ class Filter:
         self.covariance = np.block([[self.covariance, shared.T], [shared, shared @ jacobian.T]])
         self.clones[number] = self.local_from_camera
 
+    def _extend_centroid(self) -> None:
+        """Average the present position into the centroid, whose error is a plain difference."""
+        self._cloned += 1
+        share = 1 / min(self._cloned, _CENTROID_CLONES)
+        jacobian = np.zeros((3, CLONES))
+        jacobian[:, :6] = share * position_jacobian(self.local_from_camera.translation)
+        jacobian[:, CENTROID] = (1 - share) * np.eye(3)
+        self.covariance[CENTROID] = jacobian @ self.covariance[:CLONES]
+        self.covariance[:, CENTROID] = self.covariance[:, :CLONES] @ jacobian.T
+
     def marginalize(self, clone: int) -> None:
-        """In a covariance, that is leaving out its rows and columns."""
+        """Remove a clone from the state."""
         kept = np.delete(np.arange(len(self.covariance)), self.column(clone) + np.arange(6))
         self.covariance = self.covariance[np.ix_(kept, kept)]
         del self.clones[clone]
 
     def place_world(self, local_from_world: Rigid) -> None:
-        """A starting point only: the matches that gave it then enter as an update."""
+        """Reset `local_from_world` to a vague guess. The matches that gave it then enter as an update."""
         self.local_from_world = local_from_world
         self.covariance[WORLD] = self.covariance[:, WORLD] = 0
         self.covariance[WORLD, WORLD] = _UNKNOWN_WORLD
 
     def update(self, jacobian: Floats, residuals: Floats, columns: Ints) -> None:
-        """For measurements of unit noise that depend on these columns of the state.
+        """The Kalman update, for measurements of unit noise that depend on these columns of the state.
 
         More rows than columns carry nothing extra, so QR first folds them into a triangle.
         """
@@ -143,12 +167,18 @@ class Filter:
             force_bias=motion.force_bias + error[FORCE_BIAS],
         )
         self.delay_s += error[DELAY]
+        self.output_shift = self.output_shift - error[CENTROID]
         self.local_from_world = self.local_from_world and _change(error[WORLD]) @ self.local_from_world
         errors = error[CLONES:].reshape(-1, 6)
         self.clones = {
             number: _change(own) @ pose
             for (number, pose), own in zip(self.clones.items(), errors, strict=True)
         }
+
+
+def position_jacobian(position: Floats) -> Floats:
+    """The derivative (3, 6) of a position by its pose's invariant error."""
+    return np.hstack([-skew(position), np.eye(3)])
 
 
 def _change(error: Floats) -> Rigid:

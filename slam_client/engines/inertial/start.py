@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from slam_client.engines.inertial.filter import DOWN, Filter, Motion
+from slam_client.engines.inertial.filter import DOWN, FORCE_BIAS, TURN, Filter, Motion
 from slam_client.engines.interface import Input, Setup
 from slam_client.engines.slam.engine import SlamEngine
 from slam_client.settings import ClientSettings
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid, rotation_onto
+from slam_core.geometry.transforms import Rigid, rotation_onto, skew
 from slam_core.inertial.alignment import fit_inertial
-from slam_core.inertial.model import ImuRig, ImuSamples
+from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
 from slam_core.trajectory import Trajectory
 
 STILL_PX_PER_S = 12.0
@@ -19,6 +19,7 @@ _REST_S = 0.2
 _MOVING_S, _LONGEST_S, _SPACING_S = 1.2, 4.0, 0.15
 _MAX_SCALE_SIGMA, _MAX_TURN_ERROR_DEG = 0.08, 1.0
 _FORCE_BIAS_SIGMA = 0.1
+_TILT_SIGMA = 0.005  # Beside the tilt that the force bias causes.
 
 WAITING = "the IMU has not started: hold the device still for a moment, or move it to and fro"
 DISAGREEING = "camera and gyroscope disagree: check the IMU's mounting, its units and its clock"
@@ -46,9 +47,7 @@ class Initializer:
     def _from_rest(self, samples: ImuSamples, time_s: float) -> Filter:
         _, rates, forces = samples.steps(time_s - _REST_S, time_s)
         pose = Rigid(rotation_onto(-forces.mean(axis=0), DOWN))
-        return self._filter(
-            Motion(time_s, pose, np.zeros(3), rates.mean(axis=0), np.zeros(3)), 0.02, 0.02, 0.02
-        )
+        return self._filter(Motion(time_s, pose, np.zeros(3), rates.mean(axis=0), np.zeros(3)), 0.02, 0.02)
 
     def _in_motion(self, path: Trajectory, samples: ImuSamples) -> Filter | None:
         if len(path) < 2 or path.times_s[-1] - path.times_s[0] < _MOVING_S:
@@ -73,10 +72,17 @@ class Initializer:
             np.zeros(3),
         )
         return self._filter(
-            motion, 0.02, 0.05 + 2 * fit.scale_sigma * float(np.linalg.norm(motion.velocity)), 0.005
+            motion, 0.05 + 2 * fit.scale_sigma * float(np.linalg.norm(motion.velocity)), 0.005
         )
 
-    def _filter(self, motion: Motion, tilt: float, speed: float, rate_bias: float) -> Filter:
-        """Position and yaw define the local frame, and so have no error."""
-        sigmas = [tilt, tilt, 1e-6, *np.repeat([1e-6, speed, rate_bias, _FORCE_BIAS_SIGMA], 3)]
-        return Filter(self._rig, motion, np.array(sigmas))
+    def _filter(self, motion: Motion, speed: float, rate_bias: float) -> Filter:
+        """A filter with these sigmas. Position and yaw define the local frame, and so have no error.
+
+        The vertical was measured through the unknown force bias, so the two err together.
+        """
+        sigmas = [_TILT_SIGMA, _TILT_SIGMA, 1e-6, *np.repeat([1e-6, speed, rate_bias, _FORCE_BIAS_SIGMA], 3)]
+        state = Filter(self._rig, motion, np.array(sigmas))
+        coupling = np.eye(len(state.covariance))
+        coupling[TURN, FORCE_BIAS] = -skew(DOWN) @ motion.local_from_imu.rotation / GRAVITY**2
+        state.covariance = coupling @ state.covariance @ coupling.T
+        return state

@@ -34,7 +34,7 @@ class TrackTable:
 
 
 def update_with_tracks(state: Filter, tracks: TrackTable) -> int:
-    """Returns how many passed the gate.
+    """The MSCKF update with finished tracks. Returns how many passed the gate.
 
     The points are not in the state. Each track's residuals are projected onto the left null
     space of its point's Jacobian, which leaves constraints between the clones alone.
@@ -60,7 +60,7 @@ def update_with_tracks(state: Filter, tracks: TrackTable) -> int:
 
 
 def update_with_anchors(state: Filter, clone: int, anchors: Correspondences, least: int) -> int:
-    """Returns how many passed the gate, or 0 if under `least` did.
+    """Update with a clone's matches to the map. Returns how many passed the gate, or 0 if under `least`.
 
     A map point is at f = Exp(c) f^ + d under the error (c, d) of `local_from_world`, so its
     Jacobian is the negative of the camera's.
@@ -80,13 +80,16 @@ def update_with_anchors(state: Filter, clone: int, anchors: Correspondences, lea
 
 
 def update_standing_still(state: Filter) -> bool:
-    """The speed is zero. Without this, a still camera sees no parallax and the position drifts."""
+    """A zero-velocity update. Without it, a still camera sees no parallax and the position drifts."""
     rows = np.column_stack([np.eye(3), -state.motion.velocity])[None] / _STILL_SIGMA
     return _gated_update(state, rows, np.arange(SPEED.start, SPEED.stop), np.array([3]), 1) > 0
 
 
 def _gated_update(state: Filter, rows: Floats, columns: Ints, freedoms: Ints, least: int) -> int:
-    """`rows` are each measurement's whitened Jacobian, with its residual as the last column."""
+    """Update with the measurements that pass a chi-squared test, if at least `least` do.
+
+    `rows` are each measurement's whitened Jacobian, with its residual as the last column.
+    """
     jacobians, residuals = rows[..., :-1], rows[..., -1:]
     spreads = jacobians @ state.covariance[np.ix_(columns, columns)] @ jacobians.transpose(0, 2, 1) + np.eye(
         rows.shape[1]
@@ -109,7 +112,7 @@ def _by_camera(by_point: Floats, points: Floats) -> Floats:
 
 
 def _triangulate(tracks: TrackTable, rotations: Floats, centres: Floats) -> tuple[Floats, Floats]:
-    """The points, and the same in every camera.
+    """Triangulate the tracks. Returns the points, and the same in every camera.
 
     Gauss-Newton on the first ray and the inverse depth stays sound for points too far to show parallax.
     """
