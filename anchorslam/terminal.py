@@ -83,5 +83,5 @@ def show(figures: Mapping[str, object]) -> None:
 
 
 def _printable(text: str) -> str:
-    """A file name or a server's words must not steer the terminal."""
+    """The text without control characters: a file name or a server must not steer the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)

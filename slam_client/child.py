@@ -1,4 +1,4 @@
-"""A helper process that cannot be left behind, and that we never wait for while tracking.
+"""A child process with a message channel, which cannot be left behind and never blocks tracking.
 
 It is started by module name, so a user's script needs no `__main__` guard. It has a process group
 of its own, so Ctrl-C reaches only its parent. And it ends as soon as the parent's socket closes.

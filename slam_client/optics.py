@@ -18,7 +18,7 @@ class Optics:
     camera: Camera
     readout_s: tuple[float, float] = (0.0, 0.0)
     """The time that the shutter takes from left to right, and from top to bottom."""
-    doubt_s: float = 0.0012
+    readout_sigma_s: float = 0.0012
     """How far off a pixel's time may be. Zero once the shutter is known to be global."""
 
     def rays(self, pixels: Floats, flows: Floats) -> Floats:
@@ -26,9 +26,9 @@ class Optics:
         return np.asarray(self.camera.rays(pixels) - self.delays_s(pixels) * flows)
 
     def sigmas(self, pixels: Floats, sigmas_px: Floats, flows: Floats) -> Floats:
-        """Of those rays. The faster they move, the less exact is the correction."""
-        doubts = self.doubt_s * np.linalg.norm(flows, axis=1)
-        return np.asarray(np.hypot(sigmas_px * self.camera.pixel_sizes(pixels), doubts))
+        """The sigmas of `rays`. The faster they move, the less exact is the correction."""
+        from_readout = self.readout_sigma_s * np.linalg.norm(flows, axis=1)
+        return np.asarray(np.hypot(sigmas_px * self.camera.pixel_sizes(pixels), from_readout))
 
     def delays_s(self, pixels: Floats) -> Floats:
         """(n, 1): how long after the image's centre each pixel was read."""
@@ -39,7 +39,7 @@ class Optics:
         return np.array([*self.readout_s, *self.camera.coefficients[:2]])
 
     def stepped(self, step: Floats) -> Optics:
-        """A step of two parameters leaves the lens alone."""
+        """These optics after a step in `parameters`. A step of only two leaves the lens alone."""
         across_s, down_s, k1, k2 = (self.parameters + np.pad(step, (0, 4 - len(step)))).tolist()
         lens = replace(self.camera, distortion=(k1, k2, *self.camera.distortion[2:]))
         across_s, down_s = np.clip([across_s, down_s], -_LONGEST_READOUT_S, _LONGEST_READOUT_S).tolist()

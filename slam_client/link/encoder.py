@@ -23,12 +23,12 @@ class Encoder:
         self._rung = 0
 
     def connected(self, round_trip_s: float) -> None:
-        """Nothing has been timed yet, but a distant server is usually behind a thin link."""
+        """Set the first budget by the round trip: a distant server is usually behind a thin link."""
         self._least_transit_s = round_trip_s
         self.budget_bytes = _CAUTIOUS_BYTES if round_trip_s > _SLOW_ROUND_TRIP_S else _MOST_BYTES
 
     def timed(self, size: int, transit_s: float) -> None:
-        """`transit_s` is a request's round trip less the time that it spent in the server."""
+        """Adapt the budget to a request. `transit_s` is its round trip less its time in the server."""
         self._least_transit_s = min(self._least_transit_s, transit_s)
         affordable = size * UPLOAD_S / max(transit_s - self._least_transit_s, 1e-3)
         target = min(max(affordable, _LEAST_BYTES), 1.5 * self.budget_bytes, _MOST_BYTES)

@@ -36,13 +36,13 @@ Event = Connected | Problem | Reply | Description
 
 
 class Link:
-    """`notify` is called on the link's thread. The methods may be called from any other."""
+    """The connection. `notify` is called on its thread, and its methods may be called from any other."""
 
     def __init__(self, server: Server, cloud_points: int, notify: Callable[[Event], None]) -> None:
         self._server, self._cloud_points, self._notify = server, cloud_points, notify
         self._requests: asyncio.Queue[tuple[int, KeyframeRequest]] = asyncio.Queue()
         self._annotations: list[Annotation] = []
-        self._chores, self._chores_done = asyncio.Event(), threading.Event()
+        self._sync_due, self._synced = asyncio.Event(), threading.Event()
         self._sessions, self._revision = 0, ""
         self._loop = asyncio.new_event_loop()
         self._task = self._loop.create_task(self._stay_connected())
@@ -50,18 +50,18 @@ class Link:
         self._thread.start()
 
     def send(self, session: int, request: KeyframeRequest) -> None:
-        """A request for a session that has since broken is dropped."""
+        """Queue a request. One for a session that has since broken is dropped."""
         self._loop.call_soon_threadsafe(self._requests.put_nowait, (session, request))
 
     def annotate(self, annotation: Annotation) -> None:
-        """Kept until a server has taken or refused it."""
+        """Queue an annotation. It is kept until a server has taken or refused it."""
         self._annotations.append(annotation)
-        self._chores_done.clear()
-        self._loop.call_soon_threadsafe(self._chores.set)
+        self._synced.clear()
+        self._loop.call_soon_threadsafe(self._sync_due.set)
 
     def close(self) -> None:
         if self._annotations and self._thread.is_alive():
-            self._chores_done.wait(timeout=2.0)
+            self._synced.wait(timeout=2.0)
         self._loop.call_soon_threadsafe(self._task.cancel)
         self._thread.join(timeout=2.0)
 
@@ -87,7 +87,7 @@ class Link:
         round_trip_s = await connection.start_session()
         self._sessions += 1
         self._notify(Connected(self._sessions, round_trip_s))
-        chores = asyncio.create_task(self._do_chores(connection))
+        synchronizing = asyncio.create_task(self._synchronize(connection))
         try:
             while True:
                 session, request = await self._requests.get()
@@ -95,16 +95,16 @@ class Link:
                     reply = await connection.round_trip(request)
                     self._notify(reply)
                     if reply.answer.revision != self._revision:
-                        self._chores.set()
+                        self._sync_due.set()
         finally:
-            chores.cancel()
+            synchronizing.cancel()
 
-    async def _do_chores(self, connection: Connection) -> None:
+    async def _synchronize(self, connection: Connection) -> None:
         """Hand over annotations and fetch the map's, beside the keyframes and not in their way."""
         while True:
             if not self._annotations:
-                await self._chores.wait()
-            self._chores.clear()
+                await self._sync_due.wait()
+            self._sync_due.clear()
             try:
                 if self._annotations:
                     await self._hand_over(connection, self._annotations[0])
@@ -112,7 +112,7 @@ class Link:
             except ServerError:
                 await asyncio.sleep(_LAST_RETRY_S)
             if not self._annotations:
-                self._chores_done.set()
+                self._synced.set()
 
     async def _hand_over(self, connection: Connection, annotation: Annotation) -> None:
         try:

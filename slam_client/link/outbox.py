@@ -36,7 +36,7 @@ class Outbox(Generic[_Item]):
     in_flight: bool = False
 
     def offer(self, item: _Item, time_s: float, quality: float, urgent: bool = False) -> None:
-        """An `urgent` keyframe is of a map with no fix. Older ones are then of no use."""
+        """Queue a keyframe. An `urgent` one is of a map with no fix, and replaces the older ones."""
         if urgent:
             self._waiting.clear()
             self._interval_s = self._asked_interval_s
@@ -66,7 +66,7 @@ class Outbox(Generic[_Item]):
             self._interval_s = max(answer.min_interval_s, _WELL_ANCHORED_INTERVAL_S * well_anchored)
 
     def restart(self) -> None:
-        """A new session needs a keyframe at once, even one that the old session had."""
+        """Make a keyframe due at once for a new session, even one that the old session had."""
         if self._sent and not self._waiting:
             self._waiting.append(self._sent)
         self.in_flight, self._interval_s = False, 0.0

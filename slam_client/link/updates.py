@@ -45,7 +45,7 @@ class RoundTrip:
 
 @dataclass
 class LinkUpdate:
-    """Lists hold what has happened since the last news. The rest is None where nothing changed."""
+    """Lists hold what has happened since the last update. The rest is None where nothing changed."""
 
     round_trips: list[RoundTrip] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

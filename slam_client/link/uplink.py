@@ -51,7 +51,7 @@ class KeyframeImage:
 
 
 @dataclass(frozen=True, eq=False)
-class _Asked:
+class _InFlight:
     keyframe: KeyframeImage
     frame: Similarity
     encode_ms: float
@@ -75,11 +75,11 @@ class Uplink:
         self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._session, self._requests, self._problem = 0, 0, ""
         self._sent: deque[int] = deque(maxlen=_WINDOW)
-        self._asked: _Asked | None = None
+        self._in_flight: _InFlight | None = None
         self._link = Link(server, settings.cloud_points, self._on_event)
 
     def await_connection(self, owner: Localizable) -> None:
-        """Until the first attempt has succeeded or failed."""
+        """Wait until the first attempt has succeeded or failed."""
         deadline_s = time.monotonic() + _CONNECT_WAIT_S
         while not (self._session or self._problem):
             try:
@@ -97,7 +97,7 @@ class Uplink:
             self._handle(self._events.get(), owner)
         while self._session and (keyframe := self._outbox.take(time.monotonic())):
             self._send(keyframe, owner)
-        while self._lockstep and self._asked:
+        while self._lockstep and self._in_flight:
             self._handle(self._events.get(), owner)
 
     def idle_s(self) -> float | None:
@@ -138,20 +138,20 @@ class Uplink:
         if problem.message != self._problem:
             self._link_updates.warnings.append(problem.message)
         if problem.disconnected:
-            self._session, self._asked, self._problem = 0, None, problem.message
+            self._session, self._in_flight, self._problem = 0, None, problem.message
             self._link_updates.reason = problem.message
 
     def _on_reply(self, reply: Reply, owner: Localizable) -> None:
-        asked, self._asked, answer = self._asked, None, reply.answer
-        if asked is None or answer.request_id != self._requests:
+        sent, self._in_flight, answer = self._in_flight, None, reply.answer
+        if sent is None or answer.request_id != self._requests:
             return
         self._outbox.answered(answer)
         self._encoder.timed(reply.bytes_sent, (reply.round_trip_ms - answer.timings.total_ms) / 1000)
-        self._link_updates.round_trips.append(RoundTrip.of(reply, asked.keyframe.time_s, asked.encode_ms))
+        self._link_updates.round_trips.append(RoundTrip.of(reply, sent.keyframe.time_s, sent.encode_ms))
         self._link_updates.reason, self._link_updates.coarse = answer.reason, answer.coarse
         if answer.focal_factor:
-            self._link_updates.focal_px = answer.focal_factor * asked.keyframe.camera.focal_px
-        owner.absorb(answer, asked.frame)
+            self._link_updates.focal_px = answer.focal_factor * sent.keyframe.camera.focal_px
+        owner.absorb(answer, sent.frame)
 
     def _send(self, keyframe: KeyframeImage, owner: Localizable) -> None:
         keyframes, number = owner.keyframes, keyframe.keyframe_id
@@ -165,9 +165,9 @@ class Uplink:
             k: keyframes.pose(k) for k in self._sent if k in keyframes and keyframes.local_map(k) == local_map
         }
         self._requests += 1
-        belief = owner.state(number).world_from_local
+        world_from_local = owner.state(number).world_from_local
         request = KeyframeRequest(
-            self._requests, number, local_map, jpeg, poses, belief, keyframe.prior, self._metric
+            self._requests, number, local_map, jpeg, poses, world_from_local, keyframe.prior, self._metric
         )
-        self._asked = _Asked(keyframe, keyframes.frame(number), watch.lap_ms())
+        self._in_flight = _InFlight(keyframe, keyframes.frame(number), watch.lap_ms())
         self._link.send(self._session, request)

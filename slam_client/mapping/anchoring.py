@@ -43,7 +43,7 @@ class _PendingCorrection:
 class Anchoring:
     def __init__(self, local_map: LocalMap, use_anchors: bool) -> None:
         self._map, self._use_anchors = local_map, use_anchors
-        self._claim: _PendingCorrection | None = None
+        self._pending: _PendingCorrection | None = None
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> Verdict:
         keyframe = answer.keyframe_id
@@ -66,7 +66,7 @@ class Anchoring:
             if not self._correct(keyframe, proposed, anchors):
                 return Verdict.REJECTED
             verdict = Verdict.CORRECTED
-        self._claim = None
+        self._pending = None
         self._keep_anchors(answer)
         self._seed_points(keyframe, anchors)
         return verdict
@@ -76,26 +76,26 @@ class Anchoring:
         return bool(np.median(errors) * self._map.focal_px < AGREEMENT_PX)
 
     def _correct(self, keyframe: int, proposed: Similarity, anchors: Correspondences) -> bool:
-        """Act on a contradiction only when two answers in a row tell the same story."""
+        """Move the map onto an answer that contradicts it, if the answer before agrees with that one."""
         local_map, keyframes = self._map, self._map.keyframes
-        claim = self._claim
-        self._claim = _PendingCorrection(keyframe, proposed @ keyframes.frame(keyframe), anchors)
+        pending = self._pending
+        self._pending = _PendingCorrection(keyframe, proposed @ keyframes.frame(keyframe), anchors)
         siblings = local_map.siblings(keyframe)
-        if claim is None or claim.keyframe_id not in siblings or claim.keyframe_id == keyframe:
+        if pending is None or pending.keyframe_id not in siblings or pending.keyframe_id == keyframe:
             return False
-        if not self._agrees(proposed, claim.keyframe_id, claim.anchors):
+        if not self._agrees(proposed, pending.keyframe_id, pending.anchors):
             return False
-        anchored = siblings[np.isin(siblings, list(local_map.anchors)) & (siblings < claim.keyframe_id)]
+        anchored = siblings[np.isin(siblings, list(local_map.anchors)) & (siblings < pending.keyframe_id)]
         held = local_map.state(keyframe).world_from_local
-        if held and len(anchored) and anchored[-1] < claim.keyframe_id - _RECENT_KEYFRAMES:
+        if held and len(anchored) and anchored[-1] < pending.keyframe_id - _RECENT_KEYFRAMES:
             optimize_pose_graph(
-                local_map, claim.keyframe_id, held.inverse() @ proposed, siblings[siblings <= anchored[-1]]
+                local_map, pending.keyframe_id, held.inverse() @ proposed, siblings[siblings <= anchored[-1]]
             )
         else:  # There was no time to drift, so the old anchors were wrong, or the map was replaced.
             for number in siblings.tolist():
                 local_map.anchors.pop(number, None)
             local_map.set_state(keyframe, LocalMapState(True, proposed))
-        local_map.anchors[claim.keyframe_id] = claim.anchors
+        local_map.anchors[pending.keyframe_id] = pending.anchors
         return True
 
     def _keep_anchors(self, answer: KeyframeAnswer) -> None:
@@ -105,7 +105,7 @@ class Anchoring:
             self._map.anchors[keyframe] = answer.anchors.of(keyframe)
 
     def _seed_points(self, keyframe: int, anchors: Correspondences) -> None:
-        """Where the map has few points of known depth, the anchors become points to track.
+        """Add the anchors as points to track, where the map has few of known depth.
 
         This is what starts a map at the right scale from a single image, with no sideways walk.
         """

@@ -12,8 +12,8 @@ from slam_core.geometry.transforms import Rigid
 _ENOUGH_SHARED = 100
 
 
-def initialize_from_two_views(local_map: LocalMap, keyframe_id: int, doubt_deg: float, seed: int) -> bool:
-    """Whether this keyframe and an earlier one have settled the camera's first motion."""
+def initialize_from_two_views(local_map: LocalMap, keyframe_id: int, margin_deg: float, seed: int) -> bool:
+    """Find the first motion from this keyframe and an earlier one. Returns whether it is settled."""
     earlier = local_map.siblings(keyframe_id)[:-1]
     if len(earlier) == 0:
         return False
@@ -24,7 +24,7 @@ def initialize_from_two_views(local_map: LocalMap, keyframe_id: int, doubt_deg: 
     pose = local_map.keyframes.pose(keyframe_id)
     turn = pose.rotation.T @ local_map.keyframes.pose(partner).rotation
     first_rays = rays_to(lift(first.rays[in_first]) @ turn.T)
-    motion = first_motion(first_rays, second.rays[in_second], local_map.focal_px, doubt_deg, seed)
+    motion = first_motion(first_rays, second.rays[in_second], local_map.focal_px, margin_deg, seed)
     if motion is None:
         return False
     _spread(local_map, np.append(earlier[earlier > partner], keyframe_id), pose, motion)
@@ -33,7 +33,7 @@ def initialize_from_two_views(local_map: LocalMap, keyframe_id: int, doubt_deg: 
 
 
 def _spread(local_map: LocalMap, keyframe_ids: Ints, last_pose: Rigid, motion: Rigid) -> None:
-    """The keyframes on the way get their share of the motion, as a start for the adjustment."""
+    """Give the keyframes on the way their share of the motion, as a start for the adjustment."""
     for count, number in enumerate(keyframe_ids.tolist(), start=1):
         change = last_pose @ motion.scaled(count / len(keyframe_ids)) @ last_pose.inverse()
         local_map.set_pose(number, change @ local_map.keyframes.pose(number))

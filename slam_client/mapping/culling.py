@@ -21,14 +21,14 @@ def drop_outliers(structure: Structure, errors: Floats) -> None:
     kept = np.ones(len(local_map.observations), bool)
     kept[structure.observation_rows[wrong]] = False
     local_map.observations = local_map.observations[kept]
-    doubted = seen.ids[wrong & (seen.ids // IDS_PER_KEYFRAME == seen.keyframes)]
+    contradicted = seen.ids[wrong & (seen.ids // IDS_PER_KEYFRAME == seen.keyframes)]
     counts = np.bincount(local_map.point_rows(local_map.observations.ids), minlength=len(local_map.points))
     unproven = (counts < 2) & (local_map.points.hosts < local_map.newest - _PROBATION_KEYFRAMES)
-    local_map.keep_points(~unproven & ~np.isin(local_map.points.ids, doubted))
+    local_map.keep_points(~unproven & ~np.isin(local_map.points.ids, contradicted))
 
 
 def cull_keyframes(local_map: LocalMap, max_keyframes: int) -> None:
-    """The newest few always stay, as the tracker builds on them."""
+    """Remove redundant and surplus keyframes. The newest few stay, as the tracker builds on them."""
     if len(local_map.keyframes) <= _PROTECTED_KEYFRAMES + 1:
         return
     candidate = int(local_map.keyframes.ids[-_PROTECTED_KEYFRAMES - 1])
@@ -41,7 +41,7 @@ def cull_keyframes(local_map: LocalMap, max_keyframes: int) -> None:
 
 
 def _is_redundant(local_map: LocalMap, keyframe_id: int) -> bool:
-    """It hosts little, and an older keyframe with as many anchors has the same view."""
+    """Whether it hosts little, and an older keyframe with as many anchors has the same view."""
     keyframes, points = local_map.keyframes, local_map.points_in(keyframe_id)[1]
     if len(points) == 0 or (points.hosts == keyframe_id).sum() > _MAX_HOSTED:
         return len(points) == 0
@@ -56,7 +56,7 @@ def _is_redundant(local_map: LocalMap, keyframe_id: int) -> bool:
 
 
 def _least_recently_used(local_map: LocalMap) -> int:
-    """A keyframe is in use while the points that it hosts are seen."""
+    """The keyframe whose hosted points have been out of sight for longest."""
     keyframes, seen = local_map.keyframes, local_map.observations
     last_used = keyframes.ids.copy()
     np.maximum.at(last_used, keyframes.rows(seen.ids // IDS_PER_KEYFRAME), seen.keyframes)

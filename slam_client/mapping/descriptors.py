@@ -1,4 +1,4 @@
-"""ORB descriptors at given pixels, by which the mapper knows a place again."""
+"""ORB descriptors at given pixels, for place recognition."""
 
 import cv2
 import numpy as np

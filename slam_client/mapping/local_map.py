@@ -14,7 +14,7 @@ from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 
-_SOAKED_UP = 0.7
+_LENS_CORRECTION_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class LocalMap:
         self.points = joined[np.argsort(joined.ids, kind="stable")]
 
     def add_observations(self, keyframe_id: int, seen: Measurements, flows: Floats | None = None) -> None:
-        """Those of points that have been culled are dropped."""
+        """Add a keyframe's observations, but for those of points that have been culled."""
         flows = self.flows_at(keyframe_id, seen.pixels) if flows is None else flows
         new = self._observations(keyframe_id, seen, flows)[find_sorted(self.points.ids, seen.ids)[1]]
         self.observations = Observations.join([self.observations, new])
@@ -124,14 +124,14 @@ class LocalMap:
     def anchors_in_local(self, keyframe_id: int, limit: int) -> Correspondences:
         """A keyframe's best anchors, with the shutter's delay taken out of their rays.
 
-        The server's map was built under the given lens too. It has soaked up part of that lens's error,
+        The server's map was built under the given lens too. It has absorbed part of that lens's error,
         so only the rest is taken out.
         """
         anchors = self.anchors[keyframe_id][:limit]
         world_from_local = self.state(keyframe_id).world_from_local
         assert world_from_local is not None
         seen, as_mapped = self.given.pixels(anchors.rays), self.optics.camera.pixels(anchors.rays)
-        rays = self.global_shutter_rays(keyframe_id, seen + _SOAKED_UP * (as_mapped - seen))
+        rays = self.global_shutter_rays(keyframe_id, seen + _LENS_CORRECTION_SHARE * (as_mapped - seen))
         return Correspondences(rays, anchors.sigmas, world_from_local.inverse().apply(anchors.points))
 
     def seen_by(self, keyframe_ids: Ints | int) -> Observations:
@@ -176,7 +176,7 @@ class LocalMap:
         self.points = self.points[kept]
 
     def remove_keyframe(self, keyframe_id: int) -> None:
-        """With the points that it hosts, whose patches go with its image."""
+        """Remove it with the points that it hosts, whose patches go with its image."""
         self.keep_points(self.points.hosts != keyframe_id)
         self.observations = self.observations[self.observations.keyframes != keyframe_id]
         self.keyframes = self.keyframes[self.keyframes.ids != keyframe_id]

@@ -1,4 +1,4 @@
-"""Knowing a place again: closing loops in one local map, and joining a new map to an older one."""
+"""Place recognition: closing loops in one local map, and merging a new map into an older one."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
 from slam_core.geometry.transforms import Rigid, Similarity
 
 _EVERY = 3
-_EAGER_KEYFRAMES = 8  # After a restart, this many keyframes all look for the old map.
+_EAGER_KEYFRAMES = 8  # After a restart, this many keyframes all search for the old map.
 _SCALES = (1.0, 1.4, 1.0, 0.7)
 _MAX_CANDIDATES = 6000
 _MAX_BITS, _RATIO = 64, 0.9

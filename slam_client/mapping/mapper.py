@@ -31,7 +31,7 @@ _LOCAL_ANCHORS, _GLOBAL_ANCHORS = 160, 1000
 _LIVE_GLOBAL_KEYFRAMES = 40  # A larger adjustment would leave the tracker too long without points.
 _FIRST_CALIBRATION_KEYFRAMES, _GROWTH = 5, 1.6
 _SETTLED_READOUT_S = 0.002
-_SHUTTER_DOUBT_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
+_SHUTTER_MARGIN_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
 _DISAGREEMENT_PX = 1.5
 _LOOSELY_HELD = 3  # So few fixed keyframes are too close together to hold the scale.
 _SNAPSHOT_POINTS = 2500
@@ -60,7 +60,7 @@ class Mapper:
         cull_keyframes(self.map, self._settings.max_keyframes)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:
-        """Whether the answer changed the map.
+        """Fold a server's answer into the map, and return whether that changed it.
 
         Its anchors are adjusted to with the next keyframe, unless they move the map too far to wait.
         """
@@ -117,7 +117,7 @@ class Mapper:
             self._relocate(keyframe.id)
 
     def _relocate(self, keyframe_id: int) -> None:
-        """The tracker's pose came from an older map. Solve it again if that map was far from this."""
+        """Solve a keyframe's pose again if it fits badly, as the tracker's came from an older map."""
         matches, points = self.map.points_in(keyframe_id)
         matches, threshold = matches[points.mapped], 3 / self.map.focal_px
         pose = self.map.keyframes.pose(keyframe_id)
@@ -131,14 +131,14 @@ class Mapper:
         recent = self.map.siblings(keyframe_id)[-2 * self._settings.window :]
         speed = float(np.median(np.linalg.norm(self.map.seen_by(recent).flows, axis=1)))
         if initialize_from_two_views(
-            self.map, keyframe_id, np.degrees(_SHUTTER_DOUBT_S * speed), self._settings.seed
+            self.map, keyframe_id, np.degrees(_SHUTTER_MARGIN_S * speed), self._settings.seed
         ):
             self._optimize(recent, _GLOBAL_ITERATIONS, 0)
 
     def _calibrate_when_due(self, keyframe_ids: Ints) -> None:
-        """Each time that the young map has grown by half, since all of it must be adjusted anew.
+        """Refine the optics each time that the young map has grown by half, and adjust all of it anew.
 
-        The map has soaked up part of the old error, so a large step falls short and is soon repeated.
+        The map has absorbed part of the old error, so a large step falls short and is soon repeated.
         """
         if self._calibrate_at > min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
             return
@@ -170,7 +170,7 @@ class Mapper:
         return np.sort(ids[best[shared[best] > 0]])
 
     def _optimize(self, window: Ints, iterations: int, anchors_per_keyframe: int) -> None:
-        """Without anchors, a map's first keyframe holds its place, and its size is put back."""
+        """Bundle-adjust a window. Without anchors, the map's first keyframe and its size are held."""
         before = self.map.keyframes[self.map.keyframes.rows(self.map.siblings(int(window[-1])))]
         anchored = np.isin(before.ids, list(self.map.anchors)).any()
         free = window if anchored else window[window != before.ids[0]]

@@ -34,11 +34,11 @@ class _Proposal:
 
 
 def first_motion(
-    first_rays: Floats, second_rays: Floats, focal_px: float, doubt_deg: float, seed: int
+    first_rays: Floats, second_rays: Floats, focal_px: float, margin_deg: float, seed: int
 ) -> Rigid | None:
     """`first_from_second`, in units that make the median depth 1. None until it is certain.
 
-    `doubt_deg` of the parallax may have another cause.
+    `margin_deg` of the parallax may have another cause.
     """
     if len(first_rays) < _MIN_RAYS:
         return None
@@ -56,7 +56,7 @@ def first_motion(
         best = min(close, key=lambda p: float(np.std(p.inverse_depths) / np.mean(p.inverse_depths)))
         if best.parallax_deg < _AMPLE_PARALLAX_DEG:
             return None
-    if best.parallax_deg < _MIN_PARALLAX_DEG + doubt_deg:
+    if best.parallax_deg < _MIN_PARALLAX_DEG + margin_deg:
         return None
     motion = best.second_from_first
     return Rigid(motion.rotation, motion.translation * np.median(best.inverse_depths)).inverse()

@@ -1,4 +1,4 @@
-"""What a run of the client came to."""
+"""The results of a run of the client, and their summary."""
 
 from __future__ import annotations
 
@@ -102,7 +102,7 @@ class Outcome:
         }
 
     def _wait_s(self, frame: FrameRecord) -> float:
-        """Since the first frame: on the wall clock in real time, and else on the recording's."""
+        """The time since the first frame: on the wall clock in real time, and else on the recording's."""
         paced = self.settings["pace"] == "realtime"
         return round(frame.reported_at_s if paced else frame.time_s - self.frames[0].time_s, 3)
 

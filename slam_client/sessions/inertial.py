@@ -17,7 +17,7 @@ from slam_core.wire.channels import Server
 
 
 class InertialSession(Session):
-    """Give it the IMU's samples up to a little past each frame, and then the frame."""
+    """A visual-inertial session. Give it the IMU's samples up to just past each frame, then the frame."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class InertialSession(Session):
         return self.inertial
 
     def add_imu(self, times_s: ArrayLike, rates: ArrayLike, forces: ArrayLike) -> None:
-        """One sample or many: radians a second, and specific force in m/s^2."""
+        """Add one sample or many: radians a second, and specific force in m/s^2."""
         samples = ImuSamples(
             np.array(times_s, float).ravel(), *(np.array(v, float).reshape(-1, 3) for v in (rates, forces))
         )

@@ -22,7 +22,7 @@ from slam_core.wire.messages import Description, Prior
 
 
 class MeshSession(Session):
-    """Give `track_near` each frame in colour, and the pose that GPS and compass suggest."""
+    """Tracks against a mesh. Give `track_near` each frame in colour, and the sensors' rough pose."""
 
     def __init__(
         self,

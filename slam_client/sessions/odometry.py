@@ -53,7 +53,7 @@ class OdometrySession(Session):
     def track_with(
         self, image: Image, time_s: float, pose: Rigid | None, prior: Prior | None = None
     ) -> Estimate:
-        """`pose` is None while the device has lost track."""
+        """Track one frame with the device's `pose`, which is None while the device has lost track."""
         if pose and not (
             np.isfinite(pose.matrix).all()
             and np.allclose(pose.rotation @ pose.rotation.T, np.eye(3), atol=1e-3)

@@ -91,7 +91,7 @@ class Session:
         return SlamEngine(setup)
 
     def track(self, image: Image, time_s: float, prior: Prior | None = None) -> Estimate:
-        """`image` is 8-bit grey or BGR, and times must rise."""
+        """Track one frame. `image` is 8-bit grey or BGR, and times must rise."""
         return self._track(Input(self._checked(image, time_s), time_s, prior or Prior()))
 
     def finish(self) -> list[FinalPose]:
@@ -127,7 +127,7 @@ class Session:
         return self._content.in_local(at.local_map)
 
     def geo_pose(self, at: Estimate) -> GeoPose | None:
-        """None unless the state is global and the map is geo-registered."""
+        """The pose on the Earth. None unless the state is global and the map is geo-registered."""
         origin = self.map.frame.origin if self.map else None
         return origin.geo_pose(at.pose) if origin and at.pose and at.state is State.GLOBAL else None
 

@@ -12,7 +12,10 @@ class Smoother:
         self._shown: tuple[object, float, Rigid] | None = None
 
     def smooth(self, frame_name: object, time_s: float, pose: Rigid, previous: Rigid) -> Rigid:
-        """`previous` is the last frame's pose as now believed. In a newly named frame nothing fades."""
+        """The pose to draw with. `previous` is the last frame's pose after any correction.
+
+        In a newly named frame nothing fades.
+        """
         if self._shown and self._shown[0] == frame_name:
             _, shown_at_s, shown = self._shown
             pose = pose @ (previous.inverse() @ shown).scaled(math.exp((shown_at_s - time_s) / _FADE_S))

@@ -1,4 +1,4 @@
-"""The camera's own clock. Frames are exposed at a steady rate, but stamped when they arrive."""
+"""Removing jitter from frame times. Frames are exposed at a steady rate, but stamped when they arrive."""
 
 from collections import deque
 from statistics import median

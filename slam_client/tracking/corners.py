@@ -23,7 +23,7 @@ class Grid:
         self.size = self._columns * (int(camera.height / self.cell_px) + 1)
 
     def cells(self, pixels: Floats) -> Ints:
-        """Of pixels within the image."""
+        """The cell of each pixel, which must lie within the image."""
         return np.asarray((pixels / self.cell_px).astype(np.int64) @ (1, self._columns))
 
 

@@ -56,7 +56,7 @@ class Tracks(Table):
 
 @dataclass(frozen=True, eq=False)
 class FrameTracker:
-    """The means for one frame: the map, and the pyramid slots of the previous frame and of this."""
+    """Tracks one frame. It holds the map, and the pyramid slots of the previous frame and of this."""
 
     optics: Optics
     grid: Grid
@@ -74,9 +74,9 @@ class FrameTracker:
         return self.optics.camera
 
     def track(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> tuple[Tracks, Rigid] | None:
-        """A few scouts follow the optical flow and give a rough pose, by which all are then pinned.
+        """Track coarse to fine: a few tracks give a rough pose, by which all are aligned to their hosts.
 
-        Scouts have a known depth if possible. The others fit a mirrored scene just as well.
+        The few have a known depth if possible. The others fit a mirrored scene just as well.
         """
         mapped = tracks[self.landmarks.mapped[tracks.rows]]
         coarse_tracks = mapped if 2 * len(mapped) >= _COARSE_TRACKS else tracks
@@ -148,7 +148,7 @@ class FrameTracker:
         ), held
 
     def _rescue(self, tracks: Tracks, guesses: Floats, previous: Rigid, pose: Rigid) -> Tracks:
-        """Follow what could not be pinned, and pin it at half size, where blur and noise matter less."""
+        """Follow what could not be aligned, and align it at half size, where blur matters less."""
         tracks, guesses = tracks[inside := self.camera.contains(guesses)], guesses[inside]
         followed = self._follow(tracks, guesses, previous, pose, ~self.landmarks.mapped[tracks.rows])
         lines, sigmas = self.landmarks.lines[followed.rows], followed.sigmas_px / self.camera.focal_px
@@ -156,7 +156,7 @@ class FrameTracker:
         return self._align_to_hosts(followed, followed.pixels, pose, level=1)[0]
 
     def _fit(self, tracks: Tracks, previous: Rigid, start: Rigid, gate_px: float) -> tuple[Tracks, Rigid]:
-        """Until the map has depth, parallax would look like error, so nothing is rejected."""
+        """Solve the pose and drop outliers, but none before the map has depth: parallax looks like error."""
         lines, sigmas = self._lines(tracks), tracks.sigmas_px / self.camera.focal_px
         solution = solve_pose(
             lines,
@@ -173,7 +173,7 @@ class FrameTracker:
         return replace(tracks, inverse_depths=solution.inverse_depths)[inliers], solution.pose
 
     def _lines(self, tracks: Tracks) -> Lines:
-        """Where enough points have a known depth, the guessed depths of the others lose their say.
+        """The tracks' points. Where enough have a known depth, guessed depths get almost no weight.
 
         Just after a keyframe they are many and err alike, and would stretch the camera's step to fit.
         """
@@ -188,7 +188,7 @@ class FrameTracker:
         return np.asarray(tracks.rays - self.optics.delays_s(tracks.pixels) * trusted(flows))
 
     def _inliers(self, solution: Solution, gate_px: float) -> Mask:
-        """Blur and a rolling shutter raise all errors together, and the gate widens with them."""
+        """Which tracks fit. The gate widens with the median error, as blur raises all errors together."""
         errors_px = solution.errors * self.camera.focal_px
         typical_px = float(np.sort(errors_px)[len(errors_px) // 2]) if len(errors_px) else 0.0
         return np.asarray(errors_px < min(max(4 * typical_px, gate_px), 3 * gate_px))

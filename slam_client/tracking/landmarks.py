@@ -46,7 +46,7 @@ class Landmarks:
             )
 
     def scaled_positions(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Floats:
-        """In the camera, times the inverse depth, which keeps distant points finite."""
+        """The points in the camera, times the inverse depth, which keeps distant points finite."""
         return _scaled_positions(self.lines.origins, self.lines.directions, rows, inverse_depths, pose.matrix)
 
     def flows(self, rows: Ints, inverse_depths: Floats, before: Rigid, after: Rigid) -> Floats:
@@ -83,7 +83,7 @@ class Landmarks:
         )
 
     def note_misses(self, rows: Ints, frame_number: int) -> None:
-        """Each miss doubles the wait before the next search."""
+        """Record failed searches. Each doubles the wait before the next search."""
         self._misses[rows] += 1
         self._retry_at[rows] = frame_number + 2 ** np.minimum(self._misses[rows], 7)
 
@@ -122,7 +122,7 @@ def _flows(
 def _warps(
     lens: Floats, positions: Floats, rays: Floats, rows: Ints, rotations: Floats, hosts: Ints, pose: Floats
 ) -> Floats:
-    """A small step along each of the host's image axes is projected into both images."""
+    """Affine warps of the patches, from small steps along the host's axes projected into both images."""
     warps, step = np.zeros((len(rows), 2, 2)), 1 / lens[0]
     here, there = np.empty((2, 2)), np.empty((2, 2))
     for i, row in enumerate(rows):

@@ -2,7 +2,7 @@
 
 Inverse-compositional Lucas-Kanade (Baker and Matthews 2004) for the patch's position, coarse to
 fine, under a given affine warp, and blind to gain and offset. One routine both follows corners
-from frame to frame and pins them to the keyframe that first saw them, which is what stops drift.
+from frame to frame and aligns them to the keyframe that first saw them, which is what stops drift.
 """
 
 import math

@@ -44,7 +44,7 @@ class Solution:
 def solve_pose(
     lines: Lines, rays: Floats, sigmas: Floats, start: Rigid, position_sigma: float, *, coarse: bool
 ) -> Solution:
-    """The position is held to that of `start` by `position_sigma`. A `coarse` start may be far off."""
+    """Solve the pose, held to the position of `start` by `position_sigma`. A `coarse` start may be far."""
     return _run(lines, rays, sigmas, start, position_sigma, _COARSE_TO_FINE if coarse else _FINE)
 
 

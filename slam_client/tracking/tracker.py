@@ -109,11 +109,11 @@ class Tracker:
 
     @property
     def pose(self) -> Rigid:
-        """Of the last tracked frame, under the newest map."""
+        """The pose of the last tracked frame, under the newest map."""
         return self._motion.pose
 
     def track(self, image: Image, stamp_s: float) -> Step | None:
-        """None while lost. After a few failures a new local map starts, for the mapper to join up."""
+        """Track a frame, or return None. After a few failures a new local map starts, to be merged later."""
         self._frames, self._stamp_s, time_s = self._frames + 1, stamp_s, self._clock.steady(stamp_s)
         self._pyramids.fill(self._frame_slots[1], image)
         if self._continue(time_s):
@@ -157,7 +157,7 @@ class Tracker:
             tracker = self._frame_tracker(max(time_s - self._motion.time_s, 1e-3))
             for predicted in (self._motion.predict(time_s), self.pose):
                 found = tracker.track(self._tracks, self.pose, predicted)
-                if found and self._convinces(found[0], time_s):
+                if found and self._is_plausible(found[0], time_s):
                     self._tracks, self._motion = found[0], self._motion.to(time_s, found[1])
                     if self._onward is None:
                         self._onward = Flows(self._tracks.pixels, self._flows())
@@ -180,8 +180,8 @@ class Tracker:
             step_s=step_s,
         )
 
-    def _convinces(self, found: Tracks, time_s: float) -> bool:
-        """After a long gap the camera may be anywhere, and there too a few corners will look right."""
+    def _is_plausible(self, found: Tracks, time_s: float) -> bool:
+        """Whether enough tracks survived a long gap. A few corners will match wherever the camera is."""
         if self._failures < _FAILURES_BEFORE_RESTART and time_s - self._motion.time_s < _LONG_GAP_S:
             return True
         return bool(np.count_nonzero(found.misses == 0) >= _KEPT_OVER_GAP * len(self._tracks))
@@ -258,7 +258,7 @@ class Tracker:
         return self._landmarks.flows(tracks.rows, tracks.inverse_depths, before, motion.pose) / motion.step_s
 
     def _inverse_depth(self) -> float:
-        """Of the scene. A new map's is 1, which sets its unit of length."""
+        """The scene's median inverse depth. A new map's is 1, which sets its unit of length."""
         rows = self._tracks.rows
         rows = rows[mapped] if (mapped := self._landmarks.mapped[rows]).sum() >= MIN_TRACKS else rows
         inverse_depths = self._landmarks.lines.inverse_depths[rows]

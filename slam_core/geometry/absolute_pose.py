@@ -129,7 +129,7 @@ def _ransac_p3p(matches: Correspondences, threshold: float, seed: int) -> Rigid:
 
 
 def _ransac_upright(matches: Correspondences, threshold: float, seed: int, vertical: Vertical) -> Rigid:
-    """`up2p` solves for a turn about y, so both frames are first levelled to have y up."""
+    """RANSAC with `up2p`. That solves for a turn about y, so both frames are first levelled."""
     level_from_camera, level_from_frame = (
         Rigid(rotation_onto(up, [0, 1, 0])) for up in (vertical.in_camera, vertical.in_frame)
     )

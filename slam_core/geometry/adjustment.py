@@ -22,7 +22,7 @@ from slam_core.geometry.transforms import rotate, unrotate
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """Columns run through the poses, six each, and then the `extras`. Points are numbered apart."""
+    """The state. Columns run through the poses, six each, and then the `extras`. Points are apart."""
 
     rotations: Floats
     centres: Floats
@@ -34,7 +34,7 @@ class Unknowns:
         return 6 * len(self.centres) + len(self.extras)
 
     def stepped(self, step: Floats, point_steps: Floats | float = 0.0) -> Unknowns:
-        """Each pose is shifted and then turned, in its own axes."""
+        """The state after a step. Each pose is shifted and then turned, in its own axes."""
         poses = step[: 6 * len(self.centres)].reshape(-1, 6)
         rotations = self.rotations @ Rotation.from_rotvec(poses[:, 3:]).as_matrix()
         return Unknowns(
@@ -69,7 +69,7 @@ Term = Callable[[Unknowns], Residuals]
 def reprojections(
     views: Ints, rays: Floats, sigmas: Floats, *, of: Ints | None = None, fixed: Floats | None = None
 ) -> Term:
-    """Of the unknown points with the numbers `of`, or of `fixed` ones."""
+    """The reprojection term of the unknown points with the numbers `of`, or of `fixed` ones."""
 
     def term(x: Unknowns) -> Residuals:
         points = x.points[of] if fixed is None else fixed

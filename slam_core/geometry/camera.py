@@ -119,7 +119,7 @@ class Camera:
 
     @cached_property
     def lens_array(self) -> Floats:
-        """For compiled code. The lens sees as far as its polynomial takes rays outwards."""
+        """The lens as one array, for compiled code. It sees as far as its polynomial takes rays outwards."""
         from slam_core.geometry.lens import pixels_of
 
         lens = np.array(

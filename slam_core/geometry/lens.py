@@ -44,7 +44,7 @@ def pixels_of(lens: Floats, rays: Floats) -> Floats:
 
 @compiled
 def rays_of(lens: Floats, pixels: Floats) -> Floats:
-    """By Newton's method. A pixel that no ray reaches gets one on the rim of what the lens sees."""
+    """Undistort by Newton's method. A pixel that no ray reaches gets one on the rim of the view."""
     rays, rim = np.empty((len(pixels), 2)), 0.999 * lens[5]
     for i in range(len(pixels)):
         x, y = (pixels[i, 0] - lens[2]) / lens[0], (pixels[i, 1] - lens[3]) / lens[1]

@@ -38,11 +38,11 @@ class Triangulation:
     parallax_deg: Floats
     """About the widest angle between a point's inlier rays. Zero where there is no point."""
     inliers: Mask
-    """One flag per sighting."""
+    """One flag per observation."""
 
 
 def triangulate(observations: PosedObservations, threshold: float | Floats) -> Triangulation:
-    """One point per track. `threshold` is the largest ray error of an inlier, or one per sighting."""
+    """One point per track. `threshold` is the largest ray error of an inlier, or one per observation."""
     lengths = np.bincount(observations.tracks)
     thresholds = np.broadcast_to(threshold, len(observations))
     points = _best_proposals(observations, lengths, thresholds)

@@ -6,7 +6,7 @@ from slam_core.arrays import Floats
 
 
 def rectified_angles_deg(angles_deg: Floats, rays: Floats, ups_in_camera: Floats) -> Floats:
-    """`ups_in_camera` is one direction, or one per keypoint."""
+    """Keypoint angles from the vertical. `ups_in_camera` is one direction, or one per keypoint."""
     upwards = ups_in_camera[..., :2] - rays * ups_in_camera[..., 2:]
     return np.asarray((angles_deg - np.degrees(np.arctan2(upwards[:, 1], upwards[:, 0]))) % 360)
 

@@ -60,7 +60,7 @@ def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> Inertial
 
 
 def _linear_system(centres: Floats, rotations: Floats, arms: Floats, deltas: Deltas) -> tuple[Floats, Floats]:
-    """In the velocities, gravity and the scale. Both equations of a span are in metres a second."""
+    """The linear system in velocities, gravity and scale. All its equations are in metres a second."""
     count, lengths_s = len(deltas), deltas.lengths_s[:, None]
     matrix = np.zeros((count, 6, 3 * count + 7))
     spans = np.arange(count, dtype=np.intp)[:, None]

@@ -41,7 +41,7 @@ class Deltas(Table):
 
 
 def preintegrate(samples: ImuSamples, times_s: Floats, rate_bias: Floats) -> Deltas:
-    """Between each time and the next. All spans advance together, padded with steps of no length."""
+    """Preintegrate from each time to the next. All spans advance together, padded with empty steps."""
     spans = [samples.steps(start_s, end_s) for start_s, end_s in pairwise(times_s)]
     count = len(spans)
     table = np.zeros((max(len(span[0]) for span in spans), len(spans), 7))

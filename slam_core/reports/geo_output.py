@@ -18,7 +18,7 @@ _DECIMALS = (6, 9, 9, 3, 3, 3, 3)
 def write_geo_poses(
     beside: Path, poses: Trajectory, frame: WorldFrame | None, names: Sequence[str] = ()
 ) -> None:
-    """For `live.txt`, `live.wgs84.csv` and `live.geojson`. Nothing unless the frame is geo-registered."""
+    """Write `live.wgs84.csv` and `live.geojson` beside `live.txt`, if the frame is geo-registered."""
     if frame is None or frame.origin is None:
         return
     records = []
@@ -46,7 +46,7 @@ def write_geo_poses(
 def write_coarse_positions(
     path: Path, timed: Sequence[tuple[float, CoarsePosition]], frame: WorldFrame | None
 ) -> None:
-    """In a file of their own, so that nobody takes them for poses. Nothing if there are none."""
+    """Write coarse positions, if any, in a file of their own so that nobody takes them for poses."""
     if not (timed and frame):
         return
     positions = np.array([coarse.position for _, coarse in timed])

@@ -36,7 +36,7 @@ class FrontEnd:
         """The typical image motion since the frame before."""
 
     def track(self, image: Image, step: Rigid, step_s: float) -> Seen:
-        """`step` is the camera's motion since the last frame, as the IMU has it."""
+        """Follow the corners into a frame. `step` is the camera's motion as the IMU has it."""
         self._pyramids.fill(self._frame_slots[1], image)
         before, found, predicted = self._tracks, None, self._pose @ step
         if len(before) >= MIN_TRACKS:
@@ -63,7 +63,7 @@ class FrontEnd:
         return Seen(self._landmarks.points.ids[tracks.rows], tracks.rays, sigmas)
 
     def _refill(self) -> None:
-        """This frame becomes the host of new corners, in the slot of the oldest host."""
+        """Detect new corners. This frame becomes their host, in the slot of the oldest host."""
         half_image = self._pyramids.level(self._frame_slots[1], 1)
         number = self._host_count
         corners = detect_corners(

@@ -32,7 +32,7 @@ class PoseHypothesis:
 
 
 def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> PoseHypothesis:
-    """`image` is in colour, and of any size. `camera` is a pinhole."""
+    """Refine a pose against a rendering. `image` is in colour and of any size, and `camera` a pinhole."""
     (rendering,), (inverse_depths,) = renderer.render(camera, [pose])
     covered = cv2.erode((inverse_depths > 0).view(np.uint8), np.ones((3, 3), np.uint8)).astype(np.float32)
     model = _with_gradients(_normalized(rendering, covered))
@@ -102,9 +102,9 @@ def _textured(model: Floats, covered: Floats) -> tuple[Ints, Ints]:
 def _normal_equations(
     points: Floats, wanted: Floats, seen: Floats, matrix: Floats
 ) -> tuple[Floats, Floats, float]:
-    """For the step that `stepped` takes, under a Cauchy loss, and the correlation before that step.
+    """The normal equations under a Cauchy loss, and the correlation before their step.
 
-    `points` are in the camera.
+    `points` are in the camera, and the step is the one that `stepped` takes.
     """
     products = seen_squares = 0.0
     hessian, gradient, found = np.zeros((6, 6)), np.zeros(6), np.empty(3)

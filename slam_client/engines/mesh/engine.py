@@ -28,7 +28,7 @@ NOTHING_FITS = "the image fits no view of the model near the prior: check the pr
 
 
 @dataclass(frozen=True, eq=False)
-class _Moment:
+class _FrameState:
     """A frame that the filter was given."""
 
     time_s: float
@@ -40,7 +40,7 @@ class _Moment:
 
 @dataclass(frozen=True, eq=False)
 class _Result:
-    belief: PoseHypothesis
+    hypothesis: PoseHypothesis
     scale: float
     is_measured: bool
 
@@ -59,7 +59,7 @@ class MeshEngine(SlamEngine):
         super().__init__(setup)
         self._thread, self.confidence = ThreadPoolExecutor(1), 0.0
         self._job: Future[_Result | None] | None = None
-        self._last = _Moment(-np.inf, None, None, Rigid(), np.empty((0, 3)))
+        self._last = _FrameState(-np.inf, None, None, Rigid(), np.empty((0, 3)))
         self._placed: tuple[int | None, Similarity] | None = None
         self._reported: dict[float, Rigid] = {}
 
@@ -71,7 +71,7 @@ class MeshEngine(SlamEngine):
             and placed.local_from_camera
             and frame.time_s >= self._last.time_s + _INTERVAL_S
         ):
-            moment = _Moment(
+            frame_state = _FrameState(
                 frame.time_s,
                 frame.odometry,
                 placed.local_map,
@@ -79,9 +79,9 @@ class MeshEngine(SlamEngine):
                 self.scenery().points_in_local,
             )
             self._job = self._thread.submit(
-                self._step, self._lens.undistort(self.colour), moment, self._motions(moment)
+                self._step, self._lens.undistort(self.colour), frame_state, self._motions(frame_state)
             )
-            self._last = moment
+            self._last = frame_state
         if self._job and (self._lockstep or self._job.done()):
             self._absorb(self._job.result())
         if not (placed and placed.local_from_camera and self._placed and self._placed[0] == placed.local_map):
@@ -97,39 +97,43 @@ class MeshEngine(SlamEngine):
         self._filter.close()
         super().close()
 
-    def _motions(self, moment: _Moment) -> list[Rigid]:
-        """Since the last step: by our tracker, and by the sensors."""
+    def _motions(self, frame_state: _FrameState) -> list[Rigid]:
+        """The camera's motion since the last step: by our tracker, and by the sensors."""
         last, motions = self._last, []
-        if self._placed and self._placed[0] == moment.local_map == last.local_map:
-            motions.append(self._placed[1].move(last.local).inverse() @ self._placed[1].move(moment.local))
-        return motions + ([last.sensed.inverse() @ moment.sensed] if last.sensed and moment.sensed else [])
+        if self._placed and self._placed[0] == frame_state.local_map == last.local_map:
+            motions.append(
+                self._placed[1].move(last.local).inverse() @ self._placed[1].move(frame_state.local)
+            )
+        return motions + (
+            [last.sensed.inverse() @ frame_state.sensed] if last.sensed and frame_state.sensed else []
+        )
 
-    def _step(self, image: Image, moment: _Moment, motions: list[Rigid]) -> _Result | None:
-        """The tracker's scale is the model's depths over those of its own points.
+    def _step(self, image: Image, frame_state: _FrameState, motions: list[Rigid]) -> _Result | None:
+        """Run one step of the filter, and measure the tracker's scale.
 
-        Until it has points, its unit of length is the depth of the scene.
+        That is the model's depths over those of the tracker's points, or without any the scene's depth.
         """
-        if (belief := self._filter.step(image, moment.sensed, motions)) is None:
+        if (hypothesis := self._filter.step(image, frame_state.sensed, motions)) is None:
             return None
-        camera, inverse_depths = self._filter.depths(belief.world_from_camera)
-        in_camera = moment.local.inverse().apply(moment.points_in_local)
+        camera, inverse_depths = self._filter.depths(hypothesis.world_from_camera)
+        in_camera = frame_state.local.inverse().apply(frame_state.points_in_local)
         pixels = camera.pixels(rays_to(in_camera))
         inside = camera.contains(pixels)
         ratios = inverse_depths[tuple(pixels[inside, ::-1].round().astype(int).T)] * in_camera[inside, 2]
         if np.count_nonzero(ratios > 0) < _MIN_SCALE_POINTS:
-            return _Result(belief, typical_depth(inverse_depths), is_measured=False)
-        return _Result(belief, float(1 / np.median(ratios[ratios > 0])), is_measured=True)
+            return _Result(hypothesis, typical_depth(inverse_depths), is_measured=False)
+        return _Result(hypothesis, float(1 / np.median(ratios[ratios > 0])), is_measured=True)
 
     def _absorb(self, result: _Result | None) -> None:
-        self._job, moment = None, self._last
-        held = self._placed[1] if self._placed and self._placed[0] == moment.local_map else None
+        self._job, frame_state = None, self._last
+        held = self._placed[1] if self._placed and self._placed[0] == frame_state.local_map else None
         self._link_updates.append(LinkUpdate(reason="" if result else NOTHING_FITS))
         if result is None:
             self._placed, self.confidence = None, 0.0
             return
-        pose, self.confidence = result.belief.world_from_camera, result.belief.confidence
+        pose, self.confidence = result.hypothesis.world_from_camera, result.hypothesis.confidence
         scale = held.scale if held and not result.is_measured else result.scale
         if held and result.is_measured and abs(scale / held.scale - 1) < 0.2:
-            pose = held.move(moment.local).towards(pose, _GAIN)
+            pose = held.move(frame_state.local).towards(pose, _GAIN)
             scale = held.scale + _GAIN * (scale - held.scale)
-        self._placed = moment.local_map, Similarity.between(pose, moment.local, scale)
+        self._placed = frame_state.local_map, Similarity.between(pose, frame_state.local, scale)

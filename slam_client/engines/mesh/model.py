@@ -30,5 +30,5 @@ class Model:
 
 
 def typical_depth(inverse_depths: Floats) -> float:
-    """Of renderings. Zero if they show only sky."""
+    """A typical depth of renderings. Zero if they show only sky."""
     return float(1 / np.percentile(inverse_depths[inverse_depths > 0], 40)) if inverse_depths.any() else 0.0

@@ -26,13 +26,13 @@ from slam_core.sampling import resample
 FIRST_PARTICLES, FEWEST_PARTICLES = 1000, 24
 PARTICLE_PIXELS = 100 * 56
 MIN_CONFIDENCE = 0.45
-_SURE, _SECOND_LOOKS = 0.7, 2
+_SURE, _REPEATED_SEARCHES = 0.7, 2
 """A start that is less sure may be a window or a house off, so the next steps search again beside it."""
 _ANNEALING = ((200, 0.3), (100, 0.1))
 """For each later round: the particles, and their spread as a share of the prior's."""
 _ELITE_SHARE = 0.1
-_AIMED, _RIVALS, _FINALISTS = 200, 12, 2
-_RIVAL_PIXELS = (64 * 48, 64 * 48, 128 * 96)
+_AIMED, _CANDIDATES, _FINALISTS = 200, 12, 2
+_CANDIDATE_PIXELS = (64 * 48, 64 * 48, 128 * 96)
 _FINALIST_PIXELS = (128 * 96, 256 * 192, 128 * 96, 160 * 120)
 _FOLLOWING_PIXELS = (80 * 60, 160 * 120)
 """The sizes at which a pose is aligned in turn."""
@@ -53,24 +53,24 @@ class ParticleFilter:
         self._rng = np.random.default_rng(seed)
         self._pool = ThreadPoolExecutor(core_count())
         self._best: list[Rigid] = []
-        self._second_looks = 0
+        self._searches_left = 0
         self.count = FIRST_PARTICLES
 
     def step(self, image: Image, sensed: Rigid | None, motions: list[Rigid]) -> PoseHypothesis | None:
-        """`motions` are guesses at the camera's motion since the last step. None if nothing fits."""
+        """The best pose for an image, or None. `motions` are guesses at the motion since the last step."""
         thumbnail = self._small.fit(image)
-        beliefs = [self._follow(image, thumbnail, sensed, motions)] if self._best else []
-        if sensed and (not beliefs or (self._second_looks and beliefs[0].confidence < _SURE)):
-            self._second_looks = self._second_looks - 1 if beliefs else _SECOND_LOOKS
-            beliefs.append(self._search(image, thumbnail, sensed))
-        belief = max(beliefs, key=_CONFIDENCE, default=None)
-        if belief is None or belief.confidence < MIN_CONFIDENCE:
+        hypotheses = [self._follow(image, thumbnail, sensed, motions)] if self._best else []
+        if sensed and (not hypotheses or (self._searches_left and hypotheses[0].confidence < _SURE)):
+            self._searches_left = self._searches_left - 1 if hypotheses else _REPEATED_SEARCHES
+            hypotheses.append(self._search(image, thumbnail, sensed))
+        hypothesis = max(hypotheses, key=_CONFIDENCE, default=None)
+        if hypothesis is None or hypothesis.confidence < MIN_CONFIDENCE:
             self._best, self.count = [], FIRST_PARTICLES
             return None
-        runners_up = self._best[1:] if belief is beliefs[0] else []
-        self._best = [belief.world_from_camera, *runners_up]
+        runners_up = self._best[1:] if hypothesis is hypotheses[0] else []
+        self._best = [hypothesis.world_from_camera, *runners_up]
         self.count = min(self.count, 4 * FEWEST_PARTICLES)
-        return belief
+        return hypothesis
 
     def weigh(self, thumbnail: Image, poses: list[Rigid]) -> Floats:
         """The cost of each pose."""
@@ -108,16 +108,18 @@ class ParticleFilter:
             kept = np.argsort(scores)[: count // 2]
             poses = [poses[row] for row in kept] + fresh
             scores = np.append(scores[kept], self.weigh(thumbnail, fresh))
-        rivals = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_RIVALS]]
-        refined = self._pool.map(partial(self._refined, image, _RIVAL_PIXELS), rivals)
-        finalists = [belief.world_from_camera for belief in nlargest(_FINALISTS, refined, key=_CONFIDENCE)]
+        candidates = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_CANDIDATES]]
+        refined = self._pool.map(partial(self._refined, image, _CANDIDATE_PIXELS), candidates)
+        finalists = [
+            hypothesis.world_from_camera for hypothesis in nlargest(_FINALISTS, refined, key=_CONFIDENCE)
+        ]
         polished = self._pool.map(partial(self._refined, image, _FINALIST_PIXELS), finalists)
         return max(polished, key=_CONFIDENCE)
 
     def _follow(
         self, image: Image, thumbnail: Image, sensed: Rigid | None, motions: list[Rigid]
     ) -> PoseHypothesis:
-        """Particles come from the best ones, from the same moved on, and from the sensors' own pose."""
+        """Track with particles round the best ones, the same moved on, and the sensors' own pose."""
         moved = [pose @ motion for motion in motions for pose in self._best]
         depth = self._depth(self._best[0])
         parents = (moved or self._best) * 3 + self._best
@@ -134,13 +136,15 @@ class ParticleFilter:
         return self._refined(image, _FOLLOWING_PIXELS, self._best[0])
 
     def _refined(self, image: Image, sizes: tuple[int, ...], pose: Rigid) -> PoseHypothesis:
-        belief = PoseHypothesis(pose, 0.0)
+        hypothesis = PoseHypothesis(pose, 0.0)
         for pixels in sizes:
-            belief = align(self._model.fine, image, self._camera.within(pixels), belief.world_from_camera)
-        return belief
+            hypothesis = align(
+                self._model.fine, image, self._camera.within(pixels), hypothesis.world_from_camera
+            )
+        return hypothesis
 
     def _draw(self, scores: Floats, count: int) -> Ints:
-        """The temperature is set so that the best tenth holds most of the weight."""
+        """Resample, at a temperature that gives the best tenth most of the weight."""
         weights = np.exp(
             (scores.min() - scores) / (np.quantile(scores, _ELITE_SHARE) - scores.min() + 1e-6) * 2
         )
@@ -159,7 +163,7 @@ class ParticleFilter:
         return np.asarray(good[np.sort(np.unique(keys[good], axis=0, return_index=True)[1])])
 
     def _scattered(self, poses: list[Rigid], spread: float, depth: float, fixated: bool) -> list[Rigid]:
-        """Sensors are surer of height and tilt than of place and heading.
+        """Add noise to poses: less in height and tilt, of which sensors are surer.
 
         A `fixated` particle turns as it shifts, to keep looking at the same spot: that is the long
         valley of the cost, which independent noise would step out of.

@@ -21,7 +21,7 @@ _UNRELATED = 1.0
 
 @compiled
 def costs(image: Image, renderings: Image, inverse_depths: Floats) -> Floats:
-    """One per rendering: 0 for the same picture, and about 1 for an unrelated one."""
+    """The cost of each rendering: 0 for the same picture, and about 1 for an unrelated one."""
     seen = _channels(image)
     results = np.full(len(renderings), _UNRELATED)
     for view in range(len(renderings)):

@@ -1,4 +1,4 @@
-"""Another's tracker in place of ours. Its poses are the local frame, and the server takes out their drift.
+"""An external tracker in place of ours. Its poses are the local frame, and the server takes out their drift.
 
 `world_from_local` is a random walk that wanders with the distance travelled. Each fix moves it by
 the Kalman gain, so a weak fix counts for little and a good one for nearly all.
@@ -31,7 +31,7 @@ class OdometryEngine(MaplessEngine):
         self._corrections: list[tuple[float, Similarity]] = []
         self._last_fix: tuple[Rigid, float] = (Rigid(), 0.0)
         """The local pose of the last fix, and the variance that it left."""
-        self._claim: Similarity | None = None
+        self._unconfirmed: Similarity | None = None
         self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=_SCALE_FIXES)
         """Positions of the last fixes: local, and in the world."""
         super().__init__(setup, metric)
@@ -65,24 +65,27 @@ class OdometryEngine(MaplessEngine):
         proposed = Similarity.between(fix.world_from_camera, local, scaled.scale)
         variance = fix.position_sigma**2
         if held:
-            doubt = self._doubt(held, local, time_s)
-            if _agree(held.move(local), fix, doubt):
-                gain = doubt / (doubt + variance)
+            predicted_variance = self._predicted_variance(held, local, time_s)
+            if _agree(held.move(local), fix, predicted_variance):
+                gain = predicted_variance / (predicted_variance + variance)
                 pose = held.move(local).towards(fix.world_from_camera, gain)
                 scale = self._path_scale(local, fix) or held.scale * (scaled.scale / held.scale) ** 0.3
                 proposed = Similarity.between(pose, local, scale)
                 variance = gain * variance
-            elif not (self._claim and _agree(self._claim.move(local), fix, doubt + variance)):
-                self._claim = proposed  # A false fix, or the device has jumped. The next will tell.
+            elif not (
+                self._unconfirmed
+                and _agree(self._unconfirmed.move(local), fix, predicted_variance + variance)
+            ):
+                self._unconfirmed = proposed  # A false fix, or the device has jumped. The next will tell.
                 return
             else:
                 self._recent.clear()
         self._recent.append((local.translation, fix.world_from_camera.translation))
-        self._claim, self._last_fix, self._anchors = None, (local, variance), answer.anchors.points
+        self._unconfirmed, self._last_fix, self._anchors = None, (local, variance), answer.anchors.points
         self._corrections.append((time_s, proposed))
 
     def _path_scale(self, local: Rigid, fix: Fix) -> float | None:
-        """From how far the fixes lie apart, once that is well beyond their errors.
+        """The scale from how far the fixes lie apart, once that is well beyond their errors.
 
         The server's own scale rests on the odometry's orientations, and takes their drift for parallax.
         """
@@ -92,7 +95,7 @@ class OdometryEngine(MaplessEngine):
             float(in_world / in_local) if in_local and in_world > _SCALE_SIGMAS * fix.position_sigma else None
         )
 
-    def _doubt(self, held: Similarity, local: Rigid, time_s: float) -> float:
+    def _predicted_variance(self, held: Similarity, local: Rigid, time_s: float) -> float:
         """The variance of the position that the odometry predicts."""
         last, variance = self._last_fix
         travelled = held.scale * float(np.linalg.norm(local.translation - last.translation))

@@ -25,7 +25,7 @@ class Update:
 
 
 class Backend:
-    """It runs in the tracker's own thread in lockstep, and else in a `BackendProcess`."""
+    """Mapper and uplink: in the tracker's own thread in lockstep, and else in a `BackendProcess`."""
 
     def __init__(self, setup: Setup, wake: Callable[[], None] = lambda: None) -> None:
         self._setup, self._changed = setup, False

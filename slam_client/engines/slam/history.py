@@ -52,7 +52,7 @@ class History:
             self._detailed.popleft().seen = None
 
     def follow(self, snapshot: Snapshot) -> None:
-        """To be called with every snapshot, so that no culled keyframe is missed."""
+        """Attach culled keyframes to surviving ones. Call it with every snapshot, so that none is missed."""
         before, states, self.latest = self.latest.keyframes, self.latest.local_maps, snapshot
         survives = np.isin(before.ids, snapshot.keyframes.ids)
         for culled in before.ids[~survives].tolist():
@@ -65,6 +65,7 @@ class History:
                 self._orphans[culled] = (local_map, states[local_map], frame)
 
     def replay(self, final: Snapshot, since_s: float = -np.inf) -> list[FinalPose]:
+        """Every frame's pose, solved again against the `final` map."""
         self.follow(final)
         lines = Lines(*final.keyframes.lines(final.points), final.points.inverse_depths, final.points.sigmas)
         frames = _final_frames(final.keyframes, final.local_maps) | self._orphans

@@ -1,4 +1,4 @@
-"""Compiled code is built, or loaded from disk, on first use. That must not fall on a real frame."""
+"""Running the compiled code once, so that building or loading it does not fall on a real frame."""
 
 from functools import cache
 

@@ -35,7 +35,7 @@ def adjust(structure: Structure, free: Ints, iterations: int, anchors_per_keyfra
 
 
 class _Graph:
-    """Vertex ids run through the free keyframes, fixed copies of all keyframes, points and anchors."""
+    """A g2o graph. Ids run through free keyframes, fixed copies of all keyframes, points and anchors."""
 
     def __init__(self, structure: Structure, free: Ints) -> None:
         self._structure, self._map = structure, structure.map
@@ -91,7 +91,7 @@ class _Graph:
         return moving
 
     def add_anchors(self, limit: int) -> None:
-        """A sample of a keyframe's anchors carries the weight of them all."""
+        """Add up to `limit` anchors a keyframe as fixed points, with the weight of them all."""
         for keyframe in (k for k in self.free.tolist() if k in self._map.anchors):
             anchors = self._map.anchors_in_local(keyframe, limit)
             weight = len(self._map.anchors[keyframe]) / len(anchors)

@@ -24,7 +24,7 @@ class GraphText:
         self._parts.append((f"{line}\n" * len(rows)) % tuple(rows.ravel().tolist()))
 
     def add_poses(self, tag: str, ids: Ints, rotations: Floats, translations: Floats) -> None:
-        """SE3:QUAT is read as world-from-camera, and SE3:EXPMAP as camera-from-world."""
+        """Add pose vertices. SE3:QUAT is world-from-camera, and SE3:EXPMAP camera-from-world."""
         self.add(f"{tag} %d" + " %.12g" * 7, ids, translations, Rotation.from_matrix(rotations).as_quat())
 
     def fix(self, ids: Ints) -> None:

@@ -1,4 +1,4 @@
-"""How the camera really forms its images, learnt while mapping.
+"""Self-calibration of the shutter and the lens while mapping.
 
 Two small effects bend a monocular map far more than noise does. A rolling shutter reads the rows
 one after another, so a moving camera sees each from another pose. And a calibration leaves some
@@ -23,7 +23,7 @@ _STEP = 1e-4
 _READOUT_SIGMA_S = 0.02
 _GLOBAL_READOUT_S = 0.004  # No rolling shutter of a video camera is this quick.
 _DISTORTION_SIGMA = 0.03
-_OVERCOUNT = 10.0  # Observations of one point share their errors, so they say less than they claim.
+_VARIANCE_INFLATION = 10.0  # Observations of one point share their errors, so they say less than they claim.
 
 
 def refine_optics(structure: Structure, optics: Optics, given: Camera) -> Optics:
@@ -38,12 +38,12 @@ def refine_optics(structure: Structure, optics: Optics, given: Camera) -> Optics
     if used.sum() < 300:
         return optics
     information, gradient = _marginal(structure, np.flatnonzero(used), optics, len(sigmas))
-    prior = np.diag(_OVERCOUNT * sigmas**-2)
+    prior = np.diag(_VARIANCE_INFLATION * sigmas**-2)
     drift = (optics.parameters - Optics(given).parameters)[: len(sigmas)]
     covariance = np.linalg.inv(information + prior)
     refined = optics.stepped(covariance @ (gradient - prior @ drift))
-    slowest_s = np.hypot(*refined.readout_s) + np.sqrt(_OVERCOUNT * np.trace(covariance[:2, :2]))
-    return Optics(refined.camera, doubt_s=0.0) if slowest_s < _GLOBAL_READOUT_S else refined
+    slowest_s = np.hypot(*refined.readout_s) + np.sqrt(_VARIANCE_INFLATION * np.trace(covariance[:2, :2]))
+    return Optics(refined.camera, readout_sigma_s=0.0) if slowest_s < _GLOBAL_READOUT_S else refined
 
 
 def _marginal(structure: Structure, used: Ints, optics: Optics, count: int) -> tuple[Floats, Floats]:
