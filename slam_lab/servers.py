@@ -22,6 +22,10 @@ class ServerProcess:
     banner: str
     """The line in which it named its addresses."""
 
+    def port(self, name: str) -> str:
+        """The address of "http", "metrics" or "web"."""
+        return self.banner.partition(f"{name} on ")[2].partition(",")[0]
+
 
 @contextmanager
 def serving(map_folder: Path, *flags: str, listen: str = "127.0.0.1:0") -> Iterator[ServerProcess]:

@@ -1,3 +1,4 @@
+import shlex
 from pathlib import Path
 
 from anchorslam.commands.options import OutFolder
@@ -19,4 +20,10 @@ def demo(out: OutFolder = Path("cache/demo")) -> None:
             "overlay video": result.overlay,
             "report": result.report,
         }
+    )
+    folder = shlex.quote(str(out / "map"))
+    print(
+        f"\nTo open the page, run `anchorslam serve {folder} --web 127.0.0.1:8080`\n"
+        "and visit http://127.0.0.1:8080/map. For AR on a phone, build a map of your own room,\n"
+        "run `anchorslam share MAP`, and scan the code that it prints."
     )

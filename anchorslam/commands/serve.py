@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from anchorslam.commands.options import parse_bytes
+from slam_core.errors import InputError
 
 _ACCESS, _LIMITS = "Access", "Limits"
 
@@ -24,6 +25,9 @@ def serve(
     listen: Annotated[
         str, Option(metavar="HOST:PORT", help="The gRPC address. Port 0 picks a free one.")
     ] = "127.0.0.1:50051",
+    web: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Also serve the AR page and its sessions here.")
+    ] = None,
     http: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Also speak the GeoPose protocol here.")
     ] = None,
@@ -56,7 +60,17 @@ def serve(
     cors: Annotated[
         list[str] | None,
         Option(
-            metavar="ORIGIN", help="Let pages of this origin, or *, call --http.", rich_help_panel=_ACCESS
+            metavar="ORIGIN",
+            help="Let pages of this origin, or *, call --http and --web.",
+            rich_help_panel=_ACCESS,
+        ),
+    ] = None,
+    web_host: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="A name that --web is reached by, if no certificate gives it.",
+            rich_help_panel=_ACCESS,
         ),
     ] = None,
     memory: Annotated[
@@ -72,13 +86,15 @@ def serve(
     ] = 120.0,
     stop_with_stdin: Annotated[bool, Option("--stop-with-stdin", hidden=True)] = False,
 ) -> None:
-    """Serve maps to clients over gRPC, until SIGTERM or Ctrl-C."""
+    """Serve maps to clients over gRPC and to phones by a web page, until SIGTERM or Ctrl-C."""
     from loc_server.service import server
     from loc_server.service.access import Access, read_tokens
     from loc_server.service.maps import name_maps
     from loc_server.settings import Limits, SearchSettings
     from slam_core.runtime.addresses import Address
 
+    if web_host and not web:
+        raise InputError("--web-host has no effect without --web: add that, or leave it out")
     deployment = server.Deployment(
         maps=name_maps(maps),
         listen=Address.parse(listen),
@@ -90,5 +106,7 @@ def serve(
         limits=Limits(sessions=max_sessions, queue=max_queue, requests_per_s=max_rate, idle_s=idle_timeout),
         workers=workers,
         ray_address=ray,
+        web=Address.parse(web) if web else None,
+        web_hosts=tuple(web_host or ()),
     )
     server.serve(deployment, lambda running: print(running.banner, flush=True), stop_with_stdin)

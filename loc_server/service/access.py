@@ -61,7 +61,8 @@ class Access:
                 "--tokens, or --insecure to accept that anyone there can use and overhear the server"
             )
 
-    def admit(self, authorization: str, to_annotate: bool = False) -> None:
+    def admit(self, authorization: str, to_annotate: bool = False) -> bool:
+        """Refuse a caller who lacks the token for the call. Otherwise say whether it may annotate."""
         scheme, _, token = authorization.strip().partition(" ")
         offered = token.strip().encode(errors="replace") if scheme.lower() == "bearer" else b""
         rights = [may for known, may in self.tokens.items() if hmac.compare_digest(known.encode(), offered)]
@@ -69,8 +70,9 @@ class Access:
             raise UnauthenticatedError("a valid token is needed: send `authorization: Bearer TOKEN`")
         if to_annotate and not any(rights):
             raise ForbiddenError(
-                f"adding content needs a token with the '{_ANNOTATE}' right: ask the operator"
+                f"changing content needs a token with the '{_ANNOTATE}' right: ask the operator"
             )
+        return any(rights)
 
 
 def read_tokens(path: Path | None) -> dict[str, bool]:

@@ -33,9 +33,11 @@ class Exchanges:
     def application(self) -> web.Application:
         return web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=[self._respond])
 
-    def admit(self, request: web.Request, to_annotate: bool = False) -> None:
-        self._access.admit(request.headers.get("Authorization", ""), to_annotate)
+    def admit(self, request: web.Request, to_annotate: bool = False) -> bool:
+        """As `Access.admit`."""
+        may_annotate = self._access.admit(request.headers.get("Authorization", ""), to_annotate)
         admitted(request)
+        return may_annotate
 
     def allows_origin(self, origin: str) -> bool:
         return origin in self._cors_origins or "*" in self._cors_origins

@@ -6,6 +6,7 @@ import hashlib
 import logging
 import threading
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from loc_server.search.locator import Locates, Locator
@@ -14,9 +15,10 @@ from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.errors import AnchorSlamError, InputError
 from slam_core.maps.manifest import FILE_NAME
 from slam_core.maps.sampling import sample_points
+from slam_core.maps.store import MapStore
 from slam_core.wire.messages import Description
 
-_MAX_DESCRIBED_POINTS = 50_000
+_MAX_DESCRIBED_POINTS, _MAX_DESCRIBED_VIEWS = 50_000, 2_000
 _log = logging.getLogger("anchorslam")
 
 Offload = Callable[[Locator], Locates]
@@ -39,13 +41,29 @@ class ServedMap:
     def revision(self) -> str:
         return hashlib.sha256(repr(self._stamps).encode()).hexdigest()[:12]
 
-    def describe(self, max_points: int) -> Description:
-        atlas = self.locator.atlas
-        points = sample_points(atlas.store, min(max_points, _MAX_DESCRIBED_POINTS))
-        return Description(self.name, self.revision, atlas.frame, self.annotations, points)
+    def describe(self, max_points: int, max_views: int = 0) -> Description:
+        revision = (
+            self.revision
+        )  # Read first: content that is newer than its revision is only asked for again.
+        store, max_points = self.locator.atlas.store, min(max_points, _MAX_DESCRIBED_POINTS)
+        described = Description(
+            self.name, revision, store.manifest.frame, self.annotations, sample_points(store, max_points)
+        )
+        return _with_views(described, store, max_points, max_views) if max_views else described
 
-    def annotate(self, annotation: Annotation) -> None:
-        self._file.add([annotation])
+    def annotate(self, annotation: Annotation, replacing: bool = False) -> None:
+        if replacing:
+            self._file.replace(annotation)
+        else:
+            self._file.add([annotation])
+        self.refresh()
+
+    def remove_annotation(self, annotation_id: str) -> None:
+        try:
+            self._file.remove(annotation_id)
+        except InputError:
+            if any(annotation.id == annotation_id for annotation in self._file.read()):
+                raise
         self.refresh()
 
     def refresh(self) -> None:
@@ -90,6 +108,17 @@ class Maps:
     def refresh(self) -> None:
         for served in self._maps.values():
             served.refresh()
+
+
+def _with_views(described: Description, store: MapStore, max_points: int, max_views: int) -> Description:
+    """Add a sample of the views, and use the coloured points of the reconstruction if the map keeps it."""
+    views = store.views() if "views.json" in store.manifest.files else []
+    described = replace(described, views=views[:: len(views) // min(max_views, _MAX_DESCRIBED_VIEWS) + 1])
+    if not (max_points and store.has("survey/points")):
+        return described
+    model = store.reconstruction()
+    step = len(model.points) // max_points + 1
+    return replace(described, points=model.points[::step], colours=model.colours[::step])
 
 
 def name_maps(arguments: list[str]) -> dict[str, Path]:

@@ -50,6 +50,9 @@ class Deployment:
     limits: Limits = field(default_factory=Limits)
     workers: int | None = None
     ray_address: str | None = None
+    web: Address | None = None
+    web_hosts: tuple[str, ...] = ()
+    """Names by which the page may be reached, besides those of its address and its certificate."""
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,13 @@ class Running:
     listen: Address
     http: Address | None
     metrics: Address | None
+    web: Address | None
 
     @property
     def banner(self) -> str:
         others = "".join(
             f", {name} on {address}"
-            for name, address in (("http", self.http), ("metrics", self.metrics))
+            for name, address in (("http", self.http), ("metrics", self.metrics), ("web", self.web))
             if address
         )
         return f"listening on {self.listen}{others}, serving {', '.join(self.core.maps.names)}"
@@ -108,14 +112,14 @@ def _stop_when_stdin_closes() -> None:
 
 @asynccontextmanager
 async def running(deployment: Deployment) -> AsyncIterator[Running]:
-    for address in filter(None, (deployment.listen, deployment.http, deployment.metrics)):
+    for address in filter(None, (deployment.listen, deployment.http, deployment.metrics, deployment.web)):
         deployment.access.check_address(address)
         address.bind().close()
     async with AsyncExitStack() as stack:
         core = await _core(deployment, stack)
         stack.callback(core.scheduler.close)
         stack.callback(asyncio.create_task(_refresh_maps(core)).cancel)
-        http = metrics = None
+        http = metrics = web = None
         if deployment.metrics:
             metrics = await stack.enter_async_context(_metrics(core, deployment.metrics))
         if deployment.http:
@@ -124,7 +128,15 @@ async def running(deployment: Deployment) -> AsyncIterator[Running]:
             http = await stack.enter_async_context(
                 serving_http(core, deployment.http, deployment.access, deployment.cors_origins)
             )
-        yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), http, metrics)
+        if deployment.web:
+            from loc_server.service.web.app import serving_web
+
+            web = await stack.enter_async_context(
+                serving_web(
+                    core, deployment.web, deployment.access, deployment.cors_origins, deployment.web_hosts
+                )
+            )
+        yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), http, metrics, web)
 
 
 async def _core(deployment: Deployment, stack: AsyncExitStack) -> Core:

@@ -17,6 +17,10 @@ class IdleError(AnchorSlamError):
     pass
 
 
+class ExpiredError(AnchorSlamError):
+    """A session's handle is unknown, or no longer known."""
+
+
 @dataclass(frozen=True)
 class Status:
     grpc: StatusCode
@@ -29,6 +33,7 @@ _TABLE: tuple[tuple[type[Exception], StatusCode, int], ...] = (
     (UnauthenticatedError, StatusCode.UNAUTHENTICATED, 401),
     (ForbiddenError, StatusCode.PERMISSION_DENIED, 403),
     (UnknownMapError, StatusCode.NOT_FOUND, 404),
+    (ExpiredError, StatusCode.NOT_FOUND, 410),
     (BusyError, StatusCode.RESOURCE_EXHAUSTED, 429),
     (LimitError, StatusCode.RESOURCE_EXHAUSTED, 413),
     (IdleError, StatusCode.DEADLINE_EXCEEDED, 408),

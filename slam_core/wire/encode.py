@@ -8,6 +8,7 @@ import numpy as np
 from slam_core.annotations import Annotation, Kind
 from slam_core.arrays import Floats
 from slam_core.geodesy import Geodetic, GpsFix
+from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.messages import (
@@ -62,7 +63,7 @@ def localize_answer(answer: Localization, origin: Geodetic | None) -> pb.Localiz
     return pb.LocalizeAnswer(**_localization(answer, origin))
 
 
-def description(described: Description) -> pb.Description:
+def description(described: Description, may_annotate: bool = False) -> pb.Description:
     frame, (origin, offsets) = described.frame, _offsets(described.points)
     return pb.Description(
         map=described.name,
@@ -74,6 +75,14 @@ def description(described: Description) -> pb.Description:
         annotations=map(annotation, described.annotations),
         point_offsets=offsets,
         points_origin=origin,
+        point_colours=b"" if described.colours is None else described.colours.astype(np.uint8).tobytes(),
+        views=[
+            pb.View(
+                name=view.name, world_from_camera=_rigid(view.world_from_camera), camera=_camera(view.camera)
+            )
+            for view in described.views
+        ],
+        may_annotate=may_annotate,
     )
 
 
@@ -121,9 +130,12 @@ def _geodetic(place: Geodetic | GpsFix) -> pb.Geodetic:
 
 
 def _image(image: Jpeg) -> pb.Image:
-    lens = pb.LENS_FISHEYE if image.camera.lens == "fisheye" else pb.LENS_RADIAL_TANGENTIAL
-    camera = pb.Camera(**{**asdict(image.camera), "lens": lens})
-    return pb.Image(jpeg=image.data, camera=camera, estimate_focal=image.estimate_focal)
+    return pb.Image(jpeg=image.data, camera=_camera(image.camera), estimate_focal=image.estimate_focal)
+
+
+def _camera(camera: Camera) -> pb.Camera:
+    lens = pb.LENS_FISHEYE if camera.lens == "fisheye" else pb.LENS_RADIAL_TANGENTIAL
+    return pb.Camera(**{**asdict(camera), "lens": lens})
 
 
 def _prior(prior: Prior) -> pb.Prior:

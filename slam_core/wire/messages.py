@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,7 @@ from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.manifest import WorldFrame
+from slam_core.maps.reconstruction import View
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,3 +129,6 @@ class Description:
     frame: WorldFrame
     annotations: list[Annotation]
     points: Floats
+    colours: Ints | None = None
+    """Red, green and blue of each point."""
+    views: Sequence[View] = ()

@@ -697,22 +697,59 @@ class DescribeRequest(_message.Message):
 
     MAP_FIELD_NUMBER: _builtins.int
     MAX_POINTS_FIELD_NUMBER: _builtins.int
+    MAX_VIEWS_FIELD_NUMBER: _builtins.int
+    KNOWN_REVISION_FIELD_NUMBER: _builtins.int
     map: _builtins.str
     max_points: _builtins.int
     """How many of the map's points to send along, for display. At most 50,000."""
+    max_views: _builtins.int
+    """How many of the map's views to send along, for display. At most 2,000."""
+    known_revision: _builtins.str
+    """If this is the present revision, the answer waits for the next one, or for 20 s."""
     def __init__(
         self,
         *,
         map: _builtins.str = ...,
         max_points: _builtins.int = ...,
+        max_views: _builtins.int = ...,
+        known_revision: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["map", b"map", "max_points", b"max_points"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["known_revision", b"known_revision", "map", b"map", "max_points", b"max_points", "max_views", b"max_views"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DescribeRequest: _TypeAlias = DescribeRequest  # noqa: Y015
+
+@_typing.final
+class View(_message.Message):
+    """One of the images that the map was built from."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    WORLD_FROM_CAMERA_FIELD_NUMBER: _builtins.int
+    CAMERA_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    @_builtins.property
+    def world_from_camera(self) -> Global___Rigid: ...
+    @_builtins.property
+    def camera(self) -> Global___Camera: ...
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        world_from_camera: Global___Rigid | None = ...,
+        camera: Global___Camera | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["camera", b"camera", "world_from_camera", b"world_from_camera"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["camera", b"camera", "name", b"name", "world_from_camera", b"world_from_camera"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___View: _TypeAlias = View  # noqa: Y015
 
 @_typing.final
 class Description(_message.Message):
@@ -727,12 +764,19 @@ class Description(_message.Message):
     ANNOTATIONS_FIELD_NUMBER: _builtins.int
     POINT_OFFSETS_FIELD_NUMBER: _builtins.int
     POINTS_ORIGIN_FIELD_NUMBER: _builtins.int
+    POINT_COLOURS_FIELD_NUMBER: _builtins.int
+    VIEWS_FIELD_NUMBER: _builtins.int
+    MAY_ANNOTATE_FIELD_NUMBER: _builtins.int
     map: _builtins.str
     revision: _builtins.str
     metric: _builtins.bool
     """False if the map's scale is arbitrary."""
     heights: _builtins.str
     """What heights are measured from: "ellipsoid", "sea level" or "unknown"."""
+    point_colours: _builtins.bytes
+    """Red, green and blue of each point. Sent along with views, if the map keeps colours."""
+    may_annotate: _builtins.bool
+    """The caller's token may add, change and remove content."""
     @_builtins.property
     def up(self) -> Global___Vector3: ...
     @_builtins.property
@@ -747,6 +791,8 @@ class Description(_message.Message):
 
     @_builtins.property
     def points_origin(self) -> Global___Vector3: ...
+    @_builtins.property
+    def views(self) -> _containers.RepeatedCompositeFieldContainer[Global___View]: ...
     def __init__(
         self,
         *,
@@ -759,10 +805,13 @@ class Description(_message.Message):
         annotations: _abc.Iterable[Global___Annotation] | None = ...,
         point_offsets: _abc.Iterable[_builtins.float] | None = ...,
         points_origin: Global___Vector3 | None = ...,
+        point_colours: _builtins.bytes = ...,
+        views: _abc.Iterable[Global___View] | None = ...,
+        may_annotate: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["origin", b"origin", "points_origin", b"points_origin", "up", b"up"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["annotations", b"annotations", "heights", b"heights", "map", b"map", "metric", b"metric", "origin", b"origin", "point_offsets", b"point_offsets", "points_origin", b"points_origin", "revision", b"revision", "up", b"up"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["annotations", b"annotations", "heights", b"heights", "map", b"map", "may_annotate", b"may_annotate", "metric", b"metric", "origin", b"origin", "point_colours", b"point_colours", "point_offsets", b"point_offsets", "points_origin", b"points_origin", "revision", b"revision", "up", b"up", "views", b"views"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -816,7 +865,10 @@ class AnnotateRequest(_message.Message):
 
     MAP_FIELD_NUMBER: _builtins.int
     ANNOTATION_FIELD_NUMBER: _builtins.int
+    REPLACE_FIELD_NUMBER: _builtins.int
     map: _builtins.str
+    replace: _builtins.bool
+    """Change the annotation that has this id, which must exist."""
     @_builtins.property
     def annotation(self) -> Global___Annotation: ...
     def __init__(
@@ -824,11 +876,75 @@ class AnnotateRequest(_message.Message):
         *,
         map: _builtins.str = ...,
         annotation: Global___Annotation | None = ...,
+        replace: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["annotation", b"annotation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["annotation", b"annotation", "map", b"map"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["annotation", b"annotation", "map", b"map", "replace", b"replace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___AnnotateRequest: _TypeAlias = AnnotateRequest  # noqa: Y015
+
+@_typing.final
+class RemoveAnnotationRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MAP_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    map: _builtins.str
+    id: _builtins.str
+    def __init__(
+        self,
+        *,
+        map: _builtins.str = ...,
+        id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "map", b"map"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RemoveAnnotationRequest: _TypeAlias = RemoveAnnotationRequest  # noqa: Y015
+
+@_typing.final
+class RemoveAnnotationAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RemoveAnnotationAnswer: _TypeAlias = RemoveAnnotationAnswer  # noqa: Y015
+
+@_typing.final
+class SessionHandle(_message.Message):
+    """Over HTTP, where there is no stream, a session has a handle."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HANDLE_FIELD_NUMBER: _builtins.int
+    IDLE_S_FIELD_NUMBER: _builtins.int
+    handle: _builtins.str
+    """Unguessable, and good only with the token that opened the session."""
+    idle_s: _builtins.float
+    """It expires after this long without a request."""
+    def __init__(
+        self,
+        *,
+        handle: _builtins.str = ...,
+        idle_s: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["handle", b"handle", "idle_s", b"idle_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SessionHandle: _TypeAlias = SessionHandle  # noqa: Y015

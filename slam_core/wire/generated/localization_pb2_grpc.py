@@ -54,6 +54,11 @@ class LocalizationStub:
                 request_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.AnnotateRequest.SerializeToString,
                 response_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.Annotation.FromString,
                 _registered_method=True)
+        self.RemoveAnnotation = channel.unary_unary(
+                '/anchorslam.v1.Localization/RemoveAnnotation',
+                request_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationRequest.SerializeToString,
+                response_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationAnswer.FromString,
+                _registered_method=True)
 
 
 class LocalizationServicer:
@@ -87,6 +92,13 @@ class LocalizationServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RemoveAnnotation(self, request, context):
+        """Delete content, with the same right. Deleting what is not there succeeds, so a client may retry.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_LocalizationServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -109,6 +121,11 @@ def add_LocalizationServicer_to_server(servicer, server):
                     servicer.Annotate,
                     request_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.AnnotateRequest.FromString,
                     response_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.Annotation.SerializeToString,
+            ),
+            'RemoveAnnotation': grpc.unary_unary_rpc_method_handler(
+                    servicer.RemoveAnnotation,
+                    request_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationRequest.FromString,
+                    response_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationAnswer.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -219,6 +236,33 @@ class Localization:
             '/anchorslam.v1.Localization/Annotate',
             slam__core_dot_wire_dot_generated_dot_localization__pb2.AnnotateRequest.SerializeToString,
             slam__core_dot_wire_dot_generated_dot_localization__pb2.Annotation.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RemoveAnnotation(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/anchorslam.v1.Localization/RemoveAnnotation',
+            slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationRequest.SerializeToString,
+            slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationAnswer.FromString,
             options,
             channel_credentials,
             insecure,

@@ -1,0 +1,117 @@
+"""What `anchorslam share` chooses for its user: an address on the local network, a certificate and tokens."""
+
+from __future__ import annotations
+
+import io
+import ipaddress
+import secrets
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+import ifaddr
+import segno
+
+from loc_server.service.access import Access
+from loc_server.service.certificates import fingerprint, self_signed
+from loc_server.service.server import Running
+from slam_core.errors import NetworkError
+from slam_core.runtime.addresses import Address
+
+DEFAULT_PORT = 8443
+_HOME_NETWORKS = [ipaddress.ip_network(text) for text in ("192.168.0.0/16", "10.0.0.0/8", "172.16.0.0/12")]
+_VIRTUAL = (
+    "docker",
+    "br-",
+    "veth",
+    "virbr",
+    "vmnet",
+    "vboxnet",
+    "lxc",
+    "lxd",
+    "cni",
+    "podman",
+    "tun",
+    "utun",
+    "wg",
+)
+
+
+def interface_addresses() -> list[tuple[str, str]]:
+    """The name and IPv4 address of each of this machine's interfaces. Nothing is sent to find them."""
+    return [(card.name, ip.ip) for card in ifaddr.get_adapters() for ip in card.ips if isinstance(ip.ip, str)]
+
+
+def local_network_host(interfaces: Iterable[tuple[str, str]]) -> str:
+    """The private address that a phone is likeliest to reach. A public one is never chosen unasked."""
+    ranked = [
+        (name.startswith(_VIRTUAL), rank, host)
+        for name, host in interfaces
+        for rank, network in enumerate(_HOME_NETWORKS)
+        if ipaddress.ip_address(host) in network
+    ]
+    if not ranked:
+        raise NetworkError(
+            "this machine has no address on a local network: join the phone's Wi-Fi, or give --listen"
+        )
+    return min(ranked)[2]
+
+
+@dataclass(frozen=True)
+class Share:
+    listen: Address
+    host: str
+    """What the links name. It differs from that of `listen` if that is every interface."""
+    access: Access
+    own_certificate: bool
+
+    def announcement(self, running: Running) -> str:
+        """What to tell the user once the port is open: the warning, the QR code and the links."""
+        port = (running.web or self.listen).port
+        root = f"https://{Address(self.host, port)}"
+        tokens = sorted(self.access.tokens, key=lambda token: not self.access.tokens[token])
+        best, least = (f"#token={quote(token, safe='')}" for token in (tokens[0], tokens[-1]))
+        lines = [
+            f"Port {port} is open to this machine only, so no phone can reach it."
+            if self.listen.is_loopback
+            else f"Port {port} of {self.listen.host} is now OPEN TO THE NETWORK, until you press Ctrl-C.",
+            "Whoever has a link below can use the map"
+            + (" and change its content." if self.access.tokens[tokens[0]] else "."),
+            "",
+            _qr_code(f"{root}/{best}"),
+            f"AR, on a phone:    {root}/{best}",
+            f"Map, on a desktop: {root}/map{best}",
+        ]
+        if self.access.tokens[tokens[0]] != self.access.tokens[tokens[-1]]:
+            lines.append(f"AR, without edits: {root}/{least}")
+        if self.own_certificate and self.access.certificate:
+            lines += [
+                "",
+                'The certificate is self-signed, so the browser will warn: "Your connection is not private".',
+                '  Chrome: tap "Advanced", then "Proceed".',
+                '  Safari: tap "Show Details", then "visit this website".',
+                f"  Its SHA-256 fingerprint is {fingerprint(self.access.certificate)}",
+            ]
+        return "\n".join(lines)
+
+
+@contextmanager
+def sharing(listen: Address | None, given: Access) -> Iterator[Share]:
+    """Make up what is not given. A key that is made is deleted afterwards."""
+    listen = listen or Address(local_network_host(interface_addresses()), DEFAULT_PORT)
+    everywhere = listen.host in ("0.0.0.0", "::")
+    host = local_network_host(interface_addresses()) if everywhere else listen.host
+    tokens = given.tokens or {secrets.token_urlsafe(16): may_annotate for may_annotate in (True, False)}
+    own_certificate = given.certificate is None
+    with tempfile.TemporaryDirectory(prefix="anchorslam-share-") as folder:
+        files = self_signed(Path(folder), [host]) if own_certificate else (given.certificate, given.key)
+        yield Share(listen, host, Access(tokens, files[0], files[1]), own_certificate)
+
+
+def _qr_code(text: str) -> str:
+    """The code in block characters, white on black whatever the terminal's own colours are."""
+    segno.make(text, micro=False).terminal(drawing := io.StringIO(), compact=True)
+    return "".join(f"\x1b[97;40m{row}\x1b[0m\n" for row in drawing.getvalue().splitlines())

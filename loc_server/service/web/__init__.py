@@ -1,0 +1,1 @@
+"""The AR page, and the calls of protos/ as JSON over plain HTTP."""

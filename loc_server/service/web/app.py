@@ -1,0 +1,68 @@
+"""The web port: which hosts and origins it answers, and what it lets a browser do."""
+
+import ipaddress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from loc_server.service.access import Access, ForbiddenError
+from loc_server.service.certificates import host_names
+from loc_server.service.core import Core
+from loc_server.service.exchange import Exchanges
+from loc_server.service.listener import listening
+from loc_server.service.web.files import add_files
+from loc_server.service.web.routes import Routes
+from slam_core.runtime.addresses import Address
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; worker-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",  # With "no-referrer", browsers may send `Origin: null` even to us.
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+@asynccontextmanager
+async def serving_web(
+    core: Core, address: Address, access: Access, cors_origins: tuple[str, ...], hosts: Sequence[str]
+) -> AsyncIterator[Address]:
+    certified = host_names(access.certificate) if access.certificate else []
+    names = {name.lower() for name in ("localhost", address.host, *hosts, *certified)}
+    max_uploads = core.limits.sessions + core.limits.queue
+    exchanges = Exchanges(core, access, cors_origins, "/, /map or a route of docs/protocol.md", max_uploads)
+
+    @web.middleware
+    async def check_caller(request: web.Request, handler: Handler) -> web.StreamResponse:
+        host, origin = request.headers.get("Host", "").lower(), request.headers.get("Origin")
+        if not _is_ours(host, names):
+            raise ForbiddenError("this server does not go by that name: use its address, or add --web-host")
+        if origin and origin.partition("://")[2].lower() != host and not exchanges.allows_origin(origin):
+            raise ForbiddenError("pages of that origin may not call this server: allow it with --cors")
+        return await handler(request)
+
+    app = exchanges.application()
+    app.middlewares.append(check_caller)
+    app.on_response_prepare.append(_add_headers)
+    add_files(app)
+    Routes(core, exchanges).add_to(app)
+    async with listening(app, address, access.ssl_context()) as bound:
+        yield bound
+
+
+def _is_ours(host_header: str, names: set[str]) -> bool:
+    """Whether the host is one of our names or any IP address. DNS rebinding needs a foreign name."""
+    host = host_header[1:].partition("]")[0] if host_header.startswith("[") else host_header.partition(":")[0]
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return host in names or f"*.{host.partition('.')[2]}" in names
+    return True
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)

@@ -1,0 +1,55 @@
+// The worker that tracks. It is given a frame, and hands the same frame back with its pose.
+
+import { within } from "../geometry/camera.js";
+import { Uplink } from "../link/uplink.js";
+import { CameraEngine } from "../tracking/camera_engine.js";
+import { Frame, toGrey, WORKING_PIXELS } from "../tracking/frame.js";
+import { encodeJpeg } from "./jpeg.js";
+
+/** @import { Rotation } from "../geometry/vectors.js" */
+/** @import { Server } from "../link/api.js" */
+/** @import { Prior } from "../link/messages.js" */
+
+/** @typedef {{picture: ImageBitmap, timeS: number, attitude: Rotation | null, prior: Prior}} Capture */
+
+const engine = new CameraEngine();
+const canvas = new OffscreenCanvas(1, 1);
+const context = /** @type {OffscreenCanvasRenderingContext2D} */ (
+  canvas.getContext("2d", { willReadFrequently: true, alpha: false })
+);
+/** @type {Uplink} */
+let uplink;
+
+/** @param {MessageEvent<{open: Server} | {close: true} | Capture>} event */
+self.onmessage = ({ data }) => {
+  if ("open" in data) {
+    uplink ??= new Uplink(data.open, () => performance.now() / 1000);
+    uplink.open();
+  } else if ("close" in data) uplink?.close();
+  else track(data);
+};
+
+/** @param {Capture} capture */
+function track({ picture, timeS, attitude, prior }) {
+  const startedMs = performance.now();
+  const frame = new Frame(toGrey(read(picture)), timeS, attitude);
+  const estimate = engine.track(frame);
+  postMessage(
+    { picture, estimate, link: uplink.state, trackMs: performance.now() - startedMs },
+    { transfer: [picture] },
+  );
+  if (uplink.isDue(estimate.state)) {
+    uplink
+      .send(engine.keyframe(frame), (size) => encodeJpeg(canvas, size), prior)
+      .then((answer) => answer && engine.absorb(answer));
+  }
+}
+
+/** The picture's pixels, at the tracker's size. @param {ImageBitmap} picture */
+function read(picture) {
+  const { width, height } = within(picture, WORKING_PIXELS);
+  if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });
+  context.imageSmoothingQuality = picture.width > 2 * width ? "medium" : "low";
+  context.drawImage(picture, 0, 0, width, height);
+  return context.getImageData(0, 0, width, height);
+}

@@ -1,0 +1,128 @@
+import { explain } from "../link/address.js";
+import { ApiError } from "../link/api.js";
+import { byId, cssColour, element, toast } from "./dom.js";
+import { removeAnnotation, saveAnnotation } from "./feed.js";
+
+/** @import { Vector } from "../geometry/vectors.js" */
+/** @import { Server } from "../link/api.js" */
+/** @import { Annotation } from "../link/messages.js" */
+
+const COLOURS = { amber: 0xffc400, coral: 0xff5c72, green: 0x3ddc97, blue: 0x4cb8ff, white: 0xffffff };
+const MAX_TEXT_LENGTH = 1000;
+
+/** The sheet in which a label is written, changed or removed. */
+export class Editor {
+  /** What is being edited, as it would be saved. @type {Annotation | null} */
+  draft = null;
+  #sheet = byId("editor");
+
+  /** @param {Server} server @param {() => void} onChange Called when the draft changes. */
+  constructor(server, onChange) {
+    this.server = server;
+    this.onChange = onChange;
+    addEventListener("keydown", (event) => event.key === "Escape" && this.close());
+  }
+
+  /** The content to draw, with the draft in the place of what it changes. @param {Annotation[]} annotations */
+  preview(annotations) {
+    const draft = this.draft;
+    return draft ? [...annotations.filter(({ id }) => id !== draft.id), draft] : annotations;
+  }
+
+  /** @param {Vector} point */
+  add(point) {
+    // The id is ours, so that trying again after a lost answer cannot make a second label.
+    const id = crypto.getRandomValues(new BigUint64Array(1))[0].toString(16);
+    this.#open(
+      { id, kind: "label", text: "", vertices: [point], indices: [], colour: COLOURS.amber },
+      false,
+      [],
+    );
+  }
+
+  /** @param {Annotation} annotation @param {(() => void) | null} move Starts moving it, where the page can. */
+  edit(annotation, move = null) {
+    const remove = this.#button("Remove", () => this.#submit(removeAnnotation(this.server, annotation)));
+    remove.classList.add("danger");
+    this.#open(annotation, true, move ? [remove, this.#button("Move", move)] : [remove]);
+  }
+
+  /** @param {Annotation} annotation */
+  replace(annotation) {
+    return this.#submit(saveAnnotation(this.server, annotation, true));
+  }
+
+  close() {
+    this.#sheet.replaceChildren();
+    this.#sheet.hidden = true;
+    this.#setDraft(null);
+  }
+
+  /** @param {Annotation} annotation @param {boolean} exists @param {HTMLElement[]} actions */
+  #open(annotation, exists, actions) {
+    const change = (/** @type {Partial<Annotation>} */ changes) =>
+      this.#setDraft({ ...(this.draft ?? annotation), ...changes });
+    const text = element("input", {
+      className: "text",
+      value: annotation.text,
+      placeholder: "Write a label",
+      ariaLabel: "Text",
+      maxLength: MAX_TEXT_LENGTH,
+      required: annotation.kind === "label",
+      enterKeyHint: "done",
+    });
+    text.oninput = () => change({ text: text.value });
+    const swatches = Object.entries(COLOURS).map(([name, colour]) => {
+      const swatch = element("input", {
+        type: "radio",
+        name: "colour",
+        ariaLabel: name,
+        checked: colour === annotation.colour,
+        onchange: () => change({ colour }),
+      });
+      swatch.style.setProperty("--colour", cssColour(colour));
+      return swatch;
+    });
+    const save = element("button", { className: "primary" }, exists ? "Save" : "Place");
+    const buttons = element(
+      "div",
+      { className: "row" },
+      ...actions,
+      this.#button("Cancel", () => this.close()),
+      save,
+    );
+    this.#sheet.replaceChildren(text, element("div", { className: "swatches" }, ...swatches), buttons);
+    this.#sheet.onsubmit = (event) => {
+      event.preventDefault();
+      this.#submit(saveAnnotation(this.server, this.draft ?? annotation, exists));
+    };
+    this.#sheet.hidden = false;
+    this.#setDraft(annotation);
+    if (!exists) text.focus();
+  }
+
+  /** Close once the server has the change. After a failure the sheet stays, and nothing typed is lost. @param {Promise<unknown>} request */
+  async #submit(request) {
+    this.#sheet.inert = true;
+    try {
+      await request;
+      this.close();
+    } catch (error) {
+      if (!(error instanceof ApiError)) throw error;
+      toast(`Not saved. ${explain(error).replace("Trying again…", "Try again.")}`);
+    } finally {
+      this.#sheet.inert = false;
+    }
+  }
+
+  /** @param {string} text @param {() => void} onclick */
+  #button(text, onclick) {
+    return element("button", { type: "button", onclick }, text);
+  }
+
+  /** @param {Annotation | null} draft */
+  #setDraft(draft) {
+    this.draft = draft;
+    this.onChange();
+  }
+}

@@ -1,0 +1,161 @@
+// Tracking from the camera's pictures alone: the tracker, and what the server's answers do to it.
+
+import { Camera } from "../geometry/camera.js";
+import { Pose } from "../geometry/pose.js";
+import { quantile } from "../geometry/vectors.js";
+import { Landmark } from "./landmark.js";
+import { FROM_AFAR, solvePose } from "./pose_solver.js";
+import { MIN_TRACKS, Tracker } from "./tracker.js";
+
+/** @import { Answer } from "../link/messages.js" */
+/** @import { Estimate, Keyframe } from "./engine.js" */
+/** @import { Frame } from "./frame.js" */
+/** @import { View } from "./landmark.js" */
+
+const TYPICAL_FOCAL = 0.8; // A phone's main camera: 28 mm on 35 mm film.
+const FOCAL_SIGMA = 0.012; // Of one of the server's estimates. It averages up to thirty.
+const BACKLOG = { spacingS: 0.06, frames: 80, perFrame: 5 };
+const AGREEMENT = 0.012; // Radians by which anchors may miss the tracker's belief, and still be found by search.
+const CONTRADICTION = 0.1;
+const MAX_DRIFT = 0.1; // Of the scene's depth. Past it there is no pose worth drawing with.
+
+export class CameraEngine {
+  /** @type {Tracker | null} */
+  #tracker = null;
+  /** A tracker that starts at an answered keyframe, and has these frames to catch up on. @type {{tracker: Tracker, frames: Frame[]} | null} */
+  #successor = null;
+  /** The last keyframe, and the frames since. @type {{view: View, tracker: Tracker | null, since: Frame[]} | null} */
+  #asked = null;
+  #localMapId = 0;
+  #fixSigma = 0;
+  #focalEstimates = 0;
+  #contradicted = false;
+
+  /** @param {number} focal In lengths of the picture's longer side. The server corrects it. */
+  constructor(focal = TYPICAL_FOCAL) {
+    this.focal = focal;
+  }
+
+  /** @param {Frame} frame @returns {Estimate} */
+  track(frame) {
+    const camera = Camera.centred(frame, this.focal);
+    if (this.#asked) remember(this.#asked.since, frame);
+    if (!this.#catchUp(frame)) this.#tracker?.track(frame, camera);
+    const tracker = this.#trackerAt(frame);
+    if (!tracker)
+      return { state: this.#tracker ? "lost" : "searching", camera, pose: null, sigma: Infinity, points: [] };
+    const byFocal =
+      (tracker.depth * FOCAL_SIGMA) / Math.sqrt(Math.min(Math.max(this.#focalEstimates, 1), 30));
+    return {
+      state: tracker.anchorCount >= MIN_TRACKS ? "tracking" : "coasting",
+      camera,
+      pose: tracker.view.pose,
+      sigma: Math.hypot(this.#fixSigma, tracker.positionSigma, tracker.drift, byFocal),
+      points: tracker.tracks
+        .filter(({ landmark }) => landmark.hasDepth)
+        .map(({ landmark }) => landmark.point),
+    };
+  }
+
+  /** Make the frame that was just tracked the keyframe that `absorb` is about. @param {Frame} frame @returns {Keyframe} */
+  keyframe(frame) {
+    const tracker = this.#trackerAt(frame);
+    const view = tracker?.view ?? { frame, camera: Camera.centred(frame, this.focal), pose: new Pose() };
+    // Without a pose, a keyframe is in a frame of its own.
+    if (!tracker || tracker !== this.#asked?.tracker) this.#localMapId++;
+    this.#asked = { view, tracker, since: [] };
+    return {
+      camera: view.camera,
+      localFromCamera: view.pose,
+      localMapId: this.#localMapId,
+      worldFromLocal: tracker && { pose: new Pose(), scale: 1 },
+      metric: false,
+      estimateFocal: true,
+    };
+  }
+
+  /**
+   * Use the answer about the last keyframe, which is old by now. If the tracker agrees with it, its anchors are
+   * searched for from the next frame on. If not, a new tracker starts there, and goes through the frames since.
+   * @param {Answer} answer
+   */
+  absorb(answer) {
+    if (!this.#asked) return;
+    const { view: sent, tracker, since } = this.#asked;
+    if (answer.focalFactor) {
+      this.focal = (answer.focalFactor * sent.camera.fx) / Math.max(sent.camera.width, sent.camera.height);
+      this.#focalEstimates++;
+    }
+    const located = answer.fix && locate(sent, answer.fix.pose, answer.anchors, this.focal);
+    if (!answer.fix || !located) return;
+    const current = tracker && tracker === this.#tracker && !this.#successor ? tracker : null;
+    const miss = current ? medianMiss(located.anchors, sent) : Infinity;
+    // One answer that contradicts well-held anchors may be of a look-alike place. A second is believed.
+    this.#contradicted =
+      !this.#contradicted && !!current && miss > CONTRADICTION && current.anchorCount > 2 * MIN_TRACKS;
+    if (this.#contradicted) return;
+    this.#fixSigma = answer.fix.sigma;
+    current?.addAnchors(miss < AGREEMENT ? located.anchors : []);
+    const keptUp = current && current.view.frame.timeS >= (since.at(-1) ?? sent.frame).timeS;
+    if (miss >= AGREEMENT || !keptUp)
+      this.#successor = { tracker: new Tracker(located.view, located.anchors), frames: [...since] };
+  }
+
+  /** Take the successor a few frames on. Returns whether it has reached this frame, and taken over. @param {Frame} frame */
+  #catchUp(frame) {
+    if (!this.#successor) return false;
+    const { tracker, frames } = this.#successor;
+    for (const old of frames.splice(0, BACKLOG.perFrame)) tracker.track(old, Camera.centred(old, this.focal));
+    if (frames.length) {
+      remember(frames, frame);
+      return false;
+    }
+    this.#successor = null;
+    const arrived = tracker.track(frame, Camera.centred(frame, this.focal));
+    if (arrived || !this.#tracker) this.#tracker = tracker;
+    return arrived;
+  }
+
+  /** The tracker, if it has a pose for this frame that can be trusted. @param {Frame} frame */
+  #trackerAt(frame) {
+    const tracker = this.#tracker;
+    return tracker?.view.frame === frame && tracker.drift < MAX_DRIFT * tracker.depth ? tracker : null;
+  }
+}
+
+/** Keep a frame to catch up on, unless it is close to the one before. @param {Frame[]} frames @param {Frame} frame */
+function remember(frames, frame) {
+  if (frame.timeS - (frames.at(-1)?.timeS ?? -Infinity) >= BACKLOG.spacingS) frames.push(frame);
+  if (frames.length > BACKLOG.frames) frames.shift();
+}
+
+/**
+ * A keyframe's view and anchors under the newest focal length, which the server's pose may not be under.
+ * @param {View} sent @param {Pose} fix @param {Answer["anchors"]} seen @param {number} focal
+ */
+function locate(sent, fix, seen, focal) {
+  const rough = { frame: sent.frame, camera: Camera.centred(sent.frame, focal), pose: fix };
+  const observations = seen.map(({ ray, sigma, point }) => {
+    const pixel = sent.camera.project(ray);
+    return {
+      landmark: Landmark.anchor(rough, pixel, point),
+      ...pixel,
+      sigmaPx: sigma * sent.camera.fx,
+      point,
+    };
+  });
+  const { view, errorsPx } = solvePose(observations, rough, 1e3, FROM_AFAR);
+  const anchors = observations
+    .filter(({ sigmaPx }, index) => errorsPx[index] < Math.max(3, 2 * sigmaPx))
+    .map(({ x, y, point }) => Landmark.anchor(view, { x, y }, point));
+  return anchors.length >= MIN_TRACKS ? { view, anchors } : null;
+}
+
+/** The angle by which a view misses the anchors of its own frame. @param {Landmark[]} anchors @param {View} view */
+function medianMiss(anchors, view) {
+  const misses = anchors.map((anchor) => {
+    const expected = anchor.pixelIn(view);
+    return expected ? Math.hypot(expected.x - anchor.pixel.x, expected.y - anchor.pixel.y) : Infinity;
+  });
+  return quantile(misses) / view.camera.fx;
+}
