@@ -1,19 +1,22 @@
 """What a map holds, and where it is weak."""
 
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.patches import Rectangle
 
+from map_builder.checking.path import weak_views
+from map_builder.checking.stored import examine_stored
 from slam_core.errors import InputError
 from slam_core.files import make_folder
+from slam_core.maps.quality import Quality
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.reports.plots import BLUE, GREY, RED, from_above
 
-_WEAK_POINTS, _WEAK_SHARE = 100, 0.25
 _NAMED = 8
 
 
@@ -23,10 +26,15 @@ class MapInfo:
         store.verify()
         self._views = store.views()
         self._reconstruction = store.reconstruction() if store.has("survey/points") else None
-        self._weak = np.zeros(len(self._views), bool)
-        if self._reconstruction:
-            counts = np.bincount(self._reconstruction.observations.views, minlength=len(self._views))
-            self._weak = counts < max(_WEAK_POINTS, _WEAK_SHARE * np.median(counts))
+        self._weak = (
+            weak_views(self._reconstruction) if self._reconstruction else np.zeros(len(self._views), bool)
+        )
+
+    @cached_property
+    def quality(self) -> Quality | None:
+        """As the builder recorded it, or else as far as the stored observations tell."""
+        stored = self._store.manifest.quality
+        return examine_stored(self._reconstruction) if self._reconstruction and not stored else stored
 
     def facts(self) -> dict[str, Any]:
         manifest, frame, reconstruction = (
@@ -54,6 +62,7 @@ class MapInfo:
             else None,
             "weak_areas": self._weak_areas(),
             "unregistered": manifest.unregistered,
+            **(self.quality.model_dump() if self.quality else dict.fromkeys(Quality.model_fields)),
         }
 
     def in_words(self) -> dict[str, object]:
@@ -71,6 +80,7 @@ class MapInfo:
             "median reprojection error (px)": facts["reprojection_error_px"],
             "weak areas, with few points": _some(weak),
             "did not register": _some(facts["unregistered"]),
+            **(self.quality.in_words() if self.quality else {}),
         }
 
     def views(self) -> dict[str, str]:

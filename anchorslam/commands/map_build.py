@@ -1,11 +1,15 @@
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import StrEnum
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from anchorslam.commands import options
+from anchorslam.commands.built import show_built
+from slam_core.errors import InputError
 
 if TYPE_CHECKING:
     from slam_core.geodesy import Heights
@@ -22,9 +26,18 @@ _HEIGHTS: dict[Datum, "Heights"] = {Datum.ellipsoid: "ellipsoid", Datum.sea_leve
 
 
 def build(
-    source: options.Source,
+    sources: Annotated[
+        list[str],
+        Argument(metavar="SOURCE...", help="Videos, folders of images, data sets or ROS bags of one place."),
+    ],
     out: options.OutMap,
-    camera: options.CameraFile = None,
+    camera: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="A calibration for all sources, or one for each. By default their own."),
+    ] = None,
+    all_parts: Annotated[
+        bool, Option("--all-parts", help="Also write the parts that do not connect, as MAP.part2 and on.")
+    ] = False,
     poses: options.Poses = None,
     coarse: Annotated[
         bool,
@@ -88,7 +101,7 @@ def build(
         Option(metavar="METRES", help="Add this to make heights ellipsoidal.", rich_help_panel=_EARTH),
     ] = None,
 ) -> None:
-    """Build a map from a recording: at given poses, or else by structure from motion."""
+    """Build a map from recordings, check it, and write MAP.report.html."""
     from anchorslam.terminal import Bars
     from map_builder.build import BuildSettings, MapBuilder
     from map_builder.coarse import build_coarse
@@ -106,16 +119,30 @@ def build(
         Bars(),
         place_model,
     )
-    recording = SensorLogs(gps, compass, 0.0, crs, log_offset).attach(
-        options.recording_of(source, camera, fps), Bars()
-    )
+    cameras: Sequence[Path | None] = camera or [None]
+    if len(cameras) not in (1, len(sources)):
+        raise InputError(
+            f"{len(cameras)} calibrations are given for {len(sources)} sources: give one, or one for each"
+        )
+    if len(sources) > 1 and (coarse or scans):
+        raise InputError(
+            "--coarse and --scans take one source: build from it, and add others by `map extend`"
+        )
+    logs = SensorLogs(gps, compass, 0.0, crs, log_offset)
+    recordings = [
+        logs.attach(options.recording_of(source, calibration, fps), Bars())
+        for source, calibration in zip(sources, cycle(cameras))
+    ]
     use_gps = True if gps else None if exif_gps else False  # None leaves it to the photos.
     datum = _HEIGHTS[heights] if heights else None
     trajectory, georeferencing = read_georeferencing(
         poses, control_points, crs, distance, use_gps, datum, height_offset
     )
     georeferencing = replace(
-        georeferencing, scans=read_scans(scans, scan_calibration, recording) if scans else None
+        georeferencing, scans=read_scans(scans, scan_calibration, recordings[0]) if scans else None
     )
-    make = build_coarse if coarse else MapBuilder.build
-    options.show_map(out, make(builder, recording, trajectory, georeferencing))
+    if coarse:
+        manifest = build_coarse(builder, recordings[0], trajectory, georeferencing)
+    else:
+        manifest = builder.build(recordings, trajectory, georeferencing, all_parts=all_parts)
+    show_built(out, manifest, offer_parts=not all_parts)

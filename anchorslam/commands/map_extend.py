@@ -1,4 +1,5 @@
 from anchorslam.commands import options
+from anchorslam.commands.built import show_built
 
 
 def extend(
@@ -17,4 +18,4 @@ def extend(
 
     recording = options.recording_of(source, camera, fps)
     trajectory = read_trajectory(poses) if poses else None
-    options.show_map(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))
+    show_built(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))

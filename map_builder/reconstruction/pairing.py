@@ -10,6 +10,7 @@ from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.features.extractor import Extractor
 from slam_core.features.vlad import Pca, train_words, vlad
+from slam_core.maps.reconstruction import Observations
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
 
@@ -23,24 +24,29 @@ _RATIO = 0.8
 
 
 def choose_pairs(images: Sequence[ViewFeatures], seed: int, first_new: int = 0) -> list[tuple[int, int]]:
-    """Neighbours in time, and views from other times that look alike. Old views are not paired."""
+    """Pair each view with its neighbours in time, and with retrieved ones. Old views are not paired."""
     count = len(images)
     # A few photos are cheap to match widely, and need it, as they overlap less than video does.
     steps, retrieved = (_NEIGHBOURS, _RETRIEVED) if count - first_new > _FEW_VIEWS else (range(1, 5), 4)
     pairs = {(first, first + step) for step in steps for first in range(first_new, count - step)}
-    words = train_words([image.features.descriptors for image in images], images[0].extractor, seed)
-    vectors = np.array(
-        [vlad(image.extractor.dequantize(image.features.descriptors), words) for image in images]
-    )
-    global_descriptors = Pca.train(vectors)(vectors)
+    descriptors = global_descriptors(images, seed)
     for view in range(first_new, count):
-        similar = np.argsort(global_descriptors @ -global_descriptors[view])
+        similar = np.argsort(descriptors @ -descriptors[view])
         others = [
             *similar[(similar >= first_new) & (np.abs(similar - view) > max(steps))][:retrieved],
             *similar[similar < first_new][:4],
         ]
         pairs |= {(min(view, int(other)), max(view, int(other))) for other in others}
     return sorted(pairs)
+
+
+def global_descriptors(images: Sequence[ViewFeatures], seed: int) -> Floats:
+    """Each view's VLAD vector, under a vocabulary and a PCA that are trained on these views."""
+    words = train_words([image.features.descriptors for image in images], images[0].extractor, seed)
+    vectors = np.array(
+        [vlad(image.extractor.dequantize(image.features.descriptors), words) for image in images]
+    )
+    return Pca.train(vectors)(vectors)
 
 
 def match_pairs(
@@ -76,3 +82,15 @@ def match_descriptors(extractor: Extractor, pair: tuple[Floats, Floats]) -> Ints
     distinct = np.flatnonzero(1 - best < _RATIO**2 * (1 - cosines.max(axis=1)))
     kept = distinct[best_per_group(nearest[distinct], -best[distinct])]
     return np.column_stack([kept, nearest[kept]])
+
+
+def stored_matches(seen: Observations, places: Ints) -> Matches:
+    """A map's tracks, as matches between every observation of one and the next two."""
+    links = [
+        np.flatnonzero(seen.points[step:] == seen.points[:-step])[:, None] + (0, step) for step in (1, 2)
+    ]
+    rows = np.vstack(links)
+    rows = np.take_along_axis(rows, seen.views[rows].argsort(axis=1), axis=1)
+    pairs, groups, counts = np.unique(seen.views[rows], axis=0, return_inverse=True, return_counts=True)
+    features = np.split(places[rows][np.argsort(groups.ravel(), kind="stable")], np.cumsum(counts)[:-1])
+    return {(int(first), int(second)): found for (first, second), found in zip(pairs, features, strict=True)}

@@ -1,22 +1,33 @@
 """Choosing a map's views from a recording: sharp frames, evenly spaced in image motion."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
 
 import cv2
 import numpy as np
 
 from slam_core.arrays import Image
 from slam_core.maps.picking import spellings
-from slam_core.recordings.recording import Frame, UnreadableFrameError
+from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
 from slam_core.runtime.progress import Progress
 
 _THUMBNAIL_PIXELS = 160 * 120
+_PROBED_FRAMES, _VIDEO_STEP = 30, 0.1
 _SPACING = 0.035
 """Image motion between views, as a share of the image's diagonal."""
 
 
-def select_views(frames: Iterable[Frame], needed: Sequence[str], progress: Progress) -> Iterator[Frame]:
-    """The sharpest frame of each stretch of motion, and the `needed` ones. A photo is a stretch."""
+def select_views(
+    frames: Iterable[Frame],
+    needed: Sequence[str],
+    progress: Progress,
+    tracked_motion: Callable[[Frame], float | None] | None = None,
+) -> Iterator[Frame]:
+    """Yield the sharpest frame of each stretch of motion, and the `needed` ones. A photo is a stretch.
+
+    `tracked_motion` gives the motion into a frame where a tracker knows it. Otherwise it is measured here.
+    """
     previous: Image | None = None
     best: tuple[float, Frame] | None = None
     travelled, wanted = 0.0, {name.lower() for name in needed}
@@ -26,7 +37,8 @@ def select_views(frames: Iterable[Frame], needed: Sequence[str], progress: Progr
         except UnreadableFrameError as error:
             progress.note(f"skipped a frame: {error}")
             continue
-        travelled += _motion(previous, thumbnail)
+        motion = tracked_motion(frame) if tracked_motion else None
+        travelled += _motion(previous, thumbnail) if motion is None else motion
         is_needed = not wanted.isdisjoint(spellings(frame.name))
         if best and (travelled >= _SPACING or (is_needed and best[0] == np.inf)):
             yield best[1]
@@ -38,6 +50,19 @@ def select_views(frames: Iterable[Frame], needed: Sequence[str], progress: Progr
         previous = thumbnail
     if best:
         yield best[1]
+
+
+def is_continuous(recording: Recording) -> bool:
+    """Whether a folder of pictures is a video's frames: most of its first ones follow by small steps."""
+    motions, previous = [], None
+    for frame in islice(recording, _PROBED_FRAMES if (recording.length or 0) > _PROBED_FRAMES else 0):
+        with suppress(UnreadableFrameError):
+            thumbnail = frame.camera.within(_THUMBNAIL_PIXELS).fit(frame.grey())
+            motions.append(_motion(previous, thumbnail))
+            previous = thumbnail
+        if np.count_nonzero(np.array(motions) > _VIDEO_STEP) > _PROBED_FRAMES // 5:
+            return False
+    return bool(motions)
 
 
 def _motion(previous: Image | None, current: Image) -> float:

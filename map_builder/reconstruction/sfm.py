@@ -1,10 +1,10 @@
-"""Poses from matches alone: incremental structure from motion by COLMAP, on our own features."""
+"""Poses of unordered photos: incremental structure from motion by COLMAP, on our own features."""
 
 from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,146 +15,83 @@ from map_builder.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.reconstruction.pairing import Matches
 from map_builder.reconstruction.structure import Placed
 from map_builder.reconstruction.view_features import ViewFeatures
-from slam_core.errors import MapError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
 from slam_core.recordings.recording import WORKING_PIXELS
 from slam_core.runtime.progress import Progress
 
-_MIN_VIEWS, _MOST = 3, 0.9
-_CAUCHY_PX = 0.5
+_MIN_VIEWS = 3
+_SEED_TRIALS = 20  # Of COLMAP's 200. Views that will not connect are otherwise tried in every combination.
+_LIMIT_S, _LIMIT_S_PER_VIEW = 60, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Sfm:
-    """COLMAP numbers images from 1, and its thresholds suit images of the working size."""
+    """COLMAP's incremental mapper. It numbers images from 1, and its thresholds suit the working size."""
 
-    views: Sequence[ViewFeatures]
+    images: Sequence[ViewFeatures]
     matches: Matches
-    calibrated: bool
-    """If not, the focal length and one distortion coefficient are refined."""
     seed: int
-    known: Sequence[Rigid] = field(default_factory=list)
-    """The poses of the first shots, which then stay as they are, cameras too."""
 
-    def solve(self, checkpoints: Checkpoints, progress: Progress) -> Placed:
-        """The largest connected model."""
-        inputs = [
-            *(features.features.rays for features in self.views),
-            *self.matches.values(),
-            *(pose.matrix for pose in self.known),
-        ]
-        views, poses, lenses = checkpoints.once(
-            key_of(self.calibrated, self.seed, *inputs), lambda: self._run(progress)
+    def solve(self, checkpoints: Checkpoints, progress: Progress) -> list[Placed]:
+        """Every model that COLMAP finds within its time."""
+        inputs = [*(image.features.rays for image in self.images), *self.matches.values()]
+        models, views, poses = checkpoints.once(
+            key_of("models", self.seed, *inputs), lambda: self._run(progress)
         )
-        rows = zip(views.tolist(), poses, lenses.tolist(), strict=True)
-        return {view: (self._refined(view, *lens), Rigid.from_matrix(pose)) for view, pose, lens in rows}
-
-    def _refined(self, view: int, zoom: float, k1: float) -> Camera:
-        camera = self.views[view].camera
-        return camera if self._is_fixed(view) else replace(camera.zoomed(zoom), distortion=(k1,))
-
-    def _is_fixed(self, view: int) -> bool:
-        return self.calibrated or view < len(self.known)
+        solved: dict[int, Placed] = {}
+        for model, view, pose in zip(models.tolist(), views.tolist(), poses, strict=True):
+            solved.setdefault(model, {})[view] = Rigid.from_matrix(pose)
+        return list(solved.values())
 
     def _run(self, progress: Progress) -> Arrays:
         quiet_colmap()
         with tempfile.TemporaryDirectory(prefix="anchorslam-sfm-") as name:
-            folder = Path(name)
-            options, start = self._prepare(folder)
-            steps = iter(progress.over(range(len(self.views) - len(self.known)), "Placing views"))
+            folder, options = Path(name), _options(self.seed)
+            options.max_runtime_seconds = _LIMIT_S + _LIMIT_S_PER_VIEW * len(self.images)
+            self._write_database(folder)
+            steps = iter(progress.over(range(len(self.images)), "Placing views"))
             models = pycolmap.incremental_mapping(
                 folder / "database.db",
                 folder,
                 folder / "models",
                 options,
-                start,
                 next_image_callback=lambda: _advance(steps),
             )
             list(steps)
-            if not self.known and max(
-                (model.num_reg_images() for model in models.values()), default=0
-            ) < _MOST * len(self.views):
-                # Solving for all views at once can bridge a gap that adding one at a time cannot.
-                at_once = pycolmap.global_mapping(folder / "database.db", folder, folder / "global")
-                models = dict(enumerate([*models.values(), *at_once.values()]))
-        best = max(models.values(), key=lambda model: model.num_reg_images(), default=None)
-        if best is None or best.num_reg_images() < _MIN_VIEWS:
-            raise MapError(
-                f"structure from motion could not connect the {len(self.views)} views: record again, "
-                "walking sideways past textured surfaces with plenty of overlap, or give --poses"
-            )
-        self._polish(best)
-        images = [best.images[number] for number in sorted(best.reg_image_ids())]
-        given_px = [_working(self.views[image.image_id - 1]).focal_px for image in images]
-        lenses = [
-            (image.camera.params[0] / focal_px, image.camera.params[-1])
-            for image, focal_px in zip(images, given_px, strict=True)
+        found = [
+            (number, model.images[image])
+            for number, model in models.items()
+            for image in model.reg_image_ids()
         ]
         return (
-            np.array([image.image_id - 1 for image in images]),
-            np.array([pose_of(image).matrix for image in images]),
-            np.array(lenses),
+            np.array([number for number, _ in found]),
+            np.array([image.image_id - 1 for _, image in found]),
+            np.array([pose_of(image).matrix for _, image in found]),
         )
 
-    def _polish(self, model: pycolmap.Reconstruction) -> None:
-        """A last adjustment under a robust loss, and the first of unknown intrinsics."""
-        options = pycolmap.BundleAdjustmentOptions()
-        config = pycolmap.BundleAdjustmentConfig()
-        options.print_summary, options.ceres.loss_function_type = False, pycolmap.LossFunctionType.CAUCHY
-        options.ceres.solver_options.max_num_iterations = 40
-        options.ceres.loss_function_scale = _CAUCHY_PX
-        for number in model.reg_image_ids():
-            config.add_image(number)
-            if number <= len(self.known):
-                config.set_constant_rig_from_world_pose(number)
-            if self._is_fixed(number - 1):
-                config.set_constant_cam_intrinsics(model.images[number].camera_id)
-        if not self.known:
-            config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-        pycolmap.create_default_bundle_adjuster(options, config, model).solve()
-
-    def _prepare(self, folder: Path) -> tuple[pycolmap.IncrementalPipelineOptions, Path | str]:
-        """The options, and the model to start from."""
-        options, model = _options(self.seed), self._write_database(folder)
-        verification = pycolmap.TwoViewGeometryOptions()
-        verification.ransac.random_seed = self.seed
-        pycolmap.verify_matches(folder / "database.db", folder / "pairs.txt", verification)
-        if not self.known:
-            return options, ""
-        options.fix_existing_frames, options.multiple_models = True, False
-        options.constant_cameras = set(model.cameras)
-        pycolmap.triangulate_points(model, folder / "database.db", folder, folder / "known", options=options)
-        return options, folder / "known"
-
-    def _write_database(self, folder: Path) -> pycolmap.Reconstruction:
-        """Returns a model of the known views."""
-        model = pycolmap.Reconstruction()
-        cameras = dict[tuple[Camera, bool], Any]()
+    def _write_database(self, folder: Path) -> None:
+        """Write the keypoints and matches, and have COLMAP verify them."""
+        cameras = dict[Camera, Any]()
         with pycolmap.Database.open(folder / "database.db") as database:
-            for view, features in enumerate(self.views):
-                if (kind := (_working(features), self._is_fixed(view))) not in cameras:
-                    cameras[kind] = colmap_camera(*kind, len(cameras) + 1)
-                    _add_camera(database, cameras[kind])
-                    if view < len(self.known):
-                        model.add_camera_with_trivial_rig(cameras[kind])
-                image = pycolmap.Image(name=str(view), camera_id=cameras[kind].camera_id, image_id=view + 1)
-                _add_image(database, image)
-                shrink = np.array(
-                    [kind[0].width / features.camera.width, kind[0].height / features.camera.height]
+            for view, image in enumerate(self.images):
+                if (small := _working(image)) not in cameras:
+                    cameras[small] = colmap_camera(small, True, len(cameras) + 1)
+                    _add_camera(database, cameras[small])
+                _add_image(
+                    database,
+                    pycolmap.Image(name=str(view), camera_id=cameras[small].camera_id, image_id=view + 1),
                 )
-                database.write_keypoints(
-                    view + 1, ((features.features.pixels + COLMAP_PIXEL_OFFSET) * shrink).astype(np.float32)
-                )
-                if view < len(self.known):
-                    model.add_image_with_trivial_frame(
-                        image, pycolmap.Rigid3d(self.known[view].inverse().matrix[:3])
-                    )
+                shrink = np.array([small.width / image.camera.width, small.height / image.camera.height])
+                keypoints = (image.features.pixels + COLMAP_PIXEL_OFFSET) * shrink
+                database.write_keypoints(view + 1, keypoints.astype(np.float32))
             for (first, second), rows in self.matches.items():
                 database.write_matches(first + 1, second + 1, rows.astype(np.uint32))
         (folder / "pairs.txt").write_text("".join(f"{first} {second}\n" for first, second in self.matches))
-        return model
+        verification = pycolmap.TwoViewGeometryOptions()
+        verification.ransac.random_seed = self.seed
+        pycolmap.verify_matches(folder / "database.db", folder / "pairs.txt", verification)
 
 
 def quiet_colmap() -> None:
@@ -190,8 +127,8 @@ def _add_image(database: pycolmap.Database, image: pycolmap.Image) -> None:
     database.write_frame(frame, use_frame_id=True)
 
 
-def _working(features: ViewFeatures) -> Camera:
-    return features.camera.within(WORKING_PIXELS)
+def _working(image: ViewFeatures) -> Camera:
+    return image.camera.within(WORKING_PIXELS)
 
 
 def _advance(steps: Iterator[int]) -> None:
@@ -200,8 +137,9 @@ def _advance(steps: Iterator[int]) -> None:
 
 def _options(seed: int) -> pycolmap.IncrementalPipelineOptions:
     options = pycolmap.IncrementalPipelineOptions()
+    options.init_num_trials = _SEED_TRIALS
     options.random_seed, options.extract_colors, options.min_model_size = seed, False, _MIN_VIEWS
-    # A model of a few views would bend the lens to fit anything, so intrinsics wait until the end.
+    # A model of a few views would bend the lens to fit anything, so intrinsics wait for our own adjustment.
     options.ba_refine_focal_length = options.ba_refine_extra_params = False
     options.mapper.abs_pose_refine_focal_length = options.mapper.abs_pose_refine_extra_params = False
     # COLMAP's own presets for video: neighbouring views need less global adjustment.

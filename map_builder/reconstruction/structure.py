@@ -10,15 +10,14 @@ from map_builder.reconstruction.pairing import Matches
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.features.extractor import Features
-from slam_core.geometry.camera import Camera
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.geometry.triangulation import PosedObservations, triangulate
 from slam_core.maps.reconstruction import Observations, Reconstruction, View
 
-Placed = dict[int, tuple[Camera, Rigid]]
-"""The camera and the world-from-camera pose of each view that could be placed."""
+Placed = dict[int, Rigid]
+"""The world-from-camera pose of each view that could be placed."""
 
 _THRESHOLD_SIGMAS = 5.0
 _MIN_PARALLAX_DEG = 2.5
@@ -30,17 +29,6 @@ def agreeing_share(images: Sequence[ViewFeatures], poses: Sequence[Rigid], match
     """The share of matches that the poses can explain. Over a half if the poses are right."""
     agreeing = sum(int(_agree(images, poses, pair, rows).sum()) for pair, rows in matches.items())
     return agreeing / max(1, sum(map(len, matches.values())))
-
-
-def triangulate_placed(images: Sequence[ViewFeatures], placed: Placed, matches: Matches) -> Reconstruction:
-    """Of those shots that could be placed."""
-    numbers = {view: number for number, view in enumerate(sorted(placed))}
-    kept = {(numbers[a], numbers[b]): rows for (a, b), rows in matches.items() if {a, b} <= placed.keys()}
-    return triangulate_at_poses(
-        [images[view].through(placed[view][0]) for view in numbers],
-        [placed[view][1] for view in numbers],
-        kept,
-    )
 
 
 def triangulate_at_poses(

@@ -1,7 +1,104 @@
 """What the builder found out about a map, as its manifest records it."""
 
-from pydantic import BaseModel
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
 
 
-class Quality(BaseModel):
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Stretch(_Record):
+    """Consecutive views of one recording."""
+
+    recording: str
+    first: str
+    last: str
+    views: int
+    seconds: tuple[float, float] | None = None
+    """Since the recording's first frame, if it is a video."""
+
+    def in_words(self) -> str:
+        names = self.first if self.views == 1 else f"{self.first} to {self.last}"
+        if self.seconds:
+            start_s, end_s = self.seconds
+            times = f"{start_s:.1f} s" if self.views == 1 else f"{start_s:.1f} to {end_s:.1f} s"
+            names = f"{times} ({names})"
+        return f"{names} of {self.recording}" if self.recording else names
+
+
+class Part(_Record):
+    """Views that are rigidly tied to each other, scale included."""
+
+    views: int
+    stretches: list[Stretch]
+
+
+class LeftOut(Stretch):
+    reason: str
+    remedy: str
+    part: int | None = None
+    """If it belongs to a part of its own, the number under which `--all-parts` writes that."""
+
+
+class Finding(Stretch):
+    """Something that the check of a map did not like."""
+
+    kind: Literal["jump", "scale break", "few points", "look-alike", "misplaced"]
+    removed: bool = False
+
+    def in_words(self) -> str:
+        what = {
+            "jump": "the path jumps",
+            "scale break": "depths and pace change abruptly, as if the scale broke,",
+            "few points": "views rest on few points",
+            "look-alike": "a frame localizes in another place, a look-alike or a loop left open,",
+            "misplaced": "a frame localizes far from its neighbours",
+        }
+        return f"{what[self.kind]} at {super().in_words()}" + (
+            ", and those views were removed" if self.removed else ""
+        )
+
+
+class SelfCheck(_Record):
+    held_out: int = 0
+    """Frames that are not among the map's views, and were localized in it."""
+    localized: int = 0
+    agreeing: int = 0
+    """Those that lie between their neighbours."""
+    loops_closed: int = 0
+    look_alikes_rejected: int = 0
+    """Both count pairs of views."""
+    findings: list[Finding] = []
+
+    @property
+    def faults(self) -> list[Finding]:
+        """The findings that may mean a wrong map, and not just a thin one."""
+        return [finding for finding in self.findings if finding.kind != "few points"]
+
+    def in_words(self) -> str:
+        frames = f"{self.localized} of {self.held_out} unused frames localize, {self.agreeing} between their neighbours"
+        found = f"{len(self.faults)} to look at" if self.faults else "no jump or break in scale"
+        return f"{frames if self.held_out else 'no unused frames to localize'}; {found}"
+
+
+class Quality(_Record):
     """The map's parts, what was left out of it, and the builder's check of its result."""
+
+    parts: list[Part]
+    left_out: list[LeftOut] = []
+    self_check: SelfCheck = SelfCheck()
+
+    def in_words(self) -> dict[str, str]:
+        """Lines for a terminal: the parts, the check, what it found, and what is left out."""
+        lines = {"parts": str(len(self.parts))}
+        for number, part in enumerate(self.parts if len(self.parts) > 1 else [], start=1):
+            lines[f"part {number}"] = f"{part.views} views: {'; '.join(s.in_words() for s in part.stretches)}"
+        lines["self-check"] = self.self_check.in_words()
+        lines |= {f"finding {n}": fault.in_words() for n, fault in enumerate(self.self_check.faults, start=1)}
+        for number, stretch in enumerate(self.left_out, start=1):
+            lines[f"left out {number}"] = (
+                f"{stretch.in_words()}: {stretch.reason}. To join it, {stretch.remedy}"
+            )
+        return lines

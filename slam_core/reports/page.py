@@ -20,6 +20,8 @@ p { overflow-wrap: anywhere } img { max-width: 100% } div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #dde2e8 }
 th:first-child, td:first-child { text-align: left }
+section { display: flex; flex-wrap: wrap; gap: .5rem } figure { margin: 0; width: 11.5rem }
+figcaption { font-size: .75rem; color: #566270; overflow-wrap: anywhere }
 dl { display: grid; grid-template-columns: repeat(auto-fill, minmax(11rem, 1fr)); gap: .5rem }
 dl div { background: #f2f5f8; border-radius: .4rem; padding: .5rem .7rem }
 dt { font-size: .8rem; color: #566270 } dd { margin: 0; font-size: 1.2rem }
@@ -31,6 +33,18 @@ class Page:
     def __init__(self, title: str, subtitle: str) -> None:
         self._title, self._parts = title, [f"<h1>{escape(title)}</h1>"]
         self.text(subtitle)
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def pictures(self, jpegs: Mapping[str, bytes]) -> None:
+        """A row of pictures, each with its caption."""
+        items = (
+            f'<figure><img alt="" src="data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}">'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
+            for caption, jpeg in jpegs.items()
+        )
+        self._parts.append(f"<section>{''.join(items)}</section>")
 
     def text(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")

@@ -6,8 +6,9 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, Mask
 from slam_core.maps.manifest import WorldFrame
 from slam_core.trajectory import Trajectory
 
@@ -24,14 +25,19 @@ def panels(count: int, height_each: float = 1.7) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
 
 
+def near_paths(points: Floats, paths: Floats) -> Mask:
+    """Which points to draw beside some paths, so that a few far-off ones cannot shrink the rest to a dot."""
+    centres = paths if len(paths) else np.median(points, axis=0, keepdims=True)
+    distances = KDTree(centres).query(points)[0]
+    return np.asarray(distances <= min(3 * np.median(distances), np.percentile(distances, 99)))
+
+
 def from_above(frame: WorldFrame, points: Floats, paths: Mapping[str, Floats]) -> Figure:
-    """Paths over the points near them."""
+    """Plot paths over the points near them."""
     figure, (axes,) = panels(1, 5.0)
     ground = frame.ground(points)
     if len(ground):
-        low, high = np.percentile(ground, [2, 98], axis=0)
-        margin = 0.2 * (high - low)
-        ground = ground[((ground > low - margin) & (ground < high + margin)).all(axis=1)]
+        ground = ground[near_paths(ground, frame.ground(np.vstack([np.empty((0, 3)), *paths.values()])))]
         x, y = ground[:: len(ground) // 30_000 + 1].T
         axes.scatter(x, y, s=1.5, c="#b9c1ca", linewidths=0)
     for (name, path), colour in zip(paths.items(), (BLUE, ORANGE, "black"), strict=False):

@@ -1,0 +1,150 @@
+"""`MAP.report.html`: the map from above and from the side, and pictures of what is weak or missing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from map_builder.reconstruction.capture import Capture
+from slam_core.arrays import Floats
+from slam_core.maps.manifest import Manifest
+from slam_core.maps.quality import Quality, Stretch
+from slam_core.maps.reconstruction import Reconstruction
+from slam_core.reports.page import Page
+from slam_core.reports.plots import BLUE, GREEN, ORANGE, RED, near_paths
+
+_MAX_ILLUSTRATED = 40
+_MAX_POINTS = 40_000
+
+
+def report_path(folder: Path) -> Path:
+    return folder.resolve().with_name(f"{folder.resolve().name}.report.html")
+
+
+def write_map_report(
+    folder: Path, manifest: Manifest, reconstruction: Reconstruction, captures: Sequence[Capture]
+) -> None:
+    quality, page = manifest.quality, Page(f"Map {folder.resolve().name}", manifest.frame.in_words())
+    assert quality is not None
+    check = quality.self_check
+    page.figures(
+        {
+            "views": manifest.views,
+            "views left out": sum(stretch.views for stretch in quality.left_out),
+            "points": f"{manifest.points:,}",
+            "parts": len(quality.parts),
+            "pairs that closed a loop": check.loops_closed,
+            "look-alike pairs rejected": check.look_alikes_rejected,
+        }
+    )
+    page.text(f"Self-check: {check.in_words()}.")
+    if manifest.fit:
+        page.text(f"{manifest.fit.in_words()}.")
+    page.plot("From above and from the side", _plan_and_elevation(manifest, reconstruction, captures))
+    thumbnails = {
+        image.name: jpeg
+        for each in captures
+        for image, jpeg in zip(each.images, each.thumbnails, strict=True)
+    }
+    missing = {f"{s.in_words()}: {s.reason}. To join it, {s.remedy}.": s for s in quality.left_out}
+    _illustrate(page, "Left out", missing, thumbnails)
+    _illustrate(
+        page,
+        "Weak or doubtful",
+        {f"{f.in_words().capitalize()[0]}{f.in_words()[1:]}.": f for f in check.findings},
+        thumbnails,
+    )
+    page.write(report_path(folder))
+
+
+def _illustrate(
+    page: Page, heading: str, stretches: Mapping[str, Stretch], thumbnails: Mapping[str, bytes]
+) -> None:
+    """Each stretch with its ends, its middle, and the views on either side."""
+    names = list(thumbnails)
+    if stretches:
+        page.heading(heading)
+    for number, (text, stretch) in enumerate(stretches.items()):
+        page.text(text)
+        if number < _MAX_ILLUSTRATED and {stretch.first, stretch.last} <= thumbnails.keys():
+            first, last = names.index(stretch.first), names.index(stretch.last)
+            captions = {
+                first - 1: "before: ",
+                last + 1: "after: ",
+                first: "",
+                (first + last) // 2: "",
+                last: "",
+            }
+            page.pictures(
+                {
+                    captions[row] + names[row]: thumbnails[names[row]]
+                    for row in sorted(captions)
+                    if 0 <= row < len(names)
+                }
+            )
+
+
+def _plan_and_elevation(
+    manifest: Manifest, reconstruction: Reconstruction, captures: Sequence[Capture]
+) -> Figure:
+    """The side view looks across the path's longest extent."""
+    frame, quality = manifest.frame, manifest.quality
+    assert quality is not None
+    centres = reconstruction.poses[1] @ frame.level_from_world.T
+    every = slice(None, None, len(reconstruction.points) // _MAX_POINTS + 1)
+    points, colours = (
+        reconstruction.points[every] @ frame.level_from_world.T,
+        reconstruction.colours[every] / 255,
+    )
+    near = near_paths(points, centres)
+    along = np.append(
+        np.linalg.svd(centres[:, :2] - centres[:, :2].mean(axis=0), full_matrices=False)[2][0], 0
+    )
+    unit = "m" if frame.metric else "arbitrary units"
+    figure = Figure((9, 9), layout="constrained")
+    plan, elevation = figure.subplots(2, height_ratios=[3, 2])
+    for axes, onto in ((plan, np.eye(3)[:, :2]), (elevation, np.column_stack([along, [0, 0, 1]]))):
+        axes.scatter(*(points[near] @ onto).T, s=1.2, c=0.75 * colours[near], linewidths=0, alpha=0.6)
+        _draw_path(axes, centres @ onto, reconstruction, quality, captures)
+        axes.set_aspect("equal", adjustable="datalim")
+    plan.set(
+        xlabel=f"east ({unit})" if frame.origin else unit, ylabel=f"north ({unit})" if frame.origin else unit
+    )
+    elevation.set(xlabel=f"along the walk ({unit})", ylabel=f"up ({unit})")
+    handles, labels = plan.get_legend_handles_labels()
+    plan.legend(dict(zip(labels, handles, strict=True)).values(), dict.fromkeys(labels), frameon=False)
+    return figure
+
+
+def _draw_path(
+    axes: Axes, places: Floats, reconstruction: Reconstruction, quality: Quality, captures: Sequence[Capture]
+) -> None:
+    """Lines join a recording's consecutive views, and a cross marks where a missing stretch begins or ends."""
+    numbers = {view.name: number for number, view in enumerate(reconstruction.views)}
+    axes.plot(*places.T, ".", color=BLUE, markersize=3, label="views")
+    for capture in captures:
+        rows = np.array([numbers.get(image.name, -1) for image in capture.images])
+        path = np.where(rows[:, None] >= 0, places[rows], np.nan)
+        axes.plot(*path.T, color=BLUE, linewidth=0.8 * capture.is_video)
+        axes.plot(*path[rows >= 0][:1].T, "o", color=GREEN, label="start")
+        if len(edges := np.flatnonzero(np.diff(rows >= 0))):
+            axes.plot(
+                *places[np.maximum(rows[edges], rows[edges + 1])].T,
+                "x",
+                color=RED,
+                markersize=9,
+                label="a stretch is missing",
+            )
+    for finding in quality.self_check.findings:
+        if {finding.first, finding.last} <= numbers.keys():
+            is_weak = finding.kind == "few points"
+            style = {
+                "color": ORANGE if is_weak else RED,
+                "label": finding.kind,
+                "markersize": 4 if is_weak else 7,
+            }
+            axes.plot(*places[numbers[finding.first] : numbers[finding.last] + 1].T, "o", **style)

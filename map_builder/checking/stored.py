@@ -1,0 +1,27 @@
+"""The parts and the self-check of a map whose manifest has none: an older one, or an imported one."""
+
+import numpy as np
+
+from map_builder.checking.path import check_path
+from map_builder.checking.stretches import Timeline, stretches_of
+from map_builder.sfm.conversion import model_of
+from map_builder.sfm.rigidity import PoseErrors, split_parts
+from slam_core.maps.quality import Part, Quality, SelfCheck
+from slam_core.maps.reconstruction import Reconstruction
+
+
+def examine_stored(reconstruction: Reconstruction) -> Quality:
+    """Find the rigid parts from the stored observations, and check the path. There are no frames to localize."""
+    model = model_of([], reconstruction)
+    model.fixed[:] = False
+    model.link()
+    split_parts(model, PoseErrors.of(model, seed=0))
+    names, timelines = (
+        np.array([view.name for view in reconstruction.views]),
+        Timeline.of_stored(reconstruction.views),
+    )
+    parts = [set(names[model.views_in(part)].tolist()) for part in np.unique(model.parts[model.placed])]
+    return Quality(
+        parts=[Part(views=len(part), stretches=stretches_of(timelines, part)) for part in parts],
+        self_check=SelfCheck(findings=check_path(reconstruction, timelines, [set(names.tolist())])),
+    )

@@ -1,0 +1,111 @@
+"""The last steps of a build: write the map to the side, check it, mend it, and only then put it in place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from map_builder.checking.held_out import HeldOutResult, localize_held_out
+from map_builder.checking.omissions import MISPLACED, Omission, describe_omissions
+from map_builder.checking.path import check_path
+from map_builder.checking.report import write_map_report
+from map_builder.checking.stretches import Timeline, stretches_of
+from map_builder.placing.georeferencing import Georeferenced
+from map_builder.reconstruction.capture import Capture
+from map_builder.sfm.pipeline import Loops
+from slam_core.maps.manifest import Manifest, read_manifest
+from slam_core.maps.quality import Part, Quality, SelfCheck
+from slam_core.maps.reconstruction import Reconstruction
+from slam_core.maps.store import writing_map
+from slam_core.runtime.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A map that is ready to be written, and where its views came from."""
+
+    georeferenced: Georeferenced
+    parts: list[set[str]]
+    """The names of each part's views."""
+    captures: Sequence[Capture]
+    omissions: Mapping[str, Omission]
+    loops: Loops
+    poses_given: bool
+    earlier: Quality | None = None
+    """Of the map that this one extends."""
+
+
+def publish(
+    draft: Draft,
+    write: Callable[[Path, Georeferenced], Manifest],
+    staging: Path,
+    out: Path,
+    progress: Progress,
+) -> Manifest:
+    """Write the map and its report. Views next to a misplaced frame are removed, unless their poses were given."""
+    manifest = write(staging, draft.georeferenced)
+    results = localize_held_out(staging, draft.georeferenced.reconstruction, draft.captures, progress)
+    removed = {name for result in results if result.outcome == "misplaced" for name in result.neighbours}
+    if draft.poses_given or 2 * len(removed) > manifest.views:
+        removed = set()
+    if removed:
+        georeferenced = replace(
+            draft.georeferenced, reconstruction=_without(draft.georeferenced.reconstruction, removed)
+        )
+        omissions = {**draft.omissions, **dict.fromkeys(removed, Omission(MISPLACED))}
+        draft = replace(
+            draft,
+            georeferenced=georeferenced,
+            parts=[part - removed for part in draft.parts],
+            omissions=omissions,
+        )
+        manifest = write(staging, georeferenced)
+    with writing_map(out) as writer:
+        for entry in list(staging.iterdir()):
+            entry.rename(writer.folder / entry.name)
+        writer.finish(manifest.model_copy(update={"quality": _quality(draft, results, bool(removed))}))
+    write_map_report(out, manifest := read_manifest(out), draft.georeferenced.reconstruction, draft.captures)
+    return manifest
+
+
+def _quality(draft: Draft, results: Sequence[HeldOutResult], removed: bool) -> Quality:
+    timelines, earlier = list(map(Timeline.of, draft.captures)), draft.earlier or Quality(parts=[])
+    parts = [Part(views=len(part), stretches=stretches_of(timelines, part)) for part in draft.parts]
+    if earlier.parts:  # What is added counts to the map's first part.
+        added, first = parts[0].stretches, earlier.parts[0]
+        parts = [
+            Part(views=first.views + sum(s.views for s in added), stretches=first.stretches + added),
+            *earlier.parts[1:],
+        ]
+    failed = [
+        r.finding(removed and r.outcome == "misplaced")
+        for r in results
+        if r.outcome in ("misplaced", "look-alike")
+    ]
+    check = SelfCheck(
+        held_out=len(results),
+        localized=sum(result.outcome != "not localized" for result in results),
+        agreeing=sum(result.outcome == "agrees" for result in results),
+        loops_closed=len(draft.loops.closed),
+        look_alikes_rejected=len(draft.loops.look_alikes),
+        findings=earlier.self_check.findings
+        + failed
+        + check_path(draft.georeferenced.reconstruction, timelines, draft.parts),
+    )
+    left_out = describe_omissions(timelines, set().union(*draft.parts), draft.omissions)
+    return Quality(parts=parts, left_out=earlier.left_out + left_out, self_check=check)
+
+
+def _without(reconstruction: Reconstruction, names: set[str]) -> Reconstruction:
+    """The reconstruction less some views, and less the points that then have only one."""
+    kept = np.array([view.name not in names for view in reconstruction.views])
+    seen = reconstruction.observations[kept[reconstruction.observations.views]]
+    fewer = replace(
+        reconstruction,
+        views=[view for view in reconstruction.views if view.name not in names],
+        observations=replace(seen, views=(np.cumsum(kept) - 1)[seen.views].astype(np.int32)),
+    )
+    return fewer.with_points(np.bincount(seen.points, minlength=len(fewer.points)) >= 2)

@@ -1,0 +1,1 @@
+"""Poses from images: sequential structure from motion on the tracker's tracks, loops, and rigid parts."""

@@ -1,0 +1,125 @@
+"""Growing parts view by view, from a well-conditioned pair outwards.
+
+The tracker's poses give the first pair its motion and each view its starting pose. Every pose is then
+solved again on the tracks, so a slip of the tracker in a fast turn does not reach the map.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from map_builder.sfm.model import UNPLACED, Model
+from map_builder.sfm.registration import LOCAL_TRACKS, register_view
+from slam_client.mapping.two_view import first_motion
+from slam_core.arrays import Floats, Ints, unit
+from slam_core.geometry.rays import lift
+from slam_core.geometry.transforms import Rigid, Similarity, nearest_rotation
+
+MIN_PART_VIEWS = 3
+_MIN_SEED_TRACKS, _AMPLE_PARALLAX = 40, np.radians(2.0)
+_SEED_STEPS = (1, 2, 4, 8)
+_SEED_FOCAL_PX = 300.0  # Sets the two-view threshold: loose, as the lens and the shutter are not yet known.
+_MIN_VISIBLE, _RETRY_GROWTH = 15, 1.3
+_GROWTH, _FIRST_CALIBRATION_VIEWS, _LAST_GLOBAL_VIEWS = 1.6, 8, 150
+
+
+class IncrementalMapper:
+    def __init__(self, model: Model, seed: int) -> None:
+        self._model, self._seed = model, seed
+        self._calibrated_on = np.full(len(model.lenses.priors), _FIRST_CALIBRATION_VIEWS - 1)
+        """For each lens, the most views that it has been estimated from. A smaller part must not undo that."""
+
+    def reconstruct(self, views: Ints) -> Iterator[int]:
+        """Make as many parts as these views need. Yields each view as it is placed."""
+        model = self._model
+        for first, second in self._seed_pairs(views):
+            if (model.parts[[first, second]] == UNPLACED).all():
+                part = model.parts.max() + 1
+                if self._start(first, second, part):
+                    yield from (first, second)
+                    yield from self.grow(part)
+                if len(members := model.views_in(part)) < MIN_PART_VIEWS:
+                    model.parts[members] = UNPLACED
+
+    def grow(self, part: int) -> Iterator[int]:
+        """Add the unplaced view that sees most of the part, until none can be added."""
+        model, size = self._model, len(self._model.views_in(part))
+        reached = np.zeros(len(model.points), bool)
+        visible, needed = (
+            self._reach(model.views_in(part), reached),
+            np.full(len(model.parts), float(_MIN_VISIBLE)),
+        )
+        global_at = _GROWTH * size + 1
+        while (candidates := visible * (visible >= needed) * (model.parts == UNPLACED)).any():
+            view = int(candidates.argmax())
+            if not register_view(model, view, part, self._seed):
+                needed[view] = _RETRY_GROWTH * visible[view]
+                continue
+            visible, size = visible + self._reach(view, reached), size + 1
+            if global_at <= size <= _LAST_GLOBAL_VIEWS:
+                self._adjust_part(part)
+                global_at = _GROWTH * size
+            yield view
+
+    def _reach(self, views: Ints | int, reached: Ints) -> Ints:
+        """Mark these views' tracks as reached, and count for every view how many it sees of the new ones."""
+        model = self._model
+        tracks = np.unique(model.tracks[model.rows_of(views)])
+        reached[fresh := tracks[~reached[tracks]]] = True
+        return np.bincount(model.seen.views[model.rows_in(fresh)], minlength=len(model.parts))
+
+    def _adjust_part(self, part: int) -> None:
+        model, views = self._model, self._model.views_in(part)
+        counts = np.bincount(model.lens_of[views], minlength=len(self._calibrated_on))
+        calibrate = bool((counts > self._calibrated_on)[counts > 0].all())
+        model.adjust(views, 6, calibrate, LOCAL_TRACKS)
+        self._calibrated_on = np.maximum(self._calibrated_on, counts)
+
+    def _seed_pairs(self, views: Ints) -> list[tuple[int, int]]:
+        """Pairs that are close in time, those with many tracks and ample parallax first."""
+        scores = {}
+        for step in _SEED_STEPS:
+            for pair in zip(views[:-step].tolist(), views[step:].tolist(), strict=True):
+                if len((rays := self._shared_rays(*pair))[0]) >= _MIN_SEED_TRACKS:
+                    scores[pair] = np.sqrt(len(rays[0])) * min(_parallax(*rays), _AMPLE_PARALLAX)
+        return sorted(scores, key=lambda pair: -scores[pair])
+
+    def _shared_rays(self, first: int, second: int) -> tuple[Floats, Floats]:
+        model = self._model
+        here, there = model.rows_of(first), model.rows_of(second)
+        _, in_first, in_second = np.intersect1d(model.tracks[here], model.tracks[there], return_indices=True)
+        return model.ideal_rays(model.seen[here[in_first]]), model.ideal_rays(model.seen[there[in_second]])
+
+    def _start(self, first: int, second: int, part: int) -> bool:
+        """Place a pair by the tracker's motion, or else by two-view geometry, if most tracks then fit."""
+        model, rays = self._model, self._shared_rays(first, second)
+        pair, tracks = (
+            np.array([first, second]),
+            np.unique(model.tracks[model.rows_of(np.array([first, second]))]),
+        )
+        for motion in self._motions(first, second, rays):
+            model.place(first, part, Rigid())
+            model.place(second, part, Rigid(motion.rotation, unit(motion.translation)))
+            for _ in range(2):
+                model.triangulate(tracks, part)
+                model.adjust(pair, 8)
+            points = model.points[tracks]
+            if points.has_depth.sum() >= max(_MIN_SEED_TRACKS / 2, 0.3 * len(rays[0])):
+                model.move(pair, Similarity(float(np.median(points.estimates[points.has_depth, 2]))))
+                return True
+        return False
+
+    def _motions(self, first: int, second: int, rays: tuple[Floats, Floats]) -> Iterator[Rigid]:
+        here, there = (self._model.keypoints.tracked[view] for view in (first, second))
+        if motion := here.motion_to(there):
+            yield motion
+        if motion := first_motion(*rays, _SEED_FOCAL_PX, 0.0, self._seed):
+            yield motion
+
+
+def _parallax(first_rays: Floats, second_rays: Floats) -> float:
+    """The median angle between rays that is left after the best pure turn."""
+    first, second = unit(lift(first_rays)), unit(lift(second_rays))
+    return float(np.median(np.linalg.norm(first @ nearest_rotation(second.T @ first).T - second, axis=1)))

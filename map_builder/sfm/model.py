@@ -1,0 +1,246 @@
+"""A reconstruction in the making: views in parts, the tracks that link them, and those tracks' points."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from map_builder.reconstruction.structure import chain
+from map_builder.sfm.bundle import Bundle, Estimate
+from map_builder.sfm.keypoints import Keypoints, Measurements
+from map_builder.sfm.lenses import Lenses, ideal_rays
+from map_builder.sfm.residuals import Cameras, Measured, propose_depths, refine_points
+from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges
+from slam_core.geometry.rays import lift
+from slam_core.geometry.transforms import Rigid, Similarity, rotate
+
+UNPLACED = -1
+INLIER_SIGMAS = 5.0
+_KNOWN_DEPTH = 0.15  # The relative sigma below which a point's depth counts as known.
+
+
+@dataclass(frozen=True, eq=False)
+class Points(Table):
+    """One row per track."""
+
+    hosts: Ints
+    """The view that the point is given in, or -1 while no placed view sees it."""
+    estimates: Floats
+    """The host's ideal ray, and the inverse depth."""
+    sigmas: Floats
+    """Of the inverse depth."""
+
+    @staticmethod
+    def unknown(count: int) -> Points:
+        return Points(np.full(count, -1), np.zeros((count, 3)), np.full(count, np.inf))
+
+    @property
+    def has_depth(self) -> Mask:
+        return np.asarray(self.sigmas < _KNOWN_DEPTH * self.estimates[:, 2])
+
+
+State = tuple[Ints, Floats, Floats, Points, Mask, Floats]
+
+
+class Model:
+    """Each part has a frame of its own. `fixed` views belong to an existing map, and never move."""
+
+    def __init__(self, keypoints: Keypoints, lenses: Lenses, lens_of: Ints) -> None:
+        self.keypoints, self.lenses, self.lens_of = keypoints, lenses, lens_of
+        count = len(lens_of)
+        self.parts, self.fixed = np.full(count, UNPLACED), np.zeros(count, bool)
+        self.rotations, self.centres = np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3))
+        self.links = np.empty((0, 2), np.int64)
+        self._set_tracks(*self._chained(self.links))
+
+    def state(self) -> State:
+        """A copy of all that changes while the tracks stay the same."""
+        return deepcopy((self.parts, self.rotations, self.centres, self.points, self.inliers, self.squares))
+
+    def restore(self, state: State) -> None:
+        self.parts, self.rotations, self.centres, self.points, self.inliers, self.squares = deepcopy(state)
+
+    def pose(self, view: int) -> Rigid:
+        return Rigid(self.rotations[view].copy(), self.centres[view].copy())
+
+    def place(self, view: int, part: int, pose: Rigid) -> None:
+        self.parts[view], self.rotations[view], self.centres[view] = part, pose.rotation, pose.translation
+
+    def views_in(self, part: int) -> Ints:
+        return np.flatnonzero(self.parts == part)
+
+    @property
+    def placed(self) -> Ints:
+        return np.flatnonzero(self.parts != UNPLACED)
+
+    def move(self, views: Ints, change: Similarity) -> None:
+        """Move views together with the points that they host."""
+        self.rotations[views] = change.rotation @ self.rotations[views]
+        self.centres[views] = change.apply(self.centres[views])
+        hosted = np.isin(self.points.hosts, views)
+        self.points.estimates[hosted, 2] /= change.scale
+        self.points.sigmas[hosted] /= change.scale
+
+    def rows_of(self, views: Ints | int) -> Ints:
+        """The rows in `seen` of some views' observations."""
+        views = np.atleast_1d(views)
+        return np.asarray(
+            self._by_view[expand_ranges(self._view_starts[views], np.diff(self._view_starts)[views])]
+        )
+
+    def rows_in(self, tracks: Ints) -> Ints:
+        """The rows in `seen` of some tracks' observations."""
+        return expand_ranges(self._starts[tracks], self._starts[tracks + 1] - self._starts[tracks])
+
+    def ideal_rays(self, seen: Measurements) -> Floats:
+        return ideal_rays(seen.rays, seen.flows, self.lenses.parameters[self.lens_of[seen.views]])
+
+    def lines(self, tracks: Ints) -> tuple[Floats, Floats]:
+        """Origins and directions, such that a point is `origin + direction / inverse_depth`."""
+        hosts = self.points.hosts[tracks]
+        return self.centres[hosts], rotate(self.rotations[hosts], lift(self.points.estimates[tracks, :2]))
+
+    def positions(self, tracks: Ints) -> Floats:
+        origins, directions = self.lines(tracks)
+        return np.asarray(origins + directions / np.maximum(self.points.estimates[tracks, 2:], 1e-12))
+
+    def depths(self) -> Floats:
+        """Each view's median distance to its points of known depth. NaN where it has none."""
+        known, depths = self.inliers & self.points.has_depth[self.tracks], np.full(len(self.parts), np.nan)
+        for view in self.placed:
+            if len(tracks := self.tracks[(rows := self.rows_of(view))[known[rows]]]):
+                depths[view] = np.median(np.linalg.norm(self.positions(tracks) - self.centres[view], axis=1))
+        return depths
+
+    def covisibility(self, observations: Mask | None = None) -> sparse.csr_array:
+        """How many tracks each pair of views shares, among some observations: by default the inliers."""
+        used = self.inliers if observations is None else observations
+        sees = sparse.csr_array(
+            (np.ones(used.sum(), np.float32), (self.seen.views[used], self.tracks[used])),
+            (len(self.parts), len(self.points)),
+        )
+        return sees @ sees.T
+
+    def link(self, links: Ints | None = None) -> None:
+        """Add any links, and make all tracks and points anew. No track joins two parts.
+
+        A false link chains two points into one track. What then does not fit is chained a second time.
+        """
+        self.links = self.links if links is None else np.vstack([self.links, links])
+        parts = self.parts[self.keypoints.views_of(self.links)]
+        links = self.links[(parts[:, 0] == parts[:, 1]) | (parts == UNPLACED).any(axis=1)]
+        self._set_tracks(*self._chained(links))
+        self.triangulate(np.arange(len(self.points)))
+        is_outlier = np.zeros(self.keypoints.count, bool)
+        is_outlier[self.seen.keypoints[~self.inliers & (self.parts[self.seen.views] != UNPLACED)]] = True
+        tracks, seen = self._chained(links[is_outlier[links].all(axis=1)])
+        if len(tracks):
+            kept, first = ~np.isin(self.seen.keypoints, seen.keypoints), len(self.points)
+            points = Points.join([self.points, Points.unknown(tracks[-1] + 1)])
+            inliers = np.append(self.inliers[kept], np.zeros(len(seen), bool))
+            self._set_tracks(
+                np.append(self.tracks[kept], first + tracks), Measurements.join([self.seen[kept], seen])
+            )
+            self.points, self.inliers = points, inliers
+            self.triangulate(np.arange(first, len(points)))
+
+    def triangulate(self, tracks: Ints, part: int | None = None) -> None:
+        """Find these tracks' points from nothing, hosted by the middle one of their views in the part."""
+        rows = self.rows_in(tracks)
+        self.inliers[rows], self.points.hosts[tracks], self.points.sigmas[tracks] = False, -1, np.inf
+        parts = self.parts[self.seen.views[rows]]
+        rows = rows[parts != UNPLACED if part is None else parts == part]
+        tracks, measured = self._measured(rows)
+        middles = self.seen[rows[(measured[0][:-1] + measured[0][1:]) // 2]]
+        self.points.hosts[tracks] = middles.views
+        estimates = np.pad(self.ideal_rays(middles), ((0, 0), (0, 1)))
+        propose_depths(self._cameras, measured, middles.views, estimates)
+        self.points.estimates[tracks] = estimates
+        self.refine(tracks)
+
+    def refine(self, tracks: Ints) -> None:
+        """Solve these tracks' points again from where they are, and sort inliers from outliers."""
+        rows = self.rows_in(tracks := tracks[self.points.hosts[tracks] >= 0])
+        self.inliers[rows] = False
+        rows = rows[self.parts[self.seen.views[rows]] == self.parts[self.points.hosts[self.tracks[rows]]]]
+        tracks, measured = self._measured(rows := rows[self.parts[self.seen.views[rows]] != UNPLACED])
+        estimates = self.points.estimates[tracks]
+        squares, sigmas = refine_points(self._cameras, measured, self.points.hosts[tracks], estimates, 3)
+        owners, fits = np.repeat(np.arange(len(tracks)), np.diff(measured[0])), squares < INLIER_SIGMAS**2
+        backed = np.bincount(owners, fits, len(tracks)) >= 2
+        self.points.estimates[tracks], self.points.sigmas[tracks] = (
+            estimates,
+            np.where(backed, sigmas, np.inf),
+        )
+        self.inliers[rows], self.squares[rows] = fits & backed[owners], squares
+
+    def adjust(
+        self,
+        views: Ints,
+        iterations: int,
+        free_lenses: bool = False,
+        max_tracks: int | None = None,
+        with_outliers: bool = False,
+    ) -> None:
+        """Bundle-adjust these views and their points. With `max_tracks` a view, only its best tracks take part."""
+        seen_tracks = np.unique(self.tracks[self.rows_of(views)])
+        tracks, bundle = self.bundle(views, free_lenses, max_tracks, with_outliers)
+        if len(tracks) and len(bundle.free_views):
+            x = bundle.solve(self.estimate(tracks), iterations)
+            self.rotations, self.centres, self.points.estimates[tracks] = x.rotations, x.centres, x.points
+            self.lenses = replace(self.lenses, parameters=x.lenses)
+            self.refine(seen_tracks)
+
+    def bundle(
+        self, views: Ints, free_lenses: bool, max_tracks: int | None = None, with_outliers: bool = False
+    ) -> tuple[Ints, Bundle]:
+        """The adjustment of these views, and the tracks in it."""
+        chosen = []
+        for view in views:
+            tracks = self.tracks[(rows := self.rows_of(view))[self.inliers[rows]]]
+            if max_tracks and len(tracks) > max_tracks:
+                lengths = self._starts[tracks + 1] - self._starts[tracks]
+                tracks = tracks[np.argpartition(-lengths, max_tracks)[:max_tracks]]
+            chosen.append(tracks)
+        rows = self.rows_in(np.unique(np.concatenate(chosen)))
+        in_part = self.parts[self.seen.views[rows]] == self.parts[self.points.hosts[self.tracks[rows]]]
+        tracks, measured = self._measured(rows[in_part if with_outliers else self.inliers[rows]])
+        free = views[~self.fixed[views]]
+        lenses = np.unique(self.lens_of[free]) if free_lenses else free[:0]
+        return tracks, Bundle(measured, self.points.hosts[tracks], self.lenses, self.lens_of, free, lenses)
+
+    def estimate(self, tracks: Ints) -> Estimate:
+        return Estimate(self.rotations, self.centres, self.lenses.parameters, self.points.estimates[tracks])
+
+    @property
+    def _cameras(self) -> Cameras:
+        return self.rotations, self.centres, self.lenses.parameters, self.lens_of
+
+    def _measured(self, rows: Ints) -> tuple[Ints, Measured]:
+        """The tracks that ascending rows belong to, and the rows as the compiled loops take them."""
+        firsts, seen = np.flatnonzero(np.diff(self.tracks[rows], prepend=-1)), self.seen[rows]
+        return self.tracks[rows[firsts]], (
+            np.append(firsts, len(rows)),
+            seen.views,
+            seen.rays,
+            seen.flows,
+            seen.sigmas,
+        )
+
+    def _chained(self, links: Ints) -> tuple[Ints, Measurements]:
+        tracks, keypoints = chain(links, self.keypoints.count)
+        order = np.argsort(keypoints)
+        return tracks, self.keypoints.measure(keypoints[order])[np.argsort(order)]
+
+    def _set_tracks(self, tracks: Ints, seen: Measurements) -> None:
+        self.tracks, self.seen, count = tracks, seen, int(tracks.max(initial=-1)) + 1
+        """One row per observation, sorted by track."""
+        self.points, self.inliers = Points.unknown(count), np.zeros(len(seen), bool)
+        self.squares = np.full(len(seen), np.inf)
+        """Each observation's squared error in sigmas, when its point was last solved for."""
+        self._starts = np.searchsorted(tracks, np.arange(count + 1))
+        self._by_view = np.argsort(seen.keypoints)
+        self._view_starts = np.searchsorted(seen.views[self._by_view], np.arange(len(self.parts) + 1))

@@ -1,0 +1,90 @@
+"""Place recognition: pairs of views that show one place by their looks, and the similarity between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from map_builder.sfm.keypoints import Kind
+from map_builder.sfm.model import Model
+from slam_core.arrays import Floats, Ints
+from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Similarity
+from slam_core.runtime.workers import THREADS
+
+_MIN_INLIERS = 15
+_MATCHED = 1200
+_THRESHOLD = 0.008  # In rays. It is wide, as the two ends of a loop may have been seen through other lenses.
+_MAX_SIGMA_DEG = 1.0
+_SAME_SCALE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class PlaceMatch:
+    first: int
+    second: int
+    first_from_second: Similarity
+    """Between the two cameras' frames, each in the units of its own part."""
+    depth: float
+    """Of the matched points from the first view."""
+    links: Ints
+    share: float
+    """Of the points that both views would see if this is right, those that matched."""
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        return self.first, self.second
+
+    def implied(self, model: Model) -> Similarity:
+        """What takes the second view's surroundings to where the first has them."""
+        first, second = (
+            Similarity(1.0, model.rotations[v], model.centres[v]) for v in (self.first, self.second)
+        )
+        return first @ self.first_from_second @ second.inverse()
+
+
+def match_places(model: Model, pairs: Iterable[tuple[int, int]], kind: Kind, seed: int) -> list[PlaceMatch]:
+    """Match the features that have points in both views, and keep the pairs that one similarity explains."""
+    known = model.inliers & model.points.has_depth[model.tracks]
+
+    def points_of(view: int) -> tuple[Ints, Floats]:
+        """Rows of a view's observations that are of this kind, and their points in its camera."""
+        rows = model.rows_of(view)
+        rows = rows[known[rows] & (model.keypoints.kinds_of(model.seen.keypoints[rows]) == kind)]
+        rows = rows[np.argsort(-model.seen.sigmas[rows], kind="stable")[:_MATCHED]]
+        return rows, model.pose(view).inverse().apply(model.positions(model.tracks[rows]))
+
+    def match(pair: tuple[int, int]) -> PlaceMatch | None:
+        (first_rows, first_points), (second_rows, second_points) = map(points_of, pair)
+        keypoints = model.seen.keypoints[first_rows], model.seen.keypoints[second_rows]
+        here, there = model.keypoints.match(pair, kind, keypoints).T
+        if len(here) < _MIN_INLIERS:
+            return None
+        seen = model.seen[second_rows[there]]
+        matches = Correspondences(model.ideal_rays(seen), 2 * seen.sigmas, first_points[here])
+        fit = estimate_pose(matches, _THRESHOLD, seed)
+        if fit is None or fit.inlier_count < _MIN_INLIERS or not fit.orientation_sigma_deg < _MAX_SIGMA_DEG:
+            return None
+        here, there = here[fit.inliers], there[fit.inliers]
+        log_scales = np.log(matches.depths(fit.pose)[fit.inliers] / second_points[there, 2])
+        agree = np.abs(log_scales - np.median(log_scales)) < _SAME_SCALE
+        if agree.sum() < max(_MIN_INLIERS, len(agree) / 2):
+            return None
+        similarity = Similarity(float(np.exp(np.median(log_scales))), fit.pose.rotation, fit.pose.translation)
+        in_both = min(
+            _visible(model, pair[1], fit.pose.inverse().apply(first_points)),
+            _visible(model, pair[0], similarity.apply(second_points)),
+        )
+        links = np.column_stack([keypoints[0][here], keypoints[1][there]])[agree]
+        depth = float(np.median(np.linalg.norm(first_points[here], axis=1)))
+        return PlaceMatch(*pair, similarity, depth, links, len(links) / max(in_both, len(links)))
+
+    return list(filter(None, THREADS.map(match, pairs)))
+
+
+def _visible(model: Model, view: int, points_in_camera: Floats) -> int:
+    camera = model.keypoints.images[view].camera
+    return int(camera.contains(camera.pixels(rays_to(points_in_camera))).sum())
