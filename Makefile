@@ -15,12 +15,13 @@ test-cluster: .venv/.cluster
 	scripts/require.sh haproxy haproxy ip iproute2
 	$(BIN)/pytest -m cluster
 
-lint: .venv/.dev
+lint: .venv/.dev node_modules
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/generate_stubs.py --check
+	if command -v npm >/dev/null; then npm run --silent lint; else echo "web_client/ is not checked: install Node"; fi
 
 stubs: .venv/.dev
 	$(BIN)/python scripts/generate_stubs.py
@@ -44,6 +45,9 @@ lock: .venv/.installed
 # Without Node, the tests of the examples skip.
 examples/node/node_modules: examples/node/package-lock.json
 	if command -v npm >/dev/null; then cd examples/node && npm ci --silent --ignore-scripts; fi
+
+node_modules: package-lock.json
+	if command -v npm >/dev/null; then npm ci --silent --ignore-scripts; fi
 
 .venv/.cluster: .venv/.dev
 	$(PIP) --editable '.[cluster]'

@@ -27,6 +27,7 @@ from anchorslam.commands import (
     map_view,
     refine,
     serve,
+    share,
     track,
 )
 from slam_core.errors import AnchorSlamError
@@ -66,6 +67,7 @@ _COMMANDS: list[tuple[str, str, Callable[..., None]]] = [
     ("Prepare a place", "calibrate", calibrate.calibrate),
     ("Prepare a place", "annotate", annotate.annotate),
     ("Localize", "serve", serve.serve),
+    ("Localize", "share", share.share),
     ("Localize", "track", track.track),
     ("Localize", "localize", localize.localize),
     ("Measure", "refine", refine.refine),
