@@ -74,7 +74,7 @@ class MapBuilder:
         *,
         all_parts: bool = False,
     ) -> Manifest:
-        """Build, check and write the map. With `all_parts`, the parts that it cannot hold become maps beside it."""
+        """Build, check and write the map. With `all_parts`, its other parts become maps beside it."""
         recordings = [recordings] if isinstance(recordings, Recording) else recordings
         georeferencing = georeferencing or Georeferencing()
         metric = poses is not None

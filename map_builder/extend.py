@@ -34,7 +34,8 @@ def extend_map(
     solution = builder.solve(captures, poses, old)
     if len(solution.parts[0].views) == len(old.views):
         raise MapError(
-            f"no view of {recording.name} could be placed in {folder} surely enough to rule out a look-alike: "
+            f"no view of {recording.name} could be placed in {folder} surely enough "
+            "to rule out a look-alike: "
             "start recording where the map already reaches, and walk some way within it"
         )
     if old_index.network:

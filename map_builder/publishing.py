@@ -45,7 +45,7 @@ def publish(
     out: Path,
     progress: Progress,
 ) -> Manifest:
-    """Write the map and its report. Views next to a misplaced frame are removed, unless their poses were given."""
+    """Write the map and its report. Views beside a misplaced frame go, unless poses were given."""
     manifest = write(staging, draft.georeferenced)
     results = localize_held_out(staging, draft.georeferenced.reconstruction, draft.captures, progress)
     removed = {name for result in results if result.outcome == "misplaced" for name in result.neighbours}

@@ -40,7 +40,7 @@ class Solution:
 
     def omissions(self, parts: Iterable[int], failures: Mapping[int, str]) -> dict[str, Omission]:
         """Why the views of these parts are not in the map. The parts are numbered from 2."""
-        omissions = {}
+        omissions: dict[str, Omission] = {}
         for count, number in enumerate(parts, start=2):
             reason = self.reasons[number] + (f", and {failures[number]}" if number in failures else "")
             omissions |= {view.name: Omission(reason, count) for view in self.parts[number].views}

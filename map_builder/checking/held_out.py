@@ -1,4 +1,4 @@
-"""Localizing frames that the map was not built from, as a user would, and comparing them with their neighbours."""
+"""Localizing frames that the map was not built from, and comparing them with their neighbours."""
 
 from __future__ import annotations
 
@@ -40,7 +40,11 @@ class HeldOutResult:
 
     def finding(self, removed: bool) -> Finding:
         stretch = self.timeline.stretch(self.before, self.before + 1)
-        return Finding(**stretch.model_dump(), kind=self.outcome, removed=removed)
+        return Finding(
+            **stretch.model_dump(),
+            kind="misplaced" if self.outcome == "misplaced" else "look-alike",
+            removed=removed,
+        )
 
 
 def localize_held_out(

@@ -51,4 +51,4 @@ def _remedy(timeline: Timeline, first: int, last: int, kept: Collection[str]) ->
     nearest = min(in_map, key=lambda row: max(first - row, row - last), default=None)
     start = "a place that the map has" if nearest is None else f"the place at {where(nearest)}"
     end = where(last if nearest is not None and nearest > last else first)
-    return f"film from {start} to the place at {end} in one slow take, stepping sideways in turns, and add that recording"
+    return f"film slowly from {start} to the place at {end}, stepping sideways in turns, and add that take"

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from map_builder.checking.stretches import Timeline, stretches_of
 from map_builder.reconstruction.continuity import jumps, scale_breaks
 from slam_core.arrays import Floats, Mask, rank_in_group
-from slam_core.maps.quality import Finding
+from slam_core.maps.quality import Finding, FindingKind
 from slam_core.maps.reconstruction import Reconstruction
 
 _WEAK_POINTS, _WEAK_SHARE = 100, 0.25
+_TESTS: dict[FindingKind, Callable[..., Mask]] = {"jump": jumps, "scale break": scale_breaks}
 
 
 def view_depths(reconstruction: Reconstruction) -> Floats:
@@ -44,7 +45,8 @@ def check_path(
             )
             views = [numbers[timeline.names[row]] for row in rows]
             path = np.array(timeline.times_s)[rows], centres[views], depths[views]
-            for kind, steps in (("jump", jumps(*path)), ("scale break", scale_breaks(*path))):
+            for kind, test in _TESTS.items():
+                steps = test(*path)
                 for first, last in np.flatnonzero(np.diff(steps, prepend=False, append=False)).reshape(-1, 2):
                     findings.append(
                         Finding(**timeline.stretch(rows[first], rows[last]).model_dump(), kind=kind)

@@ -123,7 +123,7 @@ def _plan_and_elevation(
 def _draw_path(
     axes: Axes, places: Floats, reconstruction: Reconstruction, quality: Quality, captures: Sequence[Capture]
 ) -> None:
-    """Lines join a recording's consecutive views, and a cross marks where a missing stretch begins or ends."""
+    """Draw the views, joined along each video. A cross marks each end of a missing stretch."""
     numbers = {view.name: number for number, view in enumerate(reconstruction.views)}
     axes.plot(*places.T, ".", color=BLUE, markersize=3, label="views")
     for capture in captures:
@@ -141,10 +141,6 @@ def _draw_path(
             )
     for finding in quality.self_check.findings:
         if {finding.first, finding.last} <= numbers.keys():
-            is_weak = finding.kind == "few points"
-            style = {
-                "color": ORANGE if is_weak else RED,
-                "label": finding.kind,
-                "markersize": 4 if is_weak else 7,
-            }
-            axes.plot(*places[numbers[finding.first] : numbers[finding.last] + 1].T, "o", **style)
+            colour, size = (ORANGE, 4) if finding.kind == "few points" else (RED, 7)
+            marked = places[numbers[finding.first] : numbers[finding.last] + 1]
+            axes.plot(*marked.T, "o", color=colour, markersize=size, label=finding.kind)

@@ -11,7 +11,7 @@ from slam_core.maps.reconstruction import Reconstruction
 
 
 def examine_stored(reconstruction: Reconstruction) -> Quality:
-    """Find the rigid parts from the stored observations, and check the path. There are no frames to localize."""
+    """Find the rigid parts from the stored observations, and check the path."""
     model = model_of([], reconstruction)
     model.fixed[:] = False
     model.link()

@@ -37,10 +37,9 @@ class Timeline:
         return [Timeline("", [v.name for v in run], [v.time_s for v in run], run[0].time_s) for run in runs]
 
     def stretch(self, first: int, last: int) -> Stretch:
-        start_s = self.start_s
-        seconds = (
-            None if start_s is None else tuple(round(self.times_s[row] - start_s, 3) for row in (first, last))
-        )
+        start_s, seconds = self.start_s, None
+        if start_s is not None:
+            seconds = round(self.times_s[first] - start_s, 3), round(self.times_s[last] - start_s, 3)
         return Stretch(
             recording=self.recording,
             first=self.names[first],

@@ -1,4 +1,4 @@
-"""Giving several rigid parts one frame: each placed on the Earth on its own, or else only the largest kept."""
+"""One frame for several rigid parts: each is placed on the Earth, or else only the largest is kept."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def place_parts(
     heights: Heights,
     progress: Progress,
 ) -> PlacedParts:
-    """The first part sets the frame. If that is on the Earth, every other part that can be placed joins it."""
+    """Place the first part. If that is on the Earth, every other part that can be placed joins it."""
     placed, failures = {0: georeferencing.apply(parts[0], images, metric, heights, progress)}, {}
     if (origin := placed[0].frame.origin) is None or len(parts) == 1:
         return PlacedParts(placed[0], [0], {})

@@ -38,7 +38,7 @@ class Capture:
 
 
 class FrameSampler:
-    """Watches a recording's frames on their way to becoming views, and keeps thumbnails and held-out frames."""
+    """Watches frames on their way to becoming views, and keeps thumbnails and held-out frames."""
 
     def __init__(self) -> None:
         self.thumbnails: list[bytes] = []

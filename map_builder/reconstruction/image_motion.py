@@ -15,7 +15,7 @@ _RIDGE = np.diag([1e-6, 1e-2, 1e-2, 1.0, 1.0, 1.0])  # Where points are few, the
 
 @dataclass(frozen=True, eq=False)
 class ImageMotion:
-    """A flow field that is quadratic in the ray. That is exact for a turn, and for any motion past a plane."""
+    """A flow field that is quadratic in the ray. That is exact for a turn, and for a plane."""
 
     coefficients: Floats
     """(6, 2), in rays a second."""

@@ -1,4 +1,4 @@
-"""Into a `Model` from captures, from COLMAP's models and from a stored map, and out of it to a map's points."""
+"""Into a `Model` from captures, COLMAP's models and a stored map, and out of it to a map's points."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def model_of(captures: Sequence[Capture], existing: Reconstruction | None) -> Mo
 
 
 def place_photos(model: Model, views: range, solved: Sequence[Placed], matches: Matches) -> list[Ints]:
-    """Make a part of each of COLMAP's models, and return the verified links. The largest model has first say."""
+    """Make a part of each of COLMAP's models, and return the verified links. The largest wins a view."""
     keypoints = model.keypoints
     for placed in sorted(solved, key=len):
         part = model.parts.max() + 1
@@ -72,7 +72,7 @@ def corrected_image(model: Model, view: int) -> ViewFeatures:
 
     def move(pixels: Floats) -> Floats:
         rays = image.camera.rays(pixels)
-        return (
+        return np.asarray(
             pixels
             + image.camera.pixels(without_shutter(rays, motion.flows(rays), lens))
             - image.camera.pixels(rays)
@@ -82,7 +82,7 @@ def corrected_image(model: Model, view: int) -> ViewFeatures:
 
 
 def reconstruction_of(model: Model, views: Ints) -> tuple[Reconstruction, list[ViewFeatures]]:
-    """Some views of one part with the well-triangulated points of their features, and their corrected features."""
+    """Views of one part with their well-triangulated points, and the views' corrected features."""
     images, rows = [corrected_image(model, view) for view in views], model.rows_of(views)
     precise = model.points.sigmas < _MAX_DEPTH_SIGMA * model.points.estimates[:, 2]
     is_feature = model.keypoints.kinds_of(model.seen.keypoints[rows]) == Kind.CLASSICAL

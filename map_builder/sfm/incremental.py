@@ -29,7 +29,7 @@ class IncrementalMapper:
     def __init__(self, model: Model, seed: int) -> None:
         self._model, self._seed = model, seed
         self._calibrated_on = np.full(len(model.lenses.priors), _FIRST_CALIBRATION_VIEWS - 1)
-        """For each lens, the most views that it has been estimated from. A smaller part must not undo that."""
+        """For each lens, the most views that it was estimated from. A smaller part must not undo that."""
 
     def reconstruct(self, views: Ints) -> Iterator[int]:
         """Make as many parts as these views need. Yields each view as it is placed."""

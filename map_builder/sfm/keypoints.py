@@ -1,4 +1,4 @@
-"""Every keypoint of every view under one numbering, whether it is a feature or one of the tracker's points."""
+"""Every keypoint of every view under one numbering, be it a feature or one of the tracker's points."""
 
 from __future__ import annotations
 

@@ -33,7 +33,7 @@ class Lenses:
 
 
 def prior_sigmas(camera: Camera, calibrated: bool) -> Floats:
-    """How free each parameter is. A measured lens is left alone, but a claim of no distortion is seldom exact."""
+    """How free each parameter is. A measured lens is held, but a claim of none is seldom exact."""
     intrinsics = _GUESSED if not calibrated else _CLAIMED_PINHOLE
     return np.array([*(intrinsics if camera.is_pinhole else [_HELD] * 4), _READOUT_SIGMA_S, _READOUT_SIGMA_S])
 

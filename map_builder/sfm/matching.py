@@ -1,4 +1,4 @@
-"""Feature matches as links: by descriptor alone where poses are unknown, and along epipolar lines where known."""
+"""Feature matches as links: by descriptor alone, or along epipolar lines once poses are known."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def verified(keypoints: Keypoints, links: Ints) -> Ints:
 def verified_links(keypoints: Keypoints, pair: tuple[int, int], kind: Kind, most: int | None = None) -> Ints:
     """Match two views by descriptor, and verify the matches.
 
-    With `most`, only so many features of each take part: the largest, which best survive blur and a new angle.
+    With `most`, only so many features of each take part: the largest, which best survive blur.
     """
     first, second = (
         keypoints.first(view, kind) + np.argsort(-keypoints.features(view, kind).sigmas, kind="stable")[:most]

@@ -185,7 +185,7 @@ class Model:
         max_tracks: int | None = None,
         with_outliers: bool = False,
     ) -> None:
-        """Bundle-adjust these views and their points. With `max_tracks` a view, only its best tracks take part."""
+        """Bundle-adjust these views and their points. `max_tracks` limits each to its longest tracks."""
         seen_tracks = np.unique(self.tracks[self.rows_of(views)])
         tracks, bundle = self.bundle(views, free_lenses, max_tracks, with_outliers)
         if len(tracks) and len(bundle.free_views):

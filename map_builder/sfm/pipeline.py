@@ -45,7 +45,7 @@ class Loops:
 
 
 class Reconstructor:
-    """Views are numbered through those of the `existing` map, which stay as they are, and then the captures'."""
+    """The pipeline. The `existing` map's views come first and stay as they are, and the captures' follow."""
 
     def __init__(
         self, captures: Sequence[Capture], existing: Reconstruction | None, seed: int, progress: Progress
@@ -90,7 +90,7 @@ class Reconstructor:
         model.link()
 
     def _densify(self) -> None:
-        """Match the features of overlapping views along their epipolar lines, which makes the map's points."""
+        """Match the features of overlapping views along epipolar lines, for the map's points."""
         model = self.model
         model.adjust(model.placed, 10, free_lenses=True, max_tracks=_COARSE_TRACKS)
         shared = model.covisibility().tocoo()
@@ -138,7 +138,9 @@ class Reconstructor:
     def _has_recordings_apart(self) -> bool:
         """Whether some recording has a part that no other recording, nor the existing map, is in."""
         parts = self.model.parts
-        groups = [set(parts[views]) - {UNPLACED} for views in (*self._captures, self.model.fixed)]
+        groups = [
+            set(parts[views]) - {UNPLACED} for views in (*map(np.array, self._captures), self.model.fixed)
+        ]
         groups = [group for group in groups if group]
         return len(groups) > 1 and any(
             sum(part in group for group in groups) == 1 for part in set(parts) - {UNPLACED}

@@ -1,4 +1,4 @@
-"""The compiled loops of the builder's bundle adjustment: reprojection, triangulation and the Schur complement.
+"""The compiled loops of the bundle adjustment: reprojection, triangulation and the Schur complement.
 
 A point is a ray (a, b) of its host view and an inverse depth p. In a view v it lies along
     R_v^T (R_host (a, b, 1) + p (c_host - c_v)),

@@ -42,7 +42,7 @@ class Retrieval:
         return sorted(pairs)
 
     def between_parts(self) -> list[tuple[int, int]]:
-        """Pairs of similar views of two parts, and of views close in time. The lower part's view comes first."""
+        """Pairs of similar views of two parts, and of views close in time. The lower part's is first."""
         parts, placed, pairs = self._model.parts, self._model.placed.tolist(), set()
         for row, view in enumerate(placed):
             if not self._model.fixed[view]:

@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+FindingKind = Literal["jump", "scale break", "few points", "look-alike", "misplaced"]
+
 
 class _Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -45,7 +47,7 @@ class LeftOut(Stretch):
 class Finding(Stretch):
     """Something that the check of a map did not like."""
 
-    kind: Literal["jump", "scale break", "few points", "look-alike", "misplaced"]
+    kind: FindingKind
     removed: bool = False
 
     def in_words(self) -> str:
@@ -78,7 +80,8 @@ class SelfCheck(_Record):
         return [finding for finding in self.findings if finding.kind != "few points"]
 
     def in_words(self) -> str:
-        frames = f"{self.localized} of {self.held_out} unused frames localize, {self.agreeing} between their neighbours"
+        frames = f"{self.localized} of {self.held_out} unused frames localize, "
+        frames += f"{self.agreeing} between their neighbours"
         found = f"{len(self.faults)} to look at" if self.faults else "no jump or break in scale"
         return f"{frames if self.held_out else 'no unused frames to localize'}; {found}"
 

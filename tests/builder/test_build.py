@@ -153,7 +153,7 @@ def test_an_interrupted_build_resumes(short, tmp_path, monkeypatch):
         MapBuilder(tmp_path / "map", progress=Interrupting()).build(open_recording(short), poses)
     monkeypatch.setattr(SIFT, "extract", None)
     assert MapBuilder(tmp_path / "map").build(open_recording(short), poses).points > 500
-    assert [path.name for path in tmp_path.iterdir()] == ["map"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["map", "map.report.html"]
 
 
 @pytest.mark.parametrize("kind", ["colmap", "colmap-text", "before rigs"])
