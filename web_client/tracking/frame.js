@@ -35,18 +35,27 @@ export function toGrey({ data, width, height }) {
 /** Filter by 1 3 3 1 each way, and keep every second pixel. @param {Level} level @returns {Level} */
 function halve({ data, width, height }) {
   const half = { data: new Uint8Array((width >> 1) * (height >> 1)), width: width >> 1, height: height >> 1 };
-  const row = new Uint16Array(width + 2);
-  const out = half.data;
-  for (let y = 0, at = 0; y < half.height; y++) {
-    const a = Math.max(2 * y - 1, 0) * width;
-    const b = 2 * y * width;
-    const c = b + width;
-    const d = Math.min(2 * y + 2, height - 1) * width;
-    for (let x = 0; x < width; x++) row[x + 1] = data[a + x] + 3 * (data[b + x] + data[c + x]) + data[d + x];
-    row[0] = row[1];
-    row[width + 1] = row[width];
-    for (let x = 0; x < width - 1; x += 2)
-      out[at++] = (row[x] + 3 * (row[x + 1] + row[x + 2]) + row[x + 3] + 32) >> 6;
+  for (let y = 0; y < half.height; y++) {
+    const [above, below] = [Math.max(2 * y - 1, 0), Math.min(2 * y + 2, height - 1)];
+    const row = half.data.subarray(y * half.width, (y + 1) * half.width);
+    halveRow(data, above * width, 2 * y * width, (2 * y + 1) * width, below * width, row);
   }
   return half;
+}
+
+/**
+ * One row from the four that start at a, b, c and d.
+ * @param {Uint8Array} data @param {number} a @param {number} b @param {number} c @param {number} d @param {Uint8Array} row
+ */
+function halveRow(data, a, b, c, d, row) {
+  const last = row.length - 1;
+  let left = 4 * (data[a] + 3 * (data[b] + data[c]) + data[d]);
+  for (let x = 0; x < last; x++) {
+    const i = 2 * x + 1;
+    const odd = data[a + i] + 3 * (data[b + i] + data[c + i]) + data[d + i];
+    const even = data[a + i + 1] + 3 * (data[b + i + 1] + data[c + i + 1]) + data[d + i + 1];
+    row[x] = (left + 3 * odd + even + 32) >> 6;
+    left = odd + 3 * even;
+  }
+  row[last] = (left + 16) >> 5;
 }
