@@ -6,16 +6,21 @@ import hashlib
 import logging
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from loc_server.search.locator import Locates, Locator
+import numpy as np
+
+from loc_server.search.locator import Locates, Locator, Query
 from loc_server.settings import SearchSettings
 from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.errors import AnchorSlamError, InputError
+from slam_core.geometry.camera import Camera
 from slam_core.maps.manifest import FILE_NAME
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
+from slam_core.wire import jpeg
 from slam_core.wire.messages import Description
 
 _MAX_DESCRIBED_POINTS, _MAX_DESCRIBED_VIEWS = 50_000, 2_000
@@ -50,6 +55,13 @@ class ServedMap:
             self.name, revision, store.manifest.frame, self.annotations, sample_points(store, max_points)
         )
         return _with_views(described, store, max_points, max_views) if max_views else described
+
+    def warm_up(self) -> None:
+        """Search for a picture of noise, so that no client waits for libraries and indexes to load."""
+        noise = np.random.default_rng(0).integers(0, 256, (60, 80), np.uint8).repeat(4, 0).repeat(4, 1)
+        picture = jpeg.compress(noise, Camera.centred(320, 240, 260.0), 80, estimate_focal=True)
+        with suppress(AnchorSlamError):  # The first request will report it.
+            self.locates.locate(Query(picture, is_keyframe=True))
 
     def annotate(self, annotation: Annotation, replacing: bool = False) -> None:
         if replacing:

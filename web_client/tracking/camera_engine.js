@@ -6,6 +6,7 @@ import { quantile } from "../geometry/vectors.js";
 import { Landmark } from "./landmark.js";
 import { FROM_AFAR, solvePose } from "./pose_solver.js";
 import { MIN_TRACKS, Tracker } from "./tracker.js";
+import { WarmUp } from "./warm_up.js";
 
 /** @import { Answer } from "../link/messages.js" */
 /** @import { Estimate, Keyframe } from "./engine.js" */
@@ -14,7 +15,7 @@ import { MIN_TRACKS, Tracker } from "./tracker.js";
 
 const TYPICAL_FOCAL = 0.8; // A phone's main camera: 28 mm on 35 mm film.
 const FOCAL_SIGMA = 0.012; // Of one of the server's estimates. It averages up to thirty.
-const BACKLOG = { spacingS: 0.06, frames: 80, perFrame: 5 };
+const BACKLOG = { spacingS: 0.075, frames: 80, perFrame: 5 };
 const AGREEMENT = 0.012; // Radians by which anchors may miss the tracker's belief, and still be found by search.
 const CONTRADICTION = 0.1;
 const MAX_DRIFT = 0.1; // Of the scene's depth. Past it there is no pose worth drawing with.
@@ -26,6 +27,7 @@ export class CameraEngine {
   #successor = null;
   /** The last keyframe, and the frames since. @type {{view: View, tracker: Tracker | null, since: Frame[]} | null} */
   #asked = null;
+  #warmUp = new WarmUp();
   #localMapId = 0;
   #fixSigma = 0;
   #focalEstimates = 0;
@@ -40,6 +42,8 @@ export class CameraEngine {
   track(frame) {
     const camera = Camera.centred(frame, this.focal);
     if (this.#asked) remember(this.#asked.since, frame);
+    const awaitsFirst = this.#asked && !this.#tracker && !this.#successor;
+    if (awaitsFirst && this.#asked?.since.at(1)) this.#warmUp.track(frame, camera); // Once the keyframe has left.
     if (!this.#catchUp(frame)) this.#tracker?.track(frame, camera);
     const tracker = this.#trackerAt(frame);
     if (!tracker)
