@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
@@ -19,6 +20,8 @@ _HANDSHAKE_S = 20.0
 _KEEP_ALIVE_S = 75.0
 _DRAIN_S = 10.0
 _LOBBY = web.AppKey("lobby", Lobby)
+# aiohttp would log every malformed request, with the line at fault, which may hold a token.
+_SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
 
 
 @asynccontextmanager
@@ -30,6 +33,7 @@ async def listening(
     runner = web.AppRunner(
         app,
         access_log=None,
+        logger=_SILENT,
         handler_cancellation=True,
         shutdown_timeout=_DRAIN_S,
         keepalive_timeout=_KEEP_ALIVE_S,

@@ -168,7 +168,7 @@ def test_webxr_poses_that_drift_are_held_to_the_map(open_page, truth):
     page.until_it_says("AR has ended")
 
 
-def test_a_map_on_the_earth_shows_the_place_and_uses_gps(browser, open_page, utm_map):
+def test_a_map_on_the_earth_shows_the_place_and_uses_its_sensors(browser, open_page, utm_map):
     browser.call("Browser.setPermission", permission={"name": "geolocation"}, setting="granted")
     spy = "const post = Worker.prototype.postMessage; Worker.prototype.postMessage = function (...all) {"
     spy += "window.prior = all[0].prior; post.apply(this, all) }"
@@ -178,6 +178,11 @@ def test_a_map_on_the_earth_shows_the_place_and_uses_gps(browser, open_page, utm
         page.click("Start the camera")
         place = page.until("document.getElementById('place').textContent")
         assert page.until("window.prior?.gps") == {"latitudeDeg": 46.9535, "longitudeDeg": 15.0}
+        upright = (
+            "new DeviceOrientationEvent('deviceorientation', {alpha: 5, beta: 90, gamma: 0, absolute: true})"
+        )
+        prior = page.until(f"dispatchEvent({upright}) && window.prior.upInCamera && window.prior")
+        assert [*prior["upInCamera"], prior["headingDeg"]] == pytest.approx([0, -1, 0, 355], abs=1e-6)
         page.click_at(100, 300)
         page.until_it_says("but not change it")
     latitude, longitude, heading = map(float, re.findall(r"[\d.]+", place))

@@ -5,6 +5,7 @@ import http.client
 import json
 import re
 import shutil
+import socket
 import ssl
 import subprocess
 import time
@@ -179,6 +180,11 @@ def test_share_prints_a_code_that_leads_to_the_page(room_map):
                     connection.request("POST", "/v1/describe", "{}", {"Authorization": f"Bearer {token}"})
                     described = json.load(connection.getresponse())
                 rights.append((described["metric"], "mayAnnotate" in described))
+            with trust.wrap_socket(
+                socket.create_connection(("127.0.0.1", port)), server_hostname="127.0.0.1"
+            ) as raw:
+                raw.sendall(f"GET / HTTP/1.1\r\nAuthorization : Bearer {links[0][1]}\r\n\r\n".encode())
+                assert b" 400 " in raw.recv(99)
         finally:
             process.terminate()
         log = process.stderr.read()

@@ -17,6 +17,7 @@ const CONSTRAINTS = {
 export class CameraSource {
   #video = /** @type {HTMLVideoElement} */ (byId("video"));
   #context = contextOf(byId("picture"));
+  #grabber = new OffscreenCanvas(1, 1);
   #worker = new Worker(new URL("worker.js", import.meta.url), { type: "module" });
   /** @type {MediaStream | null} */
   #stream = null;
@@ -71,17 +72,20 @@ export class CameraSource {
   }
 
   /** Hand the newest frame over, if the worker is free. Frames are dropped rather than queued. */
-  async #feed() {
-    const timeS = this.#waitingS;
-    if (this.#busy || timeS === null) return;
+  #feed() {
+    const [timeS, width, height] = [this.#waitingS, this.#video.videoWidth, this.#video.videoHeight];
+    if (this.#busy || timeS === null || !width) return;
     [this.#busy, this.#waitingS] = [true, null];
-    const picture = await createImageBitmap(this.#video).catch(() => null); // It fails as the camera stops.
+    // By a canvas, since not every browser's createImageBitmap turns a video upright.
+    if (this.#grabber.width !== width || this.#grabber.height !== height)
+      Object.assign(this.#grabber, { width, height });
+    this.#grabber.getContext("2d", { alpha: false })?.drawImage(this.#video, 0, 0);
+    const picture = this.#grabber.transferToImageBitmap();
     const prior = this.sensors.prior(timeS);
     const sensed = this.#facesUser
       ? { attitude: null, prior: { gps: prior.gps, accuracyM: prior.accuracyM } }
       : { attitude: this.sensors.attitudes.at(timeS), prior };
-    if (picture) this.#worker.postMessage({ picture, timeS, ...sensed }, [picture]);
-    else this.#busy = false;
+    this.#worker.postMessage({ picture, timeS, ...sensed }, [picture]);
   }
 
   /** @param {Report & {picture: ImageBitmap}} result */

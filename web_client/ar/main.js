@@ -37,7 +37,8 @@ const sensors = new Sensors();
 const screen = new Screen(server);
 /** @type {import("./screen.js").Listener} */
 const listener = { onFrame: (report) => screen.draw(report), onStop: stopWith };
-const camera = new CameraSource(server, sensors, listener);
+const supported = "OffscreenCanvas" in window && "requestVideoFrameCallback" in HTMLVideoElement.prototype;
+const camera = supported ? new CameraSource(server, sensors, listener) : null;
 /** What is running, or else the name of the card that says why nothing is. */
 let mode = "welcome";
 let xrWorks = false;
@@ -65,8 +66,8 @@ async function startXr() {
 async function startCamera() {
   setMode("camera");
   try {
-    await camera.start();
-    if (mode !== "camera") camera.stop(); // The tab was left while the browser was asking.
+    await camera?.start();
+    if (mode !== "camera") camera?.stop(); // The tab was left while the browser was asking.
   } catch (error) {
     const name = error instanceof Error ? error.name : "";
     if (mode === "camera") stopWith(name in CARDS ? name : "interrupted");
@@ -77,7 +78,7 @@ async function startCamera() {
 function stopWith(card) {
   const [title, text, action] = CARDS[card];
   setMode(card);
-  camera.stop();
+  camera?.stop();
   screen.clear();
   show("title", title);
   show("text", text);
@@ -111,5 +112,4 @@ followContent(
   (failure) => show("card-problem", explain(failure)),
 );
 if (!isSecureContext) stopWith("insecure");
-else if (!("OffscreenCanvas" in window && "requestVideoFrameCallback" in HTMLVideoElement.prototype))
-  stopWith("unsupported");
+else if (!supported) stopWith("unsupported");

@@ -2,7 +2,7 @@
 
 import { Camera } from "../geometry/camera.js";
 import { Pose } from "../geometry/pose.js";
-import { quantile } from "../geometry/vectors.js";
+import { norm, quantile, subtract } from "../geometry/vectors.js";
 import { Landmark } from "./landmark.js";
 import { FROM_AFAR, solvePose } from "./pose_solver.js";
 import { MIN_TRACKS, Tracker } from "./tracker.js";
@@ -14,7 +14,7 @@ import { WarmUp } from "./warm_up.js";
 /** @import { View } from "./landmark.js" */
 
 const TYPICAL_FOCAL = 0.8; // A phone's main camera: 28 mm on 35 mm film.
-const FOCAL_SIGMA = 0.012; // Of one of the server's estimates. It averages up to thirty.
+const FOCAL_SIGMA = 0.012; // Of one of the server's estimates. Averaging gains little after the first few.
 const BACKLOG = { spacingS: 0.075, frames: 80, perFrame: 5 };
 const AGREEMENT = 0.012; // Radians by which anchors may miss the tracker's belief, and still be found by search.
 const CONTRADICTION = 0.1;
@@ -48,8 +48,7 @@ export class CameraEngine {
     const tracker = this.#trackerAt(frame);
     if (!tracker)
       return { state: this.#tracker ? "lost" : "searching", camera, pose: null, sigma: Infinity, points: [] };
-    const byFocal =
-      (tracker.depth * FOCAL_SIGMA) / Math.sqrt(Math.min(Math.max(this.#focalEstimates, 1), 30));
+    const byFocal = (tracker.depth * FOCAL_SIGMA) / Math.sqrt(Math.min(Math.max(this.#focalEstimates, 1), 9));
     return {
       state: tracker.anchorCount >= MIN_TRACKS ? "tracking" : "coasting",
       camera,
@@ -98,7 +97,10 @@ export class CameraEngine {
     this.#contradicted =
       !this.#contradicted && !!current && miss > CONTRADICTION && current.anchorCount > 2 * MIN_TRACKS;
     if (this.#contradicted) return;
-    this.#fixSigma = answer.fix.sigma;
+    // The server's own figure knows nothing of blur or a rolling shutter. How far it differs from us does.
+    const gap =
+      current && miss < CONTRADICTION ? norm(subtract(located.view.pose.position, sent.pose.position)) : 0;
+    this.#fixSigma = Math.max(answer.fix.sigma, Math.sqrt(0.8 * this.#fixSigma ** 2 + 0.2 * gap ** 2));
     current?.addAnchors(miss < AGREEMENT ? located.anchors : []);
     const keptUp = current && current.view.frame.timeS >= (since.at(-1) ?? sent.frame).timeS;
     if (miss >= AGREEMENT || !keptUp)
