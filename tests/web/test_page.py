@@ -162,7 +162,13 @@ def test_webxr_poses_that_drift_are_held_to_the_map(open_page, truth):
     page = open_page(f"/{FRAGMENT}", scripts=[fake])
     page.until_it_says("room")
     page.click("Start the camera")
-    assert_tracks(page, truth, 30)
+
+    def is_right_at_both_ends():
+        """The odometry drifts by 6 cm between them, so no one alignment can do that."""
+        close = [ROWS[n] for n, _, frame in shown_frames(page) if errors([frame], [truth[n]])[0, 0] < 0.02]
+        return close and min(close) <= 8 and max(close) >= 32
+
+    eventually(is_right_at_both_ends, 120)
     assert page.evaluate("document.getElementById('screen').dataset.mode") == "xr"
     page.evaluate("xrSession.end()")
     page.until_it_says("AR has ended")
