@@ -4,6 +4,7 @@ import argparse
 import json
 import platform
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,8 @@ from slam_core.files import make_folder
 from slam_core.readers.poses import read_trajectory
 from slam_core.runtime.threads import core_count, single_threaded_libraries
 from slam_lab.evaluation import Alignment, evaluate
+
+RELEASE = "94dd676"
 
 Figures = dict[str, Any]
 Column = tuple[str, float, int]
@@ -48,6 +51,22 @@ def run(*command: object) -> tuple[str, Figures]:
 
 def anchorslam(*arguments: object) -> Figures:
     return run(sys.executable, "-m", "anchorslam", *arguments)[1]
+
+
+def released(work: Path, *arguments: object) -> Figures:
+    """Run a command of the released commit, whose tree is taken from git."""
+    if not (tree := make_folder(work / "released")).joinpath("anchorslam").exists():
+        run(
+            "git",
+            "-C",
+            Path(__file__).parents[1],
+            "archive",
+            RELEASE,
+            "--output",
+            work.resolve() / "released.tar",
+        )
+        shutil.unpack_archive(work / "released.tar", tree, filter="data")
+    return run("env", f"PYTHONPATH={tree.resolve()}", sys.executable, "-P", "-m", "anchorslam", *arguments)[1]
 
 
 def build_map(sequence: Path, out: Path) -> Figures:

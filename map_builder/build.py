@@ -41,7 +41,11 @@ _FEW_FRAMES = 100
 
 
 class BuildSettings(Settings):
-    sift: ExtractionSettings = ExtractionSettings(max_pixels=WORKING_PIXELS, max_features=10_000)
+    sift: ExtractionSettings = ExtractionSettings(max_pixels=WORKING_PIXELS, max_features=4000)
+    few_views_sift: ExtractionSettings = ExtractionSettings(max_pixels=WORKING_PIXELS, max_features=10_000)
+    """A few views overlap little, and need more features each."""
+    tracked_sift: ExtractionSettings = ExtractionSettings(max_pixels=640 * 480, max_features=2500)
+    """For a tracked video, whose poses rest on the tracks too. SIFT is most of such a build's time."""
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
     seed: int = Field(default=0, ge=0, lt=2**31)
 
@@ -138,7 +142,10 @@ class MapBuilder:
         )
         frames = sampler.frames(with_poses(frames, poses) if poses else frames)
         views = (tracking.select_views if tracking else select_views)(frames, needed, self.progress)
-        images = self.describe(sampler.views(views), many=(recording.length or 0) > _FEW_FRAMES)
+        sift = self.settings.tracked_sift if tracking else self.settings.sift
+        if (recording.length or 0) <= _FEW_FRAMES:
+            sift = self.settings.few_views_sift
+        images = self.describe(sampler.views(views), sift)
         if not images:
             raise InputError(
                 f"{recording.name} has no frame that can be decoded: check that it was copied whole"
@@ -188,12 +195,12 @@ class MapBuilder:
         write = partial(self._write, images=images, left_out=left_out, mesh=mesh)
         return publish(draft, write, self.checkpoints.folder / "map", out or self.out, self.progress)
 
-    def describe(self, frames: Iterable[Frame], many: bool = True) -> list[ViewFeatures]:
-        """Extract the frames' features. Many views overlap well, and can do with fewer features each."""
-        sift = self.settings.sift
-        sift = sift.model_copy(update={"max_features": sift.max_features * 2 // 5}) if many else sift
+    def describe(self, frames: Iterable[Frame], sift: ExtractionSettings | None = None) -> list[ViewFeatures]:
+        """Extract the frames' features."""
         network = PlaceNetwork(self.place_model) if self.place_model else None
-        return describe_frames(frames, SIFT, sift, self.workers, self.checkpoints, network)
+        return describe_frames(
+            frames, SIFT, sift or self.settings.sift, self.workers, self.checkpoints, network
+        )
 
     def match(self, images: Sequence[ViewFeatures], pairs: list[tuple[int, int]] | None = None) -> Matches:
         """Match pairs of views by descriptor: by default neighbours in time, and retrieved ones."""

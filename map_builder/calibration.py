@@ -20,6 +20,8 @@ _MIN_TILT_DEG = 8.0
 
 @dataclass(frozen=True)
 class Calibrated:
+    """A camera as a checkerboard gave it, and how well it fits."""
+
     camera: Camera
     views: int
     error_px: float

@@ -24,7 +24,7 @@ _MIN_VIEWS = 3
 def build_coarse(
     builder: MapBuilder, recording: Recording, poses: Trajectory | None, georeferencing: Georeferencing
 ) -> Manifest:
-    """From the frames' GPS, or from given poses."""
+    """Write a retrieval-only map, placed by the frames' GPS or by given poses."""
     every = builder.extract_views(recording, poses)
     images = [image for image in every if (poses or image.gps) and len(image.features)]
     if len(images) < _MIN_VIEWS:
@@ -67,7 +67,7 @@ def build_coarse(
 
 
 def _by_gps(images: Sequence[ViewFeatures]) -> tuple[Geodetic, list[Rigid]]:
-    """A photo with no compass heading is taken to look the way that its taker went."""
+    """Rough poses from GPS. A photo with no compass heading is taken to look the way that its taker went."""
     fixes = [image.gps for image in images if image.gps]
     origin = Geodetic(fixes[0].latitude_deg, fixes[0].longitude_deg, fixes[0].height_m or 0.0)
     positions = np.array([origin.locate(fix) for fix in fixes])

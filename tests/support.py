@@ -17,8 +17,10 @@ import pytest
 
 from anchorslam.cli import main
 from slam_client.sessions.session import Session, State
+from slam_core.geometry.alignment import align
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
+from slam_core.maps.store import MapStore
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
 from slam_lab.evaluation import evaluate
@@ -59,6 +61,17 @@ def figures(estimate, sequence, alignment="none"):
     return evaluate(
         read_trajectory(estimate), read_trajectory(sequence / "groundtruth.txt"), alignment
     ).figures()
+
+
+def onto_truth(folder, sequence):
+    """The similarity from a map to the truth, and the worst error of a view under it."""
+    views = MapStore(folder).views()
+    truth = read_trajectory(sequence / "groundtruth.txt")
+    own, true = np.array(
+        [[view.world_from_camera.translation, truth.at(view.time_s).translation] for view in views]
+    ).transpose(1, 0, 2)
+    fit = align(own, true)
+    return fit, np.abs(fit.apply(own) - true).max()
 
 
 def distance(first, second):

@@ -13,6 +13,8 @@ from slam_core.maps.quality import Finding, FindingKind
 from slam_core.maps.reconstruction import Reconstruction
 
 _WEAK_POINTS, _WEAK_SHARE = 100, 0.25
+_AROUND, _SCALE_HOLDING_POINTS = 2, 30
+"""So many points, seen from both sides of it, show that an abrupt change is the camera's own."""
 _TESTS: dict[FindingKind, Callable[..., Mask]] = {"jump": jumps, "scale break": scale_breaks}
 
 
@@ -48,6 +50,12 @@ def check_path(
             for kind, test in _TESTS.items():
                 steps = test(*path)
                 for first, last in np.flatnonzero(np.diff(steps, prepend=False, append=False)).reshape(-1, 2):
+                    around = views[max(first - _AROUND, 0)], views[min(last + _AROUND, len(views) - 1)]
+                    if (
+                        kind == "scale break"
+                        and _shared_points(reconstruction, *around) >= _SCALE_HOLDING_POINTS
+                    ):
+                        continue
                     findings.append(
                         Finding(**timeline.stretch(rows[first], rows[last]).model_dump(), kind=kind)
                     )
@@ -59,3 +67,8 @@ def check_path(
     return findings + [
         Finding(**stretch.model_dump(), kind="few points") for stretch in stretches_of(timelines, weak)
     ]
+
+
+def _shared_points(reconstruction: Reconstruction, first: int, second: int) -> int:
+    seen = reconstruction.observations
+    return len(np.intersect1d(seen.points[seen.views == first], seen.points[seen.views == second]))

@@ -91,7 +91,7 @@ def _illustrate(
 def _plan_and_elevation(
     manifest: Manifest, reconstruction: Reconstruction, captures: Sequence[Capture]
 ) -> Figure:
-    """The side view looks across the path's longest extent."""
+    """Plot the map from above, and from the side across the path's longest extent."""
     frame, quality = manifest.frame, manifest.quality
     assert quality is not None
     centres = reconstruction.poses[1] @ frame.level_from_world.T

@@ -31,6 +31,8 @@ _CAMERAS_UP_SIGMA_DEG, _GRAVITY_SIGMA_DEG = 3.0, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Georeferenced:
+    """A reconstruction in its final frame."""
+
     reconstruction: Reconstruction
     frame: WorldFrame
     fit: Fit | None = None
@@ -39,6 +41,8 @@ class Georeferenced:
 
 @dataclass(frozen=True, eq=False)
 class Georeferencing:
+    """What the user gave to set a map's scale and its place on the Earth."""
+
     control_points: list[ControlPoint] = field(default_factory=list)
     distance: tuple[Pick, Pick, float] | None = None
     scans: ScanSet | None = None
@@ -67,6 +71,7 @@ class Georeferencing:
         heights: Heights,
         progress: Progress,
     ) -> Georeferenced:
+        """Scale and place a reconstruction by the best evidence that there is."""
         by_name = {image.name: image for image in images}
         images = [by_name[view.name] for view in reconstruction.views]
         if self.scans and not metric:
@@ -119,7 +124,7 @@ class Georeferencing:
 
 
 def _up(reconstruction: Reconstruction, images: Sequence[ViewFeatures]) -> tuple[Floats, float]:
-    """From gravity if the shots have it, and else from how the camera was held."""
+    """The direction up and its sigma in degrees: from gravity, or else from how the camera was held."""
     pairs = zip(reconstruction.views, images, strict=True)
     ups = [
         view.world_from_camera.rotation @ image.prior.up_in_camera
@@ -169,7 +174,7 @@ def read_georeferencing(
     heights: Heights | None,
     height_offset_m: float | None,
 ) -> tuple[Trajectory | None, Georeferencing]:
-    """The given poses, if any, in the frame that the map will have, and what else places it."""
+    """Read the given poses, if any, into the frame that the map will have, and what else places it."""
     if crs and not (poses or control_points or gps):
         raise InputError("--crs names the system of --poses, --control-points or --gps: give one of those")
     trajectory, origin = read_trajectory(poses) if poses else None, None

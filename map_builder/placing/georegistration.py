@@ -40,12 +40,15 @@ class GeoCorrespondences:
 
 @dataclass(frozen=True, eq=False)
 class Georegistration:
+    """A similarity onto east, north and up, and how well it fits."""
+
     origin: Geodetic
     enu_from_model: Similarity
     fit: Fit
 
 
 def georegister(ties: GeoCorrespondences, up: Floats, up_sigma_deg: float, seed: int) -> Georegistration:
+    """Fit a reconstruction to measured positions, and refuse a fit that is poor or leaves it open."""
     if len(ties.in_model) < _MIN_POSITIONS:
         raise MapError(
             f"only {len(ties.in_model)} {ties.source} fall on the map, "
@@ -122,7 +125,10 @@ class _Problem:
         return Georegistration(self._origin, _similarity(parameters) @ self._level_from_model, fit)
 
     def _from_above(self) -> tuple[Floats, Mask]:
-        """As complex numbers, a similarity of the plane is `gain * z + shift`."""
+        """Find scale, heading and shift by RANSAC in the plane.
+
+        As complex numbers, a similarity of the plane is `gain * z + shift`.
+        """
         own, target = self._level[:, :2] @ (1, 1j), self._targets[:, :2] @ (1, 1j)
         first = self._rng.integers(len(own), size=_SAMPLES)
         second = (first + self._rng.integers(1, len(own), size=_SAMPLES)) % len(own)
@@ -153,6 +159,6 @@ class _Problem:
 
 
 def _similarity(parameters: Floats) -> Similarity:
-    """The logarithm of the scale, two angles of tilt, the turn about the vertical, and the shift."""
+    """The similarity of these parameters: the scale's logarithm, two tilts, the heading and the shift."""
     rotation = rotation_exp(np.array([0, 0, parameters[3]])) @ rotation_exp(np.append(parameters[1:3], 0))
     return Similarity(float(np.exp(parameters[0])), rotation, parameters[4:])

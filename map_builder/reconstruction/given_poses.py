@@ -33,6 +33,7 @@ def poses_of(images: Sequence[ViewFeatures], trajectory: Trajectory) -> list[Rig
 
 
 def check_poses(images: Sequence[ViewFeatures], poses: Sequence[Rigid], matches: Matches) -> None:
+    """Refuse poses that the matches contradict, and say if they seem inverted."""
     share = agreeing_share(images, poses, matches)
     inverted_share = agreeing_share(images, [pose.inverse() for pose in poses], matches)
     if inverted_share > max(1.2 * share, _MIN_AGREEING_SHARE):

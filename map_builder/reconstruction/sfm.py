@@ -112,7 +112,7 @@ def colmap_camera(camera: Camera, calibrated: bool, number: int) -> pycolmap.Cam
 
 
 def _add_camera(database: pycolmap.Database, camera: pycolmap.Camera) -> None:
-    """With a rig of its own, under the same number."""
+    """Write a camera, with a rig of its own under the same number."""
     database.write_camera(camera, use_camera_id=True)
     rig = pycolmap.Rig(rig_id=camera.camera_id)
     rig.add_ref_sensor(camera.sensor_id)
@@ -120,7 +120,7 @@ def _add_camera(database: pycolmap.Database, camera: pycolmap.Camera) -> None:
 
 
 def _add_image(database: pycolmap.Database, image: pycolmap.Image) -> None:
-    """With a frame of its own, under the same number."""
+    """Write an image, with a frame of its own under the same number."""
     database.write_image(image, use_image_id=True)
     frame = pycolmap.Frame(frame_id=image.image_id, rig_id=image.camera_id)
     frame.add_data_id(image.data_id)

@@ -34,6 +34,7 @@ def agreeing_share(images: Sequence[ViewFeatures], poses: Sequence[Rigid], match
 def triangulate_at_poses(
     images: Sequence[ViewFeatures], poses: Sequence[Rigid], matches: Matches
 ) -> Reconstruction:
+    """Chain the matches that the poses explain into tracks, and triangulate them."""
     features = Features.join([image.features for image in images])
     counts = np.array([len(image.features) for image in images])
     views = np.repeat(np.arange(len(images)), counts)
@@ -83,7 +84,7 @@ def _verified_links(
 
 
 def chain(links: Ints, count: int) -> tuple[Ints, Ints]:
-    """Track numbers in ascending order, and the feature that each entry stands for."""
+    """Join links into tracks. Returns ascending track numbers, and the feature that each entry stands for."""
     graph = coo_array((np.ones(len(links), bool), (links[:, 0], links[:, 1])), shape=(count, count))
     rows = np.unique(links)
     tracks = np.unique(connected_components(graph, directed=False)[1][rows], return_inverse=True)[1]
@@ -92,7 +93,7 @@ def chain(links: Ints, count: int) -> tuple[Ints, Ints]:
 
 
 def _triangulate(observations: PosedObservations, views: Ints) -> tuple[Floats, Ints]:
-    """The points, and the sightings of the good ones: at most one a view."""
+    """Triangulate, and return the points and the rows of the good ones' observations: at most one a view."""
     found = triangulate(observations, _THRESHOLD_SIGMAS * observations.sigmas)
     errors = ray_errors(observations.in_cameras(found.points[observations.tracks]), observations.rays)
     rows = np.flatnonzero(found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[observations.tracks])

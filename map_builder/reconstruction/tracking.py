@@ -20,10 +20,14 @@ from slam_core.recordings.recording import Frame, UnreadableFrameError
 from slam_core.runtime.progress import Progress
 
 _TRACKED_PIXELS = 480_000
-_KEYFRAMES = 40  # The fewest that the mapper takes. It only has to keep the tracker going.
+_KEYFRAMES, _WINDOW = (
+    40,
+    4,
+)  # A small map and small adjustments: the mapper only has to keep the tracker going.
 _MAX_SIGMA_PX = 1.0  # Above this a point was only followed from the frame before, and drifts.
 _MIN_SHARED = 0.3
 _NEAR_PERCENTILE = 70  # In forward motion the median point is far away, and hardly moves.
+_SPARSER = 1.3  # Tracks bridge the gap between views, so these can be further apart.
 _POINT_IDS = 2**40
 
 
@@ -68,7 +72,7 @@ class VideoTracking:
     """Tracks every frame in lockstep and chooses the views. No picture is kept."""
 
     def __init__(self, seed: int) -> None:
-        self._settings = ClientSettings(pace="lockstep", max_keyframes=_KEYFRAMES, seed=seed)
+        self._settings = ClientSettings(pace="lockstep", max_keyframes=_KEYFRAMES, window=_WINDOW, seed=seed)
         self._runs: list[_Run] = []
         self._recent: dict[float, TrackedPoints] = {}
         self._views: dict[float, TrackedView] = {}
@@ -119,7 +123,7 @@ class VideoTracking:
         flows = np.linalg.norm(now.rays[rows[:, 1]] - before.rays[rows[:, 0]], axis=1)
         camera = frame.camera
         diagonal = np.hypot(camera.width, camera.height) / camera.focal_px
-        return float(np.percentile(flows, _NEAR_PERCENTILE) / diagonal)
+        return float(np.percentile(flows, _NEAR_PERCENTILE) / diagonal / _SPARSER)
 
     def _view_at(self, time_s: float) -> TrackedView:
         """The image motion is taken from the frames on both sides."""

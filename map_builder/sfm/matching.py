@@ -22,6 +22,9 @@ _MAX_DISTANCE, _RATIO = 0.4, 0.8
 _NEAREST = 4.0  # No point is sought nearer than the view's median depth over this.
 _GRID = 32
 
+_Grid = tuple[tuple[Ints, Ints], tuple[float, ...]]
+"""Features sorted into cells and where each cell starts. Then the first cell's corner, and cells a ray."""
+
 
 def verified(keypoints: Keypoints, links: Ints) -> Ints:
     """Of the links between two views, those that one fundamental matrix explains. None if they are few."""
@@ -88,6 +91,7 @@ def guided_links(model: Model, pairs: Sequence[tuple[int, int]]) -> Ints:
             _EPIPOLAR_SIGMAS * first.features.sigmas,
             first.extractor.dequantize(first.features.descriptors),
             rays[pair[1]],
+            _grid_of(rays[pair[1]]),
             second.extractor.dequantize(second.features.descriptors),
         )
         rows = np.flatnonzero(nearest >= 0)
@@ -99,21 +103,22 @@ def guided_links(model: Model, pairs: Sequence[tuple[int, int]]) -> Ints:
     return np.vstack([np.empty((0, 2), np.int64), *THREADS.map(match, pairs)])
 
 
+def _grid_of(rays: Floats) -> _Grid:
+    low, per_cell = rays.min(axis=0), (_GRID - 0.01) / (np.ptp(rays, axis=0) + 1e-6)
+    cells = ((rays - low) * per_cell).astype(np.int64) @ (1, _GRID)
+    order = np.argsort(cells)
+    return (order, np.searchsorted(cells[order], np.arange(_GRID**2 + 1))), (
+        *low.tolist(),
+        *per_cell.tolist(),
+    )
+
+
 @compiled
 def _match_on_segments(
-    ways: Floats, shift: Floats, bands: Floats, descriptors: Floats, rays: Floats, others: Floats
+    ways: Floats, shift: Floats, bands: Floats, descriptors: Floats, rays: Floats, grid: _Grid, others: Floats
 ) -> tuple[Ints, Floats]:
     """For each feature, the distinctly nearest one between the images of `way` and `way + shift`, or -1."""
-    low_x, low_y = rays[:, 0].min(), rays[:, 1].min()
-    per_x, per_y = (
-        (_GRID - 0.01) / (rays[:, 0].max() - low_x + 1e-6),
-        (_GRID - 0.01) / (rays[:, 1].max() - low_y + 1e-6),
-    )
-    cells = ((rays[:, 1] - low_y) * per_y).astype(np.int64) * _GRID + ((rays[:, 0] - low_x) * per_x).astype(
-        np.int64
-    )
-    order = np.argsort(cells)
-    starts = np.searchsorted(cells[order], np.arange(_GRID * _GRID + 1))
+    (order, starts), (low_x, low_y, per_x, per_y) = grid
     nearest, distances = np.full(len(ways), -1), np.zeros(len(ways))
     for i in range(len(ways)):
         if ways[i, 2] < 0.1:

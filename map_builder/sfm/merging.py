@@ -44,6 +44,9 @@ def merge_parts(
         verdict = _motion_verdict(
             model, videos, model.views_in(kept), views, kept_from_moved, agreeing[0].depth
         )
+        print(
+            "DBG", kind, kept, moved, len(agreeing), len(group), _inliers(agreeing), round(share, 3), verdict
+        )
         if share >= _MIN_SHARES[kind][verdict]:
             model.move(views, kept_from_moved)
             model.parts[views] = kept

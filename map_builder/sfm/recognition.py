@@ -1,4 +1,4 @@
-"""Place recognition: pairs of views that show one place by their looks, and the similarity between them."""
+"""Place recognition: pairs of views that show one place, and the similarity between them."""
 
 from __future__ import annotations
 

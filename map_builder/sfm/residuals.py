@@ -47,7 +47,7 @@ def _reproject(
         out[0, 3 + a], out[0, 6 + a], out[0, 9 + a] = across, down, base
         out[1, 3 + a] = point[0] * across + point[1] * down + ahead + point[2] * base
     if out[1, 5] < 0.02:
-        out[:] = 0.0
+        out.fill(0.0)
         return _BEHIND_SIGMAS**2
     near, weight, lens = 1 / out[1, 5], 1 / sigmas[row], lens_of[view]
     x, y = out[1, 3] * near, out[1, 4] * near
@@ -138,7 +138,7 @@ def refine_points(
         for a in range(3):
             point[a] = points[track, a]
         for step in range(steps + 1):
-            system[:] = 0.0
+            system.fill(0.0)
             for row in range(starts[track], starts[track + 1]):
                 squares[row] = _reproject(cameras, measured, row, hosts[track], point, jacobian, False)
                 _add_to_point(system, jacobian, 1 / (1 + squares[row] / CAUCHY_SIGMAS**2))
@@ -200,11 +200,12 @@ def reduce_system(
     """
     starts, views = measured[0], measured[1]
     jacobian, system, inverse = np.empty((2, 16)), np.empty((3, 4)), np.empty((3, 3))
-    room = 2 * np.diff(starts).max()
+    room = len(gradient)
     owners, couplings, gains = np.empty(room, np.int64), np.empty((room, 3, 6)), np.empty((3, 6))
     places = np.full(len(gradient), -1)
     for track in range(len(hosts)):
-        system[:], count = 0.0, 0
+        system.fill(0.0)
+        count = 0
         for row in range(starts[track], starts[track + 1]):
             square = _reproject(cameras, measured, row, hosts[track], points[track], jacobian, True)
             weight = 1 / (1 + square / CAUCHY_SIGMAS**2)
@@ -216,7 +217,8 @@ def reduce_system(
                 if block < 0:
                     continue
                 if places[block] < 0:
-                    places[block], owners[count], couplings[count] = count, block, 0.0
+                    places[block], owners[count] = count, block
+                    couplings[count].fill(0.0)
                     count += 1
                 _add_product(blocks, block, jacobian, column, column, weight)
                 for k in range(6):

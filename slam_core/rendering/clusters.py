@@ -14,7 +14,10 @@ SIZE = 128
 
 
 class Clusters(NamedTuple):
-    """Cluster n has the triangles from n times `SIZE` on, and vertices of its own."""
+    """A mesh in groups of nearby triangles, for culling.
+
+    Cluster n has the triangles from n times `SIZE` on, and vertices of its own.
+    """
 
     order: Ints
     """Which of the mesh's triangles each is."""

@@ -12,6 +12,8 @@ from slam_core.arrays import Floats, Image, Ints
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """Triangles with vertex colours and textures."""
+
     vertices: Floats
     triangles: Ints
     colours: Floats
@@ -36,7 +38,7 @@ class Mesh:
         texture: Image,
         repeats: float = 1,
     ) -> Mesh:
-        """`corner` is where the texture's top left goes."""
+        """A textured parallelogram. `corner` is where the texture's top left goes."""
         uvs, triangles = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]]), np.array([[0, 2, 1], [0, 3, 2]])
         vertices = np.array(corner) + uvs @ np.array([across, down], float)
         return Mesh(
@@ -61,6 +63,6 @@ class Mesh:
 
     @property
     def normals(self) -> Floats:
-        """Of the triangles. Each is as long as twice the triangle's area."""
+        """The triangles' normals. Each is as long as twice the triangle's area."""
         a, b, c = self.vertices[self.triangles].transpose(1, 0, 2)
         return np.asarray(np.cross(b - a, c - a))

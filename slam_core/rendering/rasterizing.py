@@ -21,7 +21,7 @@ VOLUME, NUMBER = 6, 7
 
 
 class Raster:
-    """The room for drawing one view at a time."""
+    """The buffers for drawing one view at a time."""
 
     def __init__(self, clusters: Clusters, camera: Camera) -> None:
         self._clusters = clusters
@@ -32,7 +32,10 @@ class Raster:
         """Rows of `drawn`."""
 
     def draw(self, projection: Floats, centre: Floats, inverse_depths: Floats) -> None:
-        """`projection` takes offsets from the camera's `centre` to homogeneous pixels."""
+        """Rasterize the triangles.
+
+        `projection` takes offsets from the camera's `centre` to homogeneous pixels.
+        """
         clusters = self._clusters
         inwards = unit(self._borders @ projection) @ (clusters.centres - centre).T
         in_view = (inwards.min(axis=0) > -clusters.radii).nonzero()[0]

@@ -14,7 +14,7 @@ from slam_core.rendering.shading import Surfaces
 
 
 class Renderer:
-    """Safe to share between threads."""
+    """Renders one mesh in software. Safe to share between threads."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._clusters = Clusters.of(mesh)

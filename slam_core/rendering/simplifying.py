@@ -7,7 +7,10 @@ from slam_core.rendering.mesh import Mesh
 
 
 def simplified(mesh: Mesh, cell: float) -> Mesh:
-    """The vertices in each cube of this size become one. A triangle's texture grows with it."""
+    """Simplify a mesh by vertex clustering.
+
+    The vertices in each cube of this size become one. A triangle's texture grows with it.
+    """
     groups = group_by_cube(mesh.vertices, cell)
     vertices, colours = mean_per_group(groups, mesh.vertices), mean_per_group(groups, mesh.colours)
     merged = np.sort(groups[mesh.triangles], axis=1)

@@ -20,7 +20,7 @@ matplotlib.rcParams.update(
 
 
 def panels(count: int, height_each: float = 1.7) -> tuple[Figure, list[Axes]]:
-    """One above the other, on one x axis."""
+    """A figure of panels one above the other, on one x axis."""
     figure = Figure((9, 0.5 + count * height_each), layout="constrained")
     return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
 
@@ -61,13 +61,13 @@ def from_above(frame: WorldFrame, points: Floats, paths: Mapping[str, Floats]) -
 
 
 def frame_of(path: Trajectory, metric: bool) -> WorldFrame:
-    """For a path with no map: up is the mean of its cameras'."""
+    """A frame to plot a path in that has no map: up is the mean of its cameras'."""
     up = -path.rotations[:, :, 1].sum(axis=0) + (0, -1e-9, 0)
     return WorldFrame(metric=metric, up=up.tolist())
 
 
 def bars(labels: Sequence[str], parts: Mapping[str, Sequence[float]], unit: str) -> Figure:
-    """One stacked bar a label."""
+    """Plot one stacked bar a label."""
     figure, (axes,) = panels(1, 0.7 + 0.35 * len(labels))
     left = np.zeros(len(labels))
     for name, values in parts.items():

@@ -19,7 +19,7 @@ class Address:
 
     @staticmethod
     def parse(text: str) -> Address:
-        """A port alone means loopback."""
+        """Read HOST:PORT. A port alone means loopback."""
         match = re.fullmatch(r"(?:(?:\[([\da-fA-F:.]+)\]|([\w.-]*)):)?(\d{1,5})", text.strip(), re.ASCII)
         if not match or int(match[3]) > 65535:
             raise InputError(f"{text!r} is not an address: write HOST:PORT, such as {DEFAULT_ADDRESS}")

@@ -18,7 +18,7 @@ _Out = TypeVar("_Out")
 
 
 def join_cluster(address: str) -> Any:
-    """Returns the `ray` module. We never start a cluster, as that is what sends statistics and probes."""
+    """Join a running cluster, and return the `ray` module. Starting one would send statistics and probes."""
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     try:
         import ray
@@ -36,6 +36,8 @@ def join_cluster(address: str) -> Any:
 
 
 class RayWorkers:
+    """`Workers` on a Ray cluster."""
+
     def __init__(self, address: str) -> None:
         self._ray = join_cluster(address)
 

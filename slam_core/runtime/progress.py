@@ -7,7 +7,7 @@ _T = TypeVar("_T")
 
 
 class Progress:
-    """Reports nothing. The command line passes a subclass that draws bars."""
+    """Takes progress and notes, and shows nothing. The command line passes a subclass that draws bars."""
 
     def over(self, items: Iterable[_T], label: str, total: int | None = None) -> Iterable[_T]:
         return items

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def stopping_on_signal(stop: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM sets `stop`, so that the frame in hand is finished. A second interrupts."""
+    """Set `stop` on the first Ctrl-C or SIGTERM, to finish the frame in hand. A second interrupts."""
 
     def handle(number: int, frame: object) -> None:
         if stop.is_set():

@@ -17,7 +17,7 @@ class Workers(Protocol):
 
 
 class Threads:
-    """One thread a core. The work that we give them releases the interpreter lock."""
+    """`Workers` as one thread a core. The work that we give them releases the interpreter lock."""
 
     def map(self, function: Callable[[_In], _Out], items: Iterable[_In]) -> Iterator[_Out]:
         pending: deque[Future[_Out]] = deque()

@@ -40,6 +40,8 @@ _ERROR_COLUMNS = ("median_m", "median_deg", "within_5cm_5deg")
 
 @dataclass(frozen=True)
 class Experiment:
+    """One recording, tracked under every combination of network and JPEG settings."""
+
     recording: Recording
     map_folder: Path
     networks: Sequence[Profile]
@@ -49,7 +51,7 @@ class Experiment:
     reference: Trajectory | None = None
 
     def run(self, out: Path, progress: Progress) -> list[dict[str, Any]]:
-        """One row a run. The files are written after each, so an interruption loses only one."""
+        """Track under each condition, and return one row a run. Files are written after each run."""
         grid = itertools.product(self.networks, self.jpeg_qualities, self.jpeg_widths, range(self.repeats))
         runs = [
             (network, ClientSettings(jpeg_quality=quality, jpeg_width=width, seed=seed))

@@ -33,6 +33,8 @@ _WINDOW = 8
 
 
 class LoadSettings(Settings):
+    """How many sessions to run, for how long, and over what link."""
+
     clients: int = Field(ge=1, le=10_000)
     duration_s: float = Field(gt=0, le=86_400)
     ramp_s: float | None = Field(default=None, ge=0)
@@ -44,6 +46,8 @@ class LoadSettings(Settings):
 
 @dataclass(frozen=True, slots=True)
 class Sample:
+    """One answered request of a load test."""
+
     client: int
     done_s: float
     latency_ms: float
@@ -53,6 +57,8 @@ class Sample:
 
 @dataclass
 class Load:
+    """What a load test has measured so far."""
+
     settings: LoadSettings
     samples: list[Sample] = field(default_factory=list)
     refused_sessions: int = 0
@@ -85,7 +91,7 @@ class Load:
 
 
 async def run_load(load: Load, cues: list[Cue], server: Server, progress: Progress = SILENT) -> None:
-    """Fills `load`, which therefore holds what there is so far if this is interrupted."""
+    """Run the sessions and fill `load`, which holds what there is so far if this is interrupted."""
     settings = load.settings
     ramp_s = (
         min(_STAGGER_S * settings.clients, settings.duration_s / 2)

@@ -19,7 +19,7 @@ from slam_lab.network.script import make_script, read_script, write_script
 def load_test(
     source: Recording | Path, server: Server, settings: LoadSettings, out: Path, progress: Progress
 ) -> dict[str, Any]:
-    """`source` is a recording, or the `keyframes.zip` that this writes for one. Returns the summary."""
+    """Run a load test, write its files, and return the summary. `source` may be a `keyframes.zip`."""
     make_folder(out)
     single_threaded_libraries()
     asyncio.run(_check(server))

@@ -18,7 +18,7 @@ _TRACE_STEP_S = 0.1
 
 
 class Trace(Settings):
-    """Rates that change with time, and start again at the end."""
+    """A bandwidth trace: rates that change with time, and start again at the end."""
 
     starts_s: tuple[float, ...]
     up_kbps: tuple[float, ...]
@@ -27,6 +27,8 @@ class Trace(Settings):
 
 
 class Profile(Settings):
+    """A link's delay, rates and outages."""
+
     name: str
     round_trip_ms: float = Field(default=0.0, ge=0, le=60_000)
     jitter_ms: float = Field(default=0.0, ge=0, le=60_000)

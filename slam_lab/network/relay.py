@@ -20,7 +20,10 @@ _CHUNKS_IN_FLIGHT = 256  # Past this the sender is held up, as by a full TCP win
 
 @asynccontextmanager
 async def relay(profile: Profile, target: str, seed: int = 0) -> AsyncIterator[str]:
-    """Yields the address to connect to. Each connection gets a link of its own."""
+    """Relay TCP connections through a shaped link.
+
+    Yields the address to connect to. Each connection gets a link of its own.
+    """
     address = Address.parse(target)
     seeds = itertools.count(1000 * seed)
     started_s = asyncio.get_running_loop().time()
@@ -52,7 +55,7 @@ async def relay(profile: Profile, target: str, seed: int = 0) -> AsyncIterator[s
 
 @contextmanager
 def relaying(profile: Profile, target: str, seed: int) -> Iterator[str]:
-    """The same in a process of its own, where it takes nothing from the tracker."""
+    """Run a relay in a process of its own, where it takes nothing from the tracker."""
     with closing(Child(__name__, "relay")) as child:
         child.channel.send((profile, target, seed))
         yield child.receive()

@@ -31,6 +31,8 @@ _MAX_BYTES = 2**30
 
 @dataclass(frozen=True, eq=False)
 class Cue:
+    """One keyframe of a load script, with when to send it."""
+
     time_s: float
     local_map: int
     local_from_camera: Rigid

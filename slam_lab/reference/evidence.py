@@ -35,12 +35,16 @@ _SIFT_NEIGHBOURS = (1, 3)
 
 @dataclass(frozen=True, eq=False)
 class MapMatch:
+    """A keyframe's fix in the map, with its inliers."""
+
     world_from_camera: Rigid
     inliers: Correspondences
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
+    """All that tracking and localizing a recording measured."""
+
     camera: Camera
     times_s: list[float]
     """Of every frame."""
@@ -98,7 +102,7 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
 
 
 def sift_tracks(evidence: Evidence, keyframes: list[int], poses: list[Rigid]) -> Reconstruction:
-    """SIFT features followed between keyframes. They bridge the blur that ends a patch's track."""
+    """Triangulate SIFT tracks between keyframes. They bridge the blur that ends a patch's track."""
     images = []
     for number in keyframes:
         features = evidence.features[number]

@@ -9,7 +9,10 @@ from slam_lab.reference.evidence import Evidence, MapMatch
 
 
 def with_false_fixes(evidence: Evidence, share: float, seed: int = 0) -> Evidence:
-    """Each agrees perfectly with its own matches, as a fix on a look-alike place does."""
+    """Replace some fixes by wrong ones, to test the solver.
+
+    Each agrees perfectly with its own matches, as a fix on a look-alike place does.
+    """
     rng, matches = np.random.default_rng(seed), dict(evidence.matches)
     for number in rng.choice(list(matches), round(share * len(matches)), replace=False).tolist():
         elsewhere = Rigid(rotation_exp(rng.normal(0, 0.1, 3)), rng.normal(0, 1.0, 3))

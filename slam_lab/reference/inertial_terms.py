@@ -26,7 +26,10 @@ def inertial_terms(deltas: Deltas, rig: ImuRig) -> list[Term]:
     spans, first_extra = np.arange(count), 6 * (count + 1)
 
     def motion(x: Unknowns) -> Residuals:
-        """Derivatives are numerical. Nudging every second pose at once moves one end of each span."""
+        """The IMU's preintegrated residuals between consecutive poses.
+
+        Derivatives are numerical. Nudging every second pose at once moves one end of each span.
+        """
         values, columns = _misses(x, deltas, rig) / sigmas, []
         for start, size, stride in ((0, 6, 6), (first_extra, 9, 9)):
             nudged = np.zeros((2, count, 15, size))

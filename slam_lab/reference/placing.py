@@ -13,9 +13,10 @@ _AGREEMENT_PX = 25.0
 
 
 def trusted_matches(evidence: Evidence) -> dict[int, MapMatch]:
-    """A fix is kept if, carried along the local path, it also explains the fixes on either side.
+    """Reject the fixes that their neighbours contradict.
 
-    The path between neighbours hardly drifts, and a false fix agrees with none of them.
+    A fix is kept if, carried along the local path, it also explains the fixes on either side. The path
+    between neighbours hardly drifts, and a false fix agrees with none of them.
     """
     slam, kept = evidence.slam, {}
     for number, match in evidence.matches.items():

@@ -54,7 +54,10 @@ def altered(
 def as_phone_video(
     sequence: Path, path: Path, quarter_turns: int = 1, codec: str = "libx264", pixels: str = "yuv420p"
 ) -> Path:
-    """Stored on its side with rotation metadata, and at a variable rate: every seventh frame is left out."""
+    """Encode a sequence as a phone would.
+
+    Stored on its side with rotation metadata, and at a variable rate: every seventh frame is left out.
+    """
     frames, tick = list(open_recording(sequence)), Fraction(1, 90_000)
     with av.open(str(path), "w") as container:
         stream = container.add_stream(
@@ -88,7 +91,7 @@ def drifting(truth: Trajectory, scale_error: float = 0.03, turn_deg_per_m: float
 def off_by(
     pose: Rigid, metres: float, degrees: float, rng: np.random.Generator, up: Floats | None = None
 ) -> Rigid:
-    """Exactly so far off. Given `up`, as sensors are: mostly along the ground, and in heading."""
+    """Disturb a pose by exactly so much. Given `up`, as sensors err: along the ground, and in heading."""
     shift, turn = rng.normal(size=(2, 3))
     if up is not None:
         shift, turn = shift - 0.8 * up * (shift @ up), 0.4 * turn + up * np.sign(turn @ up)
@@ -99,7 +102,7 @@ def off_by(
 
 
 def relit(image: Image, rng: np.random.Generator) -> Image:
-    """At another time of day: other colour, exposure and contrast, and patches of shade."""
+    """A picture as at another time of day: other colour, exposure and contrast, and patches of shade."""
     patches = rng.uniform(0.6, 1.1, (3, 4))
     shade = cv2.resize(patches, image.shape[1::-1], interpolation=cv2.INTER_CUBIC)[..., None]
     return np.asarray(

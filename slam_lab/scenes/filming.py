@@ -28,7 +28,7 @@ _NOISE_LEVELS = 1.5
 def standing(
     position: Sequence[float] | Floats, heading_deg: float, pitch_deg: float = 0.0, roll_deg: float = 0.0
 ) -> Rigid:
-    """A camera in a world with z up and north along y."""
+    """A camera's pose in a world with z up and north along y."""
     return Rigid(facing(heading_deg, pitch_deg, roll_deg), np.array(position, float))
 
 
@@ -80,13 +80,13 @@ class Film:
         """Write a folder in the TUM layout, with `camera.yaml` and `groundtruth.txt`."""
         make_folder(folder / "rgb")
 
-        def extract_views(row: int) -> str:
+        def render(row: int) -> str:
             image, name = self.image(path.pose(row)), f"rgb/{row:06d}.jpg"
             cv2.imencode(".jpg", alter(row, image) if alter else image)[1].tofile(folder / name)
             return f"{path.times_s[row]:.6f} {name}\n"
 
         rows = list(
-            progress.over(THREADS.map(extract_views, range(len(path))), f"Rendering {folder.name}", len(path))
+            progress.over(THREADS.map(render, range(len(path))), f"Rendering {folder.name}", len(path))
         )
         write_calibration(folder / "camera.yaml", self.camera)
         path.write(folder / "groundtruth.txt")
@@ -95,7 +95,7 @@ class Film:
 
 
 def room_survey(frames: int = 48) -> Trajectory:
-    """Along the northern half of the room, as someone who maps it would walk."""
+    """A path along the northern half of the room, as someone who maps it would walk."""
     return walk(
         [
             (-1.6, -1.0, 1.5, -55, -8),
@@ -110,7 +110,7 @@ def room_survey(frames: int = 48) -> Trajectory:
 
 
 def room_visit(frames: int = 240) -> Trajectory:
-    """Another way through the same half."""
+    """Another path through the same half."""
     return walk(
         [
             (-1.0, -1.3, 1.4, -8, -10),

@@ -23,7 +23,7 @@ _RATE_HZ, _STEP_S = 200, 1e-3
 
 @dataclass(frozen=True)
 class Flight:
-    """Within the rendered room. It stands still until `rest_s`, and then gathers speed."""
+    """A simulated flight within the rendered room. It stands still until `rest_s`, then gathers speed."""
 
     rest_s: float = -10.0
 
@@ -50,7 +50,7 @@ class Flight:
         return turns[1], places[1], (places[2] - places[0]) / (2 * _STEP_S), rates, forces
 
     def log(self, length_s: float, rng: np.random.Generator, biases: Floats) -> ImuSamples:
-        """With the rig's noise, and biases that wander from these six."""
+        """IMU samples with the rig's noise, and biases that wander from these six."""
         times_s = np.arange(-1, length_s + 1, 1 / _RATE_HZ)
         white, steps = rng.normal(size=(2, len(times_s), 6))
         walk = (

@@ -17,7 +17,7 @@ _STOREY_M, _OUTDOOR_TEXELS_PER_M = 3.5, 28
 
 
 def walls(corners: Sequence[tuple[float, float]], height: float, paint: Paint) -> list[Mesh]:
-    """Round a polygon. Anticlockwise they face out, and clockwise in."""
+    """Walls round a polygon. Anticlockwise they face out, and clockwise in."""
     ends = zip(corners, [*corners[1:], corners[0]], strict=True)
     return [
         Mesh.quad(
@@ -31,7 +31,7 @@ def walls(corners: Sequence[tuple[float, float]], height: float, paint: Paint) -
 
 
 def rectangle(x: float, y: float, width: float, depth: float) -> list[tuple[float, float]]:
-    """Anticlockwise, about its centre."""
+    """A rectangle's corners about its centre, anticlockwise."""
     return [(x + i * width / 2, y + j * depth / 2) for i, j in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
 
 
@@ -49,7 +49,7 @@ def box(x: float, y: float, width: float, depth: float, height: float, paint: Pa
 
 
 def room(seed: int = 0) -> Mesh:
-    """Posters on the walls and crates on the floor, centred on the origin."""
+    """A room with posters on the walls and crates on the floor, centred on the origin."""
     rng, (width, depth, height) = np.random.default_rng(seed), ROOM
 
     def painter(texture: Callable[[np.random.Generator, int, int], Image]) -> Paint:

@@ -51,7 +51,7 @@ def poster(rng: np.random.Generator, width: int, height: int) -> Image:
 
 
 def wall(rng: np.random.Generator, width: int, height: int) -> Image:
-    """Plaster, hung with posters."""
+    """A texture of plaster, hung with posters."""
     image = np.full((height, width, 3), colour(rng, 170, 210), np.uint8)
     for left in range(15, width - 215, 215):
         for top in range(15, height - 215, 215):
@@ -69,7 +69,7 @@ def paving(rng: np.random.Generator, size: int, tiles: int) -> Image:
 
 
 def facade(rng: np.random.Generator, width: int, height: int, storey: int) -> Image:
-    """Rows of windows over a row of shop fronts."""
+    """A texture of rows of windows over a row of shop fronts."""
     image = np.full((height, width, 3), colour(rng, 110, 210), np.uint8)
     pitch, frame = int(storey * rng.uniform(0.6, 0.95)), colour(rng)
     for left in range(pitch // 4, width - pitch // 2, pitch):

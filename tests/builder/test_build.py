@@ -10,7 +10,6 @@ import trimesh
 from map_builder.build import MapBuilder
 from slam_core.annotations import AnnotationFile
 from slam_core.features.sift import SIFT
-from slam_core.geometry.alignment import align
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.store import MapStore
@@ -22,23 +21,12 @@ from slam_core.trajectory import Trajectory
 from slam_lab.scenes import places
 from slam_lab.scenes.altering import altered
 from slam_lab.scenes.filming import walk
-from tests.support import CAMERA, UTM_SHIFT, cli, figures, refusal
+from tests.support import CAMERA, UTM_SHIFT, cli, figures, onto_truth, refusal
 
 
 @pytest.fixture(scope="module")
 def short(survey, tmp_path_factory):
     return altered(survey, tmp_path_factory.mktemp("short"), order=range(4, 13))
-
-
-def onto_truth(folder, sequence):
-    """The similarity from a map to the truth, and the worst error of a view under it."""
-    views = MapStore(folder).views()
-    truth = read_trajectory(sequence / "groundtruth.txt")
-    own, true = np.array(
-        [[view.world_from_camera.translation, truth.at(view.time_s).translation] for view in views]
-    ).transpose(1, 0, 2)
-    fit = align(own, true)
-    return fit, np.abs(fit.apply(own) - true).max()
 
 
 def pixel_of(sequence, row, point):
