@@ -56,7 +56,12 @@ class StatusLine:
         if console.is_terminal and now_s >= self._shown_at_s + _STATUS_EVERY_S:
             self._shown_at_s = now_s
             rate = (len(self._times_s) - 1) / max(now_s - self._times_s[0], 1e-9)
-            parts = [f"{estimate.state:<12}", f"{rate:3.0f} fps", f"{estimate.inliers:3d} inliers"]
+            parts = [
+                f"{estimate.state:<12}",
+                estimate.sigmas_text,
+                f"{rate:3.0f} fps",
+                f"{estimate.inliers:3d} inliers",
+            ]
             parts += [
                 f"round trip {round_trip.round_trip_ms:.0f} ms" for round_trip in session.round_trips[-1:]
             ]

@@ -63,10 +63,14 @@ def split_flight(data: Path, work: Path) -> tuple[Path, Path]:
 def odometry(data: Path, work: Path) -> None:
     dark = flight(data, work / "dark-second", alter=lambda n, image: image * (not 400 <= n < 420))
     rows = {}
-    for name, sequence in (("euroc-mh05", data / "euroc-mh05"), ("with a black second", dark)):
+    later = {
+        f"from frame {n}": flight(data, work / f"from-{n}", order=range(n, 585)) for n in (30, 60, 100, 150)
+    }
+    for name, sequence in {"euroc-mh05": data / "euroc-mh05", "with a black second": dark, **later}.items():
         figures = track(sequence, work / "run", "rigid", "--imu", "--pace", "lockstep")
         rows[name] = figures | score(work / "run/live.txt", sequence, "similarity", "free")
     columns = _COLUMNS | {
+        "RMSE under a similarity (cm)": ("free_rmse_m", 100, 1),
         "scale": ("free_scale", 1, 3),
         "CPU a frame of 50 ms (ms)": ("cpu_ms_per_frame", 1, 1),
     }

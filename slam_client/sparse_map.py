@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slam_client.optics import Optics
+from slam_client.uncertainty import Drift
 from slam_core.arrays import Floats, Image, Ints, Mask, Table
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
@@ -163,6 +164,8 @@ class Snapshot:
     """As the mapper has refined them."""
     anchors: Floats = field(default_factory=lambda: np.empty((0, 3)))
     """The latest ones, in the world, for display."""
+    drift: Drift | None = None
+    """How far the newest keyframe can be trusted."""
 
     @staticmethod
     def none() -> Snapshot:

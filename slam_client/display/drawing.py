@@ -36,7 +36,7 @@ class OverlayScene:
 
     camera: Camera
     state: str
-    hint: str
+    caption: str
     pose: Rigid | None
     points: Floats
     anchors: Floats
@@ -137,7 +137,7 @@ def _write(
     pen = ImageDraw.Draw(canvas)
     for text, (x, y) in labels:
         pen.text((x, y - 8), " ".join(text.split()), "white", font, "md", stroke_width=2, stroke_fill="black")
-    status = f"{scene.state}: {scene.hint}" if scene.hint else scene.state
+    status = f"{scene.state}: {scene.caption}" if scene.caption else scene.state
     left, top, right, bottom = pen.textbbox((12, 8), status, font)
     pen.rounded_rectangle((left - 6, top - 5, right + 6, bottom + 5), 4, _STATE_COLOURS[scene.state])
     pen.text((12, 8), status, "white", font)

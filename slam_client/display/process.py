@@ -121,8 +121,9 @@ def _overlay_scene(shown: DisplayFrame, scenery: LocalScene, annotations: list[A
     estimate = shown.estimate
     points = (estimate.world_from_local or Similarity()).apply(scenery.points_in_local)
     anchors = scenery.anchors_in_world if estimate.world_from_local else np.empty((0, 3))
+    caption = " | ".join(filter(None, [estimate.sigmas_text, estimate.hint]))
     return OverlayScene(
-        shown.camera, estimate.state.value, estimate.hint, estimate.smooth_pose, points, anchors, annotations
+        shown.camera, estimate.state.value, caption, estimate.smooth_pose, points, anchors, annotations
     )
 
 

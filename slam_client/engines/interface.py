@@ -10,6 +10,7 @@ import numpy as np
 from slam_client.link.updates import LinkUpdate
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import LocalMapState
+from slam_client.uncertainty import Uncertainty
 from slam_core.annotations import Annotation
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.camera import Camera
@@ -49,6 +50,8 @@ class Placement:
     local_from_previous: Rigid | None
     """The frame before, as it is now believed to have been. Corrections show as a change in it."""
     inliers: int
+    uncertainty: Uncertainty | None = None
+    """Of the pose in the world if the state places it there, and else in the local frame."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,8 @@ AGREEMENT_PX = 10.0
 _RECENT_KEYFRAMES = 4
 _AMPLE_MAPPED = 150
 _SEED_DEPTH_SIGMA = 0.01
+_AMPLE_SEEDS, _GUESS_SIGMA_GAIN = 20, 30.0
+"""Where so many anchors hold the scale, guessed depths must not: an unmapped foreground is far nearer."""
 
 
 class Verdict(enum.Enum):
@@ -125,6 +127,7 @@ class Anchoring:
             vague = local_map.point_rows(own.ids[~own.mapped & (own.hosts == keyframe)])
             guesses = seeds.inverse_depths[KDTree(seeds.rays).query(local_map.points.rays[vague])[1]]
             local_map.points.priors[vague] = local_map.points.inverse_depths[vague] = guesses
+            local_map.points.prior_sigmas[vague] *= _GUESS_SIGMA_GAIN if len(seeds) >= _AMPLE_SEEDS else 1
         local_map.add_points(MapPoints.of(seeds))
         local_map.add_observations(
             keyframe, Measurements(seeds.ids, seeds.pixels, np.full(len(seeds), SIGMA_FLOOR_PX))

@@ -148,7 +148,11 @@ class LocalMap:
 
     def shared_points(self, keyframe_ids: Ints | int) -> Ints:
         """For every keyframe, how many of the points of these it sees."""
-        shared = np.isin(self.observations.ids, self.seen_by(keyframe_ids).ids)
+        return self.count_seen(self.seen_by(keyframe_ids).ids)
+
+    def count_seen(self, point_ids: Ints) -> Ints:
+        """For every keyframe, how many of these points it sees."""
+        shared = np.isin(self.observations.ids, point_ids)
         return np.bincount(
             self.keyframes.rows(self.observations.keyframes[shared]), minlength=len(self.keyframes)
         )

@@ -11,12 +11,14 @@ from slam_client.mapping.anchoring import Anchoring, Verdict
 from slam_client.mapping.bootstrap import initialize_from_two_views
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
 from slam_client.mapping.descriptors import describe
+from slam_client.mapping.drift import DriftGraph
 from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.loops import LoopCloser
 from slam_client.mapping.optimization.bundle import adjust
 from slam_client.mapping.optimization.gauge import restore_size
 from slam_client.mapping.optimization.self_calibration import refine_optics
 from slam_client.mapping.optimization.structure import Structure
+from slam_client.mapping.rescaling import correct_scale
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import NewKeyframe, Snapshot
 from slam_core.arrays import Ints
@@ -44,6 +46,7 @@ class Mapper:
         self.map, self._settings = LocalMap(camera), settings
         self._calibrate_at = _FIRST_CALIBRATION_KEYFRAMES
         self._anchoring = Anchoring(self.map, settings.anchors)
+        self._drift = DriftGraph(self.map)
         self._loops = LoopCloser(self.map, settings.seed) if close_loops else None
 
     def insert(self, keyframe: NewKeyframe) -> None:
@@ -57,6 +60,7 @@ class Mapper:
             self._initialize(keyframe.id)
         if self._loops and self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
             self._optimize(self._widest_window(keyframe.id), _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
+        self._drift.add_keyframe(keyframe.id, keyframe.time_s)
         cull_keyframes(self.map, self._settings.max_keyframes)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:
@@ -66,13 +70,14 @@ class Mapper:
         """
         keyframe_id = answer.keyframe_id
         verdict = self._anchoring.absorb(answer, frame_when_sent)
-        if verdict is Verdict.REJECTED:
-            return False
-        if verdict is Verdict.CORRECTED or self._anchors_disagree(keyframe_id):
-            choose = self._widest_window if verdict is Verdict.CORRECTED else self._window
-            window = np.union1d(choose(int(self.map.siblings(keyframe_id)[-1])), [keyframe_id])
-            self._optimize(window, _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
-        return True
+        if accepted := verdict is not Verdict.REJECTED:
+            moved = correct_scale(self.map, keyframe_id) or verdict is Verdict.CORRECTED
+            if moved or self._anchors_disagree(keyframe_id):
+                choose = self._widest_window if moved else self._window
+                window = np.union1d(choose(int(self.map.siblings(keyframe_id)[-1])), [keyframe_id])
+                self._optimize(window, _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
+        self._drift.add_fix(answer, accepted)
+        return accepted
 
     def snapshot(self) -> Snapshot:
         rows, anchors = self._points_around(self.map.newest), self.map.anchors
@@ -81,6 +86,7 @@ class Mapper:
             self.map.points[rows].plain(),
             dict(self.map.states),
             self.map.optics,
+            drift=self._drift.newest(),
         )
         return replace(snapshot, anchors=anchors[max(anchors)].points) if anchors else snapshot
 

@@ -20,6 +20,7 @@ from slam_core.files import make_folder, write_json
 from slam_core.recordings.recorder import Recorder
 from slam_core.recordings.recording import Frame, Recording
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
+from slam_core.reports.uncertainty import write_uncertainty
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.signals import stopping_on_signal
 from slam_core.runtime.stopwatch import Stopwatch
@@ -47,7 +48,7 @@ class TrackJob:
     progress: Progress = SILENT
 
     def run(self, out: Path) -> Outcome:
-        """Writes `live.txt`, `final.txt` and `summary.json`, also when interrupted."""
+        """Writes `live.txt`, `final.txt`, `uncertainty.csv` and `summary.json`, also when interrupted."""
         make_folder(out)
         single_threaded_libraries()
         if (first := next(iter(self.recording), None)) is None:
@@ -63,8 +64,10 @@ class TrackJob:
             stack.enter_context(stopping_on_signal(self.recording.stop))
             outcome = self._track(session, step, recorder, out)
         outcome.final.write(out / "final.txt")
-        write_geo_poses(out / "live.txt", outcome.live, outcome.frame)
-        write_geo_poses(out / "final.txt", outcome.final, outcome.frame)
+        live = outcome.live
+        write_uncertainty(out / "uncertainty.csv", live.times_s, outcome.sigmas(live), outcome.supported)
+        for name, poses in (("live.txt", live), ("final.txt", outcome.final)):
+            write_geo_poses(out / name, poses, outcome.frame, sigmas=outcome.sigmas(poses))
         write_coarse_positions(
             out / "coarse.csv",
             [(frame.time_s, frame.coarse) for frame in outcome.frames if frame.coarse],
@@ -135,4 +138,7 @@ def _record(estimate: Estimate, track_ms: float, elapsed_s: float) -> FrameRecor
         estimate.coarse,
         track_ms,
         elapsed_s,
+        estimate.position_sigma,
+        estimate.orientation_sigma_deg,
+        estimate.since_anchor_s,
     )

@@ -6,13 +6,16 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from slam_client.engines.interface import FinalPose
 from slam_client.link.updates import STAGES, RoundTrip
 from slam_client.sessions.session import State
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, Mask
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.reports.statistics import percentile
+from slam_core.reports.uncertainty import SUPPORT_S, unsupported_stretches
 from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import CoarsePosition
 
@@ -31,6 +34,9 @@ class FrameRecord:
     track_ms: float
     reported_at_s: float
     """On the wall clock, since the first frame came."""
+    position_sigma: float | None
+    orientation_sigma_deg: float | None
+    since_anchor_s: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,22 @@ class Outcome:
             (p.time_s, p.local_from_camera) for p in self.final_poses if p.local_map == longest
         )
 
+    @property
+    def live_frames(self) -> list[FrameRecord]:
+        return _live_frames(self.frames, self.wants_world)
+
+    @property
+    def supported(self) -> Mask:
+        """For each live pose, whether it came soon after a fix."""
+        return np.array([frame.since_anchor_s for frame in self.live_frames], float) <= SUPPORT_S
+
+    def sigmas(self, poses: Trajectory) -> Floats:
+        """(n, 2): the sigmas that were reported live at these poses' times, or NaN where none were."""
+        reported = {f.time_s: (f.position_sigma, f.orientation_sigma_deg) for f in self.live_frames}
+        return np.array([reported.get(time_s, (None, None)) for time_s in poses.times_s], float).reshape(
+            -1, 2
+        )
+
     def summary(self) -> dict[str, Any]:
         frames = self.frames
         round_trips = self.round_trips
@@ -84,6 +106,7 @@ class Outcome:
             "track_ms_p99": percentile([frame.track_ms for frame in frames], 99),
             "cpu_ms_per_frame": round(1000 * self.cpu_s / max(count, 1), 2),
             "first_global_pose_s": self._wait_s(localized[0]) if localized else None,
+            **self._uncertainty_figures(),
             "requests": len(round_trips),
             "requests_localized": sum(round_trip.inliers > 0 for round_trip in round_trips),
             "bytes_sent": sum(round_trip.bytes_sent for round_trip in round_trips),
@@ -99,6 +122,18 @@ class Outcome:
             "warnings": self.warnings,
             "interrupted": self.interrupted,
             "settings": self.settings,
+        }
+
+    def _uncertainty_figures(self) -> dict[str, Any]:
+        live, supported = self.live, self.supported
+        medians = np.median(self.sigmas(live), axis=0).round(5).tolist() if len(live) else [None, None]
+        waits_s = [frame.since_anchor_s for frame in self.frames if frame.since_anchor_s is not None]
+        return {
+            "position_sigma_median": medians[0],
+            "orientation_sigma_deg_median": medians[1],
+            "frames_supported": int(supported.sum()),
+            "unsupported_s": unsupported_stretches(live.times_s, supported) if self.wants_world else [],
+            "longest_without_fix_s": percentile(waits_s, 100),
         }
 
     def _wait_s(self, frame: FrameRecord) -> float:
@@ -119,10 +154,15 @@ class Outcome:
 
 
 def live_trajectory(frames: list[FrameRecord], wants_world: bool) -> Trajectory:
+    return Trajectory.of((f.time_s, f.pose) for f in _live_frames(frames, wants_world) if f.pose)
+
+
+def _live_frames(frames: list[FrameRecord], wants_world: bool) -> list[FrameRecord]:
+    """Those with a global pose, or without a world those of the longest local map."""
     if wants_world:
-        return Trajectory.of((f.time_s, f.pose) for f in frames if f.pose and f.state is State.GLOBAL)
+        return [frame for frame in frames if frame.state is State.GLOBAL]
     longest = _commonest([frame.local_map for frame in frames if frame.pose])
-    return Trajectory.of((f.time_s, f.pose) for f in frames if f.pose and f.local_map == longest)
+    return [frame for frame in frames if frame.pose and frame.local_map == longest]
 
 
 def _commonest(values: list[Any]) -> Any:

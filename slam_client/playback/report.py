@@ -22,6 +22,9 @@ def write_run_report(path: Path, outcome: Outcome) -> None:
             "with a global pose": summary["frames_localized"],
             "keyframes": summary["keyframes"],
             "first global pose (s)": summary["first_global_pose_s"],
+            "position sigma, median": summary["position_sigma_median"],
+            "orientation sigma, median (°)": summary["orientation_sigma_deg_median"],
+            "longest without a fix (s)": summary["longest_without_fix_s"],
             "tracking, median (ms)": summary["track_ms_median"],
             "tracking, 99th percentile (ms)": summary["track_ms_p99"],
             "CPU a frame (ms)": summary["cpu_ms_per_frame"],
@@ -47,7 +50,7 @@ def path_over_map(outcome: Outcome) -> Figure:
 
 
 def _timeline(outcome: Outcome) -> Figure:
-    figure, rows = panels(4 if outcome.round_trips else 3, 1.25)
+    figure, rows = panels(6 if outcome.round_trips else 5, 1.25)
     start_s = outcome.frames[0].time_s if outcome.frames else 0.0
     times_s = np.array([frame.time_s for frame in outcome.frames]) - start_s
     for row, (state, colour) in enumerate(_STATE_COLOURS.items()):
@@ -59,14 +62,21 @@ def _timeline(outcome: Outcome) -> Figure:
     rows[1].set(ylabel="tracked points", ylim=(0, None))
     rows[2].plot(times_s, [frame.track_ms for frame in outcome.frames], color=GREY, linewidth=0.8)
     rows[2].set(ylabel="tracking (ms)", ylim=(0, None))
+    sigmas = outcome.sigmas(live := outcome.live)
+    metric = outcome.frame.metric if outcome.frame else outcome.metric
+    for row, label in enumerate(
+        (f"position\nsigma ({'m' if metric else 'map units'})", "orientation\nsigma (°)")
+    ):
+        rows[3 + row].plot(live.times_s - start_s, sigmas[:, row], ".", color=BLUE, markersize=2)
+        rows[3 + row].set(ylabel=label, ylim=(0, None))
     if outcome.round_trips:
         colours = [GREEN if round_trip.inliers else RED for round_trip in outcome.round_trips]
-        rows[3].scatter(
+        rows[5].scatter(
             [e.time_s - start_s for e in outcome.round_trips],
             [e.round_trip_ms for e in outcome.round_trips],
             10,
             colours,
         )
-        rows[3].set(ylabel="round trip (ms)\ngreen: localized", ylim=(0, None))
+        rows[5].set(ylabel="round trip (ms)\ngreen: localized", ylim=(0, None))
     rows[-1].set_xlabel("time (s)")
     return figure

@@ -27,6 +27,7 @@ from slam_core.wire.messages import CoarsePosition, Description, Prior
 
 TRACKED_PIXELS = 480_000
 """Larger frames are shrunk to this. Patch sizes and thresholds are made for about VGA."""
+LONG_WITHOUT_FIX_S = 5.0
 
 
 class State(enum.StrEnum):
@@ -60,6 +61,18 @@ class Estimate:
     """Without a global pose: roughly where the server thinks that the camera is."""
     confidence: float | None = None
     """Against a mesh: how well the model explains the image, from 0 to 1."""
+    position_sigma: float | None = None
+    """The RMS error to expect of `pose`, in the units of its frame. None without a pose."""
+    orientation_sigma_deg: float | None = None
+    since_anchor_s: float | None = None
+    """If the state is global: the time since the last frame that the map confirmed."""
+
+    @property
+    def sigmas_text(self) -> str:
+        """The sigmas for display, such as `±0.012, ±0.15°`. Empty without a pose."""
+        if self.position_sigma is None:
+            return ""
+        return f"±{self.position_sigma:.3f}, ±{self.orientation_sigma_deg:.2f}°"
 
 
 class Session:
@@ -83,6 +96,7 @@ class Session:
         self._given, self._time_s = camera, -math.inf
         self._smoother, self._content = Smoother(), Content()
         self._reason = "waiting for the server" if server else ""
+        self._is_long_without_fix = False
         self._coarse: CoarsePosition | None = None
         server = Server(server) if isinstance(server, str) else server
         self._engine = self._start(Setup(camera.within(TRACKED_PIXELS), self.settings, server, calibrated))
@@ -189,7 +203,11 @@ class Session:
             "world" if world_from_local else placed.local_map, frame.time_s, pose, previous
         )
         coarse = None if world_from_local else self._coarse
-        hint = self._hint(state, placed, frame.image)
+        uncertainty = placed.uncertainty
+        assert uncertainty is not None
+        anchored_at_s = uncertainty.anchored_at_s
+        since_anchor_s = None if anchored_at_s is None else frame.time_s - anchored_at_s
+        hint = self._long_without_fix(since_anchor_s) or self._hint(state, placed, frame.image)
         return Estimate(
             frame.time_s,
             state,
@@ -200,7 +218,25 @@ class Session:
             placed.inliers,
             hint,
             coarse,
+            position_sigma=uncertainty.position_sigma,
+            orientation_sigma_deg=uncertainty.orientation_sigma_deg,
+            since_anchor_s=since_anchor_s,
         )
+
+    def _long_without_fix(self, since_anchor_s: float | None) -> str:
+        """The hint if the last fix is long ago. Each such stretch also gets one warning."""
+        was_long, self._is_long_without_fix = (
+            self._is_long_without_fix,
+            (since_anchor_s or 0) > LONG_WITHOUT_FIX_S,
+        )
+        if not self._is_long_without_fix:
+            return ""
+        reason = self._reason or hints.NO_USABLE_ANSWER
+        if not was_long:
+            self.warnings.append(
+                f"no fix for over {LONG_WITHOUT_FIX_S:.0f} s, so the pose may drift: {reason}"
+            )
+        return f"no fix for {since_anchor_s:.0f} s: {reason}"
 
     def _hint(self, state: State, placed: Placement, image: Image) -> str:
         if 0 < placed.inliers < hints.FEW_TRACKS:

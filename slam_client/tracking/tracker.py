@@ -25,8 +25,9 @@ from slam_client.tracking.keyframe_policy import SinceKeyframe, wants_keyframe
 from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Image, find_sorted
+from slam_core.geometry.absolute_pose import pose_jacobians
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.rays import rays_to
+from slam_core.geometry.rays import lift, ray_errors
 from slam_core.geometry.transforms import Rigid, Similarity
 
 _FAILURES_BEFORE_RESTART = 3
@@ -34,6 +35,7 @@ _LONG_GAP_S, _KEPT_OVER_GAP = 0.45, 0.3
 _SPARE_SLOTS = 16  # For the last two frames, and keyframes that the mapper has not yet seen.
 _POSITION_SIGMA = 0.01  # From the predicted position, as a share of the scene's depth.
 _MAX_EXTRAPOLATION = 4.0
+_SIGMA_SAMPLE, _INDEPENDENT_TRACKS = 64, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,36 @@ class Tracker:
     def pose(self) -> Rigid:
         """The pose of the last tracked frame, under the newest map."""
         return self._motion.pose
+
+    @property
+    def scene_depth(self) -> float:
+        return 1 / self._scene_inverse_depth
+
+    @property
+    def mapped_tracks(self) -> int:
+        """How many of the last frame's tracks have a known depth."""
+        return int(np.count_nonzero(self._landmarks.mapped[self._tracks.rows]))
+
+    @property
+    def residual(self) -> float:
+        """The median ray error of the last frame's tracks. Before the map has depth, it is the parallax."""
+        tracks = self._tracks
+        positions = self._landmarks.scaled_positions(tracks.rows, tracks.inverse_depths, self.pose)
+        return float(np.median(ray_errors(positions, tracks.rays)))
+
+    def pose_sigmas(self) -> tuple[float, float]:
+        """Of the last frame's position and orientation against the map, by its residual and its geometry.
+
+        Blur and a rolling shutter err alike at all points, so their number counts for little.
+        """
+        mapped = self._tracks[self._landmarks.mapped[self._tracks.rows]]
+        tracks = mapped if len(mapped) >= MIN_TRACKS else self._tracks
+        tracks = tracks[np.arange(0, len(tracks), len(tracks) // _SIGMA_SAMPLE + 1)]
+        inverse_depths = self._landmarks.lines.inverse_depths[tracks.rows]
+        jacobians = pose_jacobians(lift(tracks.rays) / inverse_depths[:, None]).reshape(-1, 6)
+        information = jacobians.T @ jacobians * (_INDEPENDENT_TRACKS / len(tracks))
+        variances = self.residual**2 * np.abs(np.diag(np.linalg.inv(information + 1e-9 * np.eye(6))))
+        return float(np.sqrt(variances[:3].sum())), float(np.degrees(np.sqrt(variances[3:].sum())))
 
     def track(self, image: Image, stamp_s: float) -> Step | None:
         """Track a frame, or return None. After a few failures a new local map starts, to be merged later."""
@@ -266,19 +298,14 @@ class Tracker:
         return float(np.median(inverse_depths / np.maximum(positions[:, 2], 0.1))) if len(rows) else 1.0
 
     def _change(self, time_s: float) -> SinceKeyframe:
-        tracks, state, parallax_px = self._tracks, self.state, 0.0
-        if not state.has_depth:
-            unexplained = tracks.rays - rays_to(
-                self._landmarks.scaled_positions(tracks.rows, tracks.inverse_depths, self.pose)
-            )
-            parallax_px = float(np.median(np.linalg.norm(unexplained, axis=1))) * self.camera.focal_px
+        tracks, state = self._tracks, self.state
         return SinceKeyframe(
             elapsed_s=time_s - self._keyframe_time_s,
             kept_share=len(tracks) / self._keyframe_tracks,
             baseline=float(np.linalg.norm(self.pose.translation - self.keyframes.centres[-1]))
             * self._scene_inverse_depth,
-            mapped=int(self._landmarks.mapped[tracks.rows].sum()),
-            parallax_px=parallax_px,
+            mapped=self.mapped_tracks,
+            parallax_px=0.0 if state.has_depth else self.residual * self.camera.focal_px,
             unmapped_keyframes=self._newest - self._newest_mapped,
             awaiting_fix=self._wants_fixes and state.world_from_local is None,
         )

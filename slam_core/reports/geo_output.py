@@ -1,13 +1,16 @@
 """Poses as latitude, longitude and heading."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
 
+from slam_core.arrays import Floats
 from slam_core.files import write_csv, write_json
 from slam_core.maps.manifest import WorldFrame
+from slam_core.reports.uncertainty import SIGMA_COLUMNS
 from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import CoarsePosition
 
@@ -16,9 +19,17 @@ _DECIMALS = (6, 9, 9, 3, 3, 3, 3)
 
 
 def write_geo_poses(
-    beside: Path, poses: Trajectory, frame: WorldFrame | None, names: Sequence[str] = ()
+    beside: Path,
+    poses: Trajectory,
+    frame: WorldFrame | None,
+    names: Sequence[str] = (),
+    *,
+    sigmas: Floats | None = None,
 ) -> None:
-    """Write `live.wgs84.csv` and `live.geojson` beside `live.txt`, if the frame is geo-registered."""
+    """Write `live.wgs84.csv` and `live.geojson` beside `live.txt`, if the frame is geo-registered.
+
+    `sigmas` (n, 2) are of position and orientation. Those that are not finite are left empty.
+    """
     if frame is None or frame.origin is None:
         return
     records = []
@@ -28,6 +39,13 @@ def write_geo_poses(
         record: dict[str, object] = dict(zip(_COLUMNS, map(round, values, _DECIMALS), strict=True))
         records.append(record | {"height_above": frame.heights} | ({"image": names[row]} if names else {}))
     columns = [*_COLUMNS, "height_above", *(["image"] if names else [])]
+    if sigmas is not None:
+        columns += SIGMA_COLUMNS
+        for record, pair in zip(records, sigmas.round(5).tolist(), strict=True):
+            record |= {
+                name: value if math.isfinite(value) else None
+                for name, value in zip(SIGMA_COLUMNS, pair, strict=True)
+            }
     write_csv(beside.with_suffix(".wgs84.csv"), columns, (list(record.values()) for record in records))
     features = [
         {

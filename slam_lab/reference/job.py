@@ -7,9 +7,10 @@ import numpy as np
 
 from loc_server.search.locator import Locator
 from slam_core.errors import InputError
-from slam_core.files import make_folder, write_csv, write_json
+from slam_core.files import make_folder, write_json
 from slam_core.recordings.recording import Recording
 from slam_core.reports.geo_output import write_geo_poses
+from slam_core.reports.uncertainty import unsupported_stretches, write_uncertainty
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.threads import single_threaded_libraries
 from slam_lab.reference.evidence import gather
@@ -37,15 +38,11 @@ def refine(
     reference = solve(evidence, imu)
     path = reference.trajectory
     path.write(out / "final.txt")
-    write_geo_poses(out / "final.txt", path, locator.atlas.frame if reference.fixes else None)
-    rows = zip(
-        path.times_s.round(6), *reference.sigmas.round(5).T, reference.supported.astype(int), strict=True
+    write_geo_poses(
+        out / "final.txt", path, locator.atlas.frame if reference.fixes else None, sigmas=reference.sigmas
     )
-    write_csv(
-        out / "uncertainty.csv", ("timestamp", "position_sigma", "orientation_sigma_deg", "supported"), rows
-    )
-    edges = np.flatnonzero(np.diff(np.concatenate([[0], ~reference.supported, [0]]))).reshape(-1, 2)
-    stretches = [[path.times_s[start], path.times_s[end - 1]] for start, end in edges]
+    write_uncertainty(out / "uncertainty.csv", path.times_s, reference.sigmas, reference.supported)
+    stretches = unsupported_stretches(path.times_s, reference.supported)
     for start_s, end_s in stretches:
         progress.note(f"the map does not support {start_s:.2f} to {end_s:.2f} s")
     if not reference.fixes:

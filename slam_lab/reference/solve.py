@@ -16,6 +16,7 @@ from slam_core.geometry.transforms import Rigid, Similarity, rotation_onto, stac
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.inertial.preintegration import preintegrate
+from slam_core.reports.uncertainty import SUPPORT_S
 from slam_core.trajectory import Trajectory
 from slam_lab.reference.evidence import Evidence, MapMatch, sift_tracks
 from slam_lab.reference.inertial_terms import inertial_terms
@@ -23,7 +24,6 @@ from slam_lab.reference.placing import trusted_matches, world_from_locals
 
 Imu = tuple[ImuSamples, ImuRig]
 
-_SUPPORT_S = 1.0
 _MATCH_SIGMA_GAIN = 0.7
 _OVERCOUNT = 3.0  # Errors of one point, and of the map, are shared, so formal sigmas are too small.
 _MIN_POINTS = 15
@@ -47,7 +47,7 @@ def solve(evidence: Evidence, imu: Imu | None) -> Reference:
     keyframes = _Keyframes(evidence, placed, matches, imu)
     trajectory, sigmas = _all_frames(keyframes, evidence, imu)
     fix_times_s = np.array([np.inf, *(evidence.keyframe_times_s[number] for number in matches)])
-    supported = np.abs(trajectory.times_s[:, None] - fix_times_s).min(axis=1) <= _SUPPORT_S
+    supported = np.abs(trajectory.times_s[:, None] - fix_times_s).min(axis=1) <= SUPPORT_S
     return Reference(trajectory, sigmas, supported, len(matches), len(evidence.matches) - len(matches))
 
 

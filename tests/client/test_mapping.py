@@ -1,6 +1,7 @@
 """The mapper on a rendered walk, with drift and false answers put in by hand."""
 
 import copy
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -69,6 +70,18 @@ def test_one_image_gives_the_scale(walked):
     assert distance(in_world(mapper, mapper.map.newest), truth[mapper.map.newest]) < 0.02
 
 
+def test_later_fixes_correct_a_wrong_scale(walked):
+    mapper, truth = copy.deepcopy(walked)
+    right, ids = fitted(mapper, truth)[0], mapper.map.keyframes.ids.tolist()
+    first, later = (answer(mapper, number, right) for number in ids[2:4])
+    pose = mapper.map.keyframes.pose(ids[2])
+    too_large = Similarity.between(right.move(pose), pose, 1.15 * right.scale)
+    mapper.absorb(replace(first[0], world_from_local=too_large), first[1])
+    assert distance(in_world(mapper, ids[-1]), truth[ids[-1]]) > 0.1
+    assert mapper.absorb(*later)
+    assert distance(in_world(mapper, ids[-1]), truth[ids[-1]]) < 0.02
+
+
 def test_a_map_that_has_grown_gets_its_size_back(walked):
     local_map = copy.deepcopy(walked[0].map)
     before = copy.deepcopy(local_map.keyframes)
@@ -89,6 +102,7 @@ def test_a_contradiction_counts_only_once_confirmed(walked):
         for told in ((first, right), (second, wrong), (third, right), (fourth, wrong))
     ]
     assert accepted == [True, False, True, False] and distance(in_world(mapper, fourth), truth[fourth]) < 0.01
+    assert mapper.snapshot().drift.at_start.position_sigma > 0.4, "either of the two may be wrong"
     assert mapper.absorb(*answer(mapper, fifth, wrong))
     assert distance(in_world(mapper, fifth), truth[fifth]) == pytest.approx(1, abs=0.02)
 

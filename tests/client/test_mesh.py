@@ -22,6 +22,7 @@ from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.progress import SILENT
 from slam_lab.scenes import places
 from slam_lab.scenes.altering import altered, relit
+from tests.client.sigmas import assert_honest_sigmas
 from tests.support import CAMERA, cli, figures, refusal, track
 
 SMALL = Camera.centred(64, 48, 50.0)
@@ -129,6 +130,7 @@ def test_tracking_from_a_gps_and_compass_log(mesh_map, visit, tmp_path):
         == 45
     )
     assert figures(tmp_path / "live.txt", visit)["median_m"] < 0.02
+    assert_honest_sigmas(tmp_path, visit)
 
 
 def test_an_unknown_focal_length_is_estimated_first(mesh_map, visit, tmp_path):

@@ -193,6 +193,11 @@ def test_the_pose_lasts_where_the_map_has_nothing(film, server):
         errors(estimates[1:], path, "none")["max_m"] < 0.08
         and distance(estimates[-1].pose, path.pose(-1)) < 0.01
     )
+    assert all(
+        distance(e.pose, path.pose(row)) < 3 * e.position_sigma for row, e in enumerate(estimates) if row
+    )
+    longest = max(estimates[1:], key=lambda estimate: estimate.since_anchor_s)
+    assert longest.since_anchor_s > 1 and longest.position_sigma > 2 * estimates[-1].position_sigma
 
 
 def test_a_correction_fades_in_while_motion_passes():

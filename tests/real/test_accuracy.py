@@ -5,6 +5,7 @@ import pytest
 from slam_core.readers.poses import read_trajectory
 from slam_lab.scenes.altering import drifting
 from slam_lab.servers import serving
+from tests.client.sigmas import assert_honest_sigmas
 from tests.support import figures, track
 
 
@@ -45,6 +46,7 @@ def test_kitchen_b_in_the_map_of_kitchen_a(data, kitchen, tmp_path):
         and live["jitter_m"] <= 0.0035
     )
     assert final["median_m"] <= 0.0042
+    assert_honest_sigmas(tmp_path, data / "kitchen-b")
 
 
 def test_kitchen_a_in_the_map_of_kitchen_b_which_lacks_parts_of_it(data, map_of, tmp_path):
@@ -53,6 +55,7 @@ def test_kitchen_a_in_the_map_of_kitchen_b_which_lacks_parts_of_it(data, map_of,
     live, final = (figures(tmp_path / file, data / "kitchen-a") for file in ("live.txt", "final.txt"))
     assert live["within_5cm_5deg"] >= 0.95 and live["median_m"] <= 0.01 and final["median_m"] <= 0.008
     assert live["max_m"] <= 0.1 and live["jitter_m"] <= 0.005
+    assert_honest_sigmas(tmp_path, data / "kitchen-a")
 
 
 def test_another_place_gets_no_global_pose(data, kitchen, tmp_path):
@@ -73,6 +76,7 @@ def test_drifting_odometry(data, kitchen, tmp_path):
         6,
     )
     assert figures(tmp_path / "live.txt", data / "kitchen-b")["median_m"] <= 0.02
+    assert_honest_sigmas(tmp_path, data / "kitchen-b")
 
 
 def test_visual_inertial_odometry(data, tmp_path):

@@ -15,6 +15,7 @@ from slam_client.engines.interface import FinalPose, Input, Placement, Setup
 from slam_client.engines.mapless import MaplessEngine
 from slam_client.link.updates import LinkUpdate
 from slam_client.sparse_map import LocalMapState
+from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.inertial.model import ImuRig, ImuSamples
@@ -37,6 +38,8 @@ class InertialEngine(MaplessEngine):
         self._front_end = FrontEnd(setup.camera)
         self._initializer = Initializer(setup.camera, self._rig, setup.settings.seed)
         self._rejections = 0
+        self._shared_error = Uncertainty(0.0, 0.0)
+        """The last fix's. The filter averages fixes as if independent, but they share the map's error."""
         self._time_s = self._cloned_at_s = self._seen_at_s = -np.inf
         self._clone_of: dict[int, int] = {}
         """For each keyframe that awaits its answer."""
@@ -71,7 +74,8 @@ class InertialEngine(MaplessEngine):
             return None
         pose, world_from_local = self._output(state.local_from_camera), self.state().world_from_local
         self._final.append((frame.time_s, pose, world_from_local.move(pose) if world_from_local else None))
-        return Placement(0, self.state(), pose, pose @ step.inverse(), len(seen))
+        uncertainty = self._shared_error.plus(*state.pose_sigmas())
+        return Placement(0, self.state(), pose, pose @ step.inverse(), len(seen), uncertainty)
 
     def predict(self, time_s: float) -> Rigid | None:
         if self.filter is None:
@@ -93,12 +97,16 @@ class InertialEngine(MaplessEngine):
         anchors = answer.anchors.of(answer.keyframe_id)[:_ANCHORS]
         if state is None or clone is None or answer.fix is None or len(anchors) == 0:
             return
-        if state.local_from_world is None or self._rejections >= _REJECTIONS_BEFORE_RESET:
+        if reset := state.local_from_world is None or self._rejections >= _REJECTIONS_BEFORE_RESET:
             state.place_world(state.clones[clone] @ answer.fix.world_from_camera.inverse())
         passed = update_with_anchors(
             state, clone, replace(anchors, sigmas=_ANCHOR_SIGMA_GAIN * anchors.sigmas), len(anchors) // 2
         )
         self._rejections, self._anchors = 0 if passed else self._rejections + 1, anchors.points
+        if passed or reset:
+            self._shared_error = Drift.at_fix(
+                answer.fix, anchors, self._log.times_s[answer.keyframe_id]
+            ).at_start
 
     def _output(self, pose: Rigid) -> Rigid:
         """A transform into the filter's frame, as one into the local frame that the user sees."""

@@ -79,6 +79,18 @@ class Filter:
         """The first of a clone's six columns."""
         return CLONES + 6 * list(self.clones).index(clone)
 
+    def pose_sigmas(self) -> tuple[float, float]:
+        """Of the camera's position and orientation: in the world, or else against the path so far."""
+        by_pose = np.vstack([position_jacobian(self.local_from_camera.translation), np.eye(3, 6)])
+        jacobian = np.zeros((6, CLONES))
+        jacobian[:, :6] = by_pose
+        if self.local_from_world:
+            jacobian[:, WORLD] = -by_pose
+        else:
+            jacobian[:3, CENTROID] = -np.eye(3)
+        variances = np.abs(np.diag(jacobian @ self.covariance[:CLONES, :CLONES] @ jacobian.T))
+        return float(np.sqrt(variances[:3].sum())), float(np.degrees(np.sqrt(variances[3:].sum())))
+
     def propagate(self, samples: ImuSamples, frame_time_s: float) -> None:
         """Integrate the IMU up to a frame. With g the gravity, and the noises entering as the biases do:
 

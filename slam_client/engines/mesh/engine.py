@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from slam_client.engines.mesh.particles import ParticleFilter
 from slam_client.engines.slam.engine import SlamEngine
 from slam_client.link.updates import LinkUpdate
 from slam_client.sparse_map import LocalMapState
+from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
@@ -23,7 +25,8 @@ from slam_core.maps.store import MapStore
 _INTERVAL_S = 0.15
 _GAIN = 0.35  # Of each correction. The tracker is smoother than the filter, which only stops its drift.
 _WORKING_PIXELS = 320 * 240
-_MIN_SCALE_POINTS = 10
+_MIN_SCALE_POINTS, _SCALE_SIGMA = 10, 0.05
+_BEST_SIGMA, _UNEXPLAINED_SIGMA = 0.003, 0.01  # Angles: the model's own error, and the more at no confidence.
 NOTHING_FITS = "the image fits no view of the model near the prior: check the prior, or aim at the buildings"
 
 
@@ -43,6 +46,7 @@ class _Result:
     hypothesis: PoseHypothesis
     scale: float
     is_measured: bool
+    depth: float
 
 
 class MeshEngine(SlamEngine):
@@ -61,6 +65,7 @@ class MeshEngine(SlamEngine):
         self._job: Future[_Result | None] | None = None
         self._last = _FrameState(-np.inf, None, None, Rigid(), np.empty((0, 3)))
         self._placed: tuple[int | None, Similarity] | None = None
+        self._drift = Drift(Rigid(), Uncertainty(0.0, 0.0), 0.0)
         self._reported: dict[float, Rigid] = {}
 
     def track(self, frame: Input) -> Placement | None:
@@ -86,8 +91,9 @@ class MeshEngine(SlamEngine):
             self._absorb(self._job.result())
         if not (placed and placed.local_from_camera and self._placed and self._placed[0] == placed.local_map):
             return placed
-        self._reported[frame.time_s] = self._placed[1].move(placed.local_from_camera)
-        return replace(placed, state=LocalMapState(True, self._placed[1]))
+        self._reported[frame.time_s] = pose = self._placed[1].move(placed.local_from_camera)
+        uncertainty = self._drift.extended(pose, placed.inliers, self._drift.depth).uncertainty(pose)
+        return replace(placed, state=LocalMapState(True, self._placed[1]), uncertainty=uncertainty)
 
     def finish(self) -> list[FinalPose]:
         return [replace(pose, world_from_camera=self._reported.get(pose.time_s)) for pose in super().finish()]
@@ -116,13 +122,14 @@ class MeshEngine(SlamEngine):
         if (hypothesis := self._filter.step(image, frame_state.sensed, motions)) is None:
             return None
         camera, inverse_depths = self._filter.depths(hypothesis.world_from_camera)
+        depth = typical_depth(inverse_depths)
         in_camera = frame_state.local.inverse().apply(frame_state.points_in_local)
         pixels = camera.pixels(rays_to(in_camera))
         inside = camera.contains(pixels)
         ratios = inverse_depths[tuple(pixels[inside, ::-1].round().astype(int).T)] * in_camera[inside, 2]
         if np.count_nonzero(ratios > 0) < _MIN_SCALE_POINTS:
-            return _Result(hypothesis, typical_depth(inverse_depths), is_measured=False)
-        return _Result(hypothesis, float(1 / np.median(ratios[ratios > 0])), is_measured=True)
+            return _Result(hypothesis, depth, False, depth)
+        return _Result(hypothesis, float(1 / np.median(ratios[ratios > 0])), True, depth)
 
     def _absorb(self, result: _Result | None) -> None:
         self._job, frame_state = None, self._last
@@ -137,3 +144,13 @@ class MeshEngine(SlamEngine):
             pose = held.move(frame_state.local).towards(pose, _GAIN)
             scale = held.scale + _GAIN * (scale - held.scale)
         self._placed = frame_state.local_map, Similarity.between(pose, frame_state.local, scale)
+        self._drift = _drift_from(result, pose, frame_state.time_s)
+
+
+def _drift_from(result: _Result, pose: Rigid, time_s: float) -> Drift:
+    """The uncertainty of a step's pose: by its confidence, and by what it leaves of the correction."""
+    angle = _BEST_SIGMA + _UNEXPLAINED_SIGMA * (1 - result.hypothesis.confidence)
+    left = pose.inverse() @ result.hypothesis.world_from_camera
+    fitted = Uncertainty(angle * result.depth, math.degrees(angle), time_s)
+    at_start = fitted.plus(float(np.linalg.norm(left.translation)) / 2, left.angle_deg / 2)
+    return Drift(pose, at_start, result.depth, _SCALE_SIGMA if result.is_measured else 1.0)

@@ -7,19 +7,22 @@ the Kalman gain, so a weak fix counts for little and a good one for nearly all.
 from __future__ import annotations
 
 import bisect
+import math
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from slam_client.engines.interface import FinalPose, Input, Placement, Setup
 from slam_client.engines.mapless import MaplessEngine
 from slam_client.sparse_map import LocalMapState
+from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.wire.messages import Fix, KeyframeAnswer
 
-_DRIFT = 0.05
-"""As a share of the way travelled."""
+_DRIFT, _TYPICAL_DRIFT = 0.05, 0.025
+"""As shares of the way travelled: the most that fixes are weighed against, and what is reported."""
 _DRIFT_M_PER_S = 0.003
 _SCALE_FIXES, _SCALE_SIGMAS = 12, 40.0
 _GATE_SIGMAS, _GATE_DEG = 6.0, 8.0
@@ -31,6 +34,10 @@ class OdometryEngine(MaplessEngine):
         self._corrections: list[tuple[float, Similarity]] = []
         self._last_fix: tuple[Rigid, float] = (Rigid(), 0.0)
         """The local pose of the last fix, and the variance that it left."""
+        self._drift: Drift | None = None
+        """From the last accepted fix, or before any from the first pose."""
+        self._misfit = 0.0
+        """Half the distance to a fix that contradicts the pose, until the next one tells which is right."""
         self._unconfirmed: Similarity | None = None
         self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=_SCALE_FIXES)
         """Positions of the last fixes: local, and in the world."""
@@ -50,7 +57,19 @@ class OdometryEngine(MaplessEngine):
         if frame.odometry is None:
             return None
         self._frames.append((frame.time_s, frame.odometry))
-        return Placement(0, self.state(), frame.odometry, self._frames[-2:][0][1], len(self._anchors))
+        previous, uncertainty = self._frames[-2:][0][1], self._uncertainty(frame.odometry)
+        return Placement(0, self.state(), frame.odometry, previous, len(self._anchors), uncertainty)
+
+    def _uncertainty(self, local: Rigid) -> Uncertainty:
+        """The last fix's, and the odometry's drift over the furthest that it has been from there."""
+        pose = (self.state().world_from_local or Similarity()).move(local)
+        drift = self._drift or Drift(pose, Uncertainty(0.0, 0.0), 0.0)
+        self._drift = drift = replace(drift, reach=max(drift.reach, drift.distance(pose)))
+        wander = _TYPICAL_DRIFT * drift.reach
+        wander_deg = (
+            math.degrees(math.atan2(wander, drift.depth)) if drift.depth else math.degrees(_TYPICAL_DRIFT)
+        )
+        return drift.uncertainty(pose).plus(math.hypot(wander, self._misfit), wander_deg)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None:
         held, fix = self.state().world_from_local, answer.fix
@@ -77,12 +96,14 @@ class OdometryEngine(MaplessEngine):
                 and _agree(self._unconfirmed.move(local), fix, predicted_variance + variance)
             ):
                 self._unconfirmed = proposed  # A false fix, or the device has jumped. The next will tell.
+                self._misfit = math.dist(held.move(local).translation, fix.world_from_camera.translation) / 2
                 return
             else:
                 self._recent.clear()
         self._recent.append((local.translation, fix.world_from_camera.translation))
         self._unconfirmed, self._last_fix, self._anchors = None, (local, variance), answer.anchors.points
         self._corrections.append((time_s, proposed))
+        self._drift, self._misfit = Drift.at_fix(fix, answer.anchors.of(answer.keyframe_id), time_s), 0.0
 
     def _path_scale(self, local: Rigid, fix: Fix) -> float | None:
         """The scale from how far the fixes lie apart, once that is well beyond their errors.

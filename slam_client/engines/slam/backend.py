@@ -44,7 +44,8 @@ class Backend:
         return self._mapper.map.state(keyframe_id)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None:
-        self._changed |= self._mapper.absorb(answer, frame_when_sent)
+        self._mapper.absorb(answer, frame_when_sent)
+        self._changed |= answer.fix is not None  # Even one that is rejected changes the uncertainty.
 
     def submit(self, work: NewKeyframe | Annotation) -> None:
         if isinstance(work, NewKeyframe):

@@ -1,5 +1,6 @@
 """The camera-only engine: the tracker in front, and the mapper and the link behind it."""
 
+import math
 from dataclasses import replace
 
 from slam_client.engines.interface import FinalPose, Input, LocalScene, Placement, Setup
@@ -9,12 +10,15 @@ from slam_client.engines.slam.history import History
 from slam_client.engines.slam.warm_up import warm_up_mapper, warm_up_tracker
 from slam_client.link.updates import LinkUpdate
 from slam_client.tracking.tracker import Tracker
+from slam_client.uncertainty import Uncertainty
 from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Similarity
 from slam_core.trajectory import Trajectory
 
 _FOCAL_TOLERANCES = (0.01, 0.015, 0.03)
 """How far off the focal length may be before the first, second and any later new start."""
+_UNSEEN_SHIFT = 0.03  # Of the scene's depth: how far a camera may move before the map has depth.
 
 
 class SlamEngine:
@@ -48,7 +52,22 @@ class SlamEngine:
         if step.keyframe:
             self.keyframe_count += 1
             self._backend.submit(replace(step.keyframe, prior=frame.prior))
-        return Placement(tracker.local_map, tracker.state, step.local_from_camera, previous, len(step.seen))
+        pose = step.local_from_camera
+        return Placement(
+            tracker.local_map, tracker.state, pose, previous, len(step.seen), self._uncertainty()
+        )
+
+    def _uncertainty(self) -> Uncertainty:
+        """The newest mapped keyframe's drift, one step further. The map may be too new to have one."""
+        tracker, latest = self._tracker, self._history.latest
+        state, drift = tracker.state, latest.drift
+        if not state.has_depth or drift is None or latest.keyframes.local_maps[-1] != tracker.local_map:
+            return Uncertainty(_UNSEEN_SHIFT * tracker.scene_depth, math.degrees(_UNSEEN_SHIFT))
+        world_from_local = state.world_from_local or Similarity()
+        pose, depth = world_from_local.move(tracker.pose), world_from_local.scale * tracker.scene_depth
+        position_sigma, sigma_deg = tracker.pose_sigmas()
+        at_frame = drift.extended(pose, tracker.mapped_tracks, depth).uncertainty(pose)
+        return at_frame.plus(world_from_local.scale * position_sigma, sigma_deg)
 
     def recent_path(self, since_s: float) -> Trajectory:
         """The frames of the present local map, placed in it as it is now."""

@@ -1,0 +1,123 @@
+"""Each keyframe's uncertainty, by the best chain through the covisibility graph back to a fix.
+
+A camera that stays among old points so keeps its certainty, however long the server is away.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from slam_client.mapping.local_map import LocalMap
+from slam_client.uncertainty import Drift, Uncertainty
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.wire.messages import KeyframeAnswer
+
+_NEIGHBOURS = 8
+_SCALE_FIXES = 20
+_INDEPENDENT_FIXES = 3  # Fixes of one place see the same points, so more of them say no more.
+_ONE_VIEW_SIGMA_GAIN, _LONGEST_BASELINE = 2.0, 0.15
+"""One fix gives the scale by its points' parallax, over at most this share of their depth."""
+
+
+class DriftGraph:
+    def __init__(self, local_map: LocalMap) -> None:
+        self._map = local_map
+        self._times_s: dict[int, float] = {}
+        self._chains: dict[int, Drift] = {}
+        self._fixes: deque[tuple[int, Drift]] = deque(maxlen=_SCALE_FIXES)
+        """The latest accepted ones, each with its local map."""
+        self._latest_fix: tuple[int, Drift] | None = None
+        """Whether accepted or not, with its keyframe."""
+
+    def add_keyframe(self, keyframe_id: int, time_s: float) -> None:
+        alive = set(self._map.keyframes.ids.tolist())
+        self._times_s[keyframe_id] = time_s
+        self._link(keyframe_id)
+        self._times_s = {number: time_s for number, time_s in self._times_s.items() if number in alive}
+        self._chains = {number: chain for number, chain in self._chains.items() if number in alive}
+
+    def add_fix(self, answer: KeyframeAnswer, accepted: bool) -> None:
+        """Start a chain at the answer's keyframe, and link the later keyframes anew."""
+        keyframe_id, anchors = answer.keyframe_id, answer.anchors.of(answer.keyframe_id)
+        if answer.fix is None or keyframe_id not in self._map.keyframes or len(anchors) == 0:
+            return
+        if self._map.state(keyframe_id).world_from_local is None:
+            return
+        fix = Drift.at_fix(answer.fix, anchors, self._times_s[keyframe_id])
+        self._latest_fix = keyframe_id, fix
+        if accepted:
+            self._fixes.append((self._map.keyframes.local_map(keyframe_id), fix))
+            self._chains[keyframe_id] = fix
+            siblings = self._map.siblings(keyframe_id)
+            for number in siblings[siblings > keyframe_id].tolist():
+                self._link(number)
+
+    def newest(self) -> Drift:
+        """The chain to the newest keyframe, in the world if that is known."""
+        keyframe_id = self._map.newest
+        chain = self._with_scale(self._chains[keyframe_id], keyframe_id)
+        at_start = chain.at_start.plus(*self._misfit())
+        if self._fixes and at_start.anchored_at_s is not None:
+            at_start = replace(at_start, anchored_at_s=self._fixes[-1][1].at_start.anchored_at_s)
+        return replace(chain, at_start=at_start)
+
+    def _link(self, keyframe_id: int) -> None:
+        """Extend the chain of that covisible keyframe which leaves the least error."""
+        local_map, pose = self._map, self._pose(keyframe_id)
+        world_from_local = local_map.state(keyframe_id).world_from_local
+        points = local_map.points_in(keyframe_id)[1]
+        depth = (world_from_local or Similarity()).scale / float(
+            np.median(np.append(points.inverse_depths, 1))
+        )
+        shared = local_map.count_seen(points.ids[points.mapped])
+        earlier = [
+            (int(shared[local_map.keyframes.row(number)]), number)
+            for number in local_map.siblings(keyframe_id).tolist()
+            if number < keyframe_id and self._is_in_frame(number, world_from_local)
+        ]
+        chains = [
+            self._chains[number].extended(pose, count, depth)
+            for rank, (count, number) in enumerate(sorted(earlier, reverse=True)[:_NEIGHBOURS])
+            if count or rank == 0
+        ]
+        if world_from_local and not chains:  # Merged with a map whose anchored keyframes are all forgotten.
+            chains = [fix.extended(pose, 0, depth) for _, fix in self._fixes]
+        self._chains[keyframe_id] = min(
+            chains,
+            key=lambda chain: self._with_scale(chain, keyframe_id).uncertainty(pose).position_sigma,
+            default=Drift(pose, Uncertainty(0.0, 0.0), depth),
+        )
+
+    def _is_in_frame(self, keyframe_id: int, world_from_local: Similarity | None) -> bool:
+        """Whether a keyframe's chain starts in the frame that its poses are now given in."""
+        return (self._chains[keyframe_id].at_start.anchored_at_s is None) == (world_from_local is None)
+
+    def _pose(self, keyframe_id: int) -> Rigid:
+        world_from_local = self._map.state(keyframe_id).world_from_local or Similarity()
+        return world_from_local.move(self._map.keyframes.pose(keyframe_id))
+
+    def _with_scale(self, chain: Drift, keyframe_id: int) -> Drift:
+        """With the scale's sigma, from the parallax since the chain's fix and the spread of the others."""
+        if chain.at_start.anchored_at_s is None:
+            return chain
+        baseline = min(max(chain.reach, chain.at_start.position_sigma), _LONGEST_BASELINE * chain.depth)
+        information = (baseline / (_ONE_VIEW_SIGMA_GAIN * chain.at_start.position_sigma)) ** 2
+        number = self._map.keyframes.local_map(keyframe_id)
+        if fixes := [fix for local_map, fix in self._fixes if local_map == number]:
+            centres = np.array([fix.start.translation for fix in fixes])
+            weights = np.array([fix.at_start.position_sigma for fix in fixes]) ** -2
+            spreads = ((centres - np.average(centres, axis=0, weights=weights)) ** 2).sum(axis=1)
+            information += float(np.mean(weights * spreads)) * min(len(fixes), _INDEPENDENT_FIXES)
+        return replace(chain, scale_sigma=1 / math.sqrt(information + 1))
+
+    def _misfit(self) -> tuple[float, float]:
+        """Half of how far the latest fix is from its keyframe, as either of the two may be the wrong one."""
+        if self._latest_fix is None or self._latest_fix[0] not in self._map.siblings(self._map.newest):
+            return 0.0, 0.0
+        keyframe_id, fix = self._latest_fix
+        pose = self._pose(keyframe_id)
+        return fix.distance(pose) / 2, (fix.start.inverse() @ pose).angle_deg / 2

@@ -1,0 +1,96 @@
+"""How far a pose can be trusted: the error of the fix that it rests on, and the drift since.
+
+A sigma is the root of a covariance's trace, which is the RMS length of the error. At the distance d
+from a fix with the errors p, a and s in position, orientation and scale, the position's variance is
+
+    p^2 + d^2 (a^2 + s^2) + drift.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.geometry.transforms import Rigid
+from slam_core.wire.messages import Fix
+
+_MAP_SIGMA = 0.002
+"""The least error of a map, as an angle. All its fixes share it. Measured in the kitchen: about a pixel."""
+_LINK_SIGMA, _LINK_SCALE_SIGMA = 0.007, 0.04
+"""What a step from one view to another adds to angles and to the scale, if they share a single point."""
+_TURN_SIGMA = 0.004  # As a share of the angle turned: what an ordinary calibration leaves.
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Of one pose, in the units of its frame."""
+
+    position_sigma: float
+    orientation_sigma_deg: float
+    anchored_at_s: float | None = None
+    """The time of the latest frame that the map confirmed. None in a local frame."""
+
+    def plus(self, position_sigma: float, orientation_sigma_deg: float) -> Uncertainty:
+        """With an independent error added."""
+        return Uncertainty(
+            math.hypot(self.position_sigma, position_sigma),
+            math.hypot(self.orientation_sigma_deg, orientation_sigma_deg),
+            self.anchored_at_s,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """A pose of known uncertainty, and the chain of views that leads from it to another.
+
+    It starts at a fix, or in a local frame at the pose that defines that frame.
+    """
+
+    start: Rigid
+    at_start: Uncertainty
+    depth: float
+    """The distance of the scene at the start."""
+    scale_sigma: float = 0.0
+    """Relative."""
+    links: float = 0.0
+    """The sum over the chain's steps of one over the points that the two views share."""
+    depth_links: float = 0.0
+    """The same with each step weighted by the square of its scene's depth."""
+    reach: float = 0.0
+    """The furthest that the chain has been from the start."""
+
+    @staticmethod
+    def at_fix(fix: Fix, anchors: Correspondences, time_s: float) -> Drift:
+        depth = float(np.median(anchors.depths(fix.world_from_camera))) if len(anchors) else 0.0
+        own = Uncertainty(fix.position_sigma, fix.orientation_sigma_deg, time_s)
+        return Drift(fix.world_from_camera, own.plus(_MAP_SIGMA * depth, math.degrees(_MAP_SIGMA)), depth)
+
+    def extended(self, pose: Rigid, shared_points: int, depth: float) -> Drift:
+        """The chain with one more step, to a view that shares these points at about this depth."""
+        link = 1 / max(shared_points, 1)
+        return replace(
+            self,
+            links=self.links + link,
+            depth_links=self.depth_links + link * depth**2,
+            reach=max(self.reach, self.distance(pose)),
+        )
+
+    def distance(self, pose: Rigid) -> float:
+        return math.dist(pose.translation, self.start.translation)
+
+    def uncertainty(self, pose: Rigid) -> Uncertainty:
+        """Of the pose at the chain's end. A random walk in angle or scale acts over a third of the way."""
+        cosine = (float(np.vdot(pose.rotation, self.start.rotation)) - 1) / 2
+        turn_sigma = _TURN_SIGMA * math.acos(min(max(cosine, -1.0), 1.0))
+        lever = math.hypot(math.radians(self.at_start.orientation_sigma_deg), self.scale_sigma)
+        position_variance = (
+            (lever * self.distance(pose)) ** 2
+            + _LINK_SIGMA**2 * self.depth_links
+            + (_LINK_SIGMA**2 + _LINK_SCALE_SIGMA**2) * self.links * self.reach**2 / 3
+            + (turn_sigma * self.depth) ** 2
+        )
+        angle_variance = _LINK_SIGMA**2 * self.links + turn_sigma**2
+        return self.at_start.plus(math.sqrt(position_variance), math.degrees(math.sqrt(angle_variance)))
