@@ -1,6 +1,7 @@
 """Points from posed views: matches are checked against the poses, chained and triangulated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -22,6 +23,7 @@ Placed = dict[int, Rigid]
 _THRESHOLD_SIGMAS = 5.0
 _MIN_PARALLAX_DEG = 2.5
 _MIN_PAIR_INLIERS = 10
+_BATCH = 30_000
 _ROUNDS = 2  # A false match chains two points into one track. The second round finds the other.
 
 
@@ -35,31 +37,61 @@ def triangulate_at_poses(
     images: Sequence[ViewFeatures], poses: Sequence[Rigid], matches: Matches
 ) -> Reconstruction:
     """Chain the matches that the poses explain into tracks, and triangulate them."""
-    features = Features.join([image.features for image in images])
     counts = np.array([len(image.features) for image in images])
-    views = np.repeat(np.arange(len(images)), counts)
-    links = _verified_links(images, poses, matches, np.cumsum(counts) - counts)
-    rotations, centres = stack(poses)
+    starts, views = np.cumsum(counts) - counts, np.repeat(np.arange(len(images)), counts)
+    links, (rotations, centres) = _verified_links(images, poses, matches, starts), stack(poses)
+    rays = np.concatenate([image.features.rays for image in images])
+    sigmas = np.concatenate([image.features.sigmas for image in images])
     points, seen_points, seen_rows = np.empty((0, 3)), np.empty(0, int), np.empty(0, int)
     for _ in range(_ROUNDS):
-        tracks, rows = chain(links[~np.isin(links, seen_rows).any(axis=1)], len(features))
-        if len(rows) == 0:
-            break
-        posed_rays = PosedObservations(
-            tracks, features.rays[rows], features.sigmas[rows], rotations[views[rows]], centres[views[rows]]
+        for tracks, rows in _batches(*chain(links[~np.isin(links, seen_rows).any(axis=1)], len(views))):
+            own = views[rows]
+            found, used = _triangulate(
+                PosedObservations(tracks, rays[rows], sigmas[rows], rotations[own], centres[own]), own
+            )
+            kept, numbers = np.unique(tracks[used], return_inverse=True)
+            seen_points = np.append(seen_points, len(points) + numbers)
+            seen_rows = np.append(seen_rows, rows[used])
+            points = np.vstack([points, found[kept]])
+    return assemble(
+        images, poses, points, seen_points, views[seen_rows], seen_rows - starts[views[seen_rows]]
+    )
+
+
+def assemble(
+    images: Sequence[ViewFeatures],
+    poses: Sequence[Rigid],
+    points: Floats,
+    owners: Ints,
+    views: Ints,
+    features: Ints,
+) -> Reconstruction:
+    """A reconstruction from each observation's point, view and feature there. They come sorted by point."""
+    count, by_view = len(owners), np.argsort(views, kind="stable")
+    seen = Observations(
+        owners.astype(np.int32),
+        views.astype(np.int32),
+        np.empty((count, 2), np.float32),
+        np.empty(count, np.float32),
+        np.empty((count, images[0].extractor.dimensions), np.uint8),
+    )
+    colours = np.empty((count, 3), np.uint8)
+    for image, rows in zip(
+        images, np.split(by_view, np.searchsorted(views[by_view], range(1, len(images)))), strict=True
+    ):
+        own = image.features[features[rows]]
+        seen.pixels[rows], seen.angles_deg[rows], seen.descriptors[rows] = (
+            own.pixels,
+            own.angles_deg,
+            own.descriptors,
         )
-        found, used = _triangulate(posed_rays, views[rows])
-        kept, numbers = np.unique(tracks[used], return_inverse=True)
-        seen_points = np.append(seen_points, len(points) + numbers)
-        seen_rows = np.append(seen_rows, rows[used])
-        points = np.vstack([points, found[kept]])
-    observations = observations_of(features[seen_rows], seen_points, views[seen_rows])
-    colours = np.concatenate([image.colours for image in images])
-    first_rows = seen_rows[np.unique(seen_points, return_index=True)[1]]
+        colours[rows] = image.colours[features[rows]]
     posed = [
         View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, poses, strict=True)
     ]
-    return Reconstruction(posed, points, colours[first_rows], observations, images[0].extractor)
+    return Reconstruction(
+        posed, points, colours[np.unique(owners, return_index=True)[1]], seen, images[0].extractor
+    )
 
 
 def observations_of(seen: Features, points: Ints, views: Ints) -> Observations:
@@ -90,6 +122,12 @@ def chain(links: Ints, count: int) -> tuple[Ints, Ints]:
     tracks = np.unique(connected_components(graph, directed=False)[1][rows], return_inverse=True)[1]
     order = np.argsort(tracks, kind="stable")
     return tracks[order], rows[order]
+
+
+def _batches(tracks: Ints, rows: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """Whole tracks, a bounded number at a time and numbered from 0, to bound the triangulation's memory."""
+    edges = np.unique([*np.searchsorted(tracks, tracks[::_BATCH]), len(tracks)])
+    return ((tracks[first:last] - tracks[first], rows[first:last]) for first, last in pairwise(edges))
 
 
 def _triangulate(observations: PosedObservations, views: Ints) -> tuple[Floats, Ints]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from map_builder.reconstruction.capture import Capture
 from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.structure import Placed, observations_of
+from map_builder.reconstruction.structure import Placed, assemble
 from map_builder.reconstruction.tracking import TrackedView
 from map_builder.reconstruction.view_features import ViewFeatures, features_of_views
 from map_builder.sfm.keypoints import Keypoints, Kind
@@ -22,8 +22,7 @@ from map_builder.sfm.lenses import (
 from map_builder.sfm.matching import verified
 from map_builder.sfm.model import Model
 from slam_core.arrays import Floats, Ints, best_per_group
-from slam_core.features.extractor import Features
-from slam_core.maps.reconstruction import Reconstruction, View
+from slam_core.maps.reconstruction import Reconstruction
 
 _MAX_DEPTH_SIGMA = 0.04  # Relative. For a point in two views this is about 2.5 degrees of parallax.
 
@@ -91,20 +90,11 @@ def reconstruction_of(model: Model, views: Ints) -> tuple[Reconstruction, list[V
         best_per_group(model.seen.views[rows] * len(model.points) + model.tracks[rows], model.squares[rows])
     ]
     rows = rows[np.bincount(model.tracks[rows])[model.tracks[rows]] >= 2]
-    numbers = np.searchsorted(views, model.seen.views[rows])
-    places = model.seen.keypoints[rows] - model.keypoints.first(views[numbers], Kind.CLASSICAL)
-    by_view = list(
-        zip(images, np.split(places, np.searchsorted(numbers, np.arange(1, len(views)))), strict=True)
-    )
-    tracks, firsts, points = np.unique(model.tracks[rows], return_index=True, return_inverse=True)
-    seen = observations_of(Features.join([image.features[own] for image, own in by_view]), points, numbers)
-    return Reconstruction(
-        [
-            View(image.name, image.time_s, image.camera, model.pose(view))
-            for image, view in zip(images, views, strict=True)
-        ],
-        model.positions(tracks),
-        np.vstack([image.colours[own] for image, own in by_view])[firsts].astype(np.uint8),
-        seen[np.argsort(points, kind="stable")],
-        images[0].extractor,
+    rows = np.sort(rows)
+    tracks, owners = np.unique(model.tracks[rows], return_inverse=True)
+    seen_from = model.seen.views[rows]
+    features = model.seen.keypoints[rows] - model.keypoints.first(seen_from, Kind.CLASSICAL)
+    poses = [model.pose(view) for view in views]
+    return assemble(
+        images, poses, model.positions(tracks), owners, np.searchsorted(views, seen_from), features
     ), images
