@@ -7,10 +7,11 @@ import numpy as np
 
 from loc_server.match_cache import WINDOW, MatchCache
 from loc_server.registration import Registration, Tracks, register
-from loc_server.search.attempt import Located
 from loc_server.search.focal import FocalEstimate
-from loc_server.search.locator import Locates, Locator, Query
+from loc_server.search.locator import Locates, Locator
 from loc_server.search.place_filter import PlaceFilter
+from loc_server.search.query import Located, Query
+from loc_server.search.strategies import StrategyMemory
 from slam_core.arrays import rank_in_group
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.stopwatch import Stopwatch
@@ -32,11 +33,13 @@ class SessionLocalizer:
         self._filtered = -1
         self._hint: CoarsePosition | None = None
         self._matches = MatchCache()
+        self._strategies = StrategyMemory()
         self._unanchored: deque[int] = deque(maxlen=WINDOW)
         self._focals: deque[FocalEstimate] = deque(maxlen=30)
 
     def localize(self, request: KeyframeRequest) -> KeyframeAnswer:
-        located = self._locates.locate(_query(request, self._hint))
+        located = self._locates.locate(_query(request, self._hint, self._strategies))
+        self._strategies.record(located.strategy)
         watch = Stopwatch()
         answer = self._register(request, located)
         self._hint = None if answer.fix else self._filter_places(request, located)
@@ -93,8 +96,9 @@ class SessionLocalizer:
         return Anchors(seen.keyframes, seen.rays, seen.sigmas, seen.points_in_world)[best_first[:MAX_ANCHORS]]
 
     def _focal_factor(self, request: KeyframeRequest, located: Located) -> float | None:
-        """The session's estimates are averaged in image widths, as the client may change its camera."""
-        assumed = request.image.camera.focal_px / request.image.camera.width
+        """The mean of the session's estimates, kept in long sides, as images may be resized or turned."""
+        camera = request.image.camera
+        assumed = camera.focal_px / max(camera.width, camera.height)
         if located.focal:
             self._focals.append(replace(located.focal, factor=located.focal.factor * assumed))
         if not (request.image.estimate_focal and self._focals):
@@ -109,10 +113,10 @@ def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
     )
 
 
-def _query(request: KeyframeRequest, hint: CoarsePosition | None) -> Query:
+def _query(request: KeyframeRequest, hint: CoarsePosition | None, memory: StrategyMemory) -> Query:
     belief = request.world_from_local
     expected = belief.move(request.poses[request.keyframe_id]) if belief else None
-    return Query(request.image, request.prior, expected, hint, is_keyframe=True)
+    return Query(request.image, request.prior, expected, hint, memory.first, memory.affords_thorough_search)
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:

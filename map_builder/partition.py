@@ -1,4 +1,4 @@
-"""Splitting a survey into cells and orientation slices.
+"""Splitting a reconstruction into cells and orientation slices.
 
 A cell is a square of ground. It holds every point that the views on or near it saw, however far
 away that point is, so one cell is enough for a camera that stands in it.
@@ -13,10 +13,13 @@ import numpy as np
 from slam_core.arrays import Floats, Ints
 from slam_core.features.extractor import Extractor
 from slam_core.features.index import InvertedFile
+from slam_core.features.summary import cluster_means, summarize
 from slam_core.maps.manifest import CellEntry, WorldFrame
 from slam_core.maps.reconstruction import Observations, Reconstruction
-from slam_core.maps.slices import SLICE_COUNT, in_slice, slice_path
+from slam_core.maps.slices import SLICE_COUNT, in_slice, learned_path, slice_path
 from slam_core.maps.store import MapWriter
+from slam_core.maps.uncertainty import PointUncertainty
+from slam_core.maps.view_lists import ViewLists
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
 
@@ -33,6 +36,8 @@ class Cell:
     observations: Observations
     headings_deg: Floats
     """The direction in which each observation was made."""
+    learned: Observations | None
+    """What the same views saw of the learned points."""
 
 
 def write_cells(
@@ -40,35 +45,64 @@ def write_cells(
     reconstruction: Reconstruction,
     frame: WorldFrame,
     cell_size: float | None,
+    on_mesh: bool,
     workers: Workers,
     progress: Progress,
 ) -> list[CellEntry]:
-    entries = []
+    """Write each cell's slices and learned features. Points `on_mesh` have the model's exact depths."""
+    learned, entries = reconstruction.learned, []
+    uncertainty = PointUncertainty.of(reconstruction, on_mesh).packed()
+    learned_uncertainty = PointUncertainty.of(learned or reconstruction, on_mesh).packed()
     for cell in progress.over(list(split(reconstruction, frame, cell_size)), "Indexing cells"):
         slices = dict(_slices(cell))
         origin = np.median(reconstruction.points[cell.observations.points], axis=0)
-        for number, arrays in zip(
-            slices, workers.map(partial(_index_slice, reconstruction.extractor), slices.values()), strict=True
-        ):
-            arrays["offsets"] = (reconstruction.points[arrays["ids"]] - origin).astype(np.float32)
-            for name, values in arrays.items():
-                writer.array(f"{slice_path(cell.name, number)}/{name}", values)
+        indexed = workers.map(partial(_index_slice, reconstruction.extractor), slices.values())
+        for number, arrays in zip(slices, indexed, strict=True):
+            arrays |= point_arrays(reconstruction, uncertainty, arrays["ids"], origin)
+            writer.arrays(slice_path(cell.name, number), arrays)
+        if learned and cell.learned:
+            ids, vectors, lists = learned_descriptors(cell.learned, learned.extractor)
+            arrays = {"ids": ids, "descriptors": learned.extractor.quantize(vectors)}
+            writer.arrays(
+                learned_path(cell.name), arrays | point_arrays(learned, learned_uncertainty, ids, origin)
+            )
+            lists.write(writer, learned_path(cell.name))
         entries.append(cell_entry(cell, origin, [number for number in slices if number is not None]))
     return entries
+
+
+def point_arrays(
+    reconstruction: Reconstruction, uncertainty: Floats, ids: Ints, origin: Floats
+) -> dict[str, Floats]:
+    """What a cell stores of these points' geometry."""
+    return {
+        "offsets": (reconstruction.points[ids] - origin).astype(np.float32),
+        "uncertainty": uncertainty[ids],
+    }
+
+
+def learned_descriptors(seen: Observations, extractor: Extractor) -> tuple[Ints, Floats, ViewLists]:
+    """A few descriptors for each point, the point that each belongs to, and the views that saw it."""
+    vectors = extractor.dequantize(seen.descriptors)
+    rows = summarize(np.unique(seen.points, return_inverse=True)[1], vectors)
+    ids = seen.points[np.unique(rows, return_index=True)[1]]
+    return ids, cluster_means(rows, vectors, len(ids)), ViewLists.of(seen.views, rows)
 
 
 def split(reconstruction: Reconstruction, frame: WorldFrame, cell_size: float | None) -> Iterator[Cell]:
     """The cells that hold views. Without a size, everything is one cell."""
     seen, centres = reconstruction.observations, reconstruction.poses[1]
+    learned = reconstruction.learned
     headings_deg = frame.headings_deg(reconstruction.points[seen.points] - centres[seen.views])
     ground = frame.ground(centres)
     in_grid = (ground - ground.min(axis=0)) / (cell_size or np.inf)
     squares = np.floor(in_grid).astype(int)
     for square in np.unique(squares, axis=0):
-        near = (np.abs(in_grid - square - 0.5) <= 0.5 + _OVERLAP).all(axis=1)[seen.views]
-        if near.any():
+        views = (np.abs(in_grid - square - 0.5) <= 0.5 + _OVERLAP).all(axis=1)
+        if (near := views[seen.views]).any():
             own = ground[(squares == square).all(axis=1)]
-            yield Cell(f"{square[0]}_{square[1]}", own, seen[near], headings_deg[near])
+            more = learned.observations[views[learned.observations.views]] if learned else None
+            yield Cell(f"{square[0]}_{square[1]}", own, seen[near], headings_deg[near], more)
 
 
 def cell_entry(cell: Cell, origin: Floats, slices: list[int]) -> CellEntry:
@@ -79,6 +113,7 @@ def cell_entry(cell: Cell, origin: Floats, slices: list[int]) -> CellEntry:
         high=cell.ground.max(axis=0).tolist(),
         origin=origin.tolist(),
         slices=slices,
+        learned_points=len(np.unique(cell.learned.points)) if cell.learned else 0,
     )
 
 

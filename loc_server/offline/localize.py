@@ -1,10 +1,11 @@
 """Localizing every frame of a recording on its own."""
 
 from collections import Counter
-from itertools import takewhile
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from loc_server.search.locator import Locator
+from loc_server.search.strategies import StrategyMemory
 from slam_core.files import make_folder
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
@@ -15,6 +16,9 @@ from slam_core.runtime.workers import THREADS
 from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import Localization
 
+_RUN = 8
+"""So many frames in a row go to one thread, where each first tries what placed the one before."""
+
 
 def localize_images(
     recording: Recording, map_folder: Path, out: Path, progress: Progress
@@ -23,9 +27,14 @@ def localize_images(
     locator = Locator(map_folder)
     make_folder(out.parent)
 
-    def localize(frame: Frame) -> tuple[float, str, Localization]:
+    if locator.limitation:
+        progress.note(locator.limitation)
+
+    def localize(frame: Frame, memory: StrategyMemory) -> tuple[float, str, Localization]:
         try:
-            found = locator.localize(frame.grey(), frame.camera, frame.prior, calibrated=recording.calibrated)
+            found = locator.localize(
+                frame.grey(), frame.camera, frame.prior, calibrated=recording.calibrated, memory=memory
+            )
         except UnreadableFrameError as error:
             return frame.time_s, frame.name, Localization(reason=f"unreadable: {error}")
         return (
@@ -34,9 +43,14 @@ def localize_images(
             Localization(fix=found.fix, reason=found.reason, timings=found.timings, coarse=found.coarse),
         )
 
+    def localize_run(frames: list[Frame]) -> list[tuple[float, str, Localization]]:
+        memory = StrategyMemory()
+        return [localize(frame, memory) for frame in frames]
+
     with stopping_on_signal(recording.stop):
         frames = takewhile(lambda _: not recording.stop.is_set(), recording)
-        results = list(progress.over(THREADS.map(localize, frames), "Localizing", recording.length))
+        runs = THREADS.map(localize_run, iter(lambda: list(islice(frames, _RUN)), []))
+        results = list(progress.over(chain.from_iterable(runs), "Localizing", recording.length))
     poses = Trajectory.of((time_s, found.fix.world_from_camera) for time_s, _, found in results if found.fix)
     poses.write(out)
     write_geo_poses(out, poses, locator.atlas.frame, [name for _, name, found in results if found.fix])

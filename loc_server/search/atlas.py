@@ -5,11 +5,13 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar, cast
 
 import numpy as np
 
-from loc_server.search.slice import Slice, load_slice
+from loc_server.search.slice import LearnedPoints, Points, Slice, load_learned, load_slice
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
@@ -18,6 +20,7 @@ from slam_core.maps.store import MapStore
 SliceKey = tuple[int, int | None]
 """A cell's number, and an orientation slice or None for the whole cell."""
 
+_Points = TypeVar("_Points", bound=Points)
 _AHEAD = 0.2  # Of a cell's side.
 _ROOM_FOR_CELLS = 5  # With less memory, fetching ahead would push out the cell in use.
 
@@ -27,10 +30,13 @@ class Atlas:
         self.store = MapStore(folder)
         self.frame = self.store.manifest.frame
         self.cells = self.store.manifest.cells
+        learned = self.store.learned_extractor
+        self.learned_extractor = learned if learned and learned.is_installed else None
+        """None unless the map has learned features, and their model is installed."""
         self._settings = settings
         self._lows = np.array([cell.low for cell in self.cells]).reshape(-1, 2)
         self._highs = np.array([cell.high for cell in self.cells]).reshape(-1, 2)
-        self._loaded: OrderedDict[SliceKey, Slice] = OrderedDict()
+        self._loaded: OrderedDict[SliceKey | tuple[int, str], Points] = OrderedDict()
         self._lock, self._fetching = threading.Lock(), threading.Lock()
 
     @property
@@ -62,15 +68,26 @@ class Atlas:
         try:
             with contextlib.suppress(MapError):  # The request that needs the cell will report it.
                 self.slice((cell, None))
+                self.learned(cell)
         finally:
             self._fetching.release()
 
     def slice(self, key: SliceKey) -> Slice:
+        return self._held(key, lambda: load_slice(self.store, *key, self._settings))
+
+    def learned(self, cell: int) -> LearnedPoints | None:
+        """The cell's learned points, if it has any and they can be used."""
+        if not ((extractor := self.learned_extractor) and self.cells[cell].learned_points):
+            return None
+        return self._held((cell, extractor.name), lambda: load_learned(self.store, cell, extractor))
+
+    def _held(self, key: SliceKey | tuple[int, str], load: Callable[[], _Points]) -> _Points:
+        """Get points from memory, or load them and drop those that were used longest ago."""
         with self._lock:
             if key in self._loaded:
                 self._loaded.move_to_end(key)
-                return self._loaded[key]
-        loaded = load_slice(self.store, *key, self._settings)
+                return cast(_Points, self._loaded[key])
+        loaded = load()
         with self._lock:
             self._loaded[key] = loaded
             while len(self._loaded) > 1 and self.loaded_bytes > self._settings.memory_bytes:

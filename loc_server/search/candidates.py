@@ -23,7 +23,6 @@ from slam_core.geometry.upright import angle_between_deg, rectified_angles_deg
 from slam_core.maps.compressed import from_byte_angles
 
 _SEARCHED = 10
-_MAX_DISTANCE = 0.40
 _MAX_TURN_DEG = 30.0
 _MIN_VIEW_VOTES = 4
 _CANDIDATE_VIEWS = 6
@@ -58,7 +57,9 @@ class CandidateSearch:
         if pose_prior.position is not None and self.settings.position:
             rows[~self.points.seen_from_near(rows, pose_prior.position, pose_prior.radius)] = -1
         rows, distances = ranked(self.points, queries, rows)
-        asked, slots = np.nonzero(distances[:, : self.settings.neighbours] < _MAX_DISTANCE)
+        asked, slots = np.nonzero(
+            distances[:, : self.settings.neighbours] < self.points.extractor.thresholds.unguided
+        )
         return Pairs(asked, rows[asked, slots])
 
     def filtered(self, pairs: Pairs) -> Matches:

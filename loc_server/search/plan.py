@@ -16,7 +16,7 @@ from slam_core.maps.slices import slice_facing
 from slam_core.wire.messages import CoarsePosition, Prior
 
 _PRIOR_SIGMAS = 3.0
-_PROMPTED_CELLS, _SUGGESTED_CELLS = 2, 3
+_PROMPTED_CELLS = 2
 _STEEPEST_SINE = 0.8  # A camera that looks further up or down sees points at every heading.
 
 
@@ -56,11 +56,11 @@ def prompted_plan(atlas: Atlas, pose_prior: PosePrior, slices: bool) -> Iterator
 
 
 def suggested_plan(
-    atlas: Atlas, hint: CoarsePosition | None, similar: Floats, slices: bool
+    atlas: Atlas, hint: CoarsePosition | None, similar: Floats, slices: bool, count: int
 ) -> list[SliceKey]:
-    """Where the place filter believes the camera to be, and the cells of the views that look most alike."""
+    """The slice where the place filter puts the camera, and `count` cells of the most similar views."""
     cells = dict.fromkeys(cell for position in similar for cell in atlas.cells_near(position, 0).tolist())
-    keys: list[SliceKey] = [(cell, None) for cell in list(cells)[:_SUGGESTED_CELLS]]
+    keys: list[SliceKey] = [(cell, None) for cell in list(cells)[:count]]
     if hint:
         keys[:0] = islice(
             prompted_plan(atlas, PosePrior(hint.position, 0.0, hint.heading_deg, None), slices), 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -34,7 +35,7 @@ from slam_core.trajectory import Trajectory
 _CAMERA = Camera.centred(640, 480, 500.0)
 _MAX_PHOTOS = 200
 _DEPTH_STEP = 0.05
-_SAME_POINT_PX, _SAME_DESCRIPTOR = 3.0, 0.88
+_SAME_POINT_PX = 3.0
 
 
 def build_from_mesh(
@@ -63,6 +64,9 @@ def build_from_mesh(
             f"no textured view of {path} was found: check that it is in metres, and which way --up is"
         )
     builder.check(reconstruction := _lifted(images, views, renderer))
+    if any(image.learned for image in images):
+        learned = _lifted([image.as_learned() for image in images], views, renderer)
+        reconstruction = replace(reconstruction, learned=learned if len(learned.points) else None)
     if photos and model_frame.y_up is None and not frame.origin:
         frame = WorldFrame(metric=True, up=estimate_up(reconstruction.views).tolist())
     return builder.write(Georeferenced(reconstruction, frame), images, mesh=mesh)
@@ -94,7 +98,7 @@ def _rendered(renderer: Renderer, poses: list[Rigid]) -> Iterator[Frame]:
 
 
 def _lifted(images: list[ViewFeatures], poses: list[Rigid], renderer: Renderer) -> Reconstruction:
-    """Each feature gets the model's depth. Those that fall on one spot and look alike are one point."""
+    """Give each feature the model's depth. Similar ones that fall on one spot become one point."""
     lifted = [_on_surface(image, pose, renderer) for image, pose in zip(images, poses, strict=True)]
     features = Features.join([part[0] for part in lifted])
     positions, colours = np.vstack([part[1] for part in lifted]), np.vstack([part[2] for part in lifted])
@@ -102,8 +106,11 @@ def _lifted(images: list[ViewFeatures], poses: list[Rigid], renderer: Renderer) 
     reach = _SAME_POINT_PX / _CAMERA.focal_px * np.linalg.norm(positions - stack(poses)[1][views], axis=1)
     distances, near = KDTree(positions).query(positions, 6)
     first, second = np.nonzero(distances < reach[:, None])[0], near[distances < reach[:, None]]
-    descriptors = images[0].extractor.dequantize(features.descriptors)
-    similar = (descriptors[first] * descriptors[second]).sum(axis=1) > _SAME_DESCRIPTOR
+    extractor = images[0].extractor
+    descriptors = extractor.dequantize(features.descriptors)
+    similar = (
+        np.linalg.norm(descriptors[first] - descriptors[second], axis=1) < extractor.thresholds.same_point
+    )
     tracks, rows = chain(
         np.column_stack([first, second])[similar & (views[first] != views[second])], len(features)
     )
@@ -114,7 +121,7 @@ def _lifted(images: list[ViewFeatures], poses: list[Rigid], renderer: Renderer) 
     posed = [
         View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, poses, strict=True)
     ]
-    return Reconstruction(posed, positions[closest], colours[closest], observations, images[0].extractor)
+    return Reconstruction(posed, positions[closest], colours[closest], observations, extractor)
 
 
 def _on_surface(image: ViewFeatures, pose: Rigid, renderer: Renderer) -> tuple[Features, Floats, Floats]:

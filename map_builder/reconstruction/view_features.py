@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 
 import numpy as np
@@ -12,12 +12,18 @@ from map_builder.checkpoints import Arrays, Checkpoints, key_of
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.features.extractor import ExtractionSettings, Extractor, Features
 from slam_core.features.network import PlaceNetwork
+from slam_core.features.roll import image_roll_deg
+from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.recordings.recording import Frame, to_grey, working_pixel
 from slam_core.runtime.workers import Workers
 from slam_core.wire.messages import Prior
+
+_LEARNED = ExtractionSettings(max_pixels=230_000, max_features=1500)
+_SIGMA_PX, _LEARNED_SIGMA_PX = 0.6, 1.2  # For stored observations, which keep no sigma of their own.
+_Job = tuple[Image, Camera, ExtractionSettings | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,8 @@ class ViewFeatures:
     prior: Prior = field(default_factory=Prior)
     global_descriptor: Floats | None = None
     """What a place-recognition network made of it."""
+    learned: Features | None = None
+    """Its XFeat features, if the model is installed."""
 
     @property
     def gps(self) -> GpsFix | None:
@@ -49,10 +57,19 @@ class ViewFeatures:
 
     def corrected(self, camera: Camera, move_pixels: Callable[[Floats], Floats]) -> ViewFeatures:
         """Under new intrinsics, with every kind of keypoint moved, as undoing a rolling shutter does."""
-        pixels = move_pixels(self.features.pixels)
-        return replace(
-            self, camera=camera, features=replace(self.features, pixels=pixels, rays=camera.rays(pixels))
-        )
+
+        def moved(features: Features) -> Features:
+            pixels = move_pixels(features.pixels)
+            return replace(features, pixels=pixels, rays=camera.rays(pixels))
+
+        learned = moved(self.learned) if self.learned else self.learned
+        return replace(self, camera=camera, features=moved(self.features), learned=learned)
+
+    def as_learned(self) -> ViewFeatures:
+        """The view with its learned features in place of the others. They have no colours."""
+        features = self.learned or Features.none(XFEAT.dimensions)
+        colours = np.zeros((len(features), 3), np.uint8)
+        return replace(self, features=features, colours=colours, extractor=XFEAT, global_descriptor=None)
 
 
 def describe_frames(
@@ -63,44 +80,54 @@ def describe_frames(
     checkpoints: Checkpoints,
     network: PlaceNetwork | None,
 ) -> list[ViewFeatures]:
+    """Extract each frame's features, and its learned features too if that model is installed."""
     blanks: list[ViewFeatures] = []
+    with_learned = XFEAT.is_installed
 
-    def jobs() -> Iterator[tuple[str, tuple[Image, Camera]]]:
+    def jobs() -> Iterator[tuple[str, _Job]]:
+        none = Features.none(extractor.dimensions), np.empty((0, 3))
         for frame in frames:
             image, camera = frame.colour(), frame.camera.resized(*frame.size)
             global_descriptor = network(to_grey(image)) if network else None
             blanks.append(
                 ViewFeatures(
-                    frame.name,
-                    frame.time_s,
-                    camera,
-                    Features.none(extractor.dimensions),
-                    np.empty((0, 3)),
-                    extractor,
-                    frame.prior,
-                    global_descriptor,
+                    frame.name, frame.time_s, camera, *none, extractor, frame.prior, global_descriptor
                 )
             )
-            yield key_of(extractor.name, settings, camera, image), (image, camera)
+            learned = learned_settings(frame.prior.up_in_camera) if with_learned else None
+            yield key_of(extractor.name, settings, learned, camera, image), (image, camera, learned)
 
     results = list(
         checkpoints.map(workers, partial(_describe, extractor=extractor, settings=settings), jobs())
     )
+    count = len(fields(Features))
     return [
-        replace(blank, features=Features(*columns), colours=colours)
-        for blank, (*columns, colours) in zip(blanks, results, strict=True)
+        replace(
+            blank,
+            colours=colours,
+            features=Features(*columns[:count]),
+            learned=Features(*columns[count:]) if with_learned else None,
+        )
+        for blank, (colours, *columns) in zip(blanks, results, strict=True)
     ]
+
+
+def learned_settings(up_in_camera: Floats | None) -> ExtractionSettings:
+    """How a view's learned features are extracted."""
+    return _LEARNED.model_copy(update={"roll_deg": image_roll_deg(up_in_camera)})
 
 
 def features_of_views(reconstruction: Reconstruction) -> tuple[list[ViewFeatures], Ints]:
     """A map's views with the features that became points, and each observation's place among them."""
     seen = reconstruction.observations
     rays = reconstruction.observed_rays()
+    learned = features_of_views(reconstruction.learned)[0] if reconstruction.learned else None
+    sigma_px = _LEARNED_SIGMA_PX if reconstruction.extractor is XFEAT else _SIGMA_PX
     views = []
     places = np.empty(len(reconstruction.observations), int)
     for number, view in enumerate(reconstruction.views):
         rows = np.flatnonzero(seen.views == number)
-        sigmas = np.full(len(rows), 0.6 * working_pixel(view.camera))
+        sigmas = np.full(len(rows), sigma_px * working_pixel(view.camera))
         features = Features(
             seen.pixels[rows].astype(float), rays[rows], sigmas, seen.angles_deg[rows], seen.descriptors[rows]
         )
@@ -112,16 +139,19 @@ def features_of_views(reconstruction: Reconstruction) -> tuple[list[ViewFeatures
                 features,
                 reconstruction.colours[seen.points[rows]],
                 reconstruction.extractor,
+                learned=learned[number].features if learned else None,
             )
         )
         places[rows] = np.arange(len(rows))
     return views, places
 
 
-def _describe(job: tuple[Image, Camera], extractor: Extractor, settings: ExtractionSettings) -> Arrays:
-    image, camera = job
-    features = extractor.extract(to_grey(image), camera, settings)
+def _describe(job: _Job, extractor: Extractor, settings: ExtractionSettings) -> Arrays:
+    """The colours under the features, the features' columns, and then the learned features' columns."""
+    image, camera, learned = job
+    features = extractor.extract(grey := to_grey(image), camera, settings)
     columns, rows = (
         ((features.pixels + 0.5) * image.shape[1::-1] / (camera.width, camera.height)).astype(int).T
     )
-    return *vars(features).values(), image[rows, columns, ::-1]
+    more = vars(XFEAT.extract(grey, camera, learned)).values() if learned else ()
+    return image[rows, columns, ::-1], *vars(features).values(), *more

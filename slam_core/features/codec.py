@@ -46,6 +46,10 @@ class Codec:
     def decode(self, codes: Ints) -> Floats:
         return np.asarray(self._quantizer.decode(np.ascontiguousarray(codes)))
 
+    def restore(self, codes: Ints) -> Floats:
+        """Decode, and undo the projection."""
+        return np.asarray(self.decode(codes) @ self.axes + self.mean)
+
     @cached_property
     def _quantizer(self) -> Any:
         quantizer = faiss.ProductQuantizer(DIMENSIONS, CODE_BYTES, 8)

@@ -15,6 +15,24 @@ class ExtractionSettings(Settings):
     max_pixels: int = Field(default=640 * 480, ge=64 * 64)
     """Larger images are shrunk first. The time taken is proportional to this."""
     max_features: int = Field(default=2500, ge=50)
+    min_pixels: int = Field(default=0, ge=0)
+    """Smaller images are enlarged by an extractor that sees only one scale."""
+    faint: bool = False
+    """Whether to look for keypoints of very low contrast too, as in the shadows of a bright image."""
+    roll_deg: float = 0.0
+    """How far clockwise the scene appears turned. An extractor that needs upright images undoes it."""
+
+
+@dataclass(frozen=True)
+class MatchThresholds:
+    """The largest distances between two unit descriptors of one point."""
+
+    guided: float
+    """When a pose has already narrowed the choice to a few."""
+    unguided: float
+    """When nothing has, and the ratio test cannot be used."""
+    same_point: float
+    """When both come from renderings of one model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +59,7 @@ class Extractor(Protocol):
     name: str
     """Recorded in every map. It changes whenever old descriptors would no longer match new ones."""
     dimensions: int
+    thresholds: MatchThresholds
 
     def extract(self, image: Image, camera: Camera, settings: ExtractionSettings) -> Features:
         """The features of a grey image, in the pixels of `camera`."""

@@ -4,13 +4,14 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Floats, Image, Ints
-from slam_core.features.extractor import ExtractionSettings, Features
+from slam_core.features.extractor import ExtractionSettings, Features, MatchThresholds
 from slam_core.geometry.camera import Camera
 
 _DESCRIPTOR_LENGTH = 512.0
 """Descriptors are unit vectors times this, rounded to bytes."""
 
 _CONTRAST = 0.015  # Under half of OpenCV's default: indoor video is soft, and the budget cuts anyway.
+_FAINT_CONTRAST = 0.006
 _MAX_GAIN = 4.0
 
 
@@ -19,16 +20,18 @@ class Sift:
 
     name = "opencv-rootsift-1"
     dimensions = 128
+    thresholds = MatchThresholds(guided=0.5, unguided=0.4, same_point=0.49)  # Unrelated ones are 0.75 apart.
 
     def extract(self, image: Image, camera: Camera, settings: ExtractionSettings) -> Features:
         small = camera.within(settings.max_pixels)
-        sift = cv2.SIFT.create(settings.max_features, 3, _CONTRAST, 10, 1.6, cv2.CV_32F, True)
+        contrast = _FAINT_CONTRAST if settings.faint else _CONTRAST
+        sift = cv2.SIFT.create(settings.max_features, 3, contrast, 10, 1.6, cv2.CV_32F, True)
         keypoints, descriptors = sift.detectAndCompute(_brightened(small.fit(image)), None)
         if not keypoints:
             return Features.none(self.dimensions)
         found = np.array([(*point.pt, point.size, point.angle) for point in keypoints])
         pixels = (found[:, :2] + 0.5) * (camera.width / small.width, camera.height / small.height) - 0.5
-        sigmas = (0.35 + 0.06 * found[:, 2]) / small.focal_px
+        sigmas = (0.35 + 0.06 * found[:, 2]) * camera.pixel_sizes(pixels) * (camera.width / small.width)
         features = Features(
             pixels, camera.rays(pixels), sigmas, found[:, 3], self.quantize(np.sqrt(descriptors))
         )

@@ -9,15 +9,16 @@ from slam_core.features.codec import Codec
 from slam_core.maps.store import MapStore, MapWriter
 
 VIEWS_PER_DESCRIPTOR = 2
+CODEC, LEARNED_CODEC = "codec", "codec/learned"
 
 
-def write_codec(writer: MapWriter, codec: Codec) -> None:
+def write_codec(writer: MapWriter, codec: Codec, folder: str = CODEC) -> None:
     for field in fields(Codec):
-        writer.array(f"codec/{field.name}", getattr(codec, field.name))
+        writer.array(f"{folder}/{field.name}", getattr(codec, field.name))
 
 
-def read_codec(store: MapStore) -> Codec:
-    return Codec(*(store.array(f"codec/{field.name}") for field in fields(Codec)))
+def read_codec(store: MapStore, folder: str = CODEC) -> Codec:
+    return Codec(*(store.array(f"{folder}/{field.name}") for field in fields(Codec)))
 
 
 def to_byte_angles(angles_deg: Floats) -> Ints:

@@ -12,14 +12,14 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from slam_core.arrays import Floats, unit
 from slam_core.errors import MapError
-from slam_core.features.registry import EXTRACTORS
+from slam_core.features.registry import EXTRACTORS, LEARNED_EXTRACTORS
 from slam_core.features.sift import SIFT
 from slam_core.formats import StoredFormat
 from slam_core.geodesy import Geodetic, Heights
 from slam_core.maps.quality import Quality
 from slam_core.settings import describe_invalid
 
-FORMAT = StoredFormat("anchorslam-map", 1, MapError)
+FORMAT = StoredFormat("anchorslam-map", 2, MapError)
 FILE_NAME = "manifest.json"
 
 Vector = tuple[float, float, float]
@@ -79,6 +79,7 @@ class CellEntry(Record):
     """Stored positions are float32 offsets from here."""
     slices: list[int]
     """Which of the eight orientation slices hold points."""
+    learned_points: int = 0
 
 
 class Fit(Record):
@@ -110,6 +111,8 @@ class Manifest(Record):
     format: str = FORMAT.name
     version: int = FORMAT.version
     extractor: str = SIFT.name
+    learned_extractor: str | None = None
+    """The second kind of feature, which is what version 2 adds. A map without it is stored as version 1."""
     kind: Literal["ordinary", "compressed", "coarse"] = "ordinary"
     frame: WorldFrame
     fit: Fit | None = None
@@ -143,6 +146,11 @@ def read_manifest(folder: Path) -> Manifest:
         raise MapError(
             f"the map {folder} was made with the extractor {manifest.extractor!r}, whose features "
             f"do not match those of {' or '.join(EXTRACTORS)}: build or import it again with this release"
+        )
+    if manifest.learned_extractor not in (None, *LEARNED_EXTRACTORS):
+        raise MapError(
+            f"the map {folder} holds {manifest.learned_extractor!r} features, "
+            "which this release does not know: upgrade anchorslam"
         )
     return manifest
 

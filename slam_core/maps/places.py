@@ -8,16 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from slam_core.arrays import Floats, Image, Ints
-from slam_core.features.extractor import Extractor
+from slam_core.arrays import Floats, Image, Ints, unit
+from slam_core.features.extractor import Extractor, Features
 from slam_core.features.index import InvertedFile
 from slam_core.features.network import PlaceNetwork
-from slam_core.features.vlad import Pca, train_words, vlad
+from slam_core.features.vlad import DIMENSIONS, Pca, train_words, vlad
+from slam_core.files import make_folder
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.reconstruction import View
 from slam_core.maps.store import MapStore, MapWriter
 
 NETWORK_FILE = "places/network.onnx"
+PLACES, LEARNED_PLACES = "places", "places/learned"
+"""The index over SIFT or a user's network, and the one over the learned features."""
 
 
 def write_retrieval_index(
@@ -27,53 +30,77 @@ def write_retrieval_index(
     content: Sequence[Floats],
     extractor: Extractor,
     network: Path | None,
+    folder: str = PLACES,
 ) -> None:
     """`content` is each view's local descriptors, or with a network, the vector that it gave."""
     if network:
         vectors = np.array(content, np.float32)
+        shutil.copyfile(network, make_folder(writer.folder / folder) / Path(NETWORK_FILE).name)
     else:
-        writer.array("places/words", words := train_words(content, extractor))
+        writer.array(f"{folder}/words", words := train_words(content, extractor))
         vectors = np.array([vlad(extractor.dequantize(descriptors), words) for descriptors in content])
-    pca = Pca.train(vectors)
-    global_descriptors, poses = pca(vectors), [view.world_from_camera for view in views]
-    writer.array("places/mean", pca.mean)
-    writer.array("places/axes", pca.axes.astype(np.float16))
-    writer.array("places/looks", global_descriptors.astype(np.float16))
-    writer.array("places/index", InvertedFile.build(global_descriptors).to_bytes())
-    writer.array("places/positions", np.array([pose.translation for pose in poses]))
-    writer.array("places/headings", frame.headings_deg(np.array([pose.rotation[:, 2] for pose in poses])))
-    if network:
-        shutil.copyfile(network, writer.folder / NETWORK_FILE)
+    pca, poses = Pca.train(vectors), [view.world_from_camera for view in views]
+    _write_descriptors(writer, folder, pca, pca(vectors))
+    writer.array(f"{folder}/positions", np.array([pose.translation for pose in poses]))
+    writer.array(f"{folder}/headings", frame.headings_deg(np.array([pose.rotation[:, 2] for pose in poses])))
+
+
+def write_learned_retrieval_index(
+    writer: MapWriter,
+    views: Sequence[View],
+    frame: WorldFrame,
+    features: Sequence[Features | None],
+    extractor: Extractor,
+) -> None:
+    """Index those views that have learned features."""
+    described = {number: found.descriptors for number, found in enumerate(features) if found}
+    chosen = [views[number] for number in described]
+    write_retrieval_index(writer, chosen, frame, list(described.values()), extractor, None, LEARNED_PLACES)
+    writer.array(f"{LEARNED_PLACES}/views", np.array(list(described), np.int32))
+
+
+def write_shortened_learned_index(writer: MapWriter, store: MapStore, dimensions: int) -> None:
+    """Copy a map's learned index with only its strongest principal axes, which are most of its size."""
+    index = RetrievalIndex(store, learned=True)
+    kept = unit(index.global_descriptors.astype(np.float32) * (np.arange(DIMENSIONS) < dimensions))
+    _write_descriptors(writer, LEARNED_PLACES, Pca(index.pca.mean, index.pca.axes[:dimensions]), kept)
+    for name in ("words", "positions", "headings", "views"):
+        writer.copy(store, f"{LEARNED_PLACES}/{name}.npy")
+
+
+def _write_descriptors(writer: MapWriter, folder: str, pca: Pca, global_descriptors: Floats) -> None:
+    writer.array(f"{folder}/mean", pca.mean)
+    writer.array(f"{folder}/axes", pca.axes.astype(np.float16))
+    writer.array(f"{folder}/looks", global_descriptors.astype(np.float16))
+    writer.array(f"{folder}/index", InvertedFile.build(global_descriptors).to_bytes())
 
 
 class RetrievalIndex:
-    """One row per view."""
+    """The views' global descriptors, one row each, and the means to describe a query likewise."""
 
-    def __init__(self, store: MapStore) -> None:
+    def __init__(self, store: MapStore, learned: bool = False) -> None:
+        folder = LEARNED_PLACES if learned else PLACES
         self.positions, self.headings_deg, self.global_descriptors = (
-            store.array(f"places/{name}") for name in ("positions", "headings", "looks")
+            store.array(f"{folder}/{name}") for name in ("positions", "headings", "looks")
         )
-        self.pca = Pca(store.array("places/mean"), store.array("places/axes").astype(np.float32))
-        self.network = (
-            PlaceNetwork(store.path(NETWORK_FILE)) if NETWORK_FILE in store.manifest.files else None
-        )
-        self._words = np.empty((0, 0)) if self.network else store.array("places/words")
-        self._extractor = store.extractor
-        self.index = InvertedFile.from_bytes(store.array("places/index"))
+        self.views = store.array(f"{folder}/views") if learned else np.arange(len(self.positions))
+        """Each row's number among the map's views."""
+        self.pca = Pca(store.array(f"{folder}/mean"), store.array(f"{folder}/axes").astype(np.float32))
+        has_network = not learned and NETWORK_FILE in store.manifest.files
+        self.network = PlaceNetwork(store.path(NETWORK_FILE)) if has_network else None
+        self.extractor: Extractor = (learned and store.learned_extractor) or store.extractor
+        self.index = InvertedFile.from_bytes(store.array(f"{folder}/index"))
+        self._words = np.empty((0, 0)) if self.network else store.array(f"{folder}/words")
 
     def describe(self, grey: Image, descriptors: Floats) -> Floats:
-        return np.asarray(
-            self.pca(
-                (
-                    self.network(grey)
-                    if self.network
-                    else vlad(self._extractor.dequantize(descriptors), self._words)
-                )[None]
-            )[0]
+        """The global descriptor of an image, whose local descriptors are of this index's extractor."""
+        vector = (
+            self.network(grey) if self.network else vlad(self.extractor.dequantize(descriptors), self._words)
         )
+        return np.asarray(self.pca(vector[None])[0])
 
     def retrieve(self, global_descriptor: Floats, count: int) -> Ints:
-        """Views, the best first."""
+        """The rows of the most similar views, the best first."""
         rows = self.index.search(global_descriptor[None], 4 * count)[0]
         rows = rows[rows >= 0]
         return np.asarray(rows[np.argsort(self.global_descriptors[rows] @ -global_descriptor)[:count]])

@@ -42,6 +42,8 @@ class Reconstruction:
     observations: Observations
     extractor: Extractor
     """What made the observations' descriptors."""
+    learned: Reconstruction | None = None
+    """The points of the learned features, which the same views saw."""
 
     @property
     def poses(self) -> tuple[Floats, Floats]:
@@ -63,7 +65,8 @@ class Reconstruction:
 
     def moved(self, new_from_world: Similarity) -> Reconstruction:
         views = [replace(v, world_from_camera=new_from_world.move(v.world_from_camera)) for v in self.views]
-        return replace(self, views=views, points=new_from_world.apply(self.points))
+        learned = self.learned.moved(new_from_world) if self.learned else None
+        return replace(self, views=views, points=new_from_world.apply(self.points), learned=learned)
 
     def with_points(self, kept: Mask) -> Reconstruction:
         seen = self.observations[kept[self.observations.points]]

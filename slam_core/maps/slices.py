@@ -19,6 +19,11 @@ def in_slice(headings_deg: Floats, number: int) -> Mask:
     return np.asarray(angle_between_deg(headings_deg, number * _SPACING_DEG) <= _WIDTH_DEG / 2)
 
 
+def learned_path(cell: str) -> str:
+    """Where in the map a cell's learned features are. They are listed by view, so they need no slices."""
+    return f"cells/{cell}/learned"
+
+
 def slice_path(cell: str, number: int | None) -> str:
     """Where in the map a slice's arrays are. None is the whole cell."""
     return f"cells/{cell}/{'all' if number is None else f'slice-{number}'}"

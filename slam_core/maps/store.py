@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ import numpy as np
 
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
-from slam_core.features.registry import EXTRACTORS
+from slam_core.features.extractor import Extractor
+from slam_core.features.registry import EXTRACTORS, LEARNED_EXTRACTORS
 from slam_core.files import make_folder, replacing_folder, write_json
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
@@ -23,6 +25,7 @@ from slam_core.maps.reconstruction import Observations, Reconstruction, View
 
 # Opening checks this much at once. The rest is checked as it is read, so large maps open quickly.
 _CHECKED_ON_OPEN_BYTES = 64 * 2**20
+_LEARNED = "survey/learned"
 
 
 class MapStore:
@@ -32,6 +35,7 @@ class MapStore:
         self.folder = folder
         self.manifest = read_manifest(folder)
         self.extractor = EXTRACTORS[self.manifest.extractor]
+        self.learned_extractor = LEARNED_EXTRACTORS.get(self.manifest.learned_extractor or "")
         self._verified: set[str] = set()
         if self.bytes <= _CHECKED_ON_OPEN_BYTES:
             self.verify()
@@ -75,9 +79,14 @@ class MapStore:
                 f"the map {self.folder} is compressed or coarse, and keeps no observations: "
                 "use the ordinary map that it was made from"
             )
-        seen = Observations(*(self.array(f"survey/seen-{field.name}") for field in fields(Observations)))
+        views = self.views()
+        learned = self._points(_LEARNED, views, self.learned_extractor) if self.learned_extractor else None
+        return replace(self._points("survey", views, self.extractor), learned=learned)
+
+    def _points(self, folder: str, views: list[View], extractor: Extractor) -> Reconstruction:
+        seen = Observations(*(self.array(f"{folder}/seen-{field.name}") for field in fields(Observations)))
         return Reconstruction(
-            self.views(), self.array("survey/points"), self.array("survey/colours"), seen, self.extractor
+            views, self.array(f"{folder}/points"), self.array(f"{folder}/colours"), seen, extractor
         )
 
 
@@ -96,20 +105,38 @@ class MapWriter:
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, values, allow_pickle=False)
 
+    def arrays(self, folder: str, named: Mapping[str, Floats | Ints]) -> None:
+        for name, values in named.items():
+            self.array(f"{folder}/{name}", values)
+
     def views(self, views: list[View]) -> None:
         (self.folder / "views.json").write_text(json.dumps([_view_entry(view) for view in views]))
 
     def reconstruction(self, reconstruction: Reconstruction) -> None:
         self.views(reconstruction.views)
-        self.array("survey/points", reconstruction.points)
-        self.array("survey/colours", reconstruction.colours)
-        for field in fields(Observations):
-            self.array(f"survey/seen-{field.name}", getattr(reconstruction.observations, field.name))
+        self._points("survey", reconstruction)
+        if reconstruction.learned:
+            self._points(_LEARNED, reconstruction.learned)
 
-    def finish(self, manifest: Manifest) -> None:
+    def _points(self, folder: str, reconstruction: Reconstruction) -> None:
+        self.array(f"{folder}/points", reconstruction.points)
+        self.array(f"{folder}/colours", reconstruction.colours)
+        for field in fields(Observations):
+            self.array(f"{folder}/seen-{field.name}", getattr(reconstruction.observations, field.name))
+
+    def copy(self, store: MapStore, name: str) -> None:
+        """Take over one file of another map."""
+        (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(store.path(name), self.folder / name)
+
+    def finish(self, manifest: Manifest) -> Manifest:
+        """Write the manifest, with the files' checksums and the oldest version that describes the map."""
         paths = sorted(path for path in self.folder.rglob("*") if path.is_file() and path.name != FILE_NAME)
         files = {path.relative_to(self.folder).as_posix(): _entry(path) for path in paths}
-        write_json(self.folder / FILE_NAME, manifest.model_copy(update={"files": files}).model_dump())
+        version = 2 if manifest.learned_extractor else 1
+        manifest = manifest.model_copy(update={"files": files, "version": version})
+        write_json(self.folder / FILE_NAME, manifest.model_dump())
+        return manifest
 
 
 def check_destination(folder: Path) -> None:

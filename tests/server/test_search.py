@@ -15,8 +15,8 @@ from loc_server.search.voting import vote
 from loc_server.session import SessionLocalizer
 from loc_server.settings import SearchSettings
 from map_builder.compression.landmarks import select_greedy, select_optimal
-from map_builder.compression.summary import summarize
 from slam_core.features.sift import SIFT
+from slam_core.features.summary import summarize
 from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Similarity
@@ -60,7 +60,7 @@ def test_keyframes_too_poor_alone_register_exactly_together():
         ids = rng.choice(40, 18, replace=False)
         rays = rays_to(pose.inverse().apply(points[ids]))
         rays[:6] = rng.uniform(-0.5, 0.5, (6, 2))
-        cache.add(number, Matches(rays, np.full(18, 1e-3), truth.apply(points[ids]), ids))
+        cache.add(number, Matches.exact(rays, np.full(18, 1e-3), truth.apply(points[ids]), ids))
     tracks = cache.seen_from(poses)
     found = register(tracks, 0.003, 20, seed=0)
     assert set(tracks.keyframes) == set(range(2, WINDOW + 2)) and found.inliers.sum() == 12 * WINDOW

@@ -1,0 +1,39 @@
+"""What a search is asked, and what it answers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from loc_server.search.focal import FocalEstimate
+from loc_server.search.matching import Matches
+from loc_server.search.strategies import Strategy
+from slam_core.arrays import Floats
+from slam_core.geometry.transforms import Rigid
+from slam_core.wire.messages import CoarsePosition, Jpeg, Localization, Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    image: Jpeg
+    prior: Prior = field(default_factory=Prior)
+    expected: Rigid | None = None
+    """The world-from-camera pose that the session believes in."""
+    hint: CoarsePosition | None = None
+    """Where its earlier images suggest that it is."""
+    first: Strategy | None = None
+    """What worked for its earlier images."""
+    thorough: bool = True
+    """Whether the costly strategies may be tried when the cheap ones fail."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Located(Localization):
+    matches: Matches = field(default_factory=Matches.none)
+    """The inliers of the fix. Without one, the best matches, for several keyframes to settle together."""
+    threshold: float = 0.0
+    """The largest ray error of an inlier."""
+    focal: FocalEstimate | None = None
+    global_descriptor: Floats | None = None
+    """The whole-image descriptor, if it was needed."""
+    strategy: Strategy | None = None
+    """The one that found the fix."""

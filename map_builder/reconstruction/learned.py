@@ -1,0 +1,134 @@
+"""A map's learned features: matched between posed views, and triangulated into points of their own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from map_builder.reconstruction.structure import observations_of
+from map_builder.reconstruction.tracks import join_tracks
+from map_builder.reconstruction.view_features import ViewFeatures
+from slam_core.arrays import Floats, Ints, unit
+from slam_core.features.extractor import Features
+from slam_core.features.matching import mutual_nearest
+from slam_core.features.xfeat.extractor import XFEAT
+from slam_core.geometry.epipolar import epipolar_errors
+from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.triangulation import PosedObservations, triangulate
+from slam_core.maps.reconstruction import Reconstruction
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import Workers
+
+_STEPS_IN_TIME = (1, 2)
+_COVISIBLE = 2
+_GOOD_PARALLAX = np.radians(6.0)
+_MIN_SHARED_POINTS = 15
+_NEARBY = 8
+_THRESHOLD_SIGMAS = 4.0
+_MIN_AGREEING_SHARE = 0.1  # By chance, a few matches in a hundred lie on their epipolar line.
+_MIN_PARALLAX_DEG = 1.5
+_ROUNDS = 2
+
+
+def match_learned(first: ViewFeatures, second: ViewFeatures) -> Ints:
+    """Rows of (learned feature in the first view, learned feature in the second). Many are false."""
+    return _match(first.as_learned().features, second.as_learned().features)[0]
+
+
+def triangulate_learned(
+    reconstruction: Reconstruction, images: Sequence[ViewFeatures], workers: Workers, progress: Progress
+) -> Reconstruction | None:
+    """Add learned points at the reconstruction's poses. `images` are its views' features, in order."""
+    if all(image.learned is None for image in images):
+        return None
+    views = reconstruction.views
+    images = [image.through(view.camera).as_learned() for image, view in zip(images, views, strict=True)]
+    pairs = _choose_pairs(reconstruction, np.flatnonzero([len(image.features) for image in images]))
+    poses = [view.world_from_camera for view in views]
+    jobs = ((images[a].features, images[b].features, poses[b].inverse() @ poses[a]) for a, b in pairs)
+    found = progress.over(workers.map(_match_posed, jobs), "Matching learned features", len(pairs))
+    starts = np.cumsum([0, *(len(image.features) for image in images)])
+    links = [(rows + starts[list(pair)], cosines) for pair, (rows, cosines) in zip(pairs, found, strict=True)]
+    if not any(len(rows) for rows, _ in links):
+        return None
+    rows, cosines = map(np.concatenate, zip(*links, strict=True))
+    features = Features.join([image.features for image in images])
+    owners = np.repeat(np.arange(len(images)), np.diff(starts))
+    return _triangulate(reconstruction, features, owners, rows[np.argsort(-cosines, kind="stable")])
+
+
+def _match(first: Features, second: Features) -> tuple[Ints, Floats]:
+    cosines = XFEAT.dequantize(first.descriptors) @ XFEAT.dequantize(second.descriptors).T
+    rows = mutual_nearest(cosines, XFEAT.thresholds.unguided)
+    return rows, cosines[*rows.T]
+
+
+def _match_posed(job: tuple[Features, Features, Rigid]) -> tuple[Ints, Floats]:
+    """The matches that agree with the views' relative pose, and their similarities."""
+    first, second, second_from_first = job
+    rows, cosines = _match(first, second)
+    errors = epipolar_errors(second_from_first, first.rays[rows[:, 0]], second.rays[rows[:, 1]])
+    agree = errors < _THRESHOLD_SIGMAS * first.sigmas[rows[:, 0]]
+    agree &= agree.sum() >= _MIN_AGREEING_SHARE * len(rows)
+    return rows[agree], cosines[agree]
+
+
+def _triangulate(
+    posed: Reconstruction, features: Features, views: Ints, links: Ints
+) -> Reconstruction | None:
+    """`views` has each feature's view. Features that a round leaves out get a second chance."""
+    (rotations, centres), points = posed.poses, np.empty((0, 3))
+    seen_points, seen_rows = np.empty(0, int), np.empty(0, int)
+    for _ in range(_ROUNDS):
+        tracks, rows = join_tracks(links[~np.isin(links, seen_rows).any(axis=1)], views)
+        if len(rows) == 0:
+            break
+        sigmas, owners = features.sigmas[rows], views[rows]
+        observed = PosedObservations(tracks, features.rays[rows], sigmas, rotations[owners], centres[owners])
+        found = triangulate(observed, _THRESHOLD_SIGMAS * sigmas)
+        used = found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[tracks]
+        kept, numbers = np.unique(tracks[used], return_inverse=True)
+        seen_points, seen_rows = (
+            np.append(seen_points, len(points) + numbers),
+            np.append(seen_rows, rows[used]),
+        )
+        points = np.vstack([points, found.points[kept]])
+    seen = observations_of(features[seen_rows], seen_points, views[seen_rows])
+    colours = np.zeros((len(points), 3), np.uint8)
+    return Reconstruction(posed.views, points, colours, seen, XFEAT) if len(points) else None
+
+
+def _choose_pairs(reconstruction: Reconstruction, views: Ints) -> list[tuple[int, int]]:
+    """Among `views`: neighbours in time, and for each the others that share many points at a wide angle.
+
+    A view with too few SIFT points for that, as at night, is paired with those that stand nearest.
+    """
+    pairs = {(a, b) for step in _STEPS_IN_TIME for a, b in zip(views, views[step:], strict=False)}
+    scores = _pair_scores(reconstruction)[views][:, views]
+    rotations, centres = (part[views] for part in reconstruction.poses)
+    nearby = KDTree(centres).query(centres, range(1, min(_NEARBY, len(views)) + 1))[1] if len(views) else []
+    for row, near in enumerate(nearby):
+        own = scores[[row]]
+        others = own.indices[np.argsort(-own.data)]
+        if own.data.max(initial=0) < _MIN_SHARED_POINTS:
+            others = near[rotations[near, :, 2] @ rotations[row, :, 2] > 0.5]
+        others = others[np.abs(others - row) > max(_STEPS_IN_TIME)][:_COVISIBLE]
+        pairs |= {(views[min(row, other)], views[max(row, other)]) for other in others}
+    return sorted((int(a), int(b)) for a, b in pairs)
+
+
+def _pair_scores(reconstruction: Reconstruction) -> sparse.csr_array:
+    """For each two views, the points that they share, discounted where these have little parallax."""
+    seen, centres = reconstruction.observations, reconstruction.poses[1]
+    ways = unit(reconstruction.points[seen.points] - centres[seen.views])
+
+    def summed_products(values: Floats) -> sparse.csr_array:
+        table = sparse.csr_array(
+            (values, (seen.views, seen.points)), (len(centres), len(reconstruction.points))
+        )
+        return table @ table.T
+
+    shared = summed_products(np.ones(len(seen)))
+    versines = shared - sum(summed_products(axis) for axis in ways.T)  # The sum of 1 - cos(parallax).
+    return shared.minimum(versines / (1 - np.cos(_GOOD_PARALLAX)))

@@ -1,0 +1,1 @@
+"""XFeat: learned local features (Potje, Cadar, Araujo, Martins and Nascimento, CVPR 2024)."""

@@ -1,0 +1,65 @@
+"""How exactly a map knows each of its points, and from where it saw them.
+
+A point's error is modelled as a spindle along its mean line of sight. Each observation along the
+unit direction d from the distance r, with the angular error s, adds the information
+(I - d d') / (s r)^2.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slam_core.arrays import Floats, Table, mean_per_group, unit
+from slam_core.maps.reconstruction import Reconstruction
+
+_MEDIAN_ERROR_SIGMAS = 1.0
+_MIN_SIGMA_PX = 0.2
+_INDEPENDENT_VIEWS = 4  # Neighbouring views share their errors, so a long track counts as no more.
+_MESH_DEPTH_SIGMA = 0.003  # As a share of the distance.
+
+
+@dataclass(frozen=True, eq=False)
+class PointUncertainty(Table):
+    """One row per point. All but the distance is relative, and so fits in half-precision floats."""
+
+    directions: Floats
+    """The unit vector from the point towards the views that saw it."""
+    distances: Floats
+    """To those views."""
+    along: Floats
+    across: Floats
+    """The standard deviations along and across that direction, as shares of that distance."""
+
+    @staticmethod
+    def of(reconstruction: Reconstruction, on_mesh: bool) -> PointUncertainty:
+        """From the geometry of each track, and the reprojection errors of the whole map."""
+        seen, centres = reconstruction.observations, reconstruction.poses[1]
+        if len(seen) == 0:
+            return PointUncertainty(np.empty((0, 3)), np.empty(0), np.empty(0), np.empty(0))
+        arms = centres[seen.views] - reconstruction.points[seen.points]
+        ranges, ways = np.linalg.norm(arms, axis=1), unit(arms)
+        sigma_px = max(
+            np.median(reconstruction.reprojection_errors_px()) / _MEDIAN_ERROR_SIGMAS, _MIN_SIGMA_PX
+        )
+        sigmas = sigma_px / np.array([view.camera.focal_px for view in reconstruction.views])[seen.views]
+        weights = (sigmas * ranges) ** -2.0
+        directions = unit(mean_per_group(seen.points, ways * weights[:, None]))
+        sines_squared = 1 - np.minimum((ways * directions[seen.points]).sum(axis=1) ** 2, 1)
+        means = mean_per_group(seen.points, np.column_stack([ranges, weights * sines_squared, weights]))
+        distances, counts = means[:, 0], np.minimum(np.bincount(seen.points), _INDEPENDENT_VIEWS)
+        along, across = (counts * means[:, 1:].T * distances**2 + 1) ** -0.5
+        return PointUncertainty(
+            directions, distances, np.minimum(along, _MESH_DEPTH_SIGMA) if on_mesh else along, across
+        )
+
+    def packed(self) -> Floats:
+        """As a map stores it: (points, 6) half-precision floats."""
+        columns = [self.directions, np.log(self.distances), self.along, self.across]
+        return np.column_stack(columns).astype(np.float16)
+
+    @staticmethod
+    def unpacked(packed: Floats) -> PointUncertainty:
+        values = packed.astype(np.float32)
+        return PointUncertainty(values[:, :3], np.exp(values[:, 3]), values[:, 4], values[:, 5])
