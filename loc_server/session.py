@@ -116,7 +116,15 @@ def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
 def _query(request: KeyframeRequest, hint: CoarsePosition | None, memory: StrategyMemory) -> Query:
     belief = request.world_from_local
     expected = belief.move(request.poses[request.keyframe_id]) if belief else None
-    return Query(request.image, request.prior, expected, hint, memory.first, memory.affords_thorough_search)
+    return Query(
+        request.image,
+        request.prior,
+        expected,
+        hint,
+        memory.first,
+        is_keyframe=True,
+        search_harder=memory.affords_thorough_search,
+    )
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:

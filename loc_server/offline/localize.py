@@ -4,12 +4,15 @@ from collections import Counter
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
+import numpy as np
+
 from loc_server.search.locator import Locator
 from loc_server.search.strategies import StrategyMemory
 from slam_core.files import make_folder
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
 from slam_core.reports.statistics import percentile
+from slam_core.reports.uncertainty import write_uncertainty
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.signals import stopping_on_signal
 from slam_core.runtime.workers import THREADS
@@ -53,7 +56,10 @@ def localize_images(
         results = list(progress.over(chain.from_iterable(runs), "Localizing", recording.length))
     poses = Trajectory.of((time_s, found.fix.world_from_camera) for time_s, _, found in results if found.fix)
     poses.write(out)
-    write_geo_poses(out, poses, locator.atlas.frame, [name for _, name, found in results if found.fix])
+    fixes = [(name, found.fix) for _, name, found in results if found.fix]
+    sigmas = np.array([(fix.position_sigma, fix.orientation_sigma_deg) for _, fix in fixes]).reshape(-1, 2)
+    write_uncertainty(out.with_suffix(".uncertainty.csv"), poses.times_s, sigmas, np.ones(len(poses), bool))
+    write_geo_poses(out, poses, locator.atlas.frame, [name for name, _ in fixes], sigmas=sigmas)
     write_coarse_positions(
         out.with_suffix(".coarse.csv"),
         [(time_s, found.coarse) for time_s, _, found in results if found.coarse],

@@ -62,7 +62,8 @@ class ImageSearch:
 
     def _strategies(self) -> list[Strategy]:
         query, learned = self._query, self._atlas.learned_extractor is not None
-        ladder = escalation(query.first, query.thorough, learned, self.image.up_in_camera is not None)
+        thorough = query.search_harder or not query.is_keyframe
+        ladder = escalation(query.first, thorough, learned, self.image.up_in_camera is not None)
         return ladder if self._atlas.cells else []
 
     def _search_prompted(self, query: QueryFeatures) -> bool:

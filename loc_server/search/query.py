@@ -22,8 +22,10 @@ class Query:
     """Where its earlier images suggest that it is."""
     first: Strategy | None = None
     """What worked for its earlier images."""
-    thorough: bool = True
-    """Whether the costly strategies may be tried when the cheap ones fail."""
+    is_keyframe: bool = False
+    """A keyframe gets only the cheap strategies, as its session's next one is the cheaper try."""
+    search_harder: bool = False
+    """Gives a keyframe the costly ones too."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
