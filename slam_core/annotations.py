@@ -20,7 +20,8 @@ from slam_core.files import write_json
 from slam_core.formats import StoredFormat
 from slam_core.geometry.transforms import Similarity
 from slam_core.readers.documents import parse_json
-from slam_core.readers.text import read_text
+from slam_core.readers.text import is_unicode, read_labels
+from slam_core.runtime.progress import SILENT, Progress
 
 Kind = Literal["label", "quad", "wireframe", "mesh"]
 
@@ -67,6 +68,8 @@ class Annotation:
             return f"with {count} vertices needs indices from 0 to {count - 1}"
         if not isinstance(self.text, str) or len(self.text) > MAX_TEXT_LENGTH:
             return f"takes a text of at most {MAX_TEXT_LENGTH} characters"
+        if re.search("[\ud800-\udfff]", self.text):
+            return "has a text in a legacy code page: set the terminal to UTF-8"
         if not re.fullmatch(r"[A-Za-z0-9-]{1,64}", self.id):
             return "needs an id of up to 64 letters, digits and hyphens"
         return None if 0 <= self.colour <= 0xFFFFFF else "needs a colour as 0xRRGGBB"
@@ -90,14 +93,15 @@ class Annotation:
 class AnnotationFile:
     """`NAME.annotations.json` beside the map `NAME`, so that rebuilding the map leaves it alone."""
 
-    def __init__(self, map_folder: Path) -> None:
+    def __init__(self, map_folder: Path, progress: Progress = SILENT) -> None:
+        self._progress = progress
         folder = map_folder.resolve()
         self.path = folder.with_name(f"{folder.name}.annotations.json")
 
     def read(self) -> list[Annotation]:
         if not self.path.exists():
             return []
-        content = parse_json(read_text(self.path), self.path)
+        content = parse_json(read_labels(self.path, self._progress), self.path)
         if not FORMAT.describes(content, self.path):
             raise InputError(f"{self.path} is not an annotations file: move it away")
         try:
@@ -135,6 +139,10 @@ class AnnotationFile:
         folder = os.open(self.path.parent, os.O_RDONLY)
         try:
             fcntl.flock(folder, fcntl.LOCK_EX)
+            if self.path.exists() and not is_unicode(self.path):
+                raise InputError(
+                    f"{self.path} is not in UTF-8, and an edit could garble its labels: save it as UTF-8"
+                )
             annotations = self.read()
             yield annotations
             entries = [_entry(annotation) for annotation in annotations]

@@ -2,36 +2,74 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
-from slam_core.geodesy import Geodetic, transformer
+from slam_core.geodesy import Geodetic, Heights, transformer
 from slam_core.geometry.transforms import nearest_rotation
 from slam_core.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 _AREA_MARGIN_DEG = 3.0
 
 
+def to_wgs84(system: str, rows: Floats) -> Floats:
+    """From rows of easting or longitude, northing or latitude, and a height that may be NaN."""
+    if _parsed(system).is_geographic:
+        to_degrees = transformer(_parsed(system).to_2d().to_wkt(), "EPSG:4326", always_xy=True)
+        longitudes, latitudes = to_degrees.transform(rows[:, 0].tolist(), rows[:, 1].tolist())
+        return np.column_stack([latitudes, longitudes, rows[:, 2] * _metres_per_height_unit(_parsed(system))])
+    positions = Projection(system).to_wgs84(np.nan_to_num(rows))
+    positions[np.isnan(rows[:, 2]), 2] = np.nan
+    return positions
+
+
+def heights_in(system: str) -> Heights:
+    """What a system's heights are above. Only one with a vertical axis says."""
+    crs = _parsed(system)
+    if crs.is_compound:
+        return "sea level"
+    return "ellipsoid" if len(crs.axis_info) == 3 else "unknown"
+
+
+def _metres_per_height_unit(crs: CRS) -> float:
+    """Without a vertical axis, heights are in the horizontal unit, or beside degrees in metres."""
+    last = crs.axis_info[-1]
+    if crs.is_geographic and len(crs.axis_info) < 3:
+        return 1.0
+    return float(last.unit_conversion_factor) * (-1 if last.direction == "down" else 1)
+
+
+def _parsed(name: str) -> CRS:
+    import pyproj
+
+    try:
+        return pyproj.CRS(name)
+    except pyproj.exceptions.CRSError:
+        raise InputError(f"{name[:200]!r} is not a coordinate system: name it like EPSG:32633") from None
+
+
 class Projection:
-    """Rows are always easting, northing and height, whatever order the system itself defines."""
+    """A projected coordinate system. Rows are easting, northing and height, whatever order it defines."""
 
     def __init__(self, name: str) -> None:
-        import pyproj
-
-        try:
-            self._crs = pyproj.CRS(name)
-        except pyproj.exceptions.CRSError:
-            raise InputError(f"{name!r} is not a coordinate system: name it like EPSG:32633") from None
+        self._crs = _parsed(name)
         if not self._crs.is_projected:
             raise InputError(f"{name} is not a projected system: give one in metres, such as a UTM zone")
-        self._name = name
-        self._to_degrees = transformer(name, "EPSG:4326", always_xy=True)
-        self._metres_per_unit = float(self._crs.axis_info[0].unit_conversion_factor)
+        self._name, self._area = name, self._crs.to_2d().area_of_use
+        # Heights keep their datum. PROJ would shift them only where it happens to have a grid.
+        self._to_degrees = transformer(self._crs.to_2d().to_wkt(), "EPSG:4326", always_xy=True)
+        self._metres_per_height_unit = _metres_per_height_unit(self._crs)
+        self.heights = heights_in(name)
 
     def to_wgs84(self, projected: Floats) -> Floats:
         """Rows of latitude, longitude and height in metres."""
-        if (np.abs(projected[:, :2]) <= 180).all() and self._crs.area_of_use:
+        if (np.abs(projected[:, :2]) <= 180).all() and self._area:
             raise InputError(
                 f"the coordinates look like degrees or local metres, not {self._name}: "
                 "leave --crs out, or correct it"
@@ -49,10 +87,10 @@ class Projection:
         east, north = self._to_degrees.transform(
             positions[:, 1].tolist(), positions[:, 0].tolist(), direction="INVERSE"
         )
-        return np.column_stack([east, north, positions[:, 2] / self._metres_per_unit])
+        return np.column_stack([east, north, positions[:, 2] / self._metres_per_height_unit])
 
     def localized(self, poses: Trajectory, origin: Geodetic | None = None) -> tuple[Geodetic, Trajectory]:
-        """An origin, and the poses round it. Grid north is not true north, nor a grid metre a metre."""
+        """An origin, and the poses in east-north-up round it, without the grid's own north and scale."""
         origin = origin or Geodetic(*np.median(self.to_wgs84(poses.positions), axis=0).tolist())
         positions, *stepped = (
             origin.to_enu(self._convert(poses.positions + step)) for step in np.eye(4, 3, -1)
@@ -62,14 +100,12 @@ class Projection:
 
     def _convert(self, projected: Floats) -> Floats:
         longitudes, latitudes = self._to_degrees.transform(projected[:, 0].tolist(), projected[:, 1].tolist())
-        return np.column_stack([latitudes, longitudes, projected[:, 2] * self._metres_per_unit])
+        return np.column_stack([latitudes, longitudes, projected[:, 2] * self._metres_per_height_unit])
 
     def _in_area(self, positions: Floats) -> bool:
         if not np.isfinite(positions).all():
             return False
-        west, south, east, north = (
-            self._crs.area_of_use.bounds if self._crs.area_of_use else (-180, -90, 180, 90)
-        )
+        west, south, east, north = self._area.bounds if self._area else (-180, -90, 180, 90)
         span = ((east - west) % 360 or 360) + 2 * _AREA_MARGIN_DEG
         across = (positions[:, 1] - west + _AREA_MARGIN_DEG) % 360 <= span
         return bool(

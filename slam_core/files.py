@@ -32,7 +32,8 @@ def write_text(path: Path, text: str) -> None:
         raise InputError(f"{path} is a folder: give the name of a file to write")
     partial = make_folder(path.parent) / f".{path.name}.{os.getpid()}.partial"
     try:
-        with partial.open("w", encoding="utf-8", newline="") as stream:
+        # A file's name need not be valid Unicode. Its escapes are also valid in JSON.
+        with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
             stream.write(text)
             stream.flush()
             os.fsync(stream.fileno())

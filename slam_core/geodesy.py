@@ -108,11 +108,16 @@ class GeoPose:
 
 
 def transformer(source_crs: str, target_crs: str, always_xy: bool = False) -> Transformer:
-    """PROJ is loaded only for maps that need it, and never downloads grids."""
+    """A transformer between two systems. PROJ is loaded only when needed, and never downloads grids."""
     import pyproj.network
 
     pyproj.network.set_network_enabled(False)  # type: ignore[attr-defined]
-    return pyproj.Transformer.from_crs(source_crs, target_crs, always_xy=always_xy)
+    try:
+        return pyproj.Transformer.from_crs(source_crs, target_crs, always_xy=always_xy)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            "that coordinate system cannot be converted to WGS-84: name it like EPSG:32633"
+        ) from None
 
 
 @cache

@@ -44,7 +44,12 @@ class Trajectory(Table):
 
     def of_upright_frames(self, quarter_turns: int) -> Trajectory:
         """From poses of the sensor, the poses of its pictures once they are turned anticlockwise."""
-        return Trajectory(self.times_s, self.rotations @ upright_from_sensor(quarter_turns).T, self.positions)
+        return self.of_mounted(Rigid(upright_from_sensor(quarter_turns).T))
+
+    def of_mounted(self, own_from_other: Rigid) -> Trajectory:
+        """The poses of something that is fixed to what these are the poses of."""
+        positions = self.positions + self.rotations @ own_from_other.translation
+        return Trajectory(self.times_s, self.rotations @ own_from_other.rotation, positions)
 
     def nearest(self, times_s: Floats, tolerance_s: float = SAME_FRAME_S) -> tuple[Ints, Mask]:
         """The row closest to each time, and whether it is within the tolerance."""

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from slam_core.arrays import Floats, unit
+from slam_core.arrays import Floats
 from slam_core.errors import InputError
-from slam_core.geometry.transforms import facing, nearest_rotation
+from slam_core.geomagnetism import true_from_magnetic
+from slam_core.geometry.transforms import facing
+from slam_core.readers.headers import DEGREES
+from slam_core.readers.sensor_logger import SensorLogger
 from slam_core.readers.text import TextTable, read_table
 
+PHONE_FROM_PORTRAIT = np.diag([1.0, -1.0, -1.0])
+"""The phone's axes from the back camera's, for pictures that are upright when the phone is."""
+
 _HELD_S = 2.0
-_PHONE_FROM_CAMERA = np.diag([1.0, -1.0, -1.0])  # The back camera, with the phone held upright.
 _TRUE = ("trueheading", "truebearing", "headingtrue", "trueheadingdeg")
 _MAGNETIC = ("magneticheading", "magneticbearing", "headingmagnetic", "magheading", "magneticheadingdeg")
 _UNSAID = ("heading", "headingdeg", "azimuth", "compass")
@@ -27,69 +31,56 @@ class AttitudeLog:
     """From the camera to east, north and up. A log of headings alone gives a level camera."""
     magnetic: bool
     """True if north is magnetic north, for want of a declination."""
+    of_phone: bool = False
+    """True if it is a phone's attitude, and the camera is that of its portrait pictures."""
 
-    def at(self, time_s: float) -> Floats | None:
+    def at(self, time_s: float, phone_from_camera: Floats = PHONE_FROM_PORTRAIT) -> Floats | None:
+        """The nearest attitude. A phone's is given for pictures that have these axes."""
         row = int(np.abs(self.times_s - time_s).argmin())
-        return self.rotations[row] if abs(self.times_s[row] - time_s) <= _HELD_S else None
+        if abs(self.times_s[row] - time_s) > _HELD_S:
+            return None
+        turn = PHONE_FROM_PORTRAIT.T @ phone_from_camera if self.of_phone else np.eye(3)
+        return np.asarray(self.rotations[row] @ turn)
+
+    def to_true_north(self, declination_deg: float | None) -> AttitudeLog:
+        """The declination is how far magnetic north lies east of true north."""
+        if declination_deg is None or not self.magnetic:
+            return self
+        return replace(self, rotations=true_from_magnetic(declination_deg) @ self.rotations, magnetic=False)
 
 
-def read_attitude(path: Path, declination_deg: float | None = None) -> AttitudeLog:
-    """The declination is how far magnetic north lies east of true north."""
+def read_attitude(path: Path, declination_deg: float | None = None, assume_true: bool = False) -> AttitudeLog:
+    """Read a table of headings, a Sensor Logger folder, or its Orientation.csv.
+
+    Headings that name no north are magnetic if there is a declination, or else true with `assume_true`.
+    """
     if path.is_dir():
-        times_s, rotations, magnetic = *_sensor_logger(path), True
+        log = _of_phone(*SensorLogger(path).attitude())
     else:
-        times_s, rotations, magnetic = _table(read_table(path), declination_deg is not None)
-    turn = Rotation.from_euler("z", -(declination_deg or 0) * magnetic, degrees=True).as_matrix()
-    return AttitudeLog(times_s, turn @ rotations, magnetic and declination_deg is None)
+        log = _table(read_table(path), declination_deg is not None, assume_true)
+    return log.to_true_north(declination_deg)
 
 
-def _table(table: TextTable, has_declination: bool) -> tuple[Floats, Floats, bool]:
+def _of_phone(times_s: Floats, level_from_phone: Floats, magnetic: bool) -> AttitudeLog:
+    return AttitudeLog(times_s, level_from_phone @ PHONE_FROM_PORTRAIT, magnetic, of_phone=True)
+
+
+def _table(table: TextTable, has_declination: bool, assume_true: bool) -> AttitudeLog:
     times_s = table.times_s(table.time_column())
-    for names, magnetic in ((_TRUE, False), (_MAGNETIC, True), (_UNSAID, True)):
+    for names, magnetic in ((_TRUE, False), (_MAGNETIC, True), (_UNSAID, has_declination)):
         if (column := table.column(*names)) is None:
             continue
-        if names is _UNSAID and not has_declination:
+        if names is _UNSAID and not (has_declination or assume_true):
             raise InputError(
                 f"{table.path} does not say from which north its headings are: name the column "
                 "true_heading or magnetic_heading, or give --declination (0 for true north)"
             )
-        tilts = (table.column(name, f"{name}deg") for name in ("pitch", "roll"))
-        pitch, roll = (0 * times_s if tilt is None else table.numbers(tilt)[:, 0] for tilt in tilts)
-        return times_s, facing(table.numbers(column)[:, 0], pitch, roll), magnetic
-    return times_s, _phone_rotations(table) @ _PHONE_FROM_CAMERA, True
-
-
-def _phone_rotations(table: TextTable) -> Floats:
-    columns = [column for axis in "xyzw" if (column := table.column(f"q{axis}")) is not None]
-    if len(columns) < 4:
+        columns = (column, *(table.column(name, f"{name}deg") for name in ("pitch", "roll")))
+        angles = (0 * times_s if c is None else table.numbers(c, units=DEGREES)[:, 0] for c in columns)
+        return AttitudeLog(times_s, facing(*angles), magnetic)
+    if table.column("qw") is None:
         raise InputError(
             f"{table.path} has no heading: "
             "give a column true_heading or magnetic_heading, or a Sensor Logger folder"
         )
-    quaternions = table.numbers(*columns)
-    for row in np.flatnonzero(np.linalg.norm(quaternions, axis=1) < 0.5):
-        raise table.fault(row, "the quaternion is not of length 1")
-    return np.asarray(Rotation.from_quat(quaternions).as_matrix())
-
-
-def _sensor_logger(folder: Path) -> tuple[Floats, Floats]:
-    """North is taken from the magnetometer, since phones disagree on the zero of their own yaw."""
-    files = {path.name.lower(): path for path in folder.iterdir()}
-    if "magnetometer.csv" not in files or not files.keys() & {"orientation.csv", "gravity.csv"}:
-        raise InputError(
-            f"{folder} needs Magnetometer.csv with Orientation.csv or Gravity.csv: export those sensors"
-        )
-    table = read_table(files.get("orientation.csv") or files["gravity.csv"])
-    times_s = table.times_s(table.time_column())
-    ups = _phone_rotations(table)[:, 2] if "orientation.csv" in files else unit(_xyz(table))
-    compass = read_table(files["magnetometer.csv"])
-    fields = np.column_stack(
-        [np.interp(times_s, compass.times_s(compass.time_column()), axis) for axis in _xyz(compass).T]
-    )
-    easts = unit(np.cross(fields, ups))
-    level_from_phone = nearest_rotation(np.stack([easts, np.cross(ups, easts), ups], axis=1))
-    return times_s, level_from_phone @ _PHONE_FROM_CAMERA
-
-
-def _xyz(table: TextTable) -> Floats:
-    return table.numbers(*table.required("x", "y", "z"))
+    return _of_phone(*SensorLogger(table.path.parent).orientation(table))

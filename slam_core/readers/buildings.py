@@ -12,7 +12,8 @@ from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.readers.documents import lower_keys, parse_json
 from slam_core.readers.places import check_degrees
-from slam_core.readers.text import read_text
+from slam_core.readers.text import read_labels
+from slam_core.runtime.progress import SILENT, Progress
 
 _STOREY_M, _DEFAULT_HEIGHT_M = 3.0, 10.0
 
@@ -25,16 +26,16 @@ class Building:
     height_m: float
 
 
-def read_buildings(path: Path) -> list[Building]:
-    """The height is the property `height`, or else three metres a `building:levels`, or else ten."""
-    content = lower_keys(parse_json(read_text(path), path))
+def read_buildings(path: Path, progress: Progress = SILENT) -> list[Building]:
+    """The outlines in a file. A height is `height`, or else 3 m a `building:levels`, or else 10 m."""
+    content = lower_keys(parse_json(read_labels(path, progress), path))
     try:
         buildings = list(_buildings(content.get("features", [content])))
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError):
         raise InputError(
             f"{path} is not GeoJSON: give features with Polygon or MultiPolygon outlines"
         ) from None
-    if not buildings:
+    if not (buildings := [building for building in buildings if building.rings]):
         raise InputError(f"{path} holds no polygon: give building outlines")
     check_degrees(np.vstack([ring for building in buildings for ring in building.rings]), str(path))
     return buildings

@@ -1,80 +1,70 @@
-"""Calibration files of OpenCV, ROS, Kalibr, ORB-SLAM3, EuRoC, KITTI and COLMAP, known by content."""
+"""Calibration files, known by content.
+
+Those of OpenCV, ROS, Kalibr, EuRoC, maplab, VINS, ORB-SLAM3, stella_vslam, KITTI and COLMAP are read.
+Whatever a file says of the picture's geometry is obeyed, or else refused by name.
+"""
 
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
 
 from slam_core.errors import InputError
 from slam_core.files import write_text
 from slam_core.geometry.camera import Camera, Lens
+from slam_core.readers import lens_models
 from slam_core.readers.colmap_cameras import from_colmap
-from slam_core.readers.documents import lower_keys, parse_json, parse_xml, parse_yaml
+from slam_core.readers.documents import lower_keys, numbers, read_document
+from slam_core.readers.intrinsics import Calibration, Size
+from slam_core.readers.names import find_file
 from slam_core.readers.text import read_table, read_text
+
+__all__ = [
+    "MAX_CALIBRATION_BYTES",
+    "Calibration",
+    "from_camera_info",
+    "maplab_camera",
+    "read_calibration",
+    "write_calibration",
+]
 
 MAX_CALIBRATION_BYTES = 4 * 2**20
 
-Size = tuple[int, int]
+Document = dict[str, Any]
 
-_FISHEYE = {"equidistant", "equi", "fisheye", "kannalabrandt8", "kannala_brandt"}
-_RADTAN = {"", "none", "radtan", "radial-tangential", "plumb_bob", "rational_polynomial", "pinhole"}
-_COLMAP_ROW = re.compile(r"(?im)^\s*\d+[\s,;]+([a-z_]+)[\s,;]+(\d+)[\s,;]+(\d+)[\s,;]+(\S.*)$")
-_KITTI_ROW = re.compile(r"(?im)^\s*p(?:_rect_0)?0:(.*)$")
-# With no size in the file, a principal point this far from the centre means another resolution.
-_OFF_CENTRE = 0.12
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """Intrinsics as a file gives them. Some formats leave out the size of the image."""
-
-    origin: str
-    size: Size | None
-    pinhole: tuple[float, ...]
-    """fx, fy, cx, cy."""
-    distortion: tuple[float, ...] = ()
-    lens: Lens = "radtan"
-    is_of_sensor: bool = False
-    """True if it is known to describe the pictures as stored. Otherwise the shape decides."""
-
-    @staticmethod
-    def of(camera: Camera, origin: str = "the camera") -> "Calibration":
-        pinhole = (camera.fx, camera.fy, camera.cx, camera.cy)
-        size = (camera.width, camera.height)
-        return Calibration(origin, size, pinhole, camera.distortion, camera.lens)
-
-    def of_sensor(self) -> "Calibration":
-        return replace(self, is_of_sensor=True)
-
-    def for_images(self, width: int, height: int, quarter_turns: int = 0) -> Camera:
-        """The camera of upright images of this size, which were turned so much after capture."""
-        upright = self._camera(self.size or self._guess_size(width, height, quarter_turns))
-        for camera in (upright, upright.turned(quarter_turns))[self.is_of_sensor :]:
-            if camera.has_aspect(width, height):
-                return camera.resized(width, height)
-        raise InputError(
-            f"{self.origin} is for {upright.width}x{upright.height} images, but these are "
-            f"{width}x{height}, another shape: calibrate at the resolution that you record in"
-        )
-
-    def _camera(self, size: Size) -> Camera:
-        fx, fy, cx, cy = self.pinhole
-        try:
-            return Camera(*size, fx, fy, cx, cy, self.distortion, self.lens)
-        except InputError as error:
-            raise InputError(f"{self.origin}: {error}") from None
-
-    def _guess_size(self, width: int, height: int, quarter_turns: int) -> Size:
-        cx, cy = self.pinhole[2:]
-        for size in [(width, height), (height, width)][: 1 + quarter_turns % 2]:
-            if max(abs(cx / size[0] - 0.5), abs(cy / size[1] - 0.5)) < _OFF_CENTRE:
-                return size
-        raise InputError(
-            f"{self.origin} names no image size, and its principal point suggests about "
-            f"{2 * cx:.0f}x{2 * cy:.0f}, but the images are {width}x{height}: add image_width "
-            "and image_height, or give the calibration of these images"
-        )
+# Names of lens models, without case or punctuation.
+_FISHEYE = {
+    "equidistant",
+    "equi",
+    "fisheye",
+    "kannalabrandt",
+    "kannalabrandt4",
+    "kannalabrandt8",
+    "kb4",
+    "opencvfisheye",
+}
+_RADTAN = {
+    "",
+    "none",
+    "radtan",
+    "radialtangential",
+    "plumbbob",
+    "rationalpolynomial",
+    "brownconrady",
+    "opencv",
+}
+_RADTAN |= {"pinhole", "pinholefull", "perspective", "rectified"}
+_SPHERICAL_MODELS: dict[str, tuple[int, Callable[..., lens_models.Model]]] = {
+    "omni": (1, lens_models.unified),
+    "unifiedprojection": (1, lens_models.unified),
+    "eucm": (2, lens_models.extended_unified),
+    "ds": (2, lens_models.double_sphere),
+}
+_COLMAP_ROW = re.compile(r"(?im)^[ \t]*\d+[ \t,;]+([a-z_]+)[ \t,;]+(\d+)[ \t,;]+(\d+)[ \t,;]+(\S.*)$")
+_KITTI_ROW = re.compile(r"(?im)^[ \t]*p(?:_rect_0)?0:(.*)$")
+_MAX_SKEW = 1e-3  # Of the focal length. It moves a pixel at the picture's edge by about a third of one.
+_BAD_VALUE = (ValueError, TypeError, IndexError, AttributeError, ArithmeticError, RecursionError)
 
 
 def read_calibration(path: Path) -> Calibration:
@@ -85,18 +75,21 @@ def read_calibration(path: Path) -> Calibration:
         found = found or _from_document(read_document(text, path), path)
     except KeyError as error:
         raise InputError(f"{path} has no {error}: add it, or export the calibration again") from None
-    except (ValueError, TypeError, IndexError, AttributeError, OverflowError) as error:
-        raise InputError(f"{path} is not a usable calibration ({error}): correct that value") from None
+    except _BAD_VALUE as error:
+        raise InputError(
+            f"{path} is not a usable calibration ({error}): correct it, or calibrate again"
+        ) from None
     if found is None:
         raise InputError(
-            f"{path} holds no camera intrinsics: give a calibration from OpenCV, ROS, Kalibr, "
-            "ORB-SLAM3, EuRoC, KITTI or COLMAP, or make one with `anchorslam calibrate`"
+            f"{path} holds no camera intrinsics: "
+            "give a calibration in one of the formats of docs/inputs.md, "
+            "or make one with `anchorslam calibrate`"
         )
     return found
 
 
 def write_calibration(path: Path, camera: Camera) -> None:
-    """In OpenCV's YAML."""
+    """Write the camera in OpenCV's YAML."""
 
     def matrix(name: str, rows: int, values: list[float]) -> str:
         shape = f"   rows: {rows}\n   cols: {len(values) // rows}\n   dt: d\n"
@@ -113,28 +106,63 @@ def write_calibration(path: Path, camera: Camera) -> None:
     )
 
 
-def read_document(text: str, path: Path) -> dict[str, Any]:
-    """YAML, JSON or OpenCV's XML as nested mappings with lower-case keys."""
-    if text.lstrip().startswith("<"):
-        data = _xml_data(parse_xml(text, path))
-    else:
-        data = (parse_json if text.lstrip().startswith("{") else parse_yaml)(text, path)
-    return lower_keys(data) if isinstance(data, dict) else {}
+def from_camera_info(info: Document, origin: str) -> Calibration:
+    """From ROS's CameraInfo or OpenCV's matrices, by lower-case keys.
+
+    Region of interest and binning are applied.
+    """
+    pinhole = _pinhole(numbers(_first(info, "camera_matrix", "cameramatrix", "k", "mtx", "m1")))
+    names = ("distortion_coefficients", "distcoeffs", "dist_coeffs", "dist_coeff", "d", "dist", "d1")
+    distortion = numbers(_first(info, *names) or [])
+    sides = _first(info, "image_width", "width"), _first(info, "image_height", "height")
+    size = _size(*(numbers(_first(info, "image_size", "resolution", "dim") or []) or sides))
+    if "xi" in info:
+        return _fitted(
+            origin, "omnidirectional", size, pinhole, lens_models.unified(*numbers(info["xi"]), *distortion)
+        )
+    model = _first(info, "distortion_model", "camera_model", "lens_model", "lens", "model") or ""
+    model = "fisheye" if str(_first(info, "fisheye_model", "fisheye")).lower() in ("1", "true") else model
+    # A model that we do not know is a pinhole if all its coefficients are zero, as a RealSense's often are.
+    lens = "radtan" if _plain(model).endswith("brownconrady") and not any(distortion) else _lens(model)
+    projection = numbers(_first(info, "projection_matrix", "p") or [])
+    rectified = (
+        tuple(projection[n] for n in (0, 5, 2, 6)) if len(projection) == 12 and projection[0] else None
+    )
+    return _windowed(
+        Calibration(origin, size, pinhole, _trimmed(distortion), lens, rectified_pinhole=rectified), info
+    )
 
 
-def numbers(value: Any) -> list[float]:
-    """The numbers of a list, a nested list, a matrix with `data` or a line of text."""
-    if isinstance(value, dict):
-        return numbers(value["data"])
-    if isinstance(value, list):
-        return [number for item in value for number in numbers(item)]
-    words = re.split(r"[\s;]+|,\s", str(value).strip())
-    words = words[0].split(",") if len(words) == 1 and words[0].count(",") > 1 else words
-    return [float(word.replace(",", ".")) for word in words if word]
+def maplab_camera(data: Document) -> Document:
+    """The first camera's entry in a file of aslam or maplab, with its mounting. Empty for other files."""
+    for rig in (data, *data.get("sensors", ()), *data.get("ncameras", ())):
+        if (
+            isinstance(rig, dict)
+            and isinstance(cameras := rig.get("cameras"), list)
+            and "camera" in cameras[0]
+        ):
+            entry: Document = lower_keys(cameras[0])
+            return entry
+    return {}
 
 
-def _xml_data(element: Element) -> Any:
-    return {child.tag: _xml_data(child) for child in element} if len(element) else element.text or ""
+def _windowed(full: Calibration, info: Document) -> Calibration:
+    """The calibration of the part of the sensor that is read out, at the size that binning leaves."""
+    region = info.get("roi") or {}
+    left, top, width, height = (
+        int(region.get(name, 0)) for name in ("x_offset", "y_offset", "width", "height")
+    )
+    across, down = (int(info.get(name, 1)) or 1 for name in ("binning_x", "binning_y"))
+    if full.size is None or not (width or height or across > 1 or down > 1):
+        return full
+
+    def moved(pinhole: Sequence[float]) -> tuple[float, ...]:
+        fx, fy, cx, cy = pinhole
+        return fx / across, fy / down, (cx - left + 0.5) / across - 0.5, (cy - top + 0.5) / down - 0.5
+
+    size = ((width or full.size[0]) // across, (height or full.size[1]) // down)
+    rectified = moved(full.rectified_pinhole) if full.rectified_pinhole else None
+    return replace(full, size=size, pinhole=moved(full.pinhole), rectified_pinhole=rectified)
 
 
 def _kitti(text: str, path: Path) -> Calibration | None:
@@ -157,63 +185,146 @@ def _bare_matrix(text: str, path: Path) -> Calibration | None:
     return Calibration(str(path), None, _pinhole(read_table(path).numbers(0, 1, 2).ravel().tolist()))
 
 
-def _from_document(data: dict[str, Any], path: Path) -> Calibration | None:
+def _from_document(data: Document, path: Path) -> Calibration | None:
+    if "cam0_calib" in data:  # VINS-Fusion keeps the camera in a file of its own.
+        path = find_file(path.parent, data["cam0_calib"])
+        return _vins(read_document(read_text(path, MAX_CALIBRATION_BYTES), path), path)
+    if maplab := maplab_camera(data):
+        return _maplab(maplab["camera"], path)
+    if isinstance(camera := data.get("camera"), dict):  # stella_vslam nests what ORB-SLAM writes with dots.
+        data = data | camera | {f"camera.{key}": value for key, value in camera.items()}
     data = data.get("cam0", data)
+    if "projection_parameters" in data or "model_type" in data:
+        return _vins(data, path)
     if "intrinsics" in data:
         return _kalibr(data, path)
-    for prefix in ("camera1.", "camera."):
-        if f"{prefix}fx" in data:
-            return _orb_slam(data, prefix, path)
-    if (matrix := _first(data, "camera_matrix", "cameramatrix", "k", "mtx", "m1")) is None:
+    if "camera1.fx" in data or "camera.fx" in data or "camera.model" in data:
+        return _orb_slam(data, path)
+    if _first(data, "camera_matrix", "cameramatrix", "k", "mtx", "m1") is None:
         return None
-    names = ("distortion_coefficients", "distcoeffs", "dist_coeffs", "dist_coeff", "d", "dist", "d1")
-    distortion = numbers(_first(data, *names) or [])
-    fisheye = str(data.get("fisheye_model", "0")) == "1"
-    lens = "fisheye" if fisheye else _lens(data.get("distortion_model", ""))
-    size = _size(_first(data, "image_width", "width"), _first(data, "image_height", "height"))
-    return Calibration(str(path), size, _pinhole(numbers(matrix)), _trimmed(distortion), lens)
+    return from_camera_info(data, str(path))
 
 
-def _kalibr(data: dict[str, Any], path: Path) -> Calibration:
-    """EuRoC's sensor.yaml has the same shape."""
-    if (model := data.get("camera_model", "pinhole").lower()) != "pinhole":
-        raise ValueError(f"the camera model {model!r} is not supported, only 'pinhole'")
-    fx, fy, cx, cy = numbers(data["intrinsics"])
+def _kalibr(data: Document, path: Path) -> Calibration:
+    """Kalibr's camchain. EuRoC's sensor.yaml has the same shape."""
+    model, values = _plain(data.get("camera_model", "pinhole")), numbers(data["intrinsics"])
+    if model != "pinhole" and model not in _SPHERICAL_MODELS:
+        raise ValueError(f"the camera model {model[:40]!r} is not supported")
     distortion = numbers(_first(data, "distortion_coeffs", "distortion_coefficients") or [])
-    lens = _lens(data.get("distortion_model", ""))
-    return Calibration(str(path), _size(*data["resolution"]), (fx, fy, cx, cy), _trimmed(distortion), lens)
+    bending, size = data.get("distortion_model", ""), _size(*data["resolution"])
+    if model in _SPHERICAL_MODELS:
+        count, sphere = _SPHERICAL_MODELS[model]
+        if any(distortion) and (count == 2 or _lens(bending) != "radtan"):
+            raise ValueError(f"the camera model {model!r} with the lens model {bending!r} is not supported")
+        fx, fy, cx, cy = values[count:]
+        return _fitted(
+            str(path), model, size, (fx, fy, cx, cy), sphere(*values[:count], *_trimmed(distortion))
+        )
+    fx, fy, cx, cy = values
+    if _plain(bending) == "fov":
+        return _fitted(str(path), "fov", size, values, lens_models.field_of_view(*distortion))
+    return Calibration(str(path), size, (fx, fy, cx, cy), _trimmed(distortion), _lens(bending))
 
 
-def _orb_slam(data: dict[str, Any], prefix: str, path: Path) -> Calibration:
-    lens = _lens(data.get("camera.type", "").lower().replace("rectified", ""))
-    names = ("k1", "k2", "k3", "k4") if lens == "fisheye" else ("k1", "k2", "p1", "p2", "k3")
-    pinhole = tuple(numbers(data[prefix + name])[0] for name in ("fx", "fy", "cx", "cy"))
-    distortion = [numbers(data.get(prefix + name, 0))[0] for name in names]
-    size = _size(data.get("camera.width"), data.get("camera.height"))
+def _maplab(camera: Document, path: Path) -> Calibration:
+    """aslam's models are Kalibr's, but what it calls `fisheye` is the field-of-view model."""
+    distortion = camera.get("distortion") or {}
+    as_kalibr = {
+        "camera_model": camera.get("type", "pinhole"),
+        "intrinsics": camera["intrinsics"],
+        "resolution": (camera["image_width"], camera["image_height"]),
+        "distortion_model": "fov" if distortion.get("type") == "fisheye" else distortion.get("type", ""),
+        "distortion_coeffs": distortion.get("parameters"),
+    }
+    return _kalibr(as_kalibr, path)
+
+
+def _vins(data: Document, path: Path) -> Calibration:
+    """The camodocal format of VINS-Mono and VINS-Fusion."""
+    model = data.get("model_type", "pinhole")
+    lens = "radtan" if _plain(model) == "mei" else _lens(model)
+    values = (
+        data["projection_parameters"]
+        | data.get("distortion_parameters", {})
+        | data.get("mirror_parameters", {})
+    )
+    size = _size(data.get("image_width"), data.get("image_height"))
+    if _plain(model) == "mei":
+        mei = lens_models.unified(*_required(values, "xi"), *_optional(values, "k1", "k2", "p1", "p2"))
+        return _fitted(str(path), model, size, _required(values, "gamma1", "gamma2", "u0", "v0"), mei)
+    if lens == "fisheye":
+        pinhole, distortion = (
+            _required(values, "mu", "mv", "u0", "v0"),
+            _optional(values, "k2", "k3", "k4", "k5"),
+        )
+    else:
+        pinhole = _required(values, "fx", "fy", "cx", "cy")
+        distortion = _optional(values, "k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
     return Calibration(str(path), size, pinhole, _trimmed(distortion), lens)
 
 
-def _first(data: dict[str, Any], *names: str) -> Any:
+def _orb_slam(data: Document, path: Path) -> Calibration:
+    """The settings of ORB-SLAM2 and 3, and of stella_vslam."""
+    prefix = "camera1." if "camera1.fx" in data else "camera."
+    model = _first(data, "camera.type", "camera.model") or ""
+    lens = "radtan" if _plain(model) == "radialdivision" else _lens(model)
+    pinhole = _required(data, *(prefix + name for name in ("fx", "fy", "cx", "cy")))
+    size = _size(_first(data, "camera.width", "camera.cols"), _first(data, "camera.height", "camera.rows"))
+    if _plain(model) == "radialdivision":
+        return _fitted(
+            str(path), model, size, pinhole, lens_models.division(*_required(data, "camera.distortion"))
+        )
+    names = (
+        ("k1", "k2", "k3", "k4") if lens == "fisheye" else ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+    )
+    return Calibration(
+        str(path), size, pinhole, _trimmed(_optional(data, *(prefix + name for name in names))), lens
+    )
+
+
+def _fitted(
+    origin: str, name: str, size: Size | None, pinhole: Sequence[float], model: lens_models.Model
+) -> Calibration:
+    if size is None:
+        raise KeyError("image_width and image_height")
+    return Calibration.of(lens_models.fitted_camera(name, size, pinhole, model), origin)
+
+
+def _first(data: Document, *names: str) -> Any:
     return next((data[name] for name in names if name in data), None)
 
 
+def _required(data: Document, *names: str) -> tuple[float, ...]:
+    return tuple(numbers(data[name])[0] for name in names)
+
+
+def _optional(data: Document, *names: str) -> list[float]:
+    return [numbers(data.get(name, 0))[0] for name in names]
+
+
 def _pinhole(matrix: list[float]) -> tuple[float, ...]:
-    if len(matrix) != 9 or any(abs(value) > 1e-6 for value in (*matrix[6:8], matrix[8] - 1)):
+    if len(matrix) != 9 or any(abs(value) > 1e-6 for value in (matrix[3], *matrix[6:8], matrix[8] - 1)):
         raise ValueError("the camera matrix is not fx 0 cx, 0 fy cy, 0 0 1")
+    if abs(matrix[1]) > _MAX_SKEW * abs(matrix[0]):
+        raise ValueError(f"a skew of {matrix[1]:g} in the camera matrix is not supported")
     return matrix[0], matrix[4], matrix[2], matrix[5]
 
 
 def _size(width: Any, height: Any) -> Size | None:
-    return None if width is None or height is None else (int(float(width)), int(float(height)))
+    size = None if width is None or height is None else (int(float(width)), int(float(height)))
+    return size if size != (0, 0) else None
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def _lens(model: str) -> Lens:
-    if model.lower() not in _FISHEYE | _RADTAN:
-        raise ValueError(f"the lens model {model!r} is neither radial-tangential nor equidistant")
-    return "fisheye" if model.lower() in _FISHEYE else "radtan"
+    if _plain(model) not in _FISHEYE | _RADTAN:
+        raise ValueError(f"the lens model {model[:40]!r} is not supported")
+    return "fisheye" if _plain(model) in _FISHEYE else "radtan"
 
 
-def _trimmed(distortion: list[float]) -> tuple[float, ...]:
-    while distortion and distortion[-1] == 0:
-        distortion = distortion[:-1]
-    return tuple(distortion)
+def _trimmed(distortion: Sequence[float]) -> tuple[float, ...]:
+    """Without the zeros at its end."""
+    return tuple(distortion[: max((n + 1 for n, value in enumerate(distortion) if value), default=0)])

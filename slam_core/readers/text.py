@@ -6,9 +6,10 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 from typing import SupportsIndex
 
@@ -16,6 +17,9 @@ import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError, LimitError
+from slam_core.readers.headers import SECONDS, factor_of, find_header, split_unit
+from slam_core.readers.numerals import decimal_marks, is_ambiguous, is_number, parse_number
+from slam_core.runtime.progress import Progress
 
 MAX_TEXT_BYTES = 256 * 2**20
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|NUM|NULL|DIV/0)!)")
@@ -26,11 +30,14 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?", re.IGNORECASE)
 _DATE_THEN_TIME = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d:\d\d)")
-_NAMED_UNIT = re.compile(r"(?:^|[\W_])(ns|us|µs|ms|s|nanos|micros|millis|sec)(?:econds?|onds?)?\W*$")
-_SECONDS_PER = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "mic": 1e-6, "m": 1e-3, "s": 1.0}
+_QUOTED_OR_WORD = re.compile(r'"[^"]{0,1000}"(?!\S)|\S+')
+_NAMED_LIKE_A_COMMENT = re.compile(
+    r'[#%][^,;\t]{0,250}\.(jpe?g|png|tiff?|hei[cf]|webp)"?[,;\t]', re.IGNORECASE
+)
+_MAX_VALUE = 1e30  # Its square must stay finite.
+_MAX_LINES_ABOVE = 200
 
 
 def require_file(path: Path, max_bytes: int) -> None:
@@ -45,18 +52,40 @@ def require_file(path: Path, max_bytes: int) -> None:
 
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """The file's text, with every line ending in a plain newline."""
+    """The text of a file of numbers, with plain line endings, spaces and minus signs."""
+    text = _decoded(path, max_bytes)[0]  # Numbers are the same in every code page.
+    return text.replace("\u2212", "-").replace("\xa0", " ")
+
+
+def read_labels(path: Path, progress: Progress) -> str:
+    """The text of a file whose words are shown to people. A note says so if its code page is a guess."""
+    text, is_guess = _decoded(path, MAX_TEXT_BYTES)
+    if is_guess:
+        progress.note(
+            f"{path} is not in UTF-8, so it is read as Western European (Windows-1252). "
+            "If its labels come out garbled, save it as UTF-8"
+        )
+    return text
+
+
+def is_unicode(path: Path) -> bool:
+    """Whether a text file's characters can be read without guessing a code page."""
+    return not _decoded(path, MAX_TEXT_BYTES)[1]
+
+
+def _decoded(path: Path, max_bytes: int) -> tuple[str, bool]:
     require_file(path, max_bytes)
     data = path.read_bytes()
     try:
-        text = data.decode(_encoding(data))
+        text, is_guess = data.decode(_encoding(data)), False
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")  # Numbers are the same in every code page.
+        text, is_guess = data.decode("cp1252", errors="replace"), True
     if "\0" in text:
-        raise InputError(f"{path} is not a text file: check that it is the right one")
-    for odd, plain in (("\r\n", "\n"), ("\r", "\n"), ("\u2212", "-"), ("\xa0", " ")):
-        text = text.replace(odd, plain)
-    return text.replace("\ufeff", "").rstrip("\x1a")
+        remedy = (
+            "unpack it first" if data.startswith((b"PK", b"\x1f\x8b")) else "check that it is the right one"
+        )
+        raise InputError(f"{path} is not a text file: {remedy}")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a"), is_guess
 
 
 def _encoding(data: bytes) -> str:
@@ -77,6 +106,9 @@ class TextTable:
     """In lower case. Empty if there is none."""
     rows: list[list[str]]
     line_numbers: list[int]
+    delimiter: str | None = None
+    """None for white space."""
+    rows_end_in_delimiter: bool = False
 
     @property
     def width(self) -> int:
@@ -84,8 +116,14 @@ class TextTable:
 
     def column(self, *names: str) -> int | None:
         """The column with the first of these names, whatever unit or punctuation follows it."""
-        plain = [re.sub(r"[\W_]", "", re.split(r"[\[(]", name)[0]) for name in self.header]
-        return next((plain.index(name) for name in names if name in plain), None)
+        return next((self._columns[name] for name in names if name in self._columns), None)
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        numbered = list(enumerate(self.header))[::-1]
+        spellings = [(split_unit(name)[0], n) for n, name in numbered]
+        spellings += [(re.split(r"[\[(]", name)[0], n) for n, name in numbered]
+        return {re.sub(r"[\W_]", "", name): n for name, n in spellings}
 
     def required(self, *names: str) -> list[int]:
         columns = [self.column(name) for name in names]
@@ -97,7 +135,7 @@ class TextTable:
         return [column for column in columns if column is not None]
 
     def time_column(self) -> int:
-        """By its name, or else the first."""
+        """The column of times, by its name, or else the first."""
         units = ("", "s", "ms", "us", "ns", "utc", "sec")
         return (
             self.column(
@@ -109,14 +147,48 @@ class TextTable:
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
 
-    def numbers(self, *columns: int, blank_is_nan: bool = False) -> Floats:
-        """These columns as an array (rows, columns) of finite numbers."""
-        cells = [[row[column].replace(",", ".") for column in columns] for row in self.rows]
-        values = np.array([[_number(cell) for cell in row] for row in cells])
-        for row, place in np.argwhere(~np.isfinite(values)):
-            if not (blank_is_nan and cells[row][place].lower() in ("", "nan")):
-                raise self.fault(row, f"{self.rows[row][columns[place]]!r} is not a finite number")
+    def numbers(
+        self, *columns: int, blank_is_nan: bool = False, units: Mapping[str, float] | None = None
+    ) -> Floats:
+        """These columns as finite numbers (rows, columns), converted if they name one of the `units`."""
+        if max(columns) >= self.width:
+            raise InputError(
+                f"{self.path} has {self.width} columns, where {max(columns) + 1} are needed: add them"
+            )
+        values = np.column_stack([self._values(column) for column in columns])
+        for row, place in np.argwhere(~(np.abs(values) < _MAX_VALUE)):
+            cell = self.rows[row][columns[place]]
+            if not (blank_is_nan and cell.lower() in ("", "nan")):
+                raise self.fault(row, f"{cell[:60]!r} is not a finite number")
+        if units and self.header:
+            values *= [factor_of(self.header[column], units) or 1 for column in columns]
         return values
+
+    def _values(self, column: int) -> Floats:
+        cells = self.texts(column)
+        mark = self._decimal_mark(cells) if any(map(is_ambiguous, cells)) else "."
+        return np.array([parse_number(cell, mark) for cell in cells])
+
+    def _decimal_mark(self, cells: list[str]) -> str:
+        """The mark that the column's other numbers show, or else the table's."""
+        for marks in (decimal_marks(cells), self._decimal_marks):
+            if len(marks) == 1:
+                return next(iter(marks))
+        if (
+            row := next((n for n, cell in enumerate(cells) if "," in cell and is_ambiguous(cell)), None)
+        ) is None:
+            return "."
+        if self.delimiter == ";":  # Spreadsheets use semicolons because the comma is taken.
+            return ","
+        raise InputError(
+            f"{self.path}, line {self.line_numbers[row]}: "
+            f"{cells[row]!r} may be {cells[row].replace(',', '')} "
+            f"or {cells[row].replace(',', '.')}: write it as one of those"
+        )
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        return decimal_marks(cell for row in self.rows[:1000] for cell in row)
 
     def times_s(self, column: int) -> Floats:
         """A column of times, in seconds. ISO 8601 without a zone is read as UTC."""
@@ -124,12 +196,13 @@ class TextTable:
             return np.array([self._iso_time(row, column) for row in range(len(self.rows))])
         values = self.numbers(column)[:, 0]
         name = self.header[column] if self.header else ""
-        return values * (_named_time_unit(name) or guess_time_unit(values))
+        words = re.findall(r"[^\W_]+", name)[-1:]
+        return values * (factor_of(name, SECONDS) or SECONDS.get("".join(words)) or guess_time_unit(values))
 
     def _iso_time(self, row: int, column: int) -> float:
         try:
             return parse_iso_time(self.rows[row][column])
-        except ValueError:
+        except (ValueError, OverflowError):
             raise self.fault(row, f"{self.rows[row][column]!r} is not an ISO 8601 time") from None
 
     def fault(self, row: SupportsIndex, message: str) -> InputError:
@@ -158,23 +231,14 @@ def _median_step(values: Floats) -> float:
     return float(np.median(np.diff(np.sort(values)))) if len(values) > 1 else 0.0
 
 
-def _named_time_unit(name: str) -> float | None:
-    if not (match := _NAMED_UNIT.search(name)):
-        return None
-    return next(seconds for start, seconds in _SECONDS_PER.items() if match[1].startswith(start))
-
-
-def _number(cell: str) -> float:
-    return float(cell) if _NUMBER.fullmatch(cell) else np.nan
-
-
 def read_table(path: Path) -> TextTable:
     """A delimited table. Comments, empty rows and a title above the header are passed over."""
     lines = [(n, line.strip(" ")) for n, line in enumerate(read_text(path).split("\n"), start=1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;"|')]
-    delimiter = _delimiter([line for _, line in lines if not _is_comment(line)][-20:])
+    last_lines = [line for _, line in lines if not is_comment(line)][-20:]
+    delimiter = _delimiter(last_lines)
     try:
-        split = [(n, _is_comment(line), _cells(line, delimiter)) for n, line in lines]
+        split = [(n, is_comment(line), _cells(line, delimiter)) for n, line in lines]
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}): check that it is the right file") from None
     widths = Counter(len(cells) for _, comment, cells in split if not comment and _is_data(cells))
@@ -186,29 +250,42 @@ def read_table(path: Path) -> TextTable:
         for index, (_, comment, cells) in enumerate(split)
         if not comment and _is_data(cells) and (len(cells) == width or _is_value(cells[0]))
     )
-    header = _header([cells for _, _, cells in split[:start]], width)
+    above = [(comment, cells) for _, comment, cells in split[:start][-_MAX_LINES_ABOVE:]]
+    header = find_header(above, width, spaced=delimiter is None)
+    repeated = {tuple(cell.lower() for cell in cells) for _, cells in above[-2:]}  # Where logs were joined.
     body = [(n, cells) for n, comment, cells in split[start:] if not comment]
-    body = [(n, cells) for n, cells in body if [cell.lower() for cell in cells] != header]
-    table = TextTable(path, header, [cells for _, cells in body], [n for n, _ in body])
-    width = len(header) or width
+    body = [(n, cells) for n, cells in body if tuple(cell.lower() for cell in cells) not in repeated] or body
+    trailing = delimiter is not None and last_lines[-1].endswith(delimiter)
+    table = TextTable(path, header, [cells for _, cells in body], [n for n, _ in body], delimiter, trailing)
+    return _filled(table, len(header) or width)
+
+
+def _filled(table: TextTable, width: int) -> TextTable:
+    """Check the rows' lengths, and give back the empty cells that rows under a header may end in."""
+    if width * len(table.rows) > MAX_TEXT_BYTES // 4:
+        raise LimitError(
+            f"{table.path} has {len(table.rows)} rows of {width} columns, which is too many: split it"
+        )
     for row, cells in enumerate(table.rows):
-        if len(cells) > width or (len(cells) < width and not (header and delimiter)):
+        if len(cells) > width or (len(cells) < width and not (table.header and table.delimiter)):
             raise table.fault(row, f"{len(cells)} values where the other lines have {width}")
         cells.extend([""] * (width - len(cells)))
     return table
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     line = line.lstrip('"\t')
-    return line.startswith(("#", "//", "%")) and not _SPREADSHEET_ERROR.match(line)
+    return line.startswith(("#", "//", "%")) and not (
+        _SPREADSHEET_ERROR.match(line) or _NAMED_LIKE_A_COMMENT.match(line)
+    )
 
 
 def _is_value(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or _ISO_TIME.fullmatch(cell))
+    return bool(is_number(cell) or _ISO_TIME.fullmatch(cell))
 
 
 def _is_data(cells: list[str]) -> bool:
-    return 2 * sum(map(_is_value, cells)) >= max(1, sum(map(bool, cells)))
+    return bool(cells) and 2 * sum(map(_is_value, cells)) >= max(1, sum(map(bool, cells)))
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -222,24 +299,16 @@ def _delimiter(lines: list[str]) -> str | None:
 
 def _has_spaced_decimal_commas(line: str) -> bool:
     words = line.split()
-    return len(words) > 1 and all(_NUMBER.fullmatch(w) and w[-1] != "," for w in words if "," in w)
+    return len(words) > 1 and all(is_number(w) and w[-1] != "," for w in words if "," in w)
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
-    if _is_comment(line):
+    if is_comment(line):
         line = re.sub(r'^("?)[#/%\s]+', r"\1", line)
     if delimiter is None:
-        return [word.strip('"') for word in _DATE_THEN_TIME.sub(r"\1T\2", line).split()]
+        return [word.strip('"') for word in _QUOTED_OR_WORD.findall(_DATE_THEN_TIME.sub(r"\1T\2", line))]
     reader: Iterator[list[str]] = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
     cells = [cell.strip() for cell in next(reader)]
     while cells and not cells[-1]:
         cells.pop()
     return cells
-
-
-def _header(lines_above: list[list[str]], width: int) -> list[str]:
-    for cells in reversed(lines_above):
-        names = [cell.lower() for cell in cells if not cell.startswith("(")]
-        if len(names) >= width:
-            return names if len(names) == width or " " not in "".join(names[width:]) else []
-    return []

@@ -1,13 +1,18 @@
 """Every table reader gives the same result however a file was saved."""
 
+from functools import reduce
+from operator import xor
+
 import numpy as np
 import pytest
 
 from slam_core.errors import InputError, LimitError
 from slam_core.readers.attitude import read_attitude
+from slam_core.readers.buildings import read_buildings
 from slam_core.readers.gps import read_gps
 from slam_core.readers.poses import read_trajectory
 from slam_core.readers.text import read_table, read_text
+from tests.core.making import Notes
 
 START = 1_700_000_000
 POSES = (
@@ -121,3 +126,80 @@ def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path):
     (tmp_path / "log.csv").write_text("time,value\n#REF!,1\n2,3\n4,5\n")
     with pytest.raises(InputError, match="line 2"):
         read_table(tmp_path / "log.csv").times_s(0)
+
+
+ROW = "1 2 3 0.6 0 0 0.8"
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        "# a walk through the kitchen on the second day, all of it in metres",
+        "# it took some time to walk round the whole of the second floor",
+        "# timestamp tx ty tz qx qy qz qw\n# these eight words are not the file's header",
+        "time x y z qx qy qz qw\ns m m m - - - -",
+        "# time [s] x [m] y [m] z [m] qx qy qz qw",
+    ],
+)
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_comments_and_units_above_the_rows(tmp_path, above, delimiter):
+    above = above if "kitchen" in above else above.replace(" ", delimiter).replace(",[", " [")
+    (tmp_path / "file").write_text(above + f"\n0.5 {ROW}\n".replace(" ", delimiter))
+    poses = read_trajectory(tmp_path / "file")
+    assert np.allclose(
+        [*poses.times_s, *poses.positions[0], *poses.pose(0).quaternion], [0.5, 1, 2, 3, 0.6, 0, 0, 0.8]
+    )
+
+
+def test_a_header_within_a_comment_and_named_units_are_obeyed(tmp_path):
+    (tmp_path / "a").write_text(f"# format: time x y z qw qx qy qz as we like it\n0.5 {ROW}\n")
+    assert np.allclose(read_trajectory(tmp_path / "a").pose(0).quaternion, [0, 0, 0.8, 0.6])
+    (tmp_path / "b").write_text(
+        "time,lat,lon,altitude\n[ms],[deg],[deg],[ft]\n500,55,13,100\n502,55,13,100\n"
+    )
+    track = read_gps(tmp_path / "b")
+    assert track.times_s[0] == 0.5 and track.rows[0, 2] == pytest.approx(30.48)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ('x,y\n"1,412",48.0001\n', 1412),
+        ('x,y\n"1,412","48,0001"\n', 1.412),
+        ("x;y\n1,412;3\n", 1.412),
+        ("x;y\n1.412;0,25\n", 1412),
+        ("x;y\n5.200.000,5;3\n", 5_200_000.5),
+        ('x,y\n"5,200,000.5",3\n', 5_200_000.5),
+        ("x;y\n1 412,5;3\n", 1412.5),
+        ("x,y\n1.412,3\n", 1.412),
+    ],
+)
+def test_grouped_digits_are_told_from_decimals_by_the_other_numbers(tmp_path, text, value):
+    (tmp_path / "file").write_text(text)
+    assert read_table(tmp_path / "file").numbers(0)[0, 0] == value
+
+
+def test_a_number_that_stays_ambiguous_is_refused(tmp_path):
+    (tmp_path / "file").write_text('x,y\n"1,412",3\n')
+    with pytest.raises(InputError, match=r"line 2: '1,412' may be 1412 or 1\.412"):
+        read_table(tmp_path / "file").numbers(0)
+
+
+def test_nmea_among_binary_messages(tmp_path):
+    def sentence(second):
+        body = f"GNGGA,10220{second}.00,4800.000,N,01130.000,E,1,09,0.9,500.0,M,47.0,M,,"
+        return f"${body}*{reduce(xor, body.encode()):02X}\r\n".encode()
+
+    binary = b"\xb5\x62\x01\x07" + bytes(90) + b"$\xff"
+    (tmp_path / "log").write_bytes(binary + sentence(0) + binary + sentence(1)[:-14] + binary + sentence(2))
+    track = read_gps(tmp_path / "log")
+    assert np.diff(track.times_s).tolist() == [2] and track.rows[:, :3].tolist() == [[48, 11.5, 547]] * 2
+
+
+def test_labels_in_a_legacy_code_page_are_warned_of(tmp_path):
+    outline = '{"type": "Polygon", "coordinates": [[[0, 1], [1, 1], [1, 2], [0, 1]]]}'
+    text = f'{{"properties": {{"name": "Café"}}, "geometry": {outline}}}'
+    for encoding, warned in (("utf-8", False), ("cp1252", True)):
+        (tmp_path / "file").write_text(text, encoding)
+        assert read_buildings(tmp_path / "file", said := Notes())[0].name == "Café"
+        assert ("not in UTF-8" in said.text) == warned

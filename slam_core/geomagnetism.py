@@ -1,0 +1,36 @@
+"""Magnetic declination, from the World Magnetic Model."""
+
+import time
+from functools import cache
+
+import numpy as np
+
+from slam_core.arrays import Floats
+from slam_core.geometry.transforms import rotation_exp
+
+_FIRST_MODEL, _LAST_MODEL = 2010, 2025
+_YEAR_S = 365.2425 * 86_400
+
+
+def is_unix_time(time_s: float) -> bool:
+    """Whether a time is a date between 1989 and 2096, and not one on a device's own clock."""
+    return 6e8 < time_s < 4e9
+
+
+def declination_deg(latitude_deg: float, longitude_deg: float, time_s: float | None) -> float:
+    """How far magnetic north lies east of true north. A time that is no date counts as today."""
+    year = 1970 + (time_s if time_s is not None and is_unix_time(time_s) else time.time()) / _YEAR_S
+    return _declination_deg(round(latitude_deg, 2), round(longitude_deg, 2), round(year, 1))
+
+
+def true_from_magnetic(declination_deg: float) -> Floats:
+    """The rotation from east-north-up by the compass to true east-north-up."""
+    return rotation_exp(np.radians([0, 0, -declination_deg]))
+
+
+@cache
+def _declination_deg(latitude_deg: float, longitude_deg: float, year: float) -> float:
+    from pygeomag import GeoMag
+
+    model = GeoMag(base_year=min(max(int(year), _FIRST_MODEL), _LAST_MODEL))
+    return float(model.calculate(latitude_deg, longitude_deg, 0, year, allow_date_outside_lifespan=True).d)
