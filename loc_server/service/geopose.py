@@ -17,12 +17,14 @@ from slam_core.errors import InputError
 from slam_core.geodesy import TYPICAL_GPS_ACCURACY_M, Geodetic, GpsFix
 from slam_core.maps.manifest import Fit
 from slam_core.readers.colmap_cameras import from_colmap
-from slam_core.recordings.recording import working_camera
+from slam_core.recordings.recording import WORKING_PIXELS, working_camera
 from slam_core.settings import describe_invalid
-from slam_core.wire.jpeg import jpeg_size
+from slam_core.wire.jpeg import compress, decompress, exif_orientation, jpeg_size
 from slam_core.wire.messages import Fix, Jpeg, Prior
 
 _CAMERA_FROM_BODY = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])  # The body has x forward, y left, z up.
+_EXIF_CLOCKWISE_DEG, _EXIF_MIRRORED = {3: 180, 6: 90, 8: 270}, (2, 4, 5, 7)
+_TURNED_QUALITY = 95
 
 
 class _Model(BaseModel):
@@ -36,6 +38,8 @@ class _Params(_Model):
 
 class _Orientation(_Model):
     mirrored: bool = False
+    rotation: float = 0
+    """Degrees clockwise that make the picture upright, as Android's camera reports them."""
 
 
 class _CameraReading(_Model):
@@ -61,7 +65,10 @@ class _Readings(_Model):
 
 
 class GeoPoseRequest(_Model):
-    """Only what we use is checked. `heading` is the way of travel and not of view, so it is not used."""
+    """The parts of a request that we use.
+
+    `heading` is the way of travel and not of view, so it is not one.
+    """
 
     id: str = Field(max_length=200)
     timestamp: int | float
@@ -75,7 +82,7 @@ class GeoPoseRequest(_Model):
             raise InputError(f"not a GeoPose request of version 2: {describe_invalid(error)}") from None
 
     def query(self) -> Query:
-        """Clients send 0 for what they do not know, and label JPEGs as other formats."""
+        """The picture and the prior. Clients send 0 for what they do not know, and mislabel JPEGs."""
         place = next(iter(self.sensor_readings.geolocation_readings or []), None)
         fix = None
         if place and (place.latitude or place.longitude):
@@ -88,7 +95,7 @@ class GeoPoseRequest(_Model):
         return Query(_image(self.sensor_readings.camera_readings[0]), Prior(fix))
 
     def response(self, fix: Fix, origin: Geodetic, fit: Fit | None) -> dict[str, Any]:
-        """The accuracy includes how well the map itself is known to sit on the Earth."""
+        """The answer. Its accuracy includes how well the map itself is known to sit on the Earth."""
         pose = origin.geo_pose(fix.world_from_camera)
         quaternion = Rotation.from_matrix(pose.rotation @ _CAMERA_FROM_BODY).as_quat(canonical=True)
         sigma_m, sigma_deg = (fit.sigma_m, fit.sigma_deg) if fit else (0.0, 0.0)
@@ -117,11 +124,36 @@ def _image(reading: _CameraReading) -> Jpeg:
         data = base64.b64decode(reading.image_bytes.rpartition(",")[2] + "==")  # It may be a data URL.
     except (binascii.Error, ValueError):
         raise InputError("imageBytes is not base64: encode the JPEG's bytes") from None
-    if reading.image_orientation and reading.image_orientation.mirrored:
+    stored, turns = (
+        jpeg_size(data),
+        _quarter_turns(reading.image_orientation or _Orientation(), exif_orientation(data)),
+    )
+    image = _with_camera(data, stored, reading, turns)
+    if turns == 0:
+        return image
+    camera = image.camera.within(WORKING_PIXELS)
+    upright = np.ascontiguousarray(np.rot90(camera.fit(decompress(image)), turns))
+    return compress(upright, camera.turned(turns), _TURNED_QUALITY, image.estimate_focal)
+
+
+def _quarter_turns(orientation: _Orientation, exif: int) -> int:
+    """Anticlockwise, to make the picture upright: by the request, or else by the JPEG's own EXIF."""
+    if orientation.mirrored or exif in _EXIF_MIRRORED:
         raise InputError("the image is mirrored: send it as the sensor saw it")
-    width, height = jpeg_size(data)
+    if orientation.rotation % 90:
+        raise InputError(
+            f"imageOrientation has a rotation of {orientation.rotation:g}: give 0, 90, 180 or 270 degrees"
+        )
+    return -int((orientation.rotation or _EXIF_CLOCKWISE_DEG.get(exif, 0)) // 90) % 4
+
+
+def _with_camera(data: bytes, stored: tuple[int, int], reading: _CameraReading, turns: int) -> Jpeg:
+    """Intrinsics are those of the stored picture, unless `size` has the shape of the upright one."""
     params = reading.params
     if not (params and params.model and params.model_params) or params.model.upper().startswith("UNKNOWN"):
-        return Jpeg(data, working_camera(None, width, height).resized(width, height), estimate_focal=True)
-    camera = from_colmap(params.model, *(reading.size or (width, height)), params.model_params)
-    return Jpeg(data, camera.resized(width, height) if camera.has_aspect(width, height) else camera)
+        return Jpeg(data, working_camera(None, *stored).resized(*stored), estimate_focal=True)
+    camera = from_colmap(params.model, *(reading.size or stored), params.model_params)
+    fitting = (
+        option.resized(*stored) for option in (camera, camera.turned(-turns)) if option.has_aspect(*stored)
+    )
+    return Jpeg(data, next(fitting, camera))

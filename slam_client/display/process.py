@@ -60,7 +60,7 @@ class Display:
         fresh = estimate.time_s >= self._scenery_at_s + _SCENERY_EVERY_S
         self._child.channel.send(
             DisplayFrame(
-                frame.colour(),
+                frame.unmasked().colour(),
                 session.camera,
                 estimate,
                 session.round_trips[self._round_trips :],

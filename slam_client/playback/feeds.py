@@ -12,7 +12,7 @@ import numpy as np
 from slam_client.engines.mesh.priors import SensedPoses, read_sensed_poses
 from slam_client.sessions.inertial import InertialSession
 from slam_client.sessions.mesh import MeshSession
-from slam_client.sessions.odometry import Axes, OdometrySession
+from slam_client.sessions.odometry import OWN_FROM_CAMERA, Axes, OdometrySession
 from slam_client.sessions.session import Estimate, Session
 from slam_client.settings import ClientSettings
 from slam_core.arrays import Image
@@ -22,10 +22,9 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.inertial.logs import load_imu
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.maps.manifest import read_manifest
-from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.posed import poses_for
 from slam_core.recordings.recording import Recording
 from slam_core.recordings.sensors import SensorLogs
-from slam_core.recordings.stray import is_stray_scan
 from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
@@ -65,7 +64,6 @@ class CameraFeed:
 @dataclass(frozen=True)
 class OdometryFeed:
     poses: Trajectory
-    axes: Axes
     metric: bool
     colour: ClassVar[bool] = False
 
@@ -74,22 +72,22 @@ class OdometryFeed:
     ) -> tuple[Session, Step]:
         if server is None:
             raise InputError("odometry is corrected by a server's answers: give --server")
-        session = OdometrySession(
-            camera, server, settings, axes=self.axes, metric=self.metric, calibrated=calibrated
-        )
+        session = OdometrySession(camera, server, settings, metric=self.metric, calibrated=calibrated)
         return session, lambda image, time_s, prior: session.track_with(
             image, time_s, self.poses.at(time_s), prior
         )
 
 
-def _odometry_feed(path: Path, recording: Recording, axes: Axes, metric: bool) -> OdometryFeed:
-    poses, first_s = read_trajectory(path), next(iter(recording)).time_s
+def _odometry_feed(
+    path: Path, recording: Recording, axes: Axes, metric: bool, progress: Progress
+) -> OdometryFeed:
+    poses, first_s = poses_for(path, recording, progress, OWN_FROM_CAMERA[axes]), next(iter(recording)).time_s
     if not poses.times_s[0] - (recording.length or 0) / 10 <= first_s <= poses.times_s[-1]:
         raise InputError(
             f"{path} spans {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s, and the frames start at "
             f"{first_s:.3f} s: give both the same clock"
         )
-    return OdometryFeed(poses, axes, metric)
+    return OdometryFeed(poses, metric)
 
 
 @dataclass(frozen=True)
@@ -162,12 +160,19 @@ class FeedOptions:
                 raise InputError("--mesh and --prior go together, and need no --server: give just those two")
             return self._mesh_feed(self.mesh, self.prior, recording, progress)
         if self.imu or self.imu_file:
-            return InertialFeed(*load_imu(source, recording, self.imu_file, self.imu_calibrations, progress))
+            return InertialFeed(
+                *load_imu(
+                    source, recording, self.imu_file, self.imu_calibrations, progress, self.logs.offset_s
+                )
+            )
         if self.odometry:
-            return _odometry_feed(self.odometry, recording, self.axes, self.metric)
-        if has_server and is_stray_scan(Path(source)):
-            progress.note("using the scan's own odometry. To use our tracker, give its rgb.mp4 as the source")
-            return _odometry_feed(Path(source) / "odometry.csv", recording, "opencv", metric=True)
+            return _odometry_feed(self.odometry, recording, self.axes, self.metric, progress)
+        if has_server and recording.poses is not None:
+            progress.note(
+                "using the capture's own poses as odometry. "
+                "To use our tracker, give its video or its images as the source"
+            )
+            return OdometryFeed(recording.poses, recording.poses_metric)
         return CameraFeed()
 
     def _mesh_feed(self, mesh: Path, prior: Path, recording: Recording, progress: Progress) -> MeshFeed:

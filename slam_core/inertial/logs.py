@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +13,38 @@ import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
-from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
-from slam_core.readers.calibration import MAX_CALIBRATION_BYTES, numbers, read_document
-from slam_core.readers.text import TextTable, read_table, read_text
+from slam_core.readers.headers import METRES_A_SECOND_SQUARED, RADIANS_A_SECOND
+from slam_core.readers.rigs import read_rig_file
+from slam_core.readers.sensor_logger import SensorLogger
+from slam_core.readers.text import TextTable, read_table
+from slam_core.recordings.clock import log_lead_s
+from slam_core.recordings.posed import turns_to_upright
 from slam_core.recordings.recording import Recording
 from slam_core.recordings.sources import is_bag, split_topic
 from slam_core.recordings.stray import is_stray_scan
 from slam_core.runtime.progress import Progress
+from slam_core.trajectory import upright_from_sensor
 
 _MIN_RATE_HZ, _NOTED_GAP_S, _MAX_GAP_S = 40.0, 0.05, 0.5
 _MAX_RATE, _MAX_TYPICAL_RATE = 35.0, 2.5  # Radians a second. The first is where gyroscopes saturate.
 _RATE_NAMES, _FORCE_NAMES = ("wrss", "w", "gyro", "gyr", "g", "alpha", "omega"), ("arss", "a", "acc", "accel")
-_NOISE_KEYS = {
-    "rate_noise": "gyroscope_noise_density",
-    "force_noise": "accelerometer_noise_density",
-    "rate_walk": "gyroscope_random_walk",
-    "force_walk": "accelerometer_random_walk",
-}
-_PHONE_FROM_PORTRAIT = Rigid(np.diag([1.0, -1.0, -1.0]))
-_PHONE_FROM_LANDSCAPE = Rigid(np.array([[0.0, -1, 0], [-1, 0, 0], [0, 0, -1]]))
+_PROBED_MESSAGES = 50
 
 
 def load_imu(
-    source: str, recording: Recording, file: Path | None, calibrations: Sequence[Path], progress: Progress
+    source: str,
+    recording: Recording,
+    file: Path | None,
+    calibrations: Sequence[Path],
+    progress: Progress,
+    offset_s: float = 0.0,
 ) -> tuple[ImuSamples, ImuRig]:
-    """The IMU of a EuRoC folder, a bag or a Stray Scanner folder, or else of `file`."""
+    """The IMU of a EuRoC folder, a bag or a Stray Scanner folder, or else of `file`.
+
+    The samples are on the frames' clock, and the mounting is that of the upright frames.
+    """
     if recording.is_live:
         raise InputError("a live camera has no IMU log: feed an InertialSession through the Python API")
     folder = split_topic(source)[0]
@@ -48,111 +56,138 @@ def load_imu(
     )
     if (path := file or next((path for path in own if path.exists()), None)) is None:
         raise InputError(f"{source} has no IMU log: give one with --imu-file")
-    samples, is_phone = _read(path, is_stray_scan(path.parent))
+    samples, is_phone = _read(path, is_stray_scan(path.parent), progress)
     first = next(iter(recording))
-    mounting = (
-        (_PHONE_FROM_PORTRAIT if first.size[1] > first.size[0] else _PHONE_FROM_LANDSCAPE)
-        if is_phone
-        else None
-    )
     sensors = [folder / mav / name / "sensor.yaml" for mav in ("mav0", "") for name in ("cam0", "imu0")]
-    rig = read_rig([*filter(Path.is_file, sensors), *calibrations], mounting)
+    phone = Rigid(first.phone_from_camera) if is_phone else None
+    rig = read_rig([*filter(Path.is_file, sensors), *calibrations], phone)
+    # Unlike a GPS log, one that only starts at about the same time would be of no use.
+    lead_s = log_lead_s(
+        recording, samples.times_s - rig.camera_delay_s, str(path), offset_s, progress, may_guess=False
+    )
+    samples = replace(samples, times_s=samples.times_s - lead_s)
     check_log(samples, str(path), first.time_s + rig.camera_delay_s, progress)
-    return samples, rig
+    if phone and np.allclose(rig.imu_from_camera.matrix, phone.matrix):
+        return samples, rig
+    turns = turns_to_upright(recording, partial(_turn_between, samples, rig), "the IMU's mounting", progress)
+    return samples, replace(rig, imu_from_camera=rig.imu_from_camera @ Rigid(upright_from_sensor(turns).T))
 
 
-def _read(path: Path, is_stray: bool) -> tuple[ImuSamples, bool]:
+def _turn_between(samples: ImuSamples, rig: ImuRig, first_s: float, second_s: float) -> Rigid | None:
+    """The camera's rotation between two frames, by the gyroscope."""
+    start_s, end_s = first_s + rig.camera_delay_s, second_s + rig.camera_delay_s
+    if not samples.times_s[0] <= start_s < end_s <= samples.times_s[-1]:
+        return None
+    steps_s, rates, _ = samples.steps(start_s, end_s)
+    return Rigid(
+        reduce(np.matmul, map(rotation_exp, steps_s[:, None] * rates @ rig.imu_from_camera.rotation))
+    )
+
+
+def _read(path: Path, is_stray: bool, progress: Progress) -> tuple[ImuSamples, bool]:
+    """The samples, and whether they are in a phone's axes."""
     bag, topic = split_topic(path)
     if is_bag(bag):
-        return _bag(bag, topic), False
+        return _bag(bag, topic, progress), False
     if path.is_dir():
-        return _sensor_logger(path), True
+        return ImuSamples(*SensorLogger(path).imu()), True
     table = read_table(path)
-    rates, forces = _triple(table, _RATE_NAMES, 1), _triple(table, _FORCE_NAMES, 4)
+    rates = table.numbers(*_triple(table, _RATE_NAMES, 1), units=RADIANS_A_SECOND)
+    forces = table.numbers(*_triple(table, _FORCE_NAMES, 4), units=METRES_A_SECOND_SQUARED)
     if is_stray:  # Core Motion gives the pull of gravity, in g.
         forces = -forces * (GRAVITY if np.median(np.linalg.norm(forces, axis=1)) < 2 else 1)
     return ImuSamples(table.times_s(table.time_column()), rates, forces), is_stray
 
 
-def _triple(table: TextTable, names: Sequence[str], euroc_column: int) -> Floats:
+def _triple(table: TextTable, names: Sequence[str], euroc_column: int) -> Sequence[int]:
     for name in names:
         if (
             len(columns := [column for axis in "xyz" if (column := table.column(name + axis)) is not None])
             == 3
         ):
-            return table.numbers(*columns)
+            return columns
     if table.width != 7:
         raise InputError(f"{table.path} is not an IMU log: give the columns time, wx, wy, wz, ax, ay, az")
-    return table.numbers(*range(euroc_column, euroc_column + 3))
+    return range(euroc_column, euroc_column + 3)
 
 
-def _bag(path: Path, topic: str) -> ImuSamples:
-    from slam_core.recordings.bags import messages, topics_of
+def _bag(path: Path, wanted: str, progress: Progress) -> ImuSamples:
+    """Read one topic with both, or join a gyroscope's and an accelerometer's, as RealSense has them."""
+    from slam_core.recordings.bags import topics_of
 
     topics = topics_of(path, "sensor_msgs/msg/Imu")
-    if not topics or (topic and topic not in topics):
-        raise InputError(f"{path} has no IMU topic {topic}: give --imu-file")
+    if not topics or (wanted and wanted not in topics):
+        raise InputError(
+            f"{path} has no IMU topic {wanted}: "
+            f"choose from {', '.join(topics) or 'another file'} with --imu-file"
+        )
+    starts = {topic: _topic(path, topic, _PROBED_MESSAGES) for topic in topics}
+    with_rates = [topic for topic, start in starts.items() if start.rates.any()]
+    with_forces = [topic for topic, start in starts.items() if start.forces.any()]
+    topic = wanted or next(
+        (t for t in with_forces if t in with_rates), with_forces[0] if with_forces else topics[0]
+    )
+    gyroscope, accelerometer = (
+        max(
+            found or [topic],
+            key=lambda other: (other == topic, len(set(other.split("/")) & set(topic.split("/")))),
+        )
+        for found in (with_rates, with_forces)
+    )
+    if len(topics) > 1:
+        progress.note(f"using the IMU on {' and '.join(dict.fromkeys([gyroscope, accelerometer]))}")
+    samples = _topic(path, gyroscope)
+    if accelerometer == gyroscope:
+        return samples
+    other = _topic(path, accelerometer)
+    check_log(other, f"{path}#{accelerometer}", other.times_s[0], progress)
+    samples = samples[(samples.times_s >= other.times_s[0]) & (samples.times_s <= other.times_s[-1])]
+    if len(samples) == 0:
+        raise InputError(
+            f"the topics {gyroscope} and {accelerometer} of {path} do not overlap: give both the same clock"
+        )
+    return replace(
+        samples,
+        forces=np.column_stack([np.interp(samples.times_s, other.times_s, axis) for axis in other.forces.T]),
+    )
+
+
+def _topic(path: Path, topic: str, count: int | None = None) -> ImuSamples:
+    from slam_core.recordings.bags import messages
+
+    def vector(value: Any, covariance: Floats) -> tuple[float, ...]:
+        return (
+            (0, 0, 0) if covariance[0] == -1 else (value.x, value.y, value.z)
+        )  # ROS marks what is absent so.
+
     rows = np.array(
         [
-            (t, *(getattr(v, axis) for v in (m.angular_velocity, m.linear_acceleration) for axis in "xyz"))
-            for t, m in messages(path, topic or topics[0])
+            (
+                t,
+                *vector(m.angular_velocity, m.angular_velocity_covariance),
+                *vector(m.linear_acceleration, m.linear_acceleration_covariance),
+            )
+            for t, m in itertools.islice(messages(path, topic), count)
         ]
-    )
+    ).reshape(-1, 7)
     return ImuSamples(rows[:, 0], rows[:, 1:4], rows[:, 4:])
 
 
-def _sensor_logger(folder: Path) -> ImuSamples:
-    """Its Accelerometer.csv has gravity taken out, and Gravity.csv holds that."""
-    tables = [read_table(folder / f"{name}.csv") for name in ("Gyroscope", "Accelerometer", "Gravity")]
-    times_s = tables[0].times_s(tables[0].time_column())
-    rates, moving, gravity = (
-        np.column_stack(
-            [
-                np.interp(times_s, table.times_s(table.time_column()), axis)
-                for axis in table.numbers(*table.required("x", "y", "z")).T
-            ]
-        )
-        for table in tables
-    )
-    return ImuSamples(times_s, rates, moving + gravity)
-
-
 def read_rig(paths: Sequence[Path], imu_from_camera: Rigid | None = None) -> ImuRig:
-    """From EuRoC's sensor.yaml files, or Kalibr's camchain-imucam and imu files. Later files win."""
+    """The mounting and the noise in these files. Later files win."""
     values, body_from_imu = dict[str, float](), Rigid()
-    for path in paths:
-        document = read_document(read_text(path, MAX_CALIBRATION_BYTES), path)
-        data: dict[str, Any] = document | document.get("cam0", {}) | document.get("imu0", {})
-        try:
-            values |= {
-                name: numbers(data[key])[0]
-                for name, key in (_NOISE_KEYS | {"camera_delay_s": "timeshift_cam_imu"}).items()
-                if key in data
-            }
-            poses = {key: _rigid(data[key]) for key in ("t_bs", "t_imu_cam", "t_cam_imu") if key in data}
-        except (ValueError, KeyError, IndexError, TypeError) as error:
-            raise InputError(
-                f"{path} is not a usable IMU calibration ({error}): correct that value"
-            ) from None
-        if data.get("sensor_type") == "imu":
-            body_from_imu = poses.get("t_bs", body_from_imu)
-        elif poses:
-            imu_from_camera = (
-                poses["t_cam_imu"].inverse() if "t_cam_imu" in poses else next(iter(poses.values()))
-            )
+    for file in map(read_rig_file, paths):
+        values |= file.values
+        if file.is_of_imu:
+            body_from_imu = file.body_from_sensor or body_from_imu
+        else:
+            imu_from_camera = file.body_from_sensor or imu_from_camera
     if imu_from_camera is None:
         raise InputError(
             "how the IMU is mounted to the camera is not known: "
             "give a Kalibr or EuRoC file with --imu-calibration"
         )
-    return replace(ImuRig(body_from_imu.inverse() @ imu_from_camera), **values)  # type: ignore[arg-type]
-
-
-def _rigid(value: Any) -> Rigid:
-    matrix = np.array(numbers(value)).reshape(4, 4)
-    if not (np.isfinite(matrix).all() and np.allclose(Rigid.from_matrix(matrix).matrix, matrix, atol=1e-2)):
-        raise ValueError("a transform is not rigid")
-    return Rigid.from_matrix(matrix)
+    return ImuRig(body_from_imu.inverse() @ imu_from_camera, **values)
 
 
 def check_log(samples: ImuSamples, name: str, first_frame_s: float, progress: Progress) -> None:
@@ -195,6 +230,7 @@ def _fault(samples: ImuSamples, first_frame_s: float) -> str | None:
     if not times_s[0] - 1 <= first_frame_s < times_s[-1]:
         return (
             f"spans {times_s[0]:.3f} to {times_s[-1]:.3f} s, "
-            f"and the frames start at {first_frame_s:.3f} s: give both the same clock"
+            f"and the frames start at {first_frame_s:.3f} s: "
+            "give both the same clock, or with --log-offset how far into the log they start"
         )
     return None

@@ -2,86 +2,93 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
+import re
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
-from rosbags.highlevel import AnyReader, AnyReaderError
-from rosbags.rosbag1 import ReaderError as Reader1Error
-from rosbags.rosbag2 import ReaderError as Reader2Error
+from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 
 from slam_core.arrays import Image
 from slam_core.errors import InputError
-from slam_core.readers.calibration import Calibration
+from slam_core.readers.calibration import Calibration, from_camera_info
+from slam_core.recordings.encodings import decode_message, full_scale, to_8_bits
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError, working_camera
 from slam_core.runtime.progress import Progress
 
 _IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
-# encoding: (channels, conversion to BGR or grey)
-_ENCODINGS: dict[str, tuple[int, int | None]] = {
-    "mono8": (1, None),
-    "8UC1": (1, None),
-    "bgr8": (3, None),
-    "8UC3": (3, None),
-    "rgb8": (3, cv2.COLOR_RGB2BGR),
-    "bgra8": (4, cv2.COLOR_BGRA2BGR),
-    "rgba8": (4, cv2.COLOR_RGBA2BGR),
-    "yuv422": (2, cv2.COLOR_YUV2BGR_UYVY),
-    "yuv422_yuy2": (2, cv2.COLOR_YUV2BGR_YUY2),
-    "bayer_rggb8": (1, cv2.COLOR_BayerBG2BGR),
-    "bayer_bggr8": (1, cv2.COLOR_BayerRG2BGR),
-    "bayer_gbrg8": (1, cv2.COLOR_BayerGR2BGR),
-    "bayer_grbg8": (1, cv2.COLOR_BayerGB2BGR),
-}
+_RECTIFIED = re.compile(
+    r"(?<![a-z])(?<!non_)(?<!not_)(?<!un_)(rect|rectified|undistorted)(?![a-z])", re.IGNORECASE
+)
+_MAGIC = {b"#ROSBAG": ".bag", b"\x89MCAP0\r": ".mcap", b"SQLite ": ".db3"}
+_BRIGHTNESS_SAMPLES = 5
 
 
 def open_bag(path: Path, topic: str, calibration: Calibration | None, progress: Progress) -> Recording:
-    """Without a topic, the first of images that are not depth. Its `camera_info` is the calibration."""
+    """The pictures on a topic, by default the first that is not depth.
+
+    Its `camera_info` is the calibration.
+    """
     with _reading(path) as reader:
-        topics = sorted(
-            {c.topic for c in reader.connections if c.msgtype in _IMAGES},
-            key=lambda name: ("depth" in name, name),
-        )
-        if not topics or (topic and topic not in topics):
-            raise InputError(
-                f"{path} has no image topic {topic}: choose from {', '.join(topics) or 'another bag'}"
-            )
-        if not topic and len(topics) > 1:
-            progress.note(f"using the topic {topics[0]}. Write {path}#TOPIC for another")
-        topic = topic or topics[0]
+        topic = _image_topic(reader, path, topic, progress)
         length = sum(connection.msgcount for connection in reader.connections if connection.topic == topic)
-    calibration = calibration or _camera_info(path, topic)
+        duration_s = reader.duration / 1e9
     try:
-        height, width = _picture(next(messages(path, topic))[1], False).shape[:2]
+        first = decode_message(next(messages(path, topic))[1], False)
     except (UnreadableFrameError, StopIteration) as error:
         raise InputError(f"{path} has no usable picture on {topic} ({error}): choose another topic") from None
+    height, width = first.shape[:2]
+    white = 256.0 if first.dtype == np.uint8 else _white(path, topic)
+    calibration = calibration or _camera_info(path, topic)
+    if calibration and _RECTIFIED.search(topic) and calibration.rectified_pinhole:
+        calibration = calibration.rectified()
     camera = working_camera(calibration, width, height)
 
-    def frames() -> Iterator[Frame]:
-        for index, (time_s, message) in enumerate(messages(path, topic)):
-            yield Frame(time_s, f"frame{index:06d}", camera, (width, height), partial(_picture, message))
+    def frames(timed: Iterator[tuple[float, Any]]) -> Iterator[Frame]:
+        for index, (time_s, message) in enumerate(timed):
+            yield Frame(
+                time_s, f"frame{index:06d}", camera, (width, height), partial(_picture, message, white)
+            )
 
-    return Recording(str(path), frames, length, calibration is not None, is_video=True)
+    return Recording(
+        str(path),
+        lambda: frames(messages(path, topic)),
+        length,
+        calibration is not None,
+        is_video=True,
+        duration_s=duration_s,
+        seek=lambda count: map(frames, _runs(path, topic, min(count, length))),
+    )
 
 
 def topics_of(path: Path, message_type: str) -> list[str]:
     with _reading(path) as reader:
-        return sorted(
-            {connection.topic for connection in reader.connections if connection.msgtype == message_type}
-        )
+        return sorted({c.topic for c in reader.connections if c.msgtype == message_type and c.msgcount})
 
 
 def messages(path: Path, topic: str) -> Iterator[tuple[float, Any]]:
-    """Each with its header's time, or else the time at which it was recorded."""
+    """A topic's messages, each with its header's time, or else the time at which it was recorded."""
     with _reading(path) as reader:
-        for connection, recorded_ns, data in reader.messages(
-            [c for c in reader.connections if c.topic == topic]
-        ):
+        yield from _messages(reader, path, topic, None)
+
+
+def _runs(path: Path, topic: str, count: int) -> Iterator[Iterator[tuple[float, Any]]]:
+    """A topic's messages from each of `count` times that are spread over the bag."""
+    with _reading(path) as reader:
+        for run in range(count):
+            yield _messages(reader, path, topic, reader.start_time + reader.duration * run // count)
+
+
+def _messages(reader: AnyReader, path: Path, topic: str, start_ns: int | None) -> Iterator[tuple[float, Any]]:
+    with _as_our_error(path):
+        connections = [connection for connection in reader.connections if connection.topic == topic]
+        for connection, recorded_ns, data in reader.messages(connections, start_ns):
             message: Any = reader.deserialize(data, connection.msgtype)
             yield (
                 (message.header.stamp.sec + message.header.stamp.nanosec / 1e9) or recorded_ns / 1e9,
@@ -89,52 +96,77 @@ def messages(path: Path, topic: str) -> Iterator[tuple[float, Any]]:
             )
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[AnyReader]:
+@contextlib.contextmanager
+def _as_our_error(path: Path) -> Iterator[None]:
     try:
-        with AnyReader([path], default_typestore=get_typestore(Stores.LATEST)) as reader:
-            yield reader
-    except (AnyReaderError, Reader1Error, Reader2Error) as error:
+        yield
+    except (InputError, UnreadableFrameError):
+        raise
+    except Exception as error:  # The library, its decompressors and SQLite each raise their own.
         raise InputError(f"{path} is not a readable bag ({error}): reindex it, or copy it again") from None
 
 
-def _camera_info(path: Path, topic: str) -> Calibration | None:
-    prefix = topic.removesuffix("/compressed").rpartition("/")[0]
-    if (name := f"{prefix}/camera_info") not in topics_of(path, "sensor_msgs/msg/CameraInfo"):
-        return None
-    info = {key.lower(): value for key, value in vars(next(messages(path, name))[1]).items()}
-    rectified = "rect" in topic
-    pinhole = info["p"][[0, 5, 2, 6]] if rectified else info["k"][[0, 4, 2, 5]]
-    fisheye = info["distortion_model"] in ("equidistant", "fisheye") and not rectified
-    distortion = () if rectified else tuple(info["d"].tolist())
-    size = (info["width"], info["height"])
-    return (
-        Calibration(
-            f"{path}#{name}", size, tuple(pinhole.tolist()), distortion, "fisheye" if fisheye else "radtan"
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[AnyReader]:
+    """Open a bag through a plainly named link, as the library trusts extensions and makes URIs of paths."""
+    with path.open("rb") if path.is_file() else contextlib.nullcontext() as file:
+        suffix = _MAGIC.get(file.read(7), path.suffix.lower()) if file else ""
+    with tempfile.TemporaryDirectory() as folder, _as_our_error(path):
+        (link := Path(folder, f"recording{suffix}")).symlink_to(path.resolve())
+        with AnyReader([link], default_typestore=get_typestore(Stores.LATEST)) as reader:
+            yield reader
+
+
+def _image_topic(reader: AnyReader, path: Path, wanted: str, progress: Progress) -> str:
+    found = {c.topic for c in reader.connections if c.msgtype in _IMAGES and c.msgcount}
+    topics = sorted(found, key=lambda name: ("depth" in name.lower(), name))
+    if not topics or (wanted and wanted not in topics):
+        raise InputError(
+            f"{path} has no image topic {wanted}: choose from {', '.join(topics) or 'another bag'}"
         )
-        if pinhole[0]
-        else None
-    )
+    if not wanted and len(topics) > 1:
+        progress.note(f"using the topic {topics[0]}. Write {path}#TOPIC for another")
+    return wanted or topics[0]
 
 
-def _picture(message: Any, colour: bool) -> Image:
-    if hasattr(message, "format"):
-        if (
-            len(message.data) == 0
-            or (image := cv2.imdecode(message.data, cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE))
-            is None
-        ):
-            raise UnreadableFrameError("a compressed image cannot be decoded")
-        return image
-    if len(message.data) < message.height * message.step:
-        raise UnreadableFrameError("an image is cut short")
-    rows = message.data[: message.height * message.step].reshape(message.height, message.step)
-    if message.encoding == "mono16":
-        return np.ascontiguousarray(rows[:, 1 - message.is_bigendian : 2 * message.width : 2])
-    if message.encoding not in _ENCODINGS:
-        raise UnreadableFrameError(f"the encoding {message.encoding} is not supported")
-    channels, conversion = _ENCODINGS[message.encoding]
-    image = np.ascontiguousarray(
-        rows[:, : message.width * channels].reshape(message.height, message.width, channels).squeeze()
-    )
-    return image if conversion is None else cv2.cvtColor(image, conversion)
+def _camera_info(path: Path, topic: str) -> Calibration | None:
+    """From the `camera_info` in the topic's namespace, or in the nearest above it."""
+
+    def namespace(name: str) -> str:
+        return name.removesuffix("camera_info").removesuffix("info/")  # As the RealSense SDK records it.
+
+    names = [
+        name for name in topics_of(path, "sensor_msgs/msg/CameraInfo") if topic.startswith(namespace(name))
+    ]
+    if not (name := max(names, key=lambda name: len(namespace(name)), default=None)):
+        return None
+    info = {key.lower(): _plain_value(value) for key, value in vars(next(messages(path, name))[1]).items()}
+    if not info["k"][0]:  # An uncalibrated camera's.
+        return None
+    if _RECTIFIED.search(topic):
+        if info["roi"]["do_rectify"] and info["roi"]["width"] not in (0, info["width"]) and any(info["d"]):
+            raise InputError(
+                f"{path}#{topic} is a rectified region of interest, which is not supported: use the raw topic"
+            )
+        info |= {"distortion_model": "", "d": []}
+    try:
+        return from_camera_info(info, f"{path}#{name}")
+    except ValueError as error:
+        raise InputError(f"{path}#{name} is not a usable calibration ({error}): give --camera") from None
+
+
+def _plain_value(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else getattr(value, "__dict__", value)
+
+
+def _white(path: Path, topic: str) -> float:
+    """One full scale for all frames, from a few of them."""
+    images = []
+    for run in _runs(path, topic, _BRIGHTNESS_SAMPLES):
+        with contextlib.suppress(UnreadableFrameError):
+            images += [decode_message(message, False) for _, message in itertools.islice(run, 1)]
+    return full_scale(images)
+
+
+def _picture(message: Any, white: float, colour: bool) -> Image:
+    return to_8_bits(decode_message(message, colour), white)

@@ -11,6 +11,7 @@ from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import facing
 from slam_core.readers.calibration import Calibration
+from slam_core.readers.names import printable_name, read_listing
 from slam_core.readers.text import guess_time_unit, read_table
 from slam_core.recordings.discovery import find_photos, image_files, natural_order
 from slam_core.recordings.photos import Photo
@@ -47,7 +48,15 @@ def open_images(
     frames = [frame_of(root, photo, times_s[index], calibration) for index, photo in photos.items()]
     frames.sort(key=lambda frame: frame.time_s)
     is_video = stamps_s is not None and len({(frame.size, Path(frame.name).parent) for frame in frames}) == 1
-    return Recording(str(root), lambda: iter(frames), len(frames), calibration is not None, is_video=is_video)
+    duration_s = frames[-1].time_s - frames[0].time_s
+    return Recording(
+        str(root),
+        lambda: iter(frames),
+        len(frames),
+        calibration is not None,
+        is_video=is_video,
+        duration_s=duration_s,
+    )
 
 
 def open_photos(root: Path, paths: Sequence[Path], progress: Progress) -> dict[int, Photo]:
@@ -60,7 +69,7 @@ def open_photos(root: Path, paths: Sequence[Path], progress: Progress) -> dict[i
             faults.append(str(error))
     if not photos:
         remedy = "give a video, a folder of images, or a TUM, EuRoC or KITTI folder"
-        raise InputError(f"{root} holds no readable images: {f'{faults[0]}: ' if faults else ''}{remedy}")
+        raise InputError(f"{root} holds no readable images: {faults[0] if faults else remedy}")
     if faults:
         progress.note(f"skipped {len(faults)} of {len(paths)} frames. The first: {faults[0]}")
     return photos
@@ -71,7 +80,7 @@ def frame_of(root: Path, photo: Photo, time_s: float, calibration: Calibration |
     name = photo.path.relative_to(root).as_posix() if photo.path.is_relative_to(root) else photo.path.name
     return Frame(
         float(time_s),
-        name,
+        printable_name(name),
         camera,
         (photo.width, photo.height),
         photo.decode,
@@ -124,21 +133,14 @@ def _note_other_cameras(folder: Path, used: Sequence[Path], progress: Progress) 
         progress.note(f"using the camera in {used[0].parent}, and not {', '.join(others)}")
 
 
-def _listed(index: Path, images: Path) -> tuple[list[Path], Floats]:
-    table = read_table(index)
-    if table.width < 2:
-        raise table.fault(0, "a time and a file name are needed")
-    return [images / name.replace("\\", "/") for name in table.texts(1)], table.times_s(0)
-
-
 def _tum(folder: Path) -> tuple[list[Path], Floats] | None:
-    return _listed(folder / "rgb.txt", folder) if (folder / "rgb.txt").is_file() else None
+    return read_listing(folder / "rgb.txt", folder) if (folder / "rgb.txt").is_file() else None
 
 
 def _euroc(folder: Path) -> tuple[list[Path], Floats | None] | None:
     for camera in (folder / "mav0" / "cam0", folder / "cam0"):
         if (camera / "data.csv").is_file():
-            return _listed(camera / "data.csv", camera / "data")
+            return read_listing(camera / "data.csv", camera / "data")
         if (camera / "data").is_dir():
             return image_files(camera / "data"), None
     return None

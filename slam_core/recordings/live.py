@@ -17,6 +17,7 @@ from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.readers.calibration import Calibration
 from slam_core.recordings.recording import Frame, Recording, working_camera
+from slam_core.recordings.video_layout import Layout
 from slam_core.runtime.progress import Progress
 
 _FIRST_PICTURE_S = 15.0
@@ -40,13 +41,15 @@ def is_live(source: str) -> bool:
 
 
 def open_live(source: str, calibration: Calibration | None, progress: Progress) -> Recording:
-    name, stop = re.sub(r"(?<=://)[^/]*@|\?.*", "", source), threading.Event()  # No passwords in reports.
+    name, stop = _without_secrets(source), threading.Event()
     newest = _Newest(
         lambda: _stream(source) if "://" in source else _webcam(source, calibration), stop, name, progress
     )
     try:
         if not (first := newest.after(0.0, _FIRST_PICTURE_S)):
-            raise InputError(f"no picture comes from {name}: check that the camera is on, and its address")
+            raise newest.refusal or InputError(
+                f"no picture comes from {name}: check that the camera is on, and its address"
+            )
         height, width = first[1]().shape[:2]
         camera = working_camera(calibration, width, height)
     except BaseException:
@@ -63,6 +66,11 @@ def open_live(source: str, calibration: Calibration | None, progress: Progress) 
     return Recording(name, frames, None, calibration is not None, stop=stop, is_video=True)
 
 
+def _without_secrets(source: str) -> str:
+    """An address without its password and query, for reports."""
+    return re.sub(r"(?<=://)[^/]*@|\?.*", "", source)
+
+
 def _decoder(picture: Picture) -> Callable[[bool], Image]:
     once = cache(picture)
     return lambda colour: once()
@@ -73,6 +81,7 @@ class _Newest:
         self, connect: Callable[[], Iterator[Picture]], stop: threading.Event, name: str, progress: Progress
     ) -> None:
         self._latest: tuple[float, Picture] | None = None
+        self.refusal: InputError | None = None
         self._changed, self._refused = threading.Condition(), False
         self._unix_lead_s = time.time() - time.monotonic()
         threading.Thread(target=self._run, args=(connect, stop, name, progress), daemon=True).start()
@@ -90,11 +99,15 @@ class _Newest:
     ) -> None:
         while not (stop.is_set() or self._refused):
             before = self._latest
-            with contextlib.suppress(av.FFmpegError, IndexError, OSError):
+            try:
                 for picture in itertools.takewhile(lambda _: not stop.is_set(), connect()):
                     with self._changed:
                         self._latest = (round(self._unix_lead_s + time.monotonic(), 6), picture)
                         self._changed.notify_all()
+            except InputError as error:
+                self.refusal = error
+            except (av.FFmpegError, IndexError, OSError):
+                pass
             with self._changed:
                 self._refused = self._latest is None  # What has never worked is not retried.
                 self._changed.notify_all()
@@ -104,10 +117,13 @@ class _Newest:
 
 
 def _stream(url: str) -> Iterator[Picture]:
-    with av.open(url, options=_STREAM_OPTIONS, timeout=_TIMEOUT_S) as container:
+    with av.open(url, options=_STREAM_OPTIONS, timeout=_TIMEOUT_S, metadata_errors="replace") as container:
         for packet in container.demux(container.streams.video[0]):
             with contextlib.suppress(av.InvalidDataError):
-                yield from (partial(frame.to_ndarray, format="bgr24") for frame in packet.decode())
+                for frame in packet.decode():
+                    yield partial(
+                        Layout.of(frame, packet.stream, _without_secrets(url)).upright, frame, colour=True
+                    )
 
 
 def _webcam(device: str, calibration: Calibration | None) -> Iterator[Picture]:

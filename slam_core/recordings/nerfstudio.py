@@ -17,6 +17,7 @@ from slam_core.geometry.transforms import Rigid, nearest_rotation
 from slam_core.readers.calibration import Calibration
 from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET
 from slam_core.readers.documents import lower_keys, parse_json
+from slam_core.readers.names import find_file, is_file
 from slam_core.readers.text import guess_time_unit, read_text
 from slam_core.recordings.folders import frame_of, open_photos
 from slam_core.recordings.photos import IMAGE_SUFFIXES, Photo
@@ -84,9 +85,9 @@ def _recording(
 
 def _image(folder: Path, name: str) -> Path:
     """A frame's file. Some apps leave out its extension."""
-    path = folder / name.replace("\\", "/")
+    path = find_file(folder, name)
     guesses = (path.with_name(path.name + suffix) for suffix in sorted(IMAGE_SUFFIXES))
-    return path if path.is_file() else next(filter(Path.is_file, guesses), path)
+    return path if is_file(path) else next(filter(is_file, guesses), path)
 
 
 def _stamps_s(entries: list[Entry]) -> Floats | None:

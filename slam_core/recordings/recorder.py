@@ -16,13 +16,13 @@ from slam_core.readers.text import read_text
 from slam_core.recordings.recording import Frame, Recording
 
 FORMAT = StoredFormat("anchorslam-session", 1)
-_MARK = "session.json"
+_MARK, _MASK = "session.json", "mask.png"
 _MAX_BEHIND = 300
 _FAST_PNG = [cv2.IMWRITE_PNG_COMPRESSION, 1, cv2.IMWRITE_PNG_STRATEGY, cv2.IMWRITE_PNG_STRATEGY_RLE]
 
 
 class Recorder:
-    """The TUM layout. A frame is listed once its file is whole, so a crash leaves a usable folder."""
+    """Writes the TUM layout. A frame is listed once its file is whole, so a crash leaves a usable folder."""
 
     def __init__(self, folder: Path, recording: Recording) -> None:
         if any(make_folder(folder).iterdir()):
@@ -35,10 +35,15 @@ class Recorder:
         self._writer, self._pending = ThreadPoolExecutor(1), deque[Future[None]]()
 
     def add(self, frame: Frame) -> None:
-        """A file's grey picture may differ in rounding from its colour one, so then the grey is kept."""
+        """Save a frame unmasked, and its mask once.
+
+        Of a file the grey picture is kept, as one made from the colour picture may differ in rounding.
+        """
         if self._count == 0:
             write_calibration(self._folder / "camera.yaml", frame.camera)
-        image = frame.colour() if self._in_colour else frame.grey()
+        if frame.mask and not (self._folder / _MASK).exists():
+            frame.mask.write(self._folder / _MASK)
+        image = frame.unmasked().colour() if self._in_colour else frame.unmasked().grey()
         self._pending.append(
             self._writer.submit(self._write, f"rgb/{self._count:06d}.png", frame.time_s, image)
         )
@@ -63,3 +68,8 @@ def was_calibrated(folder: Path) -> bool:
         return True
     content = parse_json(read_text(path), path)
     return bool(content.get("calibrated")) if FORMAT.describes(content, folder) else True
+
+
+def saved_mask(folder: Path) -> Path | None:
+    """The mask that a saved session ran with, if it had one."""
+    return folder / _MASK if (folder / _MARK).is_file() and (folder / _MASK).is_file() else None

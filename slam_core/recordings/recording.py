@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
@@ -13,13 +14,17 @@ import numpy as np
 from slam_core.arrays import Floats, Image
 from slam_core.geodesy import GpsFix, Heights
 from slam_core.geometry.camera import Camera
+from slam_core.readers.attitude import PHONE_FROM_PORTRAIT
 from slam_core.readers.calibration import Calibration
-from slam_core.trajectory import Trajectory
+from slam_core.recordings.masks import PictureMask
+from slam_core.trajectory import Trajectory, upright_from_sensor
 from slam_core.wire.messages import Prior
 
 WORKING_PIXELS = 1280 * 720
 """Larger frames are shrunk to this many pixels, together with their intrinsics."""
 
+_PORTRAIT_TURNS = 3
+_MAX_SQUASH = 0.03
 _DIAGONAL_35MM = math.hypot(36, 24)
 _TYPICAL_FOCAL_35MM = 28.0  # A phone's main camera, and most webcams.
 
@@ -50,6 +55,8 @@ class Frame:
     """From the camera to east, north and up, by compass and accelerometer."""
     quarter_turns: int = 0
     """How often the stored picture was turned anticlockwise to make it upright."""
+    mask: PictureMask | None = None
+    """The part that `grey` and `colour` paint over."""
 
     @property
     def prior(self) -> Prior:
@@ -59,12 +66,51 @@ class Frame:
         level = np.allclose(self.attitude[2], (0, -1, 0), atol=1e-9)  # The log has no tilt to tell of.
         return Prior(self.gps, heading_deg=heading_deg, up_in_camera=None if level else self.attitude[2])
 
+    @property
+    def stored_size(self) -> tuple[int, int]:
+        """The width and height before it was turned upright."""
+        return (self.size[1], self.size[0]) if self.quarter_turns % 2 else self.size
+
+    @property
+    def phone_from_camera(self) -> Floats:
+        """A phone's axes from the upright picture's, if its back camera took it.
+
+        The sensor lies in landscape.
+        """
+        stored_turns = _PORTRAIT_TURNS if self.stored_size[1] > self.stored_size[0] else 0
+        return np.asarray(
+            PHONE_FROM_PORTRAIT @ upright_from_sensor(_PORTRAIT_TURNS - stored_turns - self.quarter_turns)
+        )
+
     def grey(self) -> Image:
-        return self.camera.fit(to_grey(self.decode(False)))
+        return self._prepared(to_grey(self.decode(False)))
 
     def colour(self) -> Image:
-        image = self.camera.fit(self.decode(True))
+        image = self._prepared(self.decode(True))
         return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR) if image.ndim == 2 else image
+
+    def unmasked(self) -> Frame:
+        """The frame as it was recorded, to show or to save."""
+        return replace(self, mask=None)
+
+    def _prepared(self, image: Image) -> Image:
+        """At the camera's size, and masked. A picture of another shape is never squashed to fit."""
+        height, width = image.shape[:2]
+        if abs(width * self.camera.height / max(height * self.camera.width, 1) - 1) > _MAX_SQUASH:
+            raise UnreadableFrameError(
+                f"{self.name} is {width}x{height}, another shape than {self.size[0]}x{self.size[1]}"
+            )
+        image = self.camera.fit(image)
+        return self.mask.paint_over(image) if self.mask else image
+
+
+@dataclass(frozen=True)
+class StartTime:
+    """When a recording's first frame was taken."""
+
+    utc_s: float
+    basis: str
+    """How that is known, in words."""
 
 
 @dataclass(eq=False)
@@ -77,8 +123,8 @@ class Recording:
     """None for a live source."""
     calibrated: bool
     """False if the intrinsics are a guess."""
-    start_utc_s: float | None = None
-    """The Unix time of the first frame, where the frames' own times are not Unix times."""
+    start: StartTime | None = None
+    """Where the frames' own times are not Unix times."""
     heights: Heights = "sea level"
     """What the frames' GPS heights are above. EXIF's are above sea level."""
     stop: threading.Event = field(default_factory=threading.Event)
@@ -89,13 +135,36 @@ class Recording:
     """The source's own world-from-camera poses of the upright frames, at the frames' times."""
     poses_metric: bool = True
     """Whether those poses are in metres."""
+    duration_s: float | None = None
+    """From the first frame to the last, if that is known without reading them all."""
+    seek: Callable[[int], Iterator[Iterator[Frame]]] | None = None
+    """A source's own, faster way to give `excerpts`."""
 
     def __iter__(self) -> Iterator[Frame]:
         return self.frames()
 
+    def excerpts(self, count: int) -> Iterator[Iterator[Frame]]:
+        """About `count` runs of frames that start evenly over the recording, for their pictures only.
+
+        Take what is needed of one run before asking for the next.
+        """
+        if self.seek:
+            return self.seek(count)
+        return spread_runs(iter(self), self.length or 0, count)
+
     @property
     def is_live(self) -> bool:
         return self.length is None
+
+
+def spread_runs(frames: Iterator[Frame], length: int, count: int) -> Iterator[Iterator[Frame]]:
+    """Runs that start evenly over the first `length` frames, in one pass."""
+    numbered, step = enumerate(frames), max(1, length // count)
+    for number, frame in numbered:
+        if number >= length:
+            return
+        if number % step == 0:
+            yield itertools.chain([frame], (later for _, later in numbered))
 
 
 def to_grey(image: Image) -> Image:

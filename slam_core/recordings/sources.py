@@ -1,11 +1,13 @@
 """From what the user names as SOURCE to a recording."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from slam_core.errors import InputError
 from slam_core.readers.calibration import Calibration, read_calibration
+from slam_core.readers.names import is_file
 from slam_core.recordings.folders import open_folder, open_images
 from slam_core.recordings.live import is_live, open_live
 from slam_core.recordings.nerfstudio import open_transforms, transforms_file
@@ -18,6 +20,7 @@ from slam_core.runtime.progress import SILENT, Progress
 
 DEFAULT_FPS = 30.0
 
+_BAG_SUFFIXES = (".bag", ".mcap", ".db3")
 _OWN_CALIBRATIONS = (
     "camera.yaml",
     "mav0/cam0/sensor.yaml",
@@ -61,15 +64,20 @@ def open_recording(
 
 
 def split_topic(source: str | Path) -> tuple[Path, str]:
-    """BAG#TOPIC names one of a bag's topics."""
+    """The path and the topic of BAG#TOPIC. The topic is empty for any other source."""
     name, _, topic = str(source).rpartition("#")
-    return (Path(name), topic) if name and is_bag(Path(name)) else (Path(source), "")
+    names_topic = name and not os.path.lexists(source) and is_bag(Path(name))
+    return (Path(name), topic) if names_topic else (Path(source), "")
 
 
 def is_bag(path: Path) -> bool:
-    return (path / "metadata.yaml").is_file() or (
-        path.is_file() and path.suffix.lower() in (".bag", ".mcap", ".db3")
-    )
+    """A ROS 2 folder, or a file that starts as a bag does."""
+    if not is_file(path):
+        return is_file(path / "metadata.yaml") and any(
+            file.suffix in _BAG_SUFFIXES or file.suffix == ".zstd" for file in path.iterdir()
+        )
+    with path.open("rb") as file:
+        return file.read(16).startswith((b"#ROSBAG", b"\x89MCAP")) or path.suffix.lower() in _BAG_SUFFIXES
 
 
 def _open(

@@ -1,16 +1,21 @@
 """Folders of photos, and the captures of scanning apps, which bring their own poses."""
 
 import json
+import os
+import unicodedata
 
 import cv2
 import numpy as np
 import PIL.Image
 import pytest
 
+from map_builder.scans.reading import read_scans
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.recordings.one_camera import with_one_camera
 from slam_core.recordings.sources import open_recording
-from tests.core.making import Notes, numbered, write_video
+from tests.core.making import Bag, Notes, gradient, numbered, write_video
 from tests.support import random_pose
 
 
@@ -88,3 +93,55 @@ def test_transforms_json_gives_poses_and_intrinsics(tmp_path):
     assert not open_recording(transforms(tmp_path, poses, applied_transform=[])).poses_metric
     with pytest.raises(InputError, match="EQUIRECTANGULAR"):
         open_recording(transforms(tmp_path, poses, camera_model="EQUIRECTANGULAR"))
+
+
+def test_a_stray_scans_depth_images_are_found(tmp_path):
+    write_video(tmp_path / "rgb.mp4", numbered(3), rate=60, first_pts=-1)
+    rows = "".join(f"{500 + n / 60}, {n:06d}, 0, 0, 0, 0, 0, 0, 1\n" for n in range(3))
+    (tmp_path / "odometry.csv").write_text("timestamp, frame, x, y, z, qx, qy, qz, qw\n" + rows)
+    (tmp_path / "camera_matrix.csv").write_text("90, 0, 48\n0, 90, 32\n0, 0, 1")
+    (tmp_path / "depth").mkdir()
+    for n in (0, 2):
+        cv2.imwrite(str(tmp_path / f"depth/{n:06d}.png"), np.full((32, 48), 1000 + n, np.uint16))
+    for path in (tmp_path, tmp_path / "depth"):
+        scans = read_scans(path, None, open_recording(tmp_path)).scans
+        assert [(scan.frame, scan.points[0, 2]) for scan in scans] == [
+            ("frame000000", 1),
+            ("frame000002", 1.002),
+        ]
+
+
+def test_a_session_gets_frames_of_changing_focal_length_through_one_camera(tmp_path):
+    (tmp_path / "images").mkdir()
+    for n in range(4):  # One point of the scene, a third of a focal length right of the axis.
+        spot = np.exp(-((np.arange(64) - 30 - (70 + n) / 3) ** 2) / 8) * np.ones((48, 1))
+        cv2.imwrite(str(tmp_path / f"images/{n}.png"), (255 * spot).astype(np.uint8))
+    frames = list(with_one_camera(open_recording(transforms(tmp_path, [Rigid()] * 4))))
+    assert {frame.camera.fx for frame in frames} == {70}
+    assert np.average(np.arange(64), weights=frames[3].grey()[20]) == pytest.approx(30 + 70 / 3, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["a b, c.png", "#1 100%.png", "cafe\u0301\xa0.png"])
+def test_a_list_may_name_any_file(tmp_path, name):
+    put(tmp_path, f"rgb/{name}", "rgb/z.png")
+    listed = unicodedata.normalize("NFC", name)
+    (tmp_path / "rgb.txt").write_text(f"# time file\n0.5 rgb\\{listed}\n1.5 rgb/z.png\n")
+    assert [(frame.name, frame.time_s) for frame in open_recording(tmp_path)] == [
+        (f"rgb/{name}", 0.5),
+        ("rgb/z.png", 1.5),
+    ]
+
+
+@pytest.mark.parametrize("name", ["a:b%03d?#.MP4", os.fsdecode(b"caf\xe9.bag.active"), "a?b#c%41.BAG"])
+def test_a_source_may_have_any_name(tmp_path, name):
+    if name.endswith("MP4"):
+        made = write_video(tmp_path / "a.mp4", numbered(1), tags={"title": "cafX"})
+        made.write_bytes(made.read_bytes().replace(b"cafX", b"caf\xe9"))
+    else:
+        made = Bag().image("/image", gradient(), "bgr8").write(tmp_path / "a.bag")
+    assert len(list(open_recording(str(made.rename(tmp_path / name))))) == 1
+
+
+def test_names_that_are_not_utf_8_can_be_stored(tmp_path):
+    PIL.Image.new("L", (64, 48)).save(tmp_path / os.fsdecode(b"caf\xe9.png"))
+    assert [frame.name for frame in open_recording(tmp_path)] == ["caf\\xe9.png"]

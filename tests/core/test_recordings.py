@@ -14,12 +14,8 @@ from slam_core.readers.calibration import write_calibration
 from slam_core.recordings.sources import open_recording
 from slam_core.runtime.progress import Progress
 from slam_lab.scenes.altering import altered, as_phone_video
-from tests.core.making import Notes
+from tests.core.making import Notes, unlike
 from tests.support import CAMERA, ROOT
-
-
-def unlike(first, second):
-    return np.abs(first.astype(int) - second).mean()
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ from slam_core.readers.poses import read_trajectory
 from slam_core.readers.text import read_table
 from slam_core.recordings.clock import log_lead_s
 from slam_core.recordings.recording import Recording
-from slam_core.recordings.sensors import SensorLogs
+from slam_core.recordings.sensors import SensorLogs, to_true_north
 from slam_core.runtime.progress import Progress
 
 _HELD_S = 2.0
@@ -42,8 +42,8 @@ def read_sensed_poses(
 ) -> SensedPoses:
     sigma_m, sigma_deg = sigmas or (None, _SIGMA_DEG)
     if not path.is_dir() and read_table(path).column("latitude", "lat") is None:
-        poses = read_trajectory(path)
-        lead_s = log_lead_s(recording, poses.times_s, str(path), progress) + logs.offset_s
+        poses = read_trajectory(path, progress)
+        lead_s = log_lead_s(recording, poses.times_s, str(path), logs.offset_s, progress)
 
         def nearest(time_s: float) -> Rigid | None:
             rows, found = poses.nearest(np.array([time_s + lead_s]), _HELD_S)
@@ -56,10 +56,13 @@ def read_sensed_poses(
             "give `map from-mesh` an --origin or --crs, or use a trajectory"
         )
     gps, attitude = read_gps(path), read_attitude(path, logs.declination_deg)
-    lead_s = log_lead_s(recording, gps.times_s, str(path), progress) + logs.offset_s
+    if attitude.magnetic:
+        attitude = to_true_north(attitude, gps.at(gps.times_s[0]), recording, progress)
+    lead_s = log_lead_s(recording, gps.times_s, str(path), logs.offset_s, progress)
+    phone_from_camera = next(iter(recording)).phone_from_camera
 
     def sensed(time_s: float) -> Rigid | None:
-        fix, rotation = gps.at(time_s + lead_s), attitude.at(time_s + lead_s)
+        fix, rotation = gps.at(time_s + lead_s), attitude.at(time_s + lead_s, phone_from_camera)
         if fix is None or rotation is None:
             return None
         return Rigid(rotation, origin.locate(fix) + (0, 0, EYE_HEIGHT_M * (fix.height_m is None)))

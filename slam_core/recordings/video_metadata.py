@@ -1,0 +1,93 @@
+"""What a video file says besides its pictures: when it was taken, and the GPS track inside or beside it."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import av
+
+from slam_core.errors import InputError
+from slam_core.geomagnetism import is_unix_time
+from slam_core.readers.dji import parse_dji, srt_cues
+from slam_core.readers.gpmf import Payload, parse_gpmf
+from slam_core.readers.gps import GpsTrack, gps_track
+from slam_core.readers.names import find_file
+from slam_core.readers.text import parse_iso_time, read_text
+from slam_core.recordings.recording import StartTime
+from slam_core.runtime.progress import Progress
+
+
+@dataclass(frozen=True)
+class OwnGps:
+    track: GpsTrack
+    """On the video's clock."""
+    source: str
+    zero_utc_s: float | None = None
+    """The Unix time at the video's time zero, by the satellites."""
+
+
+def start_time(metadata: Mapping[str, str], duration_s: float) -> StartTime | None:
+    """From the container's tags.
+
+    Android writes `creation_time` when it stops recording, and others when they start.
+    """
+    is_android = any(key.lower().startswith(("com.android.", "com.samsung.android.")) for key in metadata)
+    for key in ("com.apple.quicktime.creationdate", "creation_time"):
+        with contextlib.suppress(KeyError, ValueError, OverflowError):
+            if not is_unix_time(stamp_s := parse_iso_time(metadata[key])):
+                continue
+            if is_android and key == "creation_time":
+                return StartTime(
+                    stamp_s - duration_s, "the video's creation time, which Android stamps at its end"
+                )
+            return StartTime(stamp_s, "the video's creation time")
+    return None
+
+
+def own_gps(container: Any, path: Path, progress: Progress) -> OwnGps | None:
+    """GoPro's GPMF track, or DJI's subtitles in the file or in the .SRT beside it."""
+    try:
+        return _gopro(container, path) or _dji(container, path)
+    except InputError as error:
+        progress.note(f"the video's own GPS is not used: {error}")
+        return None
+
+
+def _gopro(container: Any, path: Path) -> OwnGps | None:
+    for stream in container.streams.data:
+        if "gopro met" in stream.metadata.get("handler_name", "").lower() or stream.name == "bin_data":
+            rows, heights, zero_utc_s = parse_gpmf(_payloads(container, stream))
+            if track := gps_track(rows, heights, str(path)):
+                return OwnGps(track, "its GoPro metadata", zero_utc_s)
+    return None
+
+
+def _dji(container: Any, path: Path) -> OwnGps | None:
+    beside = find_file(path.parent, f"{path.stem}.srt")
+    if beside.is_file() and (
+        track := gps_track(parse_dji(srt_cues(read_text(beside))), "unknown", str(beside))
+    ):
+        return OwnGps(track, beside.name)
+    for stream in container.streams.subtitles:
+        cues = ((start_s, data.decode("latin-1")) for start_s, _, data in _payloads(container, stream))
+        if track := gps_track(parse_dji(cues), "unknown", str(path)):
+            return OwnGps(track, "its subtitles")
+    return None
+
+
+def _payloads(container: Any, wanted: Any) -> Iterator[Payload]:
+    """One stream's packets. The others are discarded, so that a large file is not read through."""
+    for stream in container.streams:
+        stream.discard = av.stream.Discard.default if stream.index == wanted.index else av.stream.Discard.all
+    with contextlib.suppress(av.FFmpegError):
+        container.seek(0, stream=wanted, any_frame=True)
+    with contextlib.suppress(av.FFmpegError):
+        for packet in container.demux(wanted):
+            if packet.pts is not None and wanted.time_base:
+                yield (
+                    float(packet.pts * wanted.time_base),
+                    float((packet.duration or 0) * wanted.time_base),
+                    bytes(packet),
+                )
