@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from scipy.spatial.transform import Rotation, Slerp
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, best_per_group
 from slam_core.errors import InputError
 from slam_core.geometry.alignment import align
 from slam_core.geometry.transforms import Similarity, unrotate
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.trajectory import SAME_FRAME_S, Trajectory
 
 Alignment = Literal["none", "rigid", "similarity", "orientation"]
@@ -24,6 +25,8 @@ RECALL_THRESHOLDS = {
     "50cm_5deg": (0.5, 5),
     "5m_10deg": (5, 10),
 }
+_FASTEST_CAMERA_HZ = 65.0  # A faster reference is a motion capture or an IMU, whose rows are not frames.
+_LONGEST_GAP_S = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +35,9 @@ class Evaluation:
     """Aligned, and row for row with `truth`."""
     truth: Trajectory
     reference: Trajectory
-    """Every row of it is a frame that should have a pose."""
     scale: float
+    frames: int
+    """How many should have a pose: the reference's rows, unless it is faster than a camera."""
 
     @property
     def errors_m(self) -> Floats:
@@ -47,7 +51,7 @@ class Evaluation:
         metres, degrees = self.errors_m, self.errors_deg
         (own_turns, own_steps), (true_turns, true_steps) = _steps(self.estimate), _steps(self.truth)
         figures = {
-            "coverage": len(self.truth) / len(self.reference),
+            "coverage": len(self.truth) / self.frames,
             "first_pose_s": self.truth.times_s[0] - self.reference.times_s[0],
             "rmse_m": _rms(metres),
             "mean_m": metres.mean(),
@@ -63,9 +67,7 @@ class Evaluation:
             "scale": self.scale,
         }
         for name, (limit_m, limit_deg) in RECALL_THRESHOLDS.items():
-            figures[f"within_{name}"] = ((metres < limit_m) & (degrees < limit_deg)).sum() / len(
-                self.reference
-            )
+            figures[f"within_{name}"] = ((metres < limit_m) & (degrees < limit_deg)).sum() / self.frames
         return {name: float(value) for name, value in figures.items()}
 
 
@@ -74,18 +76,62 @@ def evaluate(
     reference: Trajectory,
     alignment: Alignment = "none",
     tolerance_s: float = SAME_FRAME_S,
+    progress: Progress = SILENT,
 ) -> Evaluation:
-    """Poses are paired by time, and the estimate is moved onto the reference."""
-    rows, paired = reference.nearest(estimate.times_s, tolerance_s)
-    rows, first = np.unique(rows[paired], return_index=True)
-    if len(rows) < 3:
+    """Pair the poses by time, and move the estimate onto the reference."""
+    own_hz, true_hz = _rate_hz(estimate), _rate_hz(reference)
+    is_dense = true_hz > max(_FASTEST_CAMERA_HZ, 1.5 * own_hz) and own_hz > 0
+    paired, truth = (_interpolated if is_dense else _nearest)(estimate, reference, tolerance_s)
+    if len(truth) < 3:
         raise InputError(
-            f"the estimate ({_span(estimate)}) and the reference ({_span(reference)}) have {len(rows)} "
+            f"the estimate ({_span(estimate)}) and the reference ({_span(reference)}) have {len(truth)} "
             f"times in common to within {1000 * tolerance_s:g} ms: check their clocks, or raise --tolerance"
         )
-    estimate, truth = estimate[paired][first], reference[rows]
-    truth_from_estimate = _alignment(estimate, truth, alignment)
-    return Evaluation(estimate.moved(truth_from_estimate), truth, reference, truth_from_estimate.scale)
+    frames = len(reference)
+    if is_dense:
+        steps_s = np.diff(reference.times_s)
+        frames = max(round(steps_s[steps_s <= _LONGEST_GAP_S].sum() * own_hz) + 1, len(truth))
+        progress.note(
+            f"the reference has {true_hz:.0f} Hz, so coverage and recall count frames at the estimate's "
+            f"{own_hz:.3g} Hz"
+        )
+    elif true_hz > 1.5 * own_hz > 0:
+        progress.note(
+            f"the reference has {true_hz:.3g} Hz and the estimate {own_hz:.3g}: "
+            "the frames between count as missed"
+        )
+    truth_from_estimate = _alignment(paired, truth, alignment)
+    return Evaluation(paired.moved(truth_from_estimate), truth, reference, truth_from_estimate.scale, frames)
+
+
+def _rate_hz(poses: Trajectory) -> float:
+    """The rate of the rows, leaving gaps aside. It is 0 for a single row."""
+    steps_s = np.diff(poses.times_s)
+    usual_s = steps_s[steps_s <= 1.5 * np.percentile(steps_s, 25)] if len(steps_s) else steps_s
+    return 1 / float(usual_s.mean()) if usual_s.any() else 0.0
+
+
+def _nearest(
+    estimate: Trajectory, reference: Trajectory, tolerance_s: float
+) -> tuple[Trajectory, Trajectory]:
+    """Each reference row that has an estimate within the tolerance, with the closest one."""
+    rows, close = reference.nearest(estimate.times_s, tolerance_s)
+    estimate, rows = estimate[close], rows[close]
+    best = best_per_group(rows, np.abs(reference.times_s[rows] - estimate.times_s))
+    return estimate[best], reference[rows[best]]
+
+
+def _interpolated(
+    estimate: Trajectory, reference: Trajectory, tolerance_s: float
+) -> tuple[Trajectory, Trajectory]:
+    """The estimate's rows that the reference covers, and the reference at their very times."""
+    estimate = estimate[reference.nearest(estimate.times_s, max(tolerance_s, 1 / _rate_hz(reference)))[1]]
+    times_s = np.clip(estimate.times_s, *reference.times_s[[0, -1]])
+    rotations = Slerp(reference.times_s, Rotation.from_matrix(reference.rotations))(times_s).as_matrix()
+    positions = np.column_stack(
+        [np.interp(times_s, reference.times_s, axis) for axis in reference.positions.T]
+    )
+    return estimate, Trajectory(estimate.times_s, rotations, positions)
 
 
 def _alignment(estimate: Trajectory, truth: Trajectory, alignment: Alignment) -> Similarity:

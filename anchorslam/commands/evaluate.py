@@ -16,7 +16,7 @@ class Align(StrEnum):
 
 
 def evaluate(
-    estimate: Annotated[Path, Argument(help="A TUM, KITTI or EuRoC trajectory.")],
+    estimate: Annotated[Path, Argument(help="A TUM, KITTI, EuRoC or VINS trajectory.")],
     reference: Annotated[Path, Argument(help="The trajectory that counts as true.")],
     align: Annotated[Align, Option(help="What to fit before comparing.")] = Align.none,
     tolerance: Annotated[
@@ -29,13 +29,13 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score a trajectory: absolute and relative error, recall, jitter and coverage."""
-    from anchorslam.terminal import show
-    from slam_core.readers.poses import read_trajectory
+    from anchorslam.terminal import Bars, show
     from slam_lab import evaluation
+    from slam_lab.evaluation_inputs import read_pair
     from slam_lab.evaluation_report import write_accuracy_report
 
     result = evaluation.evaluate(
-        read_trajectory(estimate), read_trajectory(reference), align.value, tolerance
+        *read_pair(estimate, reference, tolerance, Bars()), align.value, tolerance, Bars()
     )
     report = report or (None if as_json else estimate.with_suffix(".eval.html"))
     if as_json:
