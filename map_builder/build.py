@@ -81,6 +81,8 @@ class MapBuilder:
         """Build, check and write the map. With `all_parts`, its other parts become maps beside it."""
         recordings = [recordings] if isinstance(recordings, Recording) else recordings
         georeferencing = georeferencing or Georeferencing()
+        if georeferencing.gps is None and all(recording.is_video for recording in recordings):
+            georeferencing = replace(georeferencing, gps_may_fail=True)
         metric = poses is not None
         if poses is None and len(recordings) == 1 and (poses := recordings[0].poses):
             self.progress.note("using the source's own poses")

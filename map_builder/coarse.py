@@ -37,7 +37,7 @@ def build_coarse(
         View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, placed, strict=True)
     ]
     frame = (
-        georeferencing.earth_frame(origin, recording.heights)
+        georeferencing.earth_frame(origin, "unknown" if poses else recording.heights, builder.progress)
         if origin
         else WorldFrame(metric=True, up=estimate_up(views).tolist())
     )

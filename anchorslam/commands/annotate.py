@@ -45,10 +45,10 @@ def annotate(
     show_all: Annotated[bool, Option("--list", help="List the annotations.")] = False,
 ) -> None:
     """Place content in a map, for all of its clients to see. A running server picks it up."""
-    from anchorslam.terminal import show
+    from anchorslam.terminal import Bars, show
     from map_builder.placing.content import Placer
 
-    placer = Placer(map_folder)
+    placer = Placer(map_folder, Bars())
     if not re.fullmatch(r"#?[0-9a-fA-F]{6}", colour):
         raise InputError(f"{colour!r} is not a colour: write it like ffc400")
     if remove:

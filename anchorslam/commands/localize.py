@@ -11,6 +11,7 @@ from anchorslam.commands.options import (
     Gps,
     LogOffset,
     MapOption,
+    MaskFile,
     recording_of,
 )
 
@@ -20,6 +21,7 @@ def localize(
     map_folder: MapOption,
     out: Annotated[Path, Option(metavar="FILE", help="The poses, in TUM format.")],
     camera: CameraFile = None,
+    mask: MaskFile = None,
     fps: Fps = 30.0,
     gps: Gps = None,
     compass: Compass = None,
@@ -32,4 +34,6 @@ def localize(
     from slam_core.recordings.sensors import SensorLogs
 
     logs = SensorLogs(gps, compass, declination, None, log_offset)
-    show(localize_images(logs.attach(recording_of(images, camera, fps), Bars()), map_folder, out, Bars()))
+    show(
+        localize_images(logs.attach(recording_of(images, camera, fps, mask), Bars()), map_folder, out, Bars())
+    )

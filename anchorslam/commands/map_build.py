@@ -1,5 +1,4 @@
 from collections.abc import Sequence
-from dataclasses import replace
 from enum import StrEnum
 from itertools import cycle
 from pathlib import Path
@@ -39,6 +38,7 @@ def build(
         bool, Option("--all-parts", help="Also write the parts that do not connect, as MAP.part2 and on.")
     ] = False,
     poses: options.Poses = None,
+    mask: options.MaskFile = None,
     coarse: Annotated[
         bool,
         Option("--coarse", help="Make no points: keep only where geo-tagged photos are and how they look."),
@@ -54,15 +54,16 @@ def build(
     seed: options.Seed = 0,
     gps: options.Gps = None,
     compass: options.Compass = None,
+    declination: options.Declination = None,
     log_offset: options.LogOffset = 0.0,
     exif_gps: Annotated[
-        bool, Option(help="Geo-register by the photos' own GPS, if they have it.", rich_help_panel=_EARTH)
+        bool, Option(help="Geo-register by the photos' or the video's own GPS.", rich_help_panel=_EARTH)
     ] = True,
     control_points: Annotated[
         Path | None,
         Option(
             metavar="FILE",
-            help="A table of image, x, y, latitude, longitude, height.",
+            help="A table of image, x, y, latitude, longitude, height, or OpenDroneMap's or OpenSfM's.",
             rich_help_panel=_EARTH,
         ),
     ] = None,
@@ -100,13 +101,15 @@ def build(
         float | None,
         Option(metavar="METRES", help="Add this to make heights ellipsoidal.", rich_help_panel=_EARTH),
     ] = None,
+    geoid: options.Geoid = None,
 ) -> None:
     """Build a map from recordings, check it, and write MAP.report.html."""
     from anchorslam.terminal import Bars
     from map_builder.build import BuildSettings, MapBuilder
     from map_builder.coarse import build_coarse
-    from map_builder.placing.georeferencing import read_georeferencing
+    from map_builder.placing.georeferencing import Georeferencing, read_georeferencing
     from map_builder.scans.reading import read_scans
+    from slam_core.maps.picking import Pick
     from slam_core.recordings.sensors import SensorLogs
     from slam_core.runtime.cluster import RayWorkers
     from slam_core.runtime.workers import THREADS
@@ -128,19 +131,20 @@ def build(
         raise InputError(
             "--coarse and --scans take one source: build from it, and add others by `map extend`"
         )
-    logs = SensorLogs(gps, compass, 0.0, crs, log_offset)
+    logs = SensorLogs(gps, compass, declination, crs, log_offset, assume_true_north=True)
     recordings = [
-        logs.attach(options.recording_of(source, calibration, fps), Bars())
+        logs.attach(options.recording_of(source, calibration, fps, mask), Bars())
         for source, calibration in zip(sources, cycle(cameras))
     ]
-    use_gps = True if gps else None if exif_gps else False  # None leaves it to the photos.
-    datum = _HEIGHTS[heights] if heights else None
-    trajectory, georeferencing = read_georeferencing(
-        poses, control_points, crs, distance, use_gps, datum, height_offset
+    given = Georeferencing(
+        distance=(Pick.parse(distance[0]), Pick.parse(distance[1]), distance[2]) if distance else None,
+        scans=read_scans(scans, scan_calibration, recordings[0]) if scans else None,
+        gps=True if gps else None if exif_gps else False,  # None leaves it to the frames.
+        heights=_HEIGHTS[heights] if heights else None,
+        height_offset_m=height_offset,
+        geoid=geoid,
     )
-    georeferencing = replace(
-        georeferencing, scans=read_scans(scans, scan_calibration, recordings[0]) if scans else None
-    )
+    trajectory, georeferencing = read_georeferencing(given, recordings, poses, control_points, crs, Bars())
     if coarse:
         manifest = build_coarse(builder, recordings[0], trajectory, georeferencing)
     else:

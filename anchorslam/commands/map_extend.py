@@ -9,13 +9,14 @@ def extend(
     camera: options.CameraFile = None,
     poses: options.Poses = None,
     fps: options.Fps = 30.0,
+    mask: options.MaskFile = None,
 ) -> None:
     """Add a later recording to a map. The frame stays the same, and annotations stay put."""
     from anchorslam.terminal import Bars
     from map_builder.build import MapBuilder
     from map_builder.extend import extend_map
-    from slam_core.readers.poses import read_trajectory
+    from slam_core.recordings.posed import poses_for
 
-    recording = options.recording_of(source, camera, fps)
-    trajectory = read_trajectory(poses) if poses else None
+    recording = options.recording_of(source, camera, fps, mask)
+    trajectory = poses_for(poses, recording, Bars()) if poses else None
     show_built(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))

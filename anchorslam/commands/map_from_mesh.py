@@ -37,13 +37,13 @@ def from_mesh(
     from map_builder.models.from_mesh import build_from_mesh
     from map_builder.models.model_frame import ModelFrame
     from slam_core.geodesy import Geodetic
-    from slam_core.readers.poses import read_trajectory
+    from slam_core.recordings.posed import poses_for
 
     options.require({"--poses": poses, "--camera": camera}, "--photos", photos)
     place = Geodetic(*options.parse_numbers(origin, "--origin", 3)) if origin else None
     frame = ModelFrame(None if up is None else up is Up.y, place, crs)
     recording = options.recording_of(photos, camera, fps) if photos else None
     poses = poses or options.own_truth(photos)
-    trajectory = read_trajectory(poses) if poses else None
+    trajectory = poses_for(poses, recording, Bars()) if poses and recording else None
     builder = MapBuilder(out, progress=Bars())
     options.show_map(out, build_from_mesh(builder, mesh, frame, recording, trajectory))

@@ -12,10 +12,13 @@ def upgrade(
         Option(metavar="SOURCE", help="The recording that the map was built from. Repeat it for several."),
     ],
     out: options.OutMap,
+    mask: options.MaskFile = None,
 ) -> None:
     """Add the learned features to an older map, so that it serves at night too. The frame stays the same."""
     from anchorslam.terminal import Bars
     from map_builder.upgrade import upgrade_map
+    from slam_core.recordings.masking import masked
     from slam_core.recordings.sources import open_recording
 
-    options.show_map(out, upgrade_map(map_folder, [open_recording(each) for each in images], out, Bars()))
+    recordings = [masked(open_recording(each), mask, Bars()) for each in images]
+    options.show_map(out, upgrade_map(map_folder, recordings, out, Bars()))

@@ -29,6 +29,14 @@ OutMap = Annotated[Path, Option(metavar="MAP", help="The map folder to write.")]
 CameraFile = Annotated[
     Path | None, Option(metavar="FILE", help="A calibration file. By default a folder's own camera.yaml.")
 ]
+MaskFile = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="An image that is black where the picture is to be left out. "
+        "By default what is fixed in the picture is found and left out, and `none` keeps it.",
+    ),
+]
 Fps = Annotated[float, Option(help="The frame rate of images that have no times.")]
 Seed = Annotated[int, Option(help="Seeds every random choice.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
@@ -47,12 +55,25 @@ Compass = Annotated[
 ]
 Declination = Annotated[
     float | None,
-    Option(metavar="DEGREES", help="How far magnetic north is east of true north.", rich_help_panel=SENSORS),
+    Option(
+        metavar="DEGREES",
+        help="How far magnetic north is east of true north. By default from the place and date.",
+        rich_help_panel=SENSORS,
+    ),
 ]
 LogOffset = Annotated[
     float,
     Option(
         metavar="SECONDS", help="The first frame is this much later in the logs.", rich_help_panel=SENSORS
+    ),
+]
+
+Geoid = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="A geoid grid for PROJ, to make heights ellipsoidal. By default an installed one.",
+        rich_help_panel="Scale and place",
     ),
 ]
 
@@ -97,16 +118,18 @@ TokenFile = Annotated[
 
 
 def require(dependents: dict[str, object], flag: str, value: object) -> None:
-    """Refuses options that would silently do nothing, as the `flag` that they belong to is missing."""
+    """Refuse options that would silently do nothing, as the `flag` that they belong to is missing."""
     if not value and (given := [name for name, dependent in dependents.items() if dependent]):
         raise InputError(f"{given[0]} has no effect without {flag}: give that too, or leave it out")
 
 
-def recording_of(source: str, camera: Path | None, fps: float) -> Recording:
+def recording_of(source: str, camera: Path | None, fps: float, mask: Path | None = None) -> Recording:
+    """Open a source, with its mask."""
     from anchorslam.terminal import Bars
+    from slam_core.recordings.masking import masked
     from slam_core.recordings.sources import open_recording
 
-    return open_recording(source, camera, fps=fps, progress=Bars())
+    return masked(open_recording(source, camera, fps=fps, progress=Bars()), mask, Bars())
 
 
 def server_of(
@@ -148,7 +171,7 @@ def show_map(folder: Path, manifest: Manifest) -> None:
 
 
 def parse_bytes(text: str) -> int:
-    """Such as 500kB, 15MB or 2GiB."""
+    """The bytes in a size such as 500kB, 15MB or 2GiB."""
     if not (match := re.fullmatch(r"(\d+(?:\.\d*)?) *([kmg]?)(i?)b?", text.strip().lower())):
         raise InputError(f"{text!r} is not a size: write it like 500kB, 15MB or 2GB")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmg".index(match[2] or " "))

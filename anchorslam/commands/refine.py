@@ -10,16 +10,21 @@ def refine(
     imu: options.Imu = False,
     imu_file: options.ImuFile = None,
     imu_calibration: options.ImuCalibration = None,
+    log_offset: options.LogOffset = 0.0,
+    mask: options.MaskFile = None,
 ) -> None:
     """Compute the best pose of every frame, offline, as a reference for `anchorslam eval`."""
     from anchorslam.terminal import Bars, show
     from slam_core.inertial.logs import load_imu
+    from slam_core.recordings.one_camera import with_one_camera
     from slam_lab.reference import job
 
     options.require({"--imu-calibration": imu_calibration}, "--imu", imu or imu_file)
-    recording = options.recording_of(source, camera, fps)
+    recording = with_one_camera(options.recording_of(source, camera, fps, mask))
     inertial = (
-        load_imu(source, recording, imu_file, imu_calibration or [], Bars()) if imu or imu_file else None
+        load_imu(source, recording, imu_file, imu_calibration or [], Bars(), log_offset)
+        if imu or imu_file
+        else None
     )
     summary = job.refine(recording, map_folder, out, inertial, Bars())
     show(

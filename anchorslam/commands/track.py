@@ -40,6 +40,7 @@ def track(
     ],
     out: options.OutFolder,
     camera: options.CameraFile = None,
+    mask: options.MaskFile = None,
     pace: Annotated[
         Pace, Option(help="Drop frames that come too late, or wait for mapper and server and repeat exactly.")
     ] = Pace.realtime,
@@ -123,6 +124,7 @@ def track(
     from slam_client.playback.job import TrackJob, Watcher
     from slam_client.playback.report import write_run_report
     from slam_client.settings import ClientSettings
+    from slam_core.recordings.one_camera import with_one_camera
     from slam_core.recordings.sensors import SensorLogs
     from slam_lab.network.profiles import read_profile
     from slam_lab.network.relay import shaped
@@ -135,7 +137,7 @@ def track(
     link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
     profile = read_profile(network) if network else None
     logs = SensorLogs(gps, compass, declination, None, log_offset)
-    recording = logs.attach(options.recording_of(source, camera, fps), Bars())
+    recording = with_one_camera(logs.attach(options.recording_of(source, camera, fps, mask), Bars()))
     sigmas = options.parse_numbers(prior_sigma, "--prior-sigma", 2) if prior_sigma else None
     ways = FeedOptions(
         odometry,

@@ -46,7 +46,7 @@ def build_from_mesh(
     poses: Trajectory | None,
 ) -> Manifest:
     """With photos, the model is also viewed from where they were taken."""
-    mesh, frame, poses = model_frame.read(path, poses)
+    mesh, frame, poses = model_frame.read(path, poses, builder.progress)
     if photos:
         posed = _posed_photos(photos, poses, builder)
         mesh = project_photos(mesh, posed, builder.progress)

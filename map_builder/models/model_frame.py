@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from slam_core.crs import Projection
+from slam_core.crs import Projection, heights_in
 from slam_core.errors import InputError
 from slam_core.geodesy import Geodetic
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import WorldFrame
 from slam_core.readers.meshes import read_mesh
 from slam_core.rendering.mesh import Mesh
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.trajectory import Trajectory
 
 _Z_UP_FROM_Y_UP = Similarity(rotation=np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]]))
@@ -31,9 +32,11 @@ class ModelFrame:
         if self.origin and self.crs:
             raise InputError("--origin and --crs each place the model on the Earth: give one of them")
 
-    def read(self, path: Path, poses: Trajectory | None) -> tuple[Mesh, WorldFrame, Trajectory | None]:
+    def read(
+        self, path: Path, poses: Trajectory | None, progress: Progress = SILENT
+    ) -> tuple[Mesh, WorldFrame, Trajectory | None]:
         """The model, and any poses in its coordinates, both in the frame that the map will have."""
-        mesh = read_mesh(path)
+        mesh = read_mesh(path, progress)
         y_up = path.suffix.lower() in (".gltf", ".glb") if self.y_up is None else self.y_up
         if not (self.origin or self.crs):
             return mesh, WorldFrame(metric=True, up=(0, 1, 0) if y_up else (0, 0, 1)), poses
@@ -47,4 +50,7 @@ class ModelFrame:
             origin = Geodetic(latitude, longitude, float(positions[:, 2].min()))
             vertices = origin.to_enu(positions)
             poses = projection.localized(poses, origin)[1] if poses else None
-        return replace(mesh, vertices=vertices), WorldFrame(metric=True, up=(0, 0, 1), origin=origin), poses
+        frame = WorldFrame(
+            metric=True, up=(0, 0, 1), origin=origin, heights=heights_in(self.crs) if self.crs else "unknown"
+        )
+        return replace(mesh, vertices=vertices), frame, poses

@@ -14,6 +14,7 @@ from slam_core.geodesy import EYE_HEIGHT_M, Geodetic, GpsFix
 from slam_core.maps.picking import Pick, find_view, surface_at
 from slam_core.maps.store import MapStore
 from slam_core.readers.buildings import Building, read_buildings
+from slam_core.runtime.progress import SILENT, Progress
 
 _MAX_DISTANCE_M = 20_000.0
 
@@ -26,10 +27,13 @@ class Spot:
 
 
 class Placer:
-    def __init__(self, map_folder: Path) -> None:
+    """Makes annotations in a map's frame."""
+
+    def __init__(self, map_folder: Path, progress: Progress = SILENT) -> None:
+        self._progress = progress
         self._store = MapStore(map_folder)
         self._frame = self._store.manifest.frame
-        self.file = AnnotationFile(map_folder)
+        self.file = AnnotationFile(map_folder, progress)
 
     def spot(
         self, pixel: str | None, position: list[float] | None, geodetic: list[float] | None
@@ -78,17 +82,17 @@ class Placer:
         return Spot(position, np.column_stack([right, np.cross(normal, right), normal]))
 
     def _upright(self, position: Floats) -> Spot:
-        """Upright, and facing south."""
+        """A spot that stands upright and faces south."""
         east, north, up = self._frame.level_from_world
         return Spot(position, np.column_stack([east, up, -north]))
 
     def _model(
         self, path: Path, spot: Spot | None, wireframe: bool, scale: float, text: str, colour: int
     ) -> Annotation:
-        """At a spot, the model stands with its y axis up. Without one it is in the map's frame."""
+        """A model as an annotation: at a spot with its y axis up, or else in the map's frame."""
         from slam_core.readers.meshes import read_mesh
 
-        mesh, up = read_mesh(path), self._frame.level_from_world[2]
+        mesh, up = read_mesh(path, self._progress), self._frame.level_from_world[2]
         vertices = scale * mesh.vertices
         if spot:
             right = unit(spot.axes[:, 0] - up * (up @ spot.axes[:, 0]))
@@ -101,12 +105,14 @@ class Placer:
         )
 
     def _buildings(self, path: Path, colour: int) -> list[Annotation]:
-        """Outlines without heights stand on the ground, taken to be below the map's cameras."""
+        """Wireframes of outlines. Without heights they stand at eye height below the map's cameras."""
         ground_m = (
             float(np.median([view.world_from_camera.translation[2] for view in self._store.views()]))
             - EYE_HEIGHT_M
         )
-        return [self._building(building, ground_m, colour) for building in read_buildings(path)]
+        return [
+            self._building(building, ground_m, colour) for building in read_buildings(path, self._progress)
+        ]
 
     def _building(self, building: Building, ground_m: float, colour: int) -> Annotation:
         origin, vertices, edges = self._origin(), list[Floats](), []

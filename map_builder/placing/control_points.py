@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,16 @@ import numpy as np
 from map_builder.placing.georegistration import GeoCorrespondences
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
+from slam_core.geodesy import Heights
 from slam_core.geometry.transforms import stack
 from slam_core.geometry.triangulation import PosedObservations, triangulate
-from slam_core.maps.picking import Pick, find_view, is_named, surface_at
-from slam_core.maps.reconstruction import Reconstruction
-from slam_core.readers.places import read_positions
-from slam_core.readers.text import read_table
-from slam_core.recordings.recording import working_pixel
+from slam_core.maps.picking import Pick, is_named, spellings, surface_at
+from slam_core.maps.reconstruction import Reconstruction, View
+from slam_core.readers.gcp import read_marks
+from slam_core.readers.names import loose_name
+from slam_core.recordings.recording import Frame, Recording, working_pixel
+from slam_core.trajectory import upright_from_sensor
 
-_ACCURACY_M = 0.1
 _THRESHOLD_PX = 8.0
 _MIN_PARALLAX_DEG = 2.0
 
@@ -28,36 +30,74 @@ class ControlPoint:
     position: Floats
     accuracy_m: float
     picks: list[Pick]
+    heights: Heights = "unknown"
 
 
-def read_control_points(path: Path, crs: str | None) -> list[ControlPoint]:
-    """One row per sighting. Rows with the same position are one point."""
-    table = read_table(path)
-    image, x, y = table.required("image", "x", "y")
-    positions = read_positions(table, crs)
-    pixels = table.numbers(x, y)
-    accuracy = table.column("accuracy", "accuracym")
-    for row in np.flatnonzero(~np.isfinite(positions).all(axis=1)):
-        raise table.fault(row, "a control point needs both coordinates and a height")
-    accuracies_m = (
-        np.full(len(pixels), _ACCURACY_M)
-        if accuracy is None
-        else np.maximum(table.numbers(accuracy)[:, 0], 1e-3)
-    )
+def read_control_points(
+    path: Path, crs: str | None, recordings: Sequence[Recording] = ()
+) -> list[ControlPoint]:
+    """The points of a file.
+
+    OpenSfM's pixels need the `recordings`, for the images' sizes and orientations.
+    """
+    marks = read_marks(path, crs)
+    frames = _frames_by_name(recordings)
     points: dict[bytes, ControlPoint] = {}
     for name, pixel, position, accuracy_m in zip(
-        table.texts(image), pixels.tolist(), positions, accuracies_m, strict=True
+        marks.images, marks.pixels, marks.positions, marks.accuracies_m, strict=True
     ):
-        points.setdefault(position.tobytes(), ControlPoint(position, accuracy_m, [])).picks.append(
-            Pick(name, tuple(pixel))
-        )
+        if (frame := frames.get(loose_name(name))) and not is_named(frame.name, name):
+            name = frame.name
+        if marks.pixel_kind != "upright" and (frame := frame or frames.get("")):
+            pixel = _upright(pixel, frame, normalized=marks.pixel_kind == "normalized")
+        point = points.setdefault(position.tobytes(), ControlPoint(position, accuracy_m, [], marks.heights))
+        point.picks.append(Pick(name, tuple(pixel.tolist())))
     return list(points.values())
 
 
+def _frames_by_name(recordings: Sequence[Recording]) -> dict[str, Frame]:
+    """By the loose spellings of their names. A video's frames are all alike: its first has the empty name."""
+    frames: dict[str, Frame] = {}
+    for recording in recordings:
+        if recording.seek:
+            frames[""] = replace(next(iter(recording)), quarter_turns=0)
+        else:
+            frames |= {loose_name(name): frame for frame in recording for name in spellings(frame.name)}
+    return frames
+
+
+def _upright(pixel: Floats, frame: Frame, normalized: bool) -> Floats:
+    """From a pixel of the stored picture to the upright one's."""
+    from_centre = pixel * max(frame.size) if normalized else pixel - (np.array(frame.stored_size) - 1) / 2
+    return np.asarray(
+        upright_from_sensor(frame.quarter_turns)[:2, :2] @ from_centre + (np.array(frame.size) - 1) / 2
+    )
+
+
+def _view_of(views: list[View], name: str) -> View | None:
+    """The view of this name. Without its folder or extension it must be the only one."""
+    named = [view for view in views if view.name == name] or [
+        view for view in views if is_named(view.name, name)
+    ]
+    if len(named) > 1:
+        raise InputError(
+            f"the control points name {name!r}, which may be {named[0].name} or {named[1].name}: "
+            "write it in full"
+        )
+    return named[0] if named else None
+
+
 def control_ties(reconstruction: Reconstruction, points: list[ControlPoint]) -> GeoCorrespondences:
-    """Sightings in images that did not register are left out."""
+    """Where the points are in the reconstruction.
+
+    Observations in images that did not register are left out.
+    """
     known = [
-        [pick for pick in point.picks if any(is_named(view.name, pick.view) for view in reconstruction.views)]
+        [
+            replace(pick, view=view.name)
+            for pick in point.picks
+            if (view := _view_of(reconstruction.views, pick.view))
+        ]
         for point in points
     ]
     if not any(known):
@@ -77,8 +117,8 @@ def control_ties(reconstruction: Reconstruction, points: list[ControlPoint]) -> 
 
 
 def _locate(reconstruction: Reconstruction, picks: list[Pick]) -> Floats:
-    """By triangulation, or from a single image by the surface there."""
-    views = [reconstruction.views[find_view(reconstruction.views, pick.view)] for pick in picks]
+    """A point's place: by triangulation, or from a single image by the surface there."""
+    views = [view for pick in picks if (view := _view_of(reconstruction.views, pick.view))]
     if len(views) >= 2:
         rays = np.vstack(
             [view.camera.rays(np.array([pick.pixel])) for view, pick in zip(views, picks, strict=True)]

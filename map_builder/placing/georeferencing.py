@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from map_builder.placing.clock_offset import retimed
 from map_builder.placing.control_points import ControlPoint, control_ties, read_control_points
 from map_builder.placing.georegistration import GeoCorrespondences, georegister
 from map_builder.reconstruction.view_features import ViewFeatures
@@ -17,12 +18,14 @@ from slam_core.arrays import Floats, unit
 from slam_core.crs import Projection
 from slam_core.errors import InputError, MapError
 from slam_core.geodesy import Geodetic, Heights
+from slam_core.geoid import check_geoid, geoid_height_m, installed_geoid
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import Fit, WorldFrame
 from slam_core.maps.picking import Pick, surface_at
 from slam_core.maps.quality import Quality
 from slam_core.maps.reconstruction import Reconstruction, estimate_up
-from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.posed import poses_for_all
+from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
 from slam_core.trajectory import Trajectory
 
@@ -54,6 +57,10 @@ class Georeferencing:
     """What the given heights are above, where the files do not say."""
     height_offset_m: float | None = None
     """Added to the heights to make them ellipsoidal: the geoid's height here."""
+    geoid: Path | None = None
+    """A grid of the geoid's heights, for when there is no offset. By default an installed one."""
+    gps_may_fail: bool = False
+    """Whether to build on if GPS cannot place the map. So with a video's own, which nobody asked for."""
 
     @property
     def needed_views(self) -> list[str]:
@@ -77,21 +84,23 @@ class Georeferencing:
         if self.scans and not metric:
             reconstruction, metric = fuse_scans(reconstruction, self.scans, progress), True
         if self.origin:
-            return Georeferenced(reconstruction, self.earth_frame(self.origin, "unknown"))
+            return Georeferenced(reconstruction, self.earth_frame(self.origin, "unknown", progress))
         up, up_sigma_deg = _up(reconstruction, images)
         if self.control_points:
-            return self._registered(
-                reconstruction, control_ties(reconstruction, self.control_points), up, up_sigma_deg, "unknown"
-            )
+            ties, heights = control_ties(reconstruction, self.control_points), self.control_points[0].heights
+            return self._registered(reconstruction, ties, up, up_sigma_deg, heights, progress)
         if self.gps or (
             self.gps is None and not (metric or self.distance) and any(image.gps for image in images)
         ):
             try:
-                return self._registered(
-                    reconstruction, _gps_ties(reconstruction, images), up, up_sigma_deg, heights
-                )
+                ties = _gps_ties(reconstruction, images, up, metric, progress)
+                return self._registered(reconstruction, ties, up, up_sigma_deg, heights, progress)
             except MapError as error:
-                raise MapError(f"{error}. To build without GPS, give --no-exif-gps and no --gps") from None
+                if not self.gps_may_fail:
+                    raise MapError(
+                        f"{error}. To build without GPS, give --no-exif-gps and no --gps"
+                    ) from None
+                progress.note(f"the map is not placed on the Earth, as {error}")
         if self.distance:
             reconstruction = reconstruction.moved(Similarity(_scale(reconstruction, *self.distance)))
         elif not metric:
@@ -110,16 +119,27 @@ class Georeferencing:
         up: Floats,
         up_sigma_deg: float,
         heights: Heights,
+        progress: Progress,
     ) -> Georeferenced:
         found = georegister(ties, up, up_sigma_deg, seed=0)
         heights = heights if np.isfinite(ties.positions[:, 2]).any() else "unknown"
         return Georeferenced(
-            reconstruction.moved(found.enu_from_model), self.earth_frame(found.origin, heights), found.fit
+            reconstruction.moved(found.enu_from_model),
+            self.earth_frame(found.origin, heights, progress),
+            found.fit,
         )
 
-    def earth_frame(self, origin: Geodetic, heights: Heights) -> WorldFrame:
-        heights = "ellipsoid" if self.height_offset_m is not None else self.heights or heights
-        origin = replace(origin, height_m=origin.height_m + (self.height_offset_m or 0))
+    def earth_frame(self, origin: Geodetic, heights: Heights, progress: Progress) -> WorldFrame:
+        """The frame round an origin. Its heights become ellipsoidal if an offset or a geoid grid allows."""
+        heights, offset_m = self.heights or heights, self.height_offset_m
+        above_sea = heights == "sea level" or (heights == "unknown" and self.geoid)
+        if offset_m is None and above_sea and (grid := self.geoid or installed_geoid()):
+            offset_m = geoid_height_m(grid, origin.latitude_deg, origin.longitude_deg)
+            progress.note(f"heights above sea level are made ellipsoidal by {offset_m:+.2f} m, from {grid}")
+        elif self.geoid:
+            progress.note(f"{self.geoid} is not needed, as the heights are ellipsoidal already")
+        if offset_m is not None:
+            origin, heights = replace(origin, height_m=origin.height_m + offset_m), "ellipsoid"
         return WorldFrame(metric=True, up=(0, 0, 1), origin=origin, heights=heights)
 
 
@@ -141,13 +161,20 @@ def _up(reconstruction: Reconstruction, images: Sequence[ViewFeatures]) -> tuple
     return estimate_up(reconstruction.views), _CAMERAS_UP_SIGMA_DEG
 
 
-def _gps_ties(reconstruction: Reconstruction, images: Sequence[ViewFeatures]) -> GeoCorrespondences:
-    fixes = [image.gps for image in images if image.gps]
+def _gps_ties(
+    reconstruction: Reconstruction,
+    images: Sequence[ViewFeatures],
+    up: Floats,
+    metric: bool,
+    progress: Progress,
+) -> GeoCorrespondences:
+    """The views' centres and their fixes, once the motion has checked the clock of the fixes' log."""
+    centres = reconstruction.poses[1][[image.gps is not None for image in images]]
+    fixes = retimed(centres, [image.gps for image in images if image.gps], up, metric, progress)
     positions = [
         (fix.latitude_deg, fix.longitude_deg, np.nan if fix.height_m is None else fix.height_m)
         for fix in fixes
     ]
-    centres = reconstruction.poses[1][[image.gps is not None for image in images]]
     return GeoCorrespondences(
         "GPS fixes", centres, np.array(positions), np.array([fix.accuracy_m for fix in fixes])
     )
@@ -166,20 +193,23 @@ def _scale(reconstruction: Reconstruction, first: Pick, second: Pick, metres: fl
 
 
 def read_georeferencing(
+    given: Georeferencing,
+    recordings: Sequence[Recording],
     poses: Path | None,
     control_points: Path | None,
     crs: str | None,
-    distance: tuple[str, str, float] | None,
-    gps: bool | None,
-    heights: Heights | None,
-    height_offset_m: float | None,
+    progress: Progress,
 ) -> tuple[Trajectory | None, Georeferencing]:
-    """Read the given poses, if any, into the frame that the map will have, and what else places it."""
-    if crs and not (poses or control_points or gps):
+    """Read the given poses, if any, into the frame that the map will have, and the control points."""
+    if crs and not (poses or control_points or given.gps):
         raise InputError("--crs names the system of --poses, --control-points or --gps: give one of those")
-    trajectory, origin = read_trajectory(poses) if poses else None, None
-    if trajectory and crs and not (control_points or gps):
-        origin, trajectory = Projection(crs).localized(trajectory)
-    points = read_control_points(control_points, crs) if control_points else []
-    known = (Pick.parse(distance[0]), Pick.parse(distance[1]), distance[2]) if distance else None
-    return trajectory, Georeferencing(points, known, None, origin, gps, heights, height_offset_m)
+    if given.geoid:
+        if given.height_offset_m is not None:
+            raise InputError("--geoid and --height-offset each make heights ellipsoidal: give one of them")
+        check_geoid(given.geoid)
+    trajectory = poses_for_all(poses, recordings, progress) if poses else None
+    if trajectory and crs and not (control_points or given.gps):
+        origin, trajectory = (projection := Projection(crs)).localized(trajectory)
+        given = replace(given, origin=origin, heights=given.heights or projection.heights)
+    points = read_control_points(control_points, crs, recordings) if control_points else []
+    return trajectory, replace(given, control_points=points)

@@ -65,12 +65,14 @@ class FrameSampler:
                 self._recent.popleft()
             if unused:
                 self._offer(unused[-1])
-            yield replace(view, decode=lambda _, colour=colour: colour)  # type: ignore[misc]
+            yield replace(view.unmasked(), decode=lambda _, colour=colour: colour)  # type: ignore[misc]
 
     def _offer(self, frame: Frame) -> None:
         if self._offered % self._stride == 0:
             with suppress(UnreadableFrameError):
-                self.held_out.append(replace(frame, decode=partial(_decoded, _jpeg(frame.grey(), 92))))
+                self.held_out.append(
+                    replace(frame.unmasked(), decode=partial(_decoded, _jpeg(frame.grey(), 92)))
+                )
         self._offered += 1
         if len(self.held_out) >= 2 * _HELD_OUT:
             self.held_out, self._stride = self.held_out[::2], 2 * self._stride

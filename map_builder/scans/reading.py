@@ -9,14 +9,16 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, Mask
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
-from slam_core.readers.calibration import MAX_CALIBRATION_BYTES, numbers, read_document
-from slam_core.readers.text import read_table, read_text, require_file
-from slam_core.recordings.folders import natural_order
+from slam_core.readers.calibration import MAX_CALIBRATION_BYTES
+from slam_core.readers.documents import numbers, read_document
+from slam_core.readers.names import read_listing
+from slam_core.readers.text import read_text, require_file
+from slam_core.recordings.discovery import natural_order
 from slam_core.recordings.recording import Recording
 
 _SUFFIXES = (".ply", ".pcd", ".bin", ".png")
@@ -48,7 +50,7 @@ class ScanSet:
 
 
 def read_scans(path: Path, calibration: Path | None, recording: Recording) -> ScanSet:
-    """`path` is a list of times and files, or a folder of files that are named like their frames or times."""
+    """Read the scans of a list of times and files, or of a folder of files named by frame or time."""
     nearby = (folder / name for folder in (path, path.parent) for name in ("scans.yaml", "calib.txt"))
     found = calibration or next(filter(Path.is_file, nearby), None)
     rig = read_scan_rig(found) if found else None
@@ -78,22 +80,21 @@ def read_scans(path: Path, calibration: Path | None, recording: Recording) -> Sc
 
 
 def _listed(path: Path, frames: list[tuple[str, float, Camera]]) -> list[tuple[float, Path]]:
+    """The scans' times and files."""
     if not path.is_dir():
-        table = read_table(path)
-        return list(
-            zip(
-                table.times_s(0).tolist(),
-                (path.parent / name for name in table.texts(table.width - 1)),
-                strict=True,
-            )
-        )
+        listed, times_s = read_listing(path, path.parent, last_column=True)
+        return list(zip(times_s.tolist(), listed, strict=True))
     files = sorted(
         (file for file in path.iterdir() if file.suffix.lower() in _SUFFIXES),
         key=lambda file: natural_order(file.name),
     )
     if not files and (path / "depth.txt").is_file():
         return _listed(path / "depth.txt", frames)
-    by_stem = {Path(name).stem: time_s for name, time_s, _ in frames}
+    if not files and (path / "depth").is_dir():
+        return _listed(path / "depth", frames)
+    # A video's frame000012 goes with 000012.png, as Stray Scanner numbers its depth images.
+    by_stem = {Path(name).stem.removeprefix("frame"): time_s for name, time_s, _ in frames}
+    by_stem |= {Path(name).stem: time_s for name, time_s, _ in frames}
     if len(files) == len(frames) and not any(file.stem in by_stem for file in files):
         return [(time_s, file) for (_, time_s, _), file in zip(frames, files, strict=True)]
     stamped = [file for file in files if file.stem not in by_stem and re.fullmatch(r"\d+\.\d+", file.stem)]
@@ -119,7 +120,7 @@ def read_scan_rig(path: Path) -> ScanRig | None:
         )
         pinhole = tuple(np.reshape(numbers(data["intrinsics"]), 4).tolist()) if "intrinsics" in data else None
         return replace(rig, pinhole=pinhole, units_per_metre=numbers(data.get("units_per_metre", 1000))[0])
-    except (KeyError, ValueError, IndexError) as error:
+    except (KeyError, ValueError, IndexError, TypeError) as error:
         raise InputError(
             f"{path} is not a usable scan calibration ({error}): docs/maps.md shows one"
         ) from None
@@ -138,7 +139,7 @@ def _points(path: Path, rig: ScanRig, colour_camera: Camera) -> Floats:
         import trimesh
 
         return np.array(trimesh.load(path, process=False).vertices, float)
-    except (ValueError, KeyError, IndexError, AttributeError, TypeError, cv2.error) as error:
+    except (ValueError, KeyError, IndexError, AttributeError, TypeError, OverflowError, cv2.error) as error:
         raise InputError(f"{path} cannot be read as a scan ({error}): export it again") from None
 
 
@@ -149,7 +150,8 @@ def _depth_image(path: Path, rig: ScanRig, colour_camera: Camera) -> Floats:
     height, width = image.shape
     camera = Camera(width, height, *rig.pinhole) if rig.pinhole else colour_camera.resized(width, height)  # type: ignore[arg-type]
     sampled = image[::_DEPTH_STRIDE, ::_DEPTH_STRIDE]
-    rows, columns = np.nonzero((sampled > 0) & (sampled < 65535))
+    confident = _confident(path, image.shape)[::_DEPTH_STRIDE, ::_DEPTH_STRIDE]
+    rows, columns = np.nonzero((sampled > 0) & (sampled < 65535) & confident)
     return np.asarray(
         lift(camera.rays(_DEPTH_STRIDE * np.column_stack([columns, rows])))
         * sampled[rows, columns, None]
@@ -157,11 +159,20 @@ def _depth_image(path: Path, rig: ScanRig, colour_camera: Camera) -> Floats:
     )
 
 
+def _confident(depth: Path, shape: tuple[int, ...]) -> Mask:
+    """The pixels that ARKit does not rate as low, where a confidence folder lies beside the depth images."""
+    path = depth.resolve().parent.parent / "confidence" / depth.name
+    image = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_GRAYSCALE) if path.is_file() else None
+    return np.asarray(image > 0) if image is not None and image.shape == shape else np.ones(shape, bool)
+
+
 def _pcd(data: bytes) -> Floats:
     head, _, rest = data.partition(b"\nDATA ")
     encoding, _, body = rest.partition(b"\n")
     header = {words[0]: words[1:] for line in head.decode().splitlines() if (words := line.split())}
     counts = list(map(int, header.get("COUNT", ["1"] * len(header["FIELDS"]))))
+    if not all(0 < count < 10_000 for count in counts):
+        raise ValueError("a field's COUNT is not possible")
     if encoding.strip() == b"ascii":
         starts = np.cumsum([0, *counts])
         xyz = [starts[header["FIELDS"].index(axis)] for axis in "xyz"]
