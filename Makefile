@@ -1,7 +1,9 @@
-# Every target sets up what it needs in .venv, from the versions pinned in requirements.lock.
+# Every target sets up what it needs in .venv, from the versions and hashes in requirements.lock.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check install --constraint requirements.lock
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check install
+# Every download is checked against its hash. The flag exempts the checkout itself, which has none.
+LOCKED := $(PIP) --constraint requirements.lock --no-require-hashes --no-build-isolation
 
 .PHONY: demo test test-cluster lint stubs lock
 
@@ -27,19 +29,22 @@ stubs: .venv/.dev
 	$(BIN)/python scripts/generate_stubs.py
 
 lock: .venv/.installed
-	$(BIN)/python -m pip --quiet install uv
-	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --group dev \
-		--no-header --no-annotate pyproject.toml --output-file requirements.lock
+	$(PIP) uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --group build --group dev \
+		--generate-hashes --no-header --no-annotate pyproject.toml --output-file requirements.lock
 
+# The locked pip comes first, as the one that Python brings may be too old for these flags.
 .venv/.installed: pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(PIP) --editable .
+	sed -n '/^pip==/,/[^\\]$$/p' requirements.lock > .venv/pip.lock
+	$(PIP) --requirement .venv/pip.lock
+	$(LOCKED) --group build
+	$(LOCKED) --editable .
 	touch $@
 
 .venv/.dev: .venv/.installed
-	$(PIP) 'pip>=25.1'
-	$(PIP) --editable '.[viewer,lidar,onnx]' --group dev
+	$(LOCKED) --editable '.[viewer,lidar,onnx]' --group dev
 	touch $@
 
 # Without Node, the tests of the examples skip.
@@ -50,5 +55,5 @@ node_modules: package-lock.json
 	if command -v npm >/dev/null; then npm ci --silent --ignore-scripts; fi
 
 .venv/.cluster: .venv/.dev
-	$(PIP) --editable '.[cluster]'
+	$(LOCKED) --editable '.[cluster]'
 	touch $@
