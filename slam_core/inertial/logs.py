@@ -15,6 +15,7 @@ from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
+from slam_core.inertial.synchronization import gyroscope_offset
 from slam_core.readers.headers import METRES_A_SECOND_SQUARED, RADIANS_A_SECOND
 from slam_core.readers.rigs import read_rig_file
 from slam_core.readers.sensor_logger import SensorLogger
@@ -31,6 +32,8 @@ _MIN_RATE_HZ, _NOTED_GAP_S, _MAX_GAP_S = 40.0, 0.05, 0.5
 _MAX_RATE, _MAX_TYPICAL_RATE = 35.0, 2.5  # Radians a second. The first is where gyroscopes saturate.
 _RATE_NAMES, _FORCE_NAMES = ("wrss", "w", "gyro", "gyr", "g", "alpha", "omega"), ("arss", "a", "acc", "accel")
 _PROBED_MESSAGES = 50
+_CLOCK_DOUBT_S = 4.0  # A creation time is in whole seconds, and a phone takes a moment to close the file.
+_LONGEST_SEARCH_S = 300.0
 
 
 def load_imu(
@@ -61,16 +64,47 @@ def load_imu(
     sensors = [folder / mav / name / "sensor.yaml" for mav in ("mav0", "") for name in ("cam0", "imu0")]
     phone = Rigid(first.phone_from_camera) if is_phone else None
     rig = read_rig([*filter(Path.is_file, sensors), *calibrations], phone)
-    # Unlike a GPS log, one that only starts at about the same time would be of no use.
-    lead_s = log_lead_s(
-        recording, samples.times_s - rig.camera_delay_s, str(path), offset_s, progress, may_guess=False
-    )
+    on_camera_clock = replace(samples, times_s=samples.times_s - rig.camera_delay_s)
+    lead_s = _lead_s(recording, on_camera_clock, str(path), offset_s, progress)
     samples = replace(samples, times_s=samples.times_s - lead_s)
     check_log(samples, str(path), first.time_s + rig.camera_delay_s, progress)
     if phone and np.allclose(rig.imu_from_camera.matrix, phone.matrix):
         return samples, rig
     turns = turns_to_upright(recording, partial(_turn_between, samples, rig), "the IMU's mounting", progress)
     return samples, replace(rig, imu_from_camera=rig.imu_from_camera @ Rigid(upright_from_sensor(turns).T))
+
+
+def _lead_s(
+    recording: Recording, samples: ImuSamples, name: str, offset_s: float, progress: Progress
+) -> float:
+    """What to add to a frame's time to get the log's. Unless they share a clock, the motion checks it."""
+    first_s, times_s = next(iter(recording)).time_s, samples.times_s
+    # Unlike a GPS log, one that only starts at about the same time would be of no use.
+    lead_s = log_lead_s(recording, times_s, name, offset_s, progress, may_guess=False)
+    has_own_clock = recording.seek is None or first_s >= 1
+    if (has_own_clock and not lead_s) or _fault(samples, times_s[0]):
+        return lead_s
+    in_log = times_s[0] - _CLOCK_DOUBT_S <= first_s + lead_s < times_s[-1]
+    first, last = (lead_s, lead_s) if in_log else (times_s[0] - first_s, times_s[-1] - first_s)
+    found = gyroscope_offset(
+        recording, samples, first - _CLOCK_DOUBT_S, min(last, first + _LONGEST_SEARCH_S) + _CLOCK_DOUBT_S
+    )
+    if found is None:
+        if lead_s:
+            progress.note(
+                "the camera's turns cannot confirm the IMU log's clock, which must be right to a few "
+                "hundredths of a second: shake the camera a little as you start, or give --log-offset"
+            )
+        return lead_s
+    if abs(error_s := found.offset_s - lead_s) <= found.doubt_s:
+        progress.note(f"the camera's turns confirm the IMU log's clock, to within {found.doubt_s:.2f} s")
+        return lead_s
+    progress.note(
+        f"the camera's turns put the first frame {first_s + found.offset_s - times_s[0]:.3f} s into {name}"
+        + (f", {abs(error_s):.3f} s from where the clocks put it" if in_log else "")
+        + ", so that is used"
+    )
+    return found.offset_s
 
 
 def _turn_between(samples: ImuSamples, rig: ImuRig, first_s: float, second_s: float) -> Rigid | None:
