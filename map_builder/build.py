@@ -87,6 +87,10 @@ class MapBuilder:
         if poses is None and len(recordings) == 1 and (poses := recordings[0].poses):
             self.progress.note("using the source's own poses")
             metric = recordings[0].poses_metric
+            georeferencing = replace(georeferencing, up=recordings[0].poses_up)
+        if metric and georeferencing.scans:
+            self.progress.note("the poses are in metres already, so the scans are not needed for the scale")
+            georeferencing = replace(georeferencing, scans=None)
         captures = self.capture_all(recordings, poses, georeferencing.needed_views)
         solution = self.solve(captures, poses)
         placed = place_parts(

@@ -1,8 +1,15 @@
 """One family of exceptions. Each message is one line that names the cause and the remedy."""
 
+_KEPT = 600
+
 
 class AnchorSlamError(Exception):
     """A failure that the user can mend. The command line prints it without a traceback."""
+
+    def __str__(self) -> str:
+        """The message. One that quotes a runaway value loses its middle, and keeps its remedy."""
+        text = super().__str__()
+        return text if len(text) <= 2 * _KEPT else f"{text[:_KEPT]} ... {text[-_KEPT:]}"
 
 
 class InputError(AnchorSlamError):

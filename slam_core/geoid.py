@@ -1,7 +1,4 @@
-"""The geoid's height above the WGS-84 ellipsoid, from a grid that is installed or given.
-
-None is downloaded.
-"""
+"""The geoid's height above the WGS-84 ellipsoid, from a grid that is installed or given, never downloaded."""
 
 import os
 import tempfile
@@ -12,7 +9,7 @@ from slam_core.readers.text import require_file
 
 _GRIDS = ("us_nga_egm08_25.tif", "egm08_25.gtx", "us_nga_egm96_15.tif", "egm96_15.gtx")
 _SYSTEM_FOLDERS = ("/usr/share/proj", "/usr/local/share/proj", "/opt/homebrew/share/proj")
-_MAX_GRID_BYTES = 2**32
+_MAX_GRID_BYTES, _GTX_HEADER_BYTES = 2**32, 40
 _MAX_HEIGHT_M = 120.0  # The geoid lies between -107 and 86 m.
 
 
@@ -51,13 +48,24 @@ def _height_m(grid: Path, latitude_deg: float, longitude_deg: float) -> float:
     import pyproj.network
 
     require_file(grid, _MAX_GRID_BYTES)
+    refusal = InputError(f"{grid} is not a geoid grid: give a .gtx or .tif file for PROJ")
+    if (is_gtx := grid.suffix.lower() == ".gtx") and not _is_whole_gtx(grid):
+        raise refusal
     pyproj.network.set_network_enabled(False)  # type: ignore[attr-defined]
     # A path can hold characters that PROJ's syntax cannot, so PROJ is given a plain link to it.
     with tempfile.TemporaryDirectory() as folder:
-        link = Path(folder, "geoid.gtx" if grid.suffix.lower() == ".gtx" else "geoid.tif")
+        link = Path(folder, "geoid.gtx" if is_gtx else "geoid.tif")
         link.symlink_to(grid.resolve())
         try:
             shift = pyproj.Transformer.from_pipeline(f'+proj=vgridshift +grids="{link}" +multiplier=1')
             return float(shift.transform(longitude_deg, latitude_deg, 0.0)[2])
         except pyproj.exceptions.ProjError:
-            raise InputError(f"{grid} is not a geoid grid: give a .gtx or .tif file for PROJ") from None
+            raise refusal from None
+
+
+def _is_whole_gtx(grid: Path) -> bool:
+    """Whether the file has as many values as its header says. PROJ allocates them unchecked."""
+    with grid.open("rb") as file:
+        header = file.read(_GTX_HEADER_BYTES)
+    rows, columns = int.from_bytes(header[32:36]), int.from_bytes(header[36:])
+    return 0 < 4 * rows * columns <= grid.stat().st_size - _GTX_HEADER_BYTES

@@ -1,5 +1,6 @@
 """COLMAP models, text or binary, from before and after it had rigs and frames."""
 
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import Manifest, WorldFrame
 from slam_core.maps.reconstruction import Reconstruction, estimate_up
 from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, from_colmap
+from slam_core.readers.names import find_file, printable_name
 from slam_core.recordings.folders import natural_order
 from slam_core.recordings.photos import Photo
 from slam_core.recordings.recording import WORKING_PIXELS, Frame, UnreadableFrameError
@@ -27,7 +29,7 @@ PosedImages = dict[str, tuple[Camera, Rigid]]
 
 
 def read_model(folder: Path) -> PosedImages:
-    """The model may also be in `0` or `sparse/0` below the folder."""
+    """Each image's camera and pose, by its name. The model may be in `0` or `sparse/0` below the folder."""
     places = (folder, folder / "0", folder / "sparse", folder / "sparse" / "0")
     found = next(
         (place for place in places if (place / "cameras.bin").is_file() or (place / "cameras.txt").is_file()),
@@ -42,18 +44,38 @@ def read_model(folder: Path) -> PosedImages:
         raise InputError(
             f"the COLMAP model {found} cannot be read ({' '.join(str(error).split())[:120]}): export it again"
         ) from None
-    images = sorted(
-        (model.images[number] for number in model.reg_image_ids()),
-        key=lambda image: natural_order(image.name),
-    )
+    names = _names(model, found)
     lenses = {
         n: from_colmap(c.model.name, c.width, c.height, c.params.tolist()) for n, c in model.cameras.items()
     }
-    return {image.name: (lenses[image.camera_id], pose_of(image)) for image in images}
+    return {
+        names[number]: (lenses[model.images[number].camera_id], pose_of(model.images[number]))
+        for number in sorted(names, key=lambda number: natural_order(names[number]))
+    }
+
+
+def _names(model: pycolmap.Reconstruction, folder: Path) -> dict[int, str]:
+    """The registered images' names. COLMAP writes spaces into its text files, but reads only up to one."""
+    names = {}
+    for number in model.reg_image_ids():
+        try:
+            names[number] = model.images[number].name
+        except UnicodeDecodeError as error:
+            names[number] = os.fsdecode(error.object)
+    if not (folder / "images.bin").is_file():
+        with (folder / "images.txt").open("rb") as lines:
+            for cells in (os.fsdecode(line).strip().split(maxsplit=9) for line in lines):
+                if (
+                    len(cells) == 10
+                    and cells[0].isdecimal()
+                    and cells[9].startswith(names.get(int(cells[0]), "\0") + " ")
+                ):
+                    names[int(cells[0])] = cells[9]
+    return names
 
 
 def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -> Manifest:
-    """The poses and the frame are kept. Points are found again, since COLMAP's SIFT is not ours."""
+    """Make a map at a model's poses, in its frame. Points are found again, as COLMAP's SIFT is not ours."""
     posed = read_model(model)
     views = builder.describe(builder.progress.over(_frames(posed, images), "Describing views", len(posed)))
     if len(views) < 2:
@@ -61,7 +83,7 @@ def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -
             f"{images} has {len(views)} of the model's {len(posed)} images, "
             f"such as {next(iter(posed), 'none')}: check --images"
         )
-    missing = sorted(posed.keys() - {features.name for features in views})
+    missing = sorted(set(map(printable_name, posed)) - {features.name for features in views})
     if missing:
         builder.progress.note(
             f"skipped {len(missing)} of {len(posed)} images that are missing or unreadable, "
@@ -82,7 +104,7 @@ def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -
 def _frames(posed: PosedImages, folder: Path) -> Iterator[Frame]:
     for number, (name, (camera, _)) in enumerate(posed.items()):
         try:
-            photo = Photo.open(folder / name)
+            photo = Photo.open(find_file(folder, name))
         except UnreadableFrameError:
             continue
         width, height = (
@@ -95,7 +117,7 @@ def _frames(posed: PosedImages, folder: Path) -> Iterator[Frame]:
             )
         yield Frame(
             float(number),
-            name,
+            printable_name(name),
             camera.within(WORKING_PIXELS),
             (camera.width, camera.height),
             _as_stored(photo),
@@ -103,7 +125,7 @@ def _frames(posed: PosedImages, folder: Path) -> Iterator[Frame]:
 
 
 def _as_stored(photo: Photo) -> Callable[[bool], Image]:
-    """COLMAP does not turn pictures by their EXIF orientation."""
+    """Decodes the picture as it is stored, since COLMAP does not turn it by its EXIF orientation."""
     return lambda colour: np.ascontiguousarray(np.rot90(photo.decode(colour), -photo.quarter_turns))
 
 

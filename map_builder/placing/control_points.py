@@ -19,6 +19,7 @@ from slam_core.maps.reconstruction import Reconstruction, View
 from slam_core.readers.gcp import read_marks
 from slam_core.readers.names import loose_name
 from slam_core.recordings.recording import Frame, Recording, working_pixel
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.trajectory import upright_from_sensor
 
 _THRESHOLD_PX = 8.0
@@ -34,14 +35,14 @@ class ControlPoint:
 
 
 def read_control_points(
-    path: Path, crs: str | None, recordings: Sequence[Recording] = ()
+    path: Path, crs: str | None, recordings: Sequence[Recording] = (), progress: Progress = SILENT
 ) -> list[ControlPoint]:
-    """The points of a file.
-
-    OpenSfM's pixels need the `recordings`, for the images' sizes and orientations.
-    """
+    """Read a file's points. The `recordings` give the images' names, sizes and orientations."""
     marks = read_marks(path, crs)
     frames = _frames_by_name(recordings)
+    unknown = [name for name in dict.fromkeys(marks.images) if loose_name(name) not in frames]
+    if unknown and frames and "" not in frames:
+        progress.note(f"{path} names {len(unknown)} images that the sources lack, such as {unknown[0]!r}")
     points: dict[bytes, ControlPoint] = {}
     for name, pixel, position, accuracy_m in zip(
         marks.images, marks.pixels, marks.positions, marks.accuracies_m, strict=True

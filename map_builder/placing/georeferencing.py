@@ -59,6 +59,8 @@ class Georeferencing:
     """Added to the heights to make them ellipsoidal: the geoid's height here."""
     geoid: Path | None = None
     """A grid of the geoid's heights, for when there is no offset. By default an installed one."""
+    up: Floats | None = None
+    """The direction up in the frame of given poses, if their format defines it."""
     gps_may_fail: bool = False
     """Whether to build on if GPS cannot place the map. So with a video's own, which nobody asked for."""
 
@@ -85,7 +87,7 @@ class Georeferencing:
             reconstruction, metric = fuse_scans(reconstruction, self.scans, progress), True
         if self.origin:
             return Georeferenced(reconstruction, self.earth_frame(self.origin, "unknown", progress))
-        up, up_sigma_deg = _up(reconstruction, images)
+        up, up_sigma_deg = _up(reconstruction, images, self.up)
         if self.control_points:
             ties, heights = control_ties(reconstruction, self.control_points), self.control_points[0].heights
             return self._registered(reconstruction, ties, up, up_sigma_deg, heights, progress)
@@ -143,8 +145,13 @@ class Georeferencing:
         return WorldFrame(metric=True, up=(0, 0, 1), origin=origin, heights=heights)
 
 
-def _up(reconstruction: Reconstruction, images: Sequence[ViewFeatures]) -> tuple[Floats, float]:
+def _up(
+    reconstruction: Reconstruction, images: Sequence[ViewFeatures], stated: Floats | None
+) -> tuple[Floats, float]:
     """The direction up and its sigma in degrees: from gravity, or else from how the camera was held."""
+    # A phone's sensor often lies on its side. Upside down, the poses more likely come from another tool.
+    if stated is not None and stated @ estimate_up(reconstruction.views) > -0.5:
+        return stated, _GRAVITY_SIGMA_DEG
     pairs = zip(reconstruction.views, images, strict=True)
     ups = [
         view.world_from_camera.rotation @ image.prior.up_in_camera
@@ -211,5 +218,5 @@ def read_georeferencing(
     if trajectory and crs and not (control_points or given.gps):
         origin, trajectory = (projection := Projection(crs)).localized(trajectory)
         given = replace(given, origin=origin, heights=given.heights or projection.heights)
-    points = read_control_points(control_points, crs, recordings) if control_points else []
+    points = read_control_points(control_points, crs, recordings, progress) if control_points else []
     return trajectory, replace(given, control_points=points)

@@ -25,6 +25,7 @@ _SUFFIXES = (".ply", ".pcd", ".bin", ".png")
 _MAX_BYTES = 2**30
 _DEPTH_STRIDE = 4
 _SAME_MOMENT_S = 0.05
+_FEW_DEPTH_IMAGES, _DEPTH_PERIOD_S = 100, 0.25
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def read_scans(path: Path, calibration: Path | None, recording: Recording) -> Sc
     frames = [(frame.name, frame.time_s, frame.camera) for frame in recording]
     times_s = np.array([time_s for _, time_s, _ in frames])
     scans = []
-    files = _listed(path, frames)
+    files = _thinned(_listed(path, frames))
     if rig is None and any(file.suffix.lower() != ".png" for _, file in files):
         raise InputError(
             f"how the scanner of {path} is mounted to the camera is not known: give --scan-calibration"
@@ -77,6 +78,13 @@ def read_scans(path: Path, calibration: Path | None, recording: Recording) -> Sc
             "name the files like their frames, or list them with their times"
         )
     return ScanSet(scans, files[0][1].suffix.lower() == ".png" and not rig.pinhole)
+
+
+def _thinned(files: list[tuple[float, Path]]) -> list[tuple[float, Path]]:
+    """Keep a few a second of many depth images. Each makes its frame a view, and phones take 60 a second."""
+    if len(files) <= _FEW_DEPTH_IMAGES or files[0][1].suffix.lower() != ".png":
+        return files
+    return list({time_s // _DEPTH_PERIOD_S: (time_s, file) for time_s, file in files}.values())
 
 
 def _listed(path: Path, frames: list[tuple[str, float, Camera]]) -> list[tuple[float, Path]]:
@@ -105,7 +113,7 @@ def _listed(path: Path, frames: list[tuple[str, float, Camera]]) -> list[tuple[f
 
 
 def read_scan_rig(path: Path) -> ScanRig | None:
-    """KITTI's `Tr`, or YAML with `translation` and `quaternion`.
+    """Read how a scanner is mounted: KITTI's `Tr`, or YAML with `translation` and `quaternion`.
 
     Depth images also need `intrinsics` and `units_per_metre`.
     """

@@ -37,7 +37,10 @@ def read_buildings(path: Path, progress: Progress = SILENT) -> list[Building]:
         ) from None
     if not (buildings := [building for building in buildings if building.rings]):
         raise InputError(f"{path} holds no polygon: give building outlines")
-    check_degrees(np.vstack([ring for building in buildings for ring in building.rings]), str(path))
+    corners = np.vstack([ring for building in buildings for ring in building.rings])
+    if not np.isfinite(corners[:, :2]).all():
+        raise InputError(f"{path} has a corner that is not a number: correct or remove that outline")
+    check_degrees(corners, str(path))
     return buildings
 
 

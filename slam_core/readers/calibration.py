@@ -210,6 +210,8 @@ def _kalibr(data: Document, path: Path) -> Calibration:
     model, values = _plain(data.get("camera_model", "pinhole")), numbers(data["intrinsics"])
     if model != "pinhole" and model not in _SPHERICAL_MODELS:
         raise ValueError(f"the camera model {model[:40]!r} is not supported")
+    if len(values) != (expected := 4 + _SPHERICAL_MODELS.get(model, [0])[0]):
+        raise ValueError(f"the camera model {model!r} takes {expected} intrinsics, not {len(values)}")
     distortion = numbers(_first(data, "distortion_coeffs", "distortion_coefficients") or [])
     bending, size = data.get("distortion_model", ""), _size(*data["resolution"])
     if model in _SPHERICAL_MODELS:
@@ -295,11 +297,17 @@ def _first(data: Document, *names: str) -> Any:
 
 
 def _required(data: Document, *names: str) -> tuple[float, ...]:
-    return tuple(numbers(data[name])[0] for name in names)
+    return tuple(_number(name, data[name]) for name in names)
 
 
 def _optional(data: Document, *names: str) -> list[float]:
-    return [numbers(data.get(name, 0))[0] for name in names]
+    return [_number(name, data.get(name, 0)) for name in names]
+
+
+def _number(name: str, value: Any) -> float:
+    if not (values := numbers(value)):
+        raise ValueError(f"{name} has no value")
+    return values[0]
 
 
 def _pinhole(matrix: list[float]) -> tuple[float, ...]:

@@ -28,7 +28,7 @@ METRES_A_SECOND_SQUARED = {
 
 _UNITS = {*SECONDS, *METRES, *DEGREES, *RADIANS_A_SECOND, *METRES_A_SECOND_SQUARED}
 _UNITS |= {"px", "pixel", "pixels", "m/s", "km/h", "utc", "ut", "µt", "%"}
-_NO_UNIT = {"", "-", "--", "none", "n/a", "unitless", "text", "name"}
+_NO_UNIT = {"", "1", "-", "--", "none", "n/a", "unitless", "text", "name"}
 _BRACKETED = re.compile(r"([^\[(]*)[\[(]([^\])]*)")
 _SUFFIXED = re.compile(r"(.*)[_ ]([^_ ]+)")
 _FIRST_COLUMN = re.compile(r"time|stamp|^\W*(t|ts|utc|date|image|lat|latitude)\b")
@@ -55,9 +55,17 @@ def find_header(lines_above: Sequence[tuple[bool, list[str]]], width: int, space
     """
     units: list[str] = []
     fallback: list[str] = []
-    for is_comment, cells in reversed(lines_above):
+    for place, (is_comment, cells) in reversed(list(enumerate(lines_above))):
         names = [cell.lower() for cell in cells]
-        if not units and not fallback and _is_row_of_units(names):
+        above = lines_above[place - 1] if place else (True, [])
+        under_names = (
+            not (spaced or is_comment or above[0])
+            and len(above[1]) >= width
+            and _keys(above[1]) > _keys(cells)
+        )
+        if not (units or fallback) and (
+            has_units(names) or under_names or (names and set(names) <= _NO_UNIT)
+        ):
             units = [name.strip("[]() ") for name in names]
             continue
         names = _with_units_joined(names) if spaced else names
@@ -79,11 +87,17 @@ def find_header(lines_above: Sequence[tuple[bool, list[str]]], width: int, space
     return fallback
 
 
-def _is_row_of_units(cells: list[str]) -> bool:
-    known = [
-        cell.strip("[]() ") in _UNITS or cell.startswith(("[", "(")) for cell in cells if cell not in _NO_UNIT
-    ]
-    return 2 * sum(known) > len(known)
+def has_units(cells: list[str]) -> bool:
+    """Whether most of a row's cells are units, leaving aside those that stand for none."""
+    named = [cell.lower() for cell in cells if cell.lower() not in _NO_UNIT]
+    return 2 * sum(cell.strip("[]() ") in _UNITS or cell.startswith(("[", "(")) for cell in named) > len(
+        named
+    )
+
+
+def _keys(cells: list[str]) -> int:
+    """How many of the cells are like the names that tables start with."""
+    return sum(bool(_FIRST_COLUMN.search(cell[:_MAX_NAME].lower())) for cell in cells)
 
 
 def _with_units_joined(words: list[str]) -> list[str]:

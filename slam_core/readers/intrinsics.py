@@ -38,11 +38,12 @@ class Calibration:
     def rectified(self) -> "Calibration":
         return replace(self, pinhole=self.rectified_pinhole or self.pinhole, distortion=(), lens="radtan")
 
-    def stretched(self, stored: Size, shown: Size) -> "Calibration":
-        """For pictures whose pixels are not square.
+    def cropped(self, left: int, top: int, size: Size) -> "Calibration":
+        fx, fy, cx, cy = self.pinhole
+        return replace(self, size=size, pinhole=(fx, fy, cx - left, cy - top))
 
-        A calibration of the stored ones is stretched with them.
-        """
+    def stretched(self, stored: Size, shown: Size) -> "Calibration":
+        """Stretch a calibration of the stored pictures, whose pixels are not square, as they are."""
         try:
             return Calibration.of(self.for_images(*stored).resized(*shown), self.origin)
         except InputError:

@@ -1,10 +1,11 @@
 """OBJ, PLY and glTF meshes, with their textures or vertex colours."""
 
+import io
 import json
 import logging
 import re
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, BinaryIO
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,7 +13,7 @@ import trimesh
 
 from slam_core.errors import InputError
 from slam_core.readers.names import find_file, is_file
-from slam_core.readers.text import require_file
+from slam_core.readers.text import decode_text, require_file
 from slam_core.rendering.mesh import Mesh
 from slam_core.runtime.progress import SILENT, Progress
 
@@ -41,7 +42,7 @@ def read_mesh(path: Path, progress: Progress = SILENT) -> Mesh:
             raise InputError(
                 f"{path} needs the glTF extension {unknown[0][:60]}, which is not read: export it without"
             )
-        with path.open("rb") as file:
+        with _opened(path) as file:
             scene = trimesh.load_scene(
                 file, path.suffix[1:].lower(), assets, process=False, allow_remote=False
             )
@@ -81,7 +82,7 @@ class _Assets(trimesh.resolvers.FilePathResolver):  # type: ignore[misc]
         self.missing: list[str] = []
 
     def get(self, name: str) -> bytes:
-        """A name may be a URI, follow a material's options, or be a path on the exporter's machine."""
+        """A file's bytes. Its name may be a URI, follow a material's options, or be the exporter's path."""
         home, plain = self._folders[0], _MAP_OPTIONS.sub("", name.strip()).strip('"')
         base = PureWindowsPath(plain).name
         spellings = (plain, unquote(plain), base, f"textures/{base}", f"../textures/{base}")
@@ -89,12 +90,19 @@ class _Assets(trimesh.resolvers.FilePathResolver):  # type: ignore[misc]
             is_asset = path.suffix.lower() in _ASSET_SUFFIXES
             if is_file(path) and path.resolve().is_relative_to(home.parent if is_asset else home):
                 require_file(path, MAX_MESH_BYTES)
-                self._folders += [path.parent] * (
-                    path.suffix.lower() == ".mtl"
-                )  # Its textures are named from there.
-                return path.read_bytes()
+                if path.suffix.lower() == ".mtl":
+                    self._folders.append(path.parent)  # Its textures are named from there.
+                with _opened(path) as file:
+                    return file.read()
         self.missing.append(plain[:100])
         raise FileNotFoundError(name)
+
+
+def _opened(path: Path) -> BinaryIO:
+    """The file's bytes. OBJ and MTL are text in any encoding, and are given as plain UTF-8."""
+    if path.suffix.lower() in (".obj", ".mtl"):
+        return io.BytesIO(decode_text(path.read_bytes())[0].encode())
+    return path.open("rb")
 
 
 def _required_extensions(path: Path) -> set[str]:

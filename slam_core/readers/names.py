@@ -10,6 +10,7 @@ from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.readers.text import TextTable, is_comment, read_table, read_text
 
+_MAX_PATH = 1024
 _TIME_THEN_NAME = re.compile(
     r"\s*([+-]?[\d.,]+(?:e[+-]?\d+)?)[ \t]+(.*\S)|\s*([\d.]+)[,;]\s*(.*\S)", re.IGNORECASE
 )
@@ -27,7 +28,7 @@ def loose_name(name: str) -> str:
 
 def find_file(folder: Path, name: str) -> Path:
     """The file of this relative name, or else the one that is loosely so named. It may not exist."""
-    if os.path.lexists(exact := folder / name):
+    if os.path.lexists(exact := folder / name[:_MAX_PATH]) or len(name) > _MAX_PATH:
         return exact
     path = folder
     for part in Path(name.replace("\\", "/")).parts:

@@ -10,6 +10,7 @@ from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import Rigid, nearest_rotation
 from slam_core.readers.headers import METRES
+from slam_core.readers.numerals import parse_number
 from slam_core.readers.rigs import body_from_sensor
 from slam_core.readers.text import TextTable, read_table
 from slam_core.runtime.progress import SILENT, Progress
@@ -61,7 +62,7 @@ def read_pose_file(path: Path, progress: Progress = SILENT) -> PoseFile:
     found = PoseFile(path, trajectory_of(table))
     if _is_of_imu(table):
         return replace(found, of_imu=True, own_from_camera=_own_from_camera(path))
-    if not table.header and _has_nanoseconds_and_commas(table):
+    if not table.header and _has_delimited_nanoseconds(table):
         progress.note(
             f"{path} has no header, so its quaternions are read as qx qy qz qw. If qw is first, add a header"
         )
@@ -85,22 +86,23 @@ def _ascending(poses: Trajectory) -> Trajectory:
 
 
 def _is_of_imu(table: TextTable) -> bool:
-    """EuRoC's files have 17 columns or their own names. VINS writes 8 or 11, and ends each row in a comma."""
+    """Whether it is EuRoC's, with 17 columns or its own names, or VINS's, with 11, or 8 and a last comma."""
     if table.width >= 8 and table.column("qrsw") == 4:
         return True
     if _named_columns(table):
         return False
     is_vins = table.width == 11 or (table.width == 8 and table.rows_end_in_delimiter)
-    return table.width == 17 or (is_vins and _has_nanoseconds_and_commas(table))
+    return table.width == 17 or (is_vins and _has_delimited_nanoseconds(table))
 
 
-def _has_nanoseconds_and_commas(table: TextTable) -> bool:
+def _has_delimited_nanoseconds(table: TextTable) -> bool:
     stamp = table.rows[-1][0]
-    return table.delimiter == "," and stamp.isdecimal() and len(stamp) >= 9
+    is_whole = table.delimiter == "," and stamp.isdecimal() and len(stamp) >= 9
+    return is_whole or (table.delimiter is not None and parse_number(stamp, ".") > 1e17)
 
 
 def _own_from_camera(path: Path) -> Rigid | None:
-    """In EuRoC's layout each sensor's folder has a sensor.yaml, and ground truth is one such sensor."""
+    """The camera's mounting, from the sensor.yaml files of EuRoC's layout, where ground truth is a sensor."""
     folder = path.resolve().parent
     cameras = (base / "cam0" / "sensor.yaml" for base in (folder.parent, folder, folder / "mav0"))
     if (camera := next(filter(Path.is_file, cameras), None)) is None or not (

@@ -85,7 +85,7 @@ class SensorLogger:
     @cached_property
     def _sign(self) -> int:
         """What makes accelerations Android's. Without metadata, gravity is compared with the attitude."""
-        if "platform" in self._metadata:
+        if self._metadata.get("platform") in ("ios", "android"):
             standard = self._metadata.get("standardisation") in ("true", "1")
             return -1 if self._metadata["platform"] == "ios" and not standard else 1
         if not (self.has("Gravity") and self.has("Orientation")):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -17,7 +18,7 @@ import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError, LimitError
-from slam_core.readers.headers import SECONDS, factor_of, find_header, split_unit
+from slam_core.readers.headers import SECONDS, factor_of, find_header, has_units, split_unit
 from slam_core.readers.numerals import decimal_marks, is_ambiguous, is_number, parse_number
 from slam_core.runtime.progress import Progress
 
@@ -36,13 +37,16 @@ _QUOTED_OR_WORD = re.compile(r'"[^"]{0,1000}"(?!\S)|\S+')
 _NAMED_LIKE_A_COMMENT = re.compile(
     r'[#%][^,;\t]{0,250}\.(jpe?g|png|tiff?|hei[cf]|webp)"?[,;\t]', re.IGNORECASE
 )
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"[^"]{0,1000}"(?![^,;\t|\n])')
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_BLANKS = ("", "nan", "na", "n/a", "null", "none")
 _MAX_VALUE = 1e30  # Its square must stay finite.
 _MAX_LINES_ABOVE = 200
 
 
 def require_file(path: Path, max_bytes: int) -> None:
-    if not path.is_file():
-        fault = "is a folder, where a file is needed" if path.is_dir() else "does not exist"
+    if not os.path.isfile(path):  # noqa: PTH113  (The method raises for a name that is too long.)
+        fault = "is a folder, where a file is needed" if os.path.isdir(path) else "does not exist"  # noqa: PTH112
         raise InputError(f"{path} {fault}: check the path")
     if (size := path.stat().st_size) > max_bytes:
         raise LimitError(
@@ -76,15 +80,24 @@ def is_unicode(path: Path) -> bool:
 def _decoded(path: Path, max_bytes: int) -> tuple[str, bool]:
     require_file(path, max_bytes)
     data = path.read_bytes()
-    try:
-        text, is_guess = data.decode(_encoding(data)), False
-    except UnicodeDecodeError:
-        text, is_guess = data.decode("cp1252", errors="replace"), True
+    text, is_guess = decode_text(data)
     if "\0" in text:
         remedy = (
             "unpack it first" if data.startswith((b"PK", b"\x1f\x8b")) else "check that it is the right one"
         )
         raise InputError(f"{path} is not a text file: {remedy}")
+    return text, is_guess
+
+
+def decode_text(data: bytes) -> tuple[str, bool]:
+    """The text with plain line endings, and whether any of it was guessed to be Windows-1252."""
+    try:
+        text, is_guess = data.decode(_encoding(data)), False
+    except UnicodeDecodeError:
+        text, is_guess = data.decode(errors="surrogateescape"), True
+        strays = len(text) - len(sound := data.decode(errors="ignore"))
+        is_mostly_unicode = len(sound) - len(sound.encode("ascii", "ignore")) > strays
+        text = text.translate(_STRAY_BYTES) if is_mostly_unicode else data.decode("cp1252", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a"), is_guess
 
 
@@ -158,7 +171,7 @@ class TextTable:
         values = np.column_stack([self._values(column) for column in columns])
         for row, place in np.argwhere(~(np.abs(values) < _MAX_VALUE)):
             cell = self.rows[row][columns[place]]
-            if not (blank_is_nan and cell.lower() in ("", "nan")):
+            if not (blank_is_nan and cell.lower() in _BLANKS):
                 raise self.fault(row, f"{cell[:60]!r} is not a finite number")
         if units and self.header:
             values *= [factor_of(self.header[column], units) or 1 for column in columns]
@@ -233,8 +246,7 @@ def _median_step(values: Floats) -> float:
 
 def read_table(path: Path) -> TextTable:
     """A delimited table. Comments, empty rows and a title above the header are passed over."""
-    lines = [(n, line.strip(" ")) for n, line in enumerate(read_text(path).split("\n"), start=1)]
-    lines = [(n, line) for n, line in lines if line.strip(' \t,;"|')]
+    lines = [(n, line.strip(" ")) for n, line in _records(read_text(path)) if line.strip(' \t,;"|')]
     last_lines = [line for _, line in lines if not is_comment(line)][-20:]
     delimiter = _delimiter(last_lines)
     try:
@@ -255,9 +267,17 @@ def read_table(path: Path) -> TextTable:
     repeated = {tuple(cell.lower() for cell in cells) for _, cells in above[-2:]}  # Where logs were joined.
     body = [(n, cells) for n, comment, cells in split[start:] if not comment]
     body = [(n, cells) for n, cells in body if tuple(cell.lower() for cell in cells) not in repeated] or body
-    trailing = delimiter is not None and last_lines[-1].endswith(delimiter)
+    trailing = delimiter is not None and last_lines[-1].removesuffix('""').endswith(delimiter)
     table = TextTable(path, header, [cells for _, cells in body], [n for n, _ in body], delimiter, trailing)
     return _filled(table, len(header) or width)
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The lines and their numbers. A line break within a quoted cell becomes a space."""
+    number = 1
+    for line in _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\0"), text).split("\n"):
+        yield number, line.replace("\0", " ")
+        number += 1 + line.count("\0")
 
 
 def _filled(table: TextTable, width: int) -> TextTable:
@@ -285,7 +305,9 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return bool(cells) and 2 * sum(map(_is_value, cells)) >= max(1, sum(map(bool, cells)))
+    values = sum(map(_is_value, cells))
+    # A row of units may give 1 for what has none.
+    return 2 * values >= max(1, sum(map(bool, cells))) and (values > cells.count("1") or not has_units(cells))
 
 
 def _delimiter(lines: list[str]) -> str | None:

@@ -7,13 +7,14 @@ import itertools
 import re
 import tempfile
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys.store import Typestore
 
 from slam_core.arrays import Image
 from slam_core.errors import InputError
@@ -113,8 +114,14 @@ def _reading(path: Path) -> Iterator[AnyReader]:
         suffix = _MAGIC.get(file.read(7), path.suffix.lower()) if file else ""
     with tempfile.TemporaryDirectory() as folder, _as_our_error(path):
         (link := Path(folder, f"recording{suffix}")).symlink_to(path.resolve())
-        with AnyReader([link], default_typestore=get_typestore(Stores.LATEST)) as reader:
+        with AnyReader([link], default_typestore=_latest_types()) as reader:
             yield reader
+
+
+@cache
+def _latest_types() -> Typestore:
+    """For bags that do not define their messages."""
+    return get_typestore(Stores.LATEST)
 
 
 def _image_topic(reader: AnyReader, path: Path, wanted: str, progress: Progress) -> str:

@@ -6,6 +6,7 @@ import contextlib
 import math
 import re
 import struct
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -27,6 +28,7 @@ from slam_core.recordings.encodings import full_scale, to_8_bits
 from slam_core.recordings.recording import UnreadableFrameError
 
 pi_heif.register_heif_opener()
+warnings.filterwarnings("ignore", module=r"PIL\.TiffImagePlugin")  # Damaged EXIF counts as absent.
 
 _JPEG = {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"}
 _BY_PILLOW = {".heic", ".heif", ".hif", ".avif", ".tif", ".tiff"}
@@ -165,7 +167,7 @@ def _fix(gps: Mapping[int, Any]) -> GpsFix | None:
     with contextlib.suppress(*_BAD_EXIF):
         latitude = degrees(GPS.GPSLatitude, GPS.GPSLatitudeRef, "S")
         longitude = degrees(GPS.GPSLongitude, GPS.GPSLongitudeRef, "W")
-        sign = -1 if gps.get(GPS.GPSAltitudeRef) in (1, b"\x01") else 1
+        sign = -1 if gps.get(GPS.GPSAltitudeRef) in (1, 3, b"\x01", b"\x03") else 1
         height_m = sign * float(gps[GPS.GPSAltitude]) if GPS.GPSAltitude in gps else None
         accuracy_m = float(gps.get(GPS.GPSHPositioningError) or TYPICAL_GPS_ACCURACY_M)
         return GpsFix(latitude, longitude, height_m, accuracy_m) if latitude or longitude else None

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +22,7 @@ from slam_core.trajectory import SAME_FRAME_S, Trajectory, upright_from_sensor
 Motion = Callable[[float, float], Rigid | None]
 """The camera at the second time in its axes at the first. A zero translation means that it is not known."""
 
-_FRAMES_SEARCHED, _PAIRS = 450, 6
+_FRAMES_SEARCHED, _PAIRS_TRIED, _PAIRS = 900, 24, 6
 _PAIR_S = 0.3
 _MIN_TURN_DEG, _LONGEST_PAIR_S = 2.0, 1.0
 _THRESHOLDS_PX = (0.25, 0.5, 1.0, 2.0)  # A small turn about a wrong axis shows only at the finer ones.
@@ -63,7 +64,8 @@ def turns_to_upright(recording: Recording, motion: Motion, name: str, progress: 
     first = None if recording.is_live else next(iter(recording), None)
     if first is None or not (first.quarter_turns or first.size[1] > first.size[0]):
         return 0
-    shares = [_shares(*pair) for pair in itertools.islice(_moving_pairs(recording, motion), _PAIRS)]
+    tried = (_shares(*pair) for pair in itertools.islice(_moving_pairs(recording, motion), _PAIRS_TRIED))
+    shares = list(itertools.islice((each for each in tried if np.ptp(each) > _CLEARLY_BETTER), _PAIRS))
     explained = np.mean(shares, axis=0) if shares else np.zeros(4)
     turns = next(
         t for t in (first.quarter_turns, 0, 1, 2, 3) if explained[t] >= explained.max() - _CLEARLY_BETTER
@@ -81,7 +83,19 @@ def _of_upright_frames(poses: Trajectory, recording: Recording, name: str, progr
         first, second = poses.at(first_s), poses.at(second_s)
         return first.inverse() @ second if first and second else None
 
-    return poses.of_upright_frames(turns_to_upright(recording, motion, name, progress))
+    frames = [] if recording.seek or recording.is_live else list(recording)
+    if len(kinds := Counter(frame.quarter_turns for frame in frames)) < 2:
+        return poses.of_upright_frames(turns_to_upright(recording, motion, name, progress))
+    # Photos that are each turned in their own way. Those of the commonest turn decide for all.
+    turns = max(filter(None, kinds), key=kinds.__getitem__)
+    alike = replace(recording, frames=lambda: (frame for frame in frames if frame.quarter_turns == turns))
+    if turns_to_upright(alike, motion, name, progress) != turns:
+        return poses
+    return Trajectory.of(
+        (frame.time_s, pose @ Rigid(upright_from_sensor(frame.quarter_turns).T))
+        for frame in frames
+        if (pose := poses.at(frame.time_s))
+    )
 
 
 def _by_row(poses: Trajectory, path: Path, recording: Recording) -> Trajectory:

@@ -139,6 +139,10 @@ class Recording:
     """From the first frame to the last, if that is known without reading them all."""
     seek: Callable[[int], Iterator[Iterator[Frame]]] | None = None
     """A source's own, faster way to give `excerpts`."""
+    place: GpsFix | None = None
+    """Roughly where it was made, if the file is tagged with that."""
+    poses_up: Floats | None = None
+    """The direction up in the frame of `poses`, where their format defines it."""
 
     def __iter__(self) -> Iterator[Frame]:
         return self.frames()

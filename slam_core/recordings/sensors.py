@@ -69,7 +69,7 @@ class SensorLogs:
         return replace(recording, frames=frames, heights=gps.heights if gps else recording.heights)
 
     def _place(self, recording: Recording, gps: GpsTrack | None) -> GpsFix | None:
-        """Roughly where the recording was made: by --gps, the compass's own export, or the frames."""
+        """Roughly where the recording was made: by --gps, the compass's own export, the frames or a tag."""
         if gps is None and self.compass:
             export = SensorLogger(self.compass if self.compass.is_dir() else self.compass.parent)
             with contextlib.suppress(InputError):
@@ -78,7 +78,7 @@ class SensorLogs:
             return gps.at(gps.times_s[0])
         return next(
             (frame.gps for frame in itertools.islice(recording, _FRAMES_SEARCHED_FOR_A_FIX) if frame.gps),
-            None,
+            recording.place,
         )
 
 

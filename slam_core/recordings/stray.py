@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from slam_core.errors import InputError
 from slam_core.readers.calibration import Calibration, read_calibration
 from slam_core.readers.poses import trajectory_of
@@ -11,6 +13,7 @@ from slam_core.readers.text import TextTable, read_table
 from slam_core.recordings.recording import Frame, Recording, working_camera
 from slam_core.recordings.video import open_video
 from slam_core.runtime.progress import Progress
+from slam_core.trajectory import Trajectory
 
 
 def is_stray_scan(path: Path) -> bool:
@@ -52,12 +55,23 @@ def open_stray_scan(
         frames=frames,
         length=min(video.length or 0, len(times_s)),
         calibrated=bool(calibration or own),
-        poses=trajectory_of(table).of_upright_frames(first.quarter_turns),
+        poses=_poses(table, first.quarter_turns),
+        poses_up=np.array([0.0, 1, 0]),
     )
 
 
+def _poses(table: TextTable, quarter_turns: int) -> Trajectory | None:
+    """ARKit's poses. A scan with the dual camera's depth has none, and `nan` in their place."""
+    column = table.column("qw") or table.width - 1
+    rows = [row for row, cell in enumerate(table.texts(column)) if cell.lower() != "nan"]
+    posed = replace(
+        table, rows=[table.rows[row] for row in rows], line_numbers=[table.line_numbers[row] for row in rows]
+    )
+    return trajectory_of(posed).of_upright_frames(quarter_turns) if rows else None
+
+
 def _calibrations(folder: Path, table: TextTable) -> list[Calibration] | None:
-    """One for each row. Older scans have only camera_matrix.csv, which is of their last frame."""
+    """A calibration for each row. Older scans have only camera_matrix.csv, of their last frame."""
     if table.column("fx") is not None:
         pinholes = table.numbers(*table.required("fx", "fy", "cx", "cy")).tolist()
         return [Calibration(str(table.path), None, tuple(pinhole)) for pinhole in pinholes]

@@ -22,7 +22,7 @@ from slam_core.recordings.recording import (
     working_camera,
 )
 from slam_core.recordings.video_layout import Layout, container_crop
-from slam_core.recordings.video_metadata import OwnGps, own_gps, start_time
+from slam_core.recordings.video_metadata import OwnGps, own_gps, start_time, tagged_place
 from slam_core.runtime.progress import SILENT, Progress
 
 _LOCAL_ONLY = {"protocol_whitelist": "file"}  # A playlist must not make us open the network.
@@ -34,7 +34,7 @@ _MAX_DECODED = 600  # and no further than this.
 def open_video(
     path: Path, calibration: Calibration | None, fps: float, progress: Progress, hidden_frames: bool = False
 ) -> Recording:
-    """With `hidden_frames`, also the pictures that the file's edit list keeps from a player."""
+    """Open a video file. With `hidden_frames`, also the pictures that its edit list keeps from a player."""
     if path.suffix.lower() in _SPHERICAL_SUFFIXES:
         raise InputError(f"{path} is a 360° camera's own file: export one flat view of it")
     options = _LOCAL_ONLY | ({"ignore_editlist": "1"} if hidden_frames else {})
@@ -48,7 +48,8 @@ def open_video(
             length = stream.frames or round(duration_s * float(stream.average_rate or fps))
             first = next(container.decode(stream))
             layout = Layout.of(first, stream, str(path), container_crop(container))
-            start, gps = start_time(container.metadata, duration_s), own_gps(container, path, progress)
+            start = start_time(container.metadata, stream.metadata.get("handler_name", ""), duration_s)
+            place, gps = tagged_place(container.metadata), own_gps(container, path, progress)
     except (av.FFmpegError, IndexError, StopIteration):
         raise InputError(
             f"{path} is not a video that can be decoded: check that it was copied whole"
@@ -57,6 +58,8 @@ def open_video(
         progress.note(f"{path.name} has a GPS track in {gps.source}, which is used")
     if gps and gps.zero_utc_s:  # A GoPro's creation time is by its own clock, in local time.
         start = StartTime(gps.zero_utc_s + (first.time or 0), "the video's own GPS clock")
+    if calibration and any(layout.crop) and calibration.size == layout.decoded:
+        calibration = calibration.cropped(layout.crop[0], layout.crop[2], layout.stored)
     if calibration and layout.square != layout.stored:
         calibration = calibration.stretched(layout.stored, layout.square)
     video = _Video(
@@ -72,6 +75,7 @@ def open_video(
         is_video=True,
         duration_s=duration_s or None,
         seek=partial(video.excerpts, length),
+        place=place,
     )
 
 

@@ -1,6 +1,7 @@
 """What a video file says besides its pictures: when it was taken, and the GPS track inside or beside it."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import av
 
 from slam_core.errors import InputError
+from slam_core.geodesy import GpsFix
 from slam_core.geomagnetism import is_unix_time
 from slam_core.readers.dji import parse_dji, srt_cues
 from slam_core.readers.gpmf import Payload, parse_gpmf
@@ -17,6 +19,9 @@ from slam_core.readers.names import find_file
 from slam_core.readers.text import parse_iso_time, read_text
 from slam_core.recordings.recording import StartTime
 from slam_core.runtime.progress import Progress
+
+_ANDROID_HANDLER = "VideoHandle"  # Also of versions that write no tag of their own. FFmpeg's is VideoHandler.
+_ISO_6709 = re.compile(r"([+-]\d{1,2}\.\d+)([+-]\d{1,3}\.\d+)")
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,14 @@ class OwnGps:
     """The Unix time at the video's time zero, by the satellites."""
 
 
-def start_time(metadata: Mapping[str, str], duration_s: float) -> StartTime | None:
-    """From the container's tags.
+def start_time(metadata: Mapping[str, str], handler: str, duration_s: float) -> StartTime | None:
+    """When the first frame was taken, by the container's tags and the name of the video track's handler.
 
     Android writes `creation_time` when it stops recording, and others when they start.
     """
-    is_android = any(key.lower().startswith(("com.android.", "com.samsung.android.")) for key in metadata)
+    is_android = handler == _ANDROID_HANDLER or any(
+        key.lower().startswith(("com.android.", "com.samsung.android.")) for key in metadata
+    )
     for key in ("com.apple.quicktime.creationdate", "creation_time"):
         with contextlib.suppress(KeyError, ValueError, OverflowError):
             if not is_unix_time(stamp_s := parse_iso_time(metadata[key])):
@@ -43,6 +50,15 @@ def start_time(metadata: Mapping[str, str], duration_s: float) -> StartTime | No
                     stamp_s - duration_s, "the video's creation time, which Android stamps at its end"
                 )
             return StartTime(stamp_s, "the video's creation time")
+    return None
+
+
+def tagged_place(metadata: Mapping[str, str]) -> GpsFix | None:
+    """The one position that a phone tags its video with, in ISO 6709's decimal degrees."""
+    tags = (metadata.get(key, "") for key in ("com.apple.quicktime.location.ISO6709", "location"))
+    for found in filter(None, map(_ISO_6709.match, tags)):
+        with contextlib.suppress(InputError):
+            return GpsFix(float(found[1]), float(found[2]))
     return None
 
 

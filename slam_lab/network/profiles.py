@@ -87,7 +87,7 @@ def read_profile(name: str) -> Profile:
         if isinstance(values.get("trace"), str):
             values["trace"] = read_trace(path.parent / values["trace"])
         return Profile(**{"name": path.stem, **values})
-    except (tomllib.TOMLDecodeError, InputError) as error:
+    except (ValueError, RecursionError, InputError) as error:
         raise InputError(f"{path}: {error}. docs/network.md lists the fields") from None
 
 

@@ -145,3 +145,13 @@ def test_a_source_may_have_any_name(tmp_path, name):
 def test_names_that_are_not_utf_8_can_be_stored(tmp_path):
     PIL.Image.new("L", (64, 48)).save(tmp_path / os.fsdecode(b"caf\xe9.png"))
     assert [frame.name for frame in open_recording(tmp_path)] == ["caf\\xe9.png"]
+
+
+def test_a_stray_scan_may_have_no_poses(tmp_path):
+    write_video(tmp_path / "rgb.mp4", numbered(3), rate=60, first_pts=-1)
+    rows = "".join(f"{500 + n}, {n:06d}, {'nan, ' * 7}90, 90, 48, 32\n" for n in range(3))
+    (tmp_path / "odometry.csv").write_text(
+        "timestamp, frame, x, y, z, qx, qy, qz, qw, fx, fy, cx, cy\n" + rows
+    )
+    recording = open_recording(tmp_path)
+    assert recording.poses is None and [frame.time_s for frame in recording] == [500, 501, 502]

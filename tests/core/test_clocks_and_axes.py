@@ -3,8 +3,11 @@
 import shutil
 from datetime import UTC, datetime
 
+import cv2
 import numpy as np
+import PIL.Image
 import pytest
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from map_builder.placing.clock_offset import retimed
@@ -130,6 +133,58 @@ def test_poses_and_mounting_are_turned_if_they_are_the_sensors(walk, tmp_path, t
     (tmp_path / "rig.yaml").write_text(f"body_T_cam0: {Rigid(upright_from_own).matrix.tolist()}")
     rig = load_imu("a.mp4", recording, tmp_path / "imu.txt", [tmp_path / "rig.yaml"], Notes())[1]
     assert np.allclose(rig.imu_from_camera.rotation, np.eye(3))
+
+
+def test_photos_that_are_each_turned_their_own_way(walk, tmp_path):
+    """Their poses are the sensor's, and EXIF says how each was held."""
+    frames, truth = list(open_recording(walk))[::4], read_trajectory(walk / "groundtruth.txt")[::4]
+    for number, frame in enumerate(frames):
+        (exif := PIL.Image.Exif())[0x0112] = 6 if number < 7 else 1
+        PIL.Image.fromarray(frame.grey()).save(tmp_path / f"{frame.time_s:.6f}.jpg", exif=exif, quality=95)
+    recording = open_recording(tmp_path, walk / "camera.yaml")
+    poses = poses_for(walk / "groundtruth.txt", recording, Notes())
+    assert np.allclose(poses.rotations[:7], truth.of_upright_frames(3).rotations[:7])
+    assert np.allclose(poses.rotations[7:], truth.rotations[7:])
+
+
+@pytest.mark.parametrize("stamp_s", [START + 3, START + 3.6, None])
+def test_the_cameras_turns_set_the_imus_clock(walk, tmp_path, stamp_s):
+    """The video starts 3.6 s into the log, whatever its creation time says."""
+    times_s, rng = np.arange(800) / 100, np.random.default_rng(0)
+    angles = 0.15 * gaussian_filter1d(rng.normal(size=(800, 3)), 8, axis=0)
+    first = next(iter(open_recording(walk)))
+    warps = first.camera.matrix @ Rotation.from_rotvec(-angles[360:560:4]).as_matrix()
+    pictures = [
+        cv2.warpPerspective(first.colour(), warp @ np.linalg.inv(first.camera.matrix), first.size)
+        for warp in warps
+    ]
+    tags = {"creation_time": datetime.fromtimestamp(stamp_s, UTC).isoformat()} if stamp_s else {}
+    recording = open_recording(write_video(tmp_path / "a.mp4", pictures, 25, tags=tags))
+    rates = np.gradient(angles, times_s, axis=0) @ first.phone_from_camera.T + 0.02
+    sensors = {"Gyroscope": rates, "Accelerometer": (0, 0, 0), "Gravity": (0, 9.8, 0)}
+    log = write_sensor_logger(
+        tmp_path / "log",
+        "android",
+        "false",
+        **{name: (START + times_s, rows) for name, rows in sensors.items()},
+    )
+    samples = load_imu("a.mp4", recording, log, [], said := Notes())[0]
+    assert samples.times_s[0] == pytest.approx(-3.6, abs=0.011) and "camera's turns" in said.text
+
+
+def test_an_older_android_is_known_by_its_handler_and_tags_the_place(tmp_path):
+    tags = {"creation_time": datetime.fromtimestamp(START + 2, UTC).isoformat(), "location": "+47.6-122.3/"}
+    path = write_video(
+        tmp_path / "a.mp4",
+        numbered(20),
+        tags=tags,
+        prepare=lambda s: s.metadata.update(handler_name="VideoHandle"),
+    )
+    (tmp_path / "log").write_text(f"time,magnetic_heading\n{START},10\n")
+    recording = SensorLogs(compass=tmp_path / "log").attach(open_recording(path), Notes())
+    assert recording.start.utc_s == START and next(iter(recording)).prior.heading_deg == pytest.approx(
+        25, abs=0.5
+    )
 
 
 def test_rows_without_times_go_to_the_frames_in_order(tmp_path):

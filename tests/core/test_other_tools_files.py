@@ -12,9 +12,12 @@ import pytest
 import trimesh
 from scipy.spatial.transform import Rotation
 
+from map_builder.conversion.colmap import read_model
 from map_builder.placing.control_points import read_control_points
+from map_builder.placing.georeferencing import Georeferencing
 from slam_core.crs import Projection
 from slam_core.errors import InputError
+from slam_core.geodesy import Geodetic
 from slam_core.geoid import geoid_height_m, installed_geoid
 from slam_core.geometry.transforms import Rigid
 from slam_core.readers.meshes import read_mesh
@@ -188,3 +191,38 @@ def test_compiled_code_runs_with_no_writable_cache(tmp_path):
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "__pycache__"))
     environment = os.environ | nowhere | {"PYTHONPATH": str(ROOT)}
     assert subprocess.check_output([sys.executable, tmp_path / "loop.py"], env=environment).strip() == b"2"
+
+
+def test_an_obj_as_windows_saves_it(tmp_path):
+    PIL.Image.new("RGB", (8, 8), "red").save(tmp_path / "façade.png")
+    (tmp_path / "a.mtl").write_text("newmtl m\r\nmap_Kd façade.png\r\n", "cp1252")
+    shape = "mtllib a.mtl\nusemtl m\nv 0 0 0\nv 1 0 0\nv 0 1 0\nvt 0 0\nvt 1 1\nf 1/1 2/2 3/1\n"
+    (tmp_path / "a.obj").write_text(shape, "utf-8-sig")
+    assert read_mesh(tmp_path / "a.obj").textures[0][0, 0].tolist() == [0, 0, 255]
+
+
+def test_control_points_in_images_that_are_not_there_are_named(tmp_path):
+    PIL.Image.new("L", (64, 48)).save(tmp_path / "a.jpg")
+    (tmp_path / "points").write_text("EPSG:4326+6360\n15 0 100 1 2 a.jpg\n15 0 100 1 2 b.jpg\n")
+    (point,) = read_control_points(tmp_path / "points", None, [open_recording(tmp_path)], said := Notes())
+    assert "'b.jpg'" in said.text and point.heights == "sea level"
+    assert point.position[2] == pytest.approx(30.48, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("given", "heights", "height_m"),
+    [({}, "sea level", 145), ({}, "ellipsoid", 100), ({"height_offset_m": 7}, "sea level", 107)],
+)
+def test_a_map_gets_ellipsoidal_heights(tmp_path, monkeypatch, given, heights, height_m):
+    (tmp_path / "egm08_25.gtx").write_bytes(struct.pack(">4d2i4f", 40, 10, 10, 10, 2, 2, 40, 44, 48, 52))
+    monkeypatch.setenv("PROJ_DATA", str(tmp_path))
+    frame = Georeferencing(**given).earth_frame(Geodetic(45, 12.5, 100), heights, Notes())
+    assert frame.heights == "ellipsoid" and frame.origin.height_m == pytest.approx(height_m)
+
+
+@pytest.mark.parametrize("name", ["my photo 1.jpg", os.fsdecode(b"caf\xe9.jpg")])
+def test_a_colmap_text_model_may_name_any_file(tmp_path, name):
+    (tmp_path / "cameras.txt").write_text("1 PINHOLE 64 48 60 60 32 24\n")
+    (tmp_path / "images.txt").write_bytes(os.fsencode(f"1 1 0 0 0 0 0 0 1 {name}\n\n"))
+    (tmp_path / "points3D.txt").touch()
+    assert list(read_model(tmp_path)) == [name]

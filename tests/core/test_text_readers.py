@@ -203,3 +203,24 @@ def test_labels_in_a_legacy_code_page_are_warned_of(tmp_path):
         (tmp_path / "file").write_text(text, encoding)
         assert read_buildings(tmp_path / "file", said := Notes())[0].name == "Café"
         assert ("not in UTF-8" in said.text) == warned
+
+
+@pytest.mark.parametrize("units", [",-,-,-", "UTC,°N,°E,m asl", "s,1,1,m", "hh:mm:ss,dd,dd,"])
+def test_any_row_of_units_is_passed_over(tmp_path, units):
+    (tmp_path / "log").write_text(f"time,lat,lon,height\n{units}\n1,50.5,10,7\n2,50.5,10,N/A\n")
+    track = read_gps(tmp_path / "log")
+    assert track.times_s.tolist() == [1, 2] and track.rows[0, :3].tolist() == [50.5, 10, 7]
+
+
+def test_a_cell_may_span_lines_and_hold_a_stray_byte(tmp_path):
+    (tmp_path / "log").write_bytes('note,x,y\n"déjà\nvu",1,2\n'.encode() + b"caf\xe9,3,4\n")
+    table = read_table(tmp_path / "log")
+    assert table.texts(0) == ["déjà vu", "café"] and table.line_numbers == [2, 4]
+
+
+@pytest.mark.parametrize(
+    "row", ["1.4e18;1;2;3;1;0;0;0;", '"1400000000000000000","1","2","3","1","0","0","0",""']
+)
+def test_a_vins_result_that_a_spreadsheet_saved(tmp_path, row):
+    (tmp_path / "poses").write_text(row)
+    assert np.allclose(read_trajectory(tmp_path / "poses").rotations, np.eye(3))
