@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from slam_core.arrays import Floats, Ints
+from slam_core.arrays import Floats, Ints, Mask
 from slam_core.features.extractor import Extractor
 from slam_core.features.index import InvertedFile
 from slam_core.features.summary import cluster_means, summarize
 from slam_core.maps.manifest import CellEntry, WorldFrame
-from slam_core.maps.reconstruction import Observations, Reconstruction
+from slam_core.maps.reconstruction import Observations, Reconstruction, point_batches
 from slam_core.maps.slices import SLICE_COUNT, in_slice, learned_path, slice_path
 from slam_core.maps.store import MapWriter
 from slam_core.maps.uncertainty import PointUncertainty
@@ -52,20 +52,19 @@ def write_cells(
     """Write each cell's slices and learned features. Points `on_mesh` have the model's exact depths."""
     learned, entries = reconstruction.learned, []
     uncertainty = PointUncertainty.of(reconstruction, on_mesh).packed()
-    learned_uncertainty = PointUncertainty.of(learned or reconstruction, on_mesh).packed()
-    for cell in progress.over(list(split(reconstruction, frame, cell_size)), "Indexing cells"):
+    learned_uncertainty = PointUncertainty.of(learned, on_mesh).packed() if learned else np.empty(0)
+    extractor = reconstruction.extractor
+    for cell in progress.over(split(reconstruction, frame, cell_size), "Indexing cells"):
         slices = dict(_slices(cell))
         origin = np.median(reconstruction.points[cell.observations.points], axis=0)
-        indexed = workers.map(partial(_index_slice, reconstruction.extractor), slices.values())
-        for number, arrays in zip(slices, indexed, strict=True):
+        means = (mean_descriptors(cell.observations, chosen, extractor) for chosen in slices.values())
+        for number, arrays in zip(slices, workers.map(partial(_index_slice, extractor), means), strict=True):
             arrays |= point_arrays(reconstruction, uncertainty, arrays["ids"], origin)
             writer.arrays(slice_path(cell.name, number), arrays)
         if learned and cell.learned:
-            ids, vectors, lists = learned_descriptors(cell.learned, learned.extractor)
-            arrays = {"ids": ids, "descriptors": learned.extractor.quantize(vectors)}
-            writer.arrays(
-                learned_path(cell.name), arrays | point_arrays(learned, learned_uncertainty, ids, origin)
-            )
+            ids, descriptors, lists = learned_descriptors(cell.learned, learned.extractor)
+            arrays = point_arrays(learned, learned_uncertainty, ids, origin)
+            writer.arrays(learned_path(cell.name), {"ids": ids, "descriptors": descriptors, **arrays})
             lists.write(writer, learned_path(cell.name))
         entries.append(cell_entry(cell, origin, [number for number in slices if number is not None]))
     return entries
@@ -81,12 +80,16 @@ def point_arrays(
     }
 
 
-def learned_descriptors(seen: Observations, extractor: Extractor) -> tuple[Ints, Floats, ViewLists]:
-    """A few descriptors for each point, the point that each belongs to, and the views that saw it."""
-    vectors = extractor.dequantize(seen.descriptors)
-    rows = summarize(np.unique(seen.points, return_inverse=True)[1], vectors)
+def learned_descriptors(seen: Observations, extractor: Extractor) -> tuple[Ints, Ints, ViewLists]:
+    """The points of a few byte descriptors for each, those descriptors, and the views that saw them."""
+    rows, descriptors, count = np.empty(len(seen), np.int64), [], 0
+    for batch in point_batches(seen.points):
+        vectors = extractor.dequantize(seen.descriptors[batch])
+        clusters = summarize(np.unique(seen.points[batch], return_inverse=True)[1], vectors)
+        descriptors.append(extractor.quantize(cluster_means(clusters, vectors, clusters.max() + 1)))
+        rows[batch], count = count + clusters, count + len(descriptors[-1])
     ids = seen.points[np.unique(rows, return_index=True)[1]]
-    return ids, cluster_means(rows, vectors, len(ids)), ViewLists.of(seen.views, rows)
+    return ids, np.vstack(descriptors), ViewLists.of(seen.views, rows)
 
 
 def split(reconstruction: Reconstruction, frame: WorldFrame, cell_size: float | None) -> Iterator[Cell]:
@@ -101,8 +104,8 @@ def split(reconstruction: Reconstruction, frame: WorldFrame, cell_size: float | 
         views = (np.abs(in_grid - square - 0.5) <= 0.5 + _OVERLAP).all(axis=1)
         if (near := views[seen.views]).any():
             own = ground[(squares == square).all(axis=1)]
-            more = learned.observations[views[learned.observations.views]] if learned else None
-            yield Cell(f"{square[0]}_{square[1]}", own, seen[near], headings_deg[near], more)
+            more = _seen_by(views, learned.observations) if learned else None
+            yield Cell(f"{square[0]}_{square[1]}", own, _seen_by(views, seen), headings_deg[near], more)
 
 
 def cell_entry(cell: Cell, origin: Floats, slices: list[int]) -> CellEntry:
@@ -117,21 +120,31 @@ def cell_entry(cell: Cell, origin: Floats, slices: list[int]) -> CellEntry:
     )
 
 
-def mean_descriptors(seen: Observations, extractor: Extractor) -> tuple[Ints, Floats]:
-    """The points that were seen, and the mean of each one's descriptors."""
-    ids, starts = np.unique(seen.points, return_index=True)
-    return ids, extractor.quantize(np.add.reduceat(seen.descriptors, starts, dtype=np.float32))
+def mean_descriptors(seen: Observations, chosen: Mask, extractor: Extractor) -> tuple[Ints, Ints]:
+    """The points of the chosen observations, and the mean of each one's descriptors."""
+    means = []
+    for batch in (seen[rows][chosen[rows]] for rows in point_batches(seen.points) if chosen[rows].any()):
+        points = np.unique(batch.points, return_inverse=True)[1]
+        vectors = cluster_means(points, extractor.dequantize(batch.descriptors), points[-1] + 1)
+        means.append(extractor.quantize(vectors))
+    return np.unique(seen.points[chosen]), np.vstack(means)
 
 
-def _slices(cell: Cell) -> Iterator[tuple[int | None, Observations]]:
-    yield None, cell.observations
+def _seen_by(views: Mask, seen: Observations) -> Observations:
+    """The observations of some views. A map of one cell is spared the copy."""
+    return seen if views.all() else seen[views[seen.views]]
+
+
+def _slices(cell: Cell) -> Iterator[tuple[int | None, Mask]]:
+    """The whole cell, and each slice that has enough points, with its choice of the cell's observations."""
+    yield None, np.ones(len(cell.observations), bool)
     for number in range(SLICE_COUNT):
-        seen = cell.observations[in_slice(cell.headings_deg, number)]
-        if len(np.unique(seen.points)) >= _MIN_SLICE_POINTS:
-            yield number, seen
+        chosen = in_slice(cell.headings_deg, number)
+        if len(np.unique(cell.observations.points[chosen])) >= _MIN_SLICE_POINTS:
+            yield number, chosen
 
 
-def _index_slice(extractor: Extractor, seen: Observations) -> dict[str, Floats]:
-    ids, descriptors = mean_descriptors(seen, extractor)
+def _index_slice(extractor: Extractor, means: tuple[Ints, Ints]) -> dict[str, Floats]:
+    ids, descriptors = means
     index = InvertedFile.build(extractor.dequantize(descriptors))
     return {"ids": ids, "descriptors": descriptors, "index": index.to_bytes()}

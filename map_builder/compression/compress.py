@@ -160,8 +160,9 @@ class _Compressor:
         origin = np.median(self._reconstruction.points[cell.observations.points], axis=0)
         self._writer.arrays(slice_path(cell.name, None), self._arrays(cell, origin))
         if (layer := self._learned) and learned:
-            ids, vectors, lists = learned_descriptors(learned, layer.reconstruction.extractor)
-            codes = layer.codec.encode(layer.codec.project(vectors))
+            extractor = layer.reconstruction.extractor
+            ids, descriptors, lists = learned_descriptors(learned, extractor)
+            codes = layer.codec.encode(layer.codec.project(extractor.dequantize(descriptors)))
             self._writer.arrays(learned_path(cell.name), {"codes": codes, **layer.geometry(ids, origin)})
             lists.write(self._writer, learned_path(cell.name))
         return cell_entry(cell, origin, [])

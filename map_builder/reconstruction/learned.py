@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from map_builder.reconstruction.structure import observations_of
+from map_builder.reconstruction.structure import assemble
 from map_builder.reconstruction.tracks import join_tracks
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, unit
@@ -14,9 +14,9 @@ from slam_core.features.extractor import Features
 from slam_core.features.matching import mutual_nearest
 from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.geometry.epipolar import epipolar_errors
-from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.transforms import Rigid, stack
 from slam_core.geometry.triangulation import PosedObservations, triangulate
-from slam_core.maps.reconstruction import Reconstruction
+from slam_core.maps.reconstruction import Reconstruction, point_batches
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
 
@@ -53,9 +53,8 @@ def triangulate_learned(
     if not any(len(rows) for rows, _ in links):
         return None
     rows, cosines = map(np.concatenate, zip(*links, strict=True))
-    features = Features.join([image.features for image in images])
-    owners = np.repeat(np.arange(len(images)), np.diff(starts))
-    return _triangulate(reconstruction, features, owners, rows[np.argsort(-cosines, kind="stable")])
+    learned = _triangulate(images, poses, starts, rows[np.argsort(-cosines, kind="stable")])
+    return learned if len(learned.points) else None
 
 
 def _match(first: Features, second: Features) -> tuple[Ints, Floats]:
@@ -75,28 +74,26 @@ def _match_posed(job: tuple[Features, Features, Rigid]) -> tuple[Ints, Floats]:
 
 
 def _triangulate(
-    posed: Reconstruction, features: Features, views: Ints, links: Ints
-) -> Reconstruction | None:
-    """`views` has each feature's view. Features that a round leaves out get a second chance."""
-    (rotations, centres), points = posed.poses, np.empty((0, 3))
-    seen_points, seen_rows = np.empty(0, int), np.empty(0, int)
+    images: Sequence[ViewFeatures], poses: Sequence[Rigid], starts: Ints, links: Ints
+) -> Reconstruction:
+    """`links` number all views' features in turn, from `starts`. What a round leaves out gets another."""
+    views, (rotations, centres) = np.repeat(np.arange(len(images)), np.diff(starts)), stack(poses)
+    rays = np.concatenate([image.features.rays for image in images])
+    sigmas = np.concatenate([image.features.sigmas for image in images])
+    points, owners, seen = np.empty((0, 3)), np.empty(0, int), np.empty(0, int)
     for _ in range(_ROUNDS):
-        tracks, rows = join_tracks(links[~np.isin(links, seen_rows).any(axis=1)], views)
-        if len(rows) == 0:
-            break
-        sigmas, owners = features.sigmas[rows], views[rows]
-        observed = PosedObservations(tracks, features.rays[rows], sigmas, rotations[owners], centres[owners])
-        found = triangulate(observed, _THRESHOLD_SIGMAS * sigmas)
-        used = found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[tracks]
-        kept, numbers = np.unique(tracks[used], return_inverse=True)
-        seen_points, seen_rows = (
-            np.append(seen_points, len(points) + numbers),
-            np.append(seen_rows, rows[used]),
-        )
-        points = np.vstack([points, found.points[kept]])
-    seen = observations_of(features[seen_rows], seen_points, views[seen_rows])
-    colours = np.zeros((len(points), 3), np.uint8)
-    return Reconstruction(posed.views, points, colours, seen, XFEAT) if len(points) else None
+        every_track, every_row = join_tracks(links[~np.isin(links, seen).any(axis=1)], views)
+        for batch in point_batches(every_track):
+            tracks, rows = every_track[batch] - every_track[batch][0], every_row[batch]
+            observed = PosedObservations(
+                tracks, rays[rows], sigmas[rows], rotations[views[rows]], centres[views[rows]]
+            )
+            found = triangulate(observed, _THRESHOLD_SIGMAS * sigmas[rows])
+            used = found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[tracks]
+            kept, numbers = np.unique(tracks[used], return_inverse=True)
+            owners, seen = np.append(owners, len(points) + numbers), np.append(seen, rows[used])
+            points = np.vstack([points, found.points[kept]])
+    return assemble(images, poses, points, owners, views[seen], seen - starts[views[seen]])
 
 
 def _choose_pairs(reconstruction: Reconstruction, views: Ints) -> list[tuple[int, int]]:

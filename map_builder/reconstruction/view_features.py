@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 
+import cv2
 import numpy as np
 
 from map_builder.checkpoints import Arrays, Checkpoints, key_of
@@ -23,6 +24,8 @@ from slam_core.wire.messages import Prior
 
 _LEARNED = ExtractionSettings(max_pixels=230_000, max_features=1500)
 _SIGMA_PX, _LEARNED_SIGMA_PX = 0.6, 1.2  # For stored observations, which keep no sigma of their own.
+_THUMBNAIL, _THUMBNAIL_SHIFT = (64, 48), 6
+_CLOSE_S, _CLOSE_CORRELATION = 0.6, 0.8
 _Job = tuple[Image, Camera, ExtractionSettings | None]
 
 
@@ -40,7 +43,7 @@ class ViewFeatures:
     global_descriptor: Floats | None = None
     """What a place-recognition network made of it."""
     learned: Features | None = None
-    """Its XFeat features, if the model is installed."""
+    """Its XFeat features, if the model is installed. In dense video, only every other view has them."""
 
     @property
     def gps(self) -> GpsFix | None:
@@ -82,7 +85,7 @@ def describe_frames(
 ) -> list[ViewFeatures]:
     """Extract each frame's features, and its learned features too if that model is installed."""
     blanks: list[ViewFeatures] = []
-    with_learned = XFEAT.is_installed
+    thinning = _Thinning()
 
     def jobs() -> Iterator[tuple[str, _Job]]:
         none = Features.none(extractor.dimensions), np.empty((0, 3))
@@ -94,7 +97,8 @@ def describe_frames(
                     frame.name, frame.time_s, camera, *none, extractor, frame.prior, global_descriptor
                 )
             )
-            learned = learned_settings(frame.prior.up_in_camera) if with_learned else None
+            wanted = XFEAT.is_installed and thinning.keeps(image, frame.time_s)
+            learned = learned_settings(frame.prior.up_in_camera) if wanted else None
             yield key_of(extractor.name, settings, learned, camera, image), (image, camera, learned)
 
     results = list(
@@ -106,10 +110,27 @@ def describe_frames(
             blank,
             colours=colours,
             features=Features(*columns[:count]),
-            learned=Features(*columns[count:]) if with_learned else None,
+            learned=Features(*columns[count:]) if columns[count:] else None,
         )
         for blank, (colours, *columns) in zip(blanks, results, strict=True)
     ]
+
+
+class _Thinning:
+    """Drops every other view where views follow closely. Learned features match across twice the gap."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[float, Image] | None = None
+
+    def keeps(self, image: Image, time_s: float) -> bool:
+        thumbnail = cv2.resize(to_grey(image), _THUMBNAIL, interpolation=cv2.INTER_AREA)
+        if self._kept and 0 < time_s - self._kept[0] < _CLOSE_S:
+            middle = thumbnail[_THUMBNAIL_SHIFT:-_THUMBNAIL_SHIFT, _THUMBNAIL_SHIFT:-_THUMBNAIL_SHIFT]
+            if cv2.matchTemplate(self._kept[1], middle, cv2.TM_CCOEFF_NORMED).max() > _CLOSE_CORRELATION:
+                self._kept = None
+                return False
+        self._kept = time_s, thumbnail
+        return True
 
 
 def learned_settings(up_in_camera: Floats | None) -> ExtractionSettings:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from slam_core.features.extractor import Extractor
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, Similarity, stack, unrotate
+
+_BATCH = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,12 @@ class Reconstruction:
         seen = self.observations[kept[self.observations.points]]
         seen = replace(seen, points=(np.cumsum(kept) - 1)[seen.points].astype(np.int32))
         return replace(self, points=self.points[kept], colours=self.colours[kept], observations=seen)
+
+
+def point_batches(points: Ints) -> list[slice]:
+    """Cut observations, given as their ascending points, into runs of whole tracks. This bounds memory."""
+    cuts = np.unique(np.searchsorted(points, points[::_BATCH])).tolist()
+    return [slice(start, end) for start, end in pairwise([*cuts, len(points)])]
 
 
 def estimate_up(views: list[View]) -> Floats:

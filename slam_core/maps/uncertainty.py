@@ -7,14 +7,14 @@ unit direction d from the distance r, with the angular error s, adds the informa
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slam_core.arrays import Floats, Table, mean_per_group, unit
-from slam_core.maps.reconstruction import Reconstruction
+from slam_core.arrays import Floats, Ints, Table, mean_per_group, unit
+from slam_core.maps.reconstruction import Reconstruction, point_batches
 
-_MEDIAN_ERROR_SIGMAS = 1.0
+_SAMPLE = 50_000
 _MIN_SIGMA_PX = 0.2
 _INDEPENDENT_VIEWS = 4  # Neighbouring views share their errors, so a long track counts as no more.
 _MESH_DEPTH_SIGMA = 0.003  # As a share of the distance.
@@ -36,23 +36,15 @@ class PointUncertainty(Table):
     def of(reconstruction: Reconstruction, on_mesh: bool) -> PointUncertainty:
         """From the geometry of each track, and the reprojection errors of the whole map."""
         seen, centres = reconstruction.observations, reconstruction.poses[1]
-        if len(seen) == 0:
-            return PointUncertainty(np.empty((0, 3)), np.empty(0), np.empty(0), np.empty(0))
-        arms = centres[seen.views] - reconstruction.points[seen.points]
-        ranges, ways = np.linalg.norm(arms, axis=1), unit(arms)
-        sigma_px = max(
-            np.median(reconstruction.reprojection_errors_px()) / _MEDIAN_ERROR_SIGMAS, _MIN_SIGMA_PX
-        )
-        sigmas = sigma_px / np.array([view.camera.focal_px for view in reconstruction.views])[seen.views]
-        weights = (sigmas * ranges) ** -2.0
-        directions = unit(mean_per_group(seen.points, ways * weights[:, None]))
-        sines_squared = 1 - np.minimum((ways * directions[seen.points]).sum(axis=1) ** 2, 1)
-        means = mean_per_group(seen.points, np.column_stack([ranges, weights * sines_squared, weights]))
-        distances, counts = means[:, 0], np.minimum(np.bincount(seen.points), _INDEPENDENT_VIEWS)
-        along, across = (counts * means[:, 1:].T * distances**2 + 1) ** -0.5
-        return PointUncertainty(
-            directions, distances, np.minimum(along, _MESH_DEPTH_SIGMA) if on_mesh else along, across
-        )
+        sample = replace(reconstruction, observations=seen[:: len(seen) // _SAMPLE + 1])
+        sigma_px = max(float(np.median(sample.reprojection_errors_px())), _MIN_SIGMA_PX)
+        sigmas = sigma_px / np.array([view.camera.focal_px for view in reconstruction.views])
+        parts = []
+        for batch in (seen[rows] for rows in point_batches(seen.points)):
+            arms = centres[batch.views] - reconstruction.points[batch.points]
+            parts.append(_of_tracks(batch.points - batch.points[0], arms, sigmas[batch.views]))
+        found = PointUncertainty.join(parts)
+        return replace(found, along=np.minimum(found.along, _MESH_DEPTH_SIGMA)) if on_mesh else found
 
     def packed(self) -> Floats:
         """As a map stores it: (points, 6) half-precision floats."""
@@ -63,3 +55,15 @@ class PointUncertainty(Table):
     def unpacked(packed: Floats) -> PointUncertainty:
         values = packed.astype(np.float32)
         return PointUncertainty(values[:, :3], np.exp(values[:, 3]), values[:, 4], values[:, 5])
+
+
+def _of_tracks(tracks: Ints, arms: Floats, sigmas: Floats) -> PointUncertainty:
+    """From each observation's track, its vector from the point to the view, and its angular error."""
+    ranges, ways = np.linalg.norm(arms, axis=1), unit(arms)
+    weights = (sigmas * ranges) ** -2.0
+    directions = unit(mean_per_group(tracks, ways * weights[:, None]))
+    sines_squared = 1 - np.minimum((ways * directions[tracks]).sum(axis=1) ** 2, 1)
+    means = mean_per_group(tracks, np.column_stack([ranges, weights * sines_squared, weights]))
+    distances, counts = means[:, 0], np.minimum(np.bincount(tracks), _INDEPENDENT_VIEWS)
+    along, across = (counts * means[:, 1:].T * distances**2 + 1) ** -0.5  # At most the distance itself.
+    return PointUncertainty(directions, distances, along, across)
