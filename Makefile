@@ -8,9 +8,11 @@ LOCKED := $(PIP) --constraint requirements.lock --no-require-hashes --no-build-i
 .PHONY: demo test test-cluster lint stubs lock
 
 demo: .venv/.installed
+	$(BIN)/anchorslam models install
 	$(BIN)/anchorslam demo
 
 test: lint examples/node/node_modules
+	$(BIN)/anchorslam models install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-cluster: .venv/.cluster

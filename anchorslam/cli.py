@@ -24,7 +24,9 @@ from anchorslam.commands import (
     map_from_mesh,
     map_import,
     map_info,
+    map_upgrade,
     map_view,
+    models_install,
     refine,
     serve,
     share,
@@ -61,6 +63,7 @@ _STYLE: dict[str, Any] = {
 
 app = typer.Typer(help="A self-hosted visual positioning system. Start with `anchorslam demo`.", **_STYLE)
 maps = typer.Typer(help="Build, inspect and convert maps.", **_STYLE)
+models = typer.Typer(help="Install the learned features, which work at night.", **_STYLE)
 
 _COMMANDS: list[tuple[str, str, Callable[..., None]]] = [
     ("Start here", "demo", demo.demo),
@@ -80,6 +83,7 @@ _MAP_COMMANDS: dict[str, Callable[..., None]] = {
     "import": map_import.import_colmap,
     "from-mesh": map_from_mesh.from_mesh,
     "extend": map_extend.extend,
+    "upgrade": map_upgrade.upgrade,
     "compress": map_compress.compress,
     "info": map_info.info,
     "view": map_view.view,
@@ -90,6 +94,8 @@ for task, name, command in _COMMANDS:
     app.command(name, cls=_Command, rich_help_panel=task)(command)
 for name, command in _MAP_COMMANDS.items():
     maps.command(name, cls=_Command)(command)
+models.command("install", cls=_Command)(models_install.install)
+app.add_typer(models, name="models", rich_help_panel="Start here")
 app.add_typer(maps, name="map", rich_help_panel="Prepare a place")
 
 

@@ -8,8 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from loc_server.search.attempt import Located
-from loc_server.search.locator import Locator, Query
+from loc_server.search.locator import Located, Locator, Query
 from loc_server.search.plan import PosePrior
 from loc_server.service.maps import Offload
 from loc_server.settings import SearchSettings

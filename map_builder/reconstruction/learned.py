@@ -31,9 +31,11 @@ _MIN_PARALLAX_DEG = 1.5
 _ROUNDS = 2
 
 
-def match_learned(first: ViewFeatures, second: ViewFeatures) -> Ints:
-    """Rows of (learned feature in the first view, learned feature in the second). Many are false."""
-    return _match(first.as_learned().features, second.as_learned().features)[0]
+def match_learned(first: Ints, second: Ints) -> tuple[Ints, Floats]:
+    """Pairs of rows whose descriptors are each other's nearest, and their cosines. Many are false."""
+    cosines = XFEAT.dequantize(first) @ XFEAT.dequantize(second).T
+    rows = mutual_nearest(cosines, XFEAT.thresholds.unguided)
+    return rows, cosines[*rows.T]
 
 
 def triangulate_learned(
@@ -57,16 +59,10 @@ def triangulate_learned(
     return learned if len(learned.points) else None
 
 
-def _match(first: Features, second: Features) -> tuple[Ints, Floats]:
-    cosines = XFEAT.dequantize(first.descriptors) @ XFEAT.dequantize(second.descriptors).T
-    rows = mutual_nearest(cosines, XFEAT.thresholds.unguided)
-    return rows, cosines[*rows.T]
-
-
 def _match_posed(job: tuple[Features, Features, Rigid]) -> tuple[Ints, Floats]:
     """The matches that agree with the views' relative pose, and their similarities."""
     first, second, second_from_first = job
-    rows, cosines = _match(first, second)
+    rows, cosines = match_learned(first.descriptors, second.descriptors)
     errors = epipolar_errors(second_from_first, first.rays[rows[:, 0]], second.rays[rows[:, 1]])
     agree = errors < _THRESHOLD_SIGMAS * first.sigmas[rows[:, 0]]
     agree &= agree.sum() >= _MIN_AGREEING_SHARE * len(rows)

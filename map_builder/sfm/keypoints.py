@@ -14,6 +14,7 @@ from map_builder.reconstruction.tracking import TrackedPoints, TrackedView
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, Table
 from slam_core.features.extractor import Features
+from map_builder.reconstruction.learned import match_learned
 
 _PATCH_SIGMA_GAIN = 2.0  # A patch slides as the view changes, which its own estimate does not know.
 _MAX_GAP_VIEWS = 10
@@ -44,6 +45,7 @@ class Keypoints:
 
     def __init__(self, images: Sequence[ViewFeatures], tracked: Sequence[TrackedView]) -> None:
         self.images, self.tracked = images, tracked
+        self._learned = [image.as_learned() for image in images]
         sizes = [len(table) for view in range(len(images)) for table in self._tables(view)]
         self._starts = np.append(0, np.cumsum(sizes))
         self.count = int(self._starts[-1])
@@ -66,10 +68,10 @@ class Keypoints:
 
     def image(self, view: int, kind: Kind) -> ViewFeatures:
         """A view with its features of one kind."""
-        return self.images[view]
+        return self._learned[view] if kind is Kind.LEARNED else self.images[view]
 
     def features(self, view: int, kind: Kind) -> Features:
-        return self.images[view].features if kind is Kind.CLASSICAL else Features.none(1)
+        return self.image(view, kind).features
 
     def measure(self, keypoints: Ints) -> Measurements:
         """The measurements of keypoints, which should come view by view."""
@@ -90,6 +92,8 @@ class Keypoints:
             self.features(view, kind).descriptors[keypoints - self.first(view, kind)]
             for view, keypoints in zip(pair, among, strict=True)
         )
+        if kind is Kind.LEARNED:
+            return match_learned(first, second)[0]
         return match_descriptors(self.images[pair[0]].extractor, (first, second))
 
     def _tables(self, view: int) -> tuple[Features, Features, TrackedPoints]:
