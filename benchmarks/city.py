@@ -1,4 +1,4 @@
-"""City scale: compression, large cells, many cells, and finding the place with no prior."""
+"""City scale: compression, large cells and many cells."""
 
 import shutil
 import time
@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import GLOBAL_COLUMNS, Column, Figures, anchorslam, map_of, run_parts, table, track
+from benchmarks.harness import GLOBAL_COLUMNS, Column, Figures, map_of, run_parts, table, track
 from loc_server.search.locator import Locator
 from loc_server.settings import SearchSettings
 from map_builder.build import MapBuilder
 from map_builder.compression.compress import CompressSettings, compress_map
 from map_builder.placing.georeferencing import Georeferenced
+from map_builder.placing.parts import join_reconstructions
 from map_builder.reconstruction.view_features import features_of_views
 from slam_core.arrays import Floats, Image
 from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.sift import SIFT
 from slam_core.files import write_json
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid, Similarity, facing
+from slam_core.geometry.transforms import Rigid, facing
 from slam_core.maps.manifest import FileEntry, WorldFrame
 from slam_core.maps.reconstruction import Observations, Reconstruction, View
 from slam_core.maps.store import MapStore
@@ -108,28 +109,9 @@ def sizes(data: Path, work: Path) -> None:
 
 
 def joined(reconstructions: Sequence[Reconstruction]) -> Reconstruction:
-    points, views = (
-        np.cumsum([0, *(len(getattr(reconstruction, name)) for reconstruction in reconstructions)])
-        for name in ("points", "views")
-    )
-    seen = [
-        replace(
-            s.observations, points=s.observations.points + points[n], views=s.observations.views + views[n]
-        )
-        for n, s in enumerate(reconstructions)
-    ]
-    named = [
-        replace(view, name=f"{n}/{view.name}")
-        for n, reconstruction in enumerate(reconstructions)
-        for view in reconstruction.views
-    ]
-    return Reconstruction(
-        named,
-        np.vstack([s.points for s in reconstructions]),
-        np.vstack([s.colours for s in reconstructions]),
-        Observations.join(seen),
-        SIFT,
-    )
+    """One reconstruction of several, whose views may have had the same names."""
+    whole = join_reconstructions(reconstructions)
+    return replace(whole, views=[replace(view, name=str(n)) for n, view in enumerate(whole.views)])
 
 
 def distractors(data: Path, count: int, frame: WorldFrame) -> Reconstruction:
@@ -269,25 +251,5 @@ def cells(data: Path, work: Path) -> None:
     )
 
 
-def no_prior(data: Path, work: Path) -> None:
-    stores = [
-        MapStore(map_of(data / name, work)) for name in ("kitchen-a", "euroc-mh05", "kitti-00", "tum-rpy")
-    ]
-    frame = stores[0].manifest.frame
-    east, level = frame.level_from_world[0], frame.level_from_world
-    reconstructions = [
-        s.reconstruction().moved(
-            Similarity(1.0, level.T @ s.manifest.frame.level_from_world, 1000 * n * east)
-        )
-        for n, s in enumerate(stores)
-    ]
-    folder, rows = write(joined(reconstructions), frame, work / "everywhere"), {}
-    anchorslam("map", "compress", folder, "--out", work / "everywhere-small", "--selection", "greedy")
-    for name, served in (("ordinary", folder), ("compressed", work / "everywhere-small")):
-        with serving(served) as server:
-            rows[name] = track(data / "kitchen-b", work / "run", "none", "--server", server.address)
-    table("kitchen-b with no prior, in one map of four places a kilometre apart", rows, GLOBAL_COLUMNS)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, {"sizes": sizes, "parts": parts, "cells": cells, "no-prior": no_prior})
+    run_parts(__doc__, {"sizes": sizes, "parts": parts, "cells": cells})

@@ -70,7 +70,9 @@ def released(work: Path, *arguments: object) -> Figures:
 
 
 def build_map(sequence: Path, out: Path) -> Figures:
-    return anchorslam("map", "build", sequence, "--poses", sequence / "groundtruth.txt", "--out", out)
+    """At the reference poses, if the sequence has any."""
+    poses = ("--poses", truth) if (truth := sequence / "groundtruth.txt").exists() else ()
+    return anchorslam("map", "build", sequence, *poses, "--out", out)
 
 
 def score(
@@ -149,10 +151,23 @@ def run_parts(description: str | None, parts: Mapping[str, Callable[[Path, Path]
     hardware()
     with tempfile.TemporaryDirectory() as scratch:
         for name in arguments.parts or parts:
-            parts[name](arguments.data.resolve(), make_folder(arguments.work or Path(scratch)))
+            parts[name](arguments.data.resolve(), make_folder(arguments.work or Path(scratch)).resolve())
 
 
 def map_of(sequence: Path, work: Path) -> Path:
     if not (folder := work / f"{sequence.name}-map").exists():
         build_map(sequence, folder)
+    return folder
+
+
+def excerpt(sequence: Path, rows: slice, folder: Path) -> Path:
+    """Some frames of a sequence in TUM's layout, as a sequence of their own."""
+    if not folder.exists():
+        (make_folder(folder) / "rgb").symlink_to(sequence / "rgb")
+        for name in ("rgb.txt", "groundtruth.txt"):
+            if (sequence / name).exists():
+                lines = [line for line in (sequence / name).read_text().splitlines(True) if line[0] != "#"]
+                (folder / name).write_text("".join(lines[rows]))
+        if (sequence / "camera.yaml").exists():
+            shutil.copy(sequence / "camera.yaml", folder)
     return folder

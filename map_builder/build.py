@@ -28,6 +28,7 @@ from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.network import PlaceNetwork
 from slam_core.features.sift import SIFT
 from slam_core.maps.manifest import Manifest
+from slam_core.maps.patches import MapPatches
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.maps.store import check_destination
 from slam_core.recordings.recording import WORKING_PIXELS, Frame, Recording
@@ -47,6 +48,8 @@ class BuildSettings(Settings):
     tracked_sift: ExtractionSettings = ExtractionSettings(max_pixels=640 * 480, max_features=2500)
     """For a tracked video, whose poses rest on the tracks too. SIFT is most of such a build's time."""
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
+    patches: bool = True
+    """Whether the map keeps small squares of the pictures, which make a server several times as fast."""
     seed: int = Field(default=0, ge=0, lt=2**31)
 
 
@@ -60,6 +63,8 @@ class MapBuilder:
     progress: Progress = SILENT
     place_model: Path | None = None
     """An ONNX network, to describe views with in place of VLAD."""
+    earlier_patches: Sequence[MapPatches] = ()
+    """Of the map that is being extended, whose pictures are gone."""
 
     def __post_init__(self) -> None:
         check_destination(self.out)
@@ -249,6 +254,7 @@ class MapBuilder:
             cell_size_m=self.settings.cell_size_m,
             left_out=left_out,
             mesh=mesh,
+            patches=self.earlier_patches if self.settings.patches else None,
             place_model=self.place_model,
             workers=self.workers,
             progress=self.progress,

@@ -11,6 +11,7 @@ from slam_core.annotations import AnnotationFile
 from slam_core.errors import MapError
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.meshes import has_mesh, read_mesh_of
+from slam_core.maps.patches import MapPatches
 from slam_core.maps.places import RetrievalIndex
 from slam_core.maps.store import MapStore
 from slam_core.recordings.recording import Recording
@@ -22,12 +23,17 @@ def extend_map(
 ) -> Manifest:
     """Add the views that can be tied to the map, and name those that cannot.
 
-    `poses` are in the map's frame. The map's cell size, mesh and annotations come along.
+    `poses` are in the map's frame. The map's cell size, patches, mesh and annotations come along.
     """
     store = MapStore(folder)
     old, old_index = store.reconstruction(), RetrievalIndex(store)
-    if cell_size := store.manifest.cell_size:
-        builder = replace(builder, settings=builder.settings.model_copy(update={"cell_size_m": cell_size}))
+    patches = MapPatches.read(store)
+    kept = {"cell_size_m": store.manifest.cell_size or builder.settings.cell_size_m, "patches": bool(patches)}
+    builder = replace(
+        builder,
+        settings=builder.settings.model_copy(update=kept),
+        earlier_patches=[patches] if patches else [],
+    )
     if old_index.network:
         builder = replace(builder, place_model=old_index.network.path)
     captures = builder.capture_all([recording], poses, taken=[view.name for view in old.views])

@@ -12,6 +12,7 @@ from map_builder.checking.path import weak_views
 from map_builder.checking.stored import examine_stored
 from slam_core.errors import InputError
 from slam_core.files import make_folder
+from slam_core.maps.patches import has_patches
 from slam_core.maps.quality import Quality
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
@@ -46,6 +47,8 @@ class MapInfo:
             "version": manifest.version,
             "kind": manifest.kind,
             "extractor": manifest.extractor,
+            "learned_extractor": manifest.learned_extractor,
+            "patches": has_patches(self._store),
             "points": manifest.points,
             "views": manifest.views,
             "cells": len(manifest.cells),
@@ -73,6 +76,8 @@ class MapInfo:
         ]
         return {
             "kind": f"{facts['kind']}, format version {facts['version']}",
+            "features": "SIFT and learned" if manifest.learned_extractor else "SIFT only",
+            "holds bits of the pictures": "yes, as patches" if facts["patches"] else None,
             **{name: facts[name] for name in ("points", "views", "cells")},
             "size": f"{facts['bytes'] / 1e6:.2f} MB",
             "frame": manifest.frame.in_words(),

@@ -1,4 +1,4 @@
-"""Adding the learned features to a map that was built without them. Its poses and its frame stay."""
+"""Adding the learned features and patches to a map that was built without them. Its poses and its frame stay."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,15 +8,21 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from map_builder.partition import write_cells
+from map_builder.patches import cut_patches
 from map_builder.reconstruction.learned import triangulate_learned
-from map_builder.reconstruction.view_features import ViewFeatures, features_of_views, learned_settings
+from map_builder.reconstruction.view_features import (
+    Picture,
+    ViewFeatures,
+    features_of_views,
+    learned_settings,
+)
 from slam_core.annotations import AnnotationFile
 from slam_core.arrays import Image
 from slam_core.errors import InputError, MapError
-from slam_core.features.extractor import Features
 from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.meshes import has_mesh
+from slam_core.maps.patches import MapPatches, write_patches
 from slam_core.maps.places import LEARNED_PLACES, write_learned_retrieval_index
 from slam_core.maps.store import MapStore, check_destination, writing_map
 from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
@@ -28,7 +34,11 @@ _MIN_FOUND_SHARE = 0.5
 
 
 def upgrade_map(
-    folder: Path, recordings: Sequence[Recording], out: Path, progress: Progress = SILENT
+    folder: Path,
+    recordings: Sequence[Recording],
+    out: Path,
+    progress: Progress = SILENT,
+    patches: bool = True,
 ) -> Manifest:
     """`recordings` are those that the map was built from. Its mesh and annotations come along."""
     store = MapStore(folder)
@@ -36,7 +46,7 @@ def upgrade_map(
     if not XFEAT.is_installed:
         raise InputError("the learned features are not installed: run `anchorslam models install` first")
     check_destination(out)
-    images = _with_learned_features(features_of_views(reconstruction)[0], recordings, progress)
+    images = _described_again(features_of_views(reconstruction)[0], recordings, progress)
     if not (learned := triangulate_learned(reconstruction, images, THREADS, progress)):
         raise MapError(
             f"no learned feature triangulates in {folder}: build it again with `anchorslam map build`"
@@ -47,6 +57,9 @@ def upgrade_map(
         for name in manifest.files:
             if name.startswith(("mesh/", "places/")) and not name.startswith(LEARNED_PLACES):
                 writer.copy(store, name)
+        if patches:
+            kept = MapPatches.read(store)
+            write_patches(writer, [kept] if kept else cut_patches(reconstruction, images, has_mesh(store)))
         features = [image.learned for image in images]
         write_learned_retrieval_index(writer, reconstruction.views, manifest.frame, features, XFEAT)
         cells = write_cells(
@@ -60,14 +73,14 @@ def upgrade_map(
     return manifest
 
 
-def _with_learned_features(
+def _described_again(
     views: list[ViewFeatures], recordings: Sequence[Recording], progress: Progress
 ) -> list[ViewFeatures]:
-    def extract(job: tuple[int, Frame]) -> tuple[int, Features]:
+    def extract(job: tuple[int, Frame]) -> tuple[int, ViewFeatures]:
         number, frame = job
-        return number, XFEAT.extract(
-            frame.grey(), views[number].camera, learned_settings(frame.prior.up_in_camera)
-        )
+        view, grey = views[number], frame.grey()
+        learned = XFEAT.extract(grey, view.camera, learned_settings(frame.prior.up_in_camera))
+        return number, replace(view, learned=learned, picture=Picture.of(grey, view.camera, view.features))
 
     if any(recording.is_live for recording in recordings):
         raise InputError("--images is a live source: give the recording that the map was built from")
@@ -81,7 +94,7 @@ def _with_learned_features(
         )
     if missing:
         progress.note(f"--images lacks {len(missing)} views, such as {missing[0]}: they get no new features")
-    return [replace(view, learned=found.get(number, view.learned)) for number, view in enumerate(views)]
+    return [found.get(number, view) for number, view in enumerate(views)]
 
 
 def _frames_of(views: Sequence[ViewFeatures], frames: Iterable[Frame]) -> Iterator[tuple[int, Frame]]:

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from map_builder.partition import write_cells
+from map_builder.patches import cut_patches
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.reconstruction.learned import triangulate_learned
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.features.xfeat.extractor import WITHOUT_MODEL, XFEAT
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.meshes import write_mesh
+from slam_core.maps.patches import MapPatches, write_patches
 from slam_core.maps.places import write_learned_retrieval_index, write_retrieval_index
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.maps.store import writing_map
@@ -29,11 +31,15 @@ def write_map(
     cell_size_m: float,
     left_out: Sequence[str],
     mesh: Mesh | None,
+    patches: Sequence[MapPatches] | None,
     place_model: Path | None,
     workers: Workers,
     progress: Progress,
 ) -> Manifest:
-    """Write the map folder. `images` that are not among the views are listed as unregistered."""
+    """Write the map folder. `images` that are not among the views are listed as unregistered.
+
+    The views' own patches are added to `patches`. With None, the map gets none.
+    """
     reconstruction, frame = georeferenced.reconstruction, georeferenced.frame
     by_name = {image.name: image for image in images}
     registered = [by_name.pop(view.name) for view in reconstruction.views]
@@ -48,6 +54,8 @@ def write_map(
         if reconstruction.learned:
             features = [image.learned for image in registered]
             write_learned_retrieval_index(writer, reconstruction.views, frame, features, XFEAT)
+        if patches is not None:
+            write_patches(writer, [*patches, *cut_patches(reconstruction, registered, mesh is not None)])
         if mesh:
             write_mesh(writer, mesh)
         manifest = Manifest(

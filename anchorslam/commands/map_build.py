@@ -47,6 +47,7 @@ def build(
         Path | None, Option(metavar="FILE.onnx", help="A place-recognition network, in place of VLAD.")
     ] = None,
     cell_size: options.CellSize = 150.0,
+    patches: options.Patches = True,
     ray: Annotated[
         str | None, Option(metavar="ADDRESS", help="Spread the work over this Ray cluster.")
     ] = None,
@@ -117,7 +118,7 @@ def build(
     options.require({"--scan-calibration": scan_calibration}, "--scans", scans)
     builder = MapBuilder(
         out,
-        BuildSettings(cell_size_m=cell_size, seed=seed),
+        BuildSettings(cell_size_m=cell_size, patches=patches, seed=seed),
         RayWorkers(ray) if ray else THREADS,
         Bars(),
         place_model,

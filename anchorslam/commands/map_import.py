@@ -12,11 +12,12 @@ def import_colmap(
     out: options.OutMap,
     metric: Annotated[bool, Option("--metric", help="The model is in metres.")] = False,
     cell_size: options.CellSize = 150.0,
+    patches: options.Patches = True,
 ) -> None:
     """Make a map from a COLMAP model, keeping its poses and its frame."""
     from anchorslam.terminal import Bars
     from map_builder.build import BuildSettings, MapBuilder
     from map_builder.conversion.colmap import import_model
 
-    builder = MapBuilder(out, BuildSettings(cell_size_m=cell_size), progress=Bars())
+    builder = MapBuilder(out, BuildSettings(cell_size_m=cell_size, patches=patches), progress=Bars())
     options.show_map(out, import_model(builder, model, images, metric))

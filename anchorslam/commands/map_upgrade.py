@@ -13,12 +13,13 @@ def upgrade(
     ],
     out: options.OutMap,
     mask: options.MaskFile = None,
+    patches: options.Patches = True,
 ) -> None:
-    """Add the learned features to an older map, so that it serves at night too. The frame stays the same."""
+    """Add learned features and patches to an older map, for night and for speed. The frame stays."""
     from anchorslam.terminal import Bars
     from map_builder.upgrade import upgrade_map
     from slam_core.recordings.masking import masked
     from slam_core.recordings.sources import open_recording
 
     recordings = [masked(open_recording(each), mask, Bars()) for each in images]
-    options.show_map(out, upgrade_map(map_folder, recordings, out, Bars()))
+    options.show_map(out, upgrade_map(map_folder, recordings, out, Bars(), patches))

@@ -42,6 +42,9 @@ Seed = Annotated[int, Option(help="Seeds every random choice.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 Poses = Annotated[Path | None, Option(metavar="FILE", help="Known world-from-camera poses, in TUM format.")]
+Patches = Annotated[
+    bool, Option(help="Keep 16-pixel squares of the pictures in the map. They make a server much faster.")
+]
 CellSize = Annotated[float, Option(metavar="METRES", help="The side of a cell.")]
 
 SENSORS = "Other sensors"

@@ -13,6 +13,7 @@ from slam_core.features.extractor import Features
 from slam_core.features.matching import mutual_nearest
 from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.uncertainty import PointUncertainty
 
 _CANDIDATES = 6
 _RATIO = 0.85
@@ -133,16 +134,16 @@ def ranked(points: Points, queries: Floats, rows: Ints) -> tuple[Ints, Floats]:
 
 def matches_of(features: Features, points: Points, chosen: Ints, rows: Ints, weight: float = 1.0) -> Matches:
     """The matches of the `chosen` features to the points of `rows`."""
-    known = points.uncertainty(rows)
-    return Matches(
-        features.rays[chosen],
-        features.sigmas[chosen],
-        points.points(rows),
-        points.ids[rows].astype(np.int64),
-        known.directions * (known.along * known.distances)[:, None],
-        known.across * known.distances,
-        np.full(len(rows), weight),
-    )
+    rays, sigmas, ids = features.rays[chosen], features.sigmas[chosen], points.ids[rows].astype(np.int64)
+    return uncertain_matches(rays, sigmas, points.points(rows), ids, points.uncertainty(rows), weight)
+
+
+def uncertain_matches(
+    rays: Floats, sigmas: Floats, points: Floats, ids: Ints, known: PointUncertainty, weight: float
+) -> Matches:
+    depth_errors = (known.directions * (known.along * known.distances)[:, None]).astype(float)
+    lateral_sigmas = (known.across * known.distances).astype(float)
+    return Matches(rays, sigmas, points, ids, depth_errors, lateral_sigmas, np.full(len(ids), weight))
 
 
 def _one_per_point(points: Points, rows: Ints, distances: Floats, good: Mask) -> Ints:

@@ -7,7 +7,7 @@ baseline so still fixes the direction across its epipolar line, and no longer pu
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
@@ -15,27 +15,22 @@ from loc_server.search.matching import Matches
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints, Mask
 from slam_core.geometry.absolute_pose import (
+    CAUCHY_SIGMAS,
     PoseFit,
     Vertical,
     estimate_pose,
-    pose_jacobians,
-    robust_step,
     stepped,
 )
-from slam_core.geometry.rays import ray_jacobians, rays_to
 from slam_core.geometry.transforms import Rigid
+from slam_core.runtime.jit import compiled
+from slam_core.wire.messages import PoseSigmas
 
 _MIN_POINTS = 6
 _REGION = 0.12  # Radians.
 _CORRELATION = 0.3
 _GATE_SIGMAS = 3.5
 _MAP_SHARE = 2.0
-
-
-@dataclass(frozen=True)
-class PoseSigmas:
-    position: float
-    orientation_deg: float
+_RADIUS_SIGMAS = 3.0
 
 
 def find_pose(
@@ -52,22 +47,24 @@ def find_pose(
 def refine_pose(matches: Matches, pose: Rigid, threshold: float) -> PoseFit | None:
     """Minimize the whitened reprojection errors. The gate starts at three times `threshold` and closes."""
     for gate in (3, 2, 1, 1, 1):
-        near = matches[matches.errors(pose) < gate * threshold]
-        if len(near) < _MIN_POINTS:
+        jacobians, residuals, errors = _linearized(matches, pose)
+        if np.count_nonzero(near := errors < gate * threshold) < _MIN_POINTS:
             return None
-        in_camera = pose.inverse().apply(near.points)
-        whitening = _whitening(near, pose)
-        residuals = np.einsum("nij,nj->ni", whitening, near.rays - rays_to(in_camera))
-        step, covariance = robust_step(whitening @ pose_jacobians(in_camera), residuals, np.ones(len(near)))
-        pose = stepped(pose, step)
-    return PoseFit(pose, matches.errors(pose) < threshold, covariance)
+        hessian, gradient = _normal_equations(jacobians, residuals, near)
+        covariance = _inverse(hessian)
+        pose = stepped(pose, covariance @ gradient)
+    return PoseFit(pose, _linearized(matches, pose)[2] < threshold, covariance)
 
 
 def consistent(matches: Matches, pose: Rigid) -> Mask:
     """Which matches the pose explains within their own uncertainty."""
-    residuals = matches.rays - rays_to(pose.inverse().apply(matches.points))
-    return np.asarray(
-        np.linalg.norm(np.einsum("nij,nj->ni", _whitening(matches, pose), residuals), axis=1) < _GATE_SIGMAS
+    return np.asarray(np.linalg.norm(_linearized(matches, pose)[1], axis=1) < _GATE_SIGMAS)
+
+
+def search_radius(sigmas: PoseSigmas | None, depth: float) -> float:
+    """How far, in rays, a point at this depth may appear from where an uncertain pose puts it."""
+    return (
+        _RADIUS_SIGMAS * (math.radians(sigmas.orientation_deg) + sigmas.position / depth) if sigmas else 0.0
     )
 
 
@@ -111,7 +108,7 @@ def image_regions(rays: Floats) -> Ints:
 
 def _information(inliers: Matches, pose: Rigid) -> Floats:
     """What each match (n, 6, 6) says about the pose."""
-    jacobians = _whitening(inliers, pose) @ pose_jacobians(pose.inverse().apply(inliers.points))
+    jacobians = _linearized(inliers, pose)[0]
     return np.asarray(jacobians.transpose(0, 2, 1) @ jacobians * independence(inliers.rays)[:, None, None])
 
 
@@ -124,16 +121,56 @@ def _inverse(information: Floats) -> Floats:
     return np.linalg.inv(information + np.diag(1e-9 * np.abs(np.diag(information)) + 1e-18))
 
 
-def _noise(matches: Matches, pose: Rigid) -> tuple[Floats, Floats]:
-    """Each match's s and g."""
-    in_camera = pose.inverse().apply(matches.points)
-    smears = np.einsum("nij,nj->ni", ray_jacobians(in_camera), matches.depth_errors @ pose.rotation)
-    return np.hypot(matches.sigmas, matches.lateral_sigmas / in_camera[:, 2]), smears
+def _linearized(matches: Matches, pose: Rigid) -> tuple[Floats, Floats, Floats]:
+    """The whitened Jacobians (n, 2, 6) and residuals (n, 2), and the plain errors in rays."""
+    in_camera = (matches.points - pose.translation) @ pose.rotation
+    columns = matches.rays, matches.sigmas, matches.depth_errors @ pose.rotation, matches.lateral_sigmas
+    return _whitened(in_camera, *(np.ascontiguousarray(column, float) for column in columns))
 
 
-def _whitening(matches: Matches, pose: Rigid) -> Floats:
-    """The inverse square roots (n, 2, 2) of the residuals' covariances."""
-    sigmas, smears = _noise(matches, pose)
-    longest = np.sqrt(sigmas**2 + (smears**2).sum(axis=1))
-    shrinking = smears[:, :, None] * smears[:, None] / (longest * (longest + sigmas))[:, None, None]
-    return np.asarray((np.eye(2) - shrinking) / sigmas[:, None, None])
+@compiled
+def _whitened(
+    points: Floats, rays: Floats, sigmas: Floats, depth_errors: Floats, lateral_sigmas: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Points and their errors are in the camera's axes. One behind it has an infinite error."""
+    jacobians, residuals = np.zeros((len(points), 2, 6)), np.full((len(points), 2), np.inf)
+    errors = np.full(len(points), np.inf)
+    for i in np.flatnonzero(points[:, 2] > 1e-9):
+        w = 1 / points[i, 2]
+        x, y = points[i, 0] * w, points[i, 1] * w
+        gx, gy = (
+            (depth_errors[i, 0] - x * depth_errors[i, 2]) * w,
+            (depth_errors[i, 1] - y * depth_errors[i, 2]) * w,
+        )
+        s = math.sqrt(sigmas[i] ** 2 + (lateral_sigmas[i] * w) ** 2)
+        longest = math.sqrt(s * s + gx * gx + gy * gy)
+        shrink = 1 / (longest * (longest + s))  # The whitening is (I - shrink g g') / s.
+        xx, xy, yy = (1 - shrink * gx * gx) / s, -shrink * gx * gy / s, (1 - shrink * gy * gy) / s
+        across, down = (-w, 0.0, x * w, x * y, -1 - x * x, y), (0.0, -w, y * w, 1 + y * y, -x * y, -x)
+        for k in range(6):
+            jacobians[i, 0, k], jacobians[i, 1, k] = (
+                xx * across[k] + xy * down[k],
+                xy * across[k] + yy * down[k],
+            )
+        u, v = rays[i, 0] - x, rays[i, 1] - y
+        residuals[i, 0], residuals[i, 1], errors[i] = (
+            xx * u + xy * v,
+            xy * u + yy * v,
+            math.sqrt(u * u + v * v),
+        )
+    return jacobians, residuals, errors
+
+
+@compiled
+def _normal_equations(jacobians: Floats, residuals: Floats, used: Mask) -> tuple[Floats, Floats]:
+    """The Hessian and the gradient under a Cauchy loss."""
+    hessian, gradient = np.zeros((6, 6)), np.zeros(6)
+    for i in np.flatnonzero(used):
+        weight = 1 / (1 + (residuals[i, 0] ** 2 + residuals[i, 1] ** 2) / CAUCHY_SIGMAS**2)
+        for axis in range(2):
+            for row in range(6):
+                weighted = weight * jacobians[i, axis, row]
+                gradient[row] += weighted * residuals[i, axis]
+                for column in range(6):
+                    hessian[row, column] += weighted * jacobians[i, axis, column]
+    return hessian, gradient

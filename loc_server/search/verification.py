@@ -14,10 +14,10 @@ import numpy as np
 
 from loc_server.search.atlas import SliceKey
 from loc_server.search.matching import Matches
-from loc_server.search.pose import PoseSigmas, image_regions, independence
+from loc_server.search.pose import image_regions, independence
 from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
-from slam_core.wire.messages import CoarsePosition
+from slam_core.wire.messages import CoarsePosition, PoseSigmas
 
 _MAX_SIGMA_DEG, _MAX_SIGMA_DEG_AT_FEWEST = 0.8, 0.32
 """The loosest pose that is given with many matches, and with the fewest. On real video, those over

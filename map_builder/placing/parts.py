@@ -64,12 +64,14 @@ def join_reconstructions(parts: Sequence[Reconstruction]) -> Reconstruction:
         replace(each, views=each.views + views[number], points=each.points + points[number])
         for number, each in enumerate(part.observations for part in parts)
     ]
+    learned = [part.learned for part in parts if part.learned]
     return Reconstruction(
         [view for part in parts for view in part.views],
         np.vstack([part.points for part in parts]),
         np.vstack([part.colours for part in parts]),
         Observations.join(seen),
         parts[0].extractor,
+        join_reconstructions(learned) if len(learned) == len(parts) else None,
     )
 
 

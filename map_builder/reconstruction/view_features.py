@@ -17,6 +17,7 @@ from slam_core.features.roll import image_roll_deg
 from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
+from slam_core.maps.patches import PICTURE_PIXELS
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.recordings.recording import Frame, to_grey, working_pixel
 from slam_core.runtime.workers import Workers
@@ -24,9 +25,28 @@ from slam_core.wire.messages import Prior
 
 _LEARNED = ExtractionSettings(max_pixels=230_000, max_features=1500)
 _SIGMA_PX, _LEARNED_SIGMA_PX = 0.6, 1.2  # For stored observations, which keep no sigma of their own.
+_PICTURE_QUALITY = 90
 _THUMBNAIL, _THUMBNAIL_SHIFT = (64, 48), 6
 _CLOSE_S, _CLOSE_CORRELATION = 0.6, 0.8
 _Job = tuple[Image, Camera, ExtractionSettings | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A view's grey picture, kept small until its patches are cut."""
+
+    jpeg: Ints
+    keypoints: Floats
+    """Where the view's features were found in it, before any correction, at the recorded size."""
+
+    @staticmethod
+    def of(grey: Image, camera: Camera, features: Features) -> Picture:
+        small = camera.within(PICTURE_PIXELS).fit(grey)
+        jpeg = cv2.imencode(".jpg", small, [cv2.IMWRITE_JPEG_QUALITY, _PICTURE_QUALITY])[1]
+        return Picture(jpeg, features.pixels.astype(np.float32))
+
+    def grey(self) -> Image:
+        return np.asarray(cv2.imdecode(self.jpeg, cv2.IMREAD_GRAYSCALE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +64,7 @@ class ViewFeatures:
     """What a place-recognition network made of it."""
     learned: Features | None = None
     """Its XFeat features, if the model is installed. In dense video, only every other view has them."""
+    picture: Picture | None = None
 
     @property
     def gps(self) -> GpsFix | None:
@@ -99,7 +120,10 @@ def describe_frames(
             )
             wanted = XFEAT.is_installed and thinning.keeps(image, frame.time_s)
             learned = learned_settings(frame.prior.up_in_camera) if wanted else None
-            yield key_of(extractor.name, settings, learned, camera, image), (image, camera, learned)
+            yield (
+                key_of(extractor.name, _PICTURE_QUALITY, settings, learned, camera, image),
+                (image, camera, learned),
+            )
 
     results = list(
         checkpoints.map(workers, partial(_describe, extractor=extractor, settings=settings), jobs())
@@ -111,8 +135,9 @@ def describe_frames(
             colours=colours,
             features=Features(*columns[:count]),
             learned=Features(*columns[count:]) if columns[count:] else None,
+            picture=Picture(jpeg, keypoints),
         )
-        for blank, (colours, *columns) in zip(blanks, results, strict=True)
+        for blank, (colours, jpeg, keypoints, *columns) in zip(blanks, results, strict=True)
     ]
 
 
@@ -168,11 +193,12 @@ def features_of_views(reconstruction: Reconstruction) -> tuple[list[ViewFeatures
 
 
 def _describe(job: _Job, extractor: Extractor, settings: ExtractionSettings) -> Arrays:
-    """The colours under the features, the features' columns, and then the learned features' columns."""
+    """The colours under the features, and the columns of the picture, the features and the learned ones."""
     image, camera, learned = job
     features = extractor.extract(grey := to_grey(image), camera, settings)
     columns, rows = (
         ((features.pixels + 0.5) * image.shape[1::-1] / (camera.width, camera.height)).astype(int).T
     )
     more = vars(XFEAT.extract(grey, camera, learned)).values() if learned else ()
-    return image[rows, columns, ::-1], *vars(features).values(), *more
+    picture = Picture.of(grey, camera, features)
+    return image[rows, columns, ::-1], *vars(picture).values(), *vars(features).values(), *more

@@ -9,12 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from map_builder.reconstruction.learned import match_learned
 from map_builder.reconstruction.pairing import match_descriptors
 from map_builder.reconstruction.tracking import TrackedPoints, TrackedView
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, Table
 from slam_core.features.extractor import Features
-from map_builder.reconstruction.learned import match_learned
 
 _PATCH_SIGMA_GAIN = 2.0  # A patch slides as the view changes, which its own estimate does not know.
 _MAX_GAP_VIEWS = 10

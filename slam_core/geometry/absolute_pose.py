@@ -72,13 +72,9 @@ def estimate_pose(
     """The pose that most matches agree with, to a ray error of `threshold`."""
     if len(matches) < _MIN_POINTS:
         return None
-    origin = np.median(matches.points, axis=0)
-    centred = Correspondences(matches.rays, matches.sigmas, matches.points - origin)
     if vertical is None:
-        start = _ransac_p3p(centred, threshold, seed)
-    else:
-        start = _ransac_upright(centred, threshold, seed, vertical)
-    return refine_pose(matches, Rigid(start.rotation, start.translation + origin), threshold)
+        return refine_pose(matches, ransac_p3p(matches, threshold, seed), threshold)
+    return refine_pose(matches, _ransac_upright(matches, threshold, seed, vertical), threshold)
 
 
 def refine_pose(matches: Correspondences, pose: Rigid, threshold: float) -> PoseFit | None:
@@ -115,17 +111,19 @@ def robust_step(jacobians: Floats, residuals: Floats, sigmas: Floats) -> tuple[F
     return covariance @ (rows.T @ (residuals * roots[:, None]).ravel()), covariance
 
 
-def _ransac_p3p(matches: Correspondences, threshold: float, seed: int) -> Rigid:
+def ransac_p3p(matches: Correspondences, threshold: float, seed: int, max_iterations: int = 2000) -> Rigid:
+    """The pose that most matches agree with, not yet refined. Points are centred, as they may be in UTM."""
     options = {
         "max_reproj_error": threshold * _FOCAL,
         "min_iterations": 30,
-        "max_iterations": 2000,
+        "max_iterations": max_iterations,
         "seed": seed,
     }
+    origin = np.median(matches.points, axis=0)
     found, _ = poselib.estimate_absolute_pose(
-        matches.rays * _FOCAL, matches.points, _CAMERA, options, {"max_iterations": 0}
+        matches.rays * _FOCAL, matches.points - origin, _CAMERA, options, {"max_iterations": 0}
     )
-    return Rigid(found.R, found.t).inverse()
+    return Rigid(translation=origin) @ Rigid(found.R, found.t).inverse()
 
 
 def _ransac_upright(matches: Correspondences, threshold: float, seed: int, vertical: Vertical) -> Rigid:
@@ -135,6 +133,7 @@ def _ransac_upright(matches: Correspondences, threshold: float, seed: int, verti
     )
     ways = level_from_camera.apply(lift(matches.rays))
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    level_from_frame @= Rigid(translation=-np.median(matches.points, axis=0))
     points = level_from_frame.apply(matches.points)
     samples = np.random.default_rng(seed).integers(len(matches), size=(_UPRIGHT_SAMPLES, 2))
     found = [pose.Rt for sample in samples for pose in poselib.up2p(ways[sample], points[sample])]

@@ -147,7 +147,7 @@ def check_destination(folder: Path) -> None:
     manifest = folder / FILE_NAME
     if not (manifest.is_file() and FORMAT.name.encode() in manifest.read_bytes()[:200]):
         raise MapError(f"{folder} exists and is not a map, so it is not replaced: choose another --out")
-    own = {FILE_NAME, "views.json", "survey", "cells", "places", "codec", "mesh"}
+    own = {FILE_NAME, "views.json", "survey", "cells", "places", "codec", "mesh", "patches"}
     if others := [p.name for p in folder.iterdir() if p.name not in own and not p.name.startswith(".")]:
         raise MapError(
             f"the map {folder} also holds {others[0]}, which replacing it would delete: "

@@ -24,6 +24,7 @@ from slam_core.wire.messages import (
     KeyframeAnswer,
     KeyframeRequest,
     Localization,
+    PoseSigmas,
     Prior,
     Timings,
 )
@@ -52,6 +53,7 @@ def keyframe_request(message: pb.KeyframeRequest) -> KeyframeRequest:
         _world_from_local(message),
         prior(message.prior),
         message.metric,
+        _sigmas(message),
     )
 
 
@@ -152,6 +154,13 @@ def _world_from_local(message: pb.KeyframeRequest | pb.KeyframeAnswer) -> Simila
         raise InputError(f"world_from_local has scale {scale}: give a positive one, or leave it out")
     rigid = _rigid(message.world_from_local)
     return Similarity(scale, rigid.rotation, rigid.translation)
+
+
+def _sigmas(message: pb.KeyframeRequest) -> PoseSigmas | None:
+    sigmas = message.position_sigma, message.orientation_sigma_deg
+    if not all(0 <= sigma < _MAX_COORDINATE for sigma in sigmas):
+        raise InputError(f"the sigmas {sigmas} are not usable: give finite ones that are not negative, or 0")
+    return PoseSigmas(*sigmas) if any(sigmas) else None
 
 
 def _fix(message: pb.Fix) -> Fix:

@@ -38,6 +38,8 @@ def keyframe_request(request: KeyframeRequest, map_name: str) -> pb.KeyframeRequ
         prior=_prior(request.prior),
         map=map_name,
         metric=request.metric,
+        position_sigma=request.sigmas.position if request.sigmas else 0.0,
+        orientation_sigma_deg=request.sigmas.orientation_deg if request.sigmas else 0.0,
     )
 
 

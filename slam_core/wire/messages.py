@@ -36,6 +36,14 @@ class Prior:
     up_in_camera: Floats | None = None
 
 
+@dataclass(frozen=True)
+class PoseSigmas:
+    """Standard deviations of a pose, in the map's unit and in degrees."""
+
+    position: float
+    orientation_deg: float
+
+
 @dataclass(frozen=True, eq=False)
 class KeyframeRequest:
     request_id: int
@@ -46,6 +54,8 @@ class KeyframeRequest:
     world_from_local: Similarity | None = None
     prior: Prior = field(default_factory=Prior)
     metric: bool = False
+    sigmas: PoseSigmas | None = None
+    """Of this keyframe's pose under `world_from_local`."""
 
 
 @dataclass(frozen=True, eq=False)

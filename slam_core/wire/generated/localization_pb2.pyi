@@ -362,6 +362,8 @@ class KeyframeRequest(_message.Message):
     PRIOR_FIELD_NUMBER: _builtins.int
     MAP_FIELD_NUMBER: _builtins.int
     METRIC_FIELD_NUMBER: _builtins.int
+    POSITION_SIGMA_FIELD_NUMBER: _builtins.int
+    ORIENTATION_SIGMA_DEG_FIELD_NUMBER: _builtins.int
     request_id: _builtins.int
     """Any number. The answer repeats it."""
     keyframe_id: _builtins.int
@@ -372,6 +374,11 @@ class KeyframeRequest(_message.Message):
     """Empty for the server's first map."""
     metric: _builtins.bool
     """The local frame is in metres, and so is known up to a rigid transform."""
+    position_sigma: _builtins.float
+    """Standard deviations of this keyframe's pose under that belief, in the map's unit and in degrees.
+    The server looks for the map's points within them. 0 if the client does not know.
+    """
+    orientation_sigma_deg: _builtins.float
     @_builtins.property
     def image(self) -> Global___Image: ...
     @_builtins.property
@@ -396,10 +403,12 @@ class KeyframeRequest(_message.Message):
         prior: Global___Prior | None = ...,
         map: _builtins.str = ...,
         metric: _builtins.bool = ...,
+        position_sigma: _builtins.float = ...,
+        orientation_sigma_deg: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["image", b"image", "prior", b"prior", "world_from_local", b"world_from_local"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["image", b"image", "keyframe_id", b"keyframe_id", "local_map_id", b"local_map_id", "map", b"map", "metric", b"metric", "poses", b"poses", "prior", b"prior", "request_id", b"request_id", "world_from_local", b"world_from_local"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["image", b"image", "keyframe_id", b"keyframe_id", "local_map_id", b"local_map_id", "map", b"map", "metric", b"metric", "orientation_sigma_deg", b"orientation_sigma_deg", "poses", b"poses", "position_sigma", b"position_sigma", "prior", b"prior", "request_id", b"request_id", "world_from_local", b"world_from_local"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
