@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.harness import Figures, anchorslam, run_parts, table, track
 from loc_server.search.locator import Locator
-from loc_server.search.place_filter import PlaceFilter, PlaceModel
+from loc_server.search.place_filter import Particles, PlaceFilter, PlaceModel
+from loc_server.search.strategies import LEARNED_USUAL, SIFT_USUAL
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats
 from slam_core.features.index import InvertedFile
@@ -172,7 +173,7 @@ def follow(
     model: PlaceModel, poses: list[Rigid], global_descriptors: list[Floats], seed: int
 ) -> tuple[Floats, float]:
     """The filter's errors, and its time per step. Odometry has an unknown scale, and misses the one jump."""
-    particles = PlaceFilter(model, seed)
+    particles = PlaceFilter(model, Particles(np.random.default_rng(seed)))
     errors = []
     times_ms = []
     rng = np.random.default_rng(seed)
@@ -216,7 +217,11 @@ def place_filter(data: Path, work: Path) -> None:
 
     def global_descriptor(pose: Rigid) -> Floats:
         grey = to_grey(film.image(pose))
-        return model.places.describe(grey, SIFT.extract(grey, _CAMERA, locator.settings.sift).descriptors)
+        strategy = SIFT_USUAL if model.places.extractor is SIFT else LEARNED_USUAL
+        settings = strategy.settings(_CAMERA, locator.settings.sift, 0.0, guided=False)
+        return model.places.describe(
+            grey, model.places.extractor.extract(grey, _CAMERA, settings).descriptors
+        )
 
     for seed in range(2):
         poses = drive(np.random.default_rng(10 + seed), 5) + drive(np.random.default_rng(20 + seed), 5)

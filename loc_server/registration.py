@@ -7,15 +7,16 @@ the keyframes, since pixels, unlike distances, do not depend on the unknown scal
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from slam_core.arrays import Floats, Ints, Mask
-from slam_core.geometry.absolute_pose import robust_step
-from slam_core.geometry.alignment import align_batch
-from slam_core.geometry.rays import ray_errors, ray_jacobians, rays_to
-from slam_core.geometry.transforms import Similarity, rotation_exp, skew, unrotate
+from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.geometry.alignment import align_batch, similarity_step
+from slam_core.geometry.rays import ray_errors
+from slam_core.geometry.transforms import Similarity, unrotate
 from slam_core.geometry.triangulation import PosedObservations, triangulate
 
 _BATCH = 32
@@ -23,7 +24,7 @@ _MAX_BATCHES = 8
 _MIN_PARALLAX_DEG = 0.5
 _MAX_TRIANGULATED = 120
 _MAX_SCORED = 300
-_MAX_REFINED = 1000
+_MAX_REFINED = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +62,19 @@ def register(tracks: Tracks, threshold: float, min_inliers: int, seed: int) -> R
     return found if found and len(np.unique(tracks.tracks[found.inliers])) >= min_inliers else None
 
 
-def refine(tracks: Tracks, world_from_local: Similarity, threshold: float) -> Registration | None:
-    """Minimize the reprojection error. Points from a short baseline are too poor in depth to trust."""
-    sample, pivot = tracks.at_most(_MAX_REFINED), tracks.centres.mean(axis=0)
-    for gate in (3, 2, 1, 1):
-        near = sample[sample.errors(world_from_local) < gate * threshold]
+def refine(
+    tracks: Tracks, world_from_local: Similarity, threshold: float, gates: Sequence[int] = (3, 2, 1, 1)
+) -> Registration | None:
+    """Minimize the reprojection error, a step for each gate. Triangulated points are too poor to trust."""
+    sample, local_from_world = tracks.at_most(_MAX_REFINED), world_from_local.inverse()
+    for gate in gates:
+        near = sample[sample.errors(local_from_world.inverse()) < gate * threshold]
         if len(near) < 8:
             return None
-        in_local = world_from_local.inverse().apply(near.points_in_world)
-        in_cameras, arms = near.in_cameras(in_local), in_local - pivot
-        by_point = ray_jacobians(in_cameras) @ near.rotations.transpose(0, 2, 1)
-        jacobians = np.concatenate([by_point, -by_point @ skew(arms), by_point @ arms[..., None]], axis=2)
-        step, covariance = robust_step(jacobians, near.rays - rays_to(in_cameras), near.sigmas)
-        change = Similarity(float(np.exp(np.clip(step[6], -1, 1))), rotation_exp(step[3:6]))
-        change = replace(change, translation=pivot + step[:3] - change.apply(pivot))
-        world_from_local = world_from_local @ change.inverse()
+        matches = Correspondences(near.rays, near.sigmas, local_from_world.apply(near.points_in_world))
+        change, covariance = similarity_step(matches, near.rotations, near.centres)
+        local_from_world = change @ local_from_world
+    world_from_local = local_from_world.inverse()
     variances = np.abs(np.diag(covariance))
     sigmas = float(np.sqrt(variances[6])), float(np.degrees(np.sqrt(variances[3:6].sum())))
     return Registration(world_from_local, tracks.errors(world_from_local) < threshold, *sigmas)

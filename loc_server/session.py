@@ -1,15 +1,15 @@
 """What the server does for one client. All of it can be rebuilt from that client's requests."""
 
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from loc_server.match_cache import WINDOW, MatchCache
-from loc_server.registration import Registration, Tracks, register
+from loc_server.registration import Registration, Tracks, refine, register
 from loc_server.search.focal import FocalEstimate
 from loc_server.search.locator import Locates, Locator
-from loc_server.search.place_filter import PlaceFilter
+from loc_server.search.place_filter import Particles, PlaceFilter
 from loc_server.search.query import Located, Query
 from loc_server.search.strategies import StrategyMemory
 from slam_core.arrays import rank_in_group
@@ -22,42 +22,76 @@ _MAX_SCALE_SIGMA = 0.02
 _MAX_SIGMA_DEG = 0.4
 _MIN_OWN_INLIERS = 8  # For a keyframe to count as placed by its neighbours' similarity.
 _FOCAL_TOLERANCE = 0.03
+_FIRST_CHECK, _CHECK_EVERY = 16, 32  # A check costs as much as ten aligned keyframes.
+_AGREEMENT = 2.0  # Times the inlier threshold.
+_BRIEF_GATES, _EXPLAINED_SHARE = (3, 1), 0.75
 _SPREAD_CELL = 0.08  # In rays: about 40 px.
 
 
+@dataclass
+class SessionState:
+    """What a session keeps from one keyframe to the next. It pickles, so any worker can go on with it."""
+
+    matches: MatchCache = field(default_factory=MatchCache)
+    strategies: StrategyMemory = field(default_factory=StrategyMemory)
+    unanchored: deque[int] = field(default_factory=lambda: deque(maxlen=WINDOW))
+    focals: deque[FocalEstimate] = field(default_factory=lambda: deque(maxlen=30))
+    particles: Particles | None = None
+    filtered: int = -1
+    """The last keyframe that the place filter saw."""
+    hint: CoarsePosition | None = None
+    until_check: int = _FIRST_CHECK
+    """Fixes that may still rest on the client's belief, before a keyframe is searched without it."""
+
+
 class SessionLocalizer:
-    def __init__(self, locates: Locates, locator: Locator) -> None:
+    def __init__(self, locates: Locates, locator: Locator, state: SessionState | None = None) -> None:
         """`locates` does the locator's heavy work, here or on a cluster."""
         self._locates, self._locator, self._settings = locates, locator, locator.settings
-        self._filter: PlaceFilter | None = None
-        self._filtered = -1
-        self._hint: CoarsePosition | None = None
-        self._matches = MatchCache()
-        self._strategies = StrategyMemory()
-        self._unanchored: deque[int] = deque(maxlen=WINDOW)
-        self._focals: deque[FocalEstimate] = deque(maxlen=30)
+        self.state = state or SessionState()
 
-    def localize(self, request: KeyframeRequest) -> KeyframeAnswer:
-        located = self._locates.locate(_query(request, self._hint, self._strategies))
-        self._strategies.record(located.strategy)
+    def localize(self, request: KeyframeRequest, crowded: bool = False) -> KeyframeAnswer:
+        """`crowded` says that other sessions wait for a core, so a costly search is rarely made."""
+        state = self.state
+        located = self._locate(_query(request, state, crowded))
+        state.strategies.record(located.fix is not None, located.strategy)
         watch = Stopwatch()
         answer = self._register(request, located)
-        self._hint = None if answer.fix else self._filter_places(request, located)
+        state.hint = None if answer.fix else self._filter_places(request, located)
         timings = replace(
             located.timings, register_ms=watch.lap_ms(), cpu_ms=located.timings.cpu_ms + watch.cpu_ms
         )
-        return replace(answer, timings=timings, coarse=self._hint)
+        return replace(answer, timings=timings, coarse=state.hint)
+
+    def _locate(self, query: Query) -> Located:
+        """Search round the belief, but now and then without it: a look-alike would confirm it for ever.
+
+        If that search contradicts the belief, the next keyframe gets one too, as a client waits for two.
+        """
+        state = self.state
+        if query.expected is None or state.until_check > 0:
+            located = self._locates.locate(query)
+            state.until_check -= query.expected is not None and located.fix is not None
+            return located
+        free = self._locates.locate(replace(query, expected=None, search_harder=False))
+        if free.fix is None:
+            state.until_check, guided = _CHECK_EVERY, self._locates.locate(query)
+            return replace(guided, timings=guided.timings + free.timings)
+        agrees = np.median(free.matches.errors(query.expected)) < _AGREEMENT * free.threshold
+        state.until_check = _CHECK_EVERY if agrees else 0
+        return free
 
     def _filter_places(self, request: KeyframeRequest, located: Located) -> CoarsePosition | None:
         """Where single images do not settle the place, the place filter runs."""
         if located.global_descriptor is None:
             return None
-        self._filter = self._filter or PlaceFilter(self._locator.place_model, self._settings.seed)
-        previous = request.poses.get(self._filtered)
-        self._filtered = request.keyframe_id
+        state = self.state
+        state.particles = state.particles or Particles(np.random.default_rng(self._settings.seed))
+        previous, state.filtered = request.poses.get(state.filtered), request.keyframe_id
         motion = previous.inverse() @ request.poses[request.keyframe_id] if previous else None
         metric = request.metric and self._locator.atlas.frame.metric
-        return self._filter.step(motion, request.prior.up_in_camera, metric, located.global_descriptor)
+        places = PlaceFilter(self._locator.place_model, state.particles)
+        return places.step(motion, request.prior.up_in_camera, metric, located.global_descriptor)
 
     def _register(self, request: KeyframeRequest, located: Located) -> KeyframeAnswer:
         answer = replace(
@@ -65,14 +99,16 @@ class SessionLocalizer:
         )
         if abs((answer.focal_factor or 1) - 1) > _FOCAL_TOLERANCE:
             return replace(answer, reason="the focal length is being estimated")
-        self._matches.add(request.keyframe_id, located.matches)
-        tracks = self._matches.seen_from(request.poses)
-        found = register(tracks, located.threshold, self._settings.min_inliers, self._settings.seed)
+        self.state.matches.add(request.keyframe_id, located.matches)
+        tracks = self.state.matches.seen_from(request.poses)
+        found = _near_belief(request, located, tracks) or register(
+            tracks, located.threshold, self._settings.min_inliers, self._settings.seed
+        )
         if found and (found.scale_sigma > _MAX_SCALE_SIGMA or found.orientation_sigma_deg > _MAX_SIGMA_DEG):
             found = None
         fix = located.fix or (_fix_by_neighbours(request, tracks, found) if found else None)
         if fix is None:
-            self._unanchored.append(request.keyframe_id)
+            self.state.unanchored.append(request.keyframe_id)
             return answer
         return replace(
             answer,
@@ -88,8 +124,8 @@ class SessionLocalizer:
         """This keyframe's inliers, and those of earlier keyframes that only now have any."""
         chosen = (tracks.keyframes == keyframe_id) & (located.fix is not None)
         if found:
-            chosen |= found.inliers & np.isin(tracks.keyframes, [*self._unanchored, keyframe_id])
-            self._unanchored.clear()
+            chosen |= found.inliers & np.isin(tracks.keyframes, [*self.state.unanchored, keyframe_id])
+            self.state.unanchored.clear()
         seen = tracks[chosen]
         squares = np.floor(seen.rays / _SPREAD_CELL).astype(np.int64) @ (1, 1000)
         best_first = np.lexsort((seen.sigmas, rank_in_group(squares, seen.sigmas)))
@@ -100,10 +136,10 @@ class SessionLocalizer:
         camera = request.image.camera
         assumed = camera.focal_px / max(camera.width, camera.height)
         if located.focal:
-            self._focals.append(replace(located.focal, factor=located.focal.factor * assumed))
-        if not (request.image.estimate_focal and self._focals):
+            self.state.focals.append(replace(located.focal, factor=located.focal.factor * assumed))
+        if not (request.image.estimate_focal and self.state.focals):
             return None
-        factors, weights = np.array([(focal.factor, focal.sigma**-2) for focal in self._focals]).T
+        factors, weights = np.array([(focal.factor, focal.sigma**-2) for focal in self.state.focals]).T
         return float(np.average(factors, weights=weights) / assumed)
 
 
@@ -113,18 +149,29 @@ def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
     )
 
 
-def _query(request: KeyframeRequest, hint: CoarsePosition | None, memory: StrategyMemory) -> Query:
+def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Query:
     belief = request.world_from_local
-    expected = belief.move(request.poses[request.keyframe_id]) if belief else None
     return Query(
         request.image,
         request.prior,
-        expected,
-        hint,
-        memory.first,
+        belief.move(request.poses[request.keyframe_id]) if belief else None,
+        state.hint,
+        state.strategies.first,
         is_keyframe=True,
-        search_harder=memory.affords_thorough_search,
+        search_harder=state.strategies.affords_thorough_search(crowded),
+        sigmas=request.sigmas,
     )
+
+
+def _near_belief(request: KeyframeRequest, located: Located, tracks: Tracks) -> Registration | None:
+    """The similarity with no RANSAC, if one at the belief's scale through this fix explains the window."""
+    if not (located.fix and (belief := request.world_from_local)):
+        return None
+    start = Similarity.between(
+        located.fix.world_from_camera, request.poses[request.keyframe_id], belief.scale
+    )
+    found = refine(tracks, start, located.threshold, _BRIEF_GATES)
+    return found if found and found.inliers.mean() > _EXPLAINED_SHARE else None
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:

@@ -17,6 +17,7 @@ class SearchSettings(Settings):
     min_inliers: int = Field(default=20, ge=8)
     slices: bool = True
     guided: bool = True
+    patches: bool = True
     two_point: bool = True
     # The stages of matching in a compressed cell. docs/benchmarks.md measures each on and off.
     neighbours: int = Field(default=2, ge=1, le=10)

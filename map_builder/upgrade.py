@@ -1,4 +1,4 @@
-"""Adding the learned features and patches to a map that was built without them. Its poses and its frame stay."""
+"""Adding learned features and patches to a map that lacks them. Its poses and its frame stay."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence

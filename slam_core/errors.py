@@ -35,3 +35,6 @@ class MissingExtraError(AnchorSlamError):
         super().__init__(
             f"{feature} needs the '{extra}' extra: run `pip install '.[{extra}]'` in the checkout"
         )
+
+    def __reduce__(self) -> tuple[type[AnchorSlamError], tuple[object, ...]]:
+        return AnchorSlamError, self.args

@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -8,6 +7,7 @@ from anchorslam.commands.options import (
     Fps,
     MapOption,
     OutFolder,
+    Reference,
     Source,
     own_truth,
     parse_numbers,
@@ -29,10 +29,7 @@ def experiment(
     jpeg_width: Annotated[
         str | None, Option(metavar="A,B", help="Image widths to sweep, such as 320,640.")
     ] = None,
-    reference: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="True poses in the map's frame. By default SOURCE/groundtruth.txt."),
-    ] = None,
+    reference: Reference = None,
     camera: CameraFile = None,
     fps: Fps = 30.0,
 ) -> None:

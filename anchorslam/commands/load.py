@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from anchorslam.commands import options
+from slam_core.errors import InputError
 
 _SHOWN = (
     "clients",
@@ -12,6 +13,8 @@ _SHOWN = (
     "latency_ms_p95",
     "latency_ms_p99",
     "localized_share",
+    "fix_error_m_median",
+    "fix_error_m_max",
     "refused",
     "errors",
 )
@@ -22,9 +25,22 @@ def load(
         str, Argument(metavar="SOURCE", help="A recording, or the keyframes.zip of an earlier load test.")
     ],
     server: Annotated[str, Option(metavar="HOST:PORT", help="The server to load.")],
-    clients: Annotated[int, Option(metavar="N", help="How many sessions.")],
-    duration: Annotated[float, Option(metavar="SECONDS", help="For how long.")],
     out: options.OutFolder,
+    clients: Annotated[
+        int | None, Option(metavar="N", help="How many sessions. --find-capacity starts here, or at 8.")
+    ] = None,
+    duration: Annotated[float, Option(metavar="SECONDS", help="For how long.")] = 20.0,
+    find_capacity: Annotated[
+        bool, Option("--find-capacity", help="Raise the sessions until --p95 or --max-interval fails.")
+    ] = False,
+    p95: Annotated[
+        float | None, Option(metavar="MS", min=1, help="The latency that 95% must keep. By default 1000.")
+    ] = None,
+    max_interval: Annotated[
+        float | None,
+        Option(metavar="SECONDS", min=0.1, help="The mean time between a session's answers. By default 3."),
+    ] = None,
+    reference: options.Reference = None,
     ramp: Annotated[
         float | None,
         Option(metavar="SECONDS", help="Start the sessions over this time. By default 0.1 s apart."),
@@ -42,16 +58,38 @@ def load(
 ) -> None:
     """Replay a recording's keyframes as many sessions. Writes summary.json and report.html."""
     from anchorslam.terminal import Bars, show
+    from slam_core.readers.poses import read_trajectory
+    from slam_lab.network.capacity import Capacity
     from slam_lab.network.load import LoadSettings
-    from slam_lab.network.load_job import load_test
+    from slam_lab.network.load_job import LoadJob
     from slam_lab.network.profiles import read_profile
 
-    profile = read_profile(network) if network else None
+    options.require({"--p95": p95, "--max-interval": max_interval}, "--find-capacity", find_capacity)
+    if clients is None and not find_capacity:
+        raise InputError("the number of sessions is missing: give --clients, or --find-capacity")
     settings = LoadSettings(
-        clients=clients, duration_s=duration, ramp_s=ramp, paced=not ignore_pacing, network=profile
+        clients=8 if clients is None else clients,
+        duration_s=duration,
+        ramp_s=ramp,
+        paced=not ignore_pacing,
+        network=read_profile(network) if network else None,
     )
-    recording = Path(source) if source.lower().endswith(".zip") else options.recording_of(source, camera, fps)
-    summary = load_test(
-        recording, options.server_of(server, map_name, tls, tls_ca, token_file), settings, out, Bars()
+    reference = reference or options.own_truth(source)
+    job = LoadJob(
+        Path(source) if source.lower().endswith(".zip") else options.recording_of(source, camera, fps),
+        options.server_of(server, map_name, tls, tls_ca, token_file),
+        settings,
+        read_trajectory(reference) if reference else None,
+        Bars(),
     )
-    show({name: summary[name] for name in _SHOWN} | {"report": out / "report.html"})
+    if find_capacity:
+        summary = job.find_capacity(Capacity(p95 or 1000.0, max_interval or 3.0), out)
+        shown = {
+            f"{run['clients']} sessions": f"{run['keyframes_per_s']} keyframes a second, "
+            f"p95 {run['latency_ms_p95']} ms, an answer every {run['answer_interval_s']} s"
+            for run in summary["curve"]
+        } | {"capacity": f"{summary['capacity']} sessions", "limited by": summary["limited_by"]}
+    else:
+        summary = job.run(out)
+        shown = {name: summary[name] for name in _SHOWN}
+    show(shown | {"report": out / "report.html"})

@@ -30,10 +30,11 @@ def from_mesh(
         str | None, Option(metavar="EPSG:N", help="The projected system that the model is in.")
     ] = None,
     fps: options.Fps = 30.0,
+    patches: options.Patches = True,
 ) -> None:
     """Make a map from a textured model, for `track --mesh` and for the server."""
     from anchorslam.terminal import Bars
-    from map_builder.build import MapBuilder
+    from map_builder.build import BuildSettings, MapBuilder
     from map_builder.models.from_mesh import build_from_mesh
     from map_builder.models.model_frame import ModelFrame
     from slam_core.geodesy import Geodetic
@@ -45,5 +46,5 @@ def from_mesh(
     recording = options.recording_of(photos, camera, fps) if photos else None
     poses = poses or options.own_truth(photos)
     trajectory = poses_for(poses, recording, Bars()) if poses and recording else None
-    builder = MapBuilder(out, progress=Bars())
+    builder = MapBuilder(out, BuildSettings(patches=patches), progress=Bars())
     options.show_map(out, build_from_mesh(builder, mesh, frame, recording, trajectory))

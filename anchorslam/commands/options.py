@@ -42,6 +42,10 @@ Seed = Annotated[int, Option(help="Seeds every random choice.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 Poses = Annotated[Path | None, Option(metavar="FILE", help="Known world-from-camera poses, in TUM format.")]
+Reference = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="True poses in the map's frame. By default SOURCE/groundtruth.txt."),
+]
 Patches = Annotated[
     bool, Option(help="Keep 16-pixel squares of the pictures in the map. They make a server much faster.")
 ]

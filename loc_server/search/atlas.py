@@ -6,6 +6,7 @@ import contextlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar, cast
 
@@ -15,6 +16,7 @@ from loc_server.search.slice import LearnedPoints, Points, Slice, load_learned, 
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
+from slam_core.maps.patches import MapPatches
 from slam_core.maps.store import MapStore
 
 SliceKey = tuple[int, int | None]
@@ -42,6 +44,21 @@ class Atlas:
     @property
     def loaded_bytes(self) -> int:
         return sum(loaded.bytes for loaded in list(self._loaded.values()))
+
+    @cached_property
+    def patches(self) -> MapPatches | None:
+        return MapPatches.read(self.store)
+
+    def preload(self) -> None:
+        """Check the files and load the cells now, as far as half of the memory budget goes."""
+        if self.store.bytes < self._settings.memory_bytes / 2:
+            self.store.verify()
+        for number, cell in enumerate(self.cells):
+            for facing in (None, *(cell.slices if self._settings.index == "faiss" else ())):
+                if self.loaded_bytes > self._settings.memory_bytes / 2:
+                    return
+                self.slice((number, facing))
+            self.learned(number)
 
     def cells_near(self, position: Floats, radius: float) -> Ints:
         """The cells within the radius, nearest first. The nearest is always among them."""

@@ -73,7 +73,7 @@ class Locator:
         memory = memory or StrategyMemory()
         query = Query(Jpeg(b"", camera, not calibrated), prior or Prior(), first=memory.first)
         located = self._search(to_grey(image), query, Stopwatch())
-        memory.record(located.strategy)
+        memory.record(located.fix is not None, located.strategy)
         return located
 
     def locate(self, query: Query) -> Located:

@@ -1,13 +1,15 @@
-"""One image's search: extract, retrieve, match, estimate and verify, escalating until a pose is sure."""
+"""One image's search: align, or else extract, retrieve, match, estimate and verify until a pose is sure."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
 
+from loc_server.search.alignment import align_patches
 from loc_server.search.atlas import Atlas, SliceKey
 from loc_server.search.focal import refine_focal, zoomed
 from loc_server.search.hypotheses import HypothesisSearch
+from loc_server.search.matching import Matches
 from loc_server.search.plan import PosePrior, prompted_plan, suggested_plan
 from loc_server.search.pose import pose_sigmas
 from loc_server.search.query import Located, Query
@@ -17,6 +19,7 @@ from loc_server.search.strategies import LEARNED_USUAL, SIFT_USUAL, Strategy, es
 from loc_server.search.verification import Hypothesis, Verdict, verify
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
+from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import Fix
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
@@ -41,6 +44,18 @@ class ImageSearch:
         self._prompted = list(prompted_plan(atlas, self._prior, settings.slices))
 
     def run(self) -> Located:
+        return self._align() or self._escalate()
+
+    def _align(self) -> Located | None:
+        """The cheapest way, for a session that knows its pose."""
+        query, stored = self._query, self._atlas.patches
+        if not (query.expected and stored and self._settings.guided and self._settings.patches):
+            return None
+        camera, seed = query.image.camera, self._settings.seed
+        aligned = align_patches(stored, self.image.grey, camera, query.expected, query.sigmas, seed)
+        return self._fix(*aligned) if aligned else None
+
+    def _escalate(self) -> Located:
         found, verdict, most_features = None, self._verdict(), 0
         for strategy in self._strategies():
             if strategy.turn_deg and verdict.best and verdict.best.support >= self._settings.min_inliers:
@@ -57,7 +72,7 @@ class ImageSearch:
             if verdict.fix and verdict.fix.is_sure:
                 break
         if verdict.fix and found:
-            return self._fix(verdict.fix, found)
+            return self._fix(verdict.fix.pose, verdict.fix.inliers, verdict.fix.focal_factor, found)
         return self._failure(verdict, most_features)
 
     def _strategies(self) -> list[Strategy]:
@@ -129,17 +144,18 @@ class ImageSearch:
         )
         return verify(self._hypotheses, self._settings.min_inliers, self._query.hint, settled)
 
-    def _fix(self, best: Hypothesis, strategy: Strategy) -> Located:
-        self._atlas.fetch_around(best.pose.translation)
-        sigmas, factor = pose_sigmas(best.inliers, best.pose), best.focal_factor
-        inliers = zoomed(best.inliers, 1 / factor)
+    def _fix(
+        self, pose: Rigid, inliers: Matches, factor: float = 1.0, strategy: Strategy | None = None
+    ) -> Located:
+        """`inliers` are under the focal length that the pose was found with, which `factor` gives."""
+        if strategy:
+            self._atlas.fetch_around(pose.translation)
+        sigmas, inliers = pose_sigmas(inliers, pose), zoomed(inliers, 1 / factor)
         focal = (
-            refine_focal(inliers, best.pose, factor, self.threshold)
-            if self._query.image.estimate_focal
-            else None
+            refine_focal(inliers, pose, factor, self.threshold) if self._query.image.estimate_focal else None
         )
         return Located(
-            fix=Fix(best.pose, len(inliers), sigmas.position, sigmas.orientation_deg),
+            fix=Fix(pose, len(inliers), sigmas.position, sigmas.orientation_deg),
             matches=inliers,
             focal=focal,
             focal_factor=factor if focal else None,

@@ -7,6 +7,8 @@ the image. Each regression uses only the nearest few views, so a step does not s
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -86,12 +88,19 @@ class PlaceModel:
         )
 
 
-class PlaceFilter:
-    """A particle is east, north, heading, and the logarithm of the odometry's scale."""
+@dataclass
+class Particles:
+    """A session's share of the filter."""
 
-    def __init__(self, model: PlaceModel, seed: int) -> None:
-        self._model, self._rng = model, np.random.default_rng(seed)
-        self._particles, self._typical_step = np.empty((0, 4)), 0.0
+    rng: np.random.Generator
+    states: Floats = field(default_factory=lambda: np.empty((0, 4)))
+    """Each is east, north, heading, and the logarithm of the odometry's scale."""
+    typical_step: float = 0.0
+
+
+class PlaceFilter:
+    def __init__(self, model: PlaceModel, particles: Particles) -> None:
+        self._model, self._particles, self._rng = model, particles, particles.rng
 
     def step(
         self,
@@ -101,33 +110,35 @@ class PlaceFilter:
         global_descriptor: Floats,
     ) -> CoarsePosition:
         """With no motion given, the odometry has started again, and its scale is unknown again too."""
-        kept = len(self._particles)
+        kept = len(self._particles.states)
         if previous_from_camera is None:
-            self._typical_step = 0.0
+            self._particles.typical_step = 0.0
         elif kept:
             self._move(
                 previous_from_camera, np.array([0, -1.0, 0]) if up_in_camera is None else up_in_camera, metric
             )
-        self._particles = np.vstack(
-            [self._particles, self._drawn(global_descriptor, PARTICLES - kept, metric)]
+        self._particles.states = np.vstack(
+            [self._particles.states, self._drawn(global_descriptor, PARTICLES - kept, metric)]
         )
-        logs = self._model.log_likelihoods(self._particles[:, :2], self._particles[:, 2], global_descriptor)
+        logs = self._model.log_likelihoods(
+            self._particles.states[:, :2], self._particles.states[:, 2], global_descriptor
+        )
         weights = np.exp(logs - logs.max())
         weights[kept:] *= _REDRAWN_WEIGHT
         estimate = self._mode(weights := weights / weights.sum())
         survivors = resample(weights, round(PARTICLES * (1 - _REDRAWN_SHARE)), self._rng)
-        self._particles = self._particles[survivors]
+        self._particles.states = self._particles.states[survivors]
         return estimate
 
     def _move(self, motion: Rigid, up: Floats, metric: bool) -> None:
-        particles = self._particles
-        noise = self._rng.normal(size=self._particles.shape)
+        particles = self._particles.states
+        noise = self._rng.normal(size=self._particles.states.shape)
         right = unit(np.cross([0, 0, 1], up))
         level = np.array([right, np.cross(up, right)])
         (across, ahead), turned = level @ motion.translation, level @ motion.rotation[:, 2]
         length = float(np.hypot(across, ahead))
-        if not metric and self._typical_step == 0 < length:
-            self._typical_step = length
+        if not metric and self._particles.typical_step == 0 < length:
+            self._particles.typical_step = length
             particles[:, 3] = self._unknown_scales(len(particles))
         shifts = np.exp(particles[:, 3]) * (across + 1j * ahead) * np.exp(-1j * particles[:, 2])
         spread = _STEP_NOISE * np.abs(shifts)[:, None] + 0.03 * self._model.length
@@ -138,7 +149,7 @@ class PlaceFilter:
     def _unknown_scales(self, count: int) -> Floats:
         """A step between keyframes is taken to be between a tenth of the views' spacing and twice it."""
         return np.asarray(
-            np.log(self._model.length / (self._typical_step or 1.0))
+            np.log(self._model.length / (self._particles.typical_step or 1.0))
             + self._rng.uniform(np.log(0.05), np.log(2), count)
         )
 
@@ -147,15 +158,15 @@ class PlaceFilter:
         views = self._rng.choice(self._model.places.retrieve(global_descriptor, _REDRAWN_FROM), count)
         ground = self._model.ground[views] + self._rng.normal(0, self._model.length / 2, (count, 2))
         scales = np.zeros(count) if metric else self._unknown_scales(count)
-        if len(self._particles):
-            scales[::2] = self._rng.choice(self._particles[:, 3], len(scales[::2]))
+        if len(self._particles.states):
+            scales[::2] = self._rng.choice(self._particles.states[:, 3], len(scales[::2]))
         return np.column_stack(
             [ground, self._model.headings[views] + self._rng.normal(0, _HEADING_LENGTH / 3, count), scales]
         )
 
     def _mode(self, weights: Floats) -> CoarsePosition:
         """Mean shift, from several heavy particles at once."""
-        ground, bandwidth = self._particles[:, :2], 2 * self._model.length
+        ground, bandwidth = self._particles.states[:, :2], 2 * self._model.length
         modes = ground[resample(weights, 12, self._rng)]
         for _ in range(6):
             pulls = weights * np.exp(-0.5 * ((modes[:, None] - ground) ** 2).sum(axis=2) / bandwidth**2)
@@ -165,5 +176,7 @@ class PlaceFilter:
             weights @ np.minimum(((ground - modes[best]) ** 2).sum(axis=1), (20 * bandwidth) ** 2)
         )
         return self._model.position(
-            modes[best], float(np.angle(pulls[best] @ np.exp(1j * self._particles[:, 2]))), float(spread)
+            modes[best],
+            float(np.angle(pulls[best] @ np.exp(1j * self._particles.states[:, 2]))),
+            float(spread),
         )

@@ -9,7 +9,7 @@ from loc_server.search.matching import Matches
 from loc_server.search.strategies import Strategy
 from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
-from slam_core.wire.messages import CoarsePosition, Jpeg, Localization, Prior
+from slam_core.wire.messages import CoarsePosition, Jpeg, Localization, PoseSigmas, Prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,8 @@ class Query:
     """A keyframe gets only the cheap strategies, as its session's next one is the cheaper try."""
     search_harder: bool = False
     """Gives a keyframe the costly ones too."""
+    sigmas: PoseSigmas | None = None
+    """Of `expected`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,4 +40,4 @@ class Located(Localization):
     global_descriptor: Floats | None = None
     """The whole-image descriptor, if it was needed."""
     strategy: Strategy | None = None
-    """The one that found the fix."""
+    """The one that found the fix. None if the map's patches did, with no features."""

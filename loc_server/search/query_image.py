@@ -35,7 +35,7 @@ class QueryImage:
     def __init__(
         self, grey: Image, query: Query, atlas: Atlas, retrieval: Retrieval, settings: SearchSettings
     ) -> None:
-        self._grey, self._query, self._atlas = grey, query, atlas
+        self.grey, self._query, self._atlas = grey, query, atlas
         self._retrieval, self._settings = retrieval, settings
         self._extracted: dict[Strategy, QueryFeatures] = {}
         self.up_in_camera = query.prior.up_in_camera
@@ -52,7 +52,7 @@ class QueryImage:
                 camera, self._settings.sift, image_roll_deg(self.up_in_camera), guided
             )
             extractor = (strategy.learned and atlas.learned_extractor) or atlas.store.extractor
-            features = extractor.extract(self._grey, camera, settings)
-            self._extracted[strategy] = QueryFeatures(features, strategy.learned, self._grey, self._retrieval)
+            features = extractor.extract(self.grey, camera, settings)
+            self._extracted[strategy] = QueryFeatures(features, strategy.learned, self.grey, self._retrieval)
             self.extract_ms += 1000 * (time.perf_counter() - started_s)
         return self._extracted[strategy]

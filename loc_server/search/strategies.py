@@ -71,14 +71,14 @@ class StrategyMemory:
         self.first: Strategy | None = None
         self._fixes = self._failures = 0
 
-    @property
-    def affords_thorough_search(self) -> bool:
-        """True for the first failures, and then ever more rarely, so that a lost session costs little."""
-        return self._failures in (0, 1, 2, 4) or self._failures % _RETRY_EVERY == 0
+    def affords_thorough_search(self, crowded: bool) -> bool:
+        """True for the first failures, and then more rarely. While others wait for a core, only rarely."""
+        if crowded:
+            return self._failures % _RETRY_EVERY == 2
+        return self._failures < 3 or self._failures % 2 == 0
 
-    def record(self, worked: Strategy | None) -> None:
-        if worked is None:
-            self._failures += 1
-            return
-        self._fixes, self._failures = self._fixes + 1, 0
-        self.first = worked if self._fixes % _RETRY_EVERY else None
+    def record(self, fixed: bool, worked: Strategy | None) -> None:
+        self._failures = 0 if fixed else self._failures + 1
+        if worked:
+            self._fixes += 1
+            self.first = worked if self._fixes % _RETRY_EVERY else None

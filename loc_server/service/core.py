@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import logging
+import pickle
 import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import partial
+from typing import TypeVar
 
-from loc_server.search.locator import Locator, Query
+from loc_server.search.locator import Query
 from loc_server.service.maps import Maps, ServedMap
 from loc_server.service.metrics import Metrics
 from loc_server.service.scheduler import BusyError, Scheduler
+from loc_server.service.workers import Job, Workers
 from loc_server.session import SessionLocalizer, unanswered
 from loc_server.settings import Limits
 from slam_core.errors import InputError, LimitError
@@ -20,6 +24,7 @@ from slam_core.wire import jpeg
 from slam_core.wire.decode import MAX_POSES
 from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, Localization
 
+_T = TypeVar("_T")
 _URGENT_REQUESTS = 3  # A client in a place that the map lacks must not go first for ever.
 _log = logging.getLogger("anchorslam")
 
@@ -41,8 +46,8 @@ class RateLimit:
 
 
 class Core:
-    def __init__(self, maps: Maps, limits: Limits, workers: int) -> None:
-        self.maps, self.limits = maps, limits
+    def __init__(self, maps: Maps, limits: Limits, workers: int, runner: Workers) -> None:
+        self.maps, self.limits, self._runner = maps, limits, runner
         self.scheduler = Scheduler(workers, limits.queue)
         self.metrics = Metrics(lambda: len(self._sessions), lambda: self.scheduler.queued)
         self._sessions: set[Session] = set()
@@ -59,17 +64,21 @@ class Core:
             yield session
         finally:
             self._sessions.remove(session)
-            fields = {"keyframes": session.keyframes, "localized": session.localized}
+            counts = {"keyframes": session.keyframes, "localized": session.localized}
             _log.info(
                 "session closed",
-                extra={"fields": fields | {"seconds": round(time.monotonic() - opened_s, 1)}},
+                extra={"fields": counts | {"seconds": round(time.monotonic() - opened_s, 1)}},
             )
+
+    async def run(self, served: ServedMap, job: Job[_T], urgent: bool) -> tuple[_T, float]:
+        """Run a job in its turn, and return its result and the milliseconds that it waited."""
+        return await self.scheduler.run(partial(self._runner.run, served, job), urgent)
 
     async def localize(self, served: ServedMap, query: Query) -> Localization:
         received_unix_s = time.time()
         self._single_images.take()
         jpeg.check(query.image)
-        located, queue_ms = await self.scheduler.run(lambda: served.locates.locate(query), urgent=False)
+        located, queue_ms = await self.run(served, partial(_locate, query), urgent=False)
         timings = replace(located.timings, queue_ms=queue_ms, received_unix_s=received_unix_s)
         located = replace(located, timings=timings)
         self.metrics.answered(served.name, located)
@@ -81,15 +90,18 @@ class Session:
         self._core, self.rate = core, RateLimit(core.limits.requests_per_s)
         self.keyframes = self.localized = 0
         self._recent_ids: deque[int] = deque(maxlen=MAX_POSES)
-        self._state: tuple[Locator, SessionLocalizer] | None = None
+        self._map, self._state = ("", 0), b""
+        """The map's name and generation, and the pickled `SessionState`, which only workers open."""
 
     async def answer(self, served: ServedMap, request: KeyframeRequest) -> KeyframeAnswer:
         received_unix_s, core = time.time(), self._core
         self._check(request)
-        localizer = self._localizer(served)
+        if self._map != (current := (served.name, served.generation)):
+            self._map, self._state = current, b""
+        job = partial(_continue_session, self._state, request, core.scheduler.queued > 0)
         urgent = self.localized == 0 and self.keyframes <= _URGENT_REQUESTS
         try:
-            answer, queue_ms = await core.scheduler.run(lambda: localizer.localize(request), urgent)
+            (answer, self._state), queue_ms = await core.run(served, job, urgent)
         except BusyError as error:
             answer = replace(unanswered(request), reason=str(error), refused=True)
             queue_ms = 0.0
@@ -113,12 +125,6 @@ class Session:
         slot_s = scheduler.timetable.book(id(self), now_s, scheduler.queued)
         return slot_s - self.rate.last_s if slot_s > now_s else 0.0
 
-    def _localizer(self, served: ServedMap) -> SessionLocalizer:
-        """The session's localizer for this map. It starts afresh if the map is another or was replaced."""
-        if self._state is None or self._state[0] is not served.locator:
-            self._state = (served.locator, SessionLocalizer(served.locates, served.locator))
-        return self._state[1]
-
     def _check(self, request: KeyframeRequest) -> None:
         self.rate.take()
         recent, limit = self._recent_ids, self._core.limits.keyframes
@@ -138,3 +144,15 @@ class Session:
         jpeg.check(request.image)
         recent.append(request.keyframe_id)
         self.keyframes += 1
+
+
+def _locate(query: Query, served: ServedMap) -> Localization:
+    found = served.locates.locate(query)
+    return Localization(**{field.name: getattr(found, field.name) for field in fields(Localization)})
+
+
+def _continue_session(
+    state: bytes, request: KeyframeRequest, crowded: bool, served: ServedMap
+) -> tuple[KeyframeAnswer, bytes]:
+    localizer = SessionLocalizer(served.locates, served.locator, pickle.loads(state) if state else None)
+    return localizer.localize(request, crowded), pickle.dumps(localizer.state)

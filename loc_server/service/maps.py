@@ -10,17 +10,14 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from loc_server.search.locator import Locates, Locator, Query
+from loc_server.search.locator import Locates, Locator
 from loc_server.settings import SearchSettings
+from loc_server.warm_up import warm_up
 from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.errors import AnchorSlamError, InputError
-from slam_core.geometry.camera import Camera
 from slam_core.maps.manifest import FILE_NAME
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
-from slam_core.wire import jpeg
 from slam_core.wire.messages import Description
 
 _MAX_DESCRIBED_POINTS, _MAX_DESCRIBED_VIEWS = 50_000, 2_000
@@ -39,6 +36,8 @@ class ServedMap:
         self.name, self._folder, self._settings, self._offload = name, folder, settings, offload
         self._file, self._lock = AnnotationFile(folder), threading.Lock()
         self._stamps = self._read_stamps()
+        self.generation = 0
+        """Counts the times that the map has been loaded."""
         self._load_map()
         self.annotations = self._file.read()
 
@@ -55,13 +54,6 @@ class ServedMap:
             self.name, revision, store.manifest.frame, self.annotations, sample_points(store, max_points)
         )
         return _with_views(described, store, max_points, max_views) if max_views else described
-
-    def warm_up(self) -> None:
-        """Search for a picture of noise, so that no client waits for libraries and indexes to load."""
-        noise = np.random.default_rng(0).integers(0, 256, (60, 80), np.uint8).repeat(4, 0).repeat(4, 1)
-        picture = jpeg.compress(noise, Camera.centred(320, 240, 260.0), 80, estimate_focal=True)
-        with suppress(AnchorSlamError):  # The first request will report it.
-            self.locates.locate(Query(picture, is_keyframe=True))
 
     def annotate(self, annotation: Annotation, replacing: bool = False) -> None:
         if replacing:
@@ -92,9 +84,18 @@ class ServedMap:
                 _log.warning("change not loaded", extra={"fields": {"map": self.name, "error": str(error)}})
             self._stamps = stamps
 
+    def catch_up(self, generation: int) -> None:
+        """In a worker process: load the map again if the front has."""
+        if generation != self.generation:
+            self._load_map()
+            self.generation = generation
+
     def _load_map(self) -> None:
         locator = Locator(self._folder, self._settings)
+        with suppress(AnchorSlamError):  # The first request will report it.
+            warm_up(locator)
         self.locator, self.locates = locator, self._offload(locator)
+        self.generation += 1
 
     def _read_stamps(self) -> list[tuple[int, int] | None]:
         stats = [
@@ -116,6 +117,13 @@ class Maps:
         if name and name not in self._maps:
             raise UnknownMapError(f"there is no map named {name[:60]!r}: choose from {', '.join(self._maps)}")
         return self._maps[name or self.names[0]]
+
+    @property
+    def limitations(self) -> list[str]:
+        """Why some maps are searched by SIFT alone, each reason once."""
+        return list(
+            dict.fromkeys(filter(None, (served.locator.limitation for served in self._maps.values())))
+        )
 
     def refresh(self) -> None:
         for served in self._maps.values():

@@ -17,7 +17,7 @@ class Timetable:
 
     def __init__(self, workers: int) -> None:
         self._workers = workers
-        self._typical_s = 0.1
+        self._typical_s = 0.05
         self._slots_s: dict[int, float] = {}
         self._newcomers_s: deque[float] = deque(maxlen=16 * workers)
 

@@ -7,6 +7,7 @@ import logging
 import os
 import resource
 import signal
+import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -25,9 +26,10 @@ from loc_server.service.maps import Maps
 from loc_server.service.metrics import JsonFormatter
 from loc_server.service.replicas import replicas
 from loc_server.service.servicer import Servicer
+from loc_server.service.workers import InThread, forked_workers
 from loc_server.settings import Limits, SearchSettings
 from slam_core.runtime.addresses import DEFAULT_ADDRESS, Address
-from slam_core.runtime.threads import core_count
+from slam_core.runtime.threads import core_count, single_threaded_libraries
 from slam_core.wire.channels import SERVER_OPTIONS
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import add_LocalizationServicer_to_server
@@ -82,14 +84,17 @@ def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_st
     _log.addHandler(handler)
     _log.setLevel(logging.INFO)
     _raise_descriptor_limit()
-    if stop_with_stdin:
-        threading.Thread(target=_stop_when_stdin_closes, daemon=True).start()
+    single_threaded_libraries()
 
     async def run() -> None:
         stop = asyncio.Event()
-        async with running(deployment) as server:
+        async with running(deployment, fork=sys.platform == "linux") as server:
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
+            for limitation in server.core.maps.limitations:
+                _log.warning(limitation)
+            if stop_with_stdin:
+                threading.Thread(target=_stop_when_stdin_closes, daemon=True).start()
             ready(server)
             await stop.wait()
             _log.info("draining")
@@ -111,12 +116,13 @@ def _stop_when_stdin_closes() -> None:
 
 
 @asynccontextmanager
-async def running(deployment: Deployment) -> AsyncIterator[Running]:
+async def running(deployment: Deployment, fork: bool = False) -> AsyncIterator[Running]:
+    """With `fork`, workers are processes. That is safe only in a program that has no other threads yet."""
     for address in filter(None, (deployment.listen, deployment.http, deployment.metrics, deployment.web)):
         deployment.access.check_address(address)
         address.bind().close()
     async with AsyncExitStack() as stack:
-        core = await _core(deployment, stack)
+        core = await _core(deployment, fork, stack)
         stack.callback(core.scheduler.close)
         stack.callback(asyncio.create_task(_refresh_maps(core)).cancel)
         http = metrics = web = None
@@ -139,14 +145,16 @@ async def running(deployment: Deployment) -> AsyncIterator[Running]:
         yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), http, metrics, web)
 
 
-async def _core(deployment: Deployment, stack: AsyncExitStack) -> Core:
+async def _core(deployment: Deployment, fork: bool, stack: AsyncExitStack) -> Core:
     if not deployment.ray_address:
         maps = Maps(deployment.maps, deployment.search, lambda locator: locator)
-        return Core(maps, deployment.limits, deployment.workers or core_count())
+        workers = deployment.workers or core_count()
+        runner = stack.enter_context(forked_workers(maps, workers)) if fork and workers > 1 else InThread()
+        return Core(maps, deployment.limits, workers, runner)
     cluster = replicas(deployment.ray_address, deployment.workers)
     offload, workers = await asyncio.to_thread(cluster.__enter__)  # Ray Serve's calls block.
     stack.push_async_callback(asyncio.to_thread, cluster.__exit__, None, None, None)
-    return Core(Maps(deployment.maps, deployment.search, offload), deployment.limits, workers)
+    return Core(Maps(deployment.maps, deployment.search, offload), deployment.limits, workers, InThread())
 
 
 @asynccontextmanager

@@ -8,6 +8,7 @@ from slam_client.engines.interface import Input, LocalScene, Setup
 from slam_client.link.updates import LinkUpdate
 from slam_client.link.uplink import KeyframeImage, Uplink
 from slam_client.sparse_map import KeyframePoses, LocalMapState
+from slam_client.uncertainty import Uncertainty
 from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
@@ -54,6 +55,9 @@ class MaplessEngine(ABC):
 
     @abstractmethod
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None: ...
+
+    def uncertainty(self, keyframe_id: int) -> Uncertainty | None:
+        return None
 
     @property
     def keyframe_count(self) -> int:

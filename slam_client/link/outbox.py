@@ -14,7 +14,10 @@ _Item = TypeVar("_Item")
 _WAITING = 4
 _STALE_S = 0.5
 """A keyframe's worth falls by a factor of e in this time."""
-_WELL_ANCHORED_INLIERS, _WELL_ANCHORED_INTERVAL_S = 150, 0.4
+_WELL_ANCHORED_INLIERS = 80
+_SIGMA_GROWTH = 1.1
+_LEAST_HOLD_S, _LONGEST_HOLD_S = 0.4, 1.5
+"""A well-anchored client waits between these. Answers also tell of new content, and of its own slips."""
 
 
 @dataclass(frozen=True)
@@ -33,17 +36,26 @@ class Outbox(Generic[_Item]):
     _sent_at_s: float = -math.inf
     _interval_s: float = 0.0
     _asked_interval_s: float = 0.0
+    _anchored_sigma: float = 0.0
+    """The pose's sigma just after the last answer, until it has grown. Else zero."""
     in_flight: bool = False
+    well_anchored: bool = False
 
     def offer(self, item: _Item, time_s: float, quality: float, urgent: bool = False) -> None:
         """Queue a keyframe. An `urgent` one is of a map with no fix, and replaces the older ones."""
         if urgent:
             self._waiting.clear()
-            self._interval_s = self._asked_interval_s
+            self._interval_s, self._anchored_sigma, self.well_anchored = self._asked_interval_s, 0.0, False
         self._waiting.append(_Waiting(item, time_s, quality))
 
+    def note_sigma(self, position_sigma: float) -> None:
+        """Take the newest pose's uncertainty. Once that has grown, keyframes are no longer held back."""
+        if position_sigma > _SIGMA_GROWTH * self._anchored_sigma:
+            self._anchored_sigma = 0.0
+
     def due_at_s(self) -> float:
-        return self._sent_at_s + self._interval_s if self._waiting and not self.in_flight else math.inf
+        interval_s = max(self._interval_s, _LONGEST_HOLD_S if self._anchored_sigma else 0.0)
+        return self._sent_at_s + interval_s if self._waiting and not self.in_flight else math.inf
 
     def take(self, now_s: float) -> _Item | None:
         """The best keyframe, weighing sharpness against age, if one is due."""
@@ -58,15 +70,18 @@ class Outbox(Generic[_Item]):
         self._sent, self._sent_at_s, self.in_flight = best, now_s, True
         return best.item
 
-    def answered(self, answer: KeyframeAnswer) -> None:
+    def answered(self, answer: KeyframeAnswer, position_sigma: float = 0.0) -> None:
+        """`position_sigma` is that of the answer's keyframe now, or zero if the tracker cannot tell."""
         self.in_flight = False
         if self.paced:
-            well_anchored = answer.fix is not None and answer.fix.inliers >= _WELL_ANCHORED_INLIERS
+            self.well_anchored = answer.fix is not None and answer.fix.inliers >= _WELL_ANCHORED_INLIERS
             self._asked_interval_s = answer.min_interval_s
-            self._interval_s = max(answer.min_interval_s, _WELL_ANCHORED_INTERVAL_S * well_anchored)
+            self._interval_s = max(answer.min_interval_s, _LEAST_HOLD_S * self.well_anchored)
+            self._anchored_sigma = position_sigma * self.well_anchored
 
     def restart(self) -> None:
         """Make a keyframe due at once for a new session, even one that the old session had."""
         if self._sent and not self._waiting:
             self._waiting.append(self._sent)
-        self.in_flight, self._interval_s = False, 0.0
+        self.in_flight = self.well_anchored = False
+        self._interval_s = self._anchored_sigma = 0.0

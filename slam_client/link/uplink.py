@@ -7,7 +7,7 @@ import queue
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from slam_client.link.encoder import Encoder
@@ -18,13 +18,14 @@ from slam_client.link.updates import LinkUpdate, RoundTrip
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import KeyframePoses, LocalMapState
 from slam_client.tracking.corners import sharpness
+from slam_client.uncertainty import Uncertainty
 from slam_core.annotations import Annotation
 from slam_core.arrays import Image
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.channels import Server
-from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, Prior
+from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, PoseSigmas, Prior
 
 _WINDOW = 8
 _CONNECT_WAIT_S = 5.0
@@ -37,6 +38,9 @@ class Localizable(Protocol):
     def keyframes(self) -> KeyframePoses: ...
 
     def state(self, keyframe_id: int) -> LocalMapState: ...
+
+    def uncertainty(self, keyframe_id: int) -> Uncertainty | None:
+        """Of the keyframe's pose, if the tracker can tell."""
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None: ...
 
@@ -90,6 +94,7 @@ class Uplink:
     def offer(self, keyframe: KeyframeImage, owner: Localizable) -> None:
         urgent = owner.state(keyframe.keyframe_id).world_from_local is None
         self._outbox.offer(keyframe, keyframe.time_s, sharpness(keyframe.image), urgent)
+        self._outbox.note_sigma(_position_sigma(owner, keyframe.keyframe_id) or math.inf)
 
     def poll(self, owner: Localizable) -> None:
         """Hand over the answers that have come, and send what is due. In lockstep, wait for its answer."""
@@ -145,13 +150,14 @@ class Uplink:
         sent, self._in_flight, answer = self._in_flight, None, reply.answer
         if sent is None or answer.request_id != self._requests:
             return
-        self._outbox.answered(answer)
         self._encoder.timed(reply.bytes_sent, (reply.round_trip_ms - answer.timings.total_ms) / 1000)
         self._link_updates.round_trips.append(RoundTrip.of(reply, sent.keyframe.time_s, sent.encode_ms))
         self._link_updates.reason, self._link_updates.coarse = answer.reason, answer.coarse
         if answer.focal_factor:
             self._link_updates.focal_px = answer.focal_factor * sent.keyframe.camera.focal_px
         owner.absorb(answer, sent.frame)
+        self._outbox.answered(answer, _position_sigma(owner, answer.keyframe_id))
+        self._outbox.note_sigma(_position_sigma(owner, int(owner.keyframes.ids[-1])) or math.inf)
 
     def _send(self, keyframe: KeyframeImage, owner: Localizable) -> None:
         keyframes, number = owner.keyframes, keyframe.keyframe_id
@@ -159,7 +165,9 @@ class Uplink:
             self._outbox.in_flight = False
             return
         watch, local_map = Stopwatch(), keyframes.local_map(number)
-        jpeg = self._encoder.encode(keyframe.image, keyframe.camera, self._estimate_focal)
+        jpeg = self._encoder.encode(
+            keyframe.image, keyframe.camera, self._estimate_focal, self._outbox.well_anchored
+        )
         self._sent.append(number)
         poses = {
             k: keyframes.pose(k) for k in self._sent if k in keyframes and keyframes.local_map(k) == local_map
@@ -169,5 +177,13 @@ class Uplink:
         request = KeyframeRequest(
             self._requests, number, local_map, jpeg, poses, world_from_local, keyframe.prior, self._metric
         )
+        if world_from_local and (known := owner.uncertainty(number)):
+            request = replace(request, sigmas=PoseSigmas(known.position_sigma, known.orientation_sigma_deg))
         self._in_flight = _InFlight(keyframe, keyframes.frame(number), watch.lap_ms())
         self._link.send(self._session, request)
+
+
+def _position_sigma(owner: Localizable, keyframe_id: int) -> float:
+    """Zero if it is unknown, or the keyframe is not in the world."""
+    known = owner.uncertainty(keyframe_id) if keyframe_id in owner.keyframes else None
+    return known.position_sigma if known and known.anchored_at_s is not None else 0.0

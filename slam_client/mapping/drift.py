@@ -65,6 +65,10 @@ class DriftGraph:
             at_start = replace(at_start, anchored_at_s=self._fixes[-1][1].at_start.anchored_at_s)
         return replace(chain, at_start=at_start)
 
+    def uncertainty(self, keyframe_id: int) -> Uncertainty:
+        chain = self._with_scale(self._chains[keyframe_id], keyframe_id)
+        return chain.uncertainty(self._pose(keyframe_id)).plus(*self._misfit())
+
     def _link(self, keyframe_id: int) -> None:
         """Extend the chain of that covisible keyframe which leaves the least error."""
         local_map, pose = self._map, self._pose(keyframe_id)

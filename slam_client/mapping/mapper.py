@@ -21,6 +21,7 @@ from slam_client.mapping.optimization.structure import Structure
 from slam_client.mapping.rescaling import correct_scale
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import NewKeyframe, Snapshot
+from slam_client.uncertainty import Uncertainty
 from slam_core.arrays import Ints
 from slam_core.geometry.absolute_pose import estimate_pose, refine_pose
 from slam_core.geometry.camera import Camera
@@ -78,6 +79,9 @@ class Mapper:
                 self._optimize(window, _LOCAL_ITERATIONS, _LOCAL_ANCHORS)
         self._drift.add_fix(answer, accepted)
         return accepted
+
+    def uncertainty(self, keyframe_id: int) -> Uncertainty:
+        return self._drift.uncertainty(keyframe_id)
 
     def snapshot(self) -> Snapshot:
         rows, anchors = self._points_around(self.map.newest), self.map.anchors

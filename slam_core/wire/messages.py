@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
 
@@ -101,6 +101,9 @@ class Timings:
     register_ms: float = 0.0
     cpu_ms: float = 0.0
     received_unix_s: float = 0.0
+
+    def __add__(self, other: Timings) -> Timings:
+        return Timings(*(first + second for first, second in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def total_ms(self) -> float:

@@ -11,17 +11,19 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
 from slam_client.link.outbox import Outbox
-from slam_client.link.stream import Connection, ServerError, connect
+from slam_client.link.stream import Connection, Reply, ServerError, connect
 from slam_client.link.updates import RoundTrip
+from slam_client.uncertainty import Drift
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.reports.statistics import percentile
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.settings import Settings
 from slam_core.wire.channels import Server
-from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest
+from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, PoseSigmas
 from slam_lab.network.profiles import Profile
 from slam_lab.network.relay import relay
 from slam_lab.network.script import Cue, to_and_fro
@@ -30,6 +32,7 @@ SUMMARY_VERSION = 1
 _STAGGER_S = 0.1
 _RETRY_S = 3.0
 _WINDOW = 8
+_SHARED_POINTS = 100
 
 
 class LoadSettings(Settings):
@@ -43,6 +46,11 @@ class LoadSettings(Settings):
     """Whether sessions slow down when the server asks, and when they are well anchored."""
     network: Profile | None = None
 
+    @property
+    def ramp(self) -> float:
+        """`ramp_s`, or its default."""
+        return min(_STAGGER_S * self.clients, self.duration_s / 2) if self.ramp_s is None else self.ramp_s
+
 
 @dataclass(frozen=True, slots=True)
 class Sample:
@@ -53,6 +61,8 @@ class Sample:
     latency_ms: float
     """From when the request was due, which is earlier than it was sent if the last one was slow."""
     round_trip: RoundTrip
+    error: Rigid | None = None
+    """From the fix to the true pose, if there are both."""
 
 
 @dataclass
@@ -78,7 +88,9 @@ class Load:
             "keyframes": len(served),
             "keyframes_per_s": round(len(served) / max(self.elapsed_s, 1e-9), 2),
             **{f"latency_ms_p{rank}": percentile(latencies_ms, rank) for rank in (50, 95, 99)},
+            "answer_interval_s": self._answer_interval_s(served),
             "localized_share": round(len(fixed) / len(served), 4) if served else 0.0,
+            **_errors([sample.error for sample in fixed if sample.error]),
             "refused": self.refused_sessions + len(self.samples) - len(served),
             "refused_sessions": self.refused_sessions,
             "errors": self.errors.total(),
@@ -89,15 +101,30 @@ class Load:
             "settings": self.settings.model_dump(exclude={"network": {"trace"}}),
         }
 
+    def _answer_interval_s(self, served: list[Sample]) -> float:
+        """The mean time between one session's answers, once the ramp is over."""
+        ramp_s = self.settings.ramp
+        since_s = ramp_s if ramp_s < self.elapsed_s else 0.0
+        answers = sum(sample.done_s >= since_s for sample in served)
+        return round(self.settings.clients * (self.elapsed_s - since_s) / max(answers, 1), 2)
+
+
+def _errors(errors: list[Rigid]) -> dict[str, float | None]:
+    """The fixes' errors against the reference, in the map's unit and in degrees. None without one."""
+    columns = {
+        "m": [float(np.linalg.norm(error.translation)) for error in errors],
+        "deg": [error.angle_deg for error in errors],
+    }
+    return {
+        f"fix_error_{unit}_{name}": round(float(np.percentile(values, rank)), 4) if values else None
+        for unit, values in columns.items()
+        for name, rank in (("median", 50), ("p95", 95), ("max", 100))
+    }
+
 
 async def run_load(load: Load, cues: list[Cue], server: Server, progress: Progress = SILENT) -> None:
     """Run the sessions and fill `load`, which holds what there is so far if this is interrupted."""
     settings = load.settings
-    ramp_s = (
-        min(_STAGGER_S * settings.clients, settings.duration_s / 2)
-        if settings.ramp_s is None
-        else settings.ramp_s
-    )
     async with AsyncExitStack() as stack:
         if settings.network:
             server = replace(
@@ -105,7 +132,7 @@ async def run_load(load: Load, cues: list[Cue], server: Server, progress: Progre
             )
         load.started_s = time.monotonic()
         clients = [
-            _Client(number, cues, load).run(server, ramp_s * number / settings.clients)
+            _Client(number, cues, load).run(server, settings.ramp * number / settings.clients)
             for number in range(settings.clients)
         ]
         tasks = [asyncio.create_task(client) for client in clients]
@@ -124,7 +151,7 @@ async def run_load(load: Load, cues: list[Cue], server: Server, progress: Progre
 class _Client:
     def __init__(self, number: int, cues: list[Cue], load: Load) -> None:
         self._number, self._cues, self._load = number, cues, load
-        self._beliefs: dict[int, Similarity] = {}
+        self._beliefs: dict[int, tuple[Similarity, Drift]] = {}
 
     async def run(self, server: Server, delay_s: float) -> None:
         await asyncio.sleep(delay_s)
@@ -151,7 +178,9 @@ class _Client:
             while cue is None:
                 await asyncio.sleep(min(started_s + next_s, outbox.due_at_s()) - time.monotonic())
                 while started_s + next_s <= time.monotonic():
+                    sigmas = self._sigmas(next_cue)
                     outbox.offer(next_cue, next_s, 1.0)
+                    outbox.note_sigma(sigmas.position if sigmas else math.inf)
                     first_offer_s = min(first_offer_s, started_s + next_s)
                     next_s, next_cue = next(script)
                 due_s = max(first_offer_s, outbox.due_at_s())
@@ -160,25 +189,35 @@ class _Client:
             poses = {
                 k: earlier.local_from_camera for k, earlier in sent if earlier.local_map == cue.local_map
             }
+            belief, sigmas = self._beliefs.get(cue.local_map, (None,))[0], self._sigmas(cue)
             reply = await connection.round_trip(
-                KeyframeRequest(
-                    number, number, cue.local_map, cue.image, poses, self._beliefs.get(cue.local_map)
-                )
+                KeyframeRequest(number, number, cue.local_map, cue.image, poses, belief, sigmas=sigmas)
             )
-            now_s = time.monotonic()
-            self._load.samples.append(
-                Sample(
-                    self._number,
-                    now_s - self._load.started_s,
-                    1000 * (now_s - due_s),
-                    RoundTrip.of(reply, cue.time_s, 0.0),
-                )
-            )
-            outbox.answered(reply.answer)
-            self._believe(reply.answer, cue.local_from_camera)
+            self._record(reply, cue, due_s)
+            self._believe(reply.answer, cue)
+            sigmas = self._sigmas(cue)
+            outbox.answered(reply.answer, sigmas.position if sigmas else 0.0)
 
-    def _believe(self, answer: KeyframeAnswer, local_from_camera: Rigid) -> None:
-        if answer.fix and (known := answer.world_from_local or self._beliefs.get(answer.local_map_id)):
-            self._beliefs[answer.local_map_id] = Similarity.between(
-                answer.fix.world_from_camera, local_from_camera, known.scale
-            )
+    def _record(self, reply: Reply, cue: Cue, due_s: float) -> None:
+        now_s, fix, load = time.monotonic(), reply.answer.fix, self._load
+        error = cue.reference.inverse() @ fix.world_from_camera if fix and cue.reference else None
+        round_trip = RoundTrip.of(reply, cue.time_s, 0.0)
+        load.samples.append(
+            Sample(self._number, now_s - load.started_s, 1000 * (now_s - due_s), round_trip, error)
+        )
+
+    def _believe(self, answer: KeyframeAnswer, cue: Cue) -> None:
+        """Put the local frame through the fix, once the server has told its scale."""
+        anchors, held = answer.anchors.of(answer.keyframe_id), self._beliefs.get(cue.local_map, (None,))[0]
+        if answer.fix and len(anchors) and (known := answer.world_from_local or held):
+            belief = Similarity.between(answer.fix.world_from_camera, cue.local_from_camera, known.scale)
+            self._beliefs[cue.local_map] = belief, Drift.at_fix(answer.fix, anchors, cue.time_s)
+
+    def _sigmas(self, cue: Cue) -> PoseSigmas | None:
+        """As a tracker would reckon them, one step from the last fix."""
+        if cue.local_map not in self._beliefs:
+            return None
+        belief, drift = self._beliefs[cue.local_map]
+        pose = belief.move(cue.local_from_camera)
+        known = drift.extended(pose, _SHARED_POINTS, drift.depth).uncertainty(pose)
+        return PoseSigmas(known.position_sigma, known.orientation_sigma_deg)

@@ -1,6 +1,7 @@
 """A load test from its source to its files."""
 
 import asyncio
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,35 +9,71 @@ from slam_client.link.encoder import UPLOAD_S
 from slam_client.link.stream import connect
 from slam_core.files import make_folder, write_json
 from slam_core.recordings.recording import Recording
-from slam_core.runtime.progress import Progress
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.threads import single_threaded_libraries
+from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
-from slam_lab.network.load import Load, LoadSettings, run_load
-from slam_lab.network.load_report import write_load_report
-from slam_lab.network.script import make_script, read_script, write_script
+from slam_lab.network.capacity import Capacity
+from slam_lab.network.load import SUMMARY_VERSION, Load, LoadSettings, run_load
+from slam_lab.network.load_report import write_capacity_report, write_load_report
+from slam_lab.network.script import Cue, make_script, read_script, with_reference, write_script
 
 
-def load_test(
-    source: Recording | Path, server: Server, settings: LoadSettings, out: Path, progress: Progress
-) -> dict[str, Any]:
-    """Run a load test, write its files, and return the summary. `source` may be a `keyframes.zip`."""
-    make_folder(out)
-    single_threaded_libraries()
-    asyncio.run(_check(server))
-    if isinstance(source, Path):
-        cues = read_script(source)
-    else:
-        cues = make_script(
-            source, progress, settings.network.up_kbps * 125 * UPLOAD_S if settings.network else None
-        )
-        write_script(out / "keyframes.zip", cues)
-    load = Load(settings)
-    try:
-        asyncio.run(run_load(load, cues, server, progress))
-    finally:
-        write_json(out / "summary.json", load.summary())
-        write_load_report(out / "report.html", load, f"{source.name} against {server.address}")
-    return load.summary()
+@dataclass(frozen=True)
+class LoadJob:
+    source: Recording | Path
+    """A recording, or the `keyframes.zip` of an earlier test."""
+    server: Server
+    settings: LoadSettings
+    reference: Trajectory | None = None
+    progress: Progress = SILENT
+
+    def run(self, out: Path) -> dict[str, Any]:
+        """Run one load test, write its files, and return the summary."""
+        cues, load = self._prepare(out), Load(self.settings)
+        try:
+            asyncio.run(run_load(load, cues, self.server, self.progress))
+        finally:
+            write_json(out / "summary.json", load.summary())
+            write_load_report(out / "report.html", load, self._subtitle)
+        return load.summary()
+
+    def find_capacity(self, capacity: Capacity, out: Path) -> dict[str, Any]:
+        """Run tests of more and more sessions, write the curve, and return the summary."""
+        cues = self._prepare(out)
+
+        def run(clients: int) -> dict[str, Any]:
+            load = Load(self.settings.model_copy(update={"clients": clients}))
+            asyncio.run(run_load(load, cues, self.server, self.progress))
+            return load.summary()
+
+        try:
+            capacity.find(run, self.settings.clients)
+        finally:
+            write_json(out / "summary.json", {"version": SUMMARY_VERSION, **capacity.summary()})
+            write_capacity_report(out / "report.html", capacity, self._subtitle)
+        return capacity.summary()
+
+    @property
+    def _subtitle(self) -> str:
+        return f"{self.source.name} against {self.server.address}"
+
+    def _prepare(self, out: Path) -> list[Cue]:
+        """Check the server, and read or make the script."""
+        make_folder(out)
+        single_threaded_libraries()
+        asyncio.run(_check(self.server))
+        if isinstance(self.source, Path):
+            cues = read_script(self.source)
+        else:
+            network = self.settings.network
+            cues = make_script(
+                self.source, self.progress, network.up_kbps * 125 * UPLOAD_S if network else None
+            )
+        cues = with_reference(cues, self.reference) if self.reference else cues
+        if not isinstance(self.source, Path):
+            write_script(out / "keyframes.zip", cues)
+        return cues
 
 
 async def _check(server: Server) -> None:

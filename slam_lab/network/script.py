@@ -6,7 +6,7 @@ import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
+from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import Jpeg
 
 FORMAT = StoredFormat("anchorslam-keyframes", 1)
@@ -37,6 +38,8 @@ class Cue:
     local_map: int
     local_from_camera: Rigid
     image: Jpeg
+    reference: Rigid | None = None
+    """The true pose in the map's frame."""
 
 
 def make_script(recording: Recording, progress: Progress, jpeg_bytes: float | None = None) -> list[Cue]:
@@ -60,6 +63,13 @@ def make_script(recording: Recording, progress: Progress, jpeg_bytes: float | No
         raise InputError(
             f"{recording.name} gives {len(cues)} keyframes: use a recording with texture, of a second or more"
         )
+    return cues
+
+
+def with_reference(cues: list[Cue], reference: Trajectory) -> list[Cue]:
+    cues = [replace(cue, reference=reference.at(cue.time_s)) for cue in cues]
+    if not any(cue.reference for cue in cues):
+        raise InputError("the reference has no pose at any keyframe's time: check --reference")
     return cues
 
 
@@ -98,9 +108,13 @@ def _entry(cue: Cue) -> dict[str, object]:
         "pose": cue.local_from_camera.matrix.tolist(),
         "camera": asdict(cue.image.camera),
         "estimate_focal": cue.image.estimate_focal,
+        "reference": cue.reference and cue.reference.matrix.tolist(),
     }
 
 
 def _cue(entry: dict[str, Any], jpeg: bytes) -> Cue:
     image = Jpeg(jpeg, Camera.from_dict(entry["camera"]), entry["estimate_focal"])
-    return Cue(entry["time_s"], entry["local_map"], Rigid.from_matrix(np.array(entry["pose"])), image)
+    reference = Rigid.from_matrix(np.array(entry["reference"])) if entry.get("reference") else None
+    return Cue(
+        entry["time_s"], entry["local_map"], Rigid.from_matrix(np.array(entry["pose"])), image, reference
+    )

@@ -1,6 +1,5 @@
 """The web port: which hosts and origins it answers, and what it lets a browser do."""
 
-import asyncio
 import ipaddress
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -46,7 +45,6 @@ async def serving_web(
             raise ForbiddenError("pages of that origin may not call this server: allow it with --cors")
         return await handler(request)
 
-    await asyncio.to_thread(core.maps[""].warm_up)
     app = exchanges.application()
     app.middlewares.append(check_caller)
     app.on_response_prepare.append(_add_headers)

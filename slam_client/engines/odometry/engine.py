@@ -60,6 +60,9 @@ class OdometryEngine(MaplessEngine):
         previous, uncertainty = self._frames[-2:][0][1], self._uncertainty(frame.odometry)
         return Placement(0, self.state(), frame.odometry, previous, len(self._anchors), uncertainty)
 
+    def uncertainty(self, keyframe_id: int) -> Uncertainty:
+        return self._uncertainty(self.keyframes.pose(keyframe_id))
+
     def _uncertainty(self, local: Rigid) -> Uncertainty:
         """The last fix's, and the odometry's drift over the furthest that it has been from there."""
         pose = (self.state().world_from_local or Similarity()).move(local)

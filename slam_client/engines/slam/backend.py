@@ -10,6 +10,7 @@ from slam_client.link.updates import LinkUpdate
 from slam_client.link.uplink import KeyframeImage, Uplink
 from slam_client.mapping.mapper import Mapper
 from slam_client.sparse_map import KeyframePoses, LocalMapState, NewKeyframe, Snapshot
+from slam_client.uncertainty import Uncertainty
 from slam_core.annotations import Annotation
 from slam_core.geometry.transforms import Similarity
 from slam_core.wire.messages import KeyframeAnswer
@@ -42,6 +43,9 @@ class Backend:
 
     def state(self, keyframe_id: int) -> LocalMapState:
         return self._mapper.map.state(keyframe_id)
+
+    def uncertainty(self, keyframe_id: int) -> Uncertainty | None:
+        return self._mapper.uncertainty(keyframe_id)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None:
         self._mapper.absorb(answer, frame_when_sent)

@@ -1,0 +1,45 @@
+"""Running a server's code and loading its map once, so that no client waits for either."""
+
+import numpy as np
+
+from loc_server.match_cache import MatchCache
+from loc_server.registration import register
+from loc_server.search.locator import Locator, Query
+from loc_server.search.matching import Matches
+from loc_server.search.pose import refine_pose
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Rigid, rotation_onto
+from slam_core.wire import jpeg
+
+_CAMERA = Camera(160, 120, 130.0, 130.0, 79.5, 59.5, distortion=(0.01,))
+_POINTS = 30
+
+
+def warm_up(locator: Locator) -> None:
+    locator.atlas.preload()
+    _search_for_noise(locator)
+    _register_exact_matches()
+
+
+def _search_for_noise(locator: Locator) -> None:
+    """The search fails, and so passes through the patches, both kinds of feature and the retrieval."""
+    noise = np.random.default_rng(0).integers(0, 256, (30, 40), np.uint8).repeat(4, 0).repeat(4, 1)
+    expected = Rigid()
+    if patches := locator.atlas.patches:
+        best = patches.views.counts.argmax()
+        expected = Rigid(
+            rotation_onto([0, 0, 1], patches.views.directions[best].tolist()), patches.views.centres[best]
+        )
+    locator.locate(Query(jpeg.compress(noise, _CAMERA, 80, True), expected=expected, is_keyframe=True))
+
+
+def _register_exact_matches() -> None:
+    """What only a search that succeeds would reach."""
+    points, cache = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (_POINTS, 3)), MatchCache()
+    poses = {number: Rigid(translation=np.array([0.3 * number, 0, 0])) for number in range(2)}
+    for number, pose in poses.items():
+        rays = rays_to(points - pose.translation)
+        cache.add(number, matches := Matches.exact(rays, np.full(_POINTS, 1e-3), points, np.arange(_POINTS)))
+        refine_pose(matches, pose, 0.01)
+    register(cache.seen_from(poses), 0.01, _POINTS, 0)
