@@ -24,7 +24,7 @@ _MAX_BATCHES = 8
 _MIN_PARALLAX_DEG = 0.5
 _MAX_TRIANGULATED = 120
 _MAX_SCORED = 300
-_MAX_REFINED = 600
+_MAX_REFINED = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,11 @@ class Registration:
     scale_sigma: float
     """Relative."""
     orientation_sigma_deg: float
+    position_sigma: float
+    """In the world, in the middle of the keyframes."""
+
+    def distinct_points(self, tracks: Tracks) -> int:
+        return len(np.unique(tracks.tracks[self.inliers]))
 
 
 def register(tracks: Tracks, threshold: float, min_inliers: int, seed: int) -> Registration | None:
@@ -59,7 +64,7 @@ def register(tracks: Tracks, threshold: float, min_inliers: int, seed: int) -> R
     found = refine(
         tracks, _ransac(tracks.at_most(_MAX_SCORED), in_local, in_world, threshold, seed), threshold
     )
-    return found if found and len(np.unique(tracks.tracks[found.inliers])) >= min_inliers else None
+    return found if found and found.distinct_points(tracks) >= min_inliers else None
 
 
 def refine(
@@ -77,7 +82,10 @@ def refine(
     world_from_local = local_from_world.inverse()
     variances = np.abs(np.diag(covariance))
     sigmas = float(np.sqrt(variances[6])), float(np.degrees(np.sqrt(variances[3:6].sum())))
-    return Registration(world_from_local, tracks.errors(world_from_local) < threshold, *sigmas)
+    position_sigma = world_from_local.scale * float(np.sqrt(variances[:3].sum()))
+    return Registration(
+        world_from_local, tracks.errors(world_from_local) < threshold, *sigmas, position_sigma
+    )
 
 
 def _triangulated(tracks: Tracks, threshold: float) -> tuple[Floats, Floats]:

@@ -1,5 +1,6 @@
 """What the server does for one client. All of it can be rebuilt from that client's requests."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field, replace
 
@@ -19,7 +20,7 @@ from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer
 
 MAX_ANCHORS = 300
 _MAX_SCALE_SIGMA = 0.02
-_MAX_SIGMA_DEG = 0.4
+_MAX_SIGMA_DEG, _MAX_WEAK_SIGMA_DEG = 0.4, 1.0
 _MIN_OWN_INLIERS = 8  # For a keyframe to count as placed by its neighbours' similarity.
 _FOCAL_TOLERANCE = 0.03
 _FIRST_CHECK, _CHECK_EVERY = 16, 32  # A check costs as much as ten aligned keyframes.
@@ -54,9 +55,9 @@ class SessionLocalizer:
         """`crowded` says that other sessions wait for a core, so a costly search is rarely made."""
         state = self.state
         located = self._locate(_query(request, state, crowded))
-        state.strategies.record(located.fix is not None, located.strategy)
         watch = Stopwatch()
         answer = self._register(request, located)
+        state.strategies.record((answer.fix or located.fix) is not None, located.strategy)
         state.hint = None if answer.fix else self._filter_places(request, located)
         timings = replace(
             located.timings, register_ms=watch.lap_ms(), cpu_ms=located.timings.cpu_ms + watch.cpu_ms
@@ -73,7 +74,7 @@ class SessionLocalizer:
             located = self._locates.locate(query)
             state.until_check -= query.expected is not None and located.fix is not None
             return located
-        free = self._locates.locate(replace(query, expected=None, search_harder=False))
+        free = self._locates.locate(replace(query, expected=None, costly_turn=None))
         if free.fix is None:
             state.until_check, guided = _CHECK_EVERY, self._locates.locate(query)
             return replace(guided, timings=guided.timings + free.timings)
@@ -101,10 +102,8 @@ class SessionLocalizer:
             return replace(answer, reason="the focal length is being estimated")
         self.state.matches.add(request.keyframe_id, located.matches)
         tracks = self.state.matches.seen_from(request.poses)
-        found = _near_belief(request, located, tracks) or register(
-            tracks, located.threshold, self._settings.min_inliers, self._settings.seed
-        )
-        if found and (found.scale_sigma > _MAX_SCALE_SIGMA or found.orientation_sigma_deg > _MAX_SIGMA_DEG):
+        found = self._similarity_of_window(request, located, tracks)
+        if found and found.orientation_sigma_deg > _MAX_SIGMA_DEG:
             found = None
         fix = located.fix or (_fix_by_neighbours(request, tracks, found) if found else None)
         if fix is None:
@@ -117,6 +116,24 @@ class SessionLocalizer:
             world_from_local=_similarity(request, fix, tracks, found),
             anchors=self._anchors(request.keyframe_id, located, tracks, found),
         )
+
+    def _similarity_of_window(
+        self, request: KeyframeRequest, located: Located, tracks: Tracks
+    ) -> Registration | None:
+        """From the client's belief if that leads to the matches, which need then not triangulate."""
+        belief, least = request.world_from_local, self._settings.min_inliers
+        if belief and located.fix:
+            start = Similarity.between(
+                located.fix.world_from_camera, request.poses[request.keyframe_id], belief.scale
+            )
+            found = refine(tracks, start, located.threshold, _BRIEF_GATES)
+            if found and found.inliers.mean() > _EXPLAINED_SHARE:
+                return found
+        found = register(tracks, located.threshold, least, self._settings.seed)
+        if belief and not (found and len(_own_inliers(request, tracks, found)) >= _MIN_OWN_INLIERS):
+            near = refine(tracks, belief, located.threshold)
+            return near if near and near.distinct_points(tracks) >= least else found
+        return found
 
     def _anchors(
         self, keyframe_id: int, located: Located, tracks: Tracks, found: Registration | None
@@ -158,20 +175,9 @@ def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Quer
         state.hint,
         state.strategies.first,
         is_keyframe=True,
-        search_harder=state.strategies.affords_thorough_search(crowded),
+        costly_turn=state.strategies.costly_turn(crowded),
         sigmas=request.sigmas,
     )
-
-
-def _near_belief(request: KeyframeRequest, located: Located, tracks: Tracks) -> Registration | None:
-    """The similarity with no RANSAC, if one at the belief's scale through this fix explains the window."""
-    if not (located.fix and (belief := request.world_from_local)):
-        return None
-    start = Similarity.between(
-        located.fix.world_from_camera, request.poses[request.keyframe_id], belief.scale
-    )
-    found = refine(tracks, start, located.threshold, _BRIEF_GATES)
-    return found if found and found.inliers.mean() > _EXPLAINED_SHARE else None
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:
@@ -179,19 +185,30 @@ def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) 
 
 
 def _fix_by_neighbours(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Fix | None:
+    """A keyframe's pose from the window's similarity, if enough of its own few matches agree with that."""
     if len(own := _own_inliers(request, tracks, found)) < _MIN_OWN_INLIERS:
         return None
     pose = found.world_from_local.move(request.poses[request.keyframe_id])
-    distance = float(np.median(np.linalg.norm(own.points_in_world - pose.translation, axis=1)))
-    position_sigma = distance * float(np.radians(found.orientation_sigma_deg))
-    return Fix(pose, len(own), position_sigma, found.orientation_sigma_deg)
+    depth = float(np.median(np.linalg.norm(own.points_in_world - pose.translation, axis=1)))
+    arm = math.dist(pose.translation, found.world_from_local.apply(tracks.centres.mean(axis=0)))
+    repeats = math.sqrt(
+        found.inliers.sum() / found.distinct_points(tracks)
+    )  # A point's errors do not cancel.
+    sigma_deg = repeats * found.orientation_sigma_deg
+    sigma = math.hypot(
+        repeats * found.position_sigma, arm * found.scale_sigma, depth * math.radians(sigma_deg)
+    )
+    return (
+        Fix(pose, len(own), sigma, sigma_deg) if math.degrees(sigma / depth) < _MAX_WEAK_SIGMA_DEG else None
+    )
 
 
 def _similarity(
     request: KeyframeRequest, fix: Fix, tracks: Tracks, found: Registration | None
 ) -> Similarity | None:
     """The window's similarity if it fits this keyframe. A metric client needs no window."""
-    if found and len(_own_inliers(request, tracks, found)) >= min(fix.inliers, MAX_ANCHORS) / 2:
+    has_scale = found is not None and found.scale_sigma <= _MAX_SCALE_SIGMA
+    if found and has_scale and len(_own_inliers(request, tracks, found)) >= min(fix.inliers, MAX_ANCHORS) / 2:
         return found.world_from_local
     return (
         Similarity.between(fix.world_from_camera, request.poses[request.keyframe_id], 1.0)

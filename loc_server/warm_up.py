@@ -4,6 +4,7 @@ import numpy as np
 
 from loc_server.match_cache import MatchCache
 from loc_server.registration import register
+from loc_server.search.atlas import Atlas
 from loc_server.search.locator import Locator, Query
 from loc_server.search.matching import Matches
 from loc_server.search.pose import refine_pose
@@ -25,13 +26,19 @@ def warm_up(locator: Locator) -> None:
 def _search_for_noise(locator: Locator) -> None:
     """The search fails, and so passes through the patches, both kinds of feature and the retrieval."""
     noise = np.random.default_rng(0).integers(0, 256, (30, 40), np.uint8).repeat(4, 0).repeat(4, 1)
-    expected = Rigid()
-    if patches := locator.atlas.patches:
-        best = patches.views.counts.argmax()
-        expected = Rigid(
-            rotation_onto([0, 0, 1], patches.views.directions[best].tolist()), patches.views.centres[best]
-        )
-    locator.locate(Query(jpeg.compress(noise, _CAMERA, 80, True), expected=expected, is_keyframe=True))
+    query = Query(
+        jpeg.compress(noise, _CAMERA, 80, True), expected=_mapped_pose(locator.atlas), is_keyframe=True
+    )
+    locator.locate(query)
+
+
+def _mapped_pose(atlas: Atlas) -> Rigid:
+    """Of the view with the most patches, or else of any view."""
+    if patches := atlas.patches:
+        view = patches.views[np.argmax(patches.views.counts, keepdims=True)]
+        return Rigid(rotation_onto([0, 0, 1], view.directions[0]), view.centres[0])
+    views = atlas.store.views()
+    return views[len(views) // 2].world_from_camera
 
 
 def _register_exact_matches() -> None:

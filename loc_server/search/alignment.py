@@ -19,15 +19,16 @@ from slam_core.geometry.absolute_pose import ransac_p3p
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.patches import PICTURE_PIXELS, SIDE, MapPatches, Patches
+from slam_core.maps.patches import SIDE, MapPatches, Patches
 from slam_core.maps.uncertainty import PointUncertainty
 from slam_core.runtime.jit import compiled
 from slam_core.wire.messages import PoseSigmas
 
+_PIXELS = 200_000  # A little coarser than the patches, so that more of each is used. Fewer then fail.
 _VIEWS = 12
 _COLUMNS = _ROWS = 20  # Each cell of the image gets the patch that was seen most nearly as now.
 _MAX_TURN, _MAX_ZOOM = math.radians(35), 1.8
-_PROBES, _PROBE_RADII_PX = 48, (14.0, 24.0)
+_PROBES, _PROBE_RADII_PX = 40, (12.0, 20.0)
 _MIN_SCORE = 0.8
 _THRESHOLD_PX, _SIGMA_PX = 4.0, 0.5
 _MIN_INLIERS, _MIN_PROBE_SHARE, _MIN_SHARE = 40, 0.3, 0.35
@@ -44,19 +45,19 @@ def align_patches(
     if len(rows) < _MIN_INLIERS:
         return None
     patches = stored.patches[rows]
-    points, camera = stored.views.centres[views] + patches.arms, camera.within(PICTURE_PIXELS)
-    search = _Search(patches, points, _FIRST_ID + rows, np.ascontiguousarray(camera.fit(grey)), camera)
+    points, camera = stored.views.centres[views] + patches.arms, camera.within(_PIXELS)
+    search = _Search(patches, points, _FIRST_ID + rows, camera.fit(grey).copy(), camera)
     threshold = _THRESHOLD_PX / camera.focal_px
     radius_px = search_radius(sigmas, float(np.median(stored.views.depths[views]))) * camera.focal_px
     probes = np.linspace(0, len(rows) - 1, _PROBES).astype(int)
     found = search.matches(probes, expected, float(np.clip(radius_px, *_PROBE_RADII_PX)))
     if len(found) < _MIN_PROBE_SHARE * _PROBES:
         return None
-    fit = refine_pose(found, ransac_p3p(found, threshold, seed, max_iterations=100), threshold)
+    fit = refine_pose(found, ransac_p3p(found, threshold, seed, max_iterations=100), threshold, (2, 1))
     if not fit or fit.inlier_count < _MIN_PROBE_SHARE * _PROBES:
         return None
     found = search.matches(np.arange(len(rows)), fit.pose, 0.0)
-    fit = refine_pose(found, fit.pose, threshold)
+    fit = refine_pose(found, fit.pose, threshold, (2, 1, 1))
     if not fit or fit.inlier_count < max(_MIN_INLIERS, _MIN_SHARE * len(rows)):
         return None
     return fit.pose, found[fit.inliers]

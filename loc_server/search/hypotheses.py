@@ -17,10 +17,11 @@ from loc_server.search.matching import (
     expected_rows,
     match_guided,
     match_nearest,
+    match_within,
 )
 from loc_server.search.plan import PosePrior
 from loc_server.search.pool import MatchPool
-from loc_server.search.pose import consistent, find_pose, refine_pose, worst_case_sigmas
+from loc_server.search.pose import consistent, find_pose, refine_pose, search_radius, worst_case_sigmas
 from loc_server.search.query_image import QueryFeatures
 from loc_server.search.retrieval import Retrieval
 from loc_server.search.slice import LearnedPoints, Points, Slice
@@ -30,10 +31,12 @@ from slam_core.arrays import best_per_group
 from slam_core.features.extractor import Features
 from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.transforms import Rigid
+from slam_core.wire.messages import PoseSigmas
 
 _GUIDED_RADIUS = 3.0  # Times the inlier threshold: how wrong a session's own pose may be.
 _MIN_GUIDED_SHARE = 0.6  # Round a wrong pose, about one guided match in nine fits by chance.
 _EXPECTED_MARGIN = 0.1  # In rays, round the image.
+_WIDE_RADII = (0.08, 0.2)  # In rays. Within less, matches would agree with the belief by chance.
 _SAMPLE = 300
 _DISTRUSTED = 3
 _MATCHED_SHARE, _LEARNED_MATCHED_SHARE = 0.2, 0.1
@@ -56,14 +59,36 @@ class HypothesisSearch:
         self.sift_matches = Matches.none()
         """The largest set, whether or not it gave a pose."""
 
-    def near(self, query: QueryFeatures, key: SliceKey, expected: Rigid) -> Hypothesis | None:
-        """Match only among the points that a session's own pose says are in sight."""
-        points, features = self._points(query, key), query.features
+    def near(
+        self, query: QueryFeatures, key: SliceKey, expected: Rigid, sigmas: PoseSigmas | None
+    ) -> Hypothesis | None:
+        """Match only among the points that a session's own pose says are in sight, within its uncertainty."""
+        points, features, pool = self._points(query, key), query.features, self._pools[key[0]]
         if isinstance(points, LearnedPoints):
             views = covisible_views(points, expected_rows(features, points, expected, _EXPECTED_MARGIN)[0])
-            return self._estimated(query, key, self._pools[key[0]].add_views(features, points, views))
-        if points is None:
+            return self._estimated(query, key, pool.add_views(features, points, views))
+        if not isinstance(points, Slice):
             return None
+        if (found := self._confirmed(features, points, key, expected)) or points.compressed:
+            return found
+        depth = float(
+            np.median(
+                np.linalg.norm(
+                    points.points(np.arange(0, len(points.ids), 16)) - expected.translation, axis=1
+                )
+            )
+        )
+        radius = float(np.clip(search_radius(sigmas, depth), *_WIDE_RADII))
+        return self._estimated(query, key, pool.add_sift(match_within(features, points, expected, radius)))
+
+    def near_matches(self, cell: int, expected: Rigid) -> Matches:
+        """All that descriptors have matched close to where a pose puts it, however few."""
+        return self._best_per_point(self._pools[cell].all(), expected)
+
+    def _confirmed(
+        self, features: Features, points: Slice, key: SliceKey, expected: Rigid
+    ) -> Hypothesis | None:
+        """With no RANSAC, if most features match the very points that the pose puts beside them."""
         matches = match_guided(features, points, expected, _GUIDED_RADIUS * self._threshold)
         fit = refine_pose(matches, expected, self._threshold)
         if not fit or fit.inlier_count < max(

@@ -14,6 +14,7 @@ from slam_core.features.matching import mutual_nearest
 from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.uncertainty import PointUncertainty
+from slam_core.runtime.jit import compiled
 
 _CANDIDATES = 6
 _RATIO = 0.85
@@ -88,6 +89,41 @@ def match_guided(features: Features, points: Points, world_from_camera: Rigid, r
     chosen = _one_per_point(points, rows[:, 0], nearest, nearest < limits.guided)
     weights = np.where(nearest[chosen] < limits.unguided, _GUIDED_WEIGHT, 0.0)
     return replace(matches_of(features, points, chosen, rows[chosen, 0]), weights=weights)
+
+
+def match_within(features: Features, points: Slice, world_from_camera: Rigid, radius: float) -> Matches:
+    """The ratio test among only those points that an uncertain pose could put at each feature.
+
+    In a repetitive place, this keeps the matches that a twin elsewhere in the map would have cancelled.
+    """
+    rows, rays = expected_rows(features, points, world_from_camera, radius)
+    if len(rows) < 2:
+        return Matches.none()
+    rows, rays = rows[order := rays[:, 0].argsort()], rays[order].astype(float)
+    queries, vectors = points.queries(features.descriptors), points.vectors(rows)
+    nearest, first, second = _two_nearest_within(features.rays.copy(), queries, rays, vectors, radius)
+    good = (first < points.extractor.thresholds.unguided) & (first < _RATIO * second)
+    chosen = _one_per_point(points, rows[nearest], first, good)
+    return matches_of(features, points, chosen, rows[nearest[chosen]], _GUIDED_WEIGHT)
+
+
+@compiled
+def _two_nearest_within(
+    rays: Floats, queries: Floats, other_rays: Floats, vectors: Floats, radius: float
+) -> tuple[Ints, Floats, Floats]:
+    """Each query's nearest vector within the radius, its distance, and the next one's. Vectors go by x."""
+    nearest, squares = np.zeros(len(rays), np.int64), np.full((2, len(rays)), 2.0)
+    xs = other_rays[:, 0].copy()
+    for i in range(len(rays)):
+        for j in range(np.searchsorted(xs, rays[i, 0] - radius), np.searchsorted(xs, rays[i, 0] + radius)):
+            if abs(other_rays[j, 1] - rays[i, 1]) < radius:
+                square = np.float32(0)
+                for k in range(queries.shape[1]):
+                    square += (queries[i, k] - vectors[j, k]) ** 2
+                squares[1, i] = min(squares[1, i], max(squares[0, i], square))
+                if square < squares[0, i]:
+                    nearest[i], squares[0, i] = j, square
+    return nearest, np.sqrt(squares[0]), np.sqrt(squares[1])
 
 
 def covisible_views(points: LearnedPoints, expected: Ints) -> Ints:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from loc_server.search.alignment import align_patches
 from loc_server.search.atlas import Atlas, SliceKey
 from loc_server.search.focal import refine_focal, zoomed
@@ -15,7 +17,7 @@ from loc_server.search.pose import pose_sigmas
 from loc_server.search.query import Located, Query
 from loc_server.search.query_image import QueryFeatures, QueryImage
 from loc_server.search.retrieval import Retrieval
-from loc_server.search.strategies import LEARNED_USUAL, SIFT_USUAL, Strategy, escalation
+from loc_server.search.strategies import LEARNED_USUAL, SIFT_USUAL, Strategy, escalation, keyframe_escalation
 from loc_server.search.verification import Hypothesis, Verdict, verify
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
@@ -76,16 +78,19 @@ class ImageSearch:
         return self._failure(verdict, most_features)
 
     def _strategies(self) -> list[Strategy]:
-        query, learned = self._query, self._atlas.learned_extractor is not None
-        thorough = query.search_harder or not query.is_keyframe
-        ladder = escalation(query.first, thorough, learned, self.image.up_in_camera is not None)
-        return ladder if self._atlas.cells else []
+        query, knows_gravity = self._query, self.image.up_in_camera is not None
+        if query.is_keyframe:
+            ladder = keyframe_escalation(query.first, query.costly_turn, knows_gravity)
+        else:
+            ladder = escalation(query.first, knows_gravity)
+        usable = [strategy for strategy in ladder if self._atlas.learned_extractor or not strategy.learned]
+        return usable if self._atlas.cells else []
 
     def _search_prompted(self, query: QueryFeatures) -> bool:
         """Search where the session's pose or the prior says. True if that gives a fix."""
         expected, keys = self._query.expected, self._prompted
         if expected and self._settings.guided and keys:
-            self._add(self._search.near(query, keys[0], expected))
+            self._add(self._search.near(query, keys[0], expected, self._query.sigmas))
             if (fix := self._verdict().fix) and fix.is_sure:
                 return True
         return any(self._search_cell(query, key, self._prior) for key in self._once_each(query, keys))
@@ -169,7 +174,11 @@ class ImageSearch:
             reason = "the map has no points, and gives only a coarse position"
         elif most_features < self._settings.min_inliers:
             return Located(reason=f"the image has too little texture: {most_features} features")
-        failed = Located(reason=reason, matches=self._search.sift_matches)
+        matches = self._search.sift_matches
+        if (expected := self._query.expected) and self._prompted:
+            near = self._search.near_matches(self._prompted[0][0], expected)
+            matches = Matches.join([near, matches[~np.isin(matches.ids, near.ids)]])
+        failed = Located(reason=reason, matches=matches)
         if len(self._atlas.cells) == 1:
             return failed
         model = self._retrieval.place_model

@@ -8,6 +8,7 @@ baseline so still fixes the direction across its epipolar line, and no longer pu
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,6 +32,7 @@ _CORRELATION = 0.3
 _GATE_SIGMAS = 3.5
 _MAP_SHARE = 2.0
 _RADIUS_SIGMAS = 3.0
+_EYE = np.eye(6)
 
 
 def find_pose(
@@ -44,9 +46,11 @@ def find_pose(
     return estimate_pose(matches, threshold, settings.seed)
 
 
-def refine_pose(matches: Matches, pose: Rigid, threshold: float) -> PoseFit | None:
-    """Minimize the whitened reprojection errors. The gate starts at three times `threshold` and closes."""
-    for gate in (3, 2, 1, 1, 1):
+def refine_pose(
+    matches: Matches, pose: Rigid, threshold: float, gates: Sequence[int] = (3, 2, 1, 1, 1)
+) -> PoseFit | None:
+    """Minimize the whitened reprojection errors. Each step takes those within a gate times `threshold`."""
+    for gate in gates:
         jacobians, residuals, errors = _linearized(matches, pose)
         if np.count_nonzero(near := errors < gate * threshold) < _MIN_POINTS:
             return None
@@ -118,7 +122,7 @@ def _sigmas(information: Floats) -> PoseSigmas:
 
 
 def _inverse(information: Floats) -> Floats:
-    return np.linalg.inv(information + np.diag(1e-9 * np.abs(np.diag(information)) + 1e-18))
+    return np.linalg.inv(information * (1 + 1e-9 * _EYE) + 1e-18 * _EYE)
 
 
 def _linearized(matches: Matches, pose: Rigid) -> tuple[Floats, Floats, Floats]:

@@ -24,8 +24,8 @@ class Query:
     """What worked for its earlier images."""
     is_keyframe: bool = False
     """A keyframe gets only the cheap strategies, as its session's next one is the cheaper try."""
-    search_harder: bool = False
-    """Gives a keyframe the costly ones too."""
+    costly_turn: int | None = None
+    """Gives a keyframe one of the costly ones too."""
     sigmas: PoseSigmas | None = None
     """Of `expected`."""
 

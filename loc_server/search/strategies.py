@@ -13,7 +13,7 @@ _GUIDED_SIFT = ExtractionSettings(max_pixels=130_000, max_features=800)  # Guide
 _DETAILED_SIFT = ExtractionSettings(max_pixels=480_000, max_features=6000, faint=True)
 _MIN_FOCAL_PX = 380.0  # A wide lens is shrunk no further: with coarser pixels its poses lose exactness.
 _LEARNED_PIXELS, _LEARNED_FEATURES = 230_000, 1200
-_RETRY_EVERY = 8
+_RETRY_EVERY, _CROWDED_RETRY_EVERY = 8, 4
 
 
 @dataclass(frozen=True)
@@ -49,16 +49,31 @@ class Strategy:
 
 
 SIFT_USUAL, LEARNED_USUAL = Strategy(learned=False), Strategy(learned=True)
-_COSTLY = (Strategy(False, 2.0), Strategy(True, 0.65), Strategy(True, 1.4))
+_SIFT_DETAILED, _LEARNED_SMALL, _LEARNED_LARGE = (
+    Strategy(False, 2.0),
+    Strategy(True, 0.65),
+    Strategy(True, 1.4),
+)
+_COSTLY = (_SIFT_DETAILED, _LEARNED_SMALL, _LEARNED_LARGE)
+_COSTLY_IN_TURN = (_SIFT_DETAILED, _LEARNED_LARGE, _SIFT_DETAILED, _LEARNED_SMALL)
 _QUARTER_TURNS = tuple(Strategy(True, 0.8, turn_deg) for turn_deg in (90, 270, 180))
 
 
-def escalation(first: Strategy | None, thorough: bool, learned: bool, knows_gravity: bool) -> list[Strategy]:
-    """The strategies to try, in order. `learned` says whether those features can be used."""
-    ladder = [first or SIFT_USUAL, SIFT_USUAL, LEARNED_USUAL]
-    if thorough:
-        ladder += _COSTLY if knows_gravity else _COSTLY + _QUARTER_TURNS
-    return [strategy for strategy in dict.fromkeys(ladder) if learned or not strategy.learned]
+def escalation(first: Strategy | None, knows_gravity: bool) -> list[Strategy]:
+    """Every strategy, in the order in which a single image tries them."""
+    turns = () if knows_gravity else _QUARTER_TURNS
+    return list(dict.fromkeys([first or SIFT_USUAL, SIFT_USUAL, LEARNED_USUAL, *_COSTLY, *turns]))
+
+
+def keyframe_escalation(
+    first: Strategy | None, costly_turn: int | None, knows_gravity: bool
+) -> list[Strategy]:
+    """The few that a keyframe tries. A session's keyframes take the costly ones in turn, so none is late."""
+    ladder = [first] if first and first in _COSTLY else [first or SIFT_USUAL, SIFT_USUAL, LEARNED_USUAL]
+    if costly_turn is not None:
+        costly = _COSTLY_IN_TURN if knows_gravity else _COSTLY_IN_TURN + _QUARTER_TURNS
+        ladder.append(costly[costly_turn % len(costly)])
+    return list(dict.fromkeys(ladder))
 
 
 class StrategyMemory:
@@ -71,14 +86,17 @@ class StrategyMemory:
         self.first: Strategy | None = None
         self._fixes = self._failures = 0
 
-    def affords_thorough_search(self, crowded: bool) -> bool:
-        """True for the first failures, and then more rarely. While others wait for a core, only rarely."""
-        if crowded:
-            return self._failures % _RETRY_EVERY == 2
-        return self._failures < 3 or self._failures % 2 == 0
+    def costly_turn(self, crowded: bool) -> int | None:
+        """Which costly strategy the next keyframe may try. While others wait for a core, mostly none."""
+        if not crowded:
+            return self._failures
+        turn, rest = divmod(self._failures, _CROWDED_RETRY_EVERY)
+        return turn if rest == 1 else None
 
     def record(self, fixed: bool, worked: Strategy | None) -> None:
         self._failures = 0 if fixed else self._failures + 1
         if worked:
             self._fixes += 1
             self.first = worked if self._fixes % _RETRY_EVERY else None
+        elif self._failures % _RETRY_EVERY == _RETRY_EVERY - 1:
+            self.first = None
