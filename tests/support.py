@@ -17,6 +17,7 @@ import pytest
 
 from anchorslam.cli import main
 from slam_client.sessions.session import Session, State
+from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.geometry.alignment import align
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
@@ -29,6 +30,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CAMERA = Camera.centred(480, 360, 375.0)
 UTM_SHIFT = np.array([500_000.0, 5_200_000.0, 400.0])
 COMMAND = [sys.executable, "-m", "anchorslam"]
+needs_model = pytest.mark.skipif(not XFEAT.is_installed, reason="needs `anchorslam models install`")
 
 
 def _run(arguments):

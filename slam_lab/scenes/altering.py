@@ -51,6 +51,15 @@ def altered(
     return folder
 
 
+def by_lamplight(row: int, image: Image) -> Image:
+    """A picture in other light: dim and grainy, with pools of light and their shadows' hard edges."""
+    rng, size = np.random.default_rng(row), image.shape[1::-1]
+    lamps = cv2.resize(np.random.default_rng(0).random((36, 48)), size, interpolation=cv2.INTER_CUBIC)
+    light = cv2.GaussianBlur(np.where(lamps > 0.5, 0.6, 0.35), (0, 0), 1.5)
+    grey = (cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) / 255) ** 1.4 * light
+    return np.asarray(np.clip(255 * grey + rng.normal(0, 3, grey.shape), 0, 255), np.uint8)
+
+
 def as_phone_video(
     sequence: Path, path: Path, quarter_turns: int = 1, codec: str = "libx264", pixels: str = "yuv420p"
 ) -> Path:

@@ -48,6 +48,25 @@ def test_a_well_anchored_client_sends_less_until_it_loses_its_fix():
     assert outbox.take(0.2) == "lost"
 
 
+def test_a_well_anchored_client_sends_when_its_uncertainty_has_grown():
+    outbox = Outbox()
+    outbox.offer("first", 0.0, 1.0)
+    outbox.take(0.0)
+    outbox.answered(answer(300), position_sigma=0.01)
+    outbox.offer("second", 0.5, 1.0)
+    outbox.note_sigma(0.0102)
+    assert outbox.take(1.0) is None and outbox.due_at_s() < 2
+    outbox.note_sigma(0.013)
+    assert outbox.take(1.0) == "second"
+
+
+def test_the_first_image_over_a_slow_link_is_small(visit):
+    encoder, image = Encoder(ClientSettings()), next(iter(open_recording(visit))).grey()
+    encoder.connected(0.3)
+    first, second = (len(encoder.encode(image, CAMERA, False).data) for _ in range(2))
+    assert first <= 9_000 < second
+
+
 def test_jpegs_shrink_to_a_slow_uplink_and_grow_back(visit):
     encoder = Encoder(ClientSettings())
     image = next(iter(open_recording(visit))).grey()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from slam_core.errors import InputError
+from slam_lab.network.capacity import Capacity
 from slam_lab.network.profiles import PROFILES, Profile, read_profile
 from slam_lab.network.relay import relay
 from slam_lab.network.shaping import Pipe
@@ -129,7 +130,25 @@ def test_a_load_test_and_its_replay(visit, room_map, tmp_path):
         )
         crowded = load(tmp_path / "keyframes.zip", 6, "--ignore-pacing")
         assert crowded["clients_localized"] == 4 and crowded["refused"] >= 2 and crowded["errors"] == 0
-    assert "Load test" in in_browser(tmp_path / "report.html")
+        assert all(0 < each["fix_error_m_median"] < 0.01 for each in (summary, crowded))
+        assert "Load test" in in_browser(tmp_path / "report.html")
+        limits = ("--find-capacity", "--p95", 60_000, "--max-interval", 60)
+        found = load(tmp_path / "keyframes.zip", 3, *limits, "--duration", 1.5)
+    assert [run["clients"] for run in found["curve"]] == [3, 4, 5, 6] and found["capacity"] == 4
+    assert (
+        "limit on sessions" in found["limited_by"] and "The curve" in (tmp_path / "report.html").read_text()
+    )
     assert "cannot be reached" in refusal(
         "load", visit, "--server", running.address, "--clients", 1, "--duration", 1, "--out", tmp_path
     )
+
+
+@pytest.mark.parametrize(("holds", "found"), [(0, 0), (3, 3), (100, 96)])
+def test_capacity_is_the_most_sessions_within_the_latency(holds, found):
+    def run(clients):
+        fine = {"errors": 0, "refused_sessions": 0, "answer_interval_s": 1.0, "localized_share": 1.0}
+        return fine | {"clients": clients, "latency_ms_p95": 100 if clients <= holds else 2000}
+
+    capacity = Capacity(p95_ms=1000, max_interval_s=3)
+    capacity.find(run, 8)
+    assert (capacity.sessions, capacity.summary()["limited_by"]) == (found, "latency")

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 import cv2
 import grpc
 import numpy as np
+import psutil
 import pytest
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
@@ -105,6 +106,7 @@ def huge(request):
         ),
         (lambda r: r.poses.append(r.poses[0]), StatusCode.INVALID_ARGUMENT, "repeated"),
         (lambda r: r.poses.extend([r.poses[0]] * 70), StatusCode.RESOURCE_EXHAUSTED, "limit of 64"),
+        (lambda r: setattr(r, "position_sigma", math.nan), StatusCode.INVALID_ARGUMENT, "sigmas"),
         (lambda r: setattr(r, "map", "atlantis"), StatusCode.NOT_FOUND, "atlantis"),
     ],
 )
@@ -245,6 +247,17 @@ def test_sigterm_drains_and_logs_are_json_without_images(room_map, keyframe):
         ("draining", None),
         ("session closed", 1),
     ]
+
+
+def test_a_dead_worker_costs_one_request_and_workers_end_with_the_server(room_map, keyframe):
+    with serving(room_map, "--workers", "2") as running, stub_for(running.address) as stub:
+        first, last = sorted(psutil.Process(running.process.pid).children(), key=lambda worker: worker.pid)
+        last.kill()
+        request = pb.LocalizeRequest(image=keyframe().image)
+        assert failure(lambda: stub.Localize(request))[0] == StatusCode.UNAVAILABLE
+        assert stub.Localize(request).fix.inliers > 100
+        running.process.kill()
+        eventually(lambda: not first.is_running() or first.status() == psutil.STATUS_ZOMBIE)
 
 
 def certificate(folder):
