@@ -53,20 +53,19 @@ def anchorslam(*arguments: object) -> Figures:
     return run(sys.executable, "-m", "anchorslam", *arguments)[1]
 
 
-def released(work: Path, *arguments: object) -> Figures:
-    """Run a command of the released commit, whose tree is taken from git."""
+def released_tree(work: Path) -> Path:
+    """The source of the released commit, from git."""
     if not (tree := make_folder(work / "released")).joinpath("anchorslam").exists():
-        run(
-            "git",
-            "-C",
-            Path(__file__).parents[1],
-            "archive",
-            RELEASE,
-            "--output",
-            work.resolve() / "released.tar",
-        )
+        run("git", "-C", Path(__file__).parents[1], "archive", RELEASE, "--output", work / "released.tar")
         shutil.unpack_archive(work / "released.tar", tree, filter="data")
-    return run("env", f"PYTHONPATH={tree.resolve()}", sys.executable, "-P", "-m", "anchorslam", *arguments)[1]
+    return tree
+
+
+def released(work: Path, *arguments: object) -> Figures:
+    """Run a command of the released commit."""
+    return run(
+        "env", f"PYTHONPATH={released_tree(work)}", sys.executable, "-P", "-m", "anchorslam", *arguments
+    )[1]
 
 
 def build_map(sequence: Path, out: Path) -> Figures:
@@ -88,9 +87,14 @@ def score(
 
 
 def track(
-    sequence: Path, out: Path, alignment: Alignment, *flags: object, source: Path | None = None
+    sequence: Path,
+    out: Path,
+    alignment: Alignment,
+    *flags: object,
+    source: Path | None = None,
+    command: Callable[..., Figures] = anchorslam,
 ) -> Figures:
-    timed = anchorslam("track", source or sequence, "--out", out, *flags)
+    timed = command("track", source or sequence, "--out", out, *flags)
     summary: Figures = json.loads((out / "summary.json").read_text())
     summary |= timed | {f"server_{name}_ms": value for name, value in summary["server_ms_median"].items()}
     return (
@@ -160,8 +164,14 @@ def map_of(sequence: Path, work: Path) -> Path:
     return folder
 
 
+def released_map(sequence: Path, work: Path) -> Path:
+    if not (folder := work / f"{sequence.name}-released-map").exists():
+        released(work, "map", "build", sequence, "--poses", sequence / "groundtruth.txt", "--out", folder)
+    return folder
+
+
 def excerpt(sequence: Path, rows: slice, folder: Path) -> Path:
-    """Some frames of a sequence in TUM's layout, as a sequence of their own."""
+    """Some frames of a sequence in TUM's layout, as a sequence of its own."""
     if not folder.exists():
         (make_folder(folder) / "rgb").symlink_to(sequence / "rgb")
         for name in ("rgb.txt", "groundtruth.txt"):

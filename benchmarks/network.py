@@ -1,4 +1,4 @@
-"""kitchen-b in the map of kitchen-a over slow links, through a crash of the server, and under load."""
+"""kitchen-b in the map of kitchen-a over slow links, through a server's crash, and as sessions churn."""
 
 import json
 import socket
@@ -10,7 +10,7 @@ import grpc
 import numpy as np
 import psutil
 
-from benchmarks.harness import Figures, anchorslam, map_of, run_parts, table
+from benchmarks.harness import anchorslam, map_of, run_parts, table
 from slam_client.playback.job import TrackJob
 from slam_client.sessions.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
@@ -18,21 +18,12 @@ from slam_core.files import make_folder
 from slam_core.recordings.recording import Frame
 from slam_core.recordings.sources import open_recording
 from slam_core.runtime.progress import SILENT
-from slam_core.runtime.threads import core_count
 from slam_core.wire import encode
 from slam_core.wire.channels import Server
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_core.wire.messages import KeyframeRequest
 from slam_lab.network.script import make_script, read_script, write_script
 from slam_lab.servers import serving
-
-_LOADS = (
-    ("32 for 20 s", 32, 20, ()),
-    ("32 for 60 s", 32, 60, ()),
-    ("32 for 20 s, ignoring the pacing", 32, 20, ("--ignore-pacing",)),
-    ("128 for 30 s", 128, 30, ()),
-    ("4 for 10 s, afterwards", 4, 10, ()),
-)
 
 
 def links(data: Path, work: Path) -> None:
@@ -97,31 +88,6 @@ def crash(data: Path, work: Path) -> None:
     table("The server is killed, and started again 3 s later", {"": row}, columns)
 
 
-def load(data: Path, work: Path) -> None:
-    script, rows = work / "load/keyframes.zip", dict[str, Figures]()
-    with serving(map_of(data / "kitchen-a", work)) as server:
-        process = psutil.Process(server.process.pid)
-        for name, clients, seconds, flags in _LOADS:
-            source = script if script.exists() else data / "kitchen-b"
-            size = ("--clients", clients, "--duration", seconds)
-            anchorslam("load", source, "--server", server.address, *size, "--out", script.parent, *flags)
-            row = json.loads((script.parent / "summary.json").read_text())
-            busy = row["keyframes_per_s"] * row["server_cpu_ms_mean"] / 1000 / core_count()
-            rows[name] = row | {"busy": busy, "memory": process.memory_info().rss}
-    columns = {
-        "localized sessions": ("clients_localized", 1, 0),
-        "keyframes/s": ("keyframes_per_s", 1, 1),
-        "of cores ÷ CPU time (%)": ("busy", 100, 0),
-        "CPU (ms)": ("server_cpu_ms_mean", 1, 0),
-        "p50 (ms)": ("latency_ms_p50", 1, 0),
-        "p95 (ms)": ("latency_ms_p95", 1, 0),
-        "refused": ("refused", 1, 0),
-        "errors": ("errors", 1, 0),
-        "memory (MB)": ("memory", 1e-6, 0),
-    }
-    table("Sessions at once", rows, columns)
-
-
 def churn(data: Path, work: Path) -> None:
     if not (script := work / "load/keyframes.zip").exists():
         write_script(
@@ -145,8 +111,8 @@ def _come_and_go(address: str, script: Path, sessions: int, server: psutil.Proce
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(session, range(sessions)))
-    return int(server.memory_info().rss)
+    return sum(process.memory_full_info().pss for process in (server, *server.children()))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"links": links, "crash": crash, "load": load, "churn": churn})
+    run_parts(__doc__, {"links": links, "crash": crash, "churn": churn})

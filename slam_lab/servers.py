@@ -28,8 +28,10 @@ class ServerProcess:
 
 
 @contextmanager
-def serving(map_folder: Path, *flags: str, listen: str = "127.0.0.1:0") -> Iterator[ServerProcess]:
-    """Run `anchorslam serve`. It stops when its input closes, so it cannot outlive us if we are killed."""
+def serving(
+    map_folder: Path, *flags: str, listen: str = "127.0.0.1:0", tree: Path | None = None
+) -> Iterator[ServerProcess]:
+    """Run `anchorslam serve`, from this source or another `tree`. It cannot outlive us if we are killed."""
     arguments = ["serve", str(map_folder.resolve()), "--listen", listen, "--stop-with-stdin", *flags]
     environment = {name: value for name, value in os.environ.items() if name != "ANCHORSLAM_TOKENS"}
     with (
@@ -41,7 +43,7 @@ def serving(map_folder: Path, *flags: str, listen: str = "127.0.0.1:0") -> Itera
             stderr=log,
             text=True,
             start_new_session=True,
-            env=environment | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            env=environment | {"PYTHONPATH": str(tree) if tree else os.pathsep.join(sys.path)},
         ) as process,
     ):
         try:

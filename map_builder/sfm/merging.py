@@ -17,10 +17,11 @@ _MIN_INLIERS, _CLEAR_LEAD = 60, 1.5
 _HYPOTHESES, _BEST = 30, 3
 _OF_DISTANCE, _OF_DEPTH, _TURN_DEG, _LOG_SCALE = 0.15, 0.25, 15.0, 0.4
 """How far two matches between the same parts may disagree, as each part has drifted in itself."""
-_MIN_SHARES = {Kind.CLASSICAL: (0.05, 0.15, 0.25), Kind.LEARNED: (0.05, 0.15, np.inf)}
+_MIN_SHARES = {Kind.CLASSICAL: (0.05, 0.15, 0.25), Kind.LEARNED: (0.1, 0.22, np.inf)}
 """Of the points in view that match: if the motion bears the join out, says nothing, or contradicts it.
 
-Two floors of one staircase reach 0.12 with SIFT, and the two ends of true loops 0.2 to 0.35.
+Two floors of one staircase reach 0.13 with SIFT, and the two ends of true loops 0.2 to 0.35. With learned
+features those floors reach 0.18, and a night walk in the day's map 0.3.
 """
 _SPEED_MARGIN, _PACE_VIEWS = 3.0, 6
 
@@ -41,11 +42,9 @@ def merge_parts(
             continue
         kept_from_moved, views = agreeing[0].implied(model), model.views_in(moved)
         share = np.mean(sorted((match.share for match in agreeing), reverse=True)[:_BEST])
+        share *= len(agreeing) / len(group)  # Matches that point elsewhere show a place that repeats.
         verdict = _motion_verdict(
             model, videos, model.views_in(kept), views, kept_from_moved, agreeing[0].depth
-        )
-        print(
-            "DBG", kind, kept, moved, len(agreeing), len(group), _inliers(agreeing), round(share, 3), verdict
         )
         if share >= _MIN_SHARES[kind][verdict]:
             model.move(views, kept_from_moved)

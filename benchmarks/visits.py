@@ -1,0 +1,267 @@
+"""Second visits by `localize`: at night, from another side, in foreign places, and among many cells.
+
+The peers run if the variables COLMAP_PEER and LEARNED_PEER hold their commands. The first is run as
+COMMAND MAP_SEQUENCE QUERY_SEQUENCE OUT EVERY, and the second as COMMAND MAP_SEQUENCE OUT_FOLDER EVERY QUERY.
+"""
+
+import json
+import math
+import os
+import shlex
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.city import joined, write
+from benchmarks.harness import (
+    Column,
+    Figures,
+    anchorslam,
+    excerpt,
+    map_of,
+    ratios,
+    released,
+    released_map,
+    run,
+    run_parts,
+    table,
+)
+from loc_server.search.locator import Locator
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.manifest import WorldFrame
+from slam_core.maps.store import MapStore
+from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.recording import Frame
+from slam_core.recordings.sources import open_recording
+from slam_core.runtime.workers import THREADS
+from slam_core.trajectory import Trajectory
+
+_STRETCHES = (slice(0, 44), slice(45, 85))
+_PAIRS = (
+    ("euroc-mh01", "euroc-mh05"),
+    ("tum-rpy", "tum-xyz"),
+    ("kitchen-b", "kitchen-a"),
+    ("kitchen-a", "kitchen-b"),
+)
+_OTHER_MAPS = ("kitti-00", "hololens", "lund", "office-loop", "phone-desk-a", "phone-stairs")
+_EVERY, _FOREIGN_FRAMES, _CELL_FRAMES = 5, 3, 20
+_RIGHT_S, _WRONG_S, _APART_M = 3, 10, 10_000
+_WALK: dict[str, Column] = {name: (name, 1, 0) for name in ("frames", "right", "wrong")} | {
+    "CPU an image (ms)": ("image_cpu_ms", 1, 0)
+}
+_POSED: dict[str, Column] = {
+    "frames": ("frames", 1, 0),
+    "within 5 cm, 5° (%)": ("near", 100, 0),
+    "within 20 cm (%)": ("within_20cm", 100, 0),
+    "beyond 50 cm": ("far", 1, 0),
+    "median (cm)": ("median_m", 100, 2),
+    "CPU an image (ms)": ("image_cpu_ms", 1, 0),
+}
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The same frames of each Gardens Point walk."""
+
+    data: Path
+    work: Path
+    rows: slice
+
+    def walk(self, name: str) -> Path:
+        return excerpt(self.data / f"gardens-{name}", self.rows, self.work / f"{name}-{self.rows.start}")
+
+    @property
+    def map(self) -> Path:
+        return map_of(self.walk("day-right"), self.work)
+
+
+def stretches(data: Path, work: Path) -> list[Stretch]:
+    return [Stretch(data, work, rows) for rows in _STRETCHES]
+
+
+def poses_in(path: Path) -> Trajectory:
+    has_rows = any(line[:1] not in "#" for line in path.read_text().splitlines())
+    return read_trajectory(path) if has_rows else Trajectory.of([])
+
+
+def by_stamps(poses: Trajectory, folder: Path) -> Figures:
+    """Equal stamps are the same place. A pose is judged by the stamp of the view nearest to it."""
+    views = MapStore(folder).views()
+    centres = np.array([view.world_from_camera.translation for view in views])
+    nearest = np.linalg.norm(poses.positions[:, None] - centres, axis=2).argmin(axis=1)
+    gaps_s = np.abs(np.array([view.time_s for view in views])[nearest] - poses.times_s)
+    return {"right": np.sum(gaps_s <= _RIGHT_S), "wrong": np.sum(gaps_s > _WRONG_S)}
+
+
+def by_reference(poses: Trajectory, query: Path) -> Figures:
+    truth = read_trajectory(query / "groundtruth.txt")
+    misses = [
+        truth.pose(row).inverse() @ poses.pose(n) for n, row in enumerate(truth.nearest(poses.times_s)[0])
+    ]
+    errors, degrees = np.array([(np.linalg.norm(miss.translation), miss.angle_deg) for miss in misses]).T
+    return {
+        "frames": len(truth),
+        "near": np.sum((errors < 0.05) & (degrees < 5)) / len(truth),
+        "within_20cm": np.sum(errors < 0.2) / len(truth),
+        "far": np.sum(errors > 0.5),
+        "median_m": np.median(errors),
+    }
+
+
+def localized(query: Path, folder: Path, work: Path) -> tuple[Trajectory, Figures]:
+    """The processor time includes the command's start."""
+    cost = anchorslam("localize", query, "--map", folder, "--out", work / "poses.txt")
+    frames = open_recording(query).length or 1
+    return poses_in(work / "poses.txt"), {"frames": frames, "image_cpu_ms": 1000 * cost["cpu_s"] / frames}
+
+
+def in_stretches(name: str, parts: list[Stretch], maps: list[Path]) -> Figures:
+    found = [localized(part.walk(name), folder, part.work) for part, folder in zip(parts, maps, strict=True)]
+    rows = [cost | by_stamps(poses, part.map) for part, (poses, cost) in zip(parts, found, strict=True)]
+    totals = {key: sum(row[key] for row in rows) for key in rows[0]}
+    return totals | {"image_cpu_ms": totals["image_cpu_ms"] / len(rows)}
+
+
+def night(data: Path, work: Path) -> None:
+    parts = stretches(data, work)
+    maps = [part.map for part in parts]
+    rows = {name: in_stretches(name, parts, maps) for name in ("night-right", "day-left")}
+    small = [work / f"small-{number}" for number in range(len(maps))]
+    for folder, out in zip(maps, small, strict=True):
+        anchorslam("map", "compress", folder, "--out", out, "--budget", MapStore(folder).bytes // 10)
+    rows[f"night-right, in {MapStore(small[0]).bytes / 1e6:.1f} MB"] = in_stretches(
+        "night-right", parts, small
+    )
+    anchorslam("map", "extend", maps[0], parts[0].walk("night-right"), "--out", work / "both")
+    rows["day-left, in a map extended by the night"] = in_stretches("day-left", parts[:1], [work / "both"])
+    if command := os.environ.get("LEARNED_PEER"):
+        rows["night-right, learned peer"] = learned_peer(command, parts[0])
+        rows["ratio"] = ratios(rows["night-right"], rows["night-right, learned peer"], ["image_cpu_ms"])
+    table("Gardens Point, in maps of day-right", rows, _WALK)
+
+
+def learned_peer(command: str, part: Stretch) -> Figures:
+    """On every fourth frame, and in a map of every other view at our map's poses, as it takes seconds each."""
+    views = MapStore(part.map).views()[::2]
+    shutil.rmtree(mapped := part.work / "peer-views", ignore_errors=True)
+    excerpt(part.data / "gardens-day-right", part.rows, mapped)
+    (mapped / "rgb.txt").write_text("".join(f"{view.time_s} {view.name}\n" for view in views))
+    Trajectory.of((view.time_s, view.world_from_camera) for view in views).write(mapped / "groundtruth.txt")
+    query = part.walk("night-right")
+    costs = json.loads(run(*shlex.split(command), mapped, part.work / "peer", 4, query)[0].splitlines()[-1])
+    cost = {"frames": costs[query.name]["queries"], "image_cpu_ms": costs[query.name]["cpu_ms_per_query"]}
+    return cost | by_stamps(poses_in(part.work / "peer" / f"{query.name}.txt"), part.map)
+
+
+def posed(data: Path, work: Path) -> None:
+    rows = {}
+    for name, mapped in _PAIRS:
+        query = excerpt(data / name, slice(None, None, _EVERY), work / f"{name}-some")
+        poses, cost = localized(query, map_of(data / mapped, work), work)
+        rows[label := f"{name} in {mapped}"] = cost | by_reference(poses, query)
+        if command := os.environ.get("COLMAP_PEER"):
+            costs = json.loads(run(*shlex.split(command), data / mapped, query, work / "peer.txt", 1)[0])
+            rows[f"{label}, COLMAP"] = by_reference(poses_in(work / "peer.txt"), query) | {
+                "image_cpu_ms": costs["cpu_ms_per_query"]
+            }
+    table(f"Every {_EVERY}th frame, with no alignment", rows, _POSED)
+
+
+def cost(data: Path, work: Path) -> None:
+    """A kitchen query beside the released commit's, each in a map of its own making."""
+    query, old = data / "kitchen-b", released_map(data / "kitchen-a", work)
+    poses, ours = localized(query, map_of(data / "kitchen-a", work), work)
+    rows = {"anchorslam": ours | by_reference(poses, query)}
+    cpu_s = released(work, "localize", query, "--map", old, "--out", work / "poses.txt")["cpu_s"]
+    rows["release"] = by_reference(poses_in(work / "poses.txt"), query)
+    rows["release"]["image_cpu_ms"] = 1000 * cpu_s / ours["frames"]
+    rows["ratio"] = ratios(ours, rows["release"], ["image_cpu_ms"])
+    table("All of kitchen-b in kitchen-a", rows, _POSED)
+
+
+def places(data: Path, work: Path) -> dict[str, Path]:
+    """A map of each place, under the name that its sequences begin with."""
+    first, second = (part.map for part in stretches(data, work))
+    mapped = {"kitchen": "kitchen-a", "euroc": "euroc-mh05", "tum": "tum-xyz"} | {
+        name.removesuffix("-a"): name for name in _OTHER_MAPS
+    }
+    return {"gardens 0": first, "gardens 45": second} | {
+        place: map_of(data / name, work) for place, name in mapped.items()
+    }
+
+
+def sample(sequence: Path, count: int, shift: int = 0) -> list[tuple[Frame, bool]]:
+    """Frames evenly spread, each with whether it is calibrated."""
+    frames = list(recording := open_recording(sequence))
+    rows = (np.arange(count) * len(frames) // count + shift) % len(frames)
+    return [(frames[row], recording.calibrated) for row in np.unique(rows)]
+
+
+def fixes(locator: Locator, frames: list[tuple[Frame, bool]]) -> Iterator[Rigid | None]:
+    def pose(job: tuple[Frame, bool]) -> Rigid | None:
+        fix = locator.localize(job[0].grey(), job[0].camera, calibrated=job[1]).fix
+        return fix.world_from_camera if fix else None
+
+    return THREADS.map(pose, frames)
+
+
+def foreign(data: Path, work: Path) -> None:
+    """Every sequence in every other place's map, with other frames for each map."""
+    sequences, rows = sorted(p for p in data.iterdir() if p.is_dir() and p.name != "formats"), {}
+    for number, (place, folder) in enumerate(places(data, work).items()):
+        others = [sequence for sequence in sequences if not sequence.name.startswith(place.split()[0])]
+        frames = [frame for other in others for frame in sample(other, _FOREIGN_FRAMES, 7 * number)]
+        if place.startswith("gardens"):  # The stretches do not overlap, but for a frame or two at their ends.
+            own = _STRETCHES[number]
+            frames += [
+                (frame, calibrated)
+                for walk in ("day-left", "night-right")
+                for frame, calibrated in sample(data / f"gardens-{walk}", 40, number)
+                if not own.start - _RIGHT_S <= frame.time_s < own.stop + _RIGHT_S
+            ]
+        rows[place] = {"frames": len(frames), "fixes": sum(map(bool, fixes(Locator(folder), frames)))}
+    table("Frames of other places", rows, {name: (name, 1, 0) for name in ("frames", "fixes")})
+
+
+def cells(data: Path, work: Path) -> None:
+    """All maps as far-apart cells of one. A fix is kept if it is still found, in the right place."""
+    own, first, second = places(data, work), *stretches(data, work)
+    stores = {place: MapStore(folder) for place, folder in own.items()}
+    moves = {
+        place: Similarity(1.0, store.manifest.frame.level_from_world, np.array([_APART_M * number, 0.0, 0]))
+        for number, (place, store) in enumerate(stores.items())
+    }
+    whole = joined([store.reconstruction().moved(moves[place]) for place, store in stores.items()])
+    everywhere, rows = Locator(write(whole, WorldFrame(metric=True, up=(0, 0, 1)), work / "everywhere")), {}
+    for place, query in (
+        ("gardens 0", first.walk("night-right")),
+        ("gardens 45", second.walk("night-right")),
+        ("gardens 0", first.walk("day-left")),
+        ("gardens 45", second.walk("day-left")),
+        ("kitchen", data / "kitchen-b"),
+        ("euroc", data / "euroc-mh01"),
+        ("tum", data / "tum-rpy"),
+        ("phone-desk", data / "phone-desk-b"),
+    ):
+        frames, row = sample(query, _CELL_FRAMES), dict.fromkeys(("alone", "kept", "elsewhere"), 0)
+        for alone, among in zip(fixes(Locator(own[place]), frames), fixes(everywhere, frames), strict=True):
+            is_there = (
+                among is not None and math.dist(among.translation, moves[place].translation) < _APART_M / 2
+            )
+            row["alone"] += alone is not None
+            row["kept"] += alone is not None and is_there
+            row["elsewhere"] += among is not None and not is_there
+        rows[query.name] = row
+    columns: dict[str, Column] = {
+        "fixes in its own map": ("alone", 1, 0),
+        "kept": ("kept", 1, 0),
+        "in another place": ("elsewhere", 1, 0),
+    }
+    table(f"{_CELL_FRAMES} frames each with no prior, in one map of {len(own)} places", rows, columns)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"night": night, "posed": posed, "cost": cost, "foreign": foreign, "cells": cells})
