@@ -56,7 +56,8 @@ _LOAD: dict[str, Column] = {
 
 def family(server: ServerProcess) -> list[psutil.Process]:
     """The front first, and then its workers."""
-    return [front := psutil.Process(server.process.pid), *front.children()]
+    front = psutil.Process(server.process.pid)
+    return [front, *front.children()]
 
 
 def cpu_s(server: ServerProcess) -> list[float]:
@@ -72,7 +73,11 @@ def session(server: ServerProcess, query: Path, work: Path, command: Callable[..
 
 
 def keyframe(data: Path, work: Path) -> None:
-    ours, old, rows = map_of(data / "kitchen-a", work), released_map(data / "kitchen-a", work), {}
+    ours, old, rows = (
+        map_of(data / "kitchen-a", work),
+        released_map(data / "kitchen-a", work),
+        dict[str, Figures](),
+    )
     if not (dim := work / "kitchen-b-lamplight").exists():
         altered(data / "kitchen-b", dim, by_lamplight)
     with serving(ours) as today, serving(old, tree=released_tree(work)) as release:

@@ -144,7 +144,7 @@ def night(data: Path, work: Path) -> None:
 
 
 def learned_peer(command: str, part: Stretch) -> Figures:
-    """On every fourth frame, and in a map of every other view at our map's poses, as it takes seconds each."""
+    """It takes seconds an image, so it gets every fourth frame, and every other view at our map's poses."""
     views = MapStore(part.map).views()[::2]
     shutil.rmtree(mapped := part.work / "peer-views", ignore_errors=True)
     excerpt(part.data / "gardens-day-right", part.rows, mapped)

@@ -17,11 +17,11 @@ _MIN_INLIERS, _CLEAR_LEAD = 60, 1.5
 _HYPOTHESES, _BEST = 30, 3
 _OF_DISTANCE, _OF_DEPTH, _TURN_DEG, _LOG_SCALE = 0.15, 0.25, 15.0, 0.4
 """How far two matches between the same parts may disagree, as each part has drifted in itself."""
-_MIN_SHARES = {Kind.CLASSICAL: (0.05, 0.15, 0.25), Kind.LEARNED: (0.1, 0.22, np.inf)}
+_MIN_SHARES = {Kind.CLASSICAL: (0.05, 0.15, 0.25), Kind.LEARNED: (0.1, 0.21, np.inf)}
 """Of the points in view that match: if the motion bears the join out, says nothing, or contradicts it.
 
 Two floors of one staircase reach 0.13 with SIFT, and the two ends of true loops 0.2 to 0.35. With learned
-features those floors reach 0.18, and a night walk in the day's map 0.3.
+features those floors reach 0.18, and night walks in the day's map 0.24 to 0.33.
 """
 _SPEED_MARGIN, _PACE_VIEWS = 3.0, 6
 
