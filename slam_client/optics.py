@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,12 +37,16 @@ class Optics:
 
     @property
     def parameters(self) -> Floats:
-        return np.array([*self.readout_s, *self.camera.coefficients[:2]])
+        """The two readout times, k1 and k2, and the logarithm of the focal length."""
+        return np.array([*self.readout_s, *self.camera.coefficients[:2], math.log(self.camera.focal_px)])
 
     def stepped(self, step: Floats) -> Optics:
         """These optics after a step in `parameters`. A step of only two leaves the lens alone."""
-        across_s, down_s, k1, k2 = (self.parameters + np.pad(step, (0, 4 - len(step)))).tolist()
-        lens = replace(self.camera, distortion=(k1, k2, *self.camera.distortion[2:]))
+        step = np.pad(step, (0, 5 - len(step)))
+        across_s, down_s, k1, k2, _ = (self.parameters + step).tolist()
+        lens = replace(
+            self.camera.zoomed(math.exp(step[4])), distortion=(k1, k2, *self.camera.distortion[2:])
+        )
         across_s, down_s = np.clip([across_s, down_s], -_LONGEST_READOUT_S, _LONGEST_READOUT_S).tolist()
         return Optics(lens if step[2:].any() else self.camera, (across_s, down_s))
 

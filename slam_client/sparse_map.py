@@ -145,6 +145,8 @@ class NewKeyframe:
     onward: Flows
     """The motion out of the keyframe before, which was not yet known when that was sent."""
     prior: Prior = field(default_factory=Prior)
+    step_s: float = 0.0
+    """The time since the frame before, over which the flows were measured."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ _MAP_SIGMA = 0.002
 _LINK_SIGMA, _LINK_SCALE_SIGMA = 0.007, 0.04
 """What a step from one view to another adds to angles and to the scale, if they share a single point."""
 _TURN_SIGMA = 0.004  # As a share of the angle turned: what an ordinary calibration leaves.
+_GUESSED_SCALE_SIGMA = 0.7
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,15 @@ class Uncertainty:
     orientation_sigma_deg: float
     anchored_at_s: float | None = None
     """The time of the latest frame that the map confirmed. None in a local frame."""
+    scale_lost: bool = False
+    """Whether the way here led through views with too few known points to carry the scale."""
 
     def plus(self, position_sigma: float, orientation_sigma_deg: float) -> Uncertainty:
         """With an independent error added."""
-        return Uncertainty(
-            math.hypot(self.position_sigma, position_sigma),
-            math.hypot(self.orientation_sigma_deg, orientation_sigma_deg),
-            self.anchored_at_s,
+        return replace(
+            self,
+            position_sigma=math.hypot(self.position_sigma, position_sigma),
+            orientation_sigma_deg=math.hypot(self.orientation_sigma_deg, orientation_sigma_deg),
         )
 
 
@@ -61,6 +64,8 @@ class Drift:
     """The same with each step weighted by the square of its scene's depth."""
     reach: float = 0.0
     """The furthest that the chain has been from the start."""
+    scale_lost_at: Rigid | None = None
+    """The first view of the chain from which on the scale is a guess."""
 
     @staticmethod
     def at_fix(fix: Fix, anchors: Correspondences, time_s: float) -> Drift:
@@ -93,4 +98,9 @@ class Drift:
             + (turn_sigma * self.depth) ** 2
         )
         angle_variance = _LINK_SIGMA**2 * self.links + turn_sigma**2
-        return self.at_start.plus(math.sqrt(position_variance), math.degrees(math.sqrt(angle_variance)))
+        if self.scale_lost_at:
+            position_variance += (
+                _GUESSED_SCALE_SIGMA * math.dist(pose.translation, self.scale_lost_at.translation)
+            ) ** 2
+        total = self.at_start.plus(math.sqrt(position_variance), math.degrees(math.sqrt(angle_variance)))
+        return replace(total, scale_lost=self.scale_lost_at is not None)

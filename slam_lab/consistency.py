@@ -1,12 +1,17 @@
-"""Whether a run's sigmas tell the truth about its errors."""
+"""Whether a run agrees with other evidence: its sigmas with its errors, and its loop with the pictures."""
 
 from pathlib import Path
 
+import cv2
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.recording import Recording
 from slam_core.trajectory import Trajectory
 from slam_lab.evaluation import evaluate
+
+_SAME_SHIFT = 0.01  # Of the image's width.
 
 
 def sigma_figures(run: Path, reference: Trajectory) -> dict[str, float]:
@@ -20,3 +25,24 @@ def sigma_figures(run: Path, reference: Trajectory) -> dict[str, float]:
         "sigma_over_error": float(np.median(sigmas) / np.median(found.errors_m)),
         "within_three_sigmas": float(np.mean(found.errors_m <= 3 * sigmas)),
     }
+
+
+def loop_figures(path: Trajectory, recording: Recording) -> dict[str, float]:
+    """How far a path ends from its start, and from the early frame that looks most like the last one.
+
+    A walk seldom stops just where it began. That frame is the one of the first tenth in which the most
+    SIFT matches with the last share one shift. Distances are shares of the path's length.
+    """
+    frames, sift = list(recording), cv2.SIFT.create(1000)
+    last, last_descriptors = sift.detectAndCompute(frames[-1].grey(), None)
+    counts = []
+    for frame in frames[: len(frames) // 10]:
+        own, descriptors = sift.detectAndCompute(frame.grey(), None)
+        matches = cv2.BFMatcher(crossCheck=True).match(descriptors, last_descriptors)
+        shifts = np.array([np.subtract(own[match.queryIdx].pt, last[match.trainIdx].pt) for match in matches])
+        counts.append((cdist(shifts, shifts) < _SAME_SHIFT * frame.camera.width).sum(axis=1).max())
+    twin = int(np.argmax(counts))
+    length = np.linalg.norm(np.diff(path.positions, axis=0), axis=1).sum()
+    rows = path.nearest(np.array([frames[twin].time_s, frames[0].time_s]))[0]
+    twin_gap, end_gap = np.linalg.norm(path.positions[rows] - path.positions[-1], axis=1) / length
+    return {"coverage": len(path) / len(frames), "twin": twin, "twin_gap": twin_gap, "end_gap": end_gap}

@@ -6,6 +6,13 @@ import numpy as np
 from slam_core.arrays import Floats, Image, Ints
 
 _BORDER = 32
+_DENSE_CORNERS = 1000
+
+
+def dense_corners(image: Image) -> Floats:
+    """Corners packed closely enough to include most of those that another visit has tracked."""
+    corners = cv2.goodFeaturesToTrack(cv2.pyrDown(image), _DENSE_CORNERS, 0.001, 2)
+    return np.empty((0, 2)) if corners is None else np.asarray(2 * corners, float).reshape(-1, 2)
 
 
 def describe(image: Image, pixels: Floats, scale: float = 1.0) -> Ints:

@@ -18,6 +18,7 @@ from slam_core.wire.messages import KeyframeAnswer
 
 _NEIGHBOURS = 8
 _SCALE_FIXES = 20
+_MIN_SCALE_POINTS = 12
 _INDEPENDENT_FIXES = 3  # Fixes of one place see the same points, so more of them say no more.
 _ONE_VIEW_SIGMA_GAIN, _LONGEST_BASELINE = 2.0, 0.15
 """One fix gives the scale by its points' parallax, over at most this share of their depth."""
@@ -32,11 +33,13 @@ class DriftGraph:
         """The latest accepted ones, each with its local map."""
         self._latest_fix: tuple[int, Drift] | None = None
         """Whether accepted or not, with its keyframe."""
+        self._had_scale = False
 
     def add_keyframe(self, keyframe_id: int, time_s: float) -> None:
         alive = set(self._map.keyframes.ids.tolist())
         self._times_s[keyframe_id] = time_s
         self._link(keyframe_id)
+        self._check_scale(keyframe_id)
         self._times_s = {number: time_s for number, time_s in self._times_s.items() if number in alive}
         self._chains = {number: chain for number, chain in self._chains.items() if number in alive}
 
@@ -86,7 +89,7 @@ class DriftGraph:
         chains = [
             self._chains[number].extended(pose, count, depth)
             for rank, (count, number) in enumerate(sorted(earlier, reverse=True)[:_NEIGHBOURS])
-            if count or rank == 0
+            if count >= _MIN_SCALE_POINTS or rank == 0
         ]
         if world_from_local and not chains:  # Merged with a map whose anchored keyframes are all forgotten.
             chains = [fix.extended(pose, 0, depth) for _, fix in self._fixes]
@@ -95,6 +98,20 @@ class DriftGraph:
             key=lambda chain: self._with_scale(chain, keyframe_id).uncertainty(pose).position_sigma,
             default=Drift(pose, Uncertainty(0.0, 0.0), depth),
         )
+
+    def _check_scale(self, keyframe_id: int) -> None:
+        """Mark the chain where the scale stops being carried. That takes points which three keyframes see."""
+        local_map, chain = self._map, self._chains[keyframe_id]
+        points = local_map.points_in(keyframe_id)[1]
+        views = np.bincount(local_map.point_rows(local_map.observations.ids), minlength=len(local_map.points))
+        has_scale = (
+            points.mapped & (views[local_map.point_rows(points.ids)] >= 3)
+        ).sum() >= _MIN_SCALE_POINTS
+        if self._had_scale and not has_scale and local_map.state(keyframe_id).has_depth:
+            self._chains[keyframe_id] = replace(
+                chain, scale_lost_at=chain.scale_lost_at or self._pose(keyframe_id)
+            )
+        self._had_scale = bool(has_scale)
 
     def _is_in_frame(self, keyframe_id: int, world_from_local: Similarity | None) -> bool:
         """Whether a keyframe's chain starts in the frame that its poses are now given in."""

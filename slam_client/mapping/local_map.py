@@ -113,10 +113,16 @@ class LocalMap:
         rows = np.flatnonzero(self.observations.keyframes == keyframe_id)
         if len(rows) and len(onward):
             flows = onward.flows[KDTree(onward.pixels).query(seen.pixels[rows])[1]]
-            seen.flows[rows] = flows if first else (seen.flows[rows] + flows) / 2
-            seen.rays[rows] = self.optics.rays(seen.pixels[rows], seen.flows[rows])
+            self.set_flows(rows, flows if first else (seen.flows[rows] + flows) / 2)
+
+    def set_flows(self, rows: Ints, flows: Floats) -> None:
+        """Give some observations another image motion, and the rays that follow from it."""
+        seen = self.observations
+        seen.flows[rows], seen.rays[rows] = flows, self.optics.rays(seen.pixels[rows], flows)
 
     def set_optics(self, optics: Optics) -> None:
+        """Take new optics. The points' rays follow a change of focal length at once."""
+        self.points.rays[:] *= self.focal_px / optics.camera.focal_px
         self.optics, seen = optics, self.observations
         sigmas = optics.sigmas(seen.pixels, seen.sigmas_px, seen.flows)
         self.observations = replace(seen, rays=optics.rays(seen.pixels, seen.flows), sigmas=sigmas)

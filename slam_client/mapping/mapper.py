@@ -15,9 +15,10 @@ from slam_client.mapping.drift import DriftGraph
 from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.loops import LoopCloser
 from slam_client.mapping.optimization.bundle import adjust
-from slam_client.mapping.optimization.gauge import restore_size
+from slam_client.mapping.optimization.gauge import restore_size, set_unit_depth
 from slam_client.mapping.optimization.self_calibration import refine_optics
 from slam_client.mapping.optimization.structure import Structure
+from slam_client.mapping.optimization.turn_rates import refine_turn_rates
 from slam_client.mapping.rescaling import correct_scale
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import NewKeyframe, Snapshot
@@ -29,34 +30,57 @@ from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Similarity
 from slam_core.wire.messages import KeyframeAnswer
 
+GUESSED_FOCAL_SIGMA = 0.25
+
 _LOCAL_ITERATIONS, _GLOBAL_ITERATIONS = 4, 8
 _LOCAL_ANCHORS, _GLOBAL_ANCHORS = 160, 1000
 _LIVE_GLOBAL_KEYFRAMES = 40  # A larger adjustment would leave the tracker too long without points.
 _FIRST_CALIBRATION_KEYFRAMES, _GROWTH = 5, 1.6
+_FIRST_FOCAL_KEYFRAMES, _FOCAL_GROWTH, _LIVE_FOCAL_KEYFRAMES = 4, 1.4, 100
+"""Only a turn shows the focal length, and a walk may go straight for long."""
+_FOCAL_ROUNDS, _SETTLED_FOCAL = 3, 0.004
 _SETTLED_READOUT_S = 0.002
 _SHUTTER_MARGIN_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
 _DISAGREEMENT_PX = 1.5
 _LOOSELY_HELD = 3  # So few fixed keyframes are too close together to hold the scale.
+_SPARSE_FRAMES_S = 0.15  # Closer frames give the rate of turn better than one image's skew does.
 _SNAPSHOT_POINTS = 2500
 _SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the next snapshot.
 
 
 class Mapper:
-    def __init__(self, camera: Camera, settings: ClientSettings, *, close_loops: bool = True) -> None:
-        """Without `close_loops`, places are not recognized: loops stay open and local maps apart."""
+    def __init__(
+        self,
+        camera: Camera,
+        settings: ClientSettings,
+        *,
+        close_loops: bool = True,
+        focal_sigma: float = 0.0,
+    ) -> None:
+        """Without `close_loops`, places are not recognized: loops stay open and local maps apart.
+
+        `focal_sigma` is the relative doubt in the focal length. With none, that is left as it is.
+        """
         self.map, self._settings = LocalMap(camera), settings
+        self._focal_sigma, self._calibrate_focal_at = focal_sigma, _FIRST_FOCAL_KEYFRAMES
+        self._estimate_focal = focal_sigma >= GUESSED_FOCAL_SIGMA
         self._calibrate_at = _FIRST_CALIBRATION_KEYFRAMES
+        self._has_sparse_frames = False
         self._anchoring = Anchoring(self.map, settings.anchors)
         self._drift = DriftGraph(self.map)
         self._loops = LoopCloser(self.map, settings.seed) if close_loops else None
 
     def insert(self, keyframe: NewKeyframe) -> None:
+        self._has_sparse_frames = keyframe.step_s > _SPARSE_FRAMES_S
         self._add(keyframe)
         if self.map.state(keyframe.id).has_depth:
             siblings = self.map.siblings(keyframe.id)
             iterations = _GLOBAL_ITERATIONS if len(siblings) <= self._settings.window else _LOCAL_ITERATIONS
             self._optimize(self._window(keyframe.id), iterations, _LOCAL_ANCHORS)
             self._calibrate_when_due(siblings)
+            if self._estimate_focal and self._calibrate_focal_at <= len(siblings) <= _LIVE_FOCAL_KEYFRAMES:
+                self._calibrate_focal_at = math.ceil(_FOCAL_GROWTH * len(siblings))
+                self._calibrate_focal(siblings)
         else:
             self._initialize(keyframe.id)
         if self._loops and self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
@@ -99,6 +123,8 @@ class Mapper:
         for number, state in self.map.states.items():
             members = self.map.keyframes.ids[self.map.keyframes.local_maps == number]
             if state.has_depth and len(members):
+                if self._estimate_focal and 2 * len(members) > len(self.map.keyframes):
+                    self._calibrate_focal(members)
                 self._optimize(members, _GLOBAL_ITERATIONS, _GLOBAL_ANCHORS)
         return Snapshot(self.map.keyframes, self.map.points.plain(), dict(self.map.states), self.map.optics)
 
@@ -143,7 +169,8 @@ class Mapper:
         if initialize_from_two_views(
             self.map, keyframe_id, np.degrees(_SHUTTER_MARGIN_S * speed), self._settings.seed
         ):
-            self._optimize(recent, _GLOBAL_ITERATIONS, 0)
+            self._optimize(recent, _GLOBAL_ITERATIONS, 0, keep_size=False)
+            set_unit_depth(self.map, keyframe_id)
 
     def _calibrate_when_due(self, keyframe_ids: Ints) -> None:
         """Refine the optics each time that the young map has grown by half, and adjust all of it anew.
@@ -153,11 +180,26 @@ class Mapper:
         if self._calibrate_at > min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
             return
         window, before = keyframe_ids[-_LIVE_GLOBAL_KEYFRAMES:], self.map.optics
-        after = refine_optics(Structure.seen_by(self.map, window), before, self.map.given)
+        after = refine_optics(
+            Structure.seen_by(self.map, window),
+            before,
+            self.map.given,
+            0.0 if self._estimate_focal else self._focal_sigma,
+        )
         settled = math.dist(before.readout_s, after.readout_s) < _SETTLED_READOUT_S
         self._calibrate_at = int(_GROWTH * len(window)) if settled else len(window) + 2
         self.map.set_optics(after)
         self._optimize(window, _GLOBAL_ITERATIONS, _LOCAL_ANCHORS)
+
+    def _calibrate_focal(self, keyframe_ids: Ints) -> None:
+        """Refine the focal length and adjust the whole local map in turn, until it has settled."""
+        for _ in range(_FOCAL_ROUNDS):
+            structure = Structure.seen_by(self.map, keyframe_ids)
+            after = refine_optics(structure, self.map.optics, self.map.given, self._focal_sigma)
+            if abs(after.camera.focal_px / self.map.focal_px - 1) < _SETTLED_FOCAL:
+                return
+            self.map.set_optics(after)
+            self._optimize(keyframe_ids, _GLOBAL_ITERATIONS, 0)
 
     def _anchors_disagree(self, keyframe_id: int) -> bool:
         if keyframe_id not in self.map.anchors:
@@ -179,7 +221,9 @@ class Mapper:
         best = np.argsort(-shared, kind="stable")[: self._settings.window]
         return np.sort(ids[best[shared[best] > 0]])
 
-    def _optimize(self, window: Ints, iterations: int, anchors_per_keyframe: int) -> None:
+    def _optimize(
+        self, window: Ints, iterations: int, anchors_per_keyframe: int, *, keep_size: bool = True
+    ) -> None:
         """Bundle-adjust a window. Without anchors, the map's first keyframe and its size are held."""
         before = self.map.keyframes[self.map.keyframes.rows(self.map.siblings(int(window[-1])))]
         anchored = np.isin(before.ids, list(self.map.anchors)).any()
@@ -187,8 +231,11 @@ class Mapper:
         structure = Structure.seen_by(self.map, window)
         structure.triangulate(2)
         adjust(structure, free, iterations, anchors_per_keyframe)
-        if not anchored and len(before) > 2 and len(before) - len(free) <= _LOOSELY_HELD:
+        if keep_size and not anchored and len(before) > 2 and len(before) - len(free) <= _LOOSELY_HELD:
             restore_size(self.map, before)
+        if self._has_sparse_frames:
+            refine_turn_rates(structure, free)
+            structure = Structure.seen_by(self.map, window)
         drop_outliers(structure, structure.triangulate(1))
 
     def _points_around(self, keyframe_id: int) -> Ints:

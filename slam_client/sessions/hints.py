@@ -9,6 +9,7 @@ TOO_LITTLE_PARALLAX = "too little parallax: move the camera sideways"
 TOO_LITTLE_TEXTURE = "too little texture: uncover the lens, add light, or aim at something with detail"
 BLUR = "blur: move the camera more slowly"
 LOST_SIGHT = "the view changed too fast: go back to where tracking was good"
+SCALE_LOST = "the scale was lost, so distances from here on may be wrong: go back to a place seen before"
 NO_USABLE_ANSWER = "the server's answers are late, or contradict the tracker: aim at what the map shows"
 
 _MIN_CONTRAST = 2.0

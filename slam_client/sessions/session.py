@@ -32,7 +32,7 @@ LONG_WITHOUT_FIX_S = 5.0
 
 class State(enum.StrEnum):
     INITIALIZING = "initializing"
-    """There is no map yet. The pose, if there is one, is an orientation alone."""
+    """There is no map yet. The pose, if there is one, has only a provisional position."""
     LOCAL = "local"
     """The pose is in a local frame."""
     GLOBAL = "global"
@@ -86,7 +86,10 @@ class Session:
         *,
         calibrated: bool = True,
     ) -> None:
-        """Returns when it is ready for frames. If not `calibrated`, the server estimates the focal length."""
+        """Returns when it is ready for frames.
+
+        If not `calibrated`, the server estimates the focal length, or without one the mapper does.
+        """
         self.settings = settings or ClientSettings()
         self.round_trips: list[RoundTrip] = []
         """Every answered request."""
@@ -239,6 +242,10 @@ class Session:
         return f"no fix for {since_anchor_s:.0f} s: {reason}"
 
     def _hint(self, state: State, placed: Placement, image: Image) -> str:
+        if placed.uncertainty and placed.uncertainty.scale_lost:
+            if hints.SCALE_LOST not in self.warnings:
+                self.warnings.append(hints.SCALE_LOST)
+            return hints.SCALE_LOST
         if 0 < placed.inliers < hints.FEW_TRACKS:
             return hints.picture_fault(image) or hints.TOO_LITTLE_TEXTURE
         if state is State.INITIALIZING:

@@ -9,6 +9,8 @@ _BASELINE = 0.04
 _KEPT_SHARE, _URGENT_SHARE = 0.75, 0.5
 _FEW_MAPPED, _AMPLE_MAPPED = 100, 190
 """In a turn the points of known depth crowd to one side of the image, and fix the position poorly."""
+_TURN_DEG = 8.0
+"""A point gets its depth from two keyframes, and a fast turn must not sweep it out of view before."""
 _MAX_INTERVAL_S = 0.6
 _UNLOCALIZED_INTERVAL_S = 0.3
 
@@ -23,6 +25,7 @@ class SinceKeyframe:
     mapped: int
     """Tracks of known depth."""
     baseline: float
+    turn_deg: float
     parallax_px: float
     """Image motion that turning does not explain. It counts only while the map has no depth."""
     unmapped_keyframes: int
@@ -35,8 +38,10 @@ def wants_keyframe(change: SinceKeyframe) -> bool:
         return change.unmapped_keyframes < 4
     if change.unmapped_keyframes > 0:
         return False
-    if change.parallax_px > _INIT_PARALLAX_PX or (
-        change.mapped < _FEW_MAPPED and change.baseline > _BASELINE
+    if (
+        change.parallax_px > _INIT_PARALLAX_PX
+        or change.turn_deg > _TURN_DEG
+        or (change.mapped < _FEW_MAPPED and change.baseline > _BASELINE)
     ):
         return change.elapsed_s > _MIN_INTERVAL_S / 3
     return change.elapsed_s > _MIN_INTERVAL_S and (

@@ -3,10 +3,11 @@
 import cv2
 import numpy as np
 
-from slam_core.arrays import Image
+from slam_core.arrays import Floats, Image
 
 LEVELS = 5
 BORDER = 10
+_SHIFT_LEVEL = 3
 
 
 class Pyramids:
@@ -32,6 +33,13 @@ class Pyramids:
 
     def level(self, slot: int, level: int) -> Image:
         return self._padded(slot, level)[BORDER:-BORDER, BORDER:-BORDER]
+
+    def shift_px(self, source: int, target: int) -> Floats:
+        """How far the image as a whole has moved from one slot to another, by phase correlation."""
+        before, after = (self.level(slot, _SHIFT_LEVEL).astype(np.float32) for slot in (source, target))
+        window = np.sqrt(cv2.createHanningWindow(before.shape[::-1], cv2.CV_32F))
+        shift = cv2.phaseCorrelate(before - before.mean(), after - after.mean(), window)[0]
+        return np.nan_to_num(shift) * 2.0**_SHIFT_LEVEL
 
     def _padded(self, slot: int, level: int) -> Image:
         start, width, height = self.layout[level]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +22,7 @@ from slam_client.sparse_map import (
 )
 from slam_client.tracking.cadence import FrameClock
 from slam_client.tracking.corners import Grid, detect_corners
+from slam_client.tracking.first_shift import shifted_pose
 from slam_client.tracking.frame_tracker import MIN_TRACKS, FrameTracker, Tracks
 from slam_client.tracking.keyframe_policy import SinceKeyframe, wants_keyframe
 from slam_client.tracking.landmarks import Landmarks
@@ -28,13 +31,16 @@ from slam_core.arrays import Floats, Image, find_sorted
 from slam_core.geometry.absolute_pose import pose_jacobians
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift, ray_errors
-from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 
 _FAILURES_BEFORE_RESTART = 3
 _LONG_GAP_S, _KEPT_OVER_GAP = 0.45, 0.3
+_CHANCE_TRACKS = 30  # Nearly so many hold across a cut to a place that looks alike.
 _SPARE_SLOTS = 16  # For the last two frames, and keyframes that the mapper has not yet seen.
 _POSITION_SIGMA = 0.01  # From the predicted position, as a share of the scene's depth.
 _MAX_EXTRAPOLATION = 4.0
+_CONVINCING_SHARE, _UNMAPPED_SUPPORT = 0.6, 0.25
+_SHIFT_TRACKS, _MAX_SHIFT_TRACKS = 40, 200
 _SIGMA_SAMPLE, _INDEPENDENT_TRACKS = 64, 4
 
 
@@ -43,6 +49,7 @@ class Step:
     """One tracked frame."""
 
     local_from_camera: Rigid
+    """Before the map has depth, with a provisional shift on which nothing later rests."""
     keyframe_id: int
     """Of the latest keyframe."""
     keyframe_from_camera: Rigid
@@ -95,6 +102,7 @@ class Tracker:
         self._first_of_run = self._newest = self._newest_mapped = -1
         self._keyframe_time_s, self._keyframe_tracks, self._scene_inverse_depth = 0.0, 0, 1.0
         self._onward: Flows | None = None
+        self._provisional_centres: dict[int, Floats] = {}
         self._clock, self._stamp_s = FrameClock(), 0.0
 
     @property
@@ -155,7 +163,13 @@ class Tracker:
         self._frame_slots, self._failures = self._frame_slots[::-1], 0
         keyframe_from_camera = self.keyframes.frame(self._newest).inverse().move(self.pose)
         seen, flows = (keyframe.seen, keyframe.flows) if keyframe else (self._measurements(), self._flows())
-        return Step(self.pose, self._newest, keyframe_from_camera, seen, flows, keyframe)
+        pose = self.pose if self.state.has_depth else self._provisional_pose()
+        if keyframe:
+            self._provisional_centres = {
+                k: c for k, c in self._provisional_centres.items() if k in self._slots
+            }
+            self._provisional_centres[keyframe.id] = pose.translation
+        return Step(pose, self._newest, keyframe_from_camera, seen, flows, keyframe)
 
     def adopt(self, snapshot: Snapshot) -> None:
         """Take the mapper's map. What is newer than it moves with the newest keyframe that it knows."""
@@ -171,6 +185,8 @@ class Tracker:
         )
         own = self._landmarks.points[self._landmarks.points.hosts > known]
         own = replace(own, inverse_depths=own.inverse_depths / change.scale, sigmas=own.sigmas / change.scale)
+        if snapshot.optics:
+            own = replace(own, rays=own.rays * (self.camera.focal_px / snapshot.optics.camera.focal_px))
         self._motion = self._motion.moved(change)
         self.optics, tracks = snapshot.optics or self.optics, self._tracks
         self._tracks = replace(
@@ -184,18 +200,60 @@ class Tracker:
         self.optics = Optics(self._given)
         self._tracks, self._failures = self._tracks[:0], _FAILURES_BEFORE_RESTART
 
+    def _provisional_pose(self) -> Rigid:
+        """The pose against the oldest keyframe that is well in view."""
+        hosts = self._landmarks.points.hosts[self._tracks.rows]
+        numbers, counts = np.unique(hosts, return_counts=True)
+        host = int(numbers[np.argmax(counts >= min(_SHIFT_TRACKS, counts.max()))])
+        tracks = self._tracks[hosts == host]
+        from_host = Rigid(translation=self._provisional_centres.get(host, np.zeros(3)))
+        if len(tracks) < 2 * MIN_TRACKS:
+            return from_host @ self.pose
+        tracks = tracks[np.arange(0, len(tracks), len(tracks) // _MAX_SHIFT_TRACKS + 1)]
+        lines, focal_px = self._landmarks.lines[tracks.rows], self.camera.focal_px
+        speed = math.radians(self._motion.step.angle_deg) / self._motion.step_s
+        return from_host @ shifted_pose(
+            lines, tracks.rays, tracks.sigmas_px / focal_px, self.pose, focal_px, speed
+        )
+
     def _continue(self, time_s: float) -> bool:
-        if len(self._tracks) >= MIN_TRACKS:
-            tracker = self._frame_tracker(max(time_s - self._motion.time_s, 1e-3))
-            for predicted in (self._motion.predict(time_s), self.pose):
-                found = tracker.track(self._tracks, self.pose, predicted)
-                if found and self._is_plausible(found[0], time_s):
-                    self._tracks, self._motion = found[0], self._motion.to(time_s, found[1])
-                    if self._onward is None:
-                        self._onward = Flows(self._tracks.pixels, self._flows())
-                    return True
-        self._failures += 1
-        return False
+        found = self._best_attempt(time_s) if len(self._tracks) >= MIN_TRACKS else None
+        if found is None:
+            self._failures += 1
+            return False
+        self._tracks, self._motion = found[0], self._motion.to(time_s, found[1])
+        if self._onward is None:
+            self._onward = Flows(self._tracks.pixels, self._flows())
+        return True
+
+    def _best_attempt(self, time_s: float) -> tuple[Tracks, Rigid] | None:
+        """Track from one prediction after another, until most tracks hold.
+
+        After a sudden turn some tracks hold under a wrong pose too, and that would cost the map its scale.
+        """
+        tracker = self._frame_tracker(max(time_s - self._motion.time_s, 1e-3))
+        best, most, enough = None, 0.0, _CONVINCING_SHARE * self._support(self._tracks)
+        for predicted in self._predictions(time_s):
+            found = tracker.track(self._tracks, self.pose, predicted)
+            if found and self._is_plausible(found[0], time_s) and (support := self._support(found[0])) > most:
+                best, most = found, support
+            if most >= enough:
+                break
+        return best
+
+    def _predictions(self, time_s: float) -> Iterator[Rigid]:
+        """At a steady speed, then turned as the whole image suggests, and last at rest."""
+        yield (steady := self._motion.predict(time_s))
+        moved, tracks = Rigid(self.pose.rotation, steady.translation), self._tracks
+        flows = self._landmarks.flows(tracks.rows, tracks.inverse_depths, self.pose, moved)
+        shift = self._pyramids.shift_px(*self._frame_slots) / self.camera.focal_px
+        x, y = np.arctan(shift - np.median(flows, axis=0))
+        yield moved @ Rigid(rotation_exp(np.array([y, -x, 0.0])))
+        yield self.pose
+
+    def _support(self, tracks: Tracks) -> float:
+        """How well tracks bear a pose out. One of unknown depth fits many poses, and counts for little."""
+        return float(np.where(self._landmarks.mapped[tracks.rows], 1.0, _UNMAPPED_SUPPORT).sum())
 
     def _frame_tracker(self, step_s: float) -> FrameTracker:
         has_depth = self.state.has_depth
@@ -213,9 +271,9 @@ class Tracker:
         )
 
     def _is_plausible(self, found: Tracks, time_s: float) -> bool:
-        """Whether enough tracks survived a long gap. A few corners will match wherever the camera is."""
+        """Whether enough tracks survived, above all a long gap. A few will match wherever the camera is."""
         if self._failures < _FAILURES_BEFORE_RESTART and time_s - self._motion.time_s < _LONG_GAP_S:
-            return True
+            return len(found) >= min(_KEPT_OVER_GAP * len(self._tracks), _CHANCE_TRACKS)
         return bool(np.count_nonzero(found.misses == 0) >= _KEPT_OVER_GAP * len(self._tracks))
 
     def _restart(self, image: Image, time_s: float) -> NewKeyframe | None:
@@ -264,6 +322,7 @@ class Tracker:
             self._flows(),
             born,
             onward,
+            step_s=self._motion.step_s,
         )
 
     def _set_map(self, keyframes: KeyframePoses, points: Points) -> None:
@@ -299,11 +358,13 @@ class Tracker:
 
     def _change(self, time_s: float) -> SinceKeyframe:
         tracks, state = self._tracks, self.state
+        facing_cosine = float(self.pose.rotation[:, 2] @ self.keyframes.rotations[-1, :, 2])
         return SinceKeyframe(
             elapsed_s=time_s - self._keyframe_time_s,
             kept_share=len(tracks) / self._keyframe_tracks,
             baseline=float(np.linalg.norm(self.pose.translation - self.keyframes.centres[-1]))
             * self._scene_inverse_depth,
+            turn_deg=math.degrees(math.acos(min(facing_cosine, 1.0))),
             mapped=self.mapped_tracks,
             parallax_px=0.0 if state.has_depth else self.residual * self.camera.focal_px,
             unmapped_keyframes=self._newest - self._newest_mapped,

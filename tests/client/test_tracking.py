@@ -115,6 +115,25 @@ def test_slam_through_a_distorting_lens():
     assert errors(estimates[15:], path, "similarity")["rmse_m"] < 0.004
 
 
+def test_the_position_follows_from_the_first_frames_on(film):
+    path = room_visit()[:30]
+    estimates = run(film, path)
+    first = sum(estimate.state is State.INITIALIZING for estimate in estimates) - 1
+    assert first >= 3
+    assert errors(estimates, path, "similarity")["max_m"] < 0.4 * distance(path.pose(first), path.pose(0))
+
+
+def test_a_sudden_turn_between_slow_frames_is_followed(film):
+    headings = [0] * 8 + [16, 32, 32, 16]
+    path = Trajectory.of(
+        (n / 5, standing([0.07 * n - 1, -1 + 0.003 * n * n, 1.5], heading, -8))
+        for n, heading in enumerate(headings)
+    )
+    estimates = run(film, path)
+    assert {estimate.local_map for estimate in estimates} == {0}
+    assert errors(estimates, path, "similarity")["max_m"] < 0.02
+
+
 def test_turning_on_the_spot_gives_orientation_and_says_why_there_is_no_map(film):
     path = walk([(0, 0, 1.5, heading, -5) for heading in (0, 45, 90, 135)], 70)
     estimates = run(film, path)
@@ -122,6 +141,7 @@ def test_turning_on_the_spot_gives_orientation_and_says_why_there_is_no_map(film
     assert estimates[-1].hint == hints.TOO_LITTLE_PARALLAX
     found = errors(estimates, path, "orientation")
     assert found["coverage"] == 1 and found["median_deg"] < 0.2
+    assert max(np.linalg.norm(estimate.pose.translation) for estimate in estimates) < 0.01
 
 
 def test_hints_tell_blur_from_lack_of_texture(film):

@@ -4,13 +4,15 @@ import json
 import numpy as np
 import pytest
 
+from slam_client.sessions import hints
 from slam_client.sessions.odometry import OdometrySession
-from slam_client.sessions.session import State
+from slam_client.sessions.session import Session, State
 from slam_client.settings import ClientSettings
 from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.geometry.transforms import Rigid
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
+from slam_lab.scenes.filming import walk
 from slam_lab.servers import serving
 from tests.support import CAMERA, track
 
@@ -30,6 +32,15 @@ def test_drift_grows_with_the_way_the_doubt_in_scale_and_weak_links():
     strong, weak = (start.extended(at(0.1), shared, 2.0).uncertainty(at(0.1)) for shared in (300, 3))
     assert weak.position_sigma > strong.position_sigma
     assert weak.orientation_sigma_deg == pytest.approx(10 * strong.orientation_sigma_deg)
+
+
+def test_a_turn_on_the_spot_loses_the_scale_and_says_so_until_old_points_return(film):
+    stops = [(-0.6, 0), (-0.3, 0), (0, 0), (0, 0), (0, 55), (0, 110), (0, 55), (0, 0), (0, 0)]
+    path = walk([(x, -1, 1.5, heading, -8) for x, heading in stops], 90, fps=15)
+    with Session(film.camera, settings=ClientSettings(pace="lockstep", features=250)) as session:
+        told = [session.track(film.image(path.pose(n)), time_s).hint for n, time_s in enumerate(path.times_s)]
+    assert [told[n] == hints.SCALE_LOST for n in (30, 58, 89)] == [False, True, False]
+    assert session.warnings == [hints.SCALE_LOST]
 
 
 def test_every_live_pose_has_its_sigmas_in_every_file(utm_map, visit, tmp_path):

@@ -2,7 +2,11 @@
 
 import pytest
 
+from slam_client.sessions.session import Session
+from slam_client.settings import ClientSettings
 from slam_core.readers.poses import read_trajectory
+from slam_core.recordings.sources import open_recording
+from slam_lab.consistency import loop_figures
 from slam_lab.scenes.altering import drifting
 from slam_lab.servers import serving
 from tests.client.sigmas import assert_honest_sigmas
@@ -12,16 +16,35 @@ from tests.support import figures, track
 @pytest.mark.parametrize(
     ("name", "live_m", "final_m"),
     [
-        ("kitchen-a", 0.0136, 0.0071),
-        ("kitchen-b", 0.0116, 0.0061),
+        ("kitchen-a", 0.75 * 0.0136, 0.0071),
+        ("kitchen-b", 0.75 * 0.0116, 0.0061),
         ("euroc-mh05", 0.041, 0.037),
-        ("kitti-00", 0.93, 0.92),
+        ("kitti-00", 0.75 * 0.93, 0.92),
     ],
 )
 def test_slam_is_as_accurate_as_orb_slam3(data, tmp_path, name, live_m, final_m):
     track(data / name, tmp_path)
     live, final = (figures(tmp_path / file, data / name, "similarity") for file in ("live.txt", "final.txt"))
     assert live["coverage"] == 1 and live["rmse_m"] <= live_m and final["rmse_m"] <= final_m
+
+
+def test_the_first_second_is_no_worse_than_orb_slam3s_worst_frame(data, tmp_path):
+    track(data / "tum-xyz", tmp_path, "--duration", 2)
+    assert figures(tmp_path / "live.txt", data / "tum-xyz", "similarity")["max_m"] <= 0.035
+
+
+def test_a_loop_is_closed_and_the_focal_length_found_with_no_calibration(data, tmp_path):
+    summary = track(data / "office-loop", tmp_path)
+    found = loop_figures(read_trajectory(tmp_path / "final.txt"), open_recording(data / "office-loop"))
+    assert found["coverage"] == 1 and found["twin_gap"] <= 0.01
+    assert summary["settings"]["camera"]["fx"] == pytest.approx(424, rel=0.06)
+
+
+def test_a_cut_to_a_floor_that_looks_alike_is_not_tracked_across(data):
+    frames = list(open_recording(data / "phone-stairs"))[160:190]
+    with Session(frames[0].camera, settings=ClientSettings(pace="lockstep"), calibrated=False) as session:
+        maps = [session.track(frame.grey(), frame.time_s).local_map for frame in frames]
+    assert set(maps[:21]) == {0} and 0 not in maps[21:] and maps[-1] is not None
 
 
 def test_a_camera_that_mostly_turns(data, tmp_path):

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 from slam_client.engines.interface import Setup
 from slam_client.link.updates import LinkUpdate
 from slam_client.link.uplink import KeyframeImage, Uplink
-from slam_client.mapping.mapper import Mapper
+from slam_client.mapping.mapper import GUESSED_FOCAL_SIGMA, Mapper
 from slam_client.sparse_map import KeyframePoses, LocalMapState, NewKeyframe, Snapshot
 from slam_client.uncertainty import Uncertainty
 from slam_core.annotations import Annotation
 from slam_core.geometry.transforms import Similarity
 from slam_core.wire.messages import KeyframeAnswer
+
+_NOMINAL_FOCAL_SIGMA = (
+    0.02  # Autofocus changes it by as much, and 2% can cost a tenth of the scale in one turn.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class Backend:
 
     def __init__(self, setup: Setup, wake: Callable[[], None] = lambda: None) -> None:
         self._setup, self._changed = setup, False
-        self._mapper = Mapper(setup.camera, setup.settings)
+        self._mapper = Mapper(setup.camera, setup.settings, focal_sigma=_focal_sigma(setup))
         self._uplink = setup.server and Uplink(
             setup.server, setup.settings, estimate_focal=not setup.calibrated, wake=wake
         )
@@ -89,3 +93,10 @@ class Backend:
 
     def _link_updates(self) -> LinkUpdate:
         return self._uplink.take_link_updates() if self._uplink else LinkUpdate()
+
+
+def _focal_sigma(setup: Setup) -> float:
+    """How far the mapper may doubt the focal length. A server or a measured lens knows it better."""
+    if setup.server or not setup.camera.is_pinhole:
+        return 0.0
+    return _NOMINAL_FOCAL_SIGMA if setup.calibrated else GUESSED_FOCAL_SIGMA

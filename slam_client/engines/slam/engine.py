@@ -13,7 +13,7 @@ from slam_client.tracking.tracker import Tracker
 from slam_client.uncertainty import Uncertainty
 from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Similarity
+from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.trajectory import Trajectory
 
 _FOCAL_TOLERANCES = (0.01, 0.015, 0.03)
@@ -28,6 +28,8 @@ class SlamEngine:
         self._history = History()
         self._link_updates = list[LinkUpdate]()
         self._recalibrations = 0
+        self._provisional: Rigid | None = None
+        """The last frame's pose, if the map had no depth then."""
         self._backend: Backend | BackendProcess
         if setup.settings.pace == "lockstep":
             warm_up_tracker()
@@ -45,7 +47,7 @@ class SlamEngine:
     def track(self, frame: Input) -> Placement | None:
         for update in self._backend.updates():
             self._adopt(update)
-        tracker, previous = self._tracker, self._tracker.pose
+        tracker, previous = self._tracker, self._provisional or self._tracker.pose
         if (step := tracker.track(frame.image, frame.time_s)) is None:
             return None
         self._history.add(frame.time_s, step)
@@ -53,6 +55,7 @@ class SlamEngine:
             self.keyframe_count += 1
             self._backend.submit(replace(step.keyframe, prior=frame.prior))
         pose = step.local_from_camera
+        self._provisional = None if tracker.state.has_depth else pose
         return Placement(
             tracker.local_map, tracker.state, pose, previous, len(step.seen), self._uncertainty()
         )

@@ -21,6 +21,8 @@ _RAY_EDGE = "EDGE_PROJECT_XYZ2UV:EXPMAP %d %d 0 %.5f %.5f %d 0 %d"
 _PRIOR_EDGE = "EDGE_PROJECT_DISPARITY %d %d 1" + " %.6f %.6f %.6g" + " %.9g" * 6
 _MIN_OBSERVATIONS = 10
 _MIN_HELD = 50
+_PRIOR_WEIGHT = 0.04
+"""New points share one guessed depth. At full weight, hundreds of them pull the scale towards that guess."""
 _MAX_ANCHOR_ERROR_PX = 30.0
 _ANCHOR_SIGMA_GAIN = 0.15  # Anchors err independently, and tracks drift together.
 
@@ -77,7 +79,7 @@ class _Graph:
         self._text.add(
             "VERTEX_TRACKXYZ %d %.9g %.9g %.9g", self._first_point + moving, keyframes.positions(points)
         )
-        means, information, _ = structure.gaussians(~in_window)
+        means, information, _ = structure.gaussians(~in_window, _PRIOR_WEIGHT)
         upper = information[moving[needy]][:, *np.triu_indices(3)]
         self._text.add(
             _PRIOR_EDGE,

@@ -20,3 +20,17 @@ def restore_size(local_map: LocalMap, before: KeyframePoses) -> None:
     factor = old_size / new_size
     keyframes.centres[rows] = old.mean(axis=0) + factor * (keyframes.centres[rows] - new.mean(axis=0))
     local_map.stretch_points(np.where(np.isin(local_map.points.hosts, before.ids), factor, 1.0))
+
+
+def set_unit_depth(local_map: LocalMap, keyframe_id: int) -> None:
+    """Stretch a new local map about its origin, until this keyframe's scene is at a depth of 1."""
+    points = local_map.points_in(keyframe_id)[1]
+    if not points.mapped.any():
+        return
+    factor, siblings = (
+        float(np.median(points.inverse_depths[points.hosts < keyframe_id])),
+        local_map.siblings(keyframe_id),
+    )
+    local_map.keyframes.centres[local_map.keyframes.rows(siblings)] *= factor
+    triangulated = np.isin(local_map.points.hosts, siblings[:-1])
+    local_map.stretch_points(np.where(triangulated, factor, 1.0))

@@ -1,4 +1,4 @@
-"""Self-calibration of the shutter and the lens while mapping.
+"""Self-calibration of the shutter, the lens and an unknown focal length while mapping.
 
 Two small effects bend a monocular map far more than noise does. A rolling shutter reads the rows
 one after another, so a moving camera sees each from another pose. And a calibration leaves some
@@ -23,15 +23,18 @@ _STEP = 1e-4
 _READOUT_SIGMA_S = 0.02
 _GLOBAL_READOUT_S = 0.004  # No rolling shutter of a video camera is this quick.
 _DISTORTION_SIGMA = 0.03
+_MAX_FOCAL_STEP = 0.12  # Relative. The map can follow no larger step.
 _VARIANCE_INFLATION = 10.0  # Observations of one point share their errors, so they say less than they claim.
 
 
-def refine_optics(structure: Structure, optics: Optics, given: Camera) -> Optics:
+def refine_optics(structure: Structure, optics: Optics, given: Camera, focal_sigma: float = 0.0) -> Optics:
     """Better optics than those that the structure was built under, and near to the `given` camera.
 
     A lens that has been measured is left alone. A claim of no distortion at all is seldom exact.
+    `focal_sigma` is the relative doubt in the given focal length, which only the camera's turns can resolve.
     """
-    sigmas = np.array([_READOUT_SIGMA_S] * 2 + [_DISTORTION_SIGMA] * (2 * given.is_pinhole))
+    sigmas = np.array([_READOUT_SIGMA_S] * 2 + [_DISTORTION_SIGMA] * 2 + [focal_sigma])
+    sigmas = sigmas[: 5 if focal_sigma else 4 if given.is_pinhole else 2]
     mapped = structure.map.points.mapped[structure.rows]
     counts = np.bincount(structure.owners)
     used = (mapped & (counts >= 3))[structure.owners]
@@ -41,7 +44,8 @@ def refine_optics(structure: Structure, optics: Optics, given: Camera) -> Optics
     prior = np.diag(_VARIANCE_INFLATION * sigmas**-2)
     drift = (optics.parameters - Optics(given).parameters)[: len(sigmas)]
     covariance = np.linalg.inv(information + prior)
-    refined = optics.stepped(covariance @ (gradient - prior @ drift))
+    step = covariance @ (gradient - prior @ drift)
+    refined = optics.stepped(step / max(1.0, np.abs(step[4:]).sum() / _MAX_FOCAL_STEP))
     slowest_s = np.hypot(*refined.readout_s) + np.sqrt(_VARIANCE_INFLATION * np.trace(covariance[:2, :2]))
     return Optics(refined.camera, readout_sigma_s=0.0) if slowest_s < _GLOBAL_READOUT_S else refined
 

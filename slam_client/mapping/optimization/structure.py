@@ -57,7 +57,7 @@ class Structure:
             estimates[:, 2], _FARTHEST * points.prior_sigmas[self.rows]
         )
 
-    def gaussians(self, used: Mask) -> tuple[Floats, Floats, Floats]:
+    def gaussians(self, used: Mask, prior_weight: float = 1.0) -> tuple[Floats, Floats, Floats]:
         """What the `used` observations and the priors say of each point: means and information.
 
         Also the ray errors of all observations.
@@ -76,7 +76,7 @@ class Structure:
             seen.rays,
             np.where(used, seen.sigmas, np.inf),
         )
-        prior_information = points.prior_sigmas[self.rows] ** -2
+        prior_information = prior_weight * points.prior_sigmas[self.rows] ** -2
         information[:, [0, 1], [0, 1]] += 1.0  # Keeps the ray defined where nothing is used.
         information[:, 2, 2] += prior_information
         pulls[:, 2] += prior_information * (points.priors[self.rows] - inverse_depths)
