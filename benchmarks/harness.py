@@ -14,6 +14,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
+
 from slam_core.errors import InputError
 from slam_core.files import make_folder
 from slam_core.readers.poses import read_trajectory
@@ -78,9 +80,10 @@ def score(
     estimate: Path, sequence: Path, alignment: Alignment, prefix: str, rows: slice = slice(None)
 ) -> Figures:
     try:
-        figures = evaluate(
+        found = evaluate(
             read_trajectory(estimate), read_trajectory(sequence / "groundtruth.txt")[rows], alignment
-        ).figures()
+        )
+        figures = found.figures() | {"p95_m": float(np.percentile(found.errors_m, 95))}
     except InputError:
         figures = {"coverage": 0.0}
     return {f"{prefix}_{name}": value for name, value in figures.items()}
@@ -142,20 +145,39 @@ def hardware() -> None:
     )
 
 
-def run_parts(description: str | None, parts: Mapping[str, Callable[[Path, Path], None]]) -> None:
-    """Each part is given the data folder and a scratch folder."""
+def run_parts(
+    description: str | None,
+    parts: Mapping[str, Callable[[Path, Path], None]],
+    repeated: Mapping[str, Callable[[Path, Path, argparse.Namespace], None]] | None = None,
+    options: Mapping[str, str] | None = None,
+) -> None:
+    """Each part is given the data folder and a scratch folder.
+
+    The `repeated` ones also get the arguments: `runs`, and the `options`, which map a flag to its help.
+    """
+    names = [*(repeated := repeated or {}), *parts]
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder of sequences")
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(names)}; by default all")
     parser.add_argument("--work", type=Path, help="keep maps and recordings here between runs")
+    if repeated:
+        parser.add_argument(
+            "--runs", type=int, default=3, help="runs in real time, of which the median counts"
+        )
+    for flag, purpose in (options or {}).items():
+        parser.add_argument(flag, help=purpose)
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
+    if unknown := set(arguments.parts) - set(names):
         parser.error(f"there is no part {unknown.pop()}")
     single_threaded_libraries()
     hardware()
     with tempfile.TemporaryDirectory() as scratch:
-        for name in arguments.parts or parts:
-            parts[name](arguments.data.resolve(), make_folder(arguments.work or Path(scratch)).resolve())
+        folders = arguments.data.resolve(), make_folder(arguments.work or Path(scratch)).resolve()
+        for name in arguments.parts or names:
+            if name in repeated:
+                repeated[name](*folders, arguments)
+            else:
+                parts[name](*folders)
 
 
 def map_of(sequence: Path, work: Path) -> Path:

@@ -1,7 +1,10 @@
 """The visual-inertial filter and the offline reference, on euroc-mh05 and in the kitchen."""
 
+import json
+import shlex
 import shutil
 import time
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,7 +14,19 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.harness import Column, anchorslam, build_map, map_of, run_parts, score, table, track
+from benchmarks.harness import (
+    Column,
+    Figures,
+    anchorslam,
+    build_map,
+    map_of,
+    medians,
+    run,
+    run_parts,
+    score,
+    table,
+    track,
+)
 from loc_server.search.locator import Locator
 from slam_client.engines.inertial import engine
 from slam_client.mapping.mapper import Mapper
@@ -38,6 +53,7 @@ _COLUMNS: dict[str, Column] = {
     "live median (cm)": ("live_median_m", 100, 1),
     "jitter (mm)": ("live_jitter_m", 1000, 1),
 }
+_STARTS = "0,30,60,100,150"
 _DEPTH_RIG = (
     "translation: [-0.0255, 0.0001, 0.0019]\nquaternion: [0.0041, -0.0039, -0.0014, 1]\nintrinsics: "
     "[585, 585, 320, 240]\n"
@@ -60,21 +76,41 @@ def split_flight(data: Path, work: Path) -> tuple[Path, Path]:
     return folder, flight(data, work / "other-frames", order=[n for n in range(585) if n % 10])
 
 
-def odometry(data: Path, work: Path) -> None:
-    dark = flight(data, work / "dark-second", alter=lambda n, image: image * (not 400 <= n < 420))
-    rows = {}
-    later = {
-        f"from frame {n}": flight(data, work / f"from-{n}", order=range(n, 585)) for n in (30, 60, 100, 150)
-    }
-    for name, sequence in {"euroc-mh05": data / "euroc-mh05", "with a black second": dark, **later}.items():
+def _both_alignments(estimate: Path, sequence: Path) -> Figures:
+    return score(estimate, sequence, "rigid", "live") | score(estimate, sequence, "similarity", "free")
+
+
+def odometry(data: Path, work: Path, arguments: Namespace) -> None:
+    """From several start frames, with the IMU and without. The filter repeats exactly, and runs once."""
+    rows, live = dict[str, Figures](), work / "run/live.txt"
+    for start in map(int, (arguments.starts or _STARTS).split(",")):
+        sequence = (
+            flight(data, work / f"from-{start}", order=range(start, 585)) if start else data / "euroc-mh05"
+        )
         figures = track(sequence, work / "run", "rigid", "--imu", "--pace", "lockstep")
-        rows[name] = figures | score(work / "run/live.txt", sequence, "similarity", "free")
+        rows[f"from frame {start}"] = figures | _both_alignments(live, sequence)
+    sequence = data / "euroc-mh05"
+    dark = flight(data, work / "dark-second", alter=lambda n, image: image * (not 400 <= n < 420))
+    figures = track(dark, work / "run", "rigid", "--imu", "--pace", "lockstep")
+    rows["with a black second"] = figures | _both_alignments(live, dark)
+    alone, theirs = [], []
+    for _ in range(arguments.runs):
+        figures = track(sequence, work / "run", "similarity")
+        alone.append(
+            {"cpu_ms_per_frame": figures["cpu_ms_per_frame"]} | score(live, sequence, "similarity", "free")
+        )
+        if arguments.orbslam3:
+            costs = json.loads(run(*shlex.split(arguments.orbslam3), sequence, live)[0].splitlines()[-1])
+            theirs.append(costs | _both_alignments(live, sequence))
+    rows |= {"the camera alone": medians(alone)} | (
+        {"ORB-SLAM3, inertial": medians(theirs)} if theirs else {}
+    )
     columns = _COLUMNS | {
         "RMSE under a similarity (cm)": ("free_rmse_m", 100, 1),
         "scale": ("free_scale", 1, 3),
         "CPU a frame of 50 ms (ms)": ("cpu_ms_per_frame", 1, 1),
     }
-    table("With the IMU and no server, rigid alignment", rows, columns)
+    table("euroc-mh05 with the IMU and no server, rigid alignment", rows, columns)
 
 
 @contextmanager
@@ -171,4 +207,12 @@ def scans(data: Path, work: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"odometry": odometry, "fusion": fusion, "reference": reference, "scans": scans})
+    run_parts(
+        __doc__,
+        {"fusion": fusion, "reference": reference, "scans": scans},
+        {"odometry": odometry},
+        {
+            "--starts": f"frames to start the odometry from; by default {_STARTS}",
+            "--orbslam3": "its inertial mode, which is run as ORBSLAM3 SEQUENCE OUT",
+        },
+    )

@@ -30,10 +30,12 @@ from slam_core.readers.poses import read_trajectory
 from slam_lab.evaluation import Alignment
 from slam_lab.servers import serving
 
-_TIMES = ("track_ms_median", "track_ms_p99", "cpu_ms_per_frame")
+_COMPARED = ("live_rmse_m", "live_max_m", "track_ms_median", "track_ms_p99", "cpu_ms_per_frame")
 _SLAM_COLUMNS: dict[str, Column] = {
     "with a pose (%)": ("live_coverage", 100, 1),
     "live RMSE (cm)": ("live_rmse_m", 100, 2),
+    "live, 95% within (cm)": ("live_p95_m", 100, 2),
+    "worst live (cm)": ("live_max_m", 100, 2),
     "final RMSE (cm)": ("final_rmse_m", 100, 2),
     "live median (°)": ("live_median_deg", 1, 2),
     "tracking, median (ms)": ("track_ms_median", 1, 1),
@@ -46,6 +48,7 @@ _COST_COLUMNS: dict[str, Column] = {
     "server CPU a keyframe (ms)": ("server_cpu_ms", 1, 0),
     "server answer, median (ms)": ("server_total_ms", 1, 0),
 }
+_POSITIONS = ("live_rmse_m", "live_p95_m", "live_max_m", "final_rmse_m")
 _TURNING_EXTENT_M = 0.3
 
 
@@ -72,11 +75,11 @@ def without_server(sequences: list[Path], work: Path, runs: int, peer: str | Non
         for _ in range(runs):  # In turn, so that both meet the same machine.
             ours.append(track(sequence, work / "run", alignment))
             theirs += [orb_slam(peer, sequence, work)] if peer else []
-        unjudged = dict.fromkeys(("live_rmse_m", "final_rmse_m") if alignment == "orientation" else ())
+        unjudged = dict.fromkeys(_POSITIONS if alignment == "orientation" else ())
         rows[sequence.name] = medians(ours) | unjudged
         if peer:
             rows[f"{sequence.name}, ORB-SLAM3"] = medians(theirs) | unjudged
-            rows[f"{sequence.name}, ratio"] = ratios(medians(ours), medians(theirs), _TIMES)
+            rows[f"{sequence.name}, ratio"] = ratios(medians(ours), medians(theirs) | unjudged, _COMPARED)
     table("Without a server", rows, _SLAM_COLUMNS)
 
 
@@ -129,8 +132,10 @@ def main() -> None:
         "--colmap-every", type=int, default=1, metavar="N", help="give COLMAP only each N-th frame"
     )
     parser.add_argument("--only", choices=["slam", "maps"], help="one half of the benchmark")
+    parser.add_argument("--sequences", nargs="+", metavar="NAME", help="only these; by default all")
     arguments = parser.parse_args()
     sequences = sorted(path.parent for path in arguments.data.resolve().glob("*/groundtruth.txt"))
+    sequences = [path for path in sequences if path.name in (arguments.sequences or [path.name])]
     halves = [
         (b, a)
         for a in sequences

@@ -6,7 +6,6 @@ Runs are in lockstep unless their table says otherwise.
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from subprocess import Popen
 
 import cv2
 import numpy as np
@@ -35,21 +34,20 @@ from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.recording import Frame
 from slam_core.recordings.sources import open_recording
 from slam_core.wire.channels import Server
-from slam_lab.consistency import sigma_figures
 from slam_lab.scenes.altering import altered, as_phone_video, drifting
 from slam_lab.servers import serving
 
 _LOCKSTEP = ("--pace", "lockstep")
 _BLACK = range(200, 230)
 _TABLE_DEPTH_M = 1.8
-_PAIRS = (
-    ("kitchen-b", "kitchen-a"),
-    ("kitchen-a", "kitchen-b"),
-    ("tum-rpy", "tum-xyz"),
-    ("euroc-mh01", "euroc-mh05"),
-)
-_DEAD = "the server dies after five fixes"
 _POSTER = "000019.jpg:466,63"
+
+
+def with_blackout(data: Path, work: Path) -> Path:
+    """kitchen-b with a second of black frames."""
+    if not (folder := work / "harder-0").exists():
+        altered(data / "kitchen-b", folder, alter=lambda n, image: image * (n not in _BLACK))
+    return folder
 
 
 def harder(data: Path, work: Path) -> None:
@@ -61,7 +59,7 @@ def harder(data: Path, work: Path) -> None:
         )
 
     copies: dict[str, Callable[[Path], Path]] = {
-        "30 frames black": partial(altered, query, alter=lambda n, image: image * (n not in _BLACK)),
+        "30 frames black": lambda folder: with_blackout(data, work),
         "a quarter as bright": partial(altered, query, alter=lambda n, image: image // 4),
         "noise of 12 grey levels": partial(altered, query, alter=noisy),
         "half resolution": partial(
@@ -102,7 +100,7 @@ def inputs(data: Path, work: Path) -> None:
     table("Other inputs. The MP4 lacks every seventh frame", rows, GLOBAL_COLUMNS)
 
 
-def _map_without_the_table(data: Path, work: Path) -> Path:
+def map_without_the_table(data: Path, work: Path) -> Path:
     """The table is what lies nearer than 1.8 m to the cameras that saw it."""
     mapped = data / "kitchen-a"
     full = MapStore(map_of(data / "kitchen-a", work))
@@ -120,7 +118,7 @@ def _map_without_the_table(data: Path, work: Path) -> Path:
 
 def maps(data: Path, work: Path) -> None:
     query, mapped = data / "kitchen-b", data / "kitchen-a"
-    full, partial_map = MapStore(map_of(mapped, work)), _map_without_the_table(data, work)
+    full, partial_map = MapStore(map_of(mapped, work)), map_without_the_table(data, work)
     if not (free_map := work / "sfm-map").exists():
         anchorslam("map", "build", mapped, "--out", free_map)
     name = (
@@ -136,46 +134,6 @@ def maps(data: Path, work: Path) -> None:
             query, work / "run", "similarity", "--server", server.address
         )
     table("Other maps, in real time", rows, GLOBAL_COLUMNS)
-
-
-def uncertainty(data: Path, work: Path) -> None:
-    """Every pair with reference poses, and then the kitchen through three kinds of trouble."""
-    kitchen, query = map_of(data / "kitchen-a", work), data / "kitchen-b"
-    if not (dark := work / "harder-0").exists():
-        altered(query, dark, alter=lambda n, image: image * (n not in _BLACK))
-    cases = {f"{name} in {mapped}": (data / name, map_of(data / mapped, work)) for name, mapped in _PAIRS}
-    cases["30 frames black"] = dark, kitchen
-    cases["without the table"] = query, _map_without_the_table(data, work)
-    cases[_DEAD] = query, kitchen
-    rows = {}
-    for name, (sequence, folder) in cases.items():
-        with serving(folder) as server:
-            watchers = [_Killer(server.process)] if name == _DEAD else []
-            TrackJob(open_recording(sequence), Server(server.address), watchers=watchers).run(work / "run")
-        rows[name] = (
-            sigma_figures(work / "run", read_trajectory(sequence / "groundtruth.txt"))
-            | score(work / "run/live.txt", sequence, "none", "live")
-            | score(work / "run/live.txt", sequence, "similarity", "free")
-        )
-    columns = {
-        "global (%)": ("live_coverage", 100.0, 1),
-        "median error (cm)": ("live_median_m", 100.0, 2),
-        "median sigma (cm)": ("sigma_median_m", 100.0, 2),
-        "within three sigmas (%)": ("within_three_sigmas", 100.0, 1),
-        "scale": ("free_scale", 1.0, 3),
-    }
-    table("Sigmas against errors, in real time, with nothing allowed for the reference", rows, columns)
-
-
-class _Killer:
-    """Kills a server once it has given five fixes."""
-
-    def __init__(self, process: Popen[str]) -> None:
-        self._process = process
-
-    def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
-        if sum(round_trip.inliers > 0 for round_trip in session.round_trips) >= 5:
-            self._process.kill()
 
 
 def _display_costs(run: Callable[..., Figures], work: Path) -> dict[str, Figures]:
@@ -278,7 +236,6 @@ if __name__ == "__main__":
             "harder": harder,
             "inputs": inputs,
             "maps": maps,
-            "uncertainty": uncertainty,
             "overlay": overlay,
             "long": long_session,
         },
