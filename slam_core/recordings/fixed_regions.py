@@ -24,12 +24,14 @@ MIN_VIEWS = 8
 
 _EDGE = 6.0  # Grey levels a pixel. Weaker gradients count in proportion.
 _PERSISTENT = 0.7  # Of 1, for a strong edge with the same direction in every view.
+_PERSISTENT_IN_MIDDLE = 0.9
 _MAX_SHARED_EDGES = 0.5  # Two views that share more are the same view.
 _MIN_EDGE_PIXELS = 60  # Of one thing. A character has about 100, and chance gives specks.
 _MIN_TURNS = 2
 _MAX_SHARE = 0.5
 _LINK_PX, _MARGIN_PX, _WORD_GAP_PX = 9, 3, 61
 _STRAIGHT = 0.97  # Of 1, for edges that all have one direction.
+_MOSTLY_STRAIGHT, _FIRM, _MIN_FIRM_SHARE = 0.6, 0.85, 0.3  # Stripes in real scenes had shares up to 0.2.
 _BAR_SPREAD, _MIN_BAR_PX = 3.0, 4
 
 
@@ -120,14 +122,19 @@ def _turns(first: Sample, second: Sample, ignored: Mask) -> bool:
 
 
 def _agreement(views: Sequence[Sample]) -> Floats:
-    return np.asarray(sum(view.edges for view in views) / np.float32(len(views)))
+    """The mean of the views' edges. It counts for less in the middle, where the road ahead hardly moves."""
+    mean: Floats = np.asarray(sum(view.edges for view in views) / np.float32(len(views)))
+    height, width = mean.shape
+    mean[height // 5 : 3 * height // 4, width // 5 : 4 * width // 5] *= _PERSISTENT / _PERSISTENT_IN_MIDDLE
+    return mean
 
 
 def _things(agreement: Floats, leniency: float = 1.0) -> Mask:
     """The persistent edges that form something.
 
     Specks are dropped, and so are straight lines, such as the horizon or a lane's marking, unless
-    they lie across the bottom of the picture as a bonnet's edge does.
+    they lie across the bottom of the picture as a bonnet's edge does. Stripes persist loosely as they slide
+    along themselves, so a thing with few directions must persist firmly.
     """
     edges = np.abs(agreement) > leniency * _PERSISTENT
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(_grown(edges, _LINK_PX // 2).astype(np.uint8))
@@ -137,6 +144,8 @@ def _things(agreement: Floats, leniency: float = 1.0) -> Mask:
     height, width = edges.shape
     across_bottom = (boxes[:, 2] > width / 2) & (boxes[:, 1] > 0.65 * height)
     kept = (sizes >= _MIN_EDGE_PIXELS) & ((np.abs(sums) < _STRAIGHT * sizes) | across_bottom)
+    firm = np.bincount(owners, np.abs(agreement[edges]) > leniency * _FIRM, count)
+    kept &= (np.abs(sums) < _MOSTLY_STRAIGHT * sizes) | (firm > _MIN_FIRM_SHARE * sizes)
     return np.asarray(edges & kept[labels])
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from slam_core.errors import InputError
+from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.masking import NO_MASK, masked
 from slam_core.recordings.recorder import Recorder
 from slam_core.recordings.sources import open_recording
 from slam_core.recordings.turning import has_turned
 from tests.core.making import Notes, write_video
-from tests.support import CAMERA, eventually
+from tests.support import CAMERA, cli, eventually
 
 
 @pytest.fixture(scope="module")
@@ -122,6 +123,21 @@ def test_a_given_mask_is_scaled_and_saved_with_the_plain_frames(walk, tmp_path):
             masked(walk[0], tmp_path / "mask.png", Notes())
 
 
+def test_localize_sees_only_what_the_mask_keeps(visit, room_map, tmp_path):
+    """Most of the picture shows another place of the room, as a screen or a mirror would."""
+    frames = list(open_recording(visit))
+    picture, mask = frames[0].grey().copy(), np.full((360, 480), 255, np.uint8)
+    picture[:, 170:], mask[:, 165:] = frames[-1].grey()[:, 170:], 0
+    for name, image in (("a.png", picture), ("mask.png", mask)):
+        cv2.imwrite(str(tmp_path / name), image)
+    flags = ("--map", room_map, "--camera", visit / "camera.yaml", "--mask", tmp_path / "mask.png")
+    cli("localize", tmp_path / "a.png", *flags, "--out", tmp_path / "pose.txt")
+    found, truth = (
+        read_trajectory(path).pose(0) for path in (tmp_path / "pose.txt", visit / "groundtruth.txt")
+    )
+    assert np.linalg.norm(found.translation - truth.translation) < 0.05
+
+
 def test_only_a_turn_counts_as_one(walk):
     picture, nothing = walk[1][0], np.zeros((360, 480), bool)
 
@@ -138,3 +154,13 @@ def test_a_video_is_searched_at_its_key_frames(walk, tmp_path):
     recording = open_recording(path)
     assert [next(run).time_s for run in recording.excerpts(3)] == [0, 3, 6]
     assert next(iter(masked(recording, None, Notes()))).mask.hidden[20, 20]
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"), [("kitchen-a", slice(90)), ("kitti-00", slice(45, 57)), ("kitti-00", slice(90))]
+)
+def test_real_stripes_and_streets_are_left_alone(data, name, rows):
+    recording = open_recording(data / name)
+    frames = list(recording)[rows]
+    clip = replace(recording, frames=lambda: iter(frames), length=len(frames))
+    assert masked(clip, None, Notes()) is clip
