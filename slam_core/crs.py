@@ -19,7 +19,7 @@ _AREA_MARGIN_DEG = 3.0
 
 
 def to_wgs84(system: str, rows: Floats) -> Floats:
-    """From rows of easting or longitude, northing or latitude, and a height that may be NaN."""
+    """Convert rows of easting or longitude, northing or latitude, and a height that may be NaN."""
     if _parsed(system).is_geographic:
         to_degrees = transformer(_parsed(system).to_2d().to_wkt(), "EPSG:4326", always_xy=True)
         longitudes, latitudes = to_degrees.transform(rows[:, 0].tolist(), rows[:, 1].tolist())
@@ -38,7 +38,7 @@ def heights_in(system: str) -> Heights:
 
 
 def _metres_per_height_unit(crs: CRS) -> float:
-    """Without a vertical axis, heights are in the horizontal unit, or beside degrees in metres."""
+    """The unit of heights: the vertical axis's, or else the horizontal one, or metres beside degrees."""
     last = crs.axis_info[-1]
     if crs.is_geographic and len(crs.axis_info) < 3:
         return 1.0

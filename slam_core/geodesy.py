@@ -54,7 +54,7 @@ class Geodetic:
 
     @cached_property
     def earth_from_enu(self) -> Rigid:
-        """Into Earth-centred, Earth-fixed metres."""
+        """The transform into Earth-centred, Earth-fixed metres."""
         latitude, longitude = np.radians([self.latitude_deg, self.longitude_deg])
         east = np.array([-np.sin(longitude), np.cos(longitude), 0])
         up = np.array([np.cos(longitude), np.sin(longitude), 0]) * np.cos(latitude)

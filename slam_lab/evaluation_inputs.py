@@ -53,7 +53,7 @@ def _timed_like(file: PoseFile, other: PoseFile, progress: Progress) -> PoseFile
 
 
 def _turns_as_the_imu(estimate: Trajectory, reference: PoseFile, tolerance_s: float) -> bool:
-    """Visual-inertial systems write the IMU's poses in TUM's format, which has no way to say so."""
+    """Whether an estimate is of the IMU. Visual-inertial systems write those in TUM's format, unmarked."""
     if reference.own_from_camera is None:
         return False
     as_imu, as_camera = (

@@ -15,7 +15,7 @@ Format = Literal["ply", "colmap", "colmap-text"]
 
 
 def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None) -> None:
-    """By default PLY if `out` ends in .ply, and else a binary COLMAP model."""
+    """Write a map in another format: by default PLY if `out` ends in .ply, and else binary COLMAP."""
     store = MapStore(folder)
     reconstruction = store.reconstruction()
     frame = store.manifest.frame
@@ -40,7 +40,7 @@ def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None) ->
 
 
 def _write_ply(path: Path, points: Floats, colours: Ints, frame: str) -> None:
-    """In doubles: at UTM coordinates, floats would put the points on stripes half a metre apart."""
+    """Write the points in doubles. At UTM coordinates, floats would put them on stripes 0.5 m apart."""
     rows = np.empty(len(points), [("position", "<f8", 3), ("colour", "u1", 3)])
     rows["position"], rows["colour"] = points, colours
     properties = [f"double {axis}" for axis in "xyz"] + [f"uchar {name}" for name in ("red", "green", "blue")]

@@ -1,4 +1,4 @@
-"""Ground control points: surveyed marks, and the pixels at which images show them."""
+"""Ground control points: marks of known position, and the pixels at which images show them."""
 
 from __future__ import annotations
 

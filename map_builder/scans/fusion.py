@@ -76,7 +76,7 @@ def fuse_scans(reconstruction: Reconstruction, scans: ScanSet, progress: Progres
 
 
 def _first_scale(reconstruction: Reconstruction, clouds: dict[int, Floats], range_m: float) -> float:
-    """From the scans' own odometry. Where they overlap the images, their ranges must bear it out."""
+    """The first scale, from the scans' own odometry. Their ranges must bear it out where there are any."""
     by_range, spread = _range_ratio(reconstruction, clouds)
     steps_m = _scan_steps_m(list(clouds.values()), range_m)
     if steps_m is not None:
@@ -137,7 +137,7 @@ def _range_ratio(reconstruction: Reconstruction, clouds: dict[int, Floats]) -> t
 def _contacts(
     x: Unknowns, reconstruction: Reconstruction, surfaces: dict[int, Surface], reach_m: float
 ) -> tuple[Contacts, Contacts]:
-    """Between scans that are close in time, and between each scan and the points that its view saw."""
+    """The contacts between scans close in time, and between each scan and its view's points."""
     views, between, on_map, seen = list(surfaces), [], [], reconstruction.observations
 
     def touching(target: int, in_world: Floats, sources: Floats, points: Floats) -> Contacts:

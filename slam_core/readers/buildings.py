@@ -66,6 +66,6 @@ def _buildings(features: list[dict[str, Any]]) -> Iterator[Building]:
 
 
 def _number(value: object) -> float:
-    """OpenStreetMap writes heights like "12.5 m"."""
+    """The number that a value starts with, as in OpenStreetMap's `12.5 m`, or 0."""
     match = re.match(r"\s*(\d+(?:[.,]\d+)?)", str(value))
     return float(match[1].replace(",", ".")) if match else 0.0

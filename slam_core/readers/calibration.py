@@ -107,10 +107,7 @@ def write_calibration(path: Path, camera: Camera) -> None:
 
 
 def from_camera_info(info: Document, origin: str) -> Calibration:
-    """From ROS's CameraInfo or OpenCV's matrices, by lower-case keys.
-
-    Region of interest and binning are applied.
-    """
+    """Read ROS's CameraInfo or OpenCV's matrices by lower-case keys, with region of interest and binning."""
     pinhole = _pinhole(numbers(_first(info, "camera_matrix", "cameramatrix", "k", "mtx", "m1")))
     names = ("distortion_coefficients", "distcoeffs", "dist_coeffs", "dist_coeff", "d", "dist", "d1")
     distortion = numbers(_first(info, *names) or [])
@@ -229,7 +226,7 @@ def _kalibr(data: Document, path: Path) -> Calibration:
 
 
 def _maplab(camera: Document, path: Path) -> Calibration:
-    """aslam's models are Kalibr's, but what it calls `fisheye` is the field-of-view model."""
+    """Read aslam's camera. Its models are Kalibr's, but its `fisheye` is the field-of-view model."""
     distortion = camera.get("distortion") or {}
     as_kalibr = {
         "camera_model": camera.get("type", "pinhole"),
@@ -334,5 +331,5 @@ def _lens(model: str) -> Lens:
 
 
 def _trimmed(distortion: Sequence[float]) -> tuple[float, ...]:
-    """Without the zeros at its end."""
+    """The coefficients without the zeros at their end."""
     return tuple(distortion[: max((n + 1 for n, value in enumerate(distortion) if value), default=0)])

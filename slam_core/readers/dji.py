@@ -48,7 +48,10 @@ def parse_dji(cues: Iterable[Cue]) -> Floats:
 
 
 def _place(text: str) -> tuple[float, float] | None:
-    """`GPS(a, b, c)` has the longitude first, but for the Matrice 300, which ends it with an M."""
+    """A cue's latitude and longitude.
+
+    `GPS(a, b, c)` has the longitude first, but for the Matrice 300, which ends it with an M.
+    """
     if named := _NAMED.search(text):
         return float(named[1]), float(named[2])
     if not (listed := _TUPLE.search(text)):

@@ -79,7 +79,7 @@ def _scaled(values: Floats, stream: dict[bytes, bytes]) -> Floats:
 
 
 def _gps5(stream: dict[bytes, bytes]) -> tuple[Floats, float]:
-    """Up to the HERO10, one fix type, precision and time hold for the whole payload."""
+    """A GPS5 stream's samples and time. One fix type and precision hold for the whole payload."""
     samples = _scaled(np.frombuffer(stream[b"GPS5"], ">i4").reshape(-1, 5), stream)
     samples[:, 3:] = (
         int.from_bytes(stream.get(b"GPSP", b"")[:2]) / 100,

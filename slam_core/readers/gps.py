@@ -46,10 +46,7 @@ class GpsTrack:
 
 @dataclass(frozen=True)
 class LoggedFix(GpsFix):
-    """A fix from a log with a clock of its own.
-
-    It keeps its place there, so that the clocks can be checked.
-    """
+    """A fix from a separate log, with its time there, so that the log's clock can be checked."""
 
     track: GpsTrack | None = field(default=None, compare=False, repr=False)
     log_time_s: float = 0.0

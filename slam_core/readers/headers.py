@@ -101,7 +101,7 @@ def _keys(cells: list[str]) -> int:
 
 
 def _with_units_joined(words: list[str]) -> list[str]:
-    """In a header parted by spaces, `x [m]` and `w [rad s^-1]` are each one name."""
+    """The names in a header parted by spaces, where `x [m]` and `w [rad s^-1]` are each one."""
     names: list[str] = []
     for word in words:
         last = names[-1] if names else ""

@@ -13,7 +13,7 @@ from slam_core.geometry.camera import Camera, Lens
 
 Model = Callable[[Floats], Floats]
 
-_MAX_ANGLE_DEG = 75.0  # As far off the axis as our cameras look.
+_MAX_ANGLE_DEG = 75.0  # As far off the axis as our cameras see.
 _MAX_RMS = 0.5 / 1000  # Of the picture's diagonal: under a pixel at the size that features are found at.
 _CLOSE_ENOUGH = _MAX_RMS / 20
 
@@ -41,7 +41,7 @@ def fitted_camera(name: str, size: tuple[int, int], pinhole: Sequence[float], mo
 
 
 def field_of_view(omega: float) -> Model:
-    """Devernay and Faugeras 2001."""
+    """The field-of-view model of Devernay and Faugeras 2001."""
 
     def model(directions: Floats) -> Floats:
         rays = _perspective(directions)
@@ -67,12 +67,12 @@ def thin_prism_fisheye(
 
 
 def unified(xi: float, k1: float = 0, k2: float = 0, p1: float = 0, p2: float = 0) -> Model:
-    """Mei and Rives 2007: Kalibr's `omni`."""
+    """The unified model of Mei and Rives 2007, which is Kalibr's `omni`."""
     return lambda directions: _brown(directions[:, :2] / (directions[:, 2:] + xi), (k1, k2), p1, p2)
 
 
 def extended_unified(alpha: float, beta: float) -> Model:
-    """Khomutenko et al. 2016."""
+    """The extended unified model of Khomutenko et al. 2016."""
 
     def model(directions: Floats) -> Floats:
         across, ahead = directions[:, :2], directions[:, 2:]
@@ -83,7 +83,7 @@ def extended_unified(alpha: float, beta: float) -> Model:
 
 
 def double_sphere(xi: float, alpha: float) -> Model:
-    """Usenko et al. 2018."""
+    """The double sphere model of Usenko et al. 2018."""
 
     def model(directions: Floats) -> Floats:
         shifted = directions + (0, 0, xi)
@@ -94,7 +94,7 @@ def double_sphere(xi: float, alpha: float) -> Model:
 
 
 def division(k: float) -> Model:
-    """Fitzgibbon 2001, where a ray is its point over 1 + k r²."""
+    """The division model of Fitzgibbon 2001, where a ray is its point over 1 + k r²."""
 
     def model(directions: Floats) -> Floats:
         rays = _perspective(directions)

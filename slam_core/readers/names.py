@@ -57,7 +57,7 @@ def read_listing(path: Path, folder: Path, last_column: bool = False) -> tuple[l
 
 @lru_cache(maxsize=8)
 def _by_loose_name(folder: Path, modified_ns: int) -> dict[str, str]:
-    """The time of the folder's last change is there to keep the cache fresh."""
+    """A folder's entries by their loose names. The time of its last change keeps the cache fresh."""
     names = sorted(path.name for path in folder.iterdir())
     legacy = {loose_name(os.fsencode(name).decode("cp1252", "replace")): name for name in names}
     return legacy | {loose_name(name): name for name in names}

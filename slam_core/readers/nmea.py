@@ -60,7 +60,7 @@ def _sound_sentences(text: str) -> Iterator[list[str]]:
 
 
 def _degrees(cells: list[str]) -> list[float]:
-    """From ddmm.mmmm and a letter, twice."""
+    """Latitude and longitude, each from ddmm.mmmm and a letter."""
     pairs = ((divmod(float(cells[n]), 100), cells[n + 1]) for n in (0, 2))
     return [
         (degrees + minutes / 60) * (-1 if side in ("S", "W") else 1) for (degrees, minutes), side in pairs

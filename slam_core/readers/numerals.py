@@ -14,7 +14,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Such as 1,412 or 1.412, either of which is a thousand times the other somewhere."""
+    """Whether a number's mark may be a decimal or a thousands one, as in 1,412 or 1.412."""
     return _AMBIGUOUS.fullmatch(cell) is not None
 
 

@@ -32,10 +32,7 @@ _BRIGHTNESS_SAMPLES = 5
 
 
 def open_bag(path: Path, topic: str, calibration: Calibration | None, progress: Progress) -> Recording:
-    """The pictures on a topic, by default the first that is not depth.
-
-    Its `camera_info` is the calibration.
-    """
+    """Open the pictures on a topic, by default the first that is not depth, with its `camera_info`."""
     with _reading(path) as reader:
         topic = _image_topic(reader, path, topic, progress)
         length = sum(connection.msgcount for connection in reader.connections if connection.topic == topic)
@@ -120,7 +117,7 @@ def _reading(path: Path) -> Iterator[AnyReader]:
 
 @cache
 def _latest_types() -> Typestore:
-    """For bags that do not define their messages."""
+    """The message definitions for bags that hold none."""
     return get_typestore(Stores.LATEST)
 
 
@@ -137,7 +134,7 @@ def _image_topic(reader: AnyReader, path: Path, wanted: str, progress: Progress)
 
 
 def _camera_info(path: Path, topic: str) -> Calibration | None:
-    """From the `camera_info` in the topic's namespace, or in the nearest above it."""
+    """The calibration in the `camera_info` of the topic's namespace, or of the nearest above it."""
 
     def namespace(name: str) -> str:
         return name.removesuffix("camera_info").removesuffix("info/")  # As the RealSense SDK records it.

@@ -90,7 +90,7 @@ def _is_derived(folder: Path) -> bool:
 
 
 def _is_derived_file(path: Path) -> bool:
-    """Such as `0001.depth.png`, `mask.png`, or COLMAP's mask `0001.jpg.png`."""
+    """Whether a file is named like `0001.depth.png`, `mask.png`, or COLMAP's mask `0001.jpg.png`."""
     return path.suffix.lower() == ".png" and _DERIVED_FILE.fullmatch(path.stem) is not None
 
 

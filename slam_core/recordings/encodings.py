@@ -103,10 +103,7 @@ def _pixels(message: Any, kind: str, channels: int) -> Floats:
 
 
 def _planar(message: Any, encoding: str) -> Image:
-    """A plane of brightness and one of interleaved colour.
-
-    Drivers disagree on `step`, so the length tells it.
-    """
+    """Decode NV12, NV21 or NV24. Drivers disagree on `step`, so the data's length tells it."""
     height, width = message.height, message.width
     rows = 3 * height if encoding == "nv24" else 3 * height // 2
     step = message.step if width <= message.step <= len(message.data) // rows else len(message.data) // rows

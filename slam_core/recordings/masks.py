@@ -55,7 +55,7 @@ class PictureMask:
 
     @cached_property
     def _weights(self) -> tuple[Floats, Floats]:
-        """Of the picture and of the fill. The fill fades out beyond the mask, never inside it."""
+        """The blending weights of picture and fill. The fill fades out beyond the mask, never inside it."""
         distances = cv2.distanceTransform((~self.hidden).astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
         ramp = np.minimum(distances / np.float32(_FEATHER_CELLS * self._cell_px), 1)
         picture = ramp * ramp * (3 - 2 * ramp)

@@ -41,7 +41,7 @@ def transforms_file(path: Path) -> Path | None:
 
 
 def open_transforms(path: Path, calibration: Calibration | None, fps: float, progress: Progress) -> Recording:
-    """Frames without time stamps are timed by `fps`, in the file's order."""
+    """Open a capture. Frames without time stamps are timed by `fps`, in the file's order."""
     content = lower_keys(parse_json(read_text(path), path))
     try:
         shared = {key: value for key, value in content.items() if key != "frames"}

@@ -32,10 +32,7 @@ _CLEARLY_BETTER = 0.08  # Of the matches.
 def poses_for(
     path: Path, recording: Recording, progress: Progress, own_from_camera: Rigid | None = None
 ) -> Trajectory:
-    """A file's poses, as those of the recording's upright frames.
-
-    `own_from_camera` gives the file's camera axes.
-    """
+    """Read a file's poses as those of the upright frames. `own_from_camera` gives its camera axes."""
     file = read_pose_file(path, progress)
     poses = file.of_camera(progress).of_mounted(own_from_camera or Rigid())
     poses = poses if file.timed else _by_row(poses, path, recording)

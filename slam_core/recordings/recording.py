@@ -73,10 +73,7 @@ class Frame:
 
     @property
     def phone_from_camera(self) -> Floats:
-        """A phone's axes from the upright picture's, if its back camera took it.
-
-        The sensor lies in landscape.
-        """
+        """A phone's axes from the upright picture's, for a back camera whose sensor lies in landscape."""
         stored_turns = _PORTRAIT_TURNS if self.stored_size[1] > self.stored_size[0] else 0
         return np.asarray(
             PHONE_FROM_PORTRAIT @ upright_from_sensor(_PORTRAIT_TURNS - stored_turns - self.quarter_turns)
@@ -94,7 +91,7 @@ class Frame:
         return replace(self, mask=None)
 
     def _prepared(self, image: Image) -> Image:
-        """At the camera's size, and masked. A picture of another shape is never squashed to fit."""
+        """The picture at the camera's size, and masked. One of another shape is never squashed."""
         height, width = image.shape[:2]
         if abs(width * self.camera.height / max(height * self.camera.width, 1) - 1) > _MAX_SQUASH:
             raise UnreadableFrameError(

@@ -59,7 +59,7 @@ def decompress(image: Jpeg) -> Image:
 
 
 def exif_orientation(data: bytes) -> int:
-    """As EXIF numbers it: 1 for a picture that is stored upright."""
+    """The orientation as EXIF numbers it: 1 for a picture that is stored upright."""
     try:
         return int(_open(data).getexif().get(Base.Orientation, 1))
     except (*_BROKEN, TypeError, struct.error):

@@ -1,6 +1,7 @@
 """Logs are put on the frames' clock and into the upright frames' axes."""
 
 import shutil
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import cv2
@@ -11,11 +12,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from map_builder.placing.clock_offset import retimed
-from slam_core.errors import InputError
-from slam_core.geodesy import Geodetic
+from map_builder.placing.georeferencing import Georeferencing
+from map_builder.reconstruction.view_features import features_of_views
+from slam_core.errors import InputError, MapError
+from slam_core.geodesy import Geodetic, GpsFix
 from slam_core.geomagnetism import declination_deg
 from slam_core.geometry.transforms import Rigid, facing, rotation_log
 from slam_core.inertial.logs import load_imu
+from slam_core.maps.store import MapStore
 from slam_core.readers.attitude import PHONE_FROM_PORTRAIT, read_attitude
 from slam_core.readers.dji import parse_dji
 from slam_core.readers.gpmf import parse_gpmf
@@ -25,8 +29,10 @@ from slam_core.recordings.posed import poses_for
 from slam_core.recordings.sensors import SensorLogs
 from slam_core.recordings.sources import open_recording
 from slam_core.trajectory import upright_from_sensor
+from slam_core.wire.messages import Prior
 from slam_lab.scenes.altering import altered, as_phone_video
 from tests.core.making import Bag, Notes, gps9_payload, gradient, numbered, write_sensor_logger, write_video
+from tests.support import figures, track
 
 START = 1_770_000_000
 ANDROID = {"com.android.version": "14"}
@@ -133,6 +139,27 @@ def test_poses_and_mounting_are_turned_if_they_are_the_sensors(walk, tmp_path, t
     (tmp_path / "rig.yaml").write_text(f"body_T_cam0: {Rigid(upright_from_own).matrix.tolist()}")
     rig = load_imu("a.mp4", recording, tmp_path / "imu.txt", [tmp_path / "rig.yaml"], Notes())[1]
     assert np.allclose(rig.imu_from_camera.rotation, np.eye(3))
+
+
+def test_a_portrait_video_with_arkits_poses_is_tracked_upright(walk, server, tmp_path):
+    video, truth = as_phone_video(walk, tmp_path / "a.mp4", 3), read_trajectory(walk / "groundtruth.txt")
+    sensor = upright_from_sensor(next(iter(open_recording(video))).quarter_turns)
+    truth.of_mounted(Rigid(sensor @ np.diag([1.0, -1, -1]))).write(tmp_path / "arkit.txt")
+    odometry = ("--odometry", tmp_path / "arkit.txt", "--odometry-axes", "opengl")
+    track(video, tmp_path / "run", "--camera", walk / "camera.yaml", "--server", server, *odometry)
+    scores = figures(tmp_path / "run/live.txt", walk)
+    assert scores["coverage"] > 0.5 and scores["max_m"] < 0.03 and scores["rmse_deg"] < 1
+
+
+def test_gps_that_nobody_asked_for_may_fail_and_a_stated_up_is_kept(room_map):
+    """The phone was held on its side, and never left the room."""
+    reconstruction = MapStore(room_map).reconstruction()
+    images = [replace(image, prior=Prior(GpsFix(48, 11))) for image in features_of_views(reconstruction)[0]]
+    with pytest.raises(MapError, match="--no-exif-gps"):
+        Georeferencing().apply(reconstruction, images, False, "unknown", Notes())
+    lenient = Georeferencing(gps_may_fail=True, up=np.array([0.0, 1, 0]))
+    frame = lenient.apply(reconstruction, images, False, "unknown", said := Notes()).frame
+    assert frame.origin is None and tuple(frame.up) == (0, 1, 0) and "not placed on the Earth" in said.text
 
 
 def test_photos_that_are_each_turned_their_own_way(walk, tmp_path):
