@@ -24,6 +24,7 @@ _INLIER_SIGMAS = 3.5
 _HEIGHT_SIGMA_GAIN = 3.0  # A receiver's height is this much worse than its position.
 _INDEPENDENT = 30  # GPS errors last for minutes, so more fixes than this add little.
 _MAX_SIGMA_DEG = 15.0
+_MIN_SPREAD = 0.1  # Of the positions' accuracy.
 _SAMPLES = 300
 
 
@@ -78,7 +79,8 @@ def _judge(found: Georegistration, ties: GeoCorrespondences) -> None:
             f"the map does not fit its {ties.source}: only {fit.in_words()}, for an accuracy of "
             f"{sigma_m:g} m. Check that they belong to this recording and are on its clock"
         )
-    if not fit.sigma_deg < _MAX_SIGMA_DEG or fit.median_m > spread_m:
+    # One stale fix on every view fits exactly, with the map shrunk to a point.
+    if not fit.sigma_deg < _MAX_SIGMA_DEG or max(fit.median_m, _MIN_SPREAD * sigma_m) > spread_m:
         raise MapError(
             f"the {ties.source} spread over {2 * spread_m:.1f} m, "
             f"with residuals of {fit.median_m:.1f} m and an "
