@@ -14,7 +14,7 @@ from loc_server.search.place_filter import Particles, PlaceFilter
 from loc_server.search.query import Located, Query
 from loc_server.search.strategies import StrategyMemory
 from slam_core.arrays import rank_in_group
-from slam_core.geometry.transforms import Similarity
+from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer, KeyframeRequest
 
@@ -41,6 +41,8 @@ class SessionState:
     filtered: int = -1
     """The last keyframe that the place filter saw."""
     hint: CoarsePosition | None = None
+    last_fix: tuple[int, Rigid] | None = None
+    """The keyframe before and its pose, if features placed it."""
     until_check: int = _FIRST_CHECK
     """Fixes that may still rest on the client's belief, before a keyframe is searched without it."""
 
@@ -55,6 +57,9 @@ class SessionLocalizer:
         """`crowded` says that other sessions wait for a core, so a costly search is rarely made."""
         state = self.state
         located = self._locate(_query(request, state, crowded))
+        state.last_fix = (
+            (request.keyframe_id, located.fix.world_from_camera) if located.strategy and located.fix else None
+        )
         watch = Stopwatch()
         answer = self._register(request, located)
         state.strategies.record((answer.fix or located.fix) is not None, located.strategy)
@@ -177,7 +182,14 @@ def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Quer
         is_keyframe=True,
         costly_turn=state.strategies.costly_turn(crowded),
         sigmas=request.sigmas,
+        guess=None if belief or not state.last_fix else _turned_since(request, *state.last_fix),
     )
+
+
+def _turned_since(request: KeyframeRequest, keyframe_id: int, pose: Rigid) -> Rigid:
+    """A keyframe's pose, turned as the client has since. Its shift is of no use without the scale."""
+    now = request.poses[request.keyframe_id]
+    return pose @ Rigid(request.poses.get(keyframe_id, now).rotation.T @ now.rotation)
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:

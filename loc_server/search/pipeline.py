@@ -22,9 +22,10 @@ from loc_server.search.verification import Hypothesis, Verdict, verify
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
 from slam_core.geometry.transforms import Rigid
-from slam_core.wire.messages import Fix
+from slam_core.wire.messages import Fix, PoseSigmas
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
+_GUESS_SIGMAS = PoseSigmas(0.0, 5.0)
 _SUGGESTED_VIEWS, _SUGGESTED_CELLS = 20, 3
 _RIVAL_VIEWS, _RIVAL_CELLS = 60, 8
 
@@ -51,10 +52,12 @@ class ImageSearch:
     def _align(self) -> Located | None:
         """The cheapest way, for a session that knows its pose."""
         query, stored = self._query, self._atlas.patches
-        if not (query.expected and stored and self._settings.guided and self._settings.patches):
+        pose, sigmas = (query.expected, query.sigmas) if query.expected else (query.guess, _GUESS_SIGMAS)
+        if not (pose and stored and self._settings.guided and self._settings.patches):
             return None
-        camera, seed = query.image.camera, self._settings.seed
-        aligned = align_patches(stored, self.image.grey, camera, query.expected, query.sigmas, seed)
+        aligned = align_patches(
+            stored, self.image.grey, query.image.camera, pose, sigmas, self._settings.seed
+        )
         return self._fix(*aligned) if aligned else None
 
     def _escalate(self) -> Located:
