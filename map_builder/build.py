@@ -261,7 +261,7 @@ class MapBuilder:
         )
 
     def _solve_photos(self, capture: Capture) -> tuple[list[Placed], Matches]:
-        from map_builder.reconstruction.sfm import Sfm  # COLMAP is slow to load.
+        from map_builder.reconstruction.colmap import Sfm  # COLMAP is slow to load.
 
         if sum(len(image.features) >= MIN_POINTS for image in capture.images) < MIN_PART_VIEWS:
             return [], {}

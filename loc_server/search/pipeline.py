@@ -171,7 +171,7 @@ class ImageSearch:
         )
 
     def _failure(self, verdict: Verdict, most_features: int) -> Located:
-        """The reason, the matches that other keyframes may yet confirm, and the place by looks alone."""
+        """The reason, the matches that other keyframes may yet confirm, and the place by retrieval alone."""
         reason = verdict.objection
         if not self._atlas.cells:
             reason = "the map has no points, and gives only a coarse position"

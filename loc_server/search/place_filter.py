@@ -1,4 +1,4 @@
-"""Finding the place from looks and odometry: a Gaussian-process particle filter (Lopez-Antequera et al.).
+"""Finding the place by retrieval and odometry: a Gaussian-process particle filter (Lopez-Antequera et al.).
 
 A Gaussian process over the map's views predicts the whole-image descriptor at any position and
 heading. Particles move by the client's odometry and are weighed by how well that prediction fits

@@ -9,8 +9,8 @@ from aiohttp import web
 
 from loc_server.service.access import Access
 from loc_server.service.core import Core
-from loc_server.service.exchange import Exchanges, preflight
 from loc_server.service.geopose import GeoPoseRequest
+from loc_server.service.http_guard import HttpGuard, preflight
 from loc_server.service.listener import listening
 from slam_core.errors import InputError
 from slam_core.runtime.addresses import Address
@@ -24,8 +24,8 @@ async def serving_http(
     core: Core, address: Address, access: Access, cors_origins: tuple[str, ...]
 ) -> AsyncIterator[Address]:
     _check_maps(core)
-    exchanges = Exchanges(core, access, cors_origins, " or ".join(_PATHS), core.limits.queue)
-    app, routes = exchanges.application(), _Routes(core, exchanges)
+    guard = HttpGuard(core, access, cors_origins, " or ".join(_PATHS), core.limits.queue)
+    app, routes = guard.application(), _Routes(core, guard)
     for path in _PATHS:
         app.add_routes(
             [web.get(path, routes.status), web.post(path, routes.localize), web.options(path, preflight)]
@@ -49,14 +49,14 @@ def _check_maps(core: Core) -> None:
 
 
 class _Routes:
-    def __init__(self, core: Core, exchanges: Exchanges) -> None:
-        self._core, self._exchanges = core, exchanges
+    def __init__(self, core: Core, guard: HttpGuard) -> None:
+        self._core, self._guard = core, guard
 
     async def status(self, request: web.Request) -> web.Response:
         return web.json_response({"status": "running"})
 
     async def localize(self, request: web.Request) -> web.Response:
-        self._exchanges.admit(request)
+        self._guard.admit(request)
         version = re.search(
             r"vnd\.oscp\+json\s*;\s*version\s*=\s*\"?(\d{1,4})", request.headers.get("Accept", "")
         )
@@ -66,7 +66,7 @@ class _Routes:
             )
         served = self._core.maps[request.query.get("map", "")]
         manifest = served.locator.atlas.store.manifest
-        asked = GeoPoseRequest.parse(await self._exchanges.body(request))
+        asked = GeoPoseRequest.parse(await self._guard.body(request))
         if manifest.frame.origin is None:
             raise InputError(f"the map {served.name} is not geo-registered: name another with ?map=")
         answer = await self._core.localize(served, asked.query())

@@ -9,8 +9,8 @@ import pycolmap
 
 from map_builder.build import MapBuilder
 from map_builder.placing.georeferencing import Georeferenced
+from map_builder.reconstruction.colmap import colmap_camera, pose_of, quiet_colmap
 from map_builder.reconstruction.given_poses import check_poses
-from map_builder.reconstruction.sfm import colmap_camera, pose_of, quiet_colmap
 from map_builder.reconstruction.structure import triangulate_at_poses
 from slam_core.arrays import Image
 from slam_core.errors import InputError

@@ -1,7 +1,6 @@
 """Points from posed views: matches are checked against the poses, chained and triangulated."""
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -15,7 +14,7 @@ from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.geometry.triangulation import PosedObservations, triangulate
-from slam_core.maps.reconstruction import Observations, Reconstruction, View
+from slam_core.maps.reconstruction import Observations, Reconstruction, View, point_batches
 
 Placed = dict[int, Rigid]
 """The world-from-camera pose of each view that could be placed."""
@@ -23,7 +22,6 @@ Placed = dict[int, Rigid]
 _THRESHOLD_SIGMAS = 5.0
 _MIN_PARALLAX_DEG = 2.5
 _MIN_PAIR_INLIERS = 10
-_BATCH = 30_000
 _ROUNDS = 2  # A false match chains two points into one track. The second round finds the other.
 
 
@@ -44,7 +42,9 @@ def triangulate_at_poses(
     sigmas = np.concatenate([image.features.sigmas for image in images])
     points, seen_points, seen_rows = np.empty((0, 3)), np.empty(0, int), np.empty(0, int)
     for _ in range(_ROUNDS):
-        for tracks, rows in _batches(*chain(links[~np.isin(links, seen_rows).any(axis=1)], len(views))):
+        every_track, every_row = chain(links[~np.isin(links, seen_rows).any(axis=1)], len(views))
+        for batch in point_batches(every_track):
+            tracks, rows = every_track[batch] - every_track[batch][0], every_row[batch]
             own = views[rows]
             found, used = _triangulate(
                 PosedObservations(tracks, rays[rows], sigmas[rows], rotations[own], centres[own]), own
@@ -122,12 +122,6 @@ def chain(links: Ints, count: int) -> tuple[Ints, Ints]:
     tracks = np.unique(connected_components(graph, directed=False)[1][rows], return_inverse=True)[1]
     order = np.argsort(tracks, kind="stable")
     return tracks[order], rows[order]
-
-
-def _batches(tracks: Ints, rows: Ints) -> Iterator[tuple[Ints, Ints]]:
-    """Whole tracks, a bounded number at a time and numbered from 0, to bound the triangulation's memory."""
-    edges = np.unique([*np.searchsorted(tracks, tracks[::_BATCH]), len(tracks)])
-    return ((tracks[first:last] - tracks[first], rows[first:last]) for first, last in pairwise(edges))
 
 
 def _triangulate(observations: PosedObservations, views: Ints) -> tuple[Floats, Ints]:

@@ -10,7 +10,7 @@ from aiohttp.typedefs import Handler
 from loc_server.service.access import Access, ForbiddenError
 from loc_server.service.certificates import host_names
 from loc_server.service.core import Core
-from loc_server.service.exchange import Exchanges
+from loc_server.service.http_guard import HttpGuard
 from loc_server.service.listener import listening
 from loc_server.service.web.files import add_files
 from loc_server.service.web.routes import Routes
@@ -34,22 +34,22 @@ async def serving_web(
     certified = host_names(access.certificate) if access.certificate else []
     names = {name.lower() for name in ("localhost", address.host, *hosts, *certified)}
     max_uploads = core.limits.sessions + core.limits.queue
-    exchanges = Exchanges(core, access, cors_origins, "/, /map or a route of docs/protocol.md", max_uploads)
+    guard = HttpGuard(core, access, cors_origins, "/, /map or a route of docs/protocol.md", max_uploads)
 
     @web.middleware
     async def check_caller(request: web.Request, handler: Handler) -> web.StreamResponse:
         host, origin = request.headers.get("Host", "").lower(), request.headers.get("Origin")
         if not _is_ours(host, names):
             raise ForbiddenError("this server does not go by that name: use its address, or add --web-host")
-        if origin and origin.partition("://")[2].lower() != host and not exchanges.allows_origin(origin):
+        if origin and origin.partition("://")[2].lower() != host and not guard.allows_origin(origin):
             raise ForbiddenError("pages of that origin may not call this server: allow it with --cors")
         return await handler(request)
 
-    app = exchanges.application()
+    app = guard.application()
     app.middlewares.append(check_caller)
     app.on_response_prepare.append(_add_headers)
     add_files(app)
-    Routes(core, exchanges).add_to(app)
+    Routes(core, guard).add_to(app)
     async with listening(app, address, access.ssl_context()) as bound:
         yield bound
 

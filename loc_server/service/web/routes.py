@@ -9,7 +9,7 @@ from google.protobuf.message import Message
 
 from loc_server.service.calls import Calls
 from loc_server.service.core import Core
-from loc_server.service.exchange import Exchanges, preflight
+from loc_server.service.http_guard import HttpGuard, preflight
 from loc_server.service.web.sessions import Handles
 from slam_core.errors import InputError
 from slam_core.wire.generated import localization_pb2 as pb
@@ -19,8 +19,8 @@ _INLINE_BYTES = 2**18  # Longer JSON is handled in a thread, as it would hold up
 
 
 class Routes:
-    def __init__(self, core: Core, exchanges: Exchanges) -> None:
-        self._core, self._exchanges = core, exchanges
+    def __init__(self, core: Core, guard: HttpGuard) -> None:
+        self._core, self._guard = core, guard
         self._calls, self._handles = Calls(core), Handles(core)
 
     def add_to(self, app: web.Application) -> None:
@@ -38,40 +38,40 @@ class Routes:
         app.on_cleanup.append(self._close_all)
 
     async def _open(self, request: web.Request) -> web.Response:
-        self._exchanges.admit(request)
+        self._guard.admit(request)
         handle = self._handles.open(_owner(request))
         return _answer(pb.SessionHandle(handle=handle, idle_s=self._core.limits.idle_s))
 
     async def _track(self, request: web.Request) -> web.Response:
-        self._exchanges.admit(request)
+        self._guard.admit(request)
         with self._handles.using(request.match_info["handle"], _owner(request)) as session:
             return _answer(await self._calls.track(session, await self._read(request, pb.KeyframeRequest())))
 
     async def _close(self, request: web.Request) -> web.Response:
-        self._exchanges.admit(request)
+        self._guard.admit(request)
         self._handles.close(request.match_info["handle"], _owner(request))
         return web.Response(status=204)
 
     async def _localize(self, request: web.Request) -> web.Response:
-        self._exchanges.admit(request)
+        self._guard.admit(request)
         return _answer(await self._calls.localize(await self._read(request, pb.LocalizeRequest())))
 
     async def _describe(self, request: web.Request) -> web.Response:
-        may_annotate = self._exchanges.admit(request)
+        may_annotate = self._guard.admit(request)
         described = await self._calls.describe(await self._read(request, pb.DescribeRequest()), may_annotate)
         return await asyncio.to_thread(_answer, described)
 
     async def _annotate(self, request: web.Request) -> web.Response:
-        self._exchanges.admit(request, to_annotate=True)
+        self._guard.admit(request, to_annotate=True)
         return _answer(await self._calls.annotate(await self._read(request, pb.AnnotateRequest())))
 
     async def _remove_annotation(self, request: web.Request) -> web.Response:
-        self._exchanges.admit(request, to_annotate=True)
+        self._guard.admit(request, to_annotate=True)
         asked = await self._read(request, pb.RemoveAnnotationRequest())
         return _answer(await self._calls.remove_annotation(asked))
 
     async def _read(self, request: web.Request, message: _M) -> _M:
-        if len(body := await self._exchanges.body(request)) > _INLINE_BYTES:
+        if len(body := await self._guard.body(request)) > _INLINE_BYTES:
             return await asyncio.to_thread(_parse, body, message)
         return _parse(body, message)
 

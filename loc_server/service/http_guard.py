@@ -22,7 +22,7 @@ _CORS_HEADERS = {
 _STATUS_HEADERS = {401: {"WWW-Authenticate": 'Bearer realm="anchorslam"'}, 429: {"Retry-After": "1"}}
 
 
-class Exchanges:
+class HttpGuard:
     def __init__(
         self, core: Core, access: Access, cors_origins: tuple[str, ...], routes: str, max_uploads: int
     ) -> None:
