@@ -26,7 +26,8 @@ _SEARCHED = 10
 _MAX_TURN_DEG = 30.0
 _MIN_VIEW_VOTES = 4
 _CANDIDATE_VIEWS = 6
-_CHANCE = 1e-4
+_CHANCE, _CHANCE_BESIDE = 1e-4, 1e-2
+"""How unlikely the best view's votes must be, and then those of the others that are matched too."""
 _MAX_REMATCHED = 4000
 _RATIO = 0.9
 
@@ -79,7 +80,8 @@ class CandidateSearch:
         votes = np.bincount(views[pairs.rows, 0], minlength=len(sizes))
         chances = stats.binom.logsf(votes - 1, len(pairs), sizes / sizes.sum())
         best = np.lexsort((-votes, chances))[:_CANDIDATE_VIEWS]
-        rows = np.flatnonzero(np.isin(views, best[chances[best] < np.log(_CHANCE)]).any(axis=1))
+        limit = _CHANCE_BESIDE if chances.min() < np.log(_CHANCE) else _CHANCE
+        rows = np.flatnonzero(np.isin(views, best[chances[best] < np.log(limit)]).any(axis=1))
         if len(rows := rows[:: len(rows) // _MAX_REMATCHED + 1]) < 2:
             return Matches.none()
         queries = self.points.queries(self.features.descriptors)
