@@ -24,6 +24,7 @@ from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.recordings.recording import to_grey
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import CoarsePosition, Description, Prior
+from slam_client.tracking.pyramids import shrink
 
 TRACKED_PIXELS = 480_000
 """Larger frames are shrunk to this. Patch sizes and thresholds are made for about VGA."""
@@ -177,7 +178,7 @@ class Session:
                 f"the frame's time {time_s} is not after {self._time_s}: give rising times in seconds"
             )
         self._time_s = time_s
-        return self._engine.camera.fit(to_grey(image))
+        return shrink(to_grey(image), self._engine.camera.width, self._engine.camera.height)
 
     def _track(self, frame: Input) -> Estimate:
         placed = self._engine.track(frame)

@@ -10,6 +10,16 @@ BORDER = 10
 _SHIFT_LEVEL = 3
 
 
+def shrink(image: Image, width: int, height: int) -> Image:
+    """The image at the tracker's size: halved while it is twice as large, and then interpolated.
+
+    Averaging areas by any other factor costs ten times as much, which is nearly as much as tracking.
+    """
+    while image.shape[1] >= 2 * width:
+        image = cv2.resize(image, (image.shape[1] // 2, image.shape[0] // 2), interpolation=cv2.INTER_AREA)
+    return image if image.shape == (height, width) else cv2.resize(image, (width, height))
+
+
 class Pyramids:
     """Numbered slots, each holding every level of one image, with a mirrored border round each."""
 

@@ -14,7 +14,7 @@ from slam_client.tracking.cadence import FrameClock
 from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.patches import Patches, find_patches
 from slam_client.tracking.pose_solver import Lines, solve_pose
-from slam_client.tracking.pyramids import Pyramids
+from slam_client.tracking.pyramids import Pyramids, shrink
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift, rays_to
@@ -61,6 +61,16 @@ def test_patches_are_found_under_a_warp_and_another_exposure(film):
         pyramids, Patches(np.zeros(len(corners), int), corners, inverse), 1, truth + 2.5, range(2)
     )
     assert np.median(np.linalg.norm(found.pixels - truth, axis=1)) < 0.1
+
+
+@pytest.mark.parametrize("size", [(1280, 720), (1920, 1080), (3841, 2161)])
+def test_shrinking_keeps_pixels_where_the_camera_model_puts_them(size):
+    large = Camera.centred(*size, 1000)
+    small, image = large.within(480_000), np.zeros(size[::-1], np.uint8)
+    image[200:301, 900:1001] = 255
+    moments = cv2.moments(shrink(image, small.width, small.height))
+    expected = small.pixels(large.rays(np.array([[950.0, 250.0]])))[0]
+    assert np.array([moments["m10"], moments["m01"]]) / moments["m00"] == pytest.approx(expected, abs=0.15)
 
 
 def test_jitter_leaves_the_clock_while_dropped_frames_and_odd_gaps_stay():
