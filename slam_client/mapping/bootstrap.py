@@ -9,7 +9,7 @@ from slam_core.arrays import Ints
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
 
-_ENOUGH_SHARED = 100
+_ENOUGH_SHARED, _ENOUGH_SHARE = 100, 0.6
 
 
 def initialize_from_two_views(local_map: LocalMap, keyframe_id: int, margin_deg: float, seed: int) -> bool:
@@ -18,7 +18,7 @@ def initialize_from_two_views(local_map: LocalMap, keyframe_id: int, margin_deg:
     if len(earlier) == 0:
         return False
     shared = local_map.shared_points(keyframe_id)[local_map.keyframes.rows(earlier)]
-    partner = int(earlier[np.argmax(shared >= min(_ENOUGH_SHARED, shared.max()))])
+    partner = int(earlier[np.argmax(shared >= min(_ENOUGH_SHARED, _ENOUGH_SHARE * shared.max()))])
     first, second = local_map.seen_by(partner), local_map.seen_by(keyframe_id)
     _, in_first, in_second = np.intersect1d(first.ids, second.ids, return_indices=True)
     pose = local_map.keyframes.pose(keyframe_id)

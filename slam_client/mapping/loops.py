@@ -31,7 +31,7 @@ _MAX_DRIFT = 0.15  # Of the way round the loop. Further off, it is another place
 _MAX_BITS, _RATIO, _VOTING_RATIO = 64, 0.9, 0.8
 _THRESHOLD_PX, _SIGMA_PX = 5.0, 1.5
 _MIN_INLIERS, _MIN_GUIDED_INLIERS, _COVISIBLE_POINTS = 20, 9, 40
-_SAME_POSE = 0.05  # In radians, and as a share of the depth.
+_SAME_POSE = 0.08  # In radians, and as a share of the depth.
 _NEGLIGIBLE_DRIFT_PX = 4.0  # Within this the tracker finds the old points by itself.
 
 

@@ -21,7 +21,8 @@ _MIN_INLIER_SHARE = 0.6
 _MIN_PARALLAX_DEG = 0.7
 _AMPLE_PARALLAX_DEG = 3.0
 _SAME_DIRECTION = np.cos(np.radians(20))
-_CLEAR_LEAD = 1.4
+_FLAT_RELIEF = 0.1
+_CLEAR_LEAD, _RIVAL_COST = 1.4, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,10 @@ class _Proposal:
     inlier_share: float
     parallax_deg: float
     inverse_depths: Floats
+
+    @property
+    def relief(self) -> float:
+        return float(np.std(self.inverse_depths) / np.mean(self.inverse_depths))
 
 
 def first_motion(
@@ -52,11 +57,13 @@ def first_motion(
         unit(p.second_from_first.translation) @ unit(best.second_from_first.translation) < _SAME_DIRECTION
         for p in close
     ):
-        # Two views never settle some planes. People film surfaces from the front.
-        best = min(close, key=lambda p: float(np.std(p.inverse_depths) / np.mean(p.inverse_depths)))
+        # Two views never settle some planes. People film them from the front, so a far flatter scene wins.
+        best = min(close, key=lambda p: p.cost**2 * (p.relief + _FLAT_RELIEF))
         if best.parallax_deg < _AMPLE_PARALLAX_DEG:
             return None
-    if best.parallax_deg < _MIN_PARALLAX_DEG + margin_deg:
+    # A wrong turn makes parallax of its own, so every motion that nearly fits must have enough.
+    rivals = [p for p in proposals if p.cost <= _RIVAL_COST * proposals[0].cost]
+    if min(p.parallax_deg for p in rivals) < _MIN_PARALLAX_DEG + margin_deg:
         return None
     motion = best.second_from_first
     return Rigid(motion.rotation, motion.translation * np.median(best.inverse_depths)).inverse()

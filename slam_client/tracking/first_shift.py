@@ -13,7 +13,7 @@ from slam_core.geometry.transforms import Rigid, nearest_rotation, rotation_exp
 
 _DIRECTIONS = np.vstack([np.eye(3), -np.eye(3)])
 _START_GAIN = 4.0  # The shift to start from, over the parallax that a turn leaves.
-_POSITION_SIGMA = 0.2  # Of the scene's depth.
+_POSITION_SIGMA, _TYPICAL_STEP = 0.2, 0.03  # Of the scene's depth.
 _INDEPENDENT_TRACKS = 12  # Blur and a rolling shutter err alike at all points.
 _NOISE_PX = 0.15
 _TURN_ADVANTAGE = 1.7  # Free depths fit away half of the noise, even if the camera only turned.
@@ -21,9 +21,15 @@ _SHUTTER_MARGIN_S = 0.005  # Of the image motion in this time, a rolling shutter
 
 
 def shifted_pose(
-    lines: Lines, rays: Floats, sigmas: Floats, turned: Rigid, focal_px: float, speed: float
+    lines: Lines,
+    rays: Floats,
+    sigmas: Floats,
+    turned: Rigid,
+    last_shift: Floats,
+    focal_px: float,
+    speed: float,
 ) -> Rigid:
-    """The pose in units of the scene's depth.
+    """The pose in units of the scene's depth. Of motions that fit alike, one near `last_shift` wins.
 
     `turned` is the best pose that has not moved, and `speed` how fast it turns, in radians a second.
     """
@@ -31,12 +37,14 @@ def shifted_pose(
     parallax = float(np.median(still.errors))
     if parallax * focal_px < _NOISE_PX:
         return turned
-    moved = [_solve(lines, rays, sigmas, still.pose, _START_GAIN * parallax * way) for way in _DIRECTIONS]
+    starts = [last_shift @ turned.rotation, *(_START_GAIN * parallax * _DIRECTIONS)]
+    moved = [_solve(lines, rays, sigmas, still.pose, start) for start in starts]
+    shifts = np.array([solution.pose.translation * np.median(solution.inverse_depths) for solution in moved])
+    steps = np.linalg.norm(np.vstack([np.zeros(3), shifts]) - last_shift, axis=1) / _TYPICAL_STEP
     errors = np.array([still.errors / _TURN_ADVANTAGE, *(solution.errors for solution in moved)])
     costs = np.log((errors * focal_px) ** 2 + _NOISE_PX**2).mean(axis=1)
-    likelihoods = np.exp(_INDEPENDENT_TRACKS / 2 * (costs.min() - costs))
+    likelihoods = np.exp(_INDEPENDENT_TRACKS / 2 * (costs.min() - costs)) / (1 + steps**2) ** 3
     weights = likelihoods[1:] / likelihoods.sum() / (1 + (_SHUTTER_MARGIN_S * speed / parallax) ** 2)
-    shifts = np.array([solution.pose.translation * np.median(solution.inverse_depths) for solution in moved])
     turns = np.array([solution.pose.rotation - turned.rotation for solution in moved])
     return Rigid(nearest_rotation(turned.rotation + np.tensordot(weights, turns, 1)), weights @ shifts)
 

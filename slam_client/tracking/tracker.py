@@ -103,6 +103,8 @@ class Tracker:
         self._keyframe_time_s, self._keyframe_tracks, self._scene_inverse_depth = 0.0, 0, 1.0
         self._onward: Flows | None = None
         self._provisional_centres: dict[int, Floats] = {}
+        """Where each keyframe was reported to be."""
+        self._last_centre = np.zeros(3)
         self._clock, self._stamp_s = FrameClock(), 0.0
 
     @property
@@ -164,6 +166,7 @@ class Tracker:
         keyframe_from_camera = self.keyframes.frame(self._newest).inverse().move(self.pose)
         seen, flows = (keyframe.seen, keyframe.flows) if keyframe else (self._measurements(), self._flows())
         pose = self.pose if self.state.has_depth else self._provisional_pose()
+        self._last_centre = pose.translation
         if keyframe:
             self._provisional_centres = {
                 k: c for k, c in self._provisional_centres.items() if k in self._slots
@@ -211,9 +214,10 @@ class Tracker:
             return from_host @ self.pose
         tracks = tracks[np.arange(0, len(tracks), len(tracks) // _MAX_SHIFT_TRACKS + 1)]
         lines, focal_px = self._landmarks.lines[tracks.rows], self.camera.focal_px
+        last_shift = self._last_centre - from_host.translation
         speed = math.radians(self._motion.step.angle_deg) / self._motion.step_s
         return from_host @ shifted_pose(
-            lines, tracks.rays, tracks.sigmas_px / focal_px, self.pose, focal_px, speed
+            lines, tracks.rays, tracks.sigmas_px / focal_px, self.pose, last_shift, focal_px, speed
         )
 
     def _continue(self, time_s: float) -> bool:

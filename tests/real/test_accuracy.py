@@ -6,7 +6,9 @@ from slam_client.sessions.session import Session
 from slam_client.settings import ClientSettings
 from slam_core.readers.poses import read_trajectory
 from slam_core.recordings.sources import open_recording
+from slam_core.trajectory import Trajectory
 from slam_lab.consistency import loop_figures
+from slam_lab.evaluation import evaluate
 from slam_lab.scenes.altering import drifting
 from slam_lab.servers import serving
 from tests.client.sigmas import assert_honest_sigmas
@@ -38,6 +40,16 @@ def test_a_loop_is_closed_and_the_focal_length_found_with_no_calibration(data, t
     found = loop_figures(read_trajectory(tmp_path / "final.txt"), open_recording(data / "office-loop"))
     assert found["coverage"] == 1 and found["twin_gap"] <= 0.01
     assert summary["settings"]["camera"]["fx"] == pytest.approx(424, rel=0.06)
+
+
+@pytest.mark.parametrize("start", range(4))
+def test_a_slanted_plane_does_not_start_the_map_with_its_twin_motion(data, start):
+    frames = list(open_recording(data / "hololens"))[start:25]
+    with Session(frames[0].camera, settings=ClientSettings(pace="lockstep")) as session:
+        path = Trajectory.of((f.time_s, session.track(f.grey(), f.time_s).pose) for f in frames)
+    assert (
+        evaluate(path, read_trajectory(data / "hololens/groundtruth.txt"), "orientation").errors_deg.max() < 6
+    )
 
 
 def test_a_cut_to_a_floor_that_looks_alike_is_not_tracked_across(data):
