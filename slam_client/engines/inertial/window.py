@@ -13,7 +13,7 @@ from slam_core.arrays import Floats, Ints, Table, find_sorted
 LENGTH = 20  # Two seconds. A shorter window loses the scale at a steady speed, and a longer one drifts.
 _FIRST_LENGTH = 5  # The window grows from this, so that the first state is corrected before it strays.
 _MIN_VIEWS = 3
-_MAX_TRACKS = 150
+_MAX_TRACKS = 60
 
 
 @dataclass(frozen=True, eq=False)
