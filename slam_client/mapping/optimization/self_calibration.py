@@ -24,6 +24,9 @@ _READOUT_SIGMA_S = 0.02
 _GLOBAL_READOUT_S = 0.004  # No rolling shutter of a video camera is this quick.
 _DISTORTION_SIGMA = 0.03
 _MAX_FOCAL_STEP = 0.12  # Relative. The map can follow no larger step.
+_USEFUL_FOCAL_SIGMA = (
+    0.02  # A vaguer estimate counts only if it clearly differs: it would bend the live path.
+)
 _VARIANCE_INFLATION = 10.0  # Observations of one point share their errors, so they say less than they claim.
 
 
@@ -45,6 +48,10 @@ def refine_optics(structure: Structure, optics: Optics, given: Camera, focal_sig
     drift = (optics.parameters - Optics(given).parameters)[: len(sigmas)]
     covariance = np.linalg.inv(information + prior)
     step = covariance @ (gradient - prior @ drift)
+    if focal_sigma:
+        doubt = np.sqrt(_VARIANCE_INFLATION * covariance[4, 4])
+        if doubt > _USEFUL_FOCAL_SIGMA and abs(step[4]) < 3 * doubt:
+            return refine_optics(structure, optics, given)
     refined = optics.stepped(step / max(1.0, np.abs(step[4:]).sum() / _MAX_FOCAL_STEP))
     slowest_s = np.hypot(*refined.readout_s) + np.sqrt(_VARIANCE_INFLATION * np.trace(covariance[:2, :2]))
     return Optics(refined.camera, readout_sigma_s=0.0) if slowest_s < _GLOBAL_READOUT_S else refined
