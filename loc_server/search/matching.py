@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from loc_server.search.slice import LearnedPoints, Points, Slice
+from loc_server.search.slice import FIRST_LEARNED_ID, LearnedPoints, Points, Slice
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.features.extractor import Features
 from slam_core.features.matching import mutual_nearest
@@ -53,6 +53,10 @@ class Matches(Correspondences):
     def evidence(self) -> float:
         """Their total weight, not counting a feature or a point twice."""
         return self.distinct * float(self.weights.mean()) if len(self) else 0.0
+
+    @property
+    def learned(self) -> Mask:
+        return np.asarray(self.ids & FIRST_LEARNED_ID > 0)
 
     @property
     def distinct(self) -> int:

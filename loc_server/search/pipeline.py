@@ -122,7 +122,8 @@ class ImageSearch:
         for found in self._search.anywhere(query, key, prior):
             self._add(found)
             if found.is_sure and not found.is_partial and verify([found], self._settings.min_inliers).fix:
-                return True
+                earlier = [each for each in earlier if each.is_elsewhere_than(found)]
+                break
         for hypothesis in earlier[:2]:  # The best and its rival, so that the two stay comparable.
             if hypothesis.support >= self._settings.min_inliers // 2:
                 self._add(self._search.with_more_evidence(query, hypothesis))

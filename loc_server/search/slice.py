@@ -24,7 +24,7 @@ _BUILT_ON_LOAD: dict[str, Callable[[Floats, int], Index]] = {
     "grids": RandomGrids,
 }
 _BUILT_BYTES_PER_ROW = 800
-_FIRST_LEARNED_ID = 1 << 60
+FIRST_LEARNED_ID = 1 << 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +146,7 @@ def load_learned(store: MapStore, cell: int, extractor: Extractor) -> LearnedPoi
         ids, stored = store.array(f"{path}/ids").astype(np.int64), store.array(f"{path}/descriptors")
     lists = ViewLists.read(store, path)
     return LearnedPoints(
-        ids=ids + _FIRST_LEARNED_ID,
+        ids=ids + FIRST_LEARNED_ID,
         origin=np.array(entry.origin),
         offsets=offsets,
         stored=stored,

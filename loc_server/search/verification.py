@@ -25,7 +25,8 @@ _MAX_SIGMA_DEG, _MAX_SIGMA_DEG_AT_FEWEST = 0.8, 0.32
 _SURE_SIGMA_DEG = 0.35
 _MIN_EXPLAINED, _WELL_EXPLAINED = 0.1, 0.7
 _REGION_FEATURES = 8
-_CLEAR_LEAD = 1.3
+_CLEAR_LEAD, _CLEAR_LEARNED_LEAD = 1.3, 2.0
+"""Learned features also match what merely has the same layout: a street's copy can lead it by 1.7."""
 _SAME_PLACE_SIGMAS, _SAME_PLACE_DEPTHS = 10.0, 0.1
 _HINT_SIGMAS, _SURE_HINT_M = 3.0, 10.0
 
@@ -63,6 +64,11 @@ class Hypothesis:
     def is_partial(self) -> bool:
         """Whether much of the image is not as the map says. It may have changed, or be a look-alike."""
         return self.explained < _WELL_EXPLAINED
+
+    def lead_needed(self, rival: Hypothesis, min_inliers: int) -> float:
+        """How many times a rival's score this one's must be."""
+        is_learned = self.inliers.learned.any()
+        return _CLEAR_LEARNED_LEAD if is_learned and rival.support >= min_inliers else _CLEAR_LEAD
 
     def merged_with(self, others: Sequence[Hypothesis]) -> Hypothesis:
         """The best supported of several at one place. Any kind of feature may explain the image."""
@@ -111,7 +117,7 @@ def verify(
         return Verdict(best, "too little of the image is in the map for a sure pose")
     if best.explained < _MIN_EXPLAINED or (repeats and best.is_partial):
         return Verdict(best, "only part of the image matches the map, which may be a look-alike place")
-    if any(_CLEAR_LEAD * rival.score > best.score for rival in rivals):
+    if any(best.lead_needed(rival, min_inliers) * rival.score > best.score for rival in rivals):
         return Verdict(best, "the image is ambiguous: it matches several places equally")
     return Verdict(best, "")
 
