@@ -21,6 +21,7 @@ _NEIGHBOURS = (1, 2, 4, 9)  # The widest pairs are what fixes the points' depths
 _RETRIEVED = 2
 _FEW_VIEWS = 40
 _RATIO = 0.8
+_BLOCK = 512  # Rows of cosines at a time. A whole table leaves the cache, and takes twice as long.
 
 
 def choose_pairs(images: Sequence[ViewFeatures], seed: int, first_new: int = 0) -> list[tuple[int, int]]:
@@ -75,13 +76,20 @@ def match_descriptors(extractor: Extractor, pair: tuple[Floats, Floats]) -> Ints
     """Exact nearest neighbours that pass the ratio test, one to one."""
     if min(map(len, pair)) < 2:
         return np.empty((0, 2), np.int64)
-    cosines = extractor.dequantize(pair[0]) @ extractor.dequantize(pair[1]).T
+    first, second = map(extractor.dequantize, pair)
+    blocks = [_two_nearest(first[row : row + _BLOCK] @ second.T) for row in range(0, len(first), _BLOCK)]
+    nearest, best, runner_up = map(np.concatenate, zip(*blocks, strict=True))
+    distinct = np.flatnonzero(1 - best < _RATIO**2 * (1 - runner_up))
+    kept = distinct[best_per_group(nearest[distinct], -best[distinct])]
+    return np.column_stack([kept, nearest[kept]])
+
+
+def _two_nearest(cosines: Floats) -> tuple[Ints, Floats, Floats]:
+    """Each row's best column, its cosine, and the second best cosine. The table is overwritten."""
     rows, nearest = np.arange(len(cosines)), cosines.argmax(axis=1)
     best = cosines[rows, nearest]
     cosines[rows, nearest] = -1
-    distinct = np.flatnonzero(1 - best < _RATIO**2 * (1 - cosines.max(axis=1)))
-    kept = distinct[best_per_group(nearest[distinct], -best[distinct])]
-    return np.column_stack([kept, nearest[kept]])
+    return nearest, best, cosines.max(axis=1)
 
 
 def stored_matches(seen: Observations, places: Ints) -> Matches:

@@ -96,17 +96,18 @@ export class Editor {
       event.preventDefault();
       this.#submit(saveAnnotation(this.server, this.draft ?? annotation, exists));
     };
-    this.#sheet.hidden = false;
+    this.#sheet.hidden = this.#sheet.inert = false;
     this.#setDraft(annotation);
     if (!exists) text.focus();
   }
 
   /** Close once the server has the change. After a failure the sheet stays, and nothing typed is lost. @param {Promise<unknown>} request */
   async #submit(request) {
+    const submitted = this.#sheet.firstChild;
     this.#sheet.inert = true;
     try {
       await request;
-      this.close();
+      if (this.#sheet.firstChild === submitted) this.close(); // Another may have been opened since.
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
       toast(`Not saved. ${explain(error).replace("Trying again…", "Try again.")}`);
