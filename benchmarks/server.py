@@ -79,7 +79,9 @@ def keyframe(data: Path, work: Path) -> None:
         dict[str, Figures](),
     )
     if not (dim := work / "kitchen-b-lamplight").exists():
-        altered(data / "kitchen-b", dim, by_lamplight)
+        truth = read_trajectory(data / "kitchen-b/groundtruth.txt")
+        camera = next(iter(open_recording(data / "kitchen-b"))).camera
+        altered(data / "kitchen-b", dim, lambda row, image: by_lamplight(image, camera, truth.pose(row), row))
     with serving(ours) as today, serving(old, tree=released_tree(work)) as release:
         for label, query, runs in (("kitchen-b", data / "kitchen-b", _RUNS), ("by lamplight", dim, 1)):
             pairs = [

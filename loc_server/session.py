@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from loc_server.dead_reckoning import LastFix
 from loc_server.match_cache import WINDOW, MatchCache
 from loc_server.registration import Registration, Tracks, refine, register
 from loc_server.search.focal import FocalEstimate
@@ -14,7 +15,7 @@ from loc_server.search.place_filter import Particles, PlaceFilter
 from loc_server.search.query import Located, Query
 from loc_server.search.strategies import StrategyMemory
 from slam_core.arrays import rank_in_group
-from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer, KeyframeRequest
 
@@ -41,8 +42,7 @@ class SessionState:
     filtered: int = -1
     """The last keyframe that the place filter saw."""
     hint: CoarsePosition | None = None
-    last_fix: tuple[int, Rigid] | None = None
-    """The keyframe before and its pose, if features placed it."""
+    last_fix: LastFix | None = None
     until_check: int = _FIRST_CHECK
     """Fixes that may still rest on the client's belief, before a keyframe is searched without it."""
 
@@ -56,12 +56,16 @@ class SessionLocalizer:
     def localize(self, request: KeyframeRequest, crowded: bool = False) -> KeyframeAnswer:
         """`crowded` says that other sessions wait for a core, so a costly search is rarely made."""
         state = self.state
+        if state.last_fix and state.last_fix.keyframe_id not in request.poses:
+            state.last_fix = None
         located = self._locate(_query(request, state, crowded))
-        state.last_fix = (
-            (request.keyframe_id, located.fix.world_from_camera) if located.strategy and located.fix else None
-        )
         watch = Stopwatch()
         answer = self._register(request, located)
+        if located.strategy and located.fix:
+            pose = located.fix.world_from_camera
+            state.last_fix = LastFix(
+                request.keyframe_id, pose, float(np.median(located.matches.depths(pose)))
+            )
         state.strategies.record((answer.fix or located.fix) is not None, located.strategy)
         state.hint = None if answer.fix else self._filter_places(request, located)
         timings = replace(
@@ -125,12 +129,11 @@ class SessionLocalizer:
     def _similarity_of_window(
         self, request: KeyframeRequest, located: Located, tracks: Tracks
     ) -> Registration | None:
-        """From the client's belief if that leads to the matches, which need then not triangulate."""
-        belief, least = request.world_from_local, self._settings.min_inliers
-        if belief and located.fix:
-            start = Similarity.between(
-                located.fix.world_from_camera, request.poses[request.keyframe_id], belief.scale
-            )
+        """From a rough scale and the fix if those lead to the matches, which need then not triangulate."""
+        belief, least, last = request.world_from_local, self._settings.min_inliers, self.state.last_fix
+        pose = located.fix.world_from_camera if located.fix else None
+        if pose and (scale := belief.scale if belief else last and last.scale_to(request, pose)):
+            start = Similarity.between(pose, request.poses[request.keyframe_id], scale)
             found = refine(tracks, start, located.threshold, _BRIEF_GATES)
             if found and found.inliers.mean() > _EXPLAINED_SHARE:
                 return found
@@ -182,14 +185,8 @@ def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Quer
         is_keyframe=True,
         costly_turn=state.strategies.costly_turn(crowded),
         sigmas=request.sigmas,
-        guess=None if belief or not state.last_fix else _turned_since(request, *state.last_fix),
+        guesses=state.last_fix.guesses(request) if state.last_fix and not belief else (),
     )
-
-
-def _turned_since(request: KeyframeRequest, keyframe_id: int, pose: Rigid) -> Rigid:
-    """A keyframe's pose, turned as the client has since. Its shift is of no use without the scale."""
-    now = request.poses[request.keyframe_id]
-    return pose @ Rigid(request.poses.get(keyframe_id, now).rotation.T @ now.rotation)
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:

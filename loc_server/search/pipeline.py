@@ -52,13 +52,15 @@ class ImageSearch:
     def _align(self) -> Located | None:
         """The cheapest way, for a session that knows its pose."""
         query, stored = self._query, self._atlas.patches
-        pose, sigmas = (query.expected, query.sigmas) if query.expected else (query.guess, _GUESS_SIGMAS)
-        if not (pose and stored and self._settings.guided and self._settings.patches):
+        if not (stored and self._settings.guided and self._settings.patches):
             return None
-        aligned = align_patches(
-            stored, self.image.grey, query.image.camera, pose, sigmas, self._settings.seed
-        )
-        return self._fix(*aligned) if aligned else None
+        poses, sigmas = ([query.expected], query.sigmas) if query.expected else (query.guesses, _GUESS_SIGMAS)
+        for pose in poses:
+            if aligned := align_patches(
+                stored, self.image.grey, query.image.camera, pose, sigmas, self._settings.seed
+            ):
+                return self._fix(*aligned)
+        return None
 
     def _escalate(self) -> Located:
         found, verdict, most_features = None, self._verdict(), 0

@@ -28,8 +28,8 @@ class Query:
     """Gives a keyframe one of the costly ones too."""
     sigmas: PoseSigmas | None = None
     """Of `expected`."""
-    guess: Rigid | None = None
-    """Without `expected`: a pose from the session's last fix. Only the patches are tried there."""
+    guesses: tuple[Rigid, ...] = ()
+    """Without `expected`: poses that follow from the session's last fix. Only the patches are tried there."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

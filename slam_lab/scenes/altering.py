@@ -14,6 +14,7 @@ import numpy as np
 
 from slam_core.arrays import Floats, Image, unit
 from slam_core.files import make_folder
+from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.readers.calibration import write_calibration
 from slam_core.readers.poses import read_trajectory
@@ -21,6 +22,7 @@ from slam_core.recordings.sources import open_recording
 from slam_core.trajectory import Trajectory
 
 Alter = Callable[[int, Image], Image]
+_LAMPS_M, _LAMP_WAVES_PER_M = 3.0, 18.0
 
 
 def altered(
@@ -51,11 +53,20 @@ def altered(
     return folder
 
 
-def by_lamplight(row: int, image: Image) -> Image:
-    """A picture in other light: dim and grainy, with pools of light and their shadows' hard edges."""
-    rng, size = np.random.default_rng(row), image.shape[1::-1]
-    lamps = cv2.resize(np.random.default_rng(0).random((36, 48)), size, interpolation=cv2.INTER_CUBIC)
-    light = cv2.GaussianBlur(np.where(lamps > 0.5, 0.6, 0.35), (0, 0), 1.5)
+def by_lamplight(image: Image, camera: Camera, world_from_camera: Rigid, seed: int) -> Image:
+    """A picture in other light: dim and grainy, with pools of light and their shadows' hard edges.
+
+    The pools lie on a sphere round the world's origin, so they stay put while the camera moves inside it.
+    """
+    coarse, centre = camera.within(160 * 120), world_from_camera.translation
+    rays = coarse.rays(np.mgrid[: coarse.height, : coarse.width][::-1].reshape(2, -1).T.astype(float))
+    directions = unit(np.column_stack([rays, np.ones(len(rays))]) @ world_from_camera.rotation.T)
+    along = directions @ centre
+    points = centre + directions * (np.sqrt(along**2 + _LAMPS_M**2 - centre @ centre) - along)[:, None]
+    waves = np.random.default_rng(0).normal(0, _LAMP_WAVES_PER_M, (3, 24))
+    lamps = np.sin(points @ waves + np.arange(24)).sum(axis=1).reshape(coarse.height, coarse.width)
+    lit = cv2.resize(lamps, image.shape[1::-1], interpolation=cv2.INTER_CUBIC) > 0
+    rng, light = np.random.default_rng(seed), cv2.GaussianBlur(np.where(lit, 0.6, 0.35), (0, 0), 1.5)
     grey = (cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) / 255) ** 1.4 * light
     return np.asarray(np.clip(255 * grey + rng.normal(0, 3, grey.shape), 0, 255), np.uint8)
 

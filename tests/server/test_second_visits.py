@@ -29,7 +29,7 @@ def learned_only(monkeypatch):
 
 def test_the_learned_features_localize_in_other_light_and_not_in_another_room(room_map, film, learned_only):
     locator = Locator(room_map)
-    fix = locator.localize(by_lamplight(0, film.image(POSE)), CAMERA).fix
+    fix = locator.localize(by_lamplight(film.image(POSE), CAMERA, POSE, 0), CAMERA).fix
     assert distance(fix.world_from_camera, POSE) < min(0.04, 4 * fix.position_sigma)
     assert locator.localize(Film(places.room(seed=5), CAMERA).image(POSE), CAMERA).fix is None
 
