@@ -10,13 +10,7 @@ import numpy as np
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.wire.messages import KeyframeRequest
 
-_LOCAL_DEPTHS = (
-    1.0,
-    1.25,
-    0.8,
-    1.55,
-    0.65,
-)  # Our client starts each local map with its scene at a depth of 1.
+_LOCAL_DEPTHS = (1.0, 1.25, 0.8, 1.55, 0.65)  # Our client starts a local map with its scene at a depth of 1.
 _DISTINCT = 0.05  # Of the depth. The patches' probes reach this far, so a closer guess adds nothing.
 
 

@@ -15,7 +15,7 @@ _WAITING = 4
 _STALE_S = 0.5
 """A keyframe's worth falls by a factor of e in this time."""
 _WELL_ANCHORED_INLIERS = 80
-_SIGMA_GROWTH = 1.1
+_SIGMA_GROWTH, _NEW_VIEW_DEG = 1.1, 10.0
 _LEAST_HOLD_S, _LONGEST_HOLD_S = 0.4, 1.5
 """A well-anchored client waits between these. Answers also tell of new content, and of its own slips."""
 
@@ -48,9 +48,12 @@ class Outbox(Generic[_Item]):
             self._interval_s, self._anchored_sigma, self.well_anchored = self._asked_interval_s, 0.0, False
         self._waiting.append(_Waiting(item, time_s, quality))
 
-    def note_sigma(self, position_sigma: float) -> None:
-        """Take the newest pose's uncertainty. Once that has grown, keyframes are no longer held back."""
-        if position_sigma > _SIGMA_GROWTH * self._anchored_sigma:
+    def note_sigma(self, position_sigma: float, turn_deg: float = 0.0) -> None:
+        """Take the newest pose's uncertainty, and its turn since the last keyframe that was sent.
+
+        Once either has grown, keyframes are no longer held back. A turn leads to points of unknown depth.
+        """
+        if position_sigma > _SIGMA_GROWTH * self._anchored_sigma or turn_deg > _NEW_VIEW_DEG:
             self._anchored_sigma = 0.0
 
     def due_at_s(self) -> float:

@@ -94,7 +94,7 @@ class Uplink:
     def offer(self, keyframe: KeyframeImage, owner: Localizable) -> None:
         urgent = owner.state(keyframe.keyframe_id).world_from_local is None
         self._outbox.offer(keyframe, keyframe.time_s, sharpness(keyframe.image), urgent)
-        self._outbox.note_sigma(_position_sigma(owner, keyframe.keyframe_id) or math.inf)
+        self._note_drift(owner, keyframe.keyframe_id)
 
     def poll(self, owner: Localizable) -> None:
         """Hand over the answers that have come, and send what is due. In lockstep, wait for its answer."""
@@ -157,7 +157,13 @@ class Uplink:
             self._link_updates.focal_px = answer.focal_factor * sent.keyframe.camera.focal_px
         owner.absorb(answer, sent.frame)
         self._outbox.answered(answer, _position_sigma(owner, answer.keyframe_id))
-        self._outbox.note_sigma(_position_sigma(owner, int(owner.keyframes.ids[-1])) or math.inf)
+        self._note_drift(owner, int(owner.keyframes.ids[-1]))
+
+    def _note_drift(self, owner: Localizable, keyframe_id: int) -> None:
+        keyframes, turn_deg = owner.keyframes, 0.0
+        if self._sent and self._sent[-1] in keyframes and keyframe_id in keyframes:
+            turn_deg = (keyframes.pose(self._sent[-1]).inverse() @ keyframes.pose(keyframe_id)).angle_deg
+        self._outbox.note_sigma(_position_sigma(owner, keyframe_id) or math.inf, turn_deg)
 
     def _send(self, keyframe: KeyframeImage, owner: Localizable) -> None:
         keyframes, number = owner.keyframes, keyframe.keyframe_id

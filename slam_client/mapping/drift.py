@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from slam_client.mapping.local_map import LocalMap
+from slam_client.mapping.placement import place
 from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.wire.messages import KeyframeAnswer
@@ -19,6 +20,7 @@ from slam_core.wire.messages import KeyframeAnswer
 _NEIGHBOURS = 8
 _SCALE_FIXES = 20
 _MIN_SCALE_POINTS = 12
+_USUAL_DEPTH_MISFIT = 0.15  # Our points and the anchors beside them are not the same points.
 _INDEPENDENT_FIXES = 3  # Fixes of one place see the same points, so more of them say no more.
 _ONE_VIEW_SIGMA_GAIN, _LONGEST_BASELINE = 2.0, 0.15
 """One fix gives the scale by its points' parallax, over at most this share of their depth."""
@@ -33,6 +35,8 @@ class DriftGraph:
         """The latest accepted ones, each with its local map."""
         self._latest_fix: tuple[int, Drift] | None = None
         """Whether accepted or not, with its keyframe."""
+        self._depth_misfit = 0.0
+        """How far our depths were from the latest fix's, beyond the usual, as the logarithm of their ratio."""
         self._had_scale = False
 
     def add_keyframe(self, keyframe_id: int, time_s: float) -> None:
@@ -48,8 +52,10 @@ class DriftGraph:
         keyframe_id, anchors = answer.keyframe_id, answer.anchors.of(answer.keyframe_id)
         if answer.fix is None or keyframe_id not in self._map.keyframes or len(anchors) == 0:
             return
-        if self._map.state(keyframe_id).world_from_local is None:
+        if (held := self._map.state(keyframe_id).world_from_local) is None:
             return
+        by_depths = place(self._map, keyframe_id, answer.fix.world_from_camera, anchors)
+        self._depth_misfit = max(abs(math.log(by_depths.scale / held.scale)) - _USUAL_DEPTH_MISFIT, 0.0)
         fix = Drift.at_fix(answer.fix, anchors, self._times_s[keyframe_id])
         self._latest_fix = keyframe_id, fix
         if accepted:
@@ -122,7 +128,7 @@ class DriftGraph:
         return world_from_local.move(self._map.keyframes.pose(keyframe_id))
 
     def _with_scale(self, chain: Drift, keyframe_id: int) -> Drift:
-        """With the scale's sigma, from the parallax since the chain's fix and the spread of the others."""
+        """With the scale's sigma: by the parallax since the fix, the others' spread, and the depths' misfit."""
         if chain.at_start.anchored_at_s is None:
             return chain
         baseline = min(max(chain.reach, chain.at_start.position_sigma), _LONGEST_BASELINE * chain.depth)
@@ -133,7 +139,7 @@ class DriftGraph:
             weights = np.array([fix.at_start.position_sigma for fix in fixes]) ** -2
             spreads = ((centres - np.average(centres, axis=0, weights=weights)) ** 2).sum(axis=1)
             information += float(np.mean(weights * spreads)) * min(len(fixes), _INDEPENDENT_FIXES)
-        return replace(chain, scale_sigma=1 / math.sqrt(information + 1))
+        return replace(chain, scale_sigma=math.hypot(1 / math.sqrt(information + 1), self._depth_misfit))
 
     def _misfit(self) -> tuple[float, float]:
         """Half of how far the latest fix is from its keyframe, as either of the two may be the wrong one."""

@@ -180,7 +180,10 @@ class _Client:
                 while started_s + next_s <= time.monotonic():
                     sigmas = self._sigmas(next_cue)
                     outbox.offer(next_cue, next_s, 1.0)
-                    outbox.note_sigma(sigmas.position if sigmas else math.inf)
+                    step = (
+                        sent[-1][1] if sent else next_cue
+                    ).local_from_camera.inverse() @ next_cue.local_from_camera
+                    outbox.note_sigma(sigmas.position if sigmas else math.inf, step.angle_deg)
                     first_offer_s = min(first_offer_s, started_s + next_s)
                     next_s, next_cue = next(script)
                 due_s = max(first_offer_s, outbox.due_at_s())

@@ -1,7 +1,6 @@
 """The backend in a process of its own. As a thread it would keep the interpreter lock from the tracker."""
 
 import contextlib
-import os
 import queue
 import time
 from dataclasses import replace
@@ -46,7 +45,6 @@ class BackendProcess:
 
 def _serve(channel: Channel) -> None:
     single_threaded_libraries()
-    os.nice(5)  # When cores are short, the tracker goes first.
     setup = channel.inbox.get()
     warm_up_mapper()
     backend = Backend(setup, wake=lambda: channel.inbox.put(_WAKE))
