@@ -26,6 +26,7 @@ from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.trajectory import Trajectory
+from slam_lab.consistency import sigma_figures
 from slam_lab.scenes import places, textures
 from slam_lab.scenes.altering import off_by, relit
 from slam_lab.scenes.filming import Film, standing, walk
@@ -203,14 +204,14 @@ def kitchen(data: Path, work: Path) -> None:
         priors.write(work / "prior.txt")
         rows[f"`--mesh`, prior {seed + 1}"] = track(
             query, work / "run", "none", "--mesh", folder, "--prior", work / "prior.txt"
-        )
+        ) | sigma_figures(work / "run", truth)
     anchorslam("localize", query, "--map", folder, "--out", work / "alone.txt")
     rows["`localize`, in the lifted features"] = score(work / "alone.txt", query, "none", "live")
     mesh = read_mesh_of(store := MapStore(folder))
     table(
         f"kitchen-b in a mesh of {len(mesh.triangles):,} triangles, from priors 30 cm and 8° off",
         rows,
-        GLOBAL_COLUMNS | {"frames dropped": ("frames_dropped", 1, 0)},
+        GLOBAL_COLUMNS | {"median sigma (cm)": ("sigma_median_m", 100, 2)},
     )
     model = Model(
         mesh, [view.world_from_camera for view in store.views()], store.manifest.frame.level_from_world[2]

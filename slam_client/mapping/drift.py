@@ -36,7 +36,7 @@ class DriftGraph:
         self._latest_fix: tuple[int, Drift] | None = None
         """Whether accepted or not, with its keyframe."""
         self._depth_misfit = 0.0
-        """How far our depths were from the latest fix's, beyond the usual, as the logarithm of their ratio."""
+        """The logarithm of the ratio between our depths and the latest fix's, beyond the usual."""
         self._had_scale = False
 
     def add_keyframe(self, keyframe_id: int, time_s: float) -> None:
@@ -128,7 +128,7 @@ class DriftGraph:
         return world_from_local.move(self._map.keyframes.pose(keyframe_id))
 
     def _with_scale(self, chain: Drift, keyframe_id: int) -> Drift:
-        """With the scale's sigma: by the parallax since the fix, the others' spread, and the depths' misfit."""
+        """With the scale's sigma: by the parallax since the fix, the fixes' spread and the depths."""
         if chain.at_start.anchored_at_s is None:
             return chain
         baseline = min(max(chain.reach, chain.at_start.position_sigma), _LONGEST_BASELINE * chain.depth)

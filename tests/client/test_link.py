@@ -48,15 +48,16 @@ def test_a_well_anchored_client_sends_less_until_it_loses_its_fix():
     assert outbox.take(0.2) == "lost"
 
 
-def test_a_well_anchored_client_sends_when_its_uncertainty_has_grown():
+@pytest.mark.parametrize("grown", [(0.013, 2.0), (0.0102, 15.0)])
+def test_a_well_anchored_client_sends_when_its_uncertainty_has_grown_or_it_has_turned(grown):
     outbox = Outbox()
     outbox.offer("first", 0.0, 1.0)
     outbox.take(0.0)
     outbox.answered(answer(300), position_sigma=0.01)
     outbox.offer("second", 0.5, 1.0)
-    outbox.note_sigma(0.0102)
+    outbox.note_sigma(0.0102, 2.0)
     assert outbox.take(1.0) is None and outbox.due_at_s() < 2
-    outbox.note_sigma(0.013)
+    outbox.note_sigma(*grown)
     assert outbox.take(1.0) == "second"
 
 

@@ -59,6 +59,18 @@ def test_patches_confirm_neither_a_wrong_pose_nor_another_room(locator, film):
         assert align_patches(locator.atlas.patches, grey, CAMERA, belief, PoseSigmas(0.1, 2.0), 0) is None
 
 
+@pytest.mark.parametrize("scale", [2.5, 3.5])
+def test_a_second_keyframe_needs_no_features_and_gives_the_scale(locator, film, scale):
+    local_from_world = Similarity(1 / scale, rotation_exp(np.array([0.3, 0.2, 1.0])))
+    session, poses = SessionLocalizer(locator, locator), {}
+    for number, pose in enumerate((PATH.pose(10), POSE)):
+        poses[number] = local_from_world.move(pose)
+        image = compress(to_grey(film.image(pose)), CAMERA, 80)
+        answer = session.localize(KeyframeRequest(number, number, 0, image, dict(poses)))
+    assert session.state.last_fix.keyframe_id == 0, "features placed the first keyframe only"
+    assert answer.world_from_local.scale == pytest.approx(scale, rel=0.03)
+
+
 def matches_at(pose, rng, count):
     rays = rng.uniform(-0.5, 0.5, (count, 2))
     points = pose.apply(lift(rays) * rng.uniform(2, 5, (count, 1)))
