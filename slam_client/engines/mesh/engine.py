@@ -26,7 +26,7 @@ _INTERVAL_S = 0.15
 _GAIN = 0.35  # Of each correction. The tracker is smoother than the filter, which only stops its drift.
 _WORKING_PIXELS = 320 * 240
 _MIN_SCALE_POINTS, _SCALE_SIGMA = 10, 0.05
-_BEST_SIGMA, _UNEXPLAINED_SIGMA = 0.003, 0.01  # Angles: the model's own error, and the more at no confidence.
+_BEST_SIGMA, _UNEXPLAINED_SIGMA = 0.001, 0.016  # Angles: at full confidence, and the more at none.
 NOTHING_FITS = "the image fits no view of the model near the prior: check the prior, or aim at the buildings"
 
 
