@@ -186,6 +186,7 @@ def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Quer
         costly_turn=state.strategies.costly_turn(crowded),
         sigmas=request.sigmas,
         guesses=state.last_fix.guesses(request) if state.last_fix and not belief else (),
+        coarse_first=state.strategies.coarse_first,
     )
 
 

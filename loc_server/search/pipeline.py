@@ -17,7 +17,14 @@ from loc_server.search.pose import pose_sigmas
 from loc_server.search.query import Located, Query
 from loc_server.search.query_image import QueryFeatures, QueryImage
 from loc_server.search.retrieval import Retrieval
-from loc_server.search.strategies import LEARNED_USUAL, SIFT_USUAL, Strategy, escalation, keyframe_escalation
+from loc_server.search.strategies import (
+    LEARNED_USUAL,
+    SIFT_COARSE,
+    SIFT_USUAL,
+    Strategy,
+    escalation,
+    keyframe_escalation,
+)
 from loc_server.search.verification import Hypothesis, Verdict, verify
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
@@ -25,6 +32,7 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import Fix, PoseSigmas
 
 _THRESHOLD_PIXELS = 640 * 480  # In larger images the threshold grows with the resolution.
+_SMALL_PIXELS = 100_000  # SIFT on all of such an image is as cheap, and its patches often fail.
 _GUESS_SIGMAS = PoseSigmas(0.0, 5.0)
 _SUGGESTED_VIEWS, _SUGGESTED_CELLS = 20, 3
 _RIVAL_VIEWS, _RIVAL_CELLS = 60, 8
@@ -41,26 +49,47 @@ class ImageSearch:
         self._search = HypothesisSearch(
             atlas, retrieval, settings, self.threshold, query.image.estimate_focal
         )
+        self._patches = atlas.patches if settings.guided and settings.patches else None
         self._hypotheses: list[Hypothesis] = []
         self._searched: set[int] = set()
         self._tried: set[tuple[QueryFeatures, int, int | None]] = set()
         self._prompted = list(prompted_plan(atlas, self._prior, settings.slices))
 
     def run(self) -> Located:
-        return self._align() or self._escalate()
+        return self._align_at_belief() or self._align_at_coarse_fix() or self._escalate()
 
-    def _align(self) -> Located | None:
+    def _align_at_belief(self) -> Located | None:
         """The cheapest way, for a session that knows its pose."""
-        query, stored = self._query, self._atlas.patches
-        if not (stored and self._settings.guided and self._settings.patches):
-            return None
+        query = self._query
         poses, sigmas = ([query.expected], query.sigmas) if query.expected else (query.guesses, _GUESS_SIGMAS)
         for pose in poses:
-            if aligned := align_patches(
-                stored, self.image.grey, query.image.camera, pose, sigmas, self._settings.seed
-            ):
+            if aligned := self._align(pose, sigmas):
                 return self._fix(*aligned)
         return None
+
+    def _align_at_coarse_fix(self) -> Located | None:
+        """For a session with no pose: SIFT on a small image finds one, and the patches make it exact.
+
+        The fix must explain the whole image, as so few features cannot tell a place from its copy.
+        """
+        query = self._query
+        if not (self._patches and query.coarse_first) or query.expected or query.image.estimate_focal:
+            return None
+        if self.image.grey.size < _SMALL_PIXELS:
+            return None
+        if len((coarse := self.image.features(SIFT_COARSE)).features) >= self._settings.min_inliers:
+            self._search_with(coarse)
+        fix = self._verdict().fix
+        self._hypotheses, self._searched = [], set()
+        if fix and not fix.is_partial and (aligned := self._align(fix.pose, fix.firmness)):
+            return self._fix(*aligned, strategy=SIFT_USUAL)
+        return None
+
+    def _align(self, pose: Rigid, sigmas: PoseSigmas | None) -> tuple[Rigid, Matches] | None:
+        if not self._patches:
+            return None
+        camera = self._query.image.camera
+        return align_patches(self._patches, self.image.grey, camera, pose, sigmas, self._settings.seed)
 
     def _escalate(self) -> Located:
         found, verdict, most_features = None, self._verdict(), 0
@@ -71,8 +100,7 @@ class ImageSearch:
             most_features = max(most_features, len(query.features))
             if len(query.features) < self._settings.min_inliers:
                 continue
-            if not self._search_prompted(query) and len(self._atlas.cells) > 1:
-                self._search_retrieved(query, _SUGGESTED_VIEWS, _SUGGESTED_CELLS)
+            self._search_with(query)
             self._search_rivals(query)
             verdict = self._verdict()
             found = (found or strategy) if verdict.fix else None
@@ -90,6 +118,10 @@ class ImageSearch:
             ladder = escalation(query.first, knows_gravity)
         usable = [strategy for strategy in ladder if self._atlas.learned_extractor or not strategy.learned]
         return usable if self._atlas.cells else []
+
+    def _search_with(self, query: QueryFeatures) -> None:
+        if not self._search_prompted(query) and len(self._atlas.cells) > 1:
+            self._search_retrieved(query, _SUGGESTED_VIEWS, _SUGGESTED_CELLS)
 
     def _search_prompted(self, query: QueryFeatures) -> bool:
         """Search where the session's pose or the prior says. True if that gives a fix."""

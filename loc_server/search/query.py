@@ -30,6 +30,8 @@ class Query:
     """Of `expected`."""
     guesses: tuple[Rigid, ...] = ()
     """Without `expected`: poses that follow from the session's last fix. Only the patches are tried there."""
+    coarse_first: bool = False
+    """Without `expected`: whether to look for a pose in a small image first, for the patches to confirm."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,6 +10,7 @@ from slam_core.features.extractor import ExtractionSettings
 from slam_core.geometry.camera import Camera
 
 _GUIDED_SIFT = ExtractionSettings(max_pixels=130_000, max_features=800)  # Guided matching needs no more.
+_COARSE_SIFT = ExtractionSettings(max_pixels=43_000, max_features=400)
 _DETAILED_SIFT = ExtractionSettings(max_pixels=480_000, max_features=6000, faint=True)
 _MIN_FOCAL_PX = 380.0  # A wide lens is shrunk no further: with coarser pixels its poses lose exactness.
 _LEARNED_PIXELS, _LEARNED_FEATURES = 230_000, 1200
@@ -39,6 +40,8 @@ class Strategy:
             )
         if self.scale > 1:
             return _DETAILED_SIFT
+        if self.scale < 1:
+            return _COARSE_SIFT
         if guided:
             return _GUIDED_SIFT
         wide = min(pixels * (_MIN_FOCAL_PX / camera.focal_px) ** 2, _DETAILED_SIFT.max_pixels)
@@ -49,6 +52,7 @@ class Strategy:
 
 
 SIFT_USUAL, LEARNED_USUAL = Strategy(learned=False), Strategy(learned=True)
+SIFT_COARSE = Strategy(learned=False, scale=0.5)
 _SIFT_DETAILED, _LEARNED_SMALL, _LEARNED_LARGE = (
     Strategy(False, 2.0),
     Strategy(True, 0.65),
@@ -85,6 +89,11 @@ class StrategyMemory:
     def __init__(self) -> None:
         self.first: Strategy | None = None
         self._fixes = self._failures = 0
+
+    @property
+    def coarse_first(self) -> bool:
+        """Whether a small image may do: nothing has failed, and SIFT has been enough."""
+        return not self._failures and self.first in (None, SIFT_USUAL)
 
     def costly_turn(self, crowded: bool) -> int | None:
         """Which costly strategy the next keyframe may try. While others wait for a core, mostly none."""
