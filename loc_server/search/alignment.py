@@ -25,13 +25,13 @@ from slam_core.runtime.jit import compiled
 from slam_core.wire.messages import PoseSigmas
 
 _PIXELS = 200_000  # A little coarser than the patches, so that more of each is used. Fewer then fail.
-_VIEWS = 12
-_COLUMNS = _ROWS = 20  # Each cell of the image gets the patch that was seen most nearly as now.
+_VIEWS = 20
+_COLUMNS = _ROWS = 32  # Each cell of the image gets the patch that was seen most nearly as now.
 _MAX_TURN, _MAX_ZOOM = math.radians(35), 1.8
 _PROBES, _PROBE_RADII_PX = 40, (12.0, 20.0)
 _MIN_SCORE = 0.8
-_THRESHOLD_PX, _SIGMA_PX = 4.0, 0.5
-_MIN_INLIERS, _MIN_PROBE_SHARE, _MIN_SHARE = 40, 0.3, 0.35
+_THRESHOLD_PX, _SIGMA_PX = 4.0, 0.8
+_MIN_INLIERS, _MIN_PROBE_SHARE, _MIN_SHARE = 60, 0.3, 0.35
 """In the kitchen, a true pose aligns 0.4 to 0.9 of the patches, and a wrong one up to 0.3."""
 _PADDED = 2 * SIDE
 _FIRST_ID = 1 << 61

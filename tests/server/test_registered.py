@@ -46,6 +46,14 @@ def test_patches_place_a_keyframe_with_no_features(locator, jpeg):
     assert distance(found.fix.world_from_camera, POSE) < min(0.01, 4 * found.fix.position_sigma)
 
 
+def test_a_first_keyframe_is_found_in_a_small_image_and_placed_by_patches(locator, jpeg, monkeypatch):
+    monkeypatch.setattr(pipeline.ImageSearch, "_escalate", lambda self: Located(reason="escalated"))
+    query = Query(jpeg, is_keyframe=True, coarse_first=True)
+    assert distance(locator.locate(query).fix.world_from_camera, POSE) < 0.01
+    monkeypatch.setattr(pipeline, "align_patches", lambda *_: None)
+    assert locator.locate(query).reason == "escalated", "a coarse fix alone is not believed"
+
+
 def test_the_search_is_as_wide_as_the_belief_is_uncertain(locator, jpeg):
     query = Query(jpeg, expected=turned(2.4), is_keyframe=True)
     sure, unsure = (locator.locate(replace(query, sigmas=PoseSigmas(0.0, deg))) for deg in (0.05, 1.2))
@@ -81,9 +89,11 @@ def matches_at(pose, rng, count):
 
 def test_a_look_alike_that_confirms_a_belief_is_found_out(locator, jpeg, monkeypatch):
     rng, belief = np.random.default_rng(0), Similarity(translation=np.array([1.0, 0, 0]))
-    monkeypatch.setattr(
-        pipeline, "align_patches", lambda *_: (pose := belief.move(POSE), matches_at(pose, rng, 100))
-    )
+
+    def confirm_any(stored, grey, camera, pose, *_):
+        return pose, matches_at(pose, rng, 100)
+
+    monkeypatch.setattr(pipeline, "align_patches", confirm_any)
     session = SessionLocalizer(locator, locator)
     answers = [session.localize(KeyframeRequest(n, n, 0, jpeg, {n: POSE}, belief)) for n in range(18)]
     assert [distance(answer.fix.world_from_camera, POSE) < 0.02 for answer in answers] == [False] * 16 + [
