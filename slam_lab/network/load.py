@@ -174,7 +174,7 @@ class _Client:
         sent: deque[tuple[int, Cue]] = deque(maxlen=_WINDOW)
         next_s, next_cue = next(script)
         for number in itertools.count():
-            cue, first_offer_s = None, math.inf
+            cue, first_offer_s, released_s = None, math.inf, -math.inf
             while cue is None:
                 await asyncio.sleep(min(started_s + next_s, outbox.due_at_s()) - time.monotonic())
                 while started_s + next_s <= time.monotonic():
@@ -183,10 +183,13 @@ class _Client:
                     step = (
                         sent[-1][1] if sent else next_cue
                     ).local_from_camera.inverse() @ next_cue.local_from_camera
+                    held_until_s = outbox.due_at_s()
                     outbox.note_sigma(sigmas.position if sigmas else math.inf, step.angle_deg)
+                    if outbox.due_at_s() < held_until_s:  # The time held back is not the server's.
+                        released_s = min(held_until_s, started_s + next_s)
                     first_offer_s = min(first_offer_s, started_s + next_s)
                     next_s, next_cue = next(script)
-                due_s = max(first_offer_s, outbox.due_at_s())
+                due_s = max(first_offer_s, released_s, outbox.due_at_s())
                 cue = outbox.take(time.monotonic())
             sent.append((number, cue))
             poses = {
