@@ -19,14 +19,15 @@ from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import CoarsePosition, PoseSigmas
 
-_MAX_SIGMA_DEG, _MAX_SIGMA_DEG_AT_FEWEST = 0.8, 0.32
+_MAX_SIGMA_DEG, _MAX_SIGMA_DEG_AT_FEWEST = 0.55, 0.32
 """The loosest pose that is given with many matches, and with the fewest. On real video, those over
-1 degree are often metres off, and a look-alike's are loose for their number of matches."""
+0.6 degrees are often half a metre off, and a look-alike's are loose for their number of matches."""
 _SURE_SIGMA_DEG = 0.35
 _MIN_EXPLAINED, _WELL_EXPLAINED = 0.1, 0.7
 _REGION_FEATURES = 8
 _CLEAR_LEAD, _CLEAR_LEARNED_LEAD = 1.3, 2.0
 """Learned features also match what merely has the same layout: a street's copy can lead it by 1.7."""
+_COPY_SHARE = 0.2  # A rival with more of the same points is another pose of this place, and no copy of it.
 _SAME_PLACE_SIGMAS, _SAME_PLACE_DEPTHS = 10.0, 0.1
 _HINT_SIGMAS, _SURE_HINT_M = 3.0, 10.0
 
@@ -67,8 +68,9 @@ class Hypothesis:
 
     def lead_needed(self, rival: Hypothesis, min_inliers: int) -> float:
         """How many times a rival's score this one's must be."""
-        is_learned = self.inliers.learned.any()
-        return _CLEAR_LEARNED_LEAD if is_learned and rival.support >= min_inliers else _CLEAR_LEAD
+        shared = np.isin(rival.inliers.ids, self.inliers.ids).sum()
+        is_copy = rival.support >= min_inliers and shared < _COPY_SHARE * len(rival.inliers)
+        return _CLEAR_LEARNED_LEAD if is_copy and self.inliers.learned.any() else _CLEAR_LEAD
 
     def merged_with(self, others: Sequence[Hypothesis]) -> Hypothesis:
         """The best supported of several at one place. Any kind of feature may explain the image."""
