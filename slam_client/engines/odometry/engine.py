@@ -25,6 +25,7 @@ _DRIFT, _TYPICAL_DRIFT = 0.05, 0.025
 """As shares of the way travelled: the most that fixes are weighed against, and what is reported."""
 _DRIFT_M_PER_S = 0.003
 _SCALE_FIXES, _SCALE_SIGMAS = 12, 40.0
+_ROUGH_SCALE_SIGMAS, _CONTRADICTION_SIGMAS = 10.0, 3.0
 _GATE_SIGMAS, _GATE_DEG = 6.0, 8.0
 
 
@@ -91,7 +92,7 @@ class OdometryEngine(MaplessEngine):
             if _agree(held.move(local), fix, predicted_variance):
                 gain = predicted_variance / (predicted_variance + variance)
                 pose = held.move(local).towards(fix.world_from_camera, gain)
-                scale = self._path_scale(local, fix) or held.scale * (scaled.scale / held.scale) ** 0.3
+                scale = self._scale(local, fix, held.scale * (scaled.scale / held.scale) ** 0.3)
                 proposed = Similarity.between(pose, local, scale)
                 variance = gain * variance
             elif not (
@@ -108,15 +109,18 @@ class OdometryEngine(MaplessEngine):
         self._corrections.append((time_s, proposed))
         self._drift, self._misfit = Drift.at_fix(fix, answer.anchors.of(answer.keyframe_id), time_s), 0.0
 
-    def _path_scale(self, local: Rigid, fix: Fix) -> float | None:
-        """The scale from how far the fixes lie apart, once that is well beyond their errors.
+    def _scale(self, local: Rigid, fix: Fix, by_server: float) -> float:
+        """The scale from how far the fixes lie apart, once that is exact or clearly contradicts the server's.
 
         The server's own scale rests on the odometry's orientations, and takes their drift for parallax.
         """
         positions = np.array([*self._recent, (local.translation, fix.world_from_camera.translation)])
         in_local, in_world = np.linalg.norm(positions.std(axis=0), axis=1)
+        is_exact = in_world > _SCALE_SIGMAS * fix.position_sigma
+        contradicts = abs(in_world - by_server * in_local) > _CONTRADICTION_SIGMAS * fix.position_sigma
+        is_long = in_world > _ROUGH_SCALE_SIGMAS * fix.position_sigma
         return (
-            float(in_world / in_local) if in_local and in_world > _SCALE_SIGMAS * fix.position_sigma else None
+            float(in_world / in_local) if in_local and (is_exact or (is_long and contradicts)) else by_server
         )
 
     def _predicted_variance(self, held: Similarity, local: Rigid, time_s: float) -> float:
