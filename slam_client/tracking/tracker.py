@@ -261,6 +261,7 @@ class Tracker:
 
     def _frame_tracker(self, step_s: float) -> FrameTracker:
         has_depth = self.state.has_depth
+        slack = max(step_s / _LONG_GAP_S, 1.0) ** 2  # Over a long gap, the prediction says little.
         return FrameTracker(
             self.optics,
             self._grid,
@@ -268,7 +269,7 @@ class Tracker:
             self._frame_slots,
             self._landmarks,
             frame_number=self._frames,
-            position_sigma=_POSITION_SIGMA / self._scene_inverse_depth if has_depth else 1e-9,
+            position_sigma=slack * _POSITION_SIGMA / self._scene_inverse_depth if has_depth else 1e-9,
             has_depth=has_depth,
             max_tracks=int(1.3 * self._settings.features),
             step_s=step_s,
