@@ -114,7 +114,9 @@ def verify(
         counts = f"{support:.0f} matches agree on a pose, and {needed:.0f} are needed"
         return Verdict(best, f"the image does not match the map: {counts}")
     rivals = [each for each in hypotheses if each.is_elsewhere_than(best)]
-    repeats = not all_searched and any(rival.support >= min_inliers for rival in rivals)
+    repeats = not all_searched and any(
+        rival.support >= min_inliers and rival.firmness.orientation_deg < _MAX_SIGMA_DEG for rival in rivals
+    )
     if not sigma_deg < _MAX_SIGMA_DEG:
         return Verdict(best, "too little of the image is in the map for a sure pose")
     if best.explained < _MIN_EXPLAINED or (repeats and best.is_partial):
