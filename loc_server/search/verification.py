@@ -57,6 +57,11 @@ class Hypothesis:
         return float(independence(self.inliers.rays).sum() * np.sqrt(max(self.explained, 0.01)))
 
     @property
+    def is_firm(self) -> bool:
+        """Whether it is exact enough to be given at all."""
+        return self.firmness.orientation_deg < _MAX_SIGMA_DEG
+
+    @property
     def is_sure(self) -> bool:
         """Whether more features would hardly improve it."""
         return self.firmness.orientation_deg < _SURE_SIGMA_DEG
@@ -114,10 +119,8 @@ def verify(
         counts = f"{support:.0f} matches agree on a pose, and {needed:.0f} are needed"
         return Verdict(best, f"the image does not match the map: {counts}")
     rivals = [each for each in hypotheses if each.is_elsewhere_than(best)]
-    repeats = not all_searched and any(
-        rival.support >= min_inliers and rival.firmness.orientation_deg < _MAX_SIGMA_DEG for rival in rivals
-    )
-    if not sigma_deg < _MAX_SIGMA_DEG:
+    repeats = not all_searched and any(rival.support >= min_inliers and rival.is_firm for rival in rivals)
+    if not best.is_firm:
         return Verdict(best, "too little of the image is in the map for a sure pose")
     if best.explained < _MIN_EXPLAINED or (repeats and best.is_partial):
         return Verdict(best, "only part of the image matches the map, which may be a look-alike place")
