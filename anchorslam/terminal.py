@@ -16,7 +16,7 @@ from slam_core.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from slam_client.sessions.session import Estimate, Session
-    from slam_core.recordings.recording import Frame
+    from slam_io.recordings.recording import Frame
 
 _T = TypeVar("_T")
 

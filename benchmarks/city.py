@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness import GLOBAL_COLUMNS, Column, Figures, map_of, run_parts, table, track
 from loc_server.search.locator import Locator
 from loc_server.settings import SearchSettings
-from map_builder.build import MapBuilder
+from map_builder.building.build import MapBuilder
 from map_builder.compression.compress import CompressSettings, compress_map
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.placing.parts import join_reconstructions
@@ -20,16 +20,16 @@ from map_builder.reconstruction.view_features import features_of_views
 from slam_core.arrays import Floats, Image
 from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.sift import SIFT
-from slam_core.files import write_json
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, facing
 from slam_core.maps.manifest import FileEntry, WorldFrame
 from slam_core.maps.reconstruction import Observations, Reconstruction, View
 from slam_core.maps.store import MapStore
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
 from slam_core.runtime.workers import THREADS
+from slam_core.storage.files import write_json
 from slam_core.wire.messages import Prior
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 from slam_lab.servers import serving
 
 _LANDMARKS, _PER_VIEW = 200_000, 400

@@ -14,18 +14,18 @@ from loc_server.search.place_filter import Particles, PlaceFilter, PlaceModel
 from loc_server.search.strategies import LEARNED_USUAL, SIFT_USUAL
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats
+from slam_core.earth.geodesy import Geodetic
 from slam_core.features.index import InvertedFile
 from slam_core.features.sift import SIFT
-from slam_core.geodesy import Geodetic
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.places import RetrievalIndex
 from slam_core.maps.store import MapStore
-from slam_core.recordings.recording import Frame, to_grey
-from slam_core.recordings.sources import open_recording
 from slam_core.runtime.workers import THREADS
-from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import Prior
+from slam_io.recordings.recording import Frame, to_grey
+from slam_io.recordings.sources import open_recording
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, standing, walk
 from slam_lab.servers import serving

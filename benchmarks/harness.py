@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from slam_core.errors import InputError
-from slam_core.files import make_folder
-from slam_core.readers.poses import read_trajectory
 from slam_core.runtime.threads import core_count, single_threaded_libraries
+from slam_core.storage.files import make_folder
+from slam_io.logs.poses import read_trajectory
 from slam_lab.evaluation import Alignment, evaluate
 
 RELEASE = "94dd676"

@@ -33,13 +33,13 @@ from slam_client.mapping.mapper import Mapper
 from slam_client.playback.feeds import FeedOptions
 from slam_client.playback.job import TrackJob
 from slam_client.settings import ClientSettings
-from slam_core.inertial.logs import load_imu
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.store import MapStore
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
 from slam_core.runtime.progress import SILENT
-from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
+from slam_io.inertial.logs import load_imu
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 from slam_lab.evaluation import Alignment, evaluate
 from slam_lab.reference.evidence import gather
 from slam_lab.reference.falsifying import with_false_fixes

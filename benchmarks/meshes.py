@@ -15,17 +15,17 @@ from slam_client.engines.mesh.particles import PARTICLE_PIXELS, ParticleFilter
 from slam_core.arrays import Floats, Image, Ints, mean_per_group, pixel_grid
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.meshes import read_mesh_of
 from slam_core.maps.store import MapStore
-from slam_core.readers.poses import read_trajectory
-from slam_core.readers.text import read_table
-from slam_core.recordings.sources import open_recording
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.stopwatch import Stopwatch
-from slam_core.trajectory import Trajectory
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
+from slam_io.text.tables import read_table
 from slam_lab.consistency import sigma_figures
 from slam_lab.scenes import places, textures
 from slam_lab.scenes.altering import off_by, relit

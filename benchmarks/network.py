@@ -14,14 +14,14 @@ from benchmarks.harness import anchorslam, map_of, run_parts, table
 from slam_client.playback.job import TrackJob
 from slam_client.sessions.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
-from slam_core.files import make_folder
-from slam_core.recordings.recording import Frame
-from slam_core.recordings.sources import open_recording
 from slam_core.runtime.progress import SILENT
+from slam_core.storage.files import make_folder
 from slam_core.wire import encode
 from slam_core.wire.channels import Server
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_core.wire.messages import KeyframeRequest
+from slam_io.recordings.recording import Frame
+from slam_io.recordings.sources import open_recording
 from slam_lab.network.script import make_script, read_script, write_script
 from slam_lab.servers import serving
 

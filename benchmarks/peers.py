@@ -26,7 +26,7 @@ from benchmarks.harness import (
     table,
     track,
 )
-from slam_core.readers.poses import read_trajectory
+from slam_io.logs.poses import read_trajectory
 from slam_lab.evaluation import Alignment
 from slam_lab.servers import serving
 

@@ -22,18 +22,18 @@ from benchmarks.harness import (
     table,
     track,
 )
-from map_builder.build import MapBuilder
+from map_builder.building.build import MapBuilder
 from map_builder.placing.georeferencing import Georeferenced
 from slam_client.playback.job import TrackJob
 from slam_client.sessions.session import Estimate, Session
 from slam_client.settings import ClientSettings
-from slam_core.annotations import AnnotationFile
 from slam_core.arrays import Image
+from slam_core.maps.annotations import AnnotationFile
 from slam_core.maps.store import MapStore
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.recording import Frame
-from slam_core.recordings.sources import open_recording
 from slam_core.wire.channels import Server
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.recording import Frame
+from slam_io.recordings.sources import open_recording
 from slam_lab.scenes.altering import altered, as_phone_video, drifting
 from slam_lab.servers import serving
 

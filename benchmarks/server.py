@@ -27,9 +27,9 @@ from benchmarks.visits import places, stretches
 from loc_server.search.locator import Locator, Query
 from loc_server.search.strategies import Strategy
 from loc_server.settings import SearchSettings
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
 from slam_core.wire.jpeg import compress
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 from slam_lab.scenes.altering import altered, by_lamplight
 from slam_lab.servers import ServerProcess, serving
 

@@ -19,10 +19,10 @@ from benchmarks.harness import (
 from benchmarks.robustness import map_without_the_table, with_blackout
 from slam_client.playback.job import TrackJob
 from slam_client.sessions.session import Estimate, Session
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.recording import Frame
-from slam_core.recordings.sources import open_recording
 from slam_core.wire.channels import Server
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.recording import Frame
+from slam_io.recordings.sources import open_recording
 from slam_lab.consistency import loop_figures, sigma_figures
 from slam_lab.scenes.altering import altered
 from slam_lab.servers import serving

@@ -30,14 +30,14 @@ from benchmarks.harness import (
     table,
 )
 from loc_server.search.locator import Locator
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.store import MapStore
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.recording import Frame
-from slam_core.recordings.sources import open_recording
 from slam_core.runtime.workers import THREADS
-from slam_core.trajectory import Trajectory
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.recording import Frame
+from slam_io.recordings.sources import open_recording
 
 _STRETCHES = (slice(0, 44), slice(45, 85))
 _PAIRS = (

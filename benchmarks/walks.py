@@ -15,11 +15,11 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from benchmarks.harness import Column, Figures, anchorslam, ratios, released, run, run_parts, table
 from slam_core.geometry.alignment import align
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.store import MapStore
-from slam_core.readers.colmap_cameras import to_colmap
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
-from slam_core.trajectory import Trajectory
+from slam_io.calibration.colmap_cameras import to_colmap
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, standing
 

@@ -17,8 +17,8 @@ import numpy as np
 import web_client
 from benchmarks.harness import Column, Figures, anchorslam, map_of, ratios, run_parts, table, track
 from slam_core.geometry.transforms import Rigid, rotation_exp
-from slam_core.readers.poses import read_trajectory
 from slam_core.runtime.addresses import Address
+from slam_io.logs.poses import read_trajectory
 from slam_lab.network.profiles import PROFILES
 from slam_lab.network.relay import relaying
 from slam_lab.servers import ServerProcess, serving

@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.recording import Recording
-from slam_core.trajectory import Trajectory
+from slam_core.geometry.trajectory import Trajectory
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.recording import Recording
 from slam_lab.evaluation import evaluate
 
 _SAME_SHIFT = 0.01  # Of the image's width.

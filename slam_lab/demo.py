@@ -8,18 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from map_builder.build import MapBuilder
+from map_builder.building.build import MapBuilder
 from slam_client.display.process import Display, DisplayOptions
 from slam_client.playback.job import TrackJob, Watcher
 from slam_client.playback.report import write_run_report
 from slam_client.settings import ClientSettings
-from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.errors import AnchorSlamError
-from slam_core.files import make_folder
-from slam_core.recordings.sources import open_recording
+from slam_core.maps.annotations import Annotation, AnnotationFile
 from slam_core.reports.plots import from_above
 from slam_core.runtime.progress import Progress
+from slam_core.storage.files import make_folder
 from slam_core.wire.channels import Server
+from slam_io.recordings.sources import open_recording
 from slam_lab.evaluation import evaluate
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, room_survey, room_visit

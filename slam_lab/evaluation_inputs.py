@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.errors import InputError
-from slam_core.readers.poses import PoseFile, read_pose_file
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import Progress
-from slam_core.trajectory import Trajectory
+from slam_io.logs.poses import PoseFile, read_pose_file
 from slam_lab.evaluation import evaluate
 
 

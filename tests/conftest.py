@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from map_builder.build import MapBuilder
+from map_builder.building.build import MapBuilder
 from slam_core.geometry.transforms import Similarity
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
 from slam_core.runtime.threads import single_threaded_libraries
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, room_survey, room_visit
 from slam_lab.servers import serving

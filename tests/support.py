@@ -22,8 +22,8 @@ from slam_core.geometry.alignment import align
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.maps.store import MapStore
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 from slam_lab.evaluation import evaluate
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -16,11 +16,11 @@ def calibrate(
 ) -> None:
     """Make a calibration file from a video of a checkerboard."""
     from anchorslam.terminal import Bars, show
-    from map_builder import calibration
-    from slam_core.readers.calibration import write_calibration
-    from slam_core.recordings.sources import open_recording
+    from map_builder.calibration import checkerboard
+    from slam_io.calibration.files import write_calibration
+    from slam_io.recordings.sources import open_recording
 
-    found = calibration.calibrate(open_recording(source), calibration.parse_board(board), fisheye, Bars())
+    found = checkerboard.calibrate(open_recording(source), checkerboard.parse_board(board), fisheye, Bars())
     write_calibration(out, found.camera)
     show(
         {

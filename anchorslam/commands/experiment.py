@@ -35,7 +35,7 @@ def experiment(
 ) -> None:
     """Track one recording over several networks. Writes results.csv, results.json and report.html."""
     from anchorslam.terminal import Bars, show
-    from slam_core.readers.poses import read_trajectory
+    from slam_io.logs.poses import read_trajectory
     from slam_lab.network.experiment import Experiment
     from slam_lab.network.profiles import read_profile
 

@@ -58,7 +58,7 @@ def load(
 ) -> None:
     """Replay a recording's keyframes as many sessions. Writes summary.json and report.html."""
     from anchorslam.terminal import Bars, show
-    from slam_core.readers.poses import read_trajectory
+    from slam_io.logs.poses import read_trajectory
     from slam_lab.network.capacity import Capacity
     from slam_lab.network.load import LoadSettings
     from slam_lab.network.load_job import LoadJob

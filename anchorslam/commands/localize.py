@@ -31,7 +31,7 @@ def localize(
     """Localize each image on its own, with no server and no tracking."""
     from anchorslam.terminal import Bars, show
     from loc_server.offline.localize import localize_images
-    from slam_core.recordings.sensors import SensorLogs
+    from slam_io.recordings.sensors import SensorLogs
 
     logs = SensorLogs(gps, compass, declination, None, log_offset)
     show(

@@ -11,7 +11,7 @@ from anchorslam.commands.built import show_built
 from slam_core.errors import InputError
 
 if TYPE_CHECKING:
-    from slam_core.geodesy import Heights
+    from slam_core.earth.geodesy import Heights
 
 _EARTH = "Scale and place"
 
@@ -106,14 +106,14 @@ def build(
 ) -> None:
     """Build a map from recordings, check it, and write MAP.report.html."""
     from anchorslam.terminal import Bars
-    from map_builder.build import BuildSettings, MapBuilder
-    from map_builder.coarse import build_coarse
+    from map_builder.building.build import BuildSettings, MapBuilder
+    from map_builder.building.coarse import build_coarse
     from map_builder.placing.georeferencing import Georeferencing, read_georeferencing
     from map_builder.scans.reading import read_scans
     from slam_core.maps.picking import Pick
-    from slam_core.recordings.sensors import SensorLogs
     from slam_core.runtime.cluster import RayWorkers
     from slam_core.runtime.workers import THREADS
+    from slam_io.recordings.sensors import SensorLogs
 
     options.require({"--scan-calibration": scan_calibration}, "--scans", scans)
     builder = MapBuilder(

@@ -13,9 +13,9 @@ def extend(
 ) -> None:
     """Add a later recording to a map. The frame stays the same, and annotations stay put."""
     from anchorslam.terminal import Bars
-    from map_builder.build import MapBuilder
-    from map_builder.extend import extend_map
-    from slam_core.recordings.posed import poses_for
+    from map_builder.building.build import MapBuilder
+    from map_builder.building.extend import extend_map
+    from slam_io.recordings.posed import poses_for
 
     recording = options.recording_of(source, camera, fps, mask)
     trajectory = poses_for(poses, recording, Bars()) if poses else None

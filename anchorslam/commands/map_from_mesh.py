@@ -34,11 +34,11 @@ def from_mesh(
 ) -> None:
     """Make a map from a textured model, for `track --mesh` and for the server."""
     from anchorslam.terminal import Bars
-    from map_builder.build import BuildSettings, MapBuilder
+    from map_builder.building.build import BuildSettings, MapBuilder
     from map_builder.models.from_mesh import build_from_mesh
     from map_builder.models.model_frame import ModelFrame
-    from slam_core.geodesy import Geodetic
-    from slam_core.recordings.posed import poses_for
+    from slam_core.earth.geodesy import Geodetic
+    from slam_io.recordings.posed import poses_for
 
     options.require({"--poses": poses, "--camera": camera}, "--photos", photos)
     place = Geodetic(*options.parse_numbers(origin, "--origin", 3)) if origin else None

@@ -20,7 +20,7 @@ def info(
 ) -> None:
     """Check a map, describe it, and draw its coverage from above."""
     from anchorslam.terminal import show
-    from map_builder.info import MapInfo
+    from map_builder.checking.info import MapInfo
 
     described = MapInfo(map_folder)
     if views:

@@ -17,9 +17,9 @@ def upgrade(
 ) -> None:
     """Add learned features and patches to an older map, for night and for speed. The frame stays."""
     from anchorslam.terminal import Bars
-    from map_builder.upgrade import upgrade_map
-    from slam_core.recordings.masking import masked
-    from slam_core.recordings.sources import open_recording
+    from map_builder.building.upgrade import upgrade_map
+    from slam_io.recordings.masking import masked
+    from slam_io.recordings.sources import open_recording
 
     recordings = [masked(open_recording(each), mask, Bars()) for each in images]
     options.show_map(out, upgrade_map(map_folder, recordings, out, Bars(), patches))

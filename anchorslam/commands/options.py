@@ -13,8 +13,8 @@ from slam_core.errors import InputError
 
 if TYPE_CHECKING:
     from slam_core.maps.manifest import Manifest
-    from slam_core.recordings.recording import Recording
     from slam_core.wire.channels import Server
+    from slam_io.recordings.recording import Recording
 
 Source = Annotated[
     str,
@@ -133,8 +133,8 @@ def require(dependents: dict[str, object], flag: str, value: object) -> None:
 def recording_of(source: str, camera: Path | None, fps: float, mask: Path | None = None) -> Recording:
     """Open a source, with its mask."""
     from anchorslam.terminal import Bars
-    from slam_core.recordings.masking import masked
-    from slam_core.recordings.sources import open_recording
+    from slam_io.recordings.masking import masked
+    from slam_io.recordings.sources import open_recording
 
     return masked(open_recording(source, camera, fps=fps, progress=Bars()), mask, Bars())
 
@@ -142,7 +142,7 @@ def recording_of(source: str, camera: Path | None, fps: float, mask: Path | None
 def server_of(
     address: str, map_name: str, tls: bool, ca_file: Path | None, token_file: Path | None
 ) -> Server:
-    from slam_core.readers.text import read_text
+    from slam_core.storage.reading import read_text
     from slam_core.wire.channels import Server
 
     if token_file is None:

@@ -15,8 +15,8 @@ def refine(
 ) -> None:
     """Compute the best pose of every frame, offline, as a reference for `anchorslam eval`."""
     from anchorslam.terminal import Bars, show
-    from slam_core.inertial.logs import load_imu
-    from slam_core.recordings.one_camera import with_one_camera
+    from slam_io.inertial.logs import load_imu
+    from slam_io.recordings.one_camera import with_one_camera
     from slam_lab.reference import job
 
     options.require({"--imu-calibration": imu_calibration}, "--imu", imu or imu_file)

@@ -124,8 +124,8 @@ def track(
     from slam_client.playback.job import TrackJob, Watcher
     from slam_client.playback.report import write_run_report
     from slam_client.settings import ClientSettings
-    from slam_core.recordings.one_camera import with_one_camera
-    from slam_core.recordings.sensors import SensorLogs
+    from slam_io.recordings.one_camera import with_one_camera
+    from slam_io.recordings.sensors import SensorLogs
     from slam_lab.network.profiles import read_profile
     from slam_lab.network.relay import shaped
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from loc_server.search.locator import Locator
 from slam_core.geometry.transforms import Rigid
-from slam_core.recordings.recording import Recording, UnreadableFrameError
 from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Prior
+from slam_io.recordings.recording import Recording, UnreadableFrameError
 
 _FIRST_FRAMES, _EVERY = 90, 15
 

@@ -8,16 +8,16 @@ import numpy as np
 
 from loc_server.search.locator import Locator
 from loc_server.search.strategies import StrategyMemory
-from slam_core.files import make_folder
-from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
 from slam_core.reports.statistics import percentile
 from slam_core.reports.uncertainty import write_uncertainty
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.signals import stopping_on_signal
 from slam_core.runtime.workers import THREADS
-from slam_core.trajectory import Trajectory
+from slam_core.storage.files import make_folder
 from slam_core.wire.messages import Localization
+from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
 _RUN = 8
 """So many frames in a row go to one thread, where each first tries what placed the one before."""

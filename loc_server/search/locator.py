@@ -16,10 +16,10 @@ from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
 from slam_core.features.xfeat.extractor import WITHOUT_MODEL, XFEAT
 from slam_core.geometry.camera import Camera
-from slam_core.recordings.recording import to_grey
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.jpeg import decompress
 from slam_core.wire.messages import Jpeg, Prior, Timings
+from slam_io.recordings.recording import to_grey
 
 __all__ = ["Located", "Locates", "Locator", "Query"]
 

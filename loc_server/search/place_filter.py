@@ -13,10 +13,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slam_core.arrays import Floats, unit
+from slam_core.estimation.resampling import resample
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.places import RetrievalIndex
-from slam_core.sampling import resample
 from slam_core.wire.messages import CoarsePosition
 
 PARTICLES = 500

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from slam_core.errors import AnchorSlamError, InputError
-from slam_core.readers.text import read_text, require_file
 from slam_core.runtime.addresses import Address
+from slam_core.storage.reading import read_text, require_file
 
 TOKENS_VARIABLE = "ANCHORSLAM_TOKENS"
 _ANNOTATE = "annotate"

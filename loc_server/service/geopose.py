@@ -13,14 +13,14 @@ from pydantic.alias_generators import to_camel
 from scipy.spatial.transform import Rotation
 
 from loc_server.search.locator import Query
+from slam_core.earth.geodesy import TYPICAL_GPS_ACCURACY_M, Geodetic, GpsFix
 from slam_core.errors import InputError
-from slam_core.geodesy import TYPICAL_GPS_ACCURACY_M, Geodetic, GpsFix
 from slam_core.maps.manifest import Fit
-from slam_core.readers.colmap_cameras import from_colmap
-from slam_core.recordings.recording import WORKING_PIXELS, working_camera
 from slam_core.settings import describe_invalid
 from slam_core.wire.jpeg import compress, decompress, exif_orientation, jpeg_size
 from slam_core.wire.messages import Fix, Jpeg, Prior
+from slam_io.calibration.colmap_cameras import from_colmap
+from slam_io.recordings.recording import WORKING_PIXELS, working_camera
 
 _CAMERA_FROM_BODY = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])  # The body has x forward, y left, z up.
 _EXIF_CLOCKWISE_DEG, _EXIF_MIRRORED = {3: 180, 6: 90, 8: 270}, (2, 4, 5, 7)

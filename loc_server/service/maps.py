@@ -13,8 +13,8 @@ from pathlib import Path
 from loc_server.search.locator import Locates, Locator
 from loc_server.settings import SearchSettings
 from loc_server.warm_up import warm_up
-from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.errors import AnchorSlamError, InputError
+from slam_core.maps.annotations import Annotation, AnnotationFile
 from slam_core.maps.manifest import FILE_NAME
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore

@@ -15,10 +15,10 @@ from map_builder.checking.stretches import Timeline
 from map_builder.reconstruction.capture import Capture
 from slam_core.maps.quality import Finding
 from slam_core.maps.reconstruction import Reconstruction, View
-from slam_core.recordings.recording import Frame
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
 from slam_core.wire.messages import Fix
+from slam_io.recordings.recording import Frame
 
 _STEPS, _OF_DEPTH, _SIGMAS, _TURN_DEG = 1.5, 0.1, 5.0, 8.0
 """How far a frame may lie from the line between its neighbours. A hand does not move in straight lines."""

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from map_builder.compression.landmarks import select_greedy, select_optimal
-from map_builder.partition import (
+from map_builder.storing.partition import (
     DEFAULT_CELL_SIZE_M,
     Cell,
     cell_entry,
@@ -18,7 +18,6 @@ from map_builder.partition import (
     point_arrays,
     split,
 )
-from slam_core.annotations import AnnotationFile
 from slam_core.arrays import Floats, Ints, Mask, rank_in_group
 from slam_core.errors import InputError
 from slam_core.features.codec import Codec
@@ -26,6 +25,7 @@ from slam_core.features.index import InvertedFile
 from slam_core.features.summary import cluster_means, summarize
 from slam_core.geometry.transforms import unrotate
 from slam_core.geometry.upright import rectified_angles_deg
+from slam_core.maps.annotations import AnnotationFile
 from slam_core.maps.compressed import LEARNED_CODEC, VIEWS_PER_DESCRIPTOR, to_byte_angles, write_codec
 from slam_core.maps.manifest import CellEntry, Manifest
 from slam_core.maps.meshes import has_mesh

@@ -7,23 +7,23 @@ from pathlib import Path
 import numpy as np
 import pycolmap
 
-from map_builder.build import MapBuilder
+from map_builder.building.build import MapBuilder
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.reconstruction.colmap import colmap_camera, pose_of, quiet_colmap
 from map_builder.reconstruction.given_poses import check_poses
 from map_builder.reconstruction.structure import triangulate_at_poses
 from slam_core.arrays import Image
 from slam_core.errors import InputError
-from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import Manifest, WorldFrame
 from slam_core.maps.reconstruction import Reconstruction, estimate_up
-from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, from_colmap
-from slam_core.readers.names import find_file, printable_name
-from slam_core.recordings.folders import natural_order
-from slam_core.recordings.photos import Photo
-from slam_core.recordings.recording import WORKING_PIXELS, Frame, UnreadableFrameError
+from slam_core.storage.files import make_folder
+from slam_io.calibration.colmap_cameras import COLMAP_PIXEL_OFFSET, from_colmap
+from slam_io.recordings.images.photos import Photo
+from slam_io.recordings.layouts.folders import natural_order
+from slam_io.recordings.recording import WORKING_PIXELS, Frame, UnreadableFrameError
+from slam_io.text.names import find_file, printable_name
 
 PosedImages = dict[str, tuple[Camera, Rigid]]
 

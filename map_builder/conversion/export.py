@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from slam_core.arrays import Floats, Ints
-from slam_core.crs import Projection
+from slam_core.earth.crs import Projection
 from slam_core.errors import InputError
-from slam_core.files import make_folder
 from slam_core.maps.store import MapStore
+from slam_core.storage.files import make_folder
 
 Format = Literal["ply", "colmap", "colmap-text"]
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from map_builder.build import MapBuilder
+from map_builder.building.build import MapBuilder
 from map_builder.models.model_frame import ModelFrame
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
@@ -25,12 +25,12 @@ from slam_core.errors import InputError, MapError
 from slam_core.features.extractor import Features
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.maps.manifest import Manifest, WorldFrame
 from slam_core.maps.reconstruction import Reconstruction, View, estimate_up
-from slam_core.recordings.recording import Frame, Recording
 from slam_core.rendering.renderer import Renderer
-from slam_core.trajectory import Trajectory
+from slam_io.recordings.recording import Frame, Recording
 
 _CAMERA = Camera.centred(640, 480, 500.0)
 _MAX_PHOTOS = 200

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from slam_core.crs import Projection, heights_in
+from slam_core.earth.crs import Projection, heights_in
+from slam_core.earth.geodesy import Geodetic
 from slam_core.errors import InputError
-from slam_core.geodesy import Geodetic
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import WorldFrame
-from slam_core.readers.meshes import read_mesh
 from slam_core.rendering.mesh import Mesh
 from slam_core.runtime.progress import SILENT, Progress
-from slam_core.trajectory import Trajectory
+from slam_io.models.meshes import read_mesh
 
 _Z_UP_FROM_Y_UP = Similarity(rotation=np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]]))
 

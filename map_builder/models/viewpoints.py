@@ -3,7 +3,7 @@
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.geodesy import EYE_HEIGHT_M
+from slam_core.earth.geodesy import EYE_HEIGHT_M
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, facing
 from slam_core.maps.manifest import WorldFrame

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.geodesy import Geodetic, GpsFix
+from slam_core.earth.geodesy import Geodetic, GpsFix
 from slam_core.maps.manifest import WorldFrame
-from slam_core.readers.gps import GpsTrack, LoggedFix
 from slam_core.runtime.progress import Progress
+from slam_io.logs.gps import GpsTrack, LoggedFix
 
 _MIN_VIEWS, _MAX_VIEWS = 8, 150
 _NEAR_S = 60.0  # Searched before the whole log, in which a second lap may fit as well as the first.

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.arrays import Floats, unit
+from slam_core.earth.geodesy import EYE_HEIGHT_M, Geodetic, GpsFix
 from slam_core.errors import InputError
-from slam_core.geodesy import EYE_HEIGHT_M, Geodetic, GpsFix
+from slam_core.maps.annotations import Annotation, AnnotationFile
 from slam_core.maps.picking import Pick, find_view, surface_at
 from slam_core.maps.store import MapStore
-from slam_core.readers.buildings import Building, read_buildings
 from slam_core.runtime.progress import SILENT, Progress
+from slam_io.models.buildings import Building, read_buildings
 
 _MAX_DISTANCE_M = 20_000.0
 
@@ -90,7 +90,7 @@ class Placer:
         self, path: Path, spot: Spot | None, wireframe: bool, scale: float, text: str, colour: int
     ) -> Annotation:
         """A model as an annotation: at a spot with its y axis up, or else in the map's frame."""
-        from slam_core.readers.meshes import read_mesh
+        from slam_io.models.meshes import read_mesh
 
         mesh, up = read_mesh(path, self._progress), self._frame.level_from_world[2]
         vertices = scale * mesh.vertices

@@ -10,17 +10,17 @@ import numpy as np
 
 from map_builder.placing.georegistration import GeoCorrespondences
 from slam_core.arrays import Floats
+from slam_core.earth.geodesy import Heights
 from slam_core.errors import InputError
-from slam_core.geodesy import Heights
+from slam_core.geometry.trajectory import upright_from_sensor
 from slam_core.geometry.transforms import stack
 from slam_core.geometry.triangulation import PosedObservations, triangulate
 from slam_core.maps.picking import Pick, is_named, spellings, surface_at
 from slam_core.maps.reconstruction import Reconstruction, View
-from slam_core.readers.gcp import read_marks
-from slam_core.readers.names import loose_name
-from slam_core.recordings.recording import Frame, Recording, working_pixel
 from slam_core.runtime.progress import SILENT, Progress
-from slam_core.trajectory import upright_from_sensor
+from slam_io.logs.gcp import read_marks
+from slam_io.recordings.recording import Frame, Recording, working_pixel
+from slam_io.text.names import loose_name
 
 _THRESHOLD_PX = 8.0
 _MIN_PARALLAX_DEG = 2.0

@@ -15,19 +15,19 @@ from map_builder.reconstruction.view_features import ViewFeatures
 from map_builder.scans.fusion import fuse_scans
 from map_builder.scans.reading import ScanSet
 from slam_core.arrays import Floats, unit
-from slam_core.crs import Projection
+from slam_core.earth.crs import Projection
+from slam_core.earth.geodesy import Geodetic, Heights
+from slam_core.earth.geoid import check_geoid, geoid_height_m, installed_geoid
 from slam_core.errors import InputError, MapError
-from slam_core.geodesy import Geodetic, Heights
-from slam_core.geoid import check_geoid, geoid_height_m, installed_geoid
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import Fit, WorldFrame
 from slam_core.maps.picking import Pick, surface_at
 from slam_core.maps.quality import Quality
 from slam_core.maps.reconstruction import Reconstruction, estimate_up
-from slam_core.recordings.posed import poses_for_all
-from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
-from slam_core.trajectory import Trajectory
+from slam_io.recordings.posed import poses_for_all
+from slam_io.recordings.recording import Recording
 
 _CAMERAS_UP_SIGMA_DEG, _GRAVITY_SIGMA_DEG = 3.0, 0.5
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from slam_core.arrays import Floats, Mask
+from slam_core.earth.geodesy import Geodetic
 from slam_core.errors import MapError
-from slam_core.geodesy import Geodetic
 from slam_core.geometry.transforms import Similarity, rotation_exp
 from slam_core.maps.manifest import Fit, WorldFrame
 

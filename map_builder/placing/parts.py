@@ -9,8 +9,8 @@ import numpy as np
 
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
 from map_builder.reconstruction.view_features import ViewFeatures
+from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.errors import InputError, MapError
-from slam_core.geodesy import Geodetic, Heights
 from slam_core.geometry.alignment import align
 from slam_core.maps.manifest import Fit
 from slam_core.maps.reconstruction import Observations, Reconstruction

@@ -14,7 +14,7 @@ import numpy as np
 from map_builder.reconstruction.tracking import TrackedView
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Image
-from slam_core.recordings.recording import Frame, UnreadableFrameError
+from slam_io.recordings.recording import Frame, UnreadableFrameError
 
 _THUMBNAIL_PIXELS = 200 * 130
 _HELD_OUT = 12

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pycolmap
 
-from map_builder.checkpoints import Arrays, Checkpoints, key_of
+from map_builder.reconstruction.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.reconstruction.pairing import Matches
 from map_builder.reconstruction.structure import Placed
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.readers.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
-from slam_core.recordings.recording import WORKING_PIXELS
 from slam_core.runtime.progress import Progress
+from slam_io.calibration.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
+from slam_io.recordings.recording import WORKING_PIXELS
 
 _MIN_VIEWS = 3
 _SEED_TRIALS = 20  # Of COLMAP's 200. Views that will not connect are otherwise tried in every combination.

@@ -6,9 +6,9 @@ from map_builder.reconstruction.pairing import Matches
 from map_builder.reconstruction.structure import agreeing_share
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.errors import InputError, MapError
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
-from slam_core.recordings.recording import Frame
-from slam_core.trajectory import Trajectory
+from slam_io.recordings.recording import Frame
 
 _MIN_AGREEING_SHARE = 0.35
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from map_builder.checkpoints import Arrays, Checkpoints, key_of
+from map_builder.reconstruction.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.reconstruction.view_features import ViewFeatures
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.features.extractor import Extractor

@@ -9,8 +9,8 @@ import numpy as np
 
 from slam_core.arrays import Image
 from slam_core.maps.picking import spellings
-from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
 from slam_core.runtime.progress import Progress
+from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
 _THUMBNAIL_PIXELS = 160 * 120
 _PROBED_FRAMES, _VIDEO_STEP = 30, 0.1

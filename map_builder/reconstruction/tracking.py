@@ -16,8 +16,8 @@ from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import Floats, Image, Ints, Table
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.recordings.recording import Frame, UnreadableFrameError
 from slam_core.runtime.progress import Progress
+from slam_io.recordings.recording import Frame, UnreadableFrameError
 
 _TRACKED_PIXELS = 480_000
 _KEYFRAMES, _WINDOW = (

@@ -9,19 +9,19 @@ from functools import partial
 import cv2
 import numpy as np
 
-from map_builder.checkpoints import Arrays, Checkpoints, key_of
+from map_builder.reconstruction.checkpoints import Arrays, Checkpoints, key_of
 from slam_core.arrays import Floats, Image, Ints
+from slam_core.earth.geodesy import GpsFix
 from slam_core.features.extractor import ExtractionSettings, Extractor, Features
 from slam_core.features.network import PlaceNetwork
 from slam_core.features.roll import image_roll_deg
 from slam_core.features.xfeat.extractor import XFEAT
-from slam_core.geodesy import GpsFix
 from slam_core.geometry.camera import Camera
 from slam_core.maps.patches import PICTURE_PIXELS
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.recordings.recording import Frame, to_grey, working_pixel
 from slam_core.runtime.workers import Workers
 from slam_core.wire.messages import Prior
+from slam_io.recordings.recording import Frame, to_grey, working_pixel
 
 _LEARNED = ExtractionSettings(max_pixels=230_000, max_features=1500)
 _SIGMA_PX, _LEARNED_SIGMA_PX = 0.6, 1.2  # For stored observations, which keep no sigma of their own.

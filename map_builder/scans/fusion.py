@@ -14,8 +14,8 @@ from slam_core.errors import MapError
 from slam_core.geometry.adjustment import Unknowns, minimize, reprojections
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.recordings.recording import working_pixel
 from slam_core.runtime.progress import Progress
+from slam_io.recordings.recording import working_pixel
 
 _VOXEL_SHARE, _SIGMA_SHARE = 0.02, 0.01
 """Of the scans' typical range."""

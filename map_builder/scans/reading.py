@@ -14,12 +14,12 @@ from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
-from slam_core.readers.calibration import MAX_CALIBRATION_BYTES
-from slam_core.readers.documents import numbers, read_document
-from slam_core.readers.names import read_listing
-from slam_core.readers.text import read_text, require_file
-from slam_core.recordings.discovery import natural_order
-from slam_core.recordings.recording import Recording
+from slam_core.storage.reading import read_text, require_file
+from slam_io.calibration.files import MAX_CALIBRATION_BYTES
+from slam_io.recordings.images.discovery import natural_order
+from slam_io.recordings.recording import Recording
+from slam_io.text.documents import numbers, read_document
+from slam_io.text.names import read_listing
 
 _SUFFIXES = (".ply", ".pcd", ".bin", ".png")
 _MAX_BYTES = 2**30

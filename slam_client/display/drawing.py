@@ -10,12 +10,12 @@ import numpy as np
 import PIL.Image
 from PIL import ImageDraw, ImageFont
 
-from slam_core.annotations import Annotation
 from slam_core.arrays import Floats, Image, unit
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.annotations import Annotation
 
 _PIECES = 8
 _NEAR = 1e-3

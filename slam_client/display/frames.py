@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from slam_client.engines.interface import LocalScene
 from slam_client.link.updates import RoundTrip
 from slam_client.sessions.session import Estimate
-from slam_core.annotations import Annotation
 from slam_core.arrays import Image
 from slam_core.geometry.camera import Camera
+from slam_core.maps.annotations import Annotation
 from slam_core.wire.messages import Description
 
 

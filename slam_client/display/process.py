@@ -13,13 +13,13 @@ from slam_client.display.drawing import OverlayScene, draw, load_font
 from slam_client.display.frames import DisplayFrame
 from slam_client.engines.interface import LocalScene
 from slam_client.sessions.session import Estimate, Session
-from slam_core.annotations import Annotation
 from slam_core.errors import AnchorSlamError, InputError
-from slam_core.files import make_folder
 from slam_core.geometry.transforms import Similarity
-from slam_core.recordings.recording import Frame
+from slam_core.maps.annotations import Annotation
 from slam_core.runtime.threads import run_only_when_idle, single_threaded_libraries
+from slam_core.storage.files import make_folder
 from slam_core.wire.messages import Description
+from slam_io.recordings.recording import Frame
 
 _FILE_BEHIND, _WINDOW_BEHIND = 90, 6  # Frames. A file can catch up later, but a window must be live.
 _SCENERY_EVERY_S = 0.2

@@ -12,15 +12,15 @@ import numpy as np
 
 from slam_client.display.frames import DisplayFrame
 from slam_client.display.window import open_window
-from slam_core.annotations import Annotation, AnnotationFile
 from slam_core.arrays import Floats, Image
 from slam_core.errors import MissingExtraError
-from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.annotations import Annotation, AnnotationFile
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
+from slam_core.storage.files import make_folder
 
 _PICTURE_EVERY_S = 0.1
 _PATH_PIECE = 30

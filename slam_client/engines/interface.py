@@ -11,10 +11,10 @@ from slam_client.link.updates import LinkUpdate
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import LocalMapState
 from slam_client.uncertainty import Uncertainty
-from slam_core.annotations import Annotation
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.annotations import Annotation
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior
 

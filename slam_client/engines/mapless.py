@@ -9,9 +9,9 @@ from slam_client.link.updates import LinkUpdate
 from slam_client.link.uplink import KeyframeImage, Uplink
 from slam_client.sparse_map import KeyframePoses, LocalMapState
 from slam_client.uncertainty import Uncertainty
-from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.annotations import Annotation
 from slam_core.wire.messages import KeyframeAnswer
 
 _KEPT = 64

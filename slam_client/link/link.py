@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from slam_client.link.stream import Connection, Reply, ServerError, connect
-from slam_core.annotations import Annotation
+from slam_core.maps.annotations import Annotation
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Description, KeyframeRequest
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import grpc
 
-from slam_core.annotations import Annotation
 from slam_core.errors import NetworkError
+from slam_core.maps.annotations import Annotation
 from slam_core.wire import decode, encode
 from slam_core.wire.channels import TOKEN_VARIABLE, Server
 from slam_core.wire.generated import localization_pb2 as pb

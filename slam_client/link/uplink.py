@@ -19,10 +19,10 @@ from slam_client.settings import ClientSettings
 from slam_client.sparse_map import KeyframePoses, LocalMapState
 from slam_client.tracking.corners import sharpness
 from slam_client.uncertainty import Uncertainty
-from slam_core.annotations import Annotation
 from slam_core.arrays import Image
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Similarity
+from slam_core.maps.annotations import Annotation
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, PoseSigmas, Prior

@@ -18,17 +18,17 @@ from slam_client.settings import ClientSettings
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
-from slam_core.inertial.logs import load_imu
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.maps.manifest import read_manifest
-from slam_core.recordings.posed import poses_for
-from slam_core.recordings.recording import Recording
-from slam_core.recordings.sensors import SensorLogs
 from slam_core.runtime.progress import Progress
-from slam_core.trajectory import Trajectory
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior
+from slam_io.inertial.logs import load_imu
+from slam_io.recordings.posed import poses_for
+from slam_io.recordings.recording import Recording
+from slam_io.recordings.sensors import SensorLogs
 
 _IMU_LEAD_S = 0.03  # A live IMU is ahead of the camera by about this.
 

@@ -16,16 +16,16 @@ from slam_client.playback.pacing import Playback
 from slam_client.sessions.session import Estimate, Session
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
-from slam_core.files import make_folder, write_json
-from slam_core.recordings.recorder import Recorder
-from slam_core.recordings.recording import Frame, Recording
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
 from slam_core.reports.uncertainty import write_uncertainty
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.signals import stopping_on_signal
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.runtime.threads import single_threaded_libraries
+from slam_core.storage.files import make_folder, write_json
 from slam_core.wire.channels import Server
+from slam_io.recordings.recorder import Recorder
+from slam_io.recordings.recording import Frame, Recording
 
 
 class Watcher(Protocol):

@@ -12,11 +12,11 @@ from slam_client.engines.interface import FinalPose
 from slam_client.link.updates import STAGES, RoundTrip
 from slam_client.sessions.session import State
 from slam_core.arrays import Floats, Mask
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.reports.statistics import percentile
 from slam_core.reports.uncertainty import SUPPORT_S, unsupported_stretches
-from slam_core.trajectory import Trajectory
 from slam_core.wire.messages import CoarsePosition
 
 SUMMARY_VERSION = 1

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 
 from slam_core.arrays import Image
-from slam_core.recordings.recording import Frame, Recording, UnreadableFrameError
+from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
 
 class Playback:

@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 
-from slam_core.annotations import Annotation
 from slam_core.geometry.transforms import Similarity
+from slam_core.maps.annotations import Annotation
 
 
 class Content:

@@ -11,11 +11,11 @@ from slam_client.engines.interface import Engine, Input, Setup
 from slam_client.engines.mesh.engine import MeshEngine
 from slam_client.sessions.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
-from slam_core.annotations import AnnotationFile
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.annotations import AnnotationFile
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.wire.messages import Description, Prior

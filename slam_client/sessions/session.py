@@ -16,15 +16,15 @@ from slam_client.sessions.content import Content
 from slam_client.sessions.smoothing import Smoother
 from slam_client.settings import ClientSettings
 from slam_client.tracking.pyramids import shrink
-from slam_core.annotations import Annotation
 from slam_core.arrays import Image
+from slam_core.earth.geodesy import GeoPose
 from slam_core.errors import InputError
-from slam_core.geodesy import GeoPose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.recordings.recording import to_grey
+from slam_core.maps.annotations import Annotation
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import CoarsePosition, Description, Prior
+from slam_io.recordings.recording import to_grey
 
 TRACKED_PIXELS = 480_000
 """Larger frames are shrunk to this. Patch sizes and thresholds are made for about VGA."""

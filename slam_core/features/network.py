@@ -8,7 +8,7 @@ import numpy as np
 
 from slam_core.arrays import Floats, Image, unit
 from slam_core.errors import InputError, MissingExtraError
-from slam_core.readers.text import require_file
+from slam_core.storage.reading import require_file
 
 _IMAGENET_MEAN, _IMAGENET_SIGMA = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 _DEFAULT_SIZE = (480, 640)

@@ -9,10 +9,10 @@ from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, unit
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import rotate
 from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
 from slam_core.inertial.preintegration import Deltas, preintegrate
-from slam_core.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)

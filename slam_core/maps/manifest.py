@@ -11,13 +11,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from slam_core.arrays import Floats, unit
+from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.errors import MapError
 from slam_core.features.registry import EXTRACTORS, LEARNED_EXTRACTORS
 from slam_core.features.sift import SIFT
-from slam_core.formats import StoredFormat
-from slam_core.geodesy import Geodetic, Heights
 from slam_core.maps.quality import Quality
 from slam_core.settings import describe_invalid
+from slam_core.storage.formats import StoredFormat
 
 FORMAT = StoredFormat("anchorslam-map", 2, MapError)
 FILE_NAME = "manifest.json"

@@ -13,10 +13,10 @@ from slam_core.features.extractor import Extractor, Features
 from slam_core.features.index import InvertedFile
 from slam_core.features.network import PlaceNetwork
 from slam_core.features.vlad import DIMENSIONS, Pca, train_words, vlad
-from slam_core.files import make_folder
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.reconstruction import View
 from slam_core.maps.store import MapStore, MapWriter
+from slam_core.storage.files import make_folder
 
 NETWORK_FILE = "places/network.onnx"
 PLACES, LEARNED_PLACES = "places", "places/learned"

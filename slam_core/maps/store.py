@@ -17,11 +17,11 @@ from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
 from slam_core.features.extractor import Extractor
 from slam_core.features.registry import EXTRACTORS, LEARNED_EXTRACTORS
-from slam_core.files import make_folder, replacing_folder, write_json
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import FILE_NAME, FORMAT, FileEntry, Manifest, damaged, read_manifest
 from slam_core.maps.reconstruction import Observations, Reconstruction, View
+from slam_core.storage.files import make_folder, replacing_folder, write_json
 
 # Opening checks this much at once. The rest is checked as it is read, so large maps open quickly.
 _CHECKED_ON_OPEN_BYTES = 64 * 2**20

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.files import write_csv, write_json
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.manifest import WorldFrame
 from slam_core.reports.uncertainty import SIGMA_COLUMNS
-from slam_core.trajectory import Trajectory
+from slam_core.storage.files import write_csv, write_json
 from slam_core.wire.messages import CoarsePosition
 
 _COLUMNS = ("timestamp", "latitude", "longitude", "height_m", "heading_deg", "pitch_deg", "roll_deg")

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from slam_core.arrays import Floats, Mask
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.manifest import WorldFrame
-from slam_core.trajectory import Trajectory
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#e08a1e", "#2e9e5b", "#c93b3b", "#8a94a0"
 

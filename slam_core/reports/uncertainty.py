@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.arrays import Floats, Mask
-from slam_core.files import write_csv
+from slam_core.storage.files import write_csv
 
 SIGMA_COLUMNS = ("position_sigma", "orientation_sigma_deg")
 SUPPORT_S = 1.0

@@ -10,8 +10,8 @@ from pathlib import Path
 import grpc
 
 from slam_core.errors import InputError
-from slam_core.readers.text import read_text
 from slam_core.runtime.addresses import Address
+from slam_core.storage.reading import read_text
 
 MAX_REQUEST_BYTES = 8 * 2**20
 MAX_ANSWER_BYTES = 16 * 2**20

@@ -7,12 +7,12 @@ from typing import Any, get_args
 
 import numpy as np
 
-from slam_core.annotations import Annotation, Kind
 from slam_core.arrays import Floats, unit
+from slam_core.earth.geodesy import TYPICAL_GPS_ACCURACY_M, Geodetic, GpsFix
 from slam_core.errors import InputError, LimitError
-from slam_core.geodesy import TYPICAL_GPS_ACCURACY_M, Geodetic, GpsFix
 from slam_core.geometry.camera import Camera, Lens
 from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.annotations import Annotation, Kind
 from slam_core.maps.manifest import WorldFrame
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.messages import (

@@ -5,11 +5,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from slam_core.annotations import Annotation, Kind
 from slam_core.arrays import Floats
-from slam_core.geodesy import Geodetic, GpsFix
+from slam_core.earth.geodesy import Geodetic, GpsFix
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.annotations import Annotation, Kind
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.messages import (
     Anchors,

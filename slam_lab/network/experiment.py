@@ -14,11 +14,11 @@ from slam_client.link.updates import STAGES
 from slam_client.playback.job import TrackJob
 from slam_client.playback.outcome import Outcome
 from slam_client.settings import ClientSettings
-from slam_core.files import make_folder, write_csv, write_json
-from slam_core.recordings.recording import Recording
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import Progress
-from slam_core.trajectory import Trajectory
+from slam_core.storage.files import make_folder, write_csv, write_json
 from slam_core.wire.channels import Server
+from slam_io.recordings.recording import Recording
 from slam_lab.evaluation import evaluate
 from slam_lab.network.experiment_report import write_experiment_report
 from slam_lab.network.profiles import Profile

@@ -7,12 +7,12 @@ from typing import Any
 
 from slam_client.link.encoder import UPLOAD_S
 from slam_client.link.stream import connect
-from slam_core.files import make_folder, write_json
-from slam_core.recordings.recording import Recording
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.threads import single_threaded_libraries
-from slam_core.trajectory import Trajectory
+from slam_core.storage.files import make_folder, write_json
 from slam_core.wire.channels import Server
+from slam_io.recordings.recording import Recording
 from slam_lab.network.capacity import Capacity
 from slam_lab.network.load import SUMMARY_VERSION, Load, LoadSettings, run_load
 from slam_lab.network.load_report import write_capacity_report, write_load_report

@@ -10,8 +10,9 @@ from pydantic import Field
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
-from slam_core.readers.text import TextTable, read_table, read_text
 from slam_core.settings import Settings
+from slam_core.storage.reading import read_text
+from slam_io.text.tables import TextTable, read_table
 
 _MAHIMAHI_PACKET_KBIT = 12.0
 _TRACE_STEP_S = 0.1

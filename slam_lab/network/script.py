@@ -17,13 +17,13 @@ from slam_client.playback.pacing import Playback
 from slam_client.sessions.session import Session
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
-from slam_core.formats import StoredFormat
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
-from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
-from slam_core.trajectory import Trajectory
+from slam_core.storage.formats import StoredFormat
 from slam_core.wire.messages import Jpeg
+from slam_io.recordings.recording import Recording
 
 FORMAT = StoredFormat("anchorslam-keyframes", 1)
 _LISTING = "keyframes.json"

@@ -26,9 +26,9 @@ from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.recordings.recording import Recording
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
+from slam_io.recordings.recording import Recording
 
 _SIFT_NEIGHBOURS = (1, 3)
 

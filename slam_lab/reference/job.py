@@ -7,12 +7,12 @@ import numpy as np
 
 from loc_server.search.locator import Locator
 from slam_core.errors import InputError
-from slam_core.files import make_folder, write_json
-from slam_core.recordings.recording import Recording
 from slam_core.reports.geo_output import write_geo_poses
 from slam_core.reports.uncertainty import unsupported_stretches, write_uncertainty
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.threads import single_threaded_libraries
+from slam_core.storage.files import make_folder, write_json
+from slam_io.recordings.recording import Recording
 from slam_lab.reference.evidence import gather
 from slam_lab.reference.solve import Imu, solve
 

@@ -12,12 +12,12 @@ from scipy.sparse.linalg import splu
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.errors import InputError
 from slam_core.geometry.adjustment import Residuals, Term, Unknowns, minimize, reprojections
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_onto, stack
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.inertial.preintegration import preintegrate
 from slam_core.reports.uncertainty import SUPPORT_S
-from slam_core.trajectory import Trajectory
 from slam_lab.reference.evidence import Evidence, MapMatch, sift_tracks
 from slam_lab.reference.inertial_terms import inertial_terms
 from slam_lab.reference.placing import trusted_matches, world_from_locals

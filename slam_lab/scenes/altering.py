@@ -13,13 +13,13 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Floats, Image, unit
-from slam_core.files import make_folder
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, rotation_exp
-from slam_core.readers.calibration import write_calibration
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
-from slam_core.trajectory import Trajectory
+from slam_core.storage.files import make_folder
+from slam_io.calibration.files import write_calibration
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 
 Alter = Callable[[int, Image], Image]
 _LAMPS_M, _LAMP_WAVES_PER_M = 3.0, 18.0

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from slam_core.arrays import Floats, Image, pixel_grid
-from slam_core.files import make_folder, write_text
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, facing
-from slam_core.readers.calibration import write_calibration
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.workers import THREADS
-from slam_core.trajectory import Trajectory
+from slam_core.storage.files import make_folder, write_text
+from slam_io.calibration.files import write_calibration
 
 VGA = Camera.centred(640, 480, 500.0)
 _SKY = (235, 205, 175)

@@ -11,9 +11,9 @@ from slam_client.engines.inertial.filter import DOWN, Filter, Motion
 from slam_client.engines.inertial.window import Seen, Window
 from slam_core.arrays import Floats
 from slam_core.geometry.rays import rays_to
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, facing, rotation_exp, rotation_log, unrotate
 from slam_core.inertial.model import ImuRig, ImuSamples
-from slam_core.trajectory import Trajectory
 
 RIG = ImuRig(
     Rigid(rotation_exp(np.array([0.1, -0.2, 1.5])), np.array([0.05, -0.02, 0.01])), 2e-4, 2e-3, 2e-5, 1e-3

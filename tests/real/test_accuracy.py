@@ -4,14 +4,14 @@ import pytest
 
 from slam_client.sessions.session import Session
 from slam_client.settings import ClientSettings
-from slam_core.readers.poses import read_trajectory
-from slam_core.recordings.sources import open_recording
-from slam_core.trajectory import Trajectory
+from slam_core.geometry.trajectory import Trajectory
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.sources import open_recording
 from slam_lab.consistency import loop_figures
 from slam_lab.evaluation import evaluate
 from slam_lab.scenes.altering import drifting
 from slam_lab.servers import serving
-from tests.client.sigmas import assert_honest_sigmas
+from tests.slam_client.sigmas import assert_honest_sigmas
 from tests.support import figures, track
 
 

@@ -10,12 +10,12 @@ from scipy.spatial.transform import Rotation
 
 from anchorslam import Locator, open_recording
 from map_builder.conversion.colmap import read_model
-from slam_core.geodesy import GpsFix
+from slam_core.earth.geodesy import GpsFix
 from slam_core.maps.store import MapStore
-from slam_core.readers.attitude import read_attitude
-from slam_core.readers.calibration import read_calibration
-from slam_core.readers.gps import read_gps
-from slam_core.recordings.photos import Photo
+from slam_io.calibration.files import read_calibration
+from slam_io.logs.attitude import read_attitude
+from slam_io.logs.gps import read_gps
+from slam_io.recordings.images.photos import Photo
 from slam_lab.servers import serving
 from tests.support import cli, distance, node_examples
 

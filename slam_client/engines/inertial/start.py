@@ -9,10 +9,10 @@ from slam_client.engines.interface import Input, Setup
 from slam_client.engines.slam.engine import SlamEngine
 from slam_client.settings import ClientSettings
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, rotation_onto, skew
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
-from slam_core.trajectory import Trajectory
 
 STILL_PX_PER_S = 12.0
 _REST_S = 0.2

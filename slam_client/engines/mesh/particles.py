@@ -18,10 +18,10 @@ from slam_client.engines.mesh.direct import PoseHypothesis, aim, align
 from slam_client.engines.mesh.model import Model, typical_depth
 from slam_client.engines.mesh.similarity import costs
 from slam_core.arrays import Floats, Image, Ints
+from slam_core.estimation.resampling import resample
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.runtime.threads import core_count
-from slam_core.sampling import resample
 
 FIRST_PARTICLES, FEWEST_PARTICLES = 1000, 24
 PARTICLE_PIXELS = 100 * 56

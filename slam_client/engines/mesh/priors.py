@@ -8,18 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
+from slam_core.earth.geodesy import EYE_HEIGHT_M
 from slam_core.errors import InputError
-from slam_core.geodesy import EYE_HEIGHT_M
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
-from slam_core.readers.attitude import read_attitude
-from slam_core.readers.gps import read_gps
-from slam_core.readers.poses import read_trajectory
-from slam_core.readers.text import read_table
-from slam_core.recordings.clock import log_lead_s
-from slam_core.recordings.recording import Recording
-from slam_core.recordings.sensors import SensorLogs, to_true_north
 from slam_core.runtime.progress import Progress
+from slam_io.logs.attitude import read_attitude
+from slam_io.logs.gps import read_gps
+from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.clock import log_lead_s
+from slam_io.recordings.recording import Recording
+from slam_io.recordings.sensors import SensorLogs, to_true_north
+from slam_io.text.tables import read_table
 
 _HELD_S = 2.0
 _SIGMA_DEG = 9.0

@@ -11,8 +11,8 @@ from slam_client.link.uplink import KeyframeImage, Uplink
 from slam_client.mapping.mapper import GUESSED_FOCAL_SIGMA, Mapper
 from slam_client.sparse_map import KeyframePoses, LocalMapState, NewKeyframe, Snapshot
 from slam_client.uncertainty import Uncertainty
-from slam_core.annotations import Annotation
 from slam_core.geometry.transforms import Similarity
+from slam_core.maps.annotations import Annotation
 from slam_core.wire.messages import KeyframeAnswer
 
 _NOMINAL_FOCAL_SIGMA = (

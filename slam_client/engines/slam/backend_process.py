@@ -10,7 +10,7 @@ from slam_client.engines.interface import Setup
 from slam_client.engines.slam.backend import Backend, Update
 from slam_client.engines.slam.warm_up import warm_up_mapper
 from slam_client.sparse_map import NewKeyframe
-from slam_core.annotations import Annotation
+from slam_core.maps.annotations import Annotation
 from slam_core.runtime.threads import single_threaded_libraries
 
 _FINISH, _WAKE = "finish", "wake"

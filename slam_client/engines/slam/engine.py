@@ -11,10 +11,10 @@ from slam_client.engines.slam.warm_up import warm_up_mapper, warm_up_tracker
 from slam_client.link.updates import LinkUpdate
 from slam_client.tracking.tracker import Tracker
 from slam_client.uncertainty import Uncertainty
-from slam_core.annotations import Annotation
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.trajectory import Trajectory
+from slam_core.maps.annotations import Annotation
 
 _FOCAL_TOLERANCES = (0.01, 0.015, 0.03)
 """How far off the focal length may be before the first, second and any later new start."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError, NetworkError
-from slam_core.files import make_folder
+from slam_core.storage.files import make_folder
 
 Weights = dict[str, Floats]
 """Tensors, by the names that the authors gave them."""

@@ -1,0 +1,1 @@
+"""The pipelines that make, extend and upgrade a map."""

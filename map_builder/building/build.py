@@ -1,0 +1,291 @@
+"""The pipeline from a recording to a map."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+from pydantic import Field
+
+from map_builder.building.publishing import Draft, publish
+from map_builder.building.solving import MIN_POINTS, Solution, solve_at_poses, solve_by_motion
+from map_builder.checking.omissions import IN_OTHER_MAP, Omission
+from map_builder.placing.georeferencing import Georeferenced, Georeferencing
+from map_builder.placing.parts import place_parts
+from map_builder.reconstruction.capture import Capture, FrameSampler, with_distinct_names
+from map_builder.reconstruction.checkpoints import Checkpoints
+from map_builder.reconstruction.given_poses import with_poses
+from map_builder.reconstruction.pairing import Matches, choose_pairs, match_pairs
+from map_builder.reconstruction.selection import is_continuous, select_views
+from map_builder.reconstruction.structure import Placed
+from map_builder.reconstruction.tracking import VideoTracking
+from map_builder.reconstruction.view_features import ViewFeatures, describe_frames
+from map_builder.sfm.incremental import MIN_PART_VIEWS
+from map_builder.storing.partition import DEFAULT_CELL_SIZE_M
+from map_builder.storing.writing import write_map
+from slam_core.errors import InputError, MapError
+from slam_core.features.extractor import ExtractionSettings
+from slam_core.features.network import PlaceNetwork
+from slam_core.features.sift import SIFT
+from slam_core.geometry.trajectory import Trajectory
+from slam_core.maps.manifest import Manifest
+from slam_core.maps.patches import MapPatches
+from slam_core.maps.reconstruction import Reconstruction
+from slam_core.maps.store import check_destination
+from slam_core.rendering.mesh import Mesh
+from slam_core.runtime.progress import SILENT, Progress
+from slam_core.runtime.workers import THREADS, Workers
+from slam_core.settings import Settings
+from slam_io.recordings.recording import WORKING_PIXELS, Frame, Recording
+
+_FEW_FRAMES = 100
+
+
+class BuildSettings(Settings):
+    sift: ExtractionSettings = ExtractionSettings(max_pixels=WORKING_PIXELS, max_features=4000)
+    few_views_sift: ExtractionSettings = ExtractionSettings(max_pixels=WORKING_PIXELS, max_features=10_000)
+    """A few views overlap little, and need more features each."""
+    tracked_sift: ExtractionSettings = ExtractionSettings(max_pixels=640 * 480, max_features=2500)
+    """For a tracked video, whose poses rest on the tracks too. SIFT is most of such a build's time."""
+    cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
+    patches: bool = True
+    """Whether the map keeps small squares of the pictures, which make a server several times as fast."""
+    seed: int = Field(default=0, ge=0, lt=2**31)
+
+
+@dataclass(frozen=True)
+class MapBuilder:
+    """The stages that every way of making a map shares."""
+
+    out: Path
+    settings: BuildSettings = field(default_factory=BuildSettings)
+    workers: Workers = THREADS
+    progress: Progress = SILENT
+    place_model: Path | None = None
+    """An ONNX network, to describe views with in place of VLAD."""
+    earlier_patches: Sequence[MapPatches] = ()
+    """Of the map that is being extended, whose pictures are gone."""
+
+    def __post_init__(self) -> None:
+        check_destination(self.out)
+        if self.checkpoints.folder.exists():
+            self.progress.note("resuming an unfinished build")
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.out)
+
+    def build(
+        self,
+        recordings: Recording | Sequence[Recording],
+        poses: Trajectory | None = None,
+        georeferencing: Georeferencing | None = None,
+        *,
+        all_parts: bool = False,
+    ) -> Manifest:
+        """Build, check and write the map. With `all_parts`, its other parts become maps beside it."""
+        recordings = [recordings] if isinstance(recordings, Recording) else recordings
+        georeferencing = georeferencing or Georeferencing()
+        if georeferencing.gps is None and all(recording.is_video for recording in recordings):
+            georeferencing = replace(georeferencing, gps_may_fail=True)
+        metric = poses is not None
+        if poses is None and len(recordings) == 1 and (poses := recordings[0].poses):
+            self.progress.note("using the source's own poses")
+            metric = recordings[0].poses_metric
+            georeferencing = replace(georeferencing, up=recordings[0].poses_up)
+        if metric and georeferencing.scans:
+            self.progress.note("the poses are in metres already, so the scans are not needed for the scale")
+            georeferencing = replace(georeferencing, scans=None)
+        captures = self.capture_all(recordings, poses, georeferencing.needed_views)
+        solution = self.solve(captures, poses)
+        placed = place_parts(
+            solution.parts, solution.images, georeferencing, metric, recordings[0].heights, self.progress
+        )
+        others = [number for number in range(len(solution.parts)) if number not in placed.kept]
+        omissions = solution.omissions(others, placed.failures)
+        draft = Draft(
+            placed.georeferenced,
+            solution.names(placed.kept),
+            captures,
+            omissions,
+            solution.loops,
+            poses is not None,
+        )
+        manifest = self.publish(draft, solution.images)
+        for count, number in enumerate(others if all_parts else [], start=2):
+            self._publish_part(
+                self.out.resolve().with_name(f"{self.out.resolve().name}.part{count}"),
+                draft,
+                solution,
+                number,
+            )
+        self.checkpoints.clear()
+        return manifest
+
+    def capture_all(
+        self,
+        recordings: Sequence[Recording],
+        poses: Trajectory | None,
+        needed: Sequence[str] = (),
+        taken: Iterable[str] = (),
+    ) -> list[Capture]:
+        """Choose and describe each recording's views, under names that are not `taken`."""
+        return with_distinct_names(
+            [self.capture(recording, poses, needed, track=poses is None) for recording in recordings], taken
+        )
+
+    def capture(
+        self,
+        recording: Recording,
+        poses: Trajectory | None = None,
+        needed: Sequence[str] = (),
+        track: bool = False,
+    ) -> Capture:
+        """Go through a recording once. With `track`, a video is tracked on the way."""
+        if recording.is_live:
+            raise InputError(
+                "a map is built from a finished recording: save one with `anchorslam track --record`"
+            )
+        is_video = recording.is_video or is_continuous(recording)
+        tracking, sampler = VideoTracking(self.settings.seed) if track and is_video else None, FrameSampler()
+        frames = self.progress.over(
+            recording, "Tracking" if tracking else "Describing views", recording.length
+        )
+        frames = sampler.frames(with_poses(frames, poses) if poses else frames)
+        views = (tracking.select_views if tracking else select_views)(frames, needed, self.progress)
+        sift = self.settings.tracked_sift if tracking else self.settings.sift
+        if (recording.length or 0) <= _FEW_FRAMES:
+            sift = self.settings.few_views_sift
+        images = self.describe(sampler.views(views), sift)
+        if not images:
+            raise InputError(
+                f"{recording.name} has no frame that can be decoded: check that it was copied whole"
+            )
+        tracked, held_out = tracking.finish() if tracking else None, sampler.held_out if is_video else []
+        return Capture(
+            recording.name,
+            images,
+            recording.calibrated,
+            is_video,
+            tracked,
+            sampler.thumbnails,
+            held_out,
+            sampler.start_s,
+        )
+
+    def extract_views(self, recording: Recording, poses: Trajectory | None = None) -> list[ViewFeatures]:
+        return self.capture(recording, poses).images
+
+    def solve(
+        self, captures: Sequence[Capture], poses: Trajectory | None, existing: Reconstruction | None = None
+    ) -> Solution:
+        """Find poses, unless they are given, and points. Parts with too few points are dropped."""
+        if existing is None:
+            _require_texture([image for capture in captures for image in capture.images])
+        if poses:
+            solution = solve_at_poses(captures, poses, existing, self.match, self.settings.seed)
+            self.check(solution.parts[0])
+            return solution
+        solution = solve_by_motion(captures, existing, self._solve_photos, self.settings.seed, self.progress)
+        if not solution.parts:
+            raise MapError(
+                f"no three of the {len(solution.images)} views could be connected: record again, "
+                "walking sideways past textured surfaces with plenty of overlap, or give --poses"
+            )
+        return solution
+
+    def publish(
+        self,
+        draft: Draft,
+        images: Sequence[ViewFeatures],
+        left_out: Sequence[str] = (),
+        mesh: Mesh | None = None,
+        out: Path | None = None,
+    ) -> Manifest:
+        """Write a map, check it, and leave its report beside it."""
+        write = partial(self._write, images=images, left_out=left_out, mesh=mesh)
+        return publish(draft, write, self.checkpoints.folder / "map", out or self.out, self.progress)
+
+    def describe(self, frames: Iterable[Frame], sift: ExtractionSettings | None = None) -> list[ViewFeatures]:
+        """Extract the frames' features."""
+        network = PlaceNetwork(self.place_model) if self.place_model else None
+        return describe_frames(
+            frames, SIFT, sift or self.settings.sift, self.workers, self.checkpoints, network
+        )
+
+    def match(self, images: Sequence[ViewFeatures], pairs: list[tuple[int, int]] | None = None) -> Matches:
+        """Match pairs of views by descriptor: by default neighbours in time, and retrieved ones."""
+        _require_texture(images)
+        pairs = choose_pairs(images, self.settings.seed) if pairs is None else pairs
+        return match_pairs(images, pairs, self.workers, self.checkpoints, self.progress)
+
+    def check(self, reconstruction: Reconstruction) -> None:
+        """Refuse a reconstruction that has hardly any points."""
+        if len(reconstruction.points) < MIN_POINTS:
+            raise MapError(
+                f"only {len(reconstruction.points)} points triangulate: "
+                "the camera must move sideways, and not only turn"
+            )
+
+    def write(
+        self,
+        georeferenced: Georeferenced,
+        images: Sequence[ViewFeatures],
+        left_out: Sequence[str] = (),
+        mesh: Mesh | None = None,
+    ) -> Manifest:
+        """Write a map whose poses come from elsewhere, with no check, and delete the checkpoints."""
+        manifest = self._write(self.out, georeferenced, images, left_out, mesh)
+        self.checkpoints.clear()
+        return manifest
+
+    def _write(
+        self,
+        out: Path,
+        georeferenced: Georeferenced,
+        images: Sequence[ViewFeatures],
+        left_out: Sequence[str],
+        mesh: Mesh | None,
+    ) -> Manifest:
+        return write_map(
+            out,
+            georeferenced,
+            images,
+            cell_size_m=self.settings.cell_size_m,
+            left_out=left_out,
+            mesh=mesh,
+            patches=self.earlier_patches if self.settings.patches else None,
+            place_model=self.place_model,
+            workers=self.workers,
+            progress=self.progress,
+        )
+
+    def _solve_photos(self, capture: Capture) -> tuple[list[Placed], Matches]:
+        from map_builder.reconstruction.colmap import Sfm  # COLMAP is slow to load.
+
+        if sum(len(image.features) >= MIN_POINTS for image in capture.images) < MIN_PART_VIEWS:
+            return [], {}
+        matches = self.match(capture.images)
+        return Sfm(capture.images, matches, self.settings.seed).solve(
+            self.checkpoints, self.progress
+        ), matches
+
+    def _publish_part(self, out: Path, main: Draft, solution: Solution, number: int) -> None:
+        """Write one part as a map of its own, at an arbitrary scale."""
+        names = solution.names([number])
+        elsewhere = {view.name: Omission(IN_OTHER_MAP) for part in solution.parts for view in part.views}
+        placed = Georeferencing(gps=False).apply(
+            solution.parts[number], solution.images, False, "unknown", SILENT
+        )
+        self.publish(
+            replace(main, georeferenced=placed, parts=names, omissions=elsewhere), solution.images, out=out
+        )
+        self.progress.note(f"wrote a part of {len(names[0])} views as {out}")
+
+
+def _require_texture(images: Sequence[ViewFeatures]) -> None:
+    if (textured := sum(len(image.features) >= MIN_POINTS for image in images)) < 2:
+        raise MapError(
+            f"the recording gives {textured} distinct, textured views, and a map needs at "
+            "least 2: move the camera past textured surfaces while recording"
+        )

@@ -1,0 +1,84 @@
+"""A map with no points: only where photos were taken, and what they look like."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from map_builder.building.build import MapBuilder
+from map_builder.placing.georeferencing import Georeferencing
+from map_builder.reconstruction.given_poses import poses_of
+from map_builder.reconstruction.view_features import ViewFeatures
+from slam_core.earth.geodesy import Geodetic
+from slam_core.errors import InputError
+from slam_core.geometry.trajectory import Trajectory
+from slam_core.geometry.transforms import Rigid, facing
+from slam_core.maps.manifest import Manifest, WorldFrame
+from slam_core.maps.places import write_retrieval_index
+from slam_core.maps.reconstruction import View, estimate_up
+from slam_core.maps.store import writing_map
+from slam_io.recordings.recording import Recording
+
+_MIN_VIEWS = 3
+
+
+def build_coarse(
+    builder: MapBuilder, recording: Recording, poses: Trajectory | None, georeferencing: Georeferencing
+) -> Manifest:
+    """Write a retrieval-only map, placed by the frames' GPS or by given poses."""
+    every = builder.extract_views(recording, poses)
+    images = [image for image in every if (poses or image.gps) and len(image.features)]
+    if len(images) < _MIN_VIEWS:
+        raise InputError(
+            f"{len(images)} textured views of {recording.name} have a position, "
+            f"and a coarse map needs {_MIN_VIEWS}: give geo-tagged photos, --gps or --poses"
+        )
+    origin, placed = (georeferencing.origin, poses_of(images, poses)) if poses else _by_gps(images)
+    views = [
+        View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, placed, strict=True)
+    ]
+    frame = (
+        georeferencing.earth_frame(origin, "unknown" if poses else recording.heights, builder.progress)
+        if origin
+        else WorldFrame(metric=True, up=estimate_up(views).tolist())
+    )
+    left_out = [image.name for image in every if image not in images]
+    manifest = Manifest(
+        kind="coarse",
+        frame=frame,
+        points=0,
+        views=len(views),
+        cell_size=None,
+        cells=[],
+        unregistered=left_out,
+    )
+    with writing_map(builder.out) as writer:
+        writer.views(views)
+        write_retrieval_index(
+            writer,
+            views,
+            frame,
+            [image.content for image in images],
+            images[0].extractor,
+            builder.place_model,
+        )
+        writer.finish(manifest)
+    builder.checkpoints.clear()
+    return manifest
+
+
+def _by_gps(images: Sequence[ViewFeatures]) -> tuple[Geodetic, list[Rigid]]:
+    """Rough poses from GPS. A photo with no compass heading is taken to look the way that its taker went."""
+    fixes = [image.gps for image in images if image.gps]
+    origin = Geodetic(fixes[0].latitude_deg, fixes[0].longitude_deg, fixes[0].height_m or 0.0)
+    positions = np.array([origin.locate(fix) for fix in fixes])
+    rows = np.arange(len(fixes))
+    ways = positions[np.minimum(rows + 2, rows[-1])] - positions[np.maximum(rows - 2, 0)]
+    courses_deg = np.degrees(np.arctan2(ways[:, 0], ways[:, 1]))
+    headings_deg = [
+        course if image.prior.heading_deg is None else image.prior.heading_deg
+        for image, course in zip(images, courses_deg, strict=True)
+    ]
+    return origin, [
+        Rigid(facing(heading_deg, 0, 0), position)
+        for heading_deg, position in zip(headings_deg, positions, strict=True)
+    ]

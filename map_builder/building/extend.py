@@ -1,0 +1,67 @@
+"""Adding a later recording to a map. The old views stay where they are, and so does the frame."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from map_builder.building.build import MapBuilder
+from map_builder.building.publishing import Draft
+from map_builder.checking.stored import examine_stored
+from map_builder.placing.georeferencing import Georeferenced
+from slam_core.errors import MapError
+from slam_core.geometry.trajectory import Trajectory
+from slam_core.maps.annotations import AnnotationFile
+from slam_core.maps.manifest import Manifest
+from slam_core.maps.meshes import has_mesh, read_mesh_of
+from slam_core.maps.patches import MapPatches
+from slam_core.maps.places import RetrievalIndex
+from slam_core.maps.store import MapStore
+from slam_io.recordings.recording import Recording
+
+
+def extend_map(
+    builder: MapBuilder, folder: Path, recording: Recording, poses: Trajectory | None = None
+) -> Manifest:
+    """Add the views that can be tied to the map, and name those that cannot.
+
+    `poses` are in the map's frame. The map's cell size, patches, mesh and annotations come along.
+    """
+    store = MapStore(folder)
+    old, old_index = store.reconstruction(), RetrievalIndex(store)
+    patches = MapPatches.read(store)
+    kept = {"cell_size_m": store.manifest.cell_size or builder.settings.cell_size_m, "patches": bool(patches)}
+    builder = replace(
+        builder,
+        settings=builder.settings.model_copy(update=kept),
+        earlier_patches=[patches] if patches else [],
+    )
+    if old_index.network:
+        builder = replace(builder, place_model=old_index.network.path)
+    captures = builder.capture_all([recording], poses, taken=[view.name for view in old.views])
+    solution = builder.solve(captures, poses, old)
+    if len(solution.parts[0].views) == len(old.views):
+        raise MapError(
+            f"no view of {recording.name} could be placed in {folder} surely enough "
+            "to rule out a look-alike: "
+            "start recording where the map already reaches, and walk some way within it"
+        )
+    if old_index.network:
+        for row, vector in enumerate(old_index.pca.restore(old_index.global_descriptors)):
+            solution.images[row] = replace(solution.images[row], global_descriptor=vector)
+    draft = Draft(
+        Georeferenced(solution.parts[0], store.manifest.frame, store.manifest.fit),
+        solution.names([0]),
+        captures,
+        {
+            name: replace(why, part=None)
+            for name, why in solution.omissions(range(1, len(solution.parts)), {}).items()
+        },
+        solution.loops,
+        poses is not None,
+        store.manifest.quality or examine_stored(old),
+    )
+    mesh = read_mesh_of(store) if has_mesh(store) else None
+    manifest = builder.publish(draft, solution.images, store.manifest.unregistered, mesh)
+    builder.checkpoints.clear()
+    if annotations := AnnotationFile(folder).read():
+        AnnotationFile(builder.out).add(annotations)
+    return manifest

@@ -1,0 +1,122 @@
+"""Adding learned features and patches to a map that lacks them. Its poses and its frame stay."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from map_builder.reconstruction.learned import triangulate_learned
+from map_builder.reconstruction.view_features import (
+    Picture,
+    ViewFeatures,
+    features_of_views,
+    learned_settings,
+)
+from map_builder.storing.partition import write_cells
+from map_builder.storing.patches import cut_patches
+from slam_core.arrays import Image
+from slam_core.errors import InputError, MapError
+from slam_core.features.xfeat.extractor import XFEAT
+from slam_core.maps.annotations import AnnotationFile
+from slam_core.maps.manifest import Manifest
+from slam_core.maps.meshes import has_mesh
+from slam_core.maps.patches import MapPatches, write_patches
+from slam_core.maps.places import LEARNED_PLACES, write_learned_retrieval_index
+from slam_core.maps.store import MapStore, check_destination, writing_map
+from slam_core.runtime.progress import SILENT, Progress
+from slam_core.runtime.workers import THREADS
+from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
+
+_MIN_CORRELATION = 0.5  # A view's own image gives about 0.9, and another image about 0.1.
+_MIN_FOUND_SHARE = 0.5
+
+
+def upgrade_map(
+    folder: Path,
+    recordings: Sequence[Recording],
+    out: Path,
+    progress: Progress = SILENT,
+    patches: bool = True,
+) -> Manifest:
+    """`recordings` are those that the map was built from. Its mesh and annotations come along."""
+    store = MapStore(folder)
+    reconstruction, manifest = store.reconstruction(), store.manifest
+    if not XFEAT.is_installed:
+        raise InputError("the learned features are not installed: run `anchorslam models install` first")
+    check_destination(out)
+    images = _described_again(features_of_views(reconstruction)[0], recordings, progress)
+    if not (learned := triangulate_learned(reconstruction, images, THREADS, progress)):
+        raise MapError(
+            f"no learned feature triangulates in {folder}: build it again with `anchorslam map build`"
+        )
+    reconstruction, annotations = replace(reconstruction, learned=learned), AnnotationFile(folder).read()
+    with writing_map(out) as writer:
+        writer.reconstruction(reconstruction)
+        for name in manifest.files:
+            if name.startswith(("mesh/", "places/")) and not name.startswith(LEARNED_PLACES):
+                writer.copy(store, name)
+        if patches:
+            kept = MapPatches.read(store)
+            write_patches(writer, [kept] if kept else cut_patches(reconstruction, images, has_mesh(store)))
+        features = [image.learned for image in images]
+        write_learned_retrieval_index(writer, reconstruction.views, manifest.frame, features, XFEAT)
+        cells = write_cells(
+            writer, reconstruction, manifest.frame, manifest.cell_size, has_mesh(store), THREADS, progress
+        )
+        manifest = writer.finish(
+            manifest.model_copy(update={"cells": cells, "learned_extractor": XFEAT.name})
+        )
+    if annotations:
+        AnnotationFile(out).add(annotations)
+    return manifest
+
+
+def _described_again(
+    views: list[ViewFeatures], recordings: Sequence[Recording], progress: Progress
+) -> list[ViewFeatures]:
+    def extract(job: tuple[int, Frame]) -> tuple[int, ViewFeatures]:
+        number, frame = job
+        view, grey = views[number], frame.grey()
+        learned = XFEAT.extract(grey, view.camera, learned_settings(frame.prior.up_in_camera))
+        return number, replace(view, learned=learned, picture=Picture.of(grey, view.camera, view.features))
+
+    if any(recording.is_live for recording in recordings):
+        raise InputError("--images is a live source: give the recording that the map was built from")
+    frames = (frame for each in recordings for frame in progress.over(each, "Describing views", each.length))
+    found = dict(THREADS.map(extract, _frames_of(views, frames)))
+    missing = [view.name for number, view in enumerate(views) if number not in found]
+    if len(found) < _MIN_FOUND_SHARE * len(views):
+        raise InputError(
+            f"--images lacks {len(missing)} of the map's {len(views)} views, such as {missing[0]}: "
+            "give the recordings that the map was built from"
+        )
+    if missing:
+        progress.note(f"--images lacks {len(missing)} views, such as {missing[0]}: they get no new features")
+    return [found.get(number, view) for number, view in enumerate(views)]
+
+
+def _frames_of(views: Sequence[ViewFeatures], frames: Iterable[Frame]) -> Iterator[tuple[int, Frame]]:
+    """The frames that are views, each with its view's number. Names repeat, so the picture is checked too."""
+    by_name = defaultdict(list)
+    for number, view in enumerate(views):
+        by_name[PurePosixPath(view.name).name].append(number)
+    for frame in frames:
+        for number in by_name.get(PurePosixPath(frame.name).name, ()):
+            try:
+                if _shows(frame.grey(), views[number]):
+                    yield number, frame
+            except UnreadableFrameError:
+                break
+
+
+def _shows(grey: Image, view: ViewFeatures) -> bool:
+    """Whether the image is as bright under the view's keypoints as their points' stored colours say."""
+    camera, (height, width) = view.camera, grey.shape
+    if not (camera.has_aspect(width, height) and len(view.features) > 2):
+        return False
+    pixels = (view.features.pixels + 0.5) * (width / camera.width, height / camera.height)
+    x, y = np.clip(pixels.astype(int), 0, (width - 1, height - 1)).T
+    covariance = np.cov(grey[y, x], view.colours.mean(axis=1))
+    return bool(covariance[0, 1] > _MIN_CORRELATION * np.sqrt(covariance[0, 0] * covariance[1, 1]))

@@ -1,0 +1,147 @@
+"""What a map holds, and where it is weak."""
+
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.patches import Rectangle
+
+from map_builder.checking.path import weak_views
+from map_builder.checking.stored import examine_stored
+from slam_core.errors import InputError
+from slam_core.maps.patches import has_patches
+from slam_core.maps.quality import Quality
+from slam_core.maps.sampling import sample_points
+from slam_core.maps.store import MapStore
+from slam_core.reports.plots import BLUE, GREY, RED, from_above
+from slam_core.storage.files import make_folder
+
+_NAMED = 8
+
+
+class MapInfo:
+    def __init__(self, folder: Path) -> None:
+        self._store = store = MapStore(folder)
+        store.verify()
+        self._views = store.views()
+        self._reconstruction = store.reconstruction() if store.has("survey/points") else None
+        self._weak = (
+            weak_views(self._reconstruction) if self._reconstruction else np.zeros(len(self._views), bool)
+        )
+
+    @cached_property
+    def quality(self) -> Quality | None:
+        """As the builder recorded it, or else as far as the stored observations tell."""
+        stored = self._store.manifest.quality
+        return examine_stored(self._reconstruction) if self._reconstruction and not stored else stored
+
+    def facts(self) -> dict[str, Any]:
+        manifest, frame, reconstruction = (
+            self._store.manifest,
+            self._store.manifest.frame,
+            self._reconstruction,
+        )
+        return {
+            "version": manifest.version,
+            "kind": manifest.kind,
+            "extractor": manifest.extractor,
+            "learned_extractor": manifest.learned_extractor,
+            "patches": has_patches(self._store),
+            "points": manifest.points,
+            "views": manifest.views,
+            "cells": len(manifest.cells),
+            "bytes": self._store.bytes,
+            "metric": frame.metric,
+            "georeferenced": frame.origin is not None,
+            "origin": asdict(frame.origin) if frame.origin else None,
+            "heights": frame.heights if frame.origin else None,
+            "up": frame.up,
+            "fit": manifest.fit.model_dump() if manifest.fit else None,
+            "observations": len(reconstruction.observations) if reconstruction else None,
+            "reprojection_error_px": round(float(np.median(reconstruction.reprojection_errors_px())), 3)
+            if reconstruction
+            else None,
+            "weak_areas": self._weak_areas(),
+            "unregistered": manifest.unregistered,
+            **(self.quality.model_dump() if self.quality else dict.fromkeys(Quality.model_fields)),
+        }
+
+    def in_words(self) -> dict[str, object]:
+        facts, manifest = self.facts(), self._store.manifest
+        weak = [
+            area["first"] if area["views"] == 1 else f"{area['first']} to {area['last']}"
+            for area in facts["weak_areas"]
+        ]
+        return {
+            "kind": f"{facts['kind']}, format version {facts['version']}",
+            "features": "SIFT and learned" if manifest.learned_extractor else "SIFT only",
+            "holds bits of the pictures": "yes, as patches" if facts["patches"] else None,
+            **{name: facts[name] for name in ("points", "views", "cells")},
+            "size": f"{facts['bytes'] / 1e6:.2f} MB",
+            "frame": manifest.frame.in_words(),
+            **({"fit": manifest.fit.in_words()} if manifest.fit else {}),
+            "median reprojection error (px)": facts["reprojection_error_px"],
+            "weak areas, with few points": _some(weak),
+            "did not register": _some(facts["unregistered"]),
+            **(self.quality.in_words() if self.quality else {}),
+        }
+
+    def views(self) -> dict[str, str]:
+        return {
+            view.name: f"{view.camera.width}x{view.camera.height}, at {view.time_s:.3f} s"
+            for view in self._views
+        }
+
+    def draw(self, path: Path | None) -> Path:
+        folder, frame = self._store.folder.resolve(), self._store.manifest.frame
+        path = path or folder.with_name(f"{folder.name}.coverage.png")
+        if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+            raise InputError(f"{path} is not the name of a picture: end it in .png, .jpg, .svg or .pdf")
+        figure = from_above(frame, sample_points(self._store, 30_000), {})
+        axes = figure.axes[0]
+        places = frame.ground(
+            np.array([view.world_from_camera.translation for view in self._views]).reshape(-1, 3)
+        )
+        directions = frame.ground(
+            np.array([view.world_from_camera.rotation[:, 2] for view in self._views]).reshape(-1, 3)
+        )
+        for chosen, colour, label in ((~self._weak, BLUE, "views"), (self._weak, RED, "weak views")):
+            if chosen.any():
+                axes.scatter(places[chosen, 0], places[chosen, 1], 8, colour, label=label)
+                axes.quiver(*places[chosen].T, *directions[chosen].T, color=colour, width=0.0015, scale=35)
+        for cell in self._store.manifest.cells:
+            axes.add_patch(
+                Rectangle(
+                    cell.low,
+                    cell.high[0] - cell.low[0],
+                    cell.high[1] - cell.low[1],
+                    fill=False,
+                    edgecolor=GREY,
+                    linestyle=":",
+                )
+            )
+        axes.legend(frameon=False)
+        figure.savefig(make_folder(path.parent) / path.name, dpi=130)
+        return path
+
+    def _weak_areas(self) -> list[dict[str, Any]]:
+        """Runs of consecutive views that see few points."""
+        edges = np.flatnonzero(np.diff(np.concatenate([[0], self._weak, [0]]))).reshape(-1, 2).tolist()
+        return [
+            {
+                "first": self._views[start].name,
+                "last": self._views[end - 1].name,
+                "views": end - start,
+                "position": self._views[(start + end) // 2].world_from_camera.translation.round(2).tolist(),
+            }
+            for start, end in edges
+        ]
+
+
+def _some(names: list[str]) -> str | None:
+    return (
+        ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+        or None
+    )

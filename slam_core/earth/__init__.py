@@ -1,0 +1,1 @@
+"""The Earth: coordinates, the geoid and the magnetic field."""

@@ -1,0 +1,1 @@
+"""Solvers and samplers that client, server and map builder share."""

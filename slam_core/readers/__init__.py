@@ -1,1 +1,0 @@
-"""Readers of users' files. Foreign conventions are converted here and nowhere else."""

@@ -1,0 +1,1 @@
+"""Users' files and devices. Foreign conventions are converted here and nowhere else."""

@@ -1,0 +1,1 @@
+"""Calibrations of cameras and camera-IMU rigs."""

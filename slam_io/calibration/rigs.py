@@ -1,0 +1,70 @@
+"""How a camera and an IMU are mounted, in the files of EuRoC, Kalibr, maplab, VINS and ORB-SLAM3."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slam_core.errors import InputError
+from slam_core.geometry.transforms import Rigid
+from slam_core.storage.reading import read_text
+from slam_io.calibration.files import MAX_CALIBRATION_BYTES, maplab_camera
+from slam_io.text.documents import numbers, read_document
+
+_BODY_FROM_SENSOR = ("t_bs", "t_imu_cam", "t_b_c", "body_t_cam0", "imu.t_b_c1", "tbc")
+# VINS's acc_n and gyr_n are weights that its users tune, and not densities, so they are not read.
+_VALUES = {
+    "rate_noise": ("gyroscope_noise_density", "imu.noisegyro"),
+    "force_noise": ("accelerometer_noise_density", "imu.noiseacc"),
+    "rate_walk": ("gyroscope_random_walk", "imu.gyrowalk"),
+    "force_walk": ("accelerometer_random_walk", "imu.accwalk"),
+    "camera_delay_s": ("timeshift_cam_imu", "td"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RigFile:
+    body_from_sensor: Rigid | None
+    is_of_imu: bool
+    """True if that sensor is the IMU. Otherwise it is the camera."""
+    values: dict[str, float]
+    """Noise and delay, by the names of `ImuRig`'s fields."""
+
+
+def read_rig_file(path: Path) -> RigFile:
+    document = read_document(read_text(path, MAX_CALIBRATION_BYTES), path)
+    try:
+        data = document | document.get("cam0", {}) | document.get("imu0", {}) | maplab_camera(document)
+        values = {
+            name: numbers(data[key])[0] for name, keys in _VALUES.items() for key in keys if key in data
+        }
+        if not all(
+            abs(value) < 1e10 and (value >= 0 or name == "camera_delay_s") for name, value in values.items()
+        ):
+            raise ValueError("a noise is negative, or a value not finite")
+        return RigFile(_mounting(data), data.get("sensor_type") == "imu", values)
+    except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is not a usable IMU calibration ({error}): correct that value") from None
+
+
+def body_from_sensor(path: Path) -> Rigid | None:
+    return read_rig_file(path).body_from_sensor
+
+
+def _mounting(data: dict[str, Any]) -> Rigid | None:
+    if "t_cam_imu" in data:
+        return _rigid(numbers(data["t_cam_imu"])).inverse()
+    if "extrinsicrotation" in data:
+        parts = np.reshape(numbers(data["extrinsicrotation"]), (3, 3)), numbers(data["extrinsictranslation"])
+        return _rigid(np.column_stack(parts).ravel().tolist())
+    return next((_rigid(numbers(data[key])) for key in _BODY_FROM_SENSOR if key in data), None)
+
+
+def _rigid(values: list[float]) -> Rigid:
+    matrix = np.reshape(values + [0, 0, 0, 1] * (len(values) == 12), (4, 4))
+    if not (
+        (np.abs(matrix) < 1e6).all() and np.allclose(Rigid.from_matrix(matrix).matrix, matrix, atol=1e-2)
+    ):
+        raise ValueError("a transform is not rigid")
+    return Rigid.from_matrix(matrix)

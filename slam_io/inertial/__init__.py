@@ -1,0 +1,1 @@
+"""IMU logs, and putting them on a recording's clock."""

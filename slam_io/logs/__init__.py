@@ -1,0 +1,1 @@
+"""Logs of poses, GPS and attitude, and ground control points."""

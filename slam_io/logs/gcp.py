@@ -1,0 +1,115 @@
+"""Ground control points, in a table of ours or as OpenDroneMap and OpenSfM write them."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from slam_core.arrays import Floats
+from slam_core.earth.crs import heights_in, to_wgs84
+from slam_core.earth.geodesy import Heights
+from slam_core.errors import InputError
+from slam_core.storage.reading import parse_json, read_text
+from slam_io.logs.places import check_degrees, heights_of, read_positions
+from slam_io.text.headers import METRES
+from slam_io.text.tables import TextTable, is_comment, read_table
+
+_ACCURACY_M = 0.1
+_PROJECTION = re.compile(
+    r"wgs ?84(?:\s+utm\s+(\d{1,2})\s*([ns]))?|epsg:\d+(\+\d+)?|\+(proj|init)=.*", re.IGNORECASE
+)
+_IMAGE_NAME = re.compile(r"(.{1,500}?\.(?:jpe?g|png|tiff?|hei[cf]|webp|bmp))(?:\s|$)|(\S+)", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """Observations of control points. Those with one position are of one point."""
+
+    images: list[str]
+    pixels: Floats
+    positions: Floats
+    """Latitude, longitude and height, which may be NaN."""
+    accuracies_m: Floats
+    heights: Heights = "unknown"
+    pixel_kind: Literal["upright", "stored", "normalized"] = "upright"
+    """OpenSfM's are of the picture as stored. Its normalized ones are from the centre, in longer sides."""
+
+
+def read_marks(path: Path, crs: str | None) -> Marks:
+    """Read a file of control points. A gcp_list.txt names its own coordinate system in its first line."""
+    text = read_text(path)
+    if text.lstrip().startswith("{"):
+        return _opensfm_json(text, path)
+    lines = [
+        (n, line.strip())
+        for n, line in enumerate(text.split("\n"), 1)
+        if line.strip() and not is_comment(line.strip())
+    ]
+    if (
+        lines[1:]
+        and (projection := _PROJECTION.fullmatch(lines[0][1]))
+        and "image" not in lines[1][1].lower().split(",")[:1]
+    ):
+        return _gcp_list(path, _system(projection), lines[1:])
+    return _table(read_table(path), crs)
+
+
+def _table(table: TextTable, crs: str | None) -> Marks:
+    image, x, y = table.required("image", "x", "y")
+    positions, pixels = read_positions(table, crs), table.numbers(x, y)
+    for row in np.flatnonzero(~np.isfinite(positions).all(axis=1)):
+        raise table.fault(row, "a control point needs both coordinates and a height")
+    accuracy = table.column("accuracy", "accuracym")
+    accuracies_m = (
+        np.full(len(pixels), _ACCURACY_M) if accuracy is None else table.numbers(accuracy, units=METRES)[:, 0]
+    )
+    return Marks(
+        table.texts(image), pixels, positions, np.maximum(accuracies_m, 1e-3), heights_of(table, crs)
+    )
+
+
+def _system(projection: re.Match[str]) -> str:
+    if projection[1]:
+        return f"EPSG:{(32600 if projection[2].upper() == 'N' else 32700) + int(projection[1])}"
+    return "EPSG:4326" if projection[0].lower().startswith("wgs") else projection[0]
+
+
+def _gcp_list(path: Path, system: str, lines: list[tuple[int, str]]) -> Marks:
+    """Rows of `geo_x geo_y geo_z im_x im_y image_name [label ...]`. The longitude or easting is first."""
+    table = TextTable(path, [], [line.split(maxsplit=5) for _, line in lines], [n for n, _ in lines])
+    for row in (row for row, cells in enumerate(table.rows) if len(cells) < 6):
+        raise table.fault(row, "geo_x, geo_y, geo_z, im_x, im_y and an image's name are needed")
+    names = [found[1] or found[2] for found in map(_IMAGE_NAME.match, table.texts(5)) if found]
+    positions = to_wgs84(system, np.hstack([table.numbers(0, 1), table.numbers(2, blank_is_nan=True)]))
+    check_degrees(positions, str(path))
+    return Marks(
+        names, table.numbers(3, 4), positions, np.full(len(names), _ACCURACY_M), heights_in(system), "stored"
+    )
+
+
+def _opensfm_json(text: str, path: Path) -> Marks:
+    """ground_control_points.json. Points without a position are only tie points, and are passed over."""
+    content = parse_json(text, path)
+    try:
+        seen = [
+            (point["position"], mark)
+            for point in content["points"]
+            if point.get("position")
+            for mark in point["observations"]
+        ]
+        names = [str(mark["shot_id"]) for _, mark in seen]
+        pixels = np.array([mark["projection"] for _, mark in seen], float).reshape(len(seen), 2)
+        positions = np.array(
+            [(at["latitude"], at["longitude"], at.get("altitude", math.nan)) for at, _ in seen], float
+        )
+        if not (seen and np.isfinite([pixels, positions[:, :2]]).all()):
+            raise ValueError("no point has a position and an observation")
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise InputError(
+            f"{path} is not OpenSfM's ground_control_points.json ({error}): export it again"
+        ) from None
+    check_degrees(positions, str(path))
+    return Marks(names, pixels, positions, np.full(len(names), _ACCURACY_M), pixel_kind="normalized")

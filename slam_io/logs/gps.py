@@ -1,0 +1,115 @@
+"""GPS tracks: GPX, NMEA, DJI's subtitles and tables, known by content."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from slam_core.arrays import Floats
+from slam_core.earth.geodesy import TYPICAL_GPS_ACCURACY_M, GpsFix, Heights
+from slam_core.errors import InputError
+from slam_core.storage.reading import MAX_TEXT_BYTES, read_text, require_file
+from slam_io.logs.dji import parse_dji, srt_cues
+from slam_io.logs.nmea import SENTENCE, parse_nmea, with_separations
+from slam_io.logs.places import check_degrees, heights_of, read_positions
+from slam_io.logs.sensor_logger import SensorLogger
+from slam_io.text.documents import parse_xml
+from slam_io.text.headers import METRES
+from slam_io.text.tables import parse_iso_time, read_table
+
+_LONGEST_GAP_S, _HELD_S = 30.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class GpsTrack:
+    times_s: Floats
+    rows: Floats
+    """Latitude, longitude, height or NaN, and accuracy in metres."""
+    heights: Heights
+
+    def at(self, time_s: float) -> GpsFix | None:
+        """The fix at a time: interpolated, except across long gaps."""
+        after = int(np.searchsorted(self.times_s, time_s))
+        around = slice(max(after - 1, 0), after + 1)
+        times_s, rows = self.times_s[around], self.rows[around].copy()
+        if np.abs(times_s - time_s).min() > _HELD_S and not 0 < np.ptp(times_s) <= _LONGEST_GAP_S:
+            return None
+        rows[:, 1] = np.unwrap(rows[:, 1], period=360)
+        latitude, longitude, height_m, accuracy_m = (
+            float(np.interp(time_s, times_s, column)) for column in rows.T
+        )
+        return GpsFix(
+            latitude, (longitude + 180) % 360 - 180, None if np.isnan(height_m) else height_m, accuracy_m
+        )
+
+
+@dataclass(frozen=True)
+class LoggedFix(GpsFix):
+    """A fix from a separate log, with its time there, so that the log's clock can be checked."""
+
+    track: GpsTrack | None = field(default=None, compare=False, repr=False)
+    log_time_s: float = 0.0
+
+
+def read_gps(path: Path, crs: str | None = None) -> GpsTrack:
+    """A GPX, NMEA or DJI subtitle file, a table, or a Sensor Logger folder."""
+    path = SensorLogger(path).file("Location") if path.is_dir() else path
+    require_file(path, MAX_TEXT_BYTES)
+    raw = path.read_bytes().decode("latin-1")  # A receiver's log may hold binary messages.
+    text = raw if SENTENCE.search(raw) and "<gpx" not in raw[:4096].lower() else read_text(path)
+    heights: Heights
+    if text is not raw and text.lstrip().startswith("<"):
+        rows, heights = _gpx(text, path)
+    elif SENTENCE.search(text):
+        rows, heights = parse_nmea(text)
+    elif cues := srt_cues(text):
+        rows, heights = parse_dji(cues), "unknown"
+    else:
+        rows, heights = _table(path, crs)
+    if (track := gps_track(rows, heights, str(path))) is None:
+        raise InputError(f"{path} holds no position with a time: record it again once the receiver has a fix")
+    return track
+
+
+def gps_track(rows: Floats, heights: Heights, origin: str) -> GpsTrack | None:
+    """The track of the rows that have a time and a fix: time, latitude, longitude, height and accuracy."""
+    rows = rows[np.isfinite(rows[:, :3]).all(axis=1) & rows[:, 1:3].any(axis=1)]
+    if len(rows) == 0:
+        return None
+    check_degrees(rows[:, 1:], origin)
+    rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
+    rows[:, 4] = np.where(rows[:, 4] > 0, rows[:, 4], TYPICAL_GPS_ACCURACY_M)
+    return GpsTrack(rows[:, 0], rows[:, 1:], heights if np.isfinite(rows[:, 3]).any() else "unknown")
+
+
+def _gpx(text: str, path: Path) -> tuple[Floats, Heights]:
+    rows = []
+    for point in parse_xml(text, path).iter("trkpt"):
+        values = {name.lower(): value for name, value in point.attrib.items()} | {
+            child.tag: child.text or "" for child in point
+        }
+        try:
+            numbers = [
+                float(values.get(name, "").strip().replace(",", ".") or "nan")
+                for name in ("lat", "lon", "ele", "geoidheight")
+            ]
+            rows.append([parse_iso_time(values["time"]) if values.get("time") else np.nan, *numbers])
+        except (ValueError, OverflowError) as error:
+            raise InputError(f"{path}, track point {len(rows) + 1}: {error}: correct or remove it") from None
+    return with_separations(np.array(rows).reshape(-1, 5))
+
+
+def _table(path: Path, crs: str | None) -> tuple[Floats, Heights]:
+    table = read_table(path)
+    positions = read_positions(table, crs)
+    accuracy = table.column("horizontalaccuracy", "accuracy", "accuracym", "hacc")
+    accuracies_m = (
+        np.zeros(len(positions))
+        if accuracy is None
+        else table.numbers(accuracy, blank_is_nan=True, units=METRES)[:, 0]
+    )
+    # Sensor Logger's `altitude` is above the ellipsoid.
+    heights: Heights = heights_of(table, crs) if table.column("secondselapsed") is None else "ellipsoid"
+    return np.column_stack([table.times_s(table.time_column()), positions, accuracies_m]), heights

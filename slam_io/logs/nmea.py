@@ -1,0 +1,67 @@
+"""NMEA 0183 logs, also with a receiver's binary messages between the sentences."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from functools import reduce
+from operator import xor
+
+import numpy as np
+
+from slam_core.arrays import Floats
+from slam_core.earth.geodesy import Heights
+
+SENTENCE = re.compile(
+    r"\$([A-Z]{2}(?:GGA|RMC),[-+.,\w ]{0,200})(?:\*([0-9A-F]{2}))?", re.IGNORECASE | re.ASCII
+)
+DAY_S = 86_400
+
+
+def parse_nmea(text: str) -> tuple[Floats, Heights]:
+    """Rows of time, latitude, longitude, height and 0 for the unknown accuracy, and the heights' datum.
+
+    Heights become ellipsoidal by the receiver's own geoid separation. Without an RMC sentence there
+    is no date, and times are seconds since midnight.
+    """
+    fixes: dict[float, list[float]] = {}
+    midnight_s, clock_s = None, 0.0
+    for kind, *cells in _sound_sentences(text):
+        with contextlib.suppress(ValueError, IndexError, OverflowError):
+            of_day_s = 3600 * int(cells[0][:2]) + 60 * int(cells[0][2:4]) + float(cells[0][4:])
+            clock_s = round(of_day_s + DAY_S * round((clock_s - of_day_s) / DAY_S) * bool(fixes), 3)
+            if kind == "RMC" and cells[1] == "A":
+                fixes.setdefault(clock_s, [*_degrees(cells[2:6]), np.nan, np.nan])
+                date = datetime.strptime(cells[8], "%d%m%y").replace(tzinfo=UTC)
+                midnight_s = date.timestamp() - (clock_s - of_day_s)
+            elif kind == "GGA" and int(cells[5]) > 0:
+                fixes[clock_s] = [*_degrees(cells[1:5]), float(cells[8] or "nan"), float(cells[10] or "nan")]
+    rows = np.array([[(midnight_s or 0) + time_s, *fix] for time_s, fix in fixes.items()]).reshape(-1, 5)
+    return with_separations(rows)
+
+
+def with_separations(rows: Floats) -> tuple[Floats, Heights]:
+    """Move the last column, the geoid's height or NaN, into the heights. Rows without it take the median."""
+    rows, known = rows.copy(), np.isfinite(rows[:, 4])
+    if known.any():
+        rows[:, 3] += np.where(known, rows[:, 4], np.median(rows[known, 4]))
+    rows[:, 4] = 0
+    return rows, "ellipsoid" if known.any() else "sea level"
+
+
+def _sound_sentences(text: str) -> Iterator[list[str]]:
+    """The cells of those with a right checksum. Where most have one, a sentence without is cut short."""
+    found = SENTENCE.findall(text)
+    required = 2 * sum(bool(checksum) for _, checksum in found) > len(found)
+    for body, checksum in found:
+        body = body.upper()
+        if reduce(xor, body.encode()) == int(checksum, 16) if checksum else not required:
+            yield body[2:].split(",")
+
+
+def _degrees(cells: list[str]) -> list[float]:
+    """Latitude and longitude, each from ddmm.mmmm and a letter."""
+    pairs = ((divmod(float(cells[n]), 100), cells[n + 1]) for n in (0, 2))
+    return [
+        (degrees + minutes / 60) * (-1 if side in ("S", "W") else 1) for (degrees, minutes), side in pairs
+    ]

@@ -1,0 +1,156 @@
+"""Trajectories in the TUM, EuRoC, KITTI and VINS formats, told apart by their columns."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from slam_core.arrays import Floats
+from slam_core.errors import InputError
+from slam_core.geometry.trajectory import Trajectory
+from slam_core.geometry.transforms import Rigid, nearest_rotation
+from slam_core.runtime.progress import SILENT, Progress
+from slam_io.calibration.rigs import body_from_sensor
+from slam_io.text.headers import METRES
+from slam_io.text.numerals import parse_number
+from slam_io.text.tables import TextTable, read_table
+
+_XYZW, _WXYZ = [4, 5, 6, 7], [5, 6, 7, 4]
+
+
+@dataclass(frozen=True, eq=False)
+class PoseFile:
+    """A file's poses as they are written, and what its format says of them."""
+
+    path: Path
+    poses: Trajectory
+    timed: bool = True
+    """False if the times are only row numbers."""
+    of_imu: bool = False
+    """True if they are the poses of an IMU or another part of the rig, and not the camera's."""
+    own_from_camera: Rigid | None = None
+    """For those, how the camera is mounted, if that is known."""
+
+    def of_camera(self, progress: Progress = SILENT) -> Trajectory:
+        """The camera's poses, as far as the mounting is known."""
+        if self.own_from_camera:
+            progress.note(f"{self.path} has the poses of the rig: they are moved to cam0 by its sensor.yaml")
+            return self.poses.of_mounted(self.own_from_camera)
+        if self.of_imu:
+            progress.note(
+                f"{self.path} is read as EuRoC and VINS write it, with qw first. "
+                "Theirs are the IMU's poses, but "
+                "these are used as the camera's: a cam0/sensor.yaml beside the file would convert them"
+            )
+        return self.poses
+
+
+def read_trajectory(path: Path, progress: Progress = SILENT) -> Trajectory:
+    """World-from-camera poses. KITTI rows take their times from `times.txt`, or else their number."""
+    return read_pose_file(path, progress).of_camera(progress)
+
+
+def read_pose_file(path: Path, progress: Progress = SILENT) -> PoseFile:
+    table = read_table(path)
+    if table.width in (12, 16) and not (_named_columns(table) or _is_of_imu(table)):
+        times_s = _kitti_times_s(table)
+        rows = np.arange(len(table.rows), dtype=float)
+        return PoseFile(
+            path, _ascending(_from_matrices(table, rows if times_s is None else times_s)), times_s is not None
+        )
+    found = PoseFile(path, trajectory_of(table))
+    if _is_of_imu(table):
+        return replace(found, of_imu=True, own_from_camera=_own_from_camera(path))
+    if not table.header and _has_delimited_nanoseconds(table):
+        progress.note(
+            f"{path} has no header, so its quaternions are read as qx qy qz qw. If qw is first, add a header"
+        )
+    return found
+
+
+def trajectory_of(table: TextTable) -> Trajectory:
+    """The poses of a table of times, positions and quaternions."""
+    if named := _named_columns(table):
+        return _ascending(_from_quaternions(table, *named))
+    if table.width == 8 or _is_of_imu(table):
+        return _ascending(_from_quaternions(table, 0, [1, 2, 3], _WXYZ if _is_of_imu(table) else _XYZW))
+    raise InputError(
+        f"{table.path} has {table.width} columns: give TUM rows (timestamp tx ty tz qx qy qz qw), "
+        "KITTI rows (12 numbers), a EuRoC state file, or a header that names those columns"
+    )
+
+
+def _ascending(poses: Trajectory) -> Trajectory:
+    return poses[np.unique(poses.times_s, return_index=True)[1]]
+
+
+def _is_of_imu(table: TextTable) -> bool:
+    """Whether it is EuRoC's, with 17 columns or its own names, or VINS's, with 11, or 8 and a last comma."""
+    if table.width >= 8 and table.column("qrsw") == 4:
+        return True
+    if _named_columns(table):
+        return False
+    is_vins = table.width == 11 or (table.width == 8 and table.rows_end_in_delimiter)
+    return table.width == 17 or (is_vins and _has_delimited_nanoseconds(table))
+
+
+def _has_delimited_nanoseconds(table: TextTable) -> bool:
+    stamp = table.rows[-1][0]
+    is_whole = table.delimiter == "," and stamp.isdecimal() and len(stamp) >= 9
+    return is_whole or (table.delimiter is not None and parse_number(stamp, ".") > 1e17)
+
+
+def _own_from_camera(path: Path) -> Rigid | None:
+    """The camera's mounting, from the sensor.yaml files of EuRoC's layout, where ground truth is a sensor."""
+    folder = path.resolve().parent
+    cameras = (base / "cam0" / "sensor.yaml" for base in (folder.parent, folder, folder / "mav0"))
+    if (camera := next(filter(Path.is_file, cameras), None)) is None or not (
+        body_from_camera := body_from_sensor(camera)
+    ):
+        return None
+    own = body_from_sensor(folder / "sensor.yaml") if (folder / "sensor.yaml").is_file() else None
+    return (own or Rigid()).inverse() @ body_from_camera
+
+
+def _named_columns(table: TextTable) -> tuple[int, list[int], list[int]] | None:
+    time = table.time_column()
+    position = [
+        table.column(*(f"{name}{axis}" for name in ("t", "", "p", "pos", "position"))) for axis in "xyz"
+    ]
+    quaternion = [
+        table.column(*(f"{name}{axis}" for name in ("q", "quat", "orientation"))) for axis in "xyzw"
+    ]
+    found = [column for column in (time, *position, *quaternion) if column is not None]
+    return (found[0], found[1:4], found[4:]) if len(set(found)) == 8 else None
+
+
+def _from_quaternions(table: TextTable, time: int, position: list[int], xyzw: list[int]) -> Trajectory:
+    quaternions = table.numbers(*xyzw)
+    lengths = np.linalg.norm(quaternions, axis=1)
+    for row in np.flatnonzero(np.abs(lengths - 1) > 0.02):
+        raise table.fault(row, f"the quaternion has length {lengths[row]:.3g}, not 1")
+    rotations = Rotation.from_quat(quaternions).as_matrix()
+    return Trajectory(table.times_s(time), rotations, table.numbers(*position, units=METRES))
+
+
+def _from_matrices(table: TextTable, times_s: Floats) -> Trajectory:
+    matrices = table.numbers(*range(12)).reshape(-1, 3, 4)
+    rotations = nearest_rotation(matrices[:, :, :3])
+    for row in np.flatnonzero(np.abs(rotations - matrices[:, :, :3]).max(axis=(1, 2)) > 0.02):
+        raise table.fault(row, "the 3x4 matrix does not hold a rotation")
+    if table.width == 16:
+        for row in np.flatnonzero(np.abs(table.numbers(12, 13, 14, 15) - (0, 0, 0, 1)).max(axis=1) > 1e-6):
+            raise table.fault(row, "the 4x4 matrix does not end in 0 0 0 1")
+    return Trajectory(times_s, rotations, matrices[:, :, 3])
+
+
+def _kitti_times_s(table: TextTable) -> Floats | None:
+    """The times in the times.txt beside the poses, or in KITTI's sequences/00 for poses/00.txt."""
+    folder = table.path.resolve().parent
+    for path in filter(
+        Path.is_file, (folder / "times.txt", folder.parent / "sequences" / table.path.stem / "times.txt")
+    ):
+        if len(times_s := read_table(path).times_s(0)) == len(table.rows):
+            return times_s
+    return None

@@ -1,0 +1,71 @@
+"""Building outlines with heights, from GeoJSON."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slam_core.arrays import Floats
+from slam_core.errors import InputError
+from slam_core.runtime.progress import SILENT, Progress
+from slam_core.storage.reading import parse_json, read_labels
+from slam_io.logs.places import check_degrees
+from slam_io.text.documents import lower_keys
+
+_STOREY_M, _DEFAULT_HEIGHT_M = 3.0, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Building:
+    name: str
+    rings: list[Floats]
+    """Latitude, longitude and the height of the ground, which may be NaN. No ring repeats its start."""
+    height_m: float
+
+
+def read_buildings(path: Path, progress: Progress = SILENT) -> list[Building]:
+    """The outlines in a file. A height is `height`, or else 3 m a `building:levels`, or else 10 m."""
+    content = lower_keys(parse_json(read_labels(path, progress), path))
+    try:
+        buildings = list(_buildings(content.get("features", [content])))
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError):
+        raise InputError(
+            f"{path} is not GeoJSON: give features with Polygon or MultiPolygon outlines"
+        ) from None
+    if not (buildings := [building for building in buildings if building.rings]):
+        raise InputError(f"{path} holds no polygon: give building outlines")
+    corners = np.vstack([ring for building in buildings for ring in building.rings])
+    if not np.isfinite(corners[:, :2]).all():
+        raise InputError(f"{path} has a corner that is not a number: correct or remove that outline")
+    check_degrees(corners, str(path))
+    return buildings
+
+
+def _buildings(features: list[dict[str, Any]]) -> Iterator[Building]:
+    for feature in features:
+        geometry, properties = feature.get("geometry", feature) or {}, feature.get("properties") or {}
+        kind = geometry.get("type", "").lower()
+        if kind in ("polygon", "multipolygon"):
+            polygons = geometry["coordinates"] if kind == "multipolygon" else [geometry["coordinates"]]
+            rings = [
+                np.array([(p[1], p[0], [*p, np.nan][2]) for p in ring[:-1]], float)
+                for polygon in polygons
+                for ring in polygon
+            ]
+            height_m = _number(properties.get("height")) or _STOREY_M * _number(
+                properties.get("building:levels")
+            )
+            yield Building(
+                str(properties.get("name") or ""),
+                [ring for ring in rings if len(ring) >= 3],
+                height_m or _DEFAULT_HEIGHT_M,
+            )
+
+
+def _number(value: object) -> float:
+    """The number that a value starts with, as in OpenStreetMap's `12.5 m`, or 0."""
+    match = re.match(r"\s*(\d+(?:[.,]\d+)?)", str(value))
+    return float(match[1].replace(",", ".")) if match else 0.0

@@ -1,0 +1,1 @@
+"""Still images: finding them, and decoding them."""

@@ -1,0 +1,1 @@
+"""The folder layouts and containers of data sets and capture apps."""

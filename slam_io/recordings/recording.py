@@ -1,0 +1,186 @@
+"""What every source of frames offers, whatever it is stored as."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Floats, Image
+from slam_core.earth.geodesy import GpsFix, Heights
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.trajectory import Trajectory, upright_from_sensor
+from slam_core.wire.messages import Prior
+from slam_io.calibration.files import Calibration
+from slam_io.logs.attitude import PHONE_FROM_PORTRAIT
+from slam_io.masks.painting import PictureMask
+
+WORKING_PIXELS = 1280 * 720
+"""Larger frames are shrunk to this many pixels, together with their intrinsics."""
+
+_PORTRAIT_TURNS = 3
+_MAX_SQUASH = 0.03
+_DIAGONAL_35MM = math.hypot(36, 24)
+_TYPICAL_FOCAL_35MM = 28.0  # A phone's main camera, and most webcams.
+
+
+def working_pixel(camera: Camera) -> float:
+    """The size in rays of a pixel at the resolution that features are found at."""
+    return 1 / camera.within(WORKING_PIXELS).focal_px
+
+
+class UnreadableFrameError(Exception):
+    """One frame's picture cannot be used. The rest of the recording may be fine."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One upright picture. It is decoded on request, so a frame that is dropped costs nothing."""
+
+    time_s: float
+    name: str
+    camera: Camera
+    """Of the picture at its working size."""
+    size: tuple[int, int]
+    """The width and height at which it was recorded."""
+    decode: Callable[[bool], Image]
+    """The picture at any size, in colour if the argument is true."""
+    gps: GpsFix | None = None
+    attitude: Floats | None = None
+    """From the camera to east, north and up, by compass and accelerometer."""
+    quarter_turns: int = 0
+    """How often the stored picture was turned anticlockwise to make it upright."""
+    mask: PictureMask | None = None
+    """The part that `grey` and `colour` paint over."""
+
+    @property
+    def prior(self) -> Prior:
+        if self.attitude is None:
+            return Prior(self.gps)
+        heading_deg = math.degrees(math.atan2(self.attitude[0, 2], self.attitude[1, 2])) % 360
+        level = np.allclose(self.attitude[2], (0, -1, 0), atol=1e-9)  # The log has no tilt to tell of.
+        return Prior(self.gps, heading_deg=heading_deg, up_in_camera=None if level else self.attitude[2])
+
+    @property
+    def stored_size(self) -> tuple[int, int]:
+        """The width and height before it was turned upright."""
+        return (self.size[1], self.size[0]) if self.quarter_turns % 2 else self.size
+
+    @property
+    def phone_from_camera(self) -> Floats:
+        """A phone's axes from the upright picture's, for a back camera whose sensor lies in landscape."""
+        stored_turns = _PORTRAIT_TURNS if self.stored_size[1] > self.stored_size[0] else 0
+        return np.asarray(
+            PHONE_FROM_PORTRAIT @ upright_from_sensor(_PORTRAIT_TURNS - stored_turns - self.quarter_turns)
+        )
+
+    def grey(self) -> Image:
+        return self._prepared(to_grey(self.decode(False)))
+
+    def colour(self) -> Image:
+        image = self._prepared(self.decode(True))
+        return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR) if image.ndim == 2 else image
+
+    def unmasked(self) -> Frame:
+        """The frame as it was recorded, to show or to save."""
+        return replace(self, mask=None)
+
+    def _prepared(self, image: Image) -> Image:
+        """The picture at the camera's size, and masked. One of another shape is never squashed."""
+        height, width = image.shape[:2]
+        if abs(width * self.camera.height / max(height * self.camera.width, 1) - 1) > _MAX_SQUASH:
+            raise UnreadableFrameError(
+                f"{self.name} is {width}x{height}, another shape than {self.size[0]}x{self.size[1]}"
+            )
+        image = self.camera.fit(image)
+        return self.mask.paint_over(image) if self.mask else image
+
+
+@dataclass(frozen=True)
+class StartTime:
+    """When a recording's first frame was taken."""
+
+    utc_s: float
+    basis: str
+    """How that is known, in words."""
+
+
+@dataclass(eq=False)
+class Recording:
+    """Frames in the order of their times. Iterating again starts from the beginning."""
+
+    name: str
+    frames: Callable[[], Iterator[Frame]]
+    length: int | None
+    """None for a live source."""
+    calibrated: bool
+    """False if the intrinsics are a guess."""
+    start: StartTime | None = None
+    """Where the frames' own times are not Unix times."""
+    heights: Heights = "sea level"
+    """What the frames' GPS heights are above. EXIF's are above sea level."""
+    stop: threading.Event = field(default_factory=threading.Event)
+    """Set it to end playback, and any wait for a live frame."""
+    is_video: bool = False
+    """Whether the frames are known to be one camera's sequence in time order, and not loose photos."""
+    poses: Trajectory | None = None
+    """The source's own world-from-camera poses of the upright frames, at the frames' times."""
+    poses_metric: bool = True
+    """Whether those poses are in metres."""
+    duration_s: float | None = None
+    """From the first frame to the last, if that is known without reading them all."""
+    seek: Callable[[int], Iterator[Iterator[Frame]]] | None = None
+    """A source's own, faster way to give `excerpts`."""
+    place: GpsFix | None = None
+    """Roughly where it was made, if the file is tagged with that."""
+    poses_up: Floats | None = None
+    """The direction up in the frame of `poses`, where their format defines it."""
+
+    def __iter__(self) -> Iterator[Frame]:
+        return self.frames()
+
+    def excerpts(self, count: int) -> Iterator[Iterator[Frame]]:
+        """About `count` runs of frames that start evenly over the recording, for their pictures only.
+
+        Take what is needed of one run before asking for the next.
+        """
+        if self.seek:
+            return self.seek(count)
+        return spread_runs(iter(self), self.length or 0, count)
+
+    @property
+    def is_live(self) -> bool:
+        return self.length is None
+
+
+def spread_runs(frames: Iterator[Frame], length: int, count: int) -> Iterator[Iterator[Frame]]:
+    """Runs that start evenly over the first `length` frames, in one pass."""
+    numbered, step = enumerate(frames), max(1, length // count)
+    for number, frame in numbered:
+        if number >= length:
+            return
+        if number % step == 0:
+            yield itertools.chain([frame], (later for _, later in numbered))
+
+
+def to_grey(image: Image) -> Image:
+    return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+
+
+def working_camera(
+    calibration: Calibration | None,
+    width: int,
+    height: int,
+    quarter_turns: int = 0,
+    focal_35mm: float | None = None,
+) -> Camera:
+    """The camera of upright frames of this size: calibrated, or else from EXIF, or else typical."""
+    if calibration:
+        return calibration.for_images(width, height, quarter_turns).within(WORKING_PIXELS)
+    focal_px = (focal_35mm or _TYPICAL_FOCAL_35MM) / _DIAGONAL_35MM * math.hypot(width, height)
+    return Camera.centred(width, height, focal_px).within(WORKING_PIXELS)

@@ -1,0 +1,103 @@
+"""GPS and compass logs beside a recording."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from slam_core.earth.geodesy import GpsFix
+from slam_core.earth.geomagnetism import declination_deg, is_unix_time
+from slam_core.errors import InputError
+from slam_core.runtime.progress import Progress
+from slam_io.logs.attitude import AttitudeLog, read_attitude
+from slam_io.logs.gps import GpsTrack, LoggedFix, read_gps
+from slam_io.logs.sensor_logger import SensorLogger
+from slam_io.recordings.clock import log_lead_s
+from slam_io.recordings.recording import Frame, Recording
+
+_FRAMES_SEARCHED_FOR_A_FIX = 30
+
+
+@dataclass(frozen=True)
+class SensorLogs:
+    gps: Path | None = None
+    compass: Path | None = None
+    declination_deg: float | None = None
+    crs: str | None = None
+    offset_s: float = 0.0
+    """How much later than otherwise assumed the first frame falls in the logs."""
+    assume_true_north: bool = False
+    """For headings that do not say which north they are from. Otherwise those need a declination."""
+
+    def attach(self, recording: Recording, progress: Progress) -> Recording:
+        """The same recording, whose frames now carry what the logs say of them."""
+        gps = read_gps(self.gps, self.crs) if self.gps else None
+        attitude = (
+            read_attitude(self.compass, self.declination_deg, self.assume_true_north)
+            if self.compass
+            else None
+        )
+        if not (log := gps or attitude):
+            return recording
+        lead_s = compass_lead_s = log_lead_s(
+            recording, log.times_s, str(self.gps or self.compass), self.offset_s, progress
+        )
+        if (
+            gps
+            and attitude
+            and not (attitude.times_s[0] <= gps.times_s[-1] and gps.times_s[0] <= attitude.times_s[-1])
+        ):
+            compass_lead_s = log_lead_s(
+                recording, attitude.times_s, str(self.compass), self.offset_s, progress
+            )
+        if attitude and attitude.magnetic:
+            attitude = to_true_north(attitude, self._place(recording, gps), recording, progress)
+
+        def frames() -> Iterator[Frame]:
+            for frame in recording:
+                yield replace(
+                    frame,
+                    gps=_logged_fix(gps, frame.time_s + lead_s) if gps else frame.gps,
+                    attitude=attitude.at(frame.time_s + compass_lead_s, frame.phone_from_camera)
+                    if attitude
+                    else frame.attitude,
+                )
+
+        return replace(recording, frames=frames, heights=gps.heights if gps else recording.heights)
+
+    def _place(self, recording: Recording, gps: GpsTrack | None) -> GpsFix | None:
+        """Roughly where the recording was made: by --gps, the compass's own export, the frames or a tag."""
+        if gps is None and self.compass:
+            export = SensorLogger(self.compass if self.compass.is_dir() else self.compass.parent)
+            with contextlib.suppress(InputError):
+                gps = read_gps(export.file("Location"))
+        if gps:
+            return gps.at(gps.times_s[0])
+        return next(
+            (frame.gps for frame in itertools.islice(recording, _FRAMES_SEARCHED_FOR_A_FIX) if frame.gps),
+            recording.place,
+        )
+
+
+def to_true_north(
+    attitude: AttitudeLog, place: GpsFix | None, recording: Recording, progress: Progress
+) -> AttitudeLog:
+    """Turn a magnetic log by the declination at the place and date, and say so."""
+    if place is None:
+        progress.note(
+            "the compass gives magnetic north, and the place is not known: give --gps or --declination"
+        )
+        return attitude
+    time_s = float(attitude.times_s[0])
+    date_s = time_s if is_unix_time(time_s) or not recording.start else recording.start.utc_s
+    east_deg = declination_deg(place.latitude_deg, place.longitude_deg, date_s)
+    progress.note(f"the compass is turned by a declination of {east_deg:.1f}°, from the World Magnetic Model")
+    return attitude.to_true_north(east_deg)
+
+
+def _logged_fix(track: GpsTrack, time_s: float) -> LoggedFix | None:
+    fix = track.at(time_s)
+    return LoggedFix(**vars(fix), track=track, log_time_s=time_s) if fix else None

@@ -1,0 +1,1 @@
+"""Video files, webcams and network streams."""

@@ -1,0 +1,158 @@
+"""Video files as phones, action cameras and drones write them: turned upright, and timed by presentation."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import av
+
+from slam_core.arrays import Image
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.runtime.progress import SILENT, Progress
+from slam_io.calibration.files import Calibration
+from slam_io.recordings.recording import (
+    Frame,
+    Recording,
+    StartTime,
+    UnreadableFrameError,
+    spread_runs,
+    working_camera,
+)
+from slam_io.recordings.video.layout import Layout, container_crop
+from slam_io.recordings.video.metadata import OwnGps, own_gps, start_time, tagged_place
+
+_LOCAL_ONLY = {"protocol_whitelist": "file"}  # A playlist must not make us open the network.
+_SPHERICAL_SUFFIXES = (".360", ".insv", ".osv")
+_MIN_KEYFRAMES = 10  # For excerpts. With fewer, the video is decoded from its start,
+_MAX_DECODED = 600  # and no further than this.
+
+
+def open_video(
+    path: Path, calibration: Calibration | None, fps: float, progress: Progress, hidden_frames: bool = False
+) -> Recording:
+    """Open a video file. With `hidden_frames`, also the pictures that its edit list keeps from a player."""
+    if path.suffix.lower() in _SPHERICAL_SUFFIXES:
+        raise InputError(f"{path} is a 360° camera's own file: export one flat view of it")
+    options = _LOCAL_ONLY | ({"ignore_editlist": "1"} if hidden_frames else {})
+    try:
+        with _opened(path, options) as (container, stream):
+            duration_s = (
+                float(stream.duration * stream.time_base)
+                if stream.duration
+                else (container.duration or 0) / 1e6
+            )
+            length = stream.frames or round(duration_s * float(stream.average_rate or fps))
+            first = next(container.decode(stream))
+            layout = Layout.of(first, stream, str(path), container_crop(container))
+            start = start_time(container.metadata, stream.metadata.get("handler_name", ""), duration_s)
+            place, gps = tagged_place(container.metadata), own_gps(container, path, progress)
+    except (av.FFmpegError, IndexError, StopIteration):
+        raise InputError(
+            f"{path} is not a video that can be decoded: check that it was copied whole"
+        ) from None
+    if gps:
+        progress.note(f"{path.name} has a GPS track in {gps.source}, which is used")
+    if gps and gps.zero_utc_s:  # A GoPro's creation time is by its own clock, in local time.
+        start = StartTime(gps.zero_utc_s + (first.time or 0), "the video's own GPS clock")
+    if calibration and any(layout.crop) and calibration.size == layout.decoded:
+        calibration = calibration.cropped(layout.crop[0], layout.crop[2], layout.stored)
+    if calibration and layout.square != layout.stored:
+        calibration = calibration.stretched(layout.stored, layout.square)
+    video = _Video(
+        path, options, layout, working_camera(calibration, *layout.size, layout.quarter_turns), fps, gps
+    )
+    return Recording(
+        str(path),
+        partial(video.frames, progress),
+        length,
+        calibration is not None,
+        start,
+        gps.track.heights if gps else "sea level",
+        is_video=True,
+        duration_s=duration_s or None,
+        seek=partial(video.excerpts, length),
+        place=place,
+    )
+
+
+@contextlib.contextmanager
+def _opened(path: Path, options: dict[str, str]) -> Iterator[tuple[Any, Any]]:
+    """The container and its main video stream, which a cover picture or a preview may come before."""
+    with av.open(str(path.resolve()), options=options, metadata_errors="replace") as container:
+        if (stream := container.streams.best("video")) is None or stream.codec_context is None:
+            raise IndexError("no video stream")
+        yield container, stream
+
+
+@dataclass(frozen=True)
+class _Video:
+    path: Path
+    options: dict[str, str]
+    layout: Layout
+    camera: Camera
+    fps: float
+    gps: OwnGps | None
+
+    def frames(self, progress: Progress) -> Iterator[Frame]:
+        with _opened(self.path, self.options) as (container, stream):
+            stream.thread_type = "AUTO"
+            yield from self._decoded(container, stream, progress)
+
+    def excerpts(self, length: int, count: int) -> Iterator[Iterator[Frame]]:
+        """Runs that start at key frames, so that little is decoded."""
+        with _opened(self.path, self.options) as (container, stream):
+            keys = [entry.timestamp for entry in stream.index_entries if entry.is_keyframe]
+            if len(keys) < _MIN_KEYFRAMES:
+                yield from spread_runs(self.frames(SILENT), min(length or _MAX_DECODED, _MAX_DECODED), count)
+                return
+            for place in sorted({len(keys) * run // count for run in range(count)}):
+                with contextlib.suppress(av.FFmpegError):
+                    # The index holds decoding times. Halfway to the next is safely after this one is shown.
+                    container.seek((keys[place] + keys[min(place + 1, len(keys) - 1)]) // 2, stream=stream)
+                    yield self._decoded(container, stream, SILENT)
+
+    def _decoded(self, container: Any, stream: Any, progress: Progress) -> Iterator[Frame]:
+        for index, picture in enumerate(_pictures(container, stream, self.path, progress)):
+            time_s = index / self.fps if picture.time is None else picture.time
+            yield Frame(
+                time_s,
+                f"frame{index:06d}",
+                self.camera,
+                self.layout.size,
+                partial(self._upright, picture),
+                self.gps.track.at(time_s) if self.gps else None,
+                quarter_turns=self.layout.quarter_turns,
+            )
+
+    def _upright(self, picture: av.VideoFrame, colour: bool) -> Image:
+        width, height = self.layout.decoded
+        resized = (picture.width, picture.height) != (width, height)
+        if resized and (
+            any(self.layout.crop) or abs(picture.width * height / (picture.height * width) - 1) > 0.01
+        ):
+            raise UnreadableFrameError(f"the picture changes shape to {picture.width}x{picture.height}")
+        return self.layout.upright(picture, (self.camera.width, self.camera.height), colour=colour)
+
+
+def _pictures(container: Any, stream: Any, path: Path, progress: Progress) -> Iterator[av.VideoFrame]:
+    damaged, sizes = 0, dict[str, None]()
+    with contextlib.suppress(av.FFmpegError):  # A file that is cut short ends here.
+        for packet in container.demux(stream):
+            try:
+                pictures = packet.decode()
+            except av.FFmpegError:
+                damaged += 1
+                continue
+            sizes |= {f"{picture.width}x{picture.height}": None for picture in pictures}
+            yield from pictures
+    if damaged:
+        progress.note(f"skipped {damaged} damaged frames of {path.name}")
+    if len(sizes) > 1:
+        progress.note(
+            f"{path.name} changes size ({', '.join(sizes)}). "
+            "Pictures of another shape than the first are skipped"
+        )

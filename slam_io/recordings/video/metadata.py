@@ -1,0 +1,110 @@
+"""What a video file says besides its pictures: when it was taken, and the GPS track inside or beside it."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import av
+
+from slam_core.earth.geodesy import GpsFix
+from slam_core.earth.geomagnetism import is_unix_time
+from slam_core.errors import InputError
+from slam_core.runtime.progress import Progress
+from slam_core.storage.reading import read_text
+from slam_io.logs.dji import parse_dji, srt_cues
+from slam_io.logs.gpmf import Payload, parse_gpmf
+from slam_io.logs.gps import GpsTrack, gps_track
+from slam_io.recordings.recording import StartTime
+from slam_io.text.names import find_file
+from slam_io.text.tables import parse_iso_time
+
+_ANDROID_HANDLER = "VideoHandle"  # Also of versions that write no tag of their own. FFmpeg's is VideoHandler.
+_ISO_6709 = re.compile(r"([+-]\d{1,2}\.\d+)([+-]\d{1,3}\.\d+)")
+
+
+@dataclass(frozen=True)
+class OwnGps:
+    track: GpsTrack
+    """On the video's clock."""
+    source: str
+    zero_utc_s: float | None = None
+    """The Unix time at the video's time zero, by the satellites."""
+
+
+def start_time(metadata: Mapping[str, str], handler: str, duration_s: float) -> StartTime | None:
+    """When the first frame was taken, by the container's tags and the name of the video track's handler.
+
+    Android writes `creation_time` when it stops recording, and others when they start.
+    """
+    is_android = handler == _ANDROID_HANDLER or any(
+        key.lower().startswith(("com.android.", "com.samsung.android.")) for key in metadata
+    )
+    for key in ("com.apple.quicktime.creationdate", "creation_time"):
+        with contextlib.suppress(KeyError, ValueError, OverflowError):
+            if not is_unix_time(stamp_s := parse_iso_time(metadata[key])):
+                continue
+            if is_android and key == "creation_time":
+                return StartTime(
+                    stamp_s - duration_s, "the video's creation time, which Android stamps at its end"
+                )
+            return StartTime(stamp_s, "the video's creation time")
+    return None
+
+
+def tagged_place(metadata: Mapping[str, str]) -> GpsFix | None:
+    """The one position that a phone tags its video with, in ISO 6709's decimal degrees."""
+    tags = (metadata.get(key, "") for key in ("com.apple.quicktime.location.ISO6709", "location"))
+    for found in filter(None, map(_ISO_6709.match, tags)):
+        with contextlib.suppress(InputError):
+            return GpsFix(float(found[1]), float(found[2]))
+    return None
+
+
+def own_gps(container: Any, path: Path, progress: Progress) -> OwnGps | None:
+    """GoPro's GPMF track, or DJI's subtitles in the file or in the .SRT beside it."""
+    try:
+        return _gopro(container, path) or _dji(container, path)
+    except InputError as error:
+        progress.note(f"the video's own GPS is not used: {error}")
+        return None
+
+
+def _gopro(container: Any, path: Path) -> OwnGps | None:
+    for stream in container.streams.data:
+        if "gopro met" in stream.metadata.get("handler_name", "").lower() or stream.name == "bin_data":
+            rows, heights, zero_utc_s = parse_gpmf(_payloads(container, stream))
+            if track := gps_track(rows, heights, str(path)):
+                return OwnGps(track, "its GoPro metadata", zero_utc_s)
+    return None
+
+
+def _dji(container: Any, path: Path) -> OwnGps | None:
+    beside = find_file(path.parent, f"{path.stem}.srt")
+    if beside.is_file() and (
+        track := gps_track(parse_dji(srt_cues(read_text(beside))), "unknown", str(beside))
+    ):
+        return OwnGps(track, beside.name)
+    for stream in container.streams.subtitles:
+        cues = ((start_s, data.decode("latin-1")) for start_s, _, data in _payloads(container, stream))
+        if track := gps_track(parse_dji(cues), "unknown", str(path)):
+            return OwnGps(track, "its subtitles")
+    return None
+
+
+def _payloads(container: Any, wanted: Any) -> Iterator[Payload]:
+    """One stream's packets. The others are discarded, so that a large file is not read through."""
+    for stream in container.streams:
+        stream.discard = av.stream.Discard.default if stream.index == wanted.index else av.stream.Discard.all
+    with contextlib.suppress(av.FFmpegError):
+        container.seek(0, stream=wanted, any_frame=True)
+    with contextlib.suppress(av.FFmpegError):
+        for packet in container.demux(wanted):
+            if packet.pts is not None and wanted.time_base:
+                yield (
+                    float(packet.pts * wanted.time_base),
+                    float((packet.duration or 0) * wanted.time_base),
+                    bytes(packet),
+                )

@@ -1,0 +1,1 @@
+"""Tables, documents and file names as people and their tools write them."""

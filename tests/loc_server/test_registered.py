@@ -1,0 +1,128 @@
+"""A session that believes that it knows its pose: patches, their fallback, and the checks on both."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from loc_server.search import pipeline
+from loc_server.search.alignment import align_patches
+from loc_server.search.locator import Located, Locator, Query
+from loc_server.search.matching import Matches
+from loc_server.session import SessionLocalizer
+from slam_core.geometry.rays import lift
+from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
+from slam_core.maps.patches import MapPatches
+from slam_core.maps.store import MapStore
+from slam_core.wire.jpeg import compress
+from slam_core.wire.messages import KeyframeRequest, PoseSigmas
+from slam_io.recordings.recording import to_grey
+from slam_lab.scenes import places
+from slam_lab.scenes.altering import altered
+from slam_lab.scenes.filming import Film, room_visit
+from tests.support import CAMERA, cli, distance
+
+PATH = room_visit()
+POSE = PATH.pose(40)
+
+
+def turned(degrees):
+    return POSE @ Rigid(rotation_exp(np.radians([0, degrees, 0])))
+
+
+@pytest.fixture(scope="module")
+def jpeg(film):
+    return compress(to_grey(film.image(POSE)), CAMERA, 80)
+
+
+@pytest.fixture(scope="module")
+def locator(room_map):
+    return Locator(room_map)
+
+
+def test_patches_place_a_keyframe_with_no_features(locator, jpeg):
+    found = locator.locate(Query(jpeg, expected=turned(1.0), is_keyframe=True))
+    assert found.strategy is None and found.fix.inliers > 100
+    assert distance(found.fix.world_from_camera, POSE) < min(0.01, 4 * found.fix.position_sigma)
+
+
+def test_a_first_keyframe_is_found_in_a_small_image_and_placed_by_patches(locator, jpeg, monkeypatch):
+    monkeypatch.setattr(pipeline.ImageSearch, "_escalate", lambda self: Located(reason="escalated"))
+    query = Query(jpeg, is_keyframe=True, coarse_first=True)
+    assert distance(locator.locate(query).fix.world_from_camera, POSE) < 0.01
+    monkeypatch.setattr(pipeline, "align_patches", lambda *_: None)
+    assert locator.locate(query).reason == "escalated", "a coarse fix alone is not believed"
+
+
+def test_the_search_is_as_wide_as_the_belief_is_uncertain(locator, jpeg):
+    query = Query(jpeg, expected=turned(2.4), is_keyframe=True)
+    sure, unsure = (locator.locate(replace(query, sigmas=PoseSigmas(0.0, deg))) for deg in (0.05, 1.2))
+    assert sure.strategy is not None and unsure.strategy is None
+    assert all(distance(found.fix.world_from_camera, POSE) < 0.015 for found in (sure, unsure))
+
+
+def test_patches_confirm_neither_a_wrong_pose_nor_another_room(locator, film):
+    here, elsewhere = (to_grey(each.image(POSE)) for each in (film, Film(places.room(seed=5), CAMERA)))
+    for grey, belief in ((elsewhere, POSE), (here, turned(8))):
+        assert align_patches(locator.atlas.patches, grey, CAMERA, belief, PoseSigmas(0.1, 2.0), 0) is None
+
+
+@pytest.mark.parametrize("scale", [2.5, 3.5])
+def test_a_second_keyframe_needs_no_features_and_gives_the_scale(locator, film, scale):
+    local_from_world = Similarity(1 / scale, rotation_exp(np.array([0.3, 0.2, 1.0])))
+    session, poses = SessionLocalizer(locator, locator), {}
+    for number, pose in enumerate((PATH.pose(10), POSE)):
+        poses[number] = local_from_world.move(pose)
+        image = compress(to_grey(film.image(pose)), CAMERA, 80)
+        answer = session.localize(KeyframeRequest(number, number, 0, image, dict(poses)))
+    assert session.state.last_fix.keyframe_id == 0, "features placed the first keyframe only"
+    assert answer.world_from_local.scale == pytest.approx(scale, rel=0.03)
+
+
+def matches_at(pose, rng, count):
+    rays = rng.uniform(-0.5, 0.5, (count, 2))
+    points = pose.apply(lift(rays) * rng.uniform(2, 5, (count, 1)))
+    return Matches.exact(
+        rays + rng.normal(0, 1e-3, rays.shape), np.full(count, 1e-3), points, rng.integers(2**40, size=count)
+    )
+
+
+def test_a_look_alike_that_confirms_a_belief_is_found_out(locator, jpeg, monkeypatch):
+    rng, belief = np.random.default_rng(0), Similarity(translation=np.array([1.0, 0, 0]))
+
+    def confirm_any(stored, grey, camera, pose, *_):
+        return pose, matches_at(pose, rng, 100)
+
+    monkeypatch.setattr(pipeline, "align_patches", confirm_any)
+    session = SessionLocalizer(locator, locator)
+    answers = [session.localize(KeyframeRequest(n, n, 0, jpeg, {n: POSE}, belief)) for n in range(18)]
+    assert [distance(answer.fix.world_from_camera, POSE) < 0.02 for answer in answers] == [False] * 16 + [
+        True
+    ] * 2
+
+
+def test_weak_keyframes_add_up_to_a_fix_with_no_point_in_common(locator, jpeg):
+    rng, poses = np.random.default_rng(0), {}
+
+    class Weak:
+        def locate(self, query):
+            return Located(reason="too few", matches=matches_at(poses[max(poses)], rng, 9), threshold=0.01)
+
+    session, belief, fixes = (
+        SessionLocalizer(Weak(), locator),
+        Similarity(translation=np.array([0.03, 0, 0])),
+        [],
+    )
+    for number in range(4):
+        poses[number] = PATH.pose(10 * number)
+        fixes.append(session.localize(KeyframeRequest(number, number, 0, jpeg, dict(poses), belief)).fix)
+    assert fixes[:2] == [None, None] and distance(fixes[3].world_from_camera, poses[3]) < 0.01
+
+
+def test_extending_keeps_the_patches_and_adds_to_them(map_of, survey, visit, tmp_path):
+    old = map_of(altered(survey, tmp_path / "north", order=range(4, 13)))
+    later = altered(visit, tmp_path / "later", order=range(0, 90, 30))
+    cli("map", "extend", old, later, "--poses", later / "groundtruth.txt", "--out", tmp_path / "map")
+    before, after = (MapPatches.read(MapStore(folder)) for folder in (old, tmp_path / "map"))
+    assert len(after.views) == len(before.views) + 3
+    assert np.array_equal(after.patches.pixels[: len(before.patches)], before.patches.pixels)

@@ -1,0 +1,249 @@
+import subprocess
+import sys
+
+import cv2
+import numpy as np
+import pytest
+
+from slam_client.mapping.two_view import first_motion
+from slam_client.sessions import hints
+from slam_client.sessions.session import Session, State
+from slam_client.sessions.smoothing import Smoother
+from slam_client.settings import ClientSettings
+from slam_client.tracking.cadence import FrameClock
+from slam_client.tracking.corners import Grid, detect_corners
+from slam_client.tracking.patches import Patches, find_patches
+from slam_client.tracking.pose_solver import Lines, solve_pose
+from slam_client.tracking.pyramids import Pyramids, shrink
+from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import lift, rays_to
+from slam_core.geometry.trajectory import Trajectory
+from slam_core.geometry.transforms import Rigid, rotation_exp
+from slam_lab.evaluation import evaluate
+from slam_lab.scenes import places
+from slam_lab.scenes.filming import Film, room_visit, standing, walk
+from tests.support import CAMERA, distance, random_pose
+
+LOCKSTEP = ClientSettings(pace="lockstep")
+
+
+def run(film, path, server=None, alter=lambda row, image: image, settings=LOCKSTEP):
+    with Session(film.camera, server, settings) as session:
+        return [
+            session.track(alter(row, film.image(path.pose(row))), time_s)
+            for row, time_s in enumerate(path.times_s)
+        ]
+
+
+def errors(estimates, path, alignment):
+    return evaluate(Trajectory.of((e.time_s, e.pose) for e in estimates if e.pose), path, alignment).figures()
+
+
+def test_patches_are_found_under_a_warp_and_another_exposure(film):
+    image = cv2.cvtColor(film.image(room_visit().pose(0)), cv2.COLOR_BGR2GRAY)
+    warp = cv2.getRotationMatrix2D((240, 180), 20, 1.1) + [[0, 0, 3.3], [0, 0, -1.7]]
+    pyramids = Pyramids(480, 360, 2)
+    pyramids.fill(0, image)
+    pyramids.fill(
+        1,
+        cv2.convertScaleAbs(
+            cv2.warpAffine(image, warp, (480, 360), flags=cv2.INTER_CUBIC), alpha=0.6, beta=30
+        ),
+    )
+    corners = cv2.goodFeaturesToTrack(image[100:260, 140:340], 30, 0.1, 10).reshape(-1, 2).astype(float) + (
+        140,
+        100,
+    )
+    truth = lift(corners) @ warp.T
+    inverse = np.tile(np.linalg.inv(warp[:, :2]), (len(corners), 1, 1))
+    found = find_patches(
+        pyramids, Patches(np.zeros(len(corners), int), corners, inverse), 1, truth + 2.5, range(2)
+    )
+    assert np.median(np.linalg.norm(found.pixels - truth, axis=1)) < 0.1
+
+
+@pytest.mark.parametrize("size", [(1280, 720), (1920, 1080), (3841, 2161)])
+def test_shrinking_keeps_pixels_where_the_camera_model_puts_them(size):
+    large = Camera.centred(*size, 1000)
+    small, image = large.within(480_000), np.zeros(size[::-1], np.uint8)
+    image[200:301, 900:1001] = 255
+    moments = cv2.moments(shrink(image, small.width, small.height))
+    expected = small.pixels(large.rays(np.array([[950.0, 250.0]])))[0]
+    assert np.array([moments["m10"], moments["m01"]]) / moments["m00"] == pytest.approx(expected, abs=0.15)
+
+
+def test_jitter_leaves_the_clock_while_dropped_frames_and_odd_gaps_stay():
+    cadence, intervals_ms = FrameClock(), [33, 33, 33, 28, 39, 33, 69, 33, 50]
+    times_s = [cadence.steady(100 + stamp_ms / 1000) for stamp_ms in np.cumsum([0, *intervals_ms])]
+    assert 1000 * np.diff(times_s) == pytest.approx([33, 33, 33, 33, 33, 33, 66, 33, 50])
+
+
+def test_corners_are_found_and_noisy_edges_are_not():
+    half_image = np.full((180, 240), 40.0)
+    half_image[60:120, 60:180] = 220
+    half_image = (half_image + np.random.default_rng(0).normal(0, 1, half_image.shape)).astype(np.uint8)
+    half_image[60, 70:170:10] = 170
+    found = detect_corners(half_image, CAMERA, Grid(CAMERA, 400), np.empty((0, 2)), 400)
+    assert len(found) == 4 and np.allclose(np.abs(found - (240, 180)), (120, 60), atol=4)
+
+
+def test_a_few_known_depths_give_the_pose_and_the_other_depths():
+    rng = np.random.default_rng(0)
+    pose = random_pose(rng, 0.03, 0.1)
+    points = rng.uniform((-2, -2, 3), (2, 2, 8), (100, 3))
+    known = np.arange(100) < 10
+    lines = Lines(
+        np.zeros((100, 3)),
+        lift(rays_to(points)),
+        np.where(known, 1 / points[:, 2], 0.2),
+        np.where(known, 1e-6, 10.0),
+    )
+    solved = solve_pose(
+        lines, rays_to(pose.inverse().apply(points)), np.full(100, 1e-3), Rigid(), 1e3, coarse=True
+    )
+    assert distance(solved.pose, pose) < 1e-4
+    assert np.allclose(solved.inverse_depths, 1 / points[:, 2], atol=2e-3)
+
+
+@pytest.mark.parametrize("relief", [0.0, 1.0], ids=["plane", "general"])
+def test_two_views_give_the_motion(relief):
+    rng = np.random.default_rng(1)
+    points = np.column_stack([rng.uniform(-2, 2, (200, 2)), 4 + relief * rng.uniform(-1.5, 1.5, 200)])
+    motion = Rigid(rotation_exp(np.array([0.01, -0.03, 0.02])), np.array([0.3, 0.05, 0.05]))
+    second = rays_to(motion.inverse().apply(points)) + rng.normal(0, 4e-4, (200, 2))
+    found = first_motion(rays_to(points), second, 500, 0.0, 0)
+    assert np.allclose(found.translation * np.median(points[:, 2]), motion.translation, atol=0.02)
+    assert first_motion(rays_to(points), rays_to(points @ motion.rotation), 500, 0.0, 0) is None
+
+
+def test_slam_through_a_distorting_lens():
+    film = Film(places.room(), Camera(480, 360, 330, 330, 236, 184, (-0.25, 0.06)))
+    path = room_visit()[:150:2]
+    estimates = run(film, path)
+    assert estimates[0].state is State.INITIALIZING and estimates[-1].state is State.LOCAL
+    assert errors(estimates[15:], path, "similarity")["rmse_m"] < 0.004
+
+
+def test_the_position_follows_from_the_first_frames_on(film):
+    path = room_visit()[:30]
+    estimates = run(film, path)
+    first = sum(estimate.state is State.INITIALIZING for estimate in estimates) - 1
+    assert first >= 3
+    assert errors(estimates, path, "similarity")["max_m"] < 0.4 * distance(path.pose(first), path.pose(0))
+
+
+def test_a_sudden_turn_between_slow_frames_is_followed(film):
+    headings = [0] * 8 + [16, 32, 32, 16]
+    path = Trajectory.of(
+        (n / 5, standing([0.07 * n - 1, -1 + 0.003 * n * n, 1.5], heading, -8))
+        for n, heading in enumerate(headings)
+    )
+    estimates = run(film, path)
+    assert {estimate.local_map for estimate in estimates} == {0}
+    assert errors(estimates, path, "similarity")["max_m"] < 0.02
+
+
+def test_turning_on_the_spot_gives_orientation_and_says_why_there_is_no_map(film):
+    path = walk([(0, 0, 1.5, heading, -5) for heading in (0, 45, 90, 135)], 70)
+    estimates = run(film, path)
+    assert {estimate.state for estimate in estimates} == {State.INITIALIZING}
+    assert estimates[-1].hint == hints.TOO_LITTLE_PARALLAX
+    found = errors(estimates, path, "orientation")
+    assert found["coverage"] == 1 and found["median_deg"] < 0.2
+    assert max(np.linalg.norm(estimate.pose.translation) for estimate in estimates) < 0.01
+
+
+def test_hints_tell_blur_from_lack_of_texture(film):
+    image = cv2.cvtColor(film.image(room_visit().pose(0)), cv2.COLOR_BGR2GRAY)
+    assert hints.picture_fault(image) is None
+    assert hints.picture_fault(cv2.GaussianBlur(image, (0, 0), 5)) == hints.BLUR
+    assert hints.picture_fault(image // 50) == hints.TOO_LITTLE_TEXTURE
+
+
+def covered(rows):
+    return lambda row, image: image * (row not in rows)
+
+
+def test_after_a_covered_lens_the_old_local_map_is_found_again(film):
+    path = walk(
+        [
+            (x, x * x / 4 - 1, 1.5, heading, -10)
+            for x, heading in ((-1, -15), (-0.4, -10), (0, 0), (0, 25), (0.3, 20))
+        ],
+        100,
+    )
+    estimates = run(film, path, alter=covered(range(55, 75)))
+    assert all(estimate.state is State.LOST and estimate.pose is None for estimate in estimates[55:75])
+    assert estimates[-1].local_map == estimates[0].local_map
+    assert errors(estimates[10:55] + estimates[85:], path, "similarity")["max_m"] < 0.03
+
+
+def test_a_new_local_map_is_joined_to_the_world_by_the_server(film, server):
+    path = Trajectory.of(
+        (n / 30, standing([0.02 * n - 1, -1, 1.5], -30 if n < 25 else 75, -8)) for n in range(50)
+    )
+    estimates = run(film, path, server, covered(range(20, 25)))
+    assert [estimate.state for estimate in estimates[19:25]] == [State.GLOBAL] + [State.LOST] * 5
+    assert estimates[-1].state is State.GLOBAL and estimates[-1].local_map != estimates[0].local_map
+    assert distance(estimates[-1].pose, path.pose(-1)) < 0.02
+
+
+@pytest.mark.parametrize("stall", [range(3, 35), range(3, 50), range(20, 60)])
+def test_a_stall_gives_no_wrong_global_pose(film, server, stall):
+    path = room_visit()[np.setdiff1d(np.arange(stall.stop + 12), stall)]
+    estimates = run(film, path, server)
+    placed = [estimate for estimate in estimates if estimate.state is State.GLOBAL]
+    assert placed[-1] is estimates[-1] and errors(placed, path, "none")["max_m"] < 0.05
+
+
+def test_the_first_frames_compile_nothing_that_the_warm_up_has_not():
+    script = """
+from slam_client.engines.slam.warm_up import warm_up_tracker
+from slam_client.tracking import landmarks, patches, pose_solver
+warm_up_tracker()
+loops = landmarks._in_view, landmarks._warps, landmarks._flows, patches._find, pose_solver._solve
+print(all(loop.signatures for loop in loops))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True"
+
+
+def test_the_pose_lasts_where_the_map_has_nothing(film, server):
+    turn = np.linspace(0, 2 * np.pi, 9)
+    path = walk(
+        [(0.6 * np.cos(angle), -0.6 * np.sin(angle) - 0.3, 1.5, np.degrees(angle), -8) for angle in turn], 200
+    )
+    with Session(film.camera, server, LOCKSTEP) as session:
+        estimates = [
+            session.track(film.image(path.pose(row)), time_s) for row, time_s in enumerate(path.times_s)
+        ]
+    assert sum(round_trip.inliers == 0 for round_trip in session.round_trips) >= 4
+    assert all(estimate.state is State.GLOBAL for estimate in estimates[1:])
+    assert (
+        errors(estimates[1:], path, "none")["max_m"] < 0.08
+        and distance(estimates[-1].pose, path.pose(-1)) < 0.01
+    )
+    assert all(
+        distance(e.pose, path.pose(row)) < 3 * e.position_sigma for row, e in enumerate(estimates) if row
+    )
+    longest = max(estimates[1:], key=lambda estimate: estimate.since_anchor_s)
+    assert longest.since_anchor_s > 1 and longest.position_sigma > 2 * estimates[-1].position_sigma
+
+
+def test_a_correction_fades_in_while_motion_passes():
+    smoother, at = Smoother(), lambda x: Rigid(np.eye(3), np.array([x, 0, 0.0]))
+    smoother.smooth("world", 0.0, at(0), at(0))
+    shown = smoother.smooth("world", 0.01, at(1.1), at(1.0))
+    assert shown.translation[0] == pytest.approx(0.1, abs=0.03)
+    assert smoother.smooth("world", 5.0, at(1.2), at(1.1)).translation[0] == pytest.approx(1.2, abs=1e-4)
+
+
+def test_bad_frames_and_settings_are_refused():
+    with pytest.raises(InputError, match="window is 1"):
+        ClientSettings(window=1)
+    with Session(CAMERA, settings=LOCKSTEP) as session:
+        with pytest.raises(InputError, match="480x360"):
+            session.track(np.zeros((10, 10), np.uint8), 0.0)
+        session.track(np.zeros((360, 480), np.uint8), 1.0)
+        with pytest.raises(InputError, match="rising times"):
+            session.track(np.zeros((360, 480), np.uint8), 1.0)

@@ -1,0 +1,228 @@
+"""The real page in Chromium, against a real server. Only results are asserted, as the machine may be slow."""
+
+import json
+import re
+import shutil
+import signal
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+
+from slam_core.geometry.transforms import Rigid, rotation_exp
+from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_io.logs.poses import read_trajectory
+from slam_lab.scenes import places
+from slam_lab.servers import serving
+from slam_lab.web.browser import DESKTOP, PHONE, chromium, find_chromium
+from slam_lab.web.numbered import RECORDER, shown_frames, write_video
+from slam_lab.web.replay import errors
+from tests.support import CAMERA, eventually
+
+EDITOR, GUEST = "an+editor's/token&of=length", "a-guest-token-of-length"
+FRAGMENT = "#token=an%2Beditor's%2Ftoken%26of%3Dlength"
+MARKUP = '<img src=x onerror="window.hacked=1"> & <b>bold</b>'
+ROWS = [*range(40), *range(40, 0, -1)]  # To and fro, so that the video loops smoothly.
+WALL_Y = places.ROOM[1] / 2
+LABELS = "[...document.querySelectorAll('.label')].map((label) => label.textContent)"
+
+
+@pytest.fixture(scope="module")
+def browser(visit, tmp_path_factory):
+    if not find_chromium():
+        pytest.skip("needs Chromium on the PATH")
+    pictures = (cv2.imread(str(visit / f"rgb/{row:06d}.jpg")) for row in ROWS)
+    video = write_video(tmp_path_factory.mktemp("camera") / "visit.y4m", pictures, rate=8)
+    with chromium(video, "--enable-unsafe-swiftshader") as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def site(room_map, tmp_path_factory):
+    """A copy of the map, and the flags to serve it with."""
+    folder = tmp_path_factory.mktemp("site")
+    (folder / "tokens").write_text(f"{EDITOR} annotate\n{GUEST}")
+    return shutil.copytree(room_map, folder / "room"), ["--tokens", str(folder / "tokens")]
+
+
+@pytest.fixture(scope="module")
+def web(site):
+    with serving(site[0], *site[1], "--web", "127.0.0.1:0") as running:
+        yield running
+
+
+@pytest.fixture
+def open_page(browser, web):
+    pages = []
+
+    def opened(path, size=PHONE, scripts=(), address=None):
+        pages.append(browser.open(f"http://{address or web.port('web')}{path}", size, [RECORDER, *scripts]))
+        return pages[-1]
+
+    browser.allow_camera()
+    browser.faults.clear()
+    yield opened
+    for page in pages:
+        page.close()
+    assert not browser.faults
+
+
+@pytest.fixture(scope="module")
+def truth(visit):
+    return [read_trajectory(visit / "groundtruth.txt").pose(row) for row in ROWS]
+
+
+def assert_tracks(page, truth, frames=12):
+    """The next frames with a pose have the right one for the picture that is shown."""
+    page.evaluate("shown.length = 0")
+    page.until(f"shown.filter((frame) => frame.pose).length >= {frames}")
+    numbers, _, tracked = zip(*(entry for entry in shown_frames(page) if entry[2].pose), strict=True)
+    assert (np.median(errors(tracked, [truth[number] for number in numbers]), axis=0) < (0.04, 0.5)).all()
+
+
+def write_label(page, text):
+    page.until("document.activeElement.matches('#editor input')")
+    page.call("Input.insertText", text=text)
+    page.click("Place")
+
+
+def test_two_pages_share_a_label_whose_markup_stays_text(open_page, site, truth):
+    page, other = open_page(f"/{FRAGMENT}"), open_page(f"/#token={GUEST}")
+    page.click("Start the camera")
+    assert_tracks(page, truth)
+    page.until_it_says("Tap a surface")
+    page.click_at(PHONE[0] / 2, 0.2 * PHONE[1])
+    write_label(page, MARKUP)
+    assert other.until(f"{LABELS}[0]") == MARKUP
+    (label,) = AnnotationFile(site[0]).read()
+    assert label.text == MARKUP and label.vertices[0, 1] == pytest.approx(WALL_Y, abs=0.08)
+
+    # The label's dot is drawn where the shown picture has its point.
+    number, x, y = page.until(
+        "(({x, y, width}) => width && [shown.at(-1).number, x + width / 2, y + width / 2])"
+        "(document.querySelector('.label').getBoundingClientRect())"
+    )
+    in_camera = truth[number].inverse().apply(label.vertices)[0]
+    expected = in_camera[:2] / in_camera[2] * CAMERA.fx * PHONE[1] / CAMERA.height + np.array(PHONE) / 2
+    assert [x, y] == pytest.approx(expected, abs=4)
+    for shown in (page, other):
+        assert shown.evaluate("!window.hacked && !document.querySelector('#labels img, #labels b')")
+
+    page.until("document.getElementById('editor').hidden")
+    page.evaluate("document.querySelector('.label').click()")
+    page.click("Remove")
+    other.until(f"{LABELS}.length === 0")
+    assert AnnotationFile(site[0]).read() == []
+
+
+def test_a_refused_camera_a_hidden_tab_and_a_lost_server_are_told_and_recovered_from(
+    browser, open_page, site, truth
+):
+    browser.allow_camera(False)
+    with serving(site[0], *site[1], "--web", "127.0.0.1:0") as first:
+        page = open_page(f"/#token={GUEST}", address=first.port("web"))
+        page.click("Start the camera")
+        page.until_it_says("The camera is blocked")
+        browser.allow_camera()
+        page.click("Try again")
+        assert_tracks(page, truth, 4)
+
+        window = browser.call("Browser.getWindowForTarget", targetId=page.target)["windowId"]
+        browser.call("Browser.setWindowBounds", windowId=window, bounds={"windowState": "minimized"})
+        page.until("document.getElementById('video').srcObject.active === false")
+        browser.call("Browser.setWindowBounds", windowId=window, bounds={"windowState": "normal"})
+        page.until_it_says("while you were away")
+        assert_tracks(page, truth, 4)
+
+        first.process.send_signal(signal.SIGKILL)
+        page.until_it_says("The server does not answer")
+        assert_tracks(page, truth)
+    with serving(site[0], *site[1], "--web", first.port("web")):
+        page.until("document.getElementById('problem').hidden")
+    open_page("/#token=wrong").until_it_says("lacks a valid token")
+
+
+def test_webxr_poses_that_drift_are_held_to_the_map(open_page, truth):
+    local_from_world = Rigid(rotation_exp(np.array([-np.pi / 2, 0, 0])), np.array([3.0, -1, 2]))
+    drifting = [
+        local_from_world
+        @ Rigid(rotation_exp(np.array([0, 0, 0.0005 * row])), np.array([0.002 * row, 0, 0]))
+        @ pose
+        for row, pose in zip(ROWS, truth, strict=True)
+    ]
+    projection = np.diag([2 * CAMERA.fx / CAMERA.width, 2 * CAMERA.fy / CAMERA.height, -1, 0])
+    replay = {
+        "matrices": [(pose.matrix * (1, -1, -1, 1)).T.ravel().tolist() for pose in drifting],
+        "projectionMatrix": projection.ravel().tolist(),
+    }
+    fake = (
+        f"window.xrReplay = {json.dumps(replay)}; {{ {Path(__file__).with_name('fake_xr.js').read_text()} }}"
+    )
+    page = open_page(f"/{FRAGMENT}", scripts=[fake])
+    page.until_it_says("room")
+    page.click("Start the camera")
+
+    def is_right_at_both_ends():
+        """The odometry drifts by 6 cm between them, so no one alignment can do that."""
+        close = [ROWS[n] for n, _, frame in shown_frames(page) if errors([frame], [truth[n]])[0, 0] < 0.02]
+        return close and min(close) <= 8 and max(close) >= 32
+
+    eventually(is_right_at_both_ends, 120)
+    assert page.evaluate("document.getElementById('screen').dataset.mode") == "xr"
+    page.evaluate("xrSession.end()")
+    page.until_it_says("AR has ended")
+
+
+def test_a_map_on_the_earth_shows_the_place_and_uses_its_sensors(browser, open_page, utm_map):
+    browser.call("Browser.setPermission", permission={"name": "geolocation"}, setting="granted")
+    spy = "const post = Worker.prototype.postMessage; Worker.prototype.postMessage = function (...all) {"
+    spy += "window.prior = all[0].prior; post.apply(this, all) }"
+    with serving(utm_map, "--web", "127.0.0.1:0") as running:
+        page = open_page("/", scripts=[spy], address=running.port("web"))
+        page.call("Emulation.setGeolocationOverride", latitude=46.9535, longitude=15.0, accuracy=8)
+        page.click("Start the camera")
+        place = page.until("document.getElementById('place').textContent")
+        assert page.until("window.prior?.gps") == {"latitudeDeg": 46.9535, "longitudeDeg": 15.0}
+        upright = (
+            "new DeviceOrientationEvent('deviceorientation', {alpha: 5, beta: 90, gamma: 0, absolute: true})"
+        )
+        prior = page.until(f"dispatchEvent({upright}) && window.prior.upInCamera && window.prior")
+        assert [*prior["upInCamera"], prior["headingDeg"]] == pytest.approx([0, -1, 0, 355], abs=1e-6)
+        page.click_at(100, 300)
+        page.until_it_says("but not change it")
+    latitude, longitude, heading = map(float, re.findall(r"[\d.]+", place))
+    assert (latitude, longitude) == pytest.approx((46.95352, 14.99999), abs=2e-5)
+    assert abs((heading + 180) % 360 - 180) < 10
+
+
+def test_the_map_page_places_measures_moves_and_removes(open_page, site):
+    content = AnnotationFile(site[0])
+    ends = np.array([[-1.0, WALL_Y, 1.9], [1.0, WALL_Y, 1.9]])
+    content.add([Annotation("label", end, name, id=name) for end, name in zip(ends, "ab", strict=True)])
+    page = open_page(f"/map{FRAGMENT}", DESKTOP)
+    dots = "[...document.querySelectorAll('.label:not([hidden])')].map((dot) => dot.getBoundingClientRect())"
+    left, right = page.until(f"{dots}.length && {dots}.map(({{x, y}}) => [x + 7, y + 7])")
+
+    page.click("Measure")
+    for pixel in (left, right):
+        page.click_at(*pixel)
+    shown = page.until("document.getElementById('hint').textContent.match(/Distance: (.*) m$/)?.[1]")
+    assert float(shown) == pytest.approx(2, abs=0.05)
+
+    page.click("Label")
+    page.click_at(*np.mean([left, right], axis=0))
+    write_label(page, "between")
+    page.until("document.getElementById('editor').hidden")
+    page.click("between")
+    assert content.read()[-1].vertices[0] == pytest.approx(ends.mean(axis=0), abs=0.15)
+    page.click("Move")
+    page.click_at(*left)
+    eventually(lambda: np.allclose(content.read()[-1].vertices, ends[0], atol=0.05))
+
+    for name in ("a", "b", "between"):
+        page.until("document.getElementById('editor').hidden")
+        page.click(f"{name}label")
+        page.click("Remove")
+        page.until(f"!{LABELS}.includes('{name}')")
+    assert content.read() == []
