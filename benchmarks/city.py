@@ -16,7 +16,7 @@ from map_builder.building.build import MapBuilder
 from map_builder.compression.compress import CompressSettings, compress_map
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.placing.parts import join_reconstructions
-from map_builder.reconstruction.view_features import features_of_views
+from map_builder.views.features import features_of_views
 from slam_core.arrays import Floats, Image
 from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.sift import SIFT

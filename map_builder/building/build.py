@@ -10,19 +10,19 @@ from pydantic import Field
 from map_builder.building.publishing import Draft, publish
 from map_builder.building.solving import MIN_POINTS, Solution, solve_at_poses, solve_by_motion
 from map_builder.checking.omissions import IN_OTHER_MAP, Omission
+from map_builder.matching.pairing import Matches, choose_pairs, match_pairs
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
 from map_builder.placing.parts import place_parts
-from map_builder.reconstruction.capture import Capture, FrameSampler, with_distinct_names
-from map_builder.reconstruction.checkpoints import Checkpoints
-from map_builder.reconstruction.given_poses import with_poses
-from map_builder.reconstruction.pairing import Matches, choose_pairs, match_pairs
-from map_builder.reconstruction.selection import is_continuous, select_views
-from map_builder.reconstruction.structure import Placed
-from map_builder.reconstruction.tracking import VideoTracking
-from map_builder.reconstruction.view_features import ViewFeatures, describe_frames
-from map_builder.sfm.incremental import MIN_PART_VIEWS
+from map_builder.posing.given import with_poses
+from map_builder.posing.video.incremental import MIN_PART_VIEWS
+from map_builder.resuming.checkpoints import Checkpoints
 from map_builder.storing.partition import DEFAULT_CELL_SIZE_M
 from map_builder.storing.writing import write_map
+from map_builder.structure.triangulation import Placed
+from map_builder.views.capture import Capture, FrameSampler, with_distinct_names
+from map_builder.views.features import ViewFeatures, describe_frames
+from map_builder.views.selection import is_continuous, select_views
+from map_builder.views.tracking import VideoTracking
 from slam_core.errors import InputError, MapError
 from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.network import PlaceNetwork
@@ -261,7 +261,7 @@ class MapBuilder:
         )
 
     def _solve_photos(self, capture: Capture) -> tuple[list[Placed], Matches]:
-        from map_builder.reconstruction.colmap import Sfm  # COLMAP is slow to load.
+        from map_builder.posing.photos.colmap import Sfm  # COLMAP is slow to load.
 
         if sum(len(image.features) >= MIN_POINTS for image in capture.images) < MIN_PART_VIEWS:
             return [], {}

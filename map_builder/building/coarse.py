@@ -6,8 +6,8 @@ import numpy as np
 
 from map_builder.building.build import MapBuilder
 from map_builder.placing.georeferencing import Georeferencing
-from map_builder.reconstruction.given_poses import poses_of
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.posing.given import poses_of
+from map_builder.views.features import ViewFeatures
 from slam_core.earth.geodesy import Geodetic
 from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from map_builder.building.pipeline import Loops
 from map_builder.checking.held_out import HeldOutResult, localize_held_out
 from map_builder.checking.omissions import MISPLACED, Omission, describe_omissions
 from map_builder.checking.path import check_path
 from map_builder.checking.report import write_map_report
 from map_builder.checking.stretches import Timeline, stretches_of
 from map_builder.placing.georeferencing import Georeferenced
-from map_builder.reconstruction.capture import Capture
-from map_builder.sfm.pipeline import Loops
+from map_builder.views.capture import Capture
 from slam_core.maps.manifest import Manifest, read_manifest
 from slam_core.maps.quality import Part, Quality, SelfCheck
 from slam_core.maps.reconstruction import Reconstruction

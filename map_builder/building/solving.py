@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from map_builder.building.pipeline import Loops, Reconstructor, SolvePhotos
 from map_builder.checking.omissions import NO_OVERLAP, NOT_RIGID, Omission
-from map_builder.reconstruction.capture import Capture
-from map_builder.reconstruction.given_poses import check_poses, poses_of
-from map_builder.reconstruction.pairing import Matches, choose_pairs, stored_matches
-from map_builder.reconstruction.structure import triangulate_at_poses
-from map_builder.reconstruction.view_features import ViewFeatures, features_of_views
-from map_builder.sfm.conversion import reconstruction_of
-from map_builder.sfm.pipeline import Loops, Reconstructor, SolvePhotos
+from map_builder.matching.pairing import Matches, choose_pairs, stored_matches
+from map_builder.posing.given import check_poses, poses_of
+from map_builder.structure.conversion import reconstruction_of
+from map_builder.structure.triangulation import triangulate_at_poses
+from map_builder.views.capture import Capture
+from map_builder.views.features import ViewFeatures, features_of_views
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress

@@ -7,15 +7,15 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from map_builder.reconstruction.learned import triangulate_learned
-from map_builder.reconstruction.view_features import (
+from map_builder.storing.partition import write_cells
+from map_builder.storing.patches import cut_patches
+from map_builder.structure.learned import triangulate_learned
+from map_builder.views.features import (
     Picture,
     ViewFeatures,
     features_of_views,
     learned_settings,
 )
-from map_builder.storing.partition import write_cells
-from map_builder.storing.patches import cut_patches
 from slam_core.arrays import Image
 from slam_core.errors import InputError, MapError
 from slam_core.features.xfeat.extractor import XFEAT

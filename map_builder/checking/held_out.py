@@ -12,7 +12,7 @@ import numpy as np
 from loc_server.search.locator import Locator
 from map_builder.checking.path import view_depths
 from map_builder.checking.stretches import Timeline
-from map_builder.reconstruction.capture import Capture
+from map_builder.views.capture import Capture
 from slam_core.maps.quality import Finding
 from slam_core.maps.reconstruction import Reconstruction, View
 from slam_core.runtime.progress import Progress

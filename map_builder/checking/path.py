@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from map_builder.checking.stretches import Timeline, stretches_of
-from map_builder.reconstruction.continuity import jumps, scale_breaks
+from map_builder.parts.continuity import jumps, scale_breaks
 from slam_core.arrays import Floats, Mask, rank_in_group
 from slam_core.maps.quality import Finding, FindingKind
 from slam_core.maps.reconstruction import Reconstruction

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from map_builder.reconstruction.capture import Capture
+from map_builder.views.capture import Capture
 from slam_core.arrays import Floats
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.quality import Quality, Stretch

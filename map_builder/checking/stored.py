@@ -4,8 +4,8 @@ import numpy as np
 
 from map_builder.checking.path import check_path
 from map_builder.checking.stretches import Timeline, stretches_of
-from map_builder.sfm.conversion import model_of
-from map_builder.sfm.rigidity import PoseErrors, split_parts
+from map_builder.parts.rigidity import PoseErrors, split_parts
+from map_builder.structure.conversion import model_of
 from slam_core.maps.quality import Part, Quality, SelfCheck
 from slam_core.maps.reconstruction import Reconstruction
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import PurePath
 
-from map_builder.reconstruction.capture import Capture
+from map_builder.views.capture import Capture
 from slam_core.maps.quality import Stretch
 from slam_core.maps.reconstruction import View
 

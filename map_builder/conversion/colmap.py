@@ -9,9 +9,9 @@ import pycolmap
 
 from map_builder.building.build import MapBuilder
 from map_builder.placing.georeferencing import Georeferenced
-from map_builder.reconstruction.colmap import colmap_camera, pose_of, quiet_colmap
-from map_builder.reconstruction.given_poses import check_poses
-from map_builder.reconstruction.structure import triangulate_at_poses
+from map_builder.posing.given import check_poses
+from map_builder.posing.photos.colmap import colmap_camera, pose_of, quiet_colmap
+from map_builder.structure.triangulation import triangulate_at_poses
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera

@@ -16,10 +16,10 @@ from map_builder.models.model_frame import ModelFrame
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
 from map_builder.placing.georeferencing import Georeferenced
-from map_builder.reconstruction.given_poses import with_poses
-from map_builder.reconstruction.selection import select_views
-from map_builder.reconstruction.structure import chain, observations_of
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.posing.given import with_poses
+from map_builder.structure.triangulation import chain, observations_of
+from map_builder.views.features import ViewFeatures
+from map_builder.views.selection import select_views
 from slam_core.arrays import Floats, best_per_group
 from slam_core.errors import InputError, MapError
 from slam_core.features.extractor import Features

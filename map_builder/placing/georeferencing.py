@@ -11,9 +11,9 @@ import numpy as np
 from map_builder.placing.clock_offset import retimed
 from map_builder.placing.control_points import ControlPoint, control_ties, read_control_points
 from map_builder.placing.georegistration import GeoCorrespondences, georegister
-from map_builder.reconstruction.view_features import ViewFeatures
 from map_builder.scans.fusion import fuse_scans
 from map_builder.scans.reading import ScanSet
+from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, unit
 from slam_core.earth.crs import Projection
 from slam_core.earth.geodesy import Geodetic, Heights

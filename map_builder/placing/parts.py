@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.views.features import ViewFeatures
 from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.errors import InputError, MapError
 from slam_core.geometry.alignment import align

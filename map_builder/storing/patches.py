@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, Image, best_per_group, unit
 from slam_core.geometry.rays import lift
 from slam_core.maps.patches import PICTURE_PIXELS, SIDE, MapPatches, Patches, PatchViews

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from map_builder.placing.georeferencing import Georeferenced
-from map_builder.reconstruction.learned import triangulate_learned
-from map_builder.reconstruction.view_features import ViewFeatures
 from map_builder.storing.partition import write_cells
 from map_builder.storing.patches import cut_patches
+from map_builder.structure.learned import triangulate_learned
+from map_builder.views.features import ViewFeatures
 from slam_core.features.xfeat.extractor import WITHOUT_MODEL, XFEAT
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.meshes import write_mesh

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from loc_server.search.locator import Locator
-from map_builder.reconstruction.pairing import match_descriptors
-from map_builder.reconstruction.structure import triangulate_at_poses
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.matching.pairing import match_descriptors
+from map_builder.structure.triangulation import triangulate_at_poses
+from map_builder.views.features import ViewFeatures
 from slam_client.engines.interface import FinalPose
 from slam_client.engines.slam.history import History
 from slam_client.mapping.local_map import LocalMap

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from map_builder.reconstruction.image_motion import ImageMotion
-from map_builder.reconstruction.tracking import TrackedPoints, TrackedView
-from map_builder.reconstruction.view_features import ViewFeatures
-from map_builder.sfm.keypoints import Keypoints
-from map_builder.sfm.lenses import K1, READOUT, ZOOM, Lenses, held_sigmas, prior_sigmas
-from map_builder.sfm.loops import allowed_by_motion
-from map_builder.sfm.model import Model
-from map_builder.sfm.pose_graph import close_loops
-from map_builder.sfm.recognition import PlaceMatch
-from map_builder.sfm.rigidity import PoseErrors
+from map_builder.matching.keypoints import Keypoints
+from map_builder.parts.loops import allowed_by_motion
+from map_builder.parts.pose_graph import close_loops
+from map_builder.parts.recognition import PlaceMatch
+from map_builder.parts.rigidity import PoseErrors
+from map_builder.structure.lenses import K1, READOUT, ZOOM, Lenses, held_sigmas, prior_sigmas
+from map_builder.structure.model import Model
+from map_builder.views.features import ViewFeatures
+from map_builder.views.image_motion import ImageMotion
+from map_builder.views.tracking import TrackedPoints, TrackedView
 from slam_core.features.extractor import Features
 from slam_core.features.sift import SIFT
 from slam_core.geometry.alignment import align

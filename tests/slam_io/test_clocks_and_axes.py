@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from map_builder.placing.clock_offset import retimed
 from map_builder.placing.georeferencing import Georeferencing
-from map_builder.reconstruction.view_features import features_of_views
+from map_builder.views.features import features_of_views
 from slam_core.earth.geodesy import Geodetic, GpsFix
 from slam_core.earth.geomagnetism import declination_deg
 from slam_core.errors import InputError, MapError

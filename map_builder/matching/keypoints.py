@@ -9,10 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from map_builder.reconstruction.learned import match_learned
-from map_builder.reconstruction.pairing import match_descriptors
-from map_builder.reconstruction.tracking import TrackedPoints, TrackedView
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.matching.pairing import match_descriptors, match_learned
+from map_builder.views.features import ViewFeatures
+from map_builder.views.tracking import TrackedPoints, TrackedView
 from slam_core.arrays import Floats, Ints, Table
 from slam_core.features.extractor import Features
 

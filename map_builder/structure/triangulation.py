@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.matching.pairing import Matches
+from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.features.extractor import Features
 from slam_core.geometry.epipolar import epipolar_errors

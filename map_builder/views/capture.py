@@ -11,8 +11,8 @@ from functools import partial
 import cv2
 import numpy as np
 
-from map_builder.reconstruction.tracking import TrackedView
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.views.features import ViewFeatures
+from map_builder.views.tracking import TrackedView
 from slam_core.arrays import Image
 from slam_io.recordings.recording import Frame, UnreadableFrameError
 

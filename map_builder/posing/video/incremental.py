@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from map_builder.sfm.model import UNPLACED, Model
-from map_builder.sfm.registration import LOCAL_TRACKS, register_view
+from map_builder.posing.video.registration import LOCAL_TRACKS, register_view
+from map_builder.structure.model import UNPLACED, Model
 from slam_client.mapping.two_view import first_motion
 from slam_core.arrays import Floats, Ints, unit
 from slam_core.geometry.rays import lift

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from map_builder.sfm.model import Model
-from map_builder.sfm.recognition import PlaceMatch
-from map_builder.sfm.rigidity import PoseErrors
+from map_builder.parts.recognition import PlaceMatch
+from map_builder.parts.rigidity import PoseErrors
+from map_builder.structure.model import Model
 from slam_core.geometry.transforms import Rigid
 
 _POSTERIOR_SIGMAS = 20.0

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from map_builder.reconstruction.image_motion import ImageMotion
-from map_builder.reconstruction.selection import select_views
+from map_builder.views.image_motion import ImageMotion
+from map_builder.views.selection import select_views
 from slam_client.engines.slam.history import History
 from slam_client.mapping.mapper import Mapper
 from slam_client.settings import ClientSettings

@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from map_builder.reconstruction.checkpoints import Arrays, Checkpoints, key_of
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.resuming.checkpoints import Arrays, Checkpoints, key_of
+from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.features.extractor import Extractor
+from slam_core.features.matching import mutual_nearest
 from slam_core.features.vlad import Pca, train_words, vlad
+from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.maps.reconstruction import Observations
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
@@ -82,6 +84,13 @@ def match_descriptors(extractor: Extractor, pair: tuple[Floats, Floats]) -> Ints
     distinct = np.flatnonzero(1 - best < _RATIO**2 * (1 - runner_up))
     kept = distinct[best_per_group(nearest[distinct], -best[distinct])]
     return np.column_stack([kept, nearest[kept]])
+
+
+def match_learned(first: Ints, second: Ints) -> tuple[Ints, Floats]:
+    """Pairs of rows whose descriptors are each other's nearest, and their cosines. Many are false."""
+    cosines = XFEAT.dequantize(first) @ XFEAT.dequantize(second).T
+    rows = mutual_nearest(cosines, XFEAT.thresholds.unguided)
+    return rows, cosines[*rows.T]
 
 
 def _two_nearest(cosines: Floats) -> tuple[Ints, Floats, Floats]:

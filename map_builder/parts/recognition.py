@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from map_builder.sfm.keypoints import Kind
-from map_builder.sfm.model import Model
+from map_builder.matching.keypoints import Kind
+from map_builder.structure.model import Model
 from slam_core.arrays import Floats, Ints
 from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
 from slam_core.geometry.rays import rays_to

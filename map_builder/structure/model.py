@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from map_builder.reconstruction.structure import chain
-from map_builder.sfm.bundle import Bundle, Estimate
-from map_builder.sfm.keypoints import Keypoints, Measurements
-from map_builder.sfm.lenses import Lenses, ideal_rays
-from map_builder.sfm.residuals import Cameras, Measured, propose_depths, refine_points
+from map_builder.matching.keypoints import Keypoints, Measurements
+from map_builder.structure.bundle import Bundle, Estimate
+from map_builder.structure.lenses import Lenses, ideal_rays
+from map_builder.structure.residuals import Cameras, Measured, propose_depths, refine_points
+from map_builder.structure.triangulation import chain
 from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotate

@@ -6,21 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from map_builder.reconstruction.capture import Capture
-from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.structure import Placed, assemble
-from map_builder.reconstruction.tracking import TrackedView
-from map_builder.reconstruction.view_features import ViewFeatures, features_of_views
-from map_builder.sfm.keypoints import Keypoints, Kind
-from map_builder.sfm.lenses import (
+from map_builder.matching.keypoints import Keypoints, Kind
+from map_builder.matching.pairing import Matches
+from map_builder.structure.guided import verified
+from map_builder.structure.lenses import (
     Lenses,
     held_sigmas,
     prior_sigmas,
     refined_camera,
     without_shutter,
 )
-from map_builder.sfm.matching import verified
-from map_builder.sfm.model import Model
+from map_builder.structure.model import Model
+from map_builder.structure.triangulation import Placed, assemble
+from map_builder.views.capture import Capture
+from map_builder.views.features import ViewFeatures, features_of_views
+from map_builder.views.tracking import TrackedView
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.maps.reconstruction import Reconstruction
 

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from map_builder.reconstruction.continuity import jumps, scale_breaks
-from map_builder.sfm.incremental import MIN_PART_VIEWS
-from map_builder.sfm.model import UNPLACED, Model
+from map_builder.parts.continuity import jumps, scale_breaks
+from map_builder.posing.video.incremental import MIN_PART_VIEWS
+from map_builder.structure.model import UNPLACED, Model
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.geometry.transforms import rotate
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pycolmap
 
-from map_builder.reconstruction.checkpoints import Arrays, Checkpoints, key_of
-from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.structure import Placed
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.matching.pairing import Matches
+from map_builder.resuming.checkpoints import Arrays, Checkpoints, key_of
+from map_builder.structure.triangulation import Placed
+from map_builder.views.features import ViewFeatures
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress

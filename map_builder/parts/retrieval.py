@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from map_builder.reconstruction.pairing import global_descriptors
-from map_builder.sfm.keypoints import Kind
-from map_builder.sfm.model import UNPLACED, Model
+from map_builder.matching.keypoints import Kind
+from map_builder.matching.pairing import global_descriptors
+from map_builder.structure.model import UNPLACED, Model
 from slam_core.arrays import Ints, Mask
 
 _RETRIEVED = 2

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.structure import agreeing_share
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.matching.pairing import Matches
+from map_builder.structure.triangulation import agreeing_share
+from map_builder.views.features import ViewFeatures
 from slam_core.errors import InputError, MapError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid

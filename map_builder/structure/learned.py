@@ -6,13 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from map_builder.reconstruction.structure import assemble
-from map_builder.reconstruction.tracks import join_tracks
-from map_builder.reconstruction.view_features import ViewFeatures
+from map_builder.matching.pairing import match_learned
+from map_builder.matching.tracks import join_tracks
+from map_builder.structure.triangulation import assemble
+from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, Ints, unit
 from slam_core.features.extractor import Features
-from slam_core.features.matching import mutual_nearest
-from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.geometry.triangulation import PosedObservations, triangulate
@@ -29,13 +28,6 @@ _THRESHOLD_SIGMAS = 4.0
 _MIN_AGREEING_SHARE = 0.1  # By chance, a few matches in a hundred lie on their epipolar line.
 _MIN_PARALLAX_DEG = 1.5
 _ROUNDS = 2
-
-
-def match_learned(first: Ints, second: Ints) -> tuple[Ints, Floats]:
-    """Pairs of rows whose descriptors are each other's nearest, and their cosines. Many are false."""
-    cosines = XFEAT.dequantize(first) @ XFEAT.dequantize(second).T
-    rows = mutual_nearest(cosines, XFEAT.thresholds.unguided)
-    return rows, cosines[*rows.T]
 
 
 def triangulate_learned(

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import poselib
 
-from map_builder.sfm.model import INLIER_SIGMAS, Model
+from map_builder.structure.model import INLIER_SIGMAS, Model
 from slam_client.tracking.pose_solver import Lines, solve_pose
 from slam_core.arrays import Floats, Ints, Mask, unit
 from slam_core.geometry.absolute_pose import Correspondences, estimate_pose

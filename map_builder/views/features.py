@@ -9,7 +9,7 @@ from functools import partial
 import cv2
 import numpy as np
 
-from map_builder.reconstruction.checkpoints import Arrays, Checkpoints, key_of
+from map_builder.resuming.checkpoints import Arrays, Checkpoints, key_of
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.earth.geodesy import GpsFix
 from slam_core.features.extractor import ExtractionSettings, Extractor, Features

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from map_builder.sfm.keypoints import Kind
-from map_builder.sfm.model import Model
-from map_builder.sfm.recognition import PlaceMatch
+from map_builder.matching.keypoints import Kind
+from map_builder.parts.recognition import PlaceMatch
+from map_builder.structure.model import Model
 from slam_core.arrays import Ints
 from slam_core.geometry.transforms import Rigid, Similarity
 

@@ -15,8 +15,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
-from map_builder.sfm.lenses import Lenses
-from map_builder.sfm.residuals import (
+from map_builder.structure.lenses import Lenses
+from map_builder.structure.residuals import (
     CAUCHY_SIGMAS,
     Cameras,
     Measured,

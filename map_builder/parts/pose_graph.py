@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.transform import Rotation
 
-from map_builder.sfm.model import Model
-from map_builder.sfm.recognition import PlaceMatch
+from map_builder.parts.recognition import PlaceMatch
+from map_builder.structure.model import Model
 from slam_core.arrays import Floats, Ints, Table, rank_in_group
 from slam_core.geometry.adjustment import Residuals, Term, Unknowns, minimize
 from slam_core.geometry.transforms import skew, unrotate

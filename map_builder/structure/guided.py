@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import cv2
 import numpy as np
 
-from map_builder.sfm.keypoints import Keypoints, Kind
-from map_builder.sfm.model import Model
+from map_builder.matching.keypoints import Keypoints, Kind
+from map_builder.structure.model import Model
 from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.geometry.rays import lift
 from slam_core.runtime.jit import compiled

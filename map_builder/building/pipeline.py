@@ -7,20 +7,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from map_builder.reconstruction.capture import Capture
-from map_builder.reconstruction.pairing import Matches
-from map_builder.reconstruction.structure import Placed
-from map_builder.sfm.conversion import model_of, place_photos
-from map_builder.sfm.incremental import IncrementalMapper
-from map_builder.sfm.keypoints import Kind
-from map_builder.sfm.loops import allowed_by_motion
-from map_builder.sfm.matching import guided_links, sequential_links, verified_links
-from map_builder.sfm.merging import merge_parts
-from map_builder.sfm.model import UNPLACED
-from map_builder.sfm.pose_graph import close_loops
-from map_builder.sfm.recognition import PlaceMatch, match_places
-from map_builder.sfm.retrieval import Retrieval
-from map_builder.sfm.rigidity import PoseErrors, split_parts
+from map_builder.matching.keypoints import Kind
+from map_builder.matching.pairing import Matches
+from map_builder.parts.loops import allowed_by_motion
+from map_builder.parts.merging import merge_parts
+from map_builder.parts.pose_graph import close_loops
+from map_builder.parts.recognition import PlaceMatch, match_places
+from map_builder.parts.retrieval import Retrieval
+from map_builder.parts.rigidity import PoseErrors, split_parts
+from map_builder.posing.video.incremental import IncrementalMapper
+from map_builder.structure.conversion import model_of, place_photos
+from map_builder.structure.guided import guided_links, sequential_links, verified_links
+from map_builder.structure.model import UNPLACED
+from map_builder.structure.triangulation import Placed
+from map_builder.views.capture import Capture
 from slam_core.arrays import rank_in_group
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress

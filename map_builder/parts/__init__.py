@@ -1,0 +1,1 @@
+"""Splitting a reconstruction into rigid parts, closing loops within them, and merging those that overlap."""

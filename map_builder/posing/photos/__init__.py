@@ -1,0 +1,1 @@
+"""Poses of unordered photos, by COLMAP's incremental mapper."""

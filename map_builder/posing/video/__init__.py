@@ -1,0 +1,1 @@
+"""Poses of a video's views, by our own incremental structure from motion along the tracker's tracks."""

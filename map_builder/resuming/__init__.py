@@ -1,0 +1,1 @@
+"""Keeping finished work, so that an interrupted build can resume."""

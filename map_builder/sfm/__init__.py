@@ -1,1 +1,0 @@
-"""Poses from images: sequential structure from motion on the tracker's tracks, loops, and rigid parts."""

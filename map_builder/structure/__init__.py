@@ -1,0 +1,1 @@
+"""Points from posed views: triangulation, guided matching and bundle adjustment."""

@@ -1,0 +1,1 @@
+"""Choosing a recording's views, and extracting their features."""
