@@ -14,7 +14,7 @@ import psutil
 from scipy.ndimage import gaussian_filter1d, median_filter
 
 from benchmarks.harness import Column, Figures, anchorslam, ratios, released, run, run_parts, table
-from slam_core.geometry.alignment import align
+from slam_core.estimation.alignment import align
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.store import MapStore
 from slam_io.calibration.colmap_cameras import to_colmap

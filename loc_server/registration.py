@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slam_core.arrays import Floats, Ints, Mask
-from slam_core.geometry.absolute_pose import Correspondences
-from slam_core.geometry.alignment import align_batch, similarity_step
+from slam_core.estimation.absolute_pose import Correspondences
+from slam_core.estimation.alignment import align_batch, similarity_step
+from slam_core.estimation.triangulation import PosedObservations, triangulate
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Similarity, unrotate
-from slam_core.geometry.triangulation import PosedObservations, triangulate
 
 _BATCH = 32
 _MAX_BATCHES = 8

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import Fix
 

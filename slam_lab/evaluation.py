@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from slam_core.arrays import Floats, best_per_group
 from slam_core.errors import InputError
-from slam_core.geometry.alignment import align
+from slam_core.estimation.alignment import align
 from slam_core.geometry.trajectory import SAME_FRAME_S, Trajectory
 from slam_core.geometry.transforms import Similarity, unrotate
 from slam_core.runtime.progress import SILENT, Progress

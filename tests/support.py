@@ -17,8 +17,8 @@ import pytest
 
 from anchorslam.cli import main
 from slam_client.sessions.session import Session, State
+from slam_core.estimation.alignment import align
 from slam_core.features.xfeat.extractor import XFEAT
-from slam_core.geometry.alignment import align
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.maps.store import MapStore

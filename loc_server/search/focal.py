@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from slam_core.geometry.absolute_pose import (
+from slam_core.estimation.absolute_pose import (
     Correspondences,
     estimate_pose,
     pose_jacobians,

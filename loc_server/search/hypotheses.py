@@ -28,8 +28,8 @@ from loc_server.search.slice import LearnedPoints, Points, Slice
 from loc_server.search.verification import Hypothesis, explained_share
 from loc_server.settings import SearchSettings
 from slam_core.arrays import best_per_group
+from slam_core.estimation.absolute_pose import Vertical
 from slam_core.features.extractor import Features
-from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import PoseSigmas
 

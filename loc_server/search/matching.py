@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 
 from loc_server.search.slice import FIRST_LEARNED_ID, LearnedPoints, Points, Slice
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.features.extractor import Features
 from slam_core.features.matching import mutual_nearest
-from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.uncertainty import PointUncertainty
 from slam_core.runtime.jit import compiled

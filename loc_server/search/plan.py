@@ -9,7 +9,7 @@ from itertools import islice
 from loc_server.search.atlas import Atlas, SliceKey
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import GpsFix
-from slam_core.geometry.absolute_pose import Vertical
+from slam_core.estimation.absolute_pose import Vertical
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.slices import slice_facing

@@ -15,7 +15,7 @@ import numpy as np
 from loc_server.search.matching import Matches
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints, Mask
-from slam_core.geometry.absolute_pose import (
+from slam_core.estimation.absolute_pose import (
     CAUCHY_SIGMAS,
     PoseFit,
     Vertical,

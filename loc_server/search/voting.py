@@ -8,7 +8,7 @@ cross in one cell.
 import numpy as np
 
 from slam_core.arrays import Floats, Mask, unit
-from slam_core.geometry.absolute_pose import Vertical
+from slam_core.estimation.absolute_pose import Vertical
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import rotation_onto
 

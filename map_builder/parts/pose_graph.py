@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 from map_builder.parts.recognition import PlaceMatch
 from map_builder.structure.model import Model
 from slam_core.arrays import Floats, Ints, Table, rank_in_group
-from slam_core.geometry.adjustment import Residuals, Term, Unknowns, minimize
+from slam_core.estimation.adjustment import Residuals, Term, Unknowns, minimize
 from slam_core.geometry.transforms import skew, unrotate
 
 _NEIGHBOURS = 4

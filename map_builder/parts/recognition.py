@@ -10,7 +10,7 @@ import numpy as np
 from map_builder.matching.keypoints import Kind
 from map_builder.structure.model import Model
 from slam_core.arrays import Floats, Ints
-from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
+from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.workers import THREADS

@@ -12,9 +12,9 @@ from map_builder.placing.georegistration import GeoCorrespondences
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import Heights
 from slam_core.errors import InputError
+from slam_core.estimation.triangulation import PosedObservations, triangulate
 from slam_core.geometry.trajectory import upright_from_sensor
 from slam_core.geometry.transforms import stack
-from slam_core.geometry.triangulation import PosedObservations, triangulate
 from slam_core.maps.picking import Pick, is_named, spellings, surface_at
 from slam_core.maps.reconstruction import Reconstruction, View
 from slam_core.runtime.progress import SILENT, Progress

@@ -11,7 +11,7 @@ from map_builder.placing.georeferencing import Georeferenced, Georeferencing
 from map_builder.views.features import ViewFeatures
 from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.errors import InputError, MapError
-from slam_core.geometry.alignment import align
+from slam_core.estimation.alignment import align
 from slam_core.maps.manifest import Fit
 from slam_core.maps.reconstruction import Observations, Reconstruction
 from slam_core.runtime.progress import SILENT, Progress

@@ -11,7 +11,7 @@ from map_builder.scans.reading import ScanSet
 from map_builder.scans.surfaces import Contacts, Surface, contact_term
 from slam_core.arrays import Floats, unit
 from slam_core.errors import MapError
-from slam_core.geometry.adjustment import Unknowns, minimize, reprojections
+from slam_core.estimation.adjustment import Unknowns, minimize, reprojections
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress

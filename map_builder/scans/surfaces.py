@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slam_core.arrays import Floats, Ints, Table, group_by_cube, mean_per_group
-from slam_core.geometry.adjustment import Residuals, Term, Unknowns
+from slam_core.estimation.adjustment import Residuals, Term, Unknowns
 from slam_core.geometry.transforms import rotate, skew, unrotate
 
 _NEIGHBOURS = 12

@@ -9,19 +9,19 @@ import numpy as np
 from map_builder.matching.keypoints import Keypoints, Kind
 from map_builder.matching.pairing import Matches
 from map_builder.structure.guided import verified
-from map_builder.structure.lenses import (
-    Lenses,
-    held_sigmas,
-    prior_sigmas,
-    refined_camera,
-    without_shutter,
-)
 from map_builder.structure.model import Model
 from map_builder.structure.triangulation import Placed, assemble
 from map_builder.views.capture import Capture
 from map_builder.views.features import ViewFeatures, features_of_views
 from map_builder.views.tracking import TrackedView
 from slam_core.arrays import Floats, Ints, best_per_group
+from slam_core.estimation.lenses import (
+    Lenses,
+    held_sigmas,
+    prior_sigmas,
+    refined_camera,
+    without_shutter,
+)
 from slam_core.maps.reconstruction import Reconstruction
 
 _MAX_DEPTH_SIGMA = 0.04  # Relative. For a point in two views this is about 2.5 degrees of parallax.

@@ -11,10 +11,10 @@ from map_builder.matching.tracks import join_tracks
 from map_builder.structure.triangulation import assemble
 from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, Ints, unit
+from slam_core.estimation.triangulation import PosedObservations, triangulate
 from slam_core.features.extractor import Features
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.transforms import Rigid, stack
-from slam_core.geometry.triangulation import PosedObservations, triangulate
 from slam_core.maps.reconstruction import Reconstruction, point_batches
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from map_builder.matching.keypoints import Keypoints, Measurements
-from map_builder.structure.bundle import Bundle, Estimate
-from map_builder.structure.lenses import Lenses, ideal_rays
-from map_builder.structure.residuals import Cameras, Measured, propose_depths, refine_points
 from map_builder.structure.triangulation import chain
 from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges
+from slam_core.estimation.bundle import Bundle, Estimate
+from slam_core.estimation.lenses import Lenses, ideal_rays
+from slam_core.estimation.reprojection import Cameras, Measured, propose_depths, refine_points
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotate
 

@@ -9,11 +9,11 @@ from scipy.sparse.csgraph import connected_components
 from map_builder.matching.pairing import Matches
 from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
+from slam_core.estimation.triangulation import PosedObservations, triangulate
 from slam_core.features.extractor import Features
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, stack
-from slam_core.geometry.triangulation import PosedObservations, triangulate
 from slam_core.maps.reconstruction import Observations, Reconstruction, View, point_batches
 
 Placed = dict[int, Rigid]

@@ -14,7 +14,7 @@ from slam_client.mapping.placement import place
 from slam_client.sparse_map import IDS_PER_KEYFRAME, LocalMapState, Measurements, Points
 from slam_client.tracking.corners import MARGIN_PX
 from slam_client.tracking.frame_tracker import SIGMA_FLOOR_PX
-from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Similarity
 from slam_core.wire.messages import KeyframeAnswer
 

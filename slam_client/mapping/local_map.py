@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from slam_client.optics import Optics
 from slam_client.sparse_map import Flows, KeyframePoses, LocalMapState, Measurements, Points
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
-from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 

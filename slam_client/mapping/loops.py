@@ -15,7 +15,7 @@ from slam_client.mapping.optimization.pose_graph import optimize_pose_graph
 from slam_client.mapping.placement import place
 from slam_client.sparse_map import LocalMapState, Measurements, NewKeyframe
 from slam_core.arrays import Floats, Ints, Mask, best_per_group, unit
-from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
+from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
 

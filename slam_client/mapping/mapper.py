@@ -24,7 +24,7 @@ from slam_client.settings import ClientSettings
 from slam_client.sparse_map import NewKeyframe, Snapshot
 from slam_client.uncertainty import Uncertainty
 from slam_core.arrays import Ints
-from slam_core.geometry.absolute_pose import estimate_pose, refine_pose
+from slam_core.estimation.absolute_pose import estimate_pose, refine_pose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Similarity

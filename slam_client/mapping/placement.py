@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slam_client.mapping.local_map import LocalMap
-from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid, Similarity
 
 _NEIGHBOUR_PX = 15.0

@@ -10,8 +10,8 @@ import numpy as np
 
 from slam_client.mapping.local_map import LocalMap
 from slam_client.sparse_map import IDS_PER_KEYFRAME, LocalMapState
-from slam_core.geometry.absolute_pose import Correspondences
-from slam_core.geometry.alignment import similarity_step
+from slam_core.estimation.absolute_pose import Correspondences
+from slam_core.estimation.alignment import similarity_step
 from slam_core.geometry.transforms import Similarity
 
 _KEYFRAMES, _ANCHORS = 30, 60

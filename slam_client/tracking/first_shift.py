@@ -7,8 +7,8 @@ it gets the mean of the motions that fit, each by how well. Rival motions cancel
 
 import numpy as np
 
-from slam_client.tracking.pose_solver import Lines, Solution, solve_pose
 from slam_core.arrays import Floats
+from slam_core.estimation.pose_solver import Lines, Solution, solve_pose
 from slam_core.geometry.transforms import Rigid, nearest_rotation, rotation_exp
 
 _DIRECTIONS = np.vstack([np.eye(3), -np.eye(3)])

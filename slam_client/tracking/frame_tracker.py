@@ -10,9 +10,9 @@ from slam_client.optics import Optics, trusted
 from slam_client.tracking.corners import MARGIN_PX, Grid
 from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.patches import Patches, find_patches, follow
-from slam_client.tracking.pose_solver import Lines, Solution, solve_depths, solve_pose
 from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Ints, Mask, Table, best_per_group
+from slam_core.estimation.pose_solver import Lines, Solution, solve_depths, solve_pose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 

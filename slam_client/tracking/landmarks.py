@@ -9,8 +9,8 @@ import numpy as np
 from slam_client.sparse_map import KeyframePoses, Points
 from slam_client.tracking.corners import MARGIN_PX
 from slam_client.tracking.patches import Patches
-from slam_client.tracking.pose_solver import Lines, into_camera
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
+from slam_core.estimation.pose_solver import Lines, into_camera
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.lens import pixel_of
 from slam_core.geometry.transforms import Rigid

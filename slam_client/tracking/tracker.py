@@ -28,7 +28,7 @@ from slam_client.tracking.keyframe_policy import SinceKeyframe, wants_keyframe
 from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Image, find_sorted
-from slam_core.geometry.absolute_pose import pose_jacobians
+from slam_core.estimation.absolute_pose import pose_jacobians
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift, ray_errors
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp

@@ -9,7 +9,7 @@ import numpy as np
 
 from slam_core.arrays import Floats, Ints, Table
 from slam_core.earth.geodesy import TYPICAL_GPS_ACCURACY_M, GpsFix
-from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.annotations import Annotation

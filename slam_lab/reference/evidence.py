@@ -20,9 +20,9 @@ from slam_client.sessions.session import TRACKED_PIXELS
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import Measurements
 from slam_client.tracking.tracker import Tracker
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.features.extractor import Features
 from slam_core.features.sift import SIFT
-from slam_core.geometry.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.reconstruction import Reconstruction

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.errors import InputError
-from slam_core.geometry.adjustment import Residuals, Term, Unknowns, minimize, reprojections
+from slam_core.estimation.adjustment import Residuals, Term, Unknowns, minimize, reprojections
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_onto, stack
 from slam_core.inertial.alignment import fit_inertial

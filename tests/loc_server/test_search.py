@@ -15,9 +15,9 @@ from loc_server.search.voting import vote
 from loc_server.session import SessionLocalizer
 from loc_server.settings import SearchSettings
 from map_builder.compression.landmarks import select_greedy, select_optimal
+from slam_core.estimation.absolute_pose import Vertical
 from slam_core.features.sift import SIFT
 from slam_core.features.summary import summarize
-from slam_core.geometry.absolute_pose import Vertical
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.store import MapStore

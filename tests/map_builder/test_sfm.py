@@ -10,14 +10,14 @@ from map_builder.parts.loops import allowed_by_motion
 from map_builder.parts.pose_graph import close_loops
 from map_builder.parts.recognition import PlaceMatch
 from map_builder.parts.rigidity import PoseErrors
-from map_builder.structure.lenses import K1, READOUT, ZOOM, Lenses, held_sigmas, prior_sigmas
 from map_builder.structure.model import Model
 from map_builder.views.features import ViewFeatures
 from map_builder.views.image_motion import ImageMotion
 from map_builder.views.tracking import TrackedPoints, TrackedView
+from slam_core.estimation.alignment import align
+from slam_core.estimation.lenses import K1, READOUT, ZOOM, Lenses, held_sigmas, prior_sigmas
 from slam_core.features.extractor import Features
 from slam_core.features.sift import SIFT
-from slam_core.geometry.alignment import align
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Similarity, rotation_exp, stack
 from slam_lab.scenes.filming import standing

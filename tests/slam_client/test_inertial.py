@@ -9,7 +9,7 @@ from slam_client.sessions.inertial import InertialSession
 from slam_client.sessions.session import State
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
-from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.rays import lift
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp

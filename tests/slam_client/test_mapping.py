@@ -13,7 +13,7 @@ from slam_client.mapping.optimization.pose_graph import optimize_pose_graph
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import pixel_grid
-from slam_core.geometry.alignment import align
+from slam_core.estimation.alignment import align
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Similarity, rotation_exp
 from slam_core.wire.messages import Anchors, Fix, KeyframeAnswer

@@ -13,9 +13,9 @@ from slam_client.settings import ClientSettings
 from slam_client.tracking.cadence import FrameClock
 from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.patches import Patches, find_patches
-from slam_client.tracking.pose_solver import Lines, solve_pose
 from slam_client.tracking.pyramids import Pyramids, shrink
 from slam_core.errors import InputError
+from slam_core.estimation.pose_solver import Lines, solve_pose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.trajectory import Trajectory
@@ -200,7 +200,8 @@ def test_a_stall_gives_no_wrong_global_pose(film, server, stall):
 def test_the_first_frames_compile_nothing_that_the_warm_up_has_not():
     script = """
 from slam_client.engines.slam.warm_up import warm_up_tracker
-from slam_client.tracking import landmarks, patches, pose_solver
+from slam_client.tracking import landmarks, patches
+from slam_core.estimation import pose_solver
 warm_up_tracker()
 loops = landmarks._in_view, landmarks._warps, landmarks._flows, patches._find, pose_solver._solve
 print(all(loop.signatures for loop in loops))

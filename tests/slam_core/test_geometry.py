@@ -5,14 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slam_core.errors import InputError
-from slam_core.geometry.absolute_pose import Correspondences, Vertical, estimate_pose
-from slam_core.geometry.adjustment import Unknowns, minimize, reprojections
-from slam_core.geometry.alignment import align
+from slam_core.estimation.absolute_pose import Correspondences, Vertical, estimate_pose
+from slam_core.estimation.adjustment import Unknowns, minimize, reprojections
+from slam_core.estimation.alignment import align
+from slam_core.estimation.triangulation import PosedObservations, triangulate
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Similarity, facing, rotation_exp, rotation_log, stack
-from slam_core.geometry.triangulation import PosedObservations, triangulate
 from tests.support import random_pose
 
 seeds = st.integers(0, 10_000)

@@ -13,9 +13,9 @@ import numpy as np
 import poselib
 
 from map_builder.structure.model import INLIER_SIGMAS, Model
-from slam_client.tracking.pose_solver import Lines, solve_pose
 from slam_core.arrays import Floats, Ints, Mask, unit
-from slam_core.geometry.absolute_pose import Correspondences, estimate_pose
+from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
+from slam_core.estimation.pose_solver import Lines, solve_pose
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid

@@ -14,7 +14,7 @@ from scipy.special import chdtri
 
 from slam_client.engines.inertial.filter import SPEED, WORLD, Filter
 from slam_core.arrays import Floats, Ints
-from slam_core.geometry.absolute_pose import Correspondences
+from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.rays import lift, ray_jacobians, rays_to
 from slam_core.geometry.transforms import rotate, skew, stack, unrotate
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Floats, Image, Ints
-from slam_core.geometry.absolute_pose import stepped
+from slam_core.estimation.absolute_pose import stepped
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid

@@ -10,9 +10,9 @@ import numpy as np
 from slam_client.engines.interface import FinalPose
 from slam_client.optics import trusted
 from slam_client.sparse_map import KeyframePoses, LocalMapState, Measurements, Snapshot
-from slam_client.tracking.pose_solver import Lines, solve_pose
 from slam_client.tracking.tracker import Step
 from slam_core.arrays import Floats, find_sorted
+from slam_core.estimation.pose_solver import Lines, solve_pose
 from slam_core.geometry.transforms import Rigid, Similarity
 
 _RESOLVED_FRAMES = 3000  # Older frames keep only their pose relative to a keyframe.

@@ -14,7 +14,7 @@ from scipy import sparse
 from slam_client.mapping.optimization.structure import HUBER_SIGMAS, Structure
 from slam_client.optics import Optics
 from slam_core.arrays import Floats, Ints, sum_per_group
-from slam_core.geometry.absolute_pose import pose_jacobians
+from slam_core.estimation.absolute_pose import pose_jacobians
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import ray_jacobians, rays_to
 from slam_core.geometry.transforms import unrotate

@@ -15,8 +15,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
-from map_builder.structure.lenses import Lenses
-from map_builder.structure.residuals import (
+from slam_core.arrays import Floats, Ints
+from slam_core.estimation.lenses import Lenses
+from slam_core.estimation.reprojection import (
     CAUCHY_SIGMAS,
     Cameras,
     Measured,
@@ -24,7 +25,6 @@ from map_builder.structure.residuals import (
     reduce_system,
     refine_points,
 )
-from slam_core.arrays import Floats, Ints
 from slam_core.geometry.transforms import rotate
 
 _LEAST_DAMPING = 1e-10  # Times the diagonal. It is also all that holds the gauge.

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, Ints, sum_per_group
-from slam_core.geometry.absolute_pose import pose_jacobians
+from slam_core.estimation.absolute_pose import pose_jacobians
 from slam_core.geometry.rays import ray_jacobians, rays_to
 from slam_core.geometry.transforms import rotate, unrotate
 

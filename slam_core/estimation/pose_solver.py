@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slam_core.arrays import Floats, Table
-from slam_core.geometry.absolute_pose import CAUCHY_SIGMAS
+from slam_core.estimation.absolute_pose import CAUCHY_SIGMAS
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.jit import compiled
 
