@@ -3,7 +3,7 @@
 import numpy as np
 
 from loc_server.registration import Tracks
-from loc_server.search.matching import Matches
+from loc_server.search.matching.matches import Matches
 from slam_core.geometry.transforms import Rigid, stack
 
 WINDOW = 8

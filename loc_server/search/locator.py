@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from loc_server.search.atlas import Atlas
 from loc_server.search.pipeline import ImageSearch
-from loc_server.search.place_filter import PlaceModel
 from loc_server.search.query import Located, Query
-from loc_server.search.retrieval import Retrieval
+from loc_server.search.retrieval.atlas import Atlas
+from loc_server.search.retrieval.place_filter import PlaceModel
+from loc_server.search.retrieval.views import Retrieval
 from loc_server.search.strategies import StrategyMemory
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image

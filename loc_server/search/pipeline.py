@@ -7,16 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from loc_server.search.alignment import align_patches
-from loc_server.search.atlas import Atlas, SliceKey
-from loc_server.search.focal import refine_focal, zoomed
-from loc_server.search.hypotheses import HypothesisSearch
-from loc_server.search.matching import Matches
-from loc_server.search.plan import PosePrior, prompted_plan, suggested_plan
+from loc_server.search.estimation.alignment import align_patches
+from loc_server.search.estimation.focal import refine_focal, zoomed
+from loc_server.search.estimation.hypotheses import HypothesisSearch
+from loc_server.search.estimation.verification import Hypothesis, Verdict, verify
+from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import pose_sigmas
 from loc_server.search.query import Located, Query
 from loc_server.search.query_image import QueryFeatures, QueryImage
-from loc_server.search.retrieval import Retrieval
+from loc_server.search.retrieval.atlas import Atlas, SliceKey
+from loc_server.search.retrieval.plan import PosePrior, prompted_plan, suggested_plan
+from loc_server.search.retrieval.views import Retrieval
 from loc_server.search.strategies import (
     LEARNED_USUAL,
     SIFT_COARSE,
@@ -25,7 +26,6 @@ from loc_server.search.strategies import (
     escalation,
     keyframe_escalation,
 )
-from loc_server.search.verification import Hypothesis, Verdict, verify
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
 from slam_core.geometry.transforms import Rigid

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from loc_server.search.matching import Matches
+from loc_server.search.matching.matches import Matches
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints, Mask
 from slam_core.estimation.absolute_pose import (

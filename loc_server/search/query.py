@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from loc_server.search.focal import FocalEstimate
-from loc_server.search.matching import Matches
+from loc_server.search.estimation.focal import FocalEstimate
+from loc_server.search.matching.matches import Matches
 from loc_server.search.strategies import Strategy
 from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid

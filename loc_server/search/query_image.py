@@ -6,9 +6,9 @@ import time
 from dataclasses import dataclass
 from functools import cached_property
 
-from loc_server.search.atlas import Atlas
 from loc_server.search.query import Query
-from loc_server.search.retrieval import Retrieval
+from loc_server.search.retrieval.atlas import Atlas
+from loc_server.search.retrieval.views import Retrieval
 from loc_server.search.strategies import Strategy
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Image

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from loc_server.search.locator import Located, Locator, Query
-from loc_server.search.plan import PosePrior
+from loc_server.search.retrieval.plan import PosePrior
 from loc_server.service.maps import Offload
 from loc_server.settings import SearchSettings
 from slam_core.errors import AnchorSlamError, NetworkError

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from loc_server.search import pipeline
-from loc_server.search.alignment import align_patches
+from loc_server.search.estimation.alignment import align_patches
 from loc_server.search.locator import Located, Locator, Query
-from loc_server.search.matching import Matches
+from loc_server.search.matching.matches import Matches
 from loc_server.session import SessionLocalizer
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp

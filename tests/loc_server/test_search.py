@@ -7,11 +7,11 @@ from onnx import helper
 
 from loc_server.match_cache import WINDOW, MatchCache
 from loc_server.registration import register
-from loc_server.search.candidates import CandidateSearch
 from loc_server.search.locator import Locator
-from loc_server.search.matching import Matches
-from loc_server.search.plan import PosePrior, prompted_plan
-from loc_server.search.voting import vote
+from loc_server.search.matching.compressed import CandidateSearch
+from loc_server.search.matching.matches import Matches
+from loc_server.search.matching.voting import vote
+from loc_server.search.retrieval.plan import PosePrior, prompted_plan
 from loc_server.session import SessionLocalizer
 from loc_server.settings import SearchSettings
 from map_builder.compression.landmarks import select_greedy, select_optimal

@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from loc_server.search.atlas import Atlas
-from loc_server.search.matching import Matches
-from loc_server.search.place_filter import PlaceModel
-from loc_server.search.plan import PosePrior
-from loc_server.search.slice import LearnedPoints
+from loc_server.search.retrieval.atlas import Atlas
+from loc_server.search.retrieval.place_filter import PlaceModel
+from loc_server.search.retrieval.plan import PosePrior
+from loc_server.search.retrieval.points import LearnedPoints
 from slam_core.arrays import Floats, Ints
 from slam_core.geometry.upright import angle_between_deg
 from slam_core.maps.places import RetrievalIndex
@@ -45,10 +44,10 @@ class Retrieval:
         return np.asarray(index.views[np.union1d(rows[:_MATCHED_VIEWS], plausible[:_MATCHED_VIEWS])])
 
     def similar_views_elsewhere(
-        self, points: LearnedPoints, global_descriptor: Floats, inliers: Matches
+        self, points: LearnedPoints, global_descriptor: Floats, inlier_ids: Ints
     ) -> Ints:
         """The most similar of the cell's views that see hardly any of a pose's inliers."""
-        shared = points.lists.counts(np.isin(points.ids, inliers.ids))
+        shared = points.lists.counts(np.isin(points.ids, inlier_ids))
         views = self._learned.views[self._ranked(points, global_descriptor)]
         elsewhere = points.lists.views[shared <= _ELSEWHERE_SHARE * shared.max()]
         return np.asarray(views[np.isin(views, elsewhere)][:_MATCHED_VIEWS])

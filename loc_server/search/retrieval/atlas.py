@@ -12,7 +12,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from loc_server.search.slice import LearnedPoints, Points, Slice, load_learned, load_slice
+from loc_server.search.retrieval.points import LearnedPoints, Points, Slice, load_learned, load_slice
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from loc_server.search.slice import FIRST_LEARNED_ID, LearnedPoints, Points, Slice
+from loc_server.search.retrieval.points import FIRST_LEARNED_ID, LearnedPoints, Points, Slice
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.features.extractor import Features

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from loc_server.search.atlas import Atlas, SliceKey
+from loc_server.search.retrieval.atlas import Atlas, SliceKey
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import GpsFix
 from slam_core.estimation.absolute_pose import Vertical

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loc_server.search.matching import Matches, uncertain_matches
+from loc_server.search.matching.matches import Matches, uncertain_matches
 from loc_server.search.pose import refine_pose, search_radius
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.estimation.absolute_pose import ransac_p3p

@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from loc_server.search.atlas import SliceKey
-from loc_server.search.matching import Matches
+from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import image_regions, independence
+from loc_server.search.retrieval.atlas import SliceKey
 from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import CoarsePosition, PoseSigmas

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
-from loc_server.search.matching import Matches, matches_of, ranked
-from loc_server.search.plan import PosePrior
-from loc_server.search.slice import Compressed, Slice
-from loc_server.search.voting import vote
+from loc_server.search.matching.matches import Matches, matches_of, ranked
+from loc_server.search.matching.voting import vote
+from loc_server.search.retrieval.plan import PosePrior
+from loc_server.search.retrieval.points import Compressed, Slice
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Ints, Table, best_per_group
 from slam_core.features.extractor import Features

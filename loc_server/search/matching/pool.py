@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from loc_server.search.matching import Matches, match_view
-from loc_server.search.slice import LearnedPoints
+from loc_server.search.matching.matches import Matches, match_view
+from loc_server.search.retrieval.points import LearnedPoints
 from slam_core.arrays import Ints
 from slam_core.features.extractor import Features
 

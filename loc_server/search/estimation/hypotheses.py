@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from loc_server.search.atlas import Atlas, SliceKey
-from loc_server.search.candidates import CandidateSearch
-from loc_server.search.focal import estimate_focal, zoomed
-from loc_server.search.matching import (
+from loc_server.search.estimation.focal import estimate_focal, zoomed
+from loc_server.search.estimation.verification import Hypothesis, explained_share
+from loc_server.search.matching.compressed import CandidateSearch
+from loc_server.search.matching.matches import (
     Matches,
     covisible_views,
     expected_rows,
@@ -19,13 +19,13 @@ from loc_server.search.matching import (
     match_nearest,
     match_within,
 )
-from loc_server.search.plan import PosePrior
-from loc_server.search.pool import MatchPool
+from loc_server.search.matching.pool import MatchPool
 from loc_server.search.pose import consistent, find_pose, refine_pose, search_radius, worst_case_sigmas
 from loc_server.search.query_image import QueryFeatures
-from loc_server.search.retrieval import Retrieval
-from loc_server.search.slice import LearnedPoints, Points, Slice
-from loc_server.search.verification import Hypothesis, explained_share
+from loc_server.search.retrieval.atlas import Atlas, SliceKey
+from loc_server.search.retrieval.plan import PosePrior
+from loc_server.search.retrieval.points import LearnedPoints, Points, Slice
+from loc_server.search.retrieval.views import Retrieval
 from loc_server.settings import SearchSettings
 from slam_core.arrays import best_per_group
 from slam_core.estimation.absolute_pose import Vertical
@@ -109,7 +109,7 @@ class HypothesisSearch:
         """A second pose in the same cell: from other views, or from the matches that the best leaves over."""
         matches, points = self.sift_matches, self._points(query, best.key)
         if isinstance(points, LearnedPoints):
-            views = self._retrieval.similar_views_elsewhere(points, query.global_descriptor, best.inliers)
+            views = self._retrieval.similar_views_elsewhere(points, query.global_descriptor, best.inliers.ids)
             matches = self._pools[best.key[0]].add_views(query.features, points, views)
         rest = matches[
             zoomed(matches, best.focal_factor).errors(best.pose) > _GUIDED_RADIUS * self._threshold

@@ -1,0 +1,1 @@
+"""Matching the features of an image to the points of a map."""
