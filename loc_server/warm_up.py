@@ -6,8 +6,8 @@ from loc_server.match_cache import MatchCache
 from loc_server.registration import register
 from loc_server.search.locator import Locator, Query
 from loc_server.search.matching.matches import Matches
-from loc_server.search.pose import refine_pose
 from loc_server.search.retrieval.atlas import Atlas
+from slam_core.estimation.absolute_pose import refine_pose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, rotation_onto

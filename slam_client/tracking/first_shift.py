@@ -8,7 +8,7 @@ it gets the mean of the motions that fit, each by how well. Rival motions cancel
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.estimation.pose_solver import Lines, Solution, solve_pose
+from slam_core.estimation.pose_solver import FROM_FAR, FROM_NEAR, Lines, Solution, solve_pose
 from slam_core.geometry.transforms import Rigid, nearest_rotation, rotation_exp
 
 _DIRECTIONS = np.vstack([np.eye(3), -np.eye(3)])
@@ -33,7 +33,7 @@ def shifted_pose(
 
     `turned` is the best pose that has not moved, and `speed` how fast it turns, in radians a second.
     """
-    still = solve_pose(lines, rays, sigmas, turned, 1e-9, coarse=False)
+    still = solve_pose(lines, rays, sigmas, turned, FROM_NEAR, 1e-9)
     parallax = float(np.median(still.errors))
     if parallax * focal_px < _NOISE_PX:
         return turned
@@ -52,7 +52,7 @@ def shifted_pose(
 def _solve(lines: Lines, rays: Floats, sigmas: Floats, turned: Rigid, shift: Floats) -> Solution:
     """Start from a shift in the camera's axes, with the turn that keeps the scene in its place."""
     pose = turned @ Rigid(rotation_exp(np.array([shift[1], -shift[0], 0.0])), shift)
-    for coarse in (True, False):
-        solution = solve_pose(lines, rays, sigmas, pose, _POSITION_SIGMA, coarse=coarse)
+    for schedule in (FROM_FAR, FROM_NEAR):
+        solution = solve_pose(lines, rays, sigmas, pose, schedule, _POSITION_SIGMA)
         pose = solution.pose
     return solution

@@ -12,7 +12,7 @@ from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.patches import Patches, find_patches, follow
 from slam_client.tracking.pyramids import Pyramids
 from slam_core.arrays import Floats, Ints, Mask, Table, best_per_group
-from slam_core.estimation.pose_solver import Lines, Solution, solve_depths, solve_pose
+from slam_core.estimation.pose_solver import FROM_FAR, FROM_NEAR, Lines, Solution, linearize, solve_pose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 
@@ -152,7 +152,9 @@ class FrameTracker:
         tracks, guesses = tracks[inside := self.camera.contains(guesses)], guesses[inside]
         followed = self._follow(tracks, guesses, previous, pose, ~self.landmarks.mapped[tracks.rows])
         lines, sigmas = self.landmarks.lines[followed.rows], followed.sigmas_px / self.camera.focal_px
-        followed = replace(followed, inverse_depths=solve_depths(lines, followed.rays, sigmas, pose))
+        followed = replace(
+            followed, inverse_depths=linearize(lines, followed.rays, sigmas, pose).inverse_depths
+        )
         return self._align_to_hosts(followed, followed.pixels, pose, level=1)[0]
 
     def _fit(self, tracks: Tracks, previous: Rigid, start: Rigid, gate_px: float) -> tuple[Tracks, Rigid]:
@@ -163,8 +165,8 @@ class FrameTracker:
             self._global_shutter_rays(tracks, previous, start),
             sigmas,
             start,
+            FROM_FAR if gate_px == _COARSE_GATE_PX else FROM_NEAR,
             self.position_sigma,
-            coarse=gate_px == _COARSE_GATE_PX,
         )
         if not self.has_depth:
             return tracks, solution.pose

@@ -1,25 +1,27 @@
 """A camera's pose from rays and the points that they see.
 
-P3P in LO-RANSAC (PoseLib), or the two-point solver when the vertical is known, and then
-Gauss-Newton on the reprojection error with each ray's own uncertainty and a Cauchy loss.
+P3P in LO-RANSAC (PoseLib), or the two-point solver when the vertical is known, and then a refinement
+of the reprojection error by `pose_solver`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import poselib
 
 from slam_core.arrays import Floats, Mask, Table
-from slam_core.geometry.rays import lift, ray_errors, ray_jacobians, rays_to
+from slam_core.estimation.pose_solver import Lines, Schedule, solve_pose
+from slam_core.geometry.rays import lift, ray_errors, ray_jacobians
 from slam_core.geometry.transforms import Rigid, rotation_exp, rotation_onto, skew
 
 # PoseLib works in the pixels of a camera. This one makes them thousandths of a ray.
 _FOCAL = 1000.0
 _CAMERA = {"model": "SIMPLE_PINHOLE", "width": 1, "height": 1, "params": [_FOCAL, 0, 0]}
-_MIN_POINTS = 6
+_MIN_POINTS = 6  # Twice the minimal sample, so that a fit has been checked.
 _UPRIGHT_SAMPLES = 200  # Finds an all-inlier pair 99 times in 100 at 15% inliers.
-_UPRIGHT_SCORED = 200
-CAUCHY_SIGMAS = 2.0
+_UPRIGHT_SCORED = 200  # Matches that each two-point hypothesis is scored on.
+_EXACT = 1e-9  # The relative sigma of a depth that is taken as known.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,11 @@ class Correspondences(Table):
     def depths(self, frame_from_camera: Rigid) -> Floats:
         return frame_from_camera.inverse().apply(self.points)[:, 2]
 
+    def solver_inputs(self, frame_from_camera: Rigid) -> tuple[Lines, Floats, Floats]:
+        """The points, rays and sigmas as `pose_solver` takes them, near this pose. These points are exact."""
+        ones = np.ones(len(self))
+        return Lines(self.points, np.zeros_like(self.points), ones, _EXACT * ones), self.rays, self.sigmas
+
 
 @dataclass(frozen=True, eq=False)
 class PoseFit:
@@ -43,7 +50,9 @@ class PoseFit:
     """From the camera to the frame of the points."""
     inliers: Mask
     covariance: Floats
-    """6x6, of a shift and then a turn of the camera in its own axes."""
+    """Of a shift and a turn of the camera in its own axes, and of the log focal length if it was refined."""
+    focal_factor: float = 1.0
+    """The focal length that fits, over the one that the rays were computed with."""
 
     @property
     def inlier_count(self) -> int:
@@ -55,7 +64,7 @@ class PoseFit:
 
     @property
     def orientation_sigma_deg(self) -> float:
-        return float(np.degrees(np.sqrt(np.trace(self.covariance[3:, 3:]))))
+        return float(np.degrees(np.sqrt(np.trace(self.covariance[3:6, 3:6]))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,17 +86,25 @@ def estimate_pose(
     return refine_pose(matches, _ransac_upright(matches, threshold, seed, vertical), threshold)
 
 
-def refine_pose(matches: Correspondences, pose: Rigid, threshold: float) -> PoseFit | None:
-    """Improve a pose. The gate on the error starts at three times `threshold` and closes."""
-    for gate in (3, 2, 1, 1, 1, 1):
-        near = matches[matches.errors(pose) < gate * threshold]
-        if len(near) < _MIN_POINTS:
-            return None
-        in_camera = pose.inverse().apply(near.points)
-        residuals = near.rays - rays_to(in_camera)
-        step, covariance = robust_step(pose_jacobians(in_camera), residuals, near.sigmas)
-        pose = stepped(pose, step)
-    return PoseFit(pose, matches.errors(pose) < threshold, covariance)
+def refine_pose(
+    matches: Correspondences,
+    pose: Rigid,
+    threshold: float,
+    gates: Sequence[float] = (3, 2, 1, 1, 1, 1),
+    focal_factor: float | None = None,
+) -> PoseFit | None:
+    """Improve a pose, and with a `focal_factor` to start from the focal length too.
+
+    Each Gauss-Newton step uses the matches whose error is under its gate times `threshold`.
+    Returns None if fewer than six pass a gate.
+    """
+    schedule = Schedule.gated(*(gate * threshold for gate in gates))
+    found = solve_pose(*matches.solver_inputs(pose), pose, schedule, focal_factor=focal_factor)
+    if found.fewest_points < _MIN_POINTS or not np.isfinite(found.pose.matrix).all():
+        return None
+    factor = found.focal_factor
+    errors = factor * ray_errors(found.pose.inverse().apply(matches.points), matches.rays / factor)
+    return PoseFit(found.pose, errors < threshold, found.covariance, factor)
 
 
 def pose_jacobians(points_in_camera: Floats) -> Floats:
@@ -99,16 +116,6 @@ def pose_jacobians(points_in_camera: Floats) -> Floats:
 def stepped(pose: Rigid, step: Floats) -> Rigid:
     """The pose after a shift `step[:3]` and a turn `step[3:6]`, both in the camera's axes."""
     return pose @ Rigid(rotation_exp(step[3:6]), step[:3])
-
-
-def robust_step(jacobians: Floats, residuals: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
-    """The Gauss-Newton step under a Cauchy loss, and its covariance, for Jacobians (n, 2, k)."""
-    squares = (residuals**2).sum(axis=1) / sigmas**2
-    roots = 1 / (sigmas * np.sqrt(1 + squares / CAUCHY_SIGMAS**2))
-    rows = (jacobians * roots[:, None, None]).reshape(-1, jacobians.shape[2])
-    hessian = rows.T @ rows
-    covariance = np.linalg.inv(hessian + np.diag(1e-12 * np.diag(hessian) + 1e-18))
-    return covariance @ (rows.T @ (residuals * roots[:, None]).ravel()), covariance
 
 
 def ransac_p3p(matches: Correspondences, threshold: float, seed: int, max_iterations: int = 2000) -> Rigid:

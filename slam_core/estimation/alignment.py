@@ -7,7 +7,8 @@ The first minimizes the sum of |target - (s R source + t)|^2. This is Horn's abs
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.estimation.absolute_pose import Correspondences, robust_step
+from slam_core.estimation.absolute_pose import Correspondences
+from slam_core.estimation.losses import robust_step
 from slam_core.geometry.rays import ray_jacobians, rays_to
 from slam_core.geometry.transforms import Similarity, nearest_rotation, rotate, rotation_exp, skew, unrotate
 

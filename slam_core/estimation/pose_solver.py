@@ -1,105 +1,304 @@
-"""A frame's pose from points whose depths are more or less uncertain.
+"""Refining a camera's pose against points whose depths are more or less uncertain.
 
-Minimizes, over the pose and every inverse depth p_i, the robust sum of
+Minimizes, over the pose and every inverse depth p_i, the sum of the Cauchy losses of
 
     |ray_i - project(direction_i + p_i (origin_i - centre))|^2 / sigma_i^2 + (p_i - prior_i)^2 / s_i^2.
 
-Each p_i is solved for and eliminated. A well-mapped point then acts as in ordinary PnP, and one
-of unknown depth gives just the epipolar constraint.
+Each p_i is solved for and eliminated. A point of exact depth then acts as in ordinary PnP, and one
+of unknown depth gives just the epipolar constraint. The tracker, the mapper, the server and the map
+builder all refine their poses here.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from slam_core.arrays import Floats, Table
-from slam_core.estimation.absolute_pose import CAUCHY_SIGMAS
+from slam_core.estimation.losses import CAUCHY_SIGMAS
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.jit import compiled
 
-_COARSE_TO_FINE = np.array([16.0, 8.0, 4.0, 2.0, 1.0, 1.0])
-_FINE = np.array([2.0, 1.0, 1.0, 1.0])
+_POSE_COLUMNS, _FOCAL_COLUMN, _RESIDUAL_COLUMN = 6, 6, 7
+"""The layout of a linearized row: a shift, a turn, the log focal length, and then the residual."""
+_MAX_FOCAL_STEP = 0.3  # Of the log focal length. The linearization holds no further.
+_DEPTH_ITERATIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Lines(Table):
-    """Points as `origin + direction / inverse_depth`."""
+    """Points as `origin + direction / inverse_depth`, which holds for points at infinity too."""
 
     origins: Floats
     directions: Floats
     inverse_depths: Floats
     sigmas: Floats
+    """Of the inverse depths."""
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    pose: Rigid
+class Schedule:
+    """The Gauss-Newton steps of a refinement, one entry of each array a step."""
+
+    loss_widths: Floats
+    """Multiples of the Cauchy loss's usual width. A wide loss lets a far start converge."""
+    gates: Floats
+    """A step ignores the points whose ray error, at their prior depth, is larger than this."""
+
+    @staticmethod
+    def annealed(*loss_widths: float) -> "Schedule":
+        return Schedule(np.array(loss_widths, float), np.full(len(loss_widths), np.inf))
+
+    @staticmethod
+    def gated(*gates: float) -> "Schedule":
+        return Schedule(np.ones(len(gates)), np.array(gates, float))
+
+
+FROM_FAR = Schedule.annealed(16, 8, 4, 2, 1, 1)
+FROM_NEAR = Schedule.annealed(2, 1, 1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """Every point's part in the cost at one pose, with its inverse depth solved for."""
+
     inverse_depths: Floats
-    """What this frame makes of them."""
     errors: Floats
-    """Of the rays."""
+    """Of the rays, at those inverse depths."""
+    squares: Floats
+    """Squared Mahalanobis distances, of ray and depth together. Infinite behind the camera."""
+    rows: Floats
+    """(2, 8, n): the whitened Jacobian and residual, along the epipolar line and across it."""
+
+    @property
+    def pose_information(self) -> Floats:
+        """(n, 6, 6): what each point says about the pose."""
+        jacobians = self.rows[:, :_POSE_COLUMNS]
+        return np.asarray(np.einsum("kin,kjn->nij", jacobians, jacobians))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Linearization):
+    """A refined pose, with the linearization of its last step."""
+
+    pose: Rigid
+    focal_factor: float
+    """The focal length that fits, over the one that the rays were computed with."""
+    information: Floats
+    fewest_points: int
+    """The smallest number of points that passed the gate of any step."""
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of a shift and a turn in the camera's axes, and then of the log focal length if it was free."""
+        return np.linalg.inv(self.information)
 
 
 def solve_pose(
-    lines: Lines, rays: Floats, sigmas: Floats, start: Rigid, position_sigma: float, *, coarse: bool
+    lines: Lines,
+    rays: Floats,
+    sigmas: Floats,
+    start: Rigid,
+    schedule: Schedule,
+    position_sigma: float = math.inf,
+    focal_factor: float | None = None,
 ) -> Solution:
-    """Solve the pose, held to the position of `start` by `position_sigma`. A `coarse` start may be far."""
-    return _run(lines, rays, sigmas, start, position_sigma, _COARSE_TO_FINE if coarse else _FINE)
+    """Refine a pose from `start`, whose position is a prior of width `position_sigma`.
 
-
-def _run(
-    lines: Lines, rays: Floats, sigmas: Floats, start: Rigid, position_sigma: float, widths: Floats
-) -> Solution:
-    inverse_depths = lines.inverse_depths.copy()
-    errors = np.zeros(len(lines))
+    With a `focal_factor` to start from, the focal length is refined too.
+    """
+    unknowns = _POSE_COLUMNS + (focal_factor is not None)
     pose = start.matrix.copy()
-    points = (lines.origins, lines.directions, lines.inverse_depths, lines.sigmas)
-    measured = (np.ascontiguousarray(rays), np.ascontiguousarray(sigmas))
-    _solve(points, measured, pose, position_sigma**-2, widths, inverse_depths, errors)
-    return Solution(Rigid(pose[:3, :3], pose[:3, 3]), inverse_depths, errors)
+    information = np.empty((unknowns, unknowns))
+    outputs = _empty_outputs(lines)
+    factor, fewest = _solve(
+        _inputs(lines, rays, sigmas),
+        pose,
+        focal_factor or 1.0,
+        position_sigma**-2,
+        (schedule.loss_widths, schedule.gates),
+        information,
+        outputs,
+    )
+    return Solution(*outputs, Rigid(pose[:3, :3], pose[:3, 3]), factor, information, fewest)
 
 
-def solve_depths(lines: Lines, rays: Floats, sigmas: Floats, pose: Rigid) -> Floats:
-    """The inverse depths alone, for a known pose."""
-    return _run(lines, rays, sigmas, pose, 1e-9, _FINE[-1:]).inverse_depths
+def linearize(lines: Lines, rays: Floats, sigmas: Floats, pose: Rigid) -> Linearization:
+    """Solve the inverse depths for a known pose, and measure how well each point then fits."""
+    outputs = _empty_outputs(lines)
+    _linearize(_inputs(lines, rays, sigmas), pose.matrix, 1.0, math.inf, outputs)
+    return Linearization(*outputs)
+
+
+_Inputs = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
+_Outputs = tuple[Floats, Floats, Floats, Floats]
+
+
+def _inputs(lines: Lines, rays: Floats, sigmas: Floats) -> _Inputs:
+    """The arrays as contiguous doubles, so that the loops are compiled only once."""
+    return (
+        np.ascontiguousarray(lines.origins, float),
+        np.ascontiguousarray(lines.directions, float),
+        np.ascontiguousarray(lines.inverse_depths, float),
+        np.ascontiguousarray(lines.sigmas, float),
+        np.ascontiguousarray(rays, float),
+        np.ascontiguousarray(sigmas, float),
+    )
+
+
+def _empty_outputs(lines: Lines) -> _Outputs:
+    count = len(lines)
+    return lines.inverse_depths.astype(float), np.empty(count), np.empty(count), np.empty((2, 8, count))
 
 
 @compiled
 def _solve(
-    points: tuple[Floats, Floats, Floats, Floats],
-    measured: tuple[Floats, Floats],
+    inputs: _Inputs,
     pose: Floats,
+    focal_factor: float,
     stiffness: float,
-    widths: Floats,
-    inverse_depths: Floats,
-    errors: Floats,
-) -> None:
-    """Gauss-Newton. `pose`, `inverse_depths` and `errors` are updated in place."""
-    start, system = (pose[0, 3], pose[1, 3], pose[2, 3]), np.empty((6, 7))
-    for width in widths:
-        system.fill(0.0)
+    schedule: tuple[Floats, Floats],
+    information: Floats,
+    outputs: _Outputs,
+) -> tuple[float, int]:
+    """Run Gauss-Newton on `pose` in place. Returns the focal factor and the fewest points of a step."""
+    loss_widths, gates = schedule
+    squares, rows = outputs[2], outputs[3]
+    start = (pose[0, 3], pose[1, 3], pose[2, 3])
+    size = len(information)
+    fewest = len(squares)
+    for step in range(len(gates)):
+        fewest = min(fewest, _linearize(inputs, pose, focal_factor, gates[step], outputs))
+        system = _normal_equations(rows, squares, loss_widths[step] * CAUCHY_SIGMAS)
         for a in range(3):
-            system[a, a], system[a + 3, a + 3] = stiffness, 1e-6
+            system[a, a] += stiffness
             for b in range(3):
-                system[a, 6] += stiffness * pose[b, a] * (start[b] - pose[b, 3])
-        _add_points(system, points, measured, pose, width * CAUCHY_SIGMAS, inverse_depths, errors)
-        for pivot in range(6):  # Gauss-Jordan, after which the last column is the step.
-            for column in range(6, pivot - 1, -1):
-                system[pivot, column] /= system[pivot, pivot]
-                for row in range(6):
-                    system[row, column] -= (row != pivot) * system[row, pivot] * system[pivot, column]
-        _step(pose, system)
+                system[a, _RESIDUAL_COLUMN] += stiffness * pose[b, a] * (start[b] - pose[b, 3])
+        for a in range(size):
+            system[a, a] += 1e-12 * system[a, a] + (1e-18 if a < 3 else 1e-6)  # Keeps the system regular.
+            for b in range(size):
+                information[a, b] = system[a, b]
+        _eliminate(system, size)
+        _move(pose, system[:, _RESIDUAL_COLUMN])
+        if size > _POSE_COLUMNS:
+            change = system[_FOCAL_COLUMN, _RESIDUAL_COLUMN]
+            focal_factor *= math.exp(min(max(change, -_MAX_FOCAL_STEP), _MAX_FOCAL_STEP))
+    return focal_factor, fewest
 
 
 @compiled
-def _step(pose: Floats, system: Floats) -> None:
+def _linearize(inputs: _Inputs, pose: Floats, focal_factor: float, gate: float, outputs: _Outputs) -> int:
+    """Fill in a `Linearization`, and return how many points passed the gate. The others get zero rows."""
+    origins, directions, priors, prior_sigmas, rays, sigmas = inputs
+    inverse_depths, errors, squares, rows = outputs
+    passed = 0
+    for i in range(len(rays)):
+        way = into_camera(pose, directions[i, 0], directions[i, 1], directions[i, 2])
+        base = into_camera(
+            pose, origins[i, 0] - pose[0, 3], origins[i, 1] - pose[1, 3], origins[i, 2] - pose[2, 3]
+        )
+        ray = (rays[i, 0] / focal_factor, rays[i, 1] / focal_factor)
+        sigma = sigmas[i] / focal_factor
+        p, near, x, y, rx, ry = _best_depth(
+            way, base, ray, sigma, inverse_depths[i], priors[i], prior_sigmas[i]
+        )
+        errors[i] = math.sqrt(rx * rx + ry * ry)
+        is_out = near >= 1e6
+        if gate < math.inf and not is_out:
+            _, at_x, at_y = _project(way, base, priors[i])
+            is_out = (ray[0] - at_x) ** 2 + (ray[1] - at_y) ** 2 >= (gate / focal_factor) ** 2
+        if is_out:
+            inverse_depths[i] = priors[i]
+            squares[i] = math.inf
+            for k in range(8):
+                rows[0, k, i] = rows[1, k, i] = 0.0
+            continue
+        passed += 1
+        inverse_depths[i] = p
+        squares[i] = (errors[i] / sigma) ** 2 + ((p - priors[i]) / prior_sigmas[i]) ** 2
+        # The depth's uncertainty widens the ray's along the epipolar line (ux, uy), and not across it.
+        jx, jy = (base[0] - x * base[2]) * near, (base[1] - y * base[2]) * near
+        length = math.sqrt(jx * jx + jy * jy)
+        ux, uy = (jx / length, jy / length) if length > 0 else (1.0, 0.0)
+        along = math.sqrt(sigma**2 + (length * prior_sigmas[i]) ** 2) if p > 0 else sigma
+        by_x = (-p * near, 0.0, p * x * near, x * y, -1 - x * x, y, x)
+        by_y = (0.0, -p * near, p * y * near, 1 + y * y, -x * y, -x, y)
+        for k in range(7):
+            rows[0, k, i] = (ux * by_x[k] + uy * by_y[k]) / along
+            rows[1, k, i] = (ux * by_y[k] - uy * by_x[k]) / sigma
+        rows[0, _RESIDUAL_COLUMN, i] = (ux * rx + uy * ry) * along / sigma**2
+        rows[1, _RESIDUAL_COLUMN, i] = (ux * ry - uy * rx) / sigma
+    return passed
+
+
+_Vector = tuple[float, float, float]
+
+
+@compiled
+def _project(way: _Vector, base: _Vector, p: float) -> _Vector:
+    """Project `way + p base`. Returns one over its z, which is 1e6 behind the camera, and its ray."""
+    near = 1 / max(way[2] + p * base[2], 1e-6)
+    return near, (way[0] + p * base[0]) * near, (way[1] + p * base[1]) * near
+
+
+@compiled
+def _best_depth(
+    way: _Vector,
+    base: _Vector,
+    ray: tuple[float, float],
+    sigma: float,
+    p: float,
+    prior: float,
+    prior_sigma: float,
+) -> tuple[float, float, float, float, float, float]:
+    """Solve one inverse depth from `p`. Returns it, the point's projection, and the ray's residual."""
+    information, prior_information = 1 / sigma**2, 1 / prior_sigma**2
+    for _ in range(_DEPTH_ITERATIONS):
+        near, x, y = _project(way, base, p)
+        rx, ry = ray[0] - x, ray[1] - y
+        jx, jy = (base[0] - x * base[2]) * near, (base[1] - y * base[2]) * near
+        pull = information * (jx * rx + jy * ry) + prior_information * (prior - p)
+        change = max(pull / (information * (jx * jx + jy * jy) + prior_information), -p)
+        change = min(change, 0.5 / (near * max(-base[2], 1e-9)))  # Never through the camera's plane.
+        p += change
+        if abs(change * base[2] * near) < 0.02:  # The projection is linear over so small a change.
+            break
+    return p, near, x, y, rx - change * jx, ry - change * jy
+
+
+@compiled
+def _normal_equations(rows: Floats, squares: Floats, cauchy: float) -> Floats:
+    """The normal equations (8, 8) under a Cauchy loss. The last column is the gradient."""
+    weights = 1 / (1 + squares / cauchy**2)
+    system = np.zeros((8, 8))
+    for a in range(7):
+        for b in range(a, 8):
+            total = 0.0
+            for i in range(len(weights)):
+                total += weights[i] * (rows[0, a, i] * rows[0, b, i] + rows[1, a, i] * rows[1, b, i])
+            system[a, b] = system[b, a] = total
+    return system
+
+
+@compiled
+def _eliminate(system: Floats, size: int) -> None:
+    """Solve for the first `size` unknowns by Gauss-Jordan. The last column then holds the step."""
+    for pivot in range(size):
+        for column in range(_RESIDUAL_COLUMN, pivot - 1, -1):
+            system[pivot, column] /= system[pivot, pivot]
+            for row in range(size):
+                system[row, column] -= (row != pivot) * system[row, pivot] * system[pivot, column]
+
+
+@compiled
+def _move(pose: Floats, step: Floats) -> None:
     """Shift and turn the camera in its own axes, the turn by the Cayley transform."""
-    x, y, z = system[3, 6] / 2, system[4, 6] / 2, system[5, 6] / 2
+    x, y, z = step[3] / 2, step[4] / 2, step[5] / 2
     gain = 2 / (1 + x * x + y * y + z * z)
     for row in range(3):
         a, b, c = pose[row, 0], pose[row, 1], pose[row, 2]
-        pose[row, 3] += a * system[0, 6] + b * system[1, 6] + c * system[2, 6]
+        pose[row, 3] += a * step[0] + b * step[1] + c * step[2]
         p, q, r = b * z - c * y, c * x - a * z, a * y - b * x
         pose[row, 0] += gain * (p + q * z - r * y)
         pose[row, 1] += gain * (q + r * x - p * z)
@@ -107,54 +306,7 @@ def _step(pose: Floats, system: Floats) -> None:
 
 
 @compiled
-def _add_points(
-    system: Floats,
-    points: tuple[Floats, Floats, Floats, Floats],
-    measured: tuple[Floats, Floats],
-    pose: Floats,
-    cauchy: float,
-    inverse_depths: Floats,
-    errors: Floats,
-) -> None:
-    """Add every point's share to the normal equations, whose last column is the gradient."""
-    (origins, directions, priors, prior_sigmas), (rays, sigmas) = points, measured
-    for i in range(len(rays)):
-        way = into_camera(pose, directions[i, 0], directions[i, 1], directions[i, 2])
-        base = into_camera(
-            pose, origins[i, 0] - pose[0, 3], origins[i, 1] - pose[1, 3], origins[i, 2] - pose[2, 3]
-        )
-        p, information, prior_information = inverse_depths[i], 1 / sigmas[i] ** 2, 1 / prior_sigmas[i] ** 2
-        for _ in range(4):
-            near = 1 / max(way[2] + p * base[2], 1e-6)
-            x, y = (way[0] + p * base[0]) * near, (way[1] + p * base[1]) * near
-            rx, ry = rays[i, 0] - x, rays[i, 1] - y
-            jx, jy = (base[0] - x * base[2]) * near, (base[1] - y * base[2]) * near
-            softness = 1 / (information * (jx * jx + jy * jy) + prior_information)
-            change = max(
-                softness * (information * (jx * rx + jy * ry) + prior_information * (priors[i] - p)), -p
-            )
-            change = min(change, 0.5 / (near * max(-base[2], 1e-9)))  # Never through the camera's plane.
-            p, rx, ry = p + change, rx - change * jx, ry - change * jy
-            if abs(change * base[2] * near) < 0.02:
-                break
-        inverse_depths[i], errors[i] = p, math.sqrt(rx * rx + ry * ry)
-        if near >= 1e6:
-            inverse_depths[i] = priors[i]
-            continue
-        chi2 = information * errors[i] ** 2 + prior_information * (p - priors[i]) ** 2
-        weight, absorbed = information / (1 + chi2 / cauchy**2), information * softness * (p > 0)
-        by_x = (-p * near, 0.0, p * x * near, x * y, -1 - x * x, y)
-        by_y = (0.0, -p * near, p * y * near, 1 + y * y, -x * y, -x)
-        for a in range(6):
-            system[a, 6] += weight * (by_x[a] * rx + by_y[a] * ry)
-            along = absorbed * (by_x[a] * jx + by_y[a] * jy)
-            left_x, left_y = weight * (by_x[a] - along * jx), weight * (by_y[a] - along * jy)
-            for b in range(6):
-                system[a, b] += left_x * by_x[b] + left_y * by_y[b]
-
-
-@compiled
-def into_camera(pose: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
+def into_camera(pose: Floats, x: float, y: float, z: float) -> _Vector:
     """A direction in the axes of the camera with this 4x4 pose."""
     return (
         pose[0, 0] * x + pose[1, 0] * y + pose[2, 0] * z,

@@ -15,7 +15,7 @@ from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.patches import Patches, find_patches
 from slam_client.tracking.pyramids import Pyramids, shrink
 from slam_core.errors import InputError
-from slam_core.estimation.pose_solver import Lines, solve_pose
+from slam_core.estimation.pose_solver import FROM_FAR, Lines, solve_pose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.trajectory import Trajectory
@@ -100,7 +100,7 @@ def test_a_few_known_depths_give_the_pose_and_the_other_depths():
         np.where(known, 1e-6, 10.0),
     )
     solved = solve_pose(
-        lines, rays_to(pose.inverse().apply(points)), np.full(100, 1e-3), Rigid(), 1e3, coarse=True
+        lines, rays_to(pose.inverse().apply(points)), np.full(100, 1e-3), Rigid(), FROM_FAR, 1e3
     )
     assert distance(solved.pose, pose) < 1e-4
     assert np.allclose(solved.inverse_depths, 1 / points[:, 2], atol=2e-3)

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from loc_server.search.matching.matches import Matches, uncertain_matches
-from loc_server.search.pose import refine_pose, search_radius
+from loc_server.search.pose import search_radius
 from slam_core.arrays import Floats, Image, Ints
-from slam_core.estimation.absolute_pose import ransac_p3p
+from slam_core.estimation.absolute_pose import ransac_p3p, refine_pose
 from slam_core.features.lucas_kanade import align_patch, cut_patch, differentiate, scratch, search_patch
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to

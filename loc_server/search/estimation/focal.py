@@ -8,14 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from slam_core.estimation.absolute_pose import (
-    Correspondences,
-    estimate_pose,
-    pose_jacobians,
-    robust_step,
-    stepped,
-)
-from slam_core.geometry.rays import rays_to
+from slam_core.estimation.absolute_pose import Correspondences, estimate_pose, refine_pose
 from slam_core.geometry.transforms import Rigid
 
 _LADDER = (1.0, 0.8, 1.25, 0.62, 1.6)
@@ -42,18 +35,10 @@ def estimate_focal(
 def refine_focal(
     matches: Correspondences, pose: Rigid, factor: float, threshold: float
 ) -> FocalEstimate | None:
-    for gate in (3, 3, 2, 2, 1, 1, 1, 1):
-        near = matches[zoomed(matches, factor).errors(pose) * factor < gate * threshold]
-        if len(near) < 8:
-            return None
-        in_camera = pose.inverse().apply(near.points)
-        predicted = factor * rays_to(in_camera)
-        jacobians = np.concatenate([factor * pose_jacobians(in_camera), predicted[..., None]], axis=2)
-        step, covariance = robust_step(jacobians, near.rays - predicted, near.sigmas)
-        pose = stepped(pose, step)
-        factor = factor * float(np.exp(np.clip(step[6], -0.3, 0.3)))
-    sigma = float(np.sqrt(abs(covariance[6, 6])))
-    return FocalEstimate(factor, sigma) if sigma < 0.1 and 0.3 < factor < 3.5 else None
+    if (fit := refine_pose(matches, pose, threshold, (3, 3, 2, 2, 1, 1, 1, 1), factor)) is None:
+        return None
+    sigma = float(np.sqrt(abs(fit.covariance[6, 6])))
+    return FocalEstimate(fit.focal_factor, sigma) if sigma < 0.1 and 0.3 < fit.focal_factor < 3.5 else None
 
 
 def zoomed(matches: _Matches, factor: float) -> _Matches:

@@ -20,7 +20,7 @@ from loc_server.search.matching.matches import (
     match_within,
 )
 from loc_server.search.matching.pool import MatchPool
-from loc_server.search.pose import consistent, find_pose, refine_pose, search_radius, worst_case_sigmas
+from loc_server.search.pose import consistent, find_pose, search_radius, worst_case_sigmas
 from loc_server.search.query_image import QueryFeatures
 from loc_server.search.retrieval.atlas import Atlas, SliceKey
 from loc_server.search.retrieval.plan import PosePrior
@@ -28,7 +28,7 @@ from loc_server.search.retrieval.points import LearnedPoints, Points, Slice
 from loc_server.search.retrieval.views import Retrieval
 from loc_server.settings import SearchSettings
 from slam_core.arrays import best_per_group
-from slam_core.estimation.absolute_pose import Vertical
+from slam_core.estimation.absolute_pose import Vertical, refine_pose
 from slam_core.features.extractor import Features
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import PoseSigmas

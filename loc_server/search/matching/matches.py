@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from loc_server.search.retrieval.points import FIRST_LEARNED_ID, LearnedPoints, Points, Slice
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.estimation.absolute_pose import Correspondences
+from slam_core.estimation.pose_solver import Lines
 from slam_core.features.extractor import Features
 from slam_core.features.matching import mutual_nearest
 from slam_core.geometry.transforms import Rigid
@@ -25,6 +26,7 @@ _GUIDED_WEIGHT = 0.5  # If its descriptor is close. Otherwise it only helps to r
 _MAX_TURN, _MAX_ZOOM = np.radians(45), 3.0  # Changes of viewpoint that a descriptor may survive.
 _MAX_EXPECTED = 3000
 _COVISIBLE_VIEWS = 5
+_LINE_SIGMA = 1e-3  # Any small value: it makes a point's position linear in its inverse depth.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,18 @@ class Matches(Correspondences):
         return Matches(
             rays, sigmas, points, ids, np.zeros_like(points), np.zeros_like(sigmas), np.ones_like(sigmas)
         )
+
+    def solver_inputs(self, frame_from_camera: Rigid) -> tuple[Lines, Floats, Floats]:
+        """Each point as a line along the map's line of sight, and its lateral error added to the ray's.
+
+        A far point from a short baseline then still fixes the direction across its epipolar line, and
+        does not pull along it.
+        """
+        directions = self.depth_errors.astype(float) / _LINE_SIGMA
+        ones = np.ones(len(self))
+        lateral = self.lateral_sigmas / np.maximum(self.depths(frame_from_camera), 1e-9)
+        lines = Lines(self.points - directions, directions, ones, _LINE_SIGMA * ones)
+        return lines, self.rays, np.hypot(self.sigmas, lateral)
 
     @property
     def evidence(self) -> float:

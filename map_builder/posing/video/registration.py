@@ -15,7 +15,7 @@ import poselib
 from map_builder.structure.model import INLIER_SIGMAS, Model
 from slam_core.arrays import Floats, Ints, Mask, unit
 from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
-from slam_core.estimation.pose_solver import Lines, solve_pose
+from slam_core.estimation.pose_solver import FROM_FAR, Lines, solve_pose
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
@@ -43,9 +43,8 @@ class _Correspondences:
 
     def refined(self, start: Rigid) -> tuple[float, Rigid, Mask]:
         """The cost, the pose and the inliers that a starting pose leads to."""
-        found = solve_pose(self.lines, self.rays, self.sigmas, start, self.depth, coarse=True)
-        off_depth = (found.inverse_depths - self.lines.inverse_depths) / self.lines.sigmas
-        squares = np.nan_to_num((found.errors / self.sigmas) ** 2 + off_depth**2, nan=np.inf)
+        found = solve_pose(self.lines, self.rays, self.sigmas, start, FROM_FAR, self.depth)
+        squares = np.nan_to_num(found.squares, nan=np.inf)
         return float(np.minimum(squares, INLIER_SIGMAS**2).sum()), found.pose, squares < INLIER_SIGMAS**2
 
 

@@ -12,7 +12,7 @@ from slam_client.optics import trusted
 from slam_client.sparse_map import KeyframePoses, LocalMapState, Measurements, Snapshot
 from slam_client.tracking.tracker import Step
 from slam_core.arrays import Floats, find_sorted
-from slam_core.estimation.pose_solver import Lines, solve_pose
+from slam_core.estimation.pose_solver import FROM_FAR, Lines, solve_pose
 from slam_core.geometry.transforms import Rigid, Similarity
 
 _RESOLVED_FRAMES = 3000  # Older frames keep only their pose relative to a keyframe.
@@ -97,4 +97,4 @@ def _resolved(pose: Rigid, seen: _Seen, final: Snapshot, lines: Lines) -> Rigid:
     position_sigma = 0.01 / float(np.median(lines.inverse_depths))
     rays = final.optics.rays(seen.pixels.astype(float), seen.flows)
     sigmas = seen.sigmas_px.astype(float) / final.optics.camera.focal_px
-    return solve_pose(lines, rays, sigmas, pose, position_sigma, coarse=True).pose
+    return solve_pose(lines, rays, sigmas, pose, FROM_FAR, position_sigma).pose
