@@ -88,7 +88,7 @@ def serve(
 ) -> None:
     """Serve maps to clients over gRPC and to phones by a web page, until SIGTERM or Ctrl-C."""
     from loc_server.service import server
-    from loc_server.service.access import Access, read_tokens
+    from loc_server.service.access.policy import Access, read_tokens
     from loc_server.service.maps import name_maps
     from loc_server.settings import Limits, SearchSettings
     from slam_core.runtime.addresses import Address

@@ -22,7 +22,7 @@ def share(
 ) -> None:
     """Open a port on the local network, and print a QR code that shows the map's content in AR on a phone."""
     from loc_server.service import server
-    from loc_server.service.access import Access, read_tokens
+    from loc_server.service.access.policy import Access, read_tokens
     from loc_server.service.sharing import sharing
     from slam_core.runtime.addresses import Address
 

@@ -6,7 +6,7 @@ import time
 from loc_server.search.locator import Query
 from loc_server.service.core import Core, Session
 from loc_server.service.maps import ServedMap
-from loc_server.service.scheduler import BusyError
+from loc_server.service.work.scheduler import BusyError
 from slam_core.wire import decode, encode
 from slam_core.wire.generated import localization_pb2 as pb
 

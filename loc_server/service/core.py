@@ -15,8 +15,8 @@ from typing import TypeVar
 from loc_server.search.locator import Query
 from loc_server.service.maps import Maps, ServedMap
 from loc_server.service.metrics import Metrics
-from loc_server.service.scheduler import BusyError, Scheduler
-from loc_server.service.workers import Job, Workers
+from loc_server.service.work.scheduler import BusyError, Scheduler
+from loc_server.service.work.workers import Job, Workers
 from loc_server.session import SessionLocalizer, unanswered
 from loc_server.settings import Limits
 from slam_core.errors import InputError, LimitError

@@ -19,14 +19,14 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client.exposition import choose_encoder
 
-from loc_server.service.access import Access
-from loc_server.service.admission import Admission
+from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
 from loc_server.service.maps import Maps
 from loc_server.service.metrics import JsonFormatter
-from loc_server.service.replicas import replicas
-from loc_server.service.servicer import Servicer
-from loc_server.service.workers import InThread, forked_workers
+from loc_server.service.rpc.admission import Admission
+from loc_server.service.rpc.servicer import Servicer
+from loc_server.service.work.replicas import replicas
+from loc_server.service.work.workers import InThread, forked_workers
 from loc_server.settings import Limits, SearchSettings
 from slam_core.runtime.addresses import DEFAULT_ADDRESS, Address
 from slam_core.runtime.threads import core_count, single_threaded_libraries
@@ -129,7 +129,7 @@ async def running(deployment: Deployment, fork: bool = False) -> AsyncIterator[R
         if deployment.metrics:
             metrics = await stack.enter_async_context(_metrics(core, deployment.metrics))
         if deployment.http:
-            from loc_server.service.http import serving_http  # Only then is aiohttp loaded.
+            from loc_server.service.http.geopose_port import serving_http  # Only then is aiohttp loaded.
 
             http = await stack.enter_async_context(
                 serving_http(core, deployment.http, deployment.access, deployment.cors_origins)
@@ -188,7 +188,7 @@ async def _metrics(core: Core, address: Address) -> AsyncIterator[Address]:
     """Serve Prometheus metrics on every path, with no token."""
     from aiohttp import web
 
-    from loc_server.service.listener import listening
+    from loc_server.service.http.listener import listening
 
     async def scrape(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))

@@ -15,8 +15,8 @@ from urllib.parse import quote
 import ifaddr
 import segno
 
-from loc_server.service.access import Access
-from loc_server.service.certificates import fingerprint, self_signed
+from loc_server.service.access.certificates import fingerprint, self_signed
+from loc_server.service.access.policy import Access
 from loc_server.service.server import Running
 from slam_core.errors import NetworkError
 from slam_core.runtime.addresses import Address

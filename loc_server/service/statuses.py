@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from grpc import StatusCode
 
-from loc_server.service.access import ForbiddenError, UnauthenticatedError
+from loc_server.service.access.policy import ForbiddenError, UnauthenticatedError
 from loc_server.service.maps import UnknownMapError
-from loc_server.service.scheduler import BusyError
+from loc_server.service.work.scheduler import BusyError
 from slam_core.errors import AnchorSlamError, InputError, LimitError, MapError, NetworkError
 
 _log = logging.getLogger("anchorslam")

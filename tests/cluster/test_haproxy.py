@@ -10,7 +10,7 @@ import grpc
 import pytest
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from loc_server.service.certificates import self_signed
+from loc_server.service.access.certificates import self_signed
 from slam_core.runtime.addresses import free_address
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import (

@@ -12,7 +12,7 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from loc_server.service.lobby import ANONYMOUS_LIMIT, Lobby
+from loc_server.service.access.lobby import ANONYMOUS_LIMIT, Lobby
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_lab.servers import serving

@@ -4,8 +4,8 @@ import threading
 
 import pytest
 
-from loc_server.service.pacing import Timetable
-from loc_server.service.scheduler import BusyError, Scheduler
+from loc_server.service.work.pacing import Timetable
+from loc_server.service.work.scheduler import BusyError, Scheduler
 
 
 def test_newcomers_go_first_the_queue_is_bounded_and_the_gone_cost_nothing():

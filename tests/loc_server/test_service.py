@@ -22,7 +22,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loc_server.service.certificates import self_signed
+from loc_server.service.access.certificates import self_signed
 from slam_client.link.stream import ServerError, connect
 from slam_core.wire import encode
 from slam_core.wire.channels import Server

@@ -18,7 +18,7 @@ import trimesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from loc_server.service.geopose import GeoPoseRequest
+from loc_server.service.http.geopose import GeoPoseRequest
 from map_builder.placing.control_points import read_control_points
 from map_builder.scans.reading import read_scans
 from slam_core.earth.geoid import geoid_height_m

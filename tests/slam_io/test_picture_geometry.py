@@ -12,7 +12,7 @@ import PIL.Image
 import pytest
 from PIL import ImageOps
 
-from loc_server.service.geopose import GeoPoseRequest
+from loc_server.service.http.geopose import GeoPoseRequest
 from slam_core.errors import InputError, LimitError
 from slam_core.geometry.camera import Camera
 from slam_core.wire import jpeg

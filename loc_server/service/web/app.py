@@ -7,11 +7,11 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from loc_server.service.access import Access, ForbiddenError
-from loc_server.service.certificates import host_names
+from loc_server.service.access.certificates import host_names
+from loc_server.service.access.policy import Access, ForbiddenError
 from loc_server.service.core import Core
-from loc_server.service.http_guard import HttpGuard
-from loc_server.service.listener import listening
+from loc_server.service.http.guard import HttpGuard
+from loc_server.service.http.listener import listening
 from loc_server.service.web.files import add_files
 from loc_server.service.web.routes import Routes
 from slam_core.runtime.addresses import Address

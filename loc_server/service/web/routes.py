@@ -9,7 +9,7 @@ from google.protobuf.message import Message
 
 from loc_server.service.calls import Calls
 from loc_server.service.core import Core
-from loc_server.service.http_guard import HttpGuard, preflight
+from loc_server.service.http.guard import HttpGuard, preflight
 from loc_server.service.web.sessions import Handles
 from slam_core.errors import InputError
 from slam_core.wire.generated import localization_pb2 as pb

@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from loc_server.service.core import Core, Session
-from loc_server.service.scheduler import BusyError
 from loc_server.service.statuses import ExpiredError
+from loc_server.service.work.scheduler import BusyError
 
 
 @dataclass

@@ -8,10 +8,10 @@ from typing import Any
 import grpc
 from google.protobuf.message import DecodeError
 
-from loc_server.service.access import Access
-from loc_server.service.admission import Context
+from loc_server.service.access.policy import Access
 from loc_server.service.calls import Calls
 from loc_server.service.core import Core
+from loc_server.service.rpc.admission import Context
 from loc_server.service.statuses import IdleError, status_of
 from slam_core.errors import InputError
 from slam_core.wire.generated import localization_pb2 as pb

@@ -5,11 +5,11 @@ import asyncio
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from loc_server.service.access import Access
+from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
-from loc_server.service.listener import admitted
-from loc_server.service.scheduler import BusyError
+from loc_server.service.http.listener import admitted
 from loc_server.service.statuses import IdleError, status_of
+from loc_server.service.work.scheduler import BusyError
 from slam_core.errors import LimitError
 from slam_core.wire.channels import MAX_REQUEST_BYTES
 

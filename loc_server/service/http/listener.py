@@ -12,7 +12,7 @@ from functools import partial
 
 from aiohttp import web
 
-from loc_server.service.lobby import Lobby
+from loc_server.service.access.lobby import Lobby
 from slam_core.runtime.addresses import Address
 
 _ANONYMOUS_CONNECTIONS = 256  # A browser opens six to fetch the page, before it shows its token.

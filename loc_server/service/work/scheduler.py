@@ -14,7 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from loc_server.service.pacing import Timetable
+from loc_server.service.work.pacing import Timetable
 from slam_core.errors import AnchorSlamError
 from slam_core.runtime.threads import single_threaded_libraries
 

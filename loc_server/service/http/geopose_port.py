@@ -7,11 +7,11 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from loc_server.service.access import Access
+from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
-from loc_server.service.geopose import GeoPoseRequest
-from loc_server.service.http_guard import HttpGuard, preflight
-from loc_server.service.listener import listening
+from loc_server.service.http.geopose import GeoPoseRequest
+from loc_server.service.http.guard import HttpGuard, preflight
+from loc_server.service.http.listener import listening
 from slam_core.errors import InputError
 from slam_core.runtime.addresses import Address
 

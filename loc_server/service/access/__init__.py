@@ -1,0 +1,1 @@
+"""Who may use the server: tokens, TLS, and the limit on callers that have shown no token."""
