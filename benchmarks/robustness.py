@@ -111,7 +111,7 @@ def map_without_the_table(data: Path, work: Path) -> Path:
             reconstruction.points[seen.points] - reconstruction.poses[1][seen.views], axis=1
         )
         far = np.bincount(seen.points, ranges) > _TABLE_DEPTH_M * np.bincount(seen.points)
-        images = builder.extract_views(open_recording(mapped), read_trajectory(mapped / "groundtruth.txt"))
+        images = builder.capture(open_recording(mapped), read_trajectory(mapped / "groundtruth.txt")).images
         builder.write(Georeferenced(reconstruction.with_points(far), full.manifest.frame), images)
     return partial_map
 

@@ -13,7 +13,6 @@ from map_builder.checking.omissions import IN_OTHER_MAP, Omission
 from map_builder.matching.pairing import Matches, choose_pairs, match_pairs
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
 from map_builder.placing.parts import place_parts
-from map_builder.posing.given import with_poses
 from map_builder.posing.video.incremental import MIN_PART_VIEWS
 from map_builder.resuming.checkpoints import Checkpoints
 from map_builder.storing.partition import DEFAULT_CELL_SIZE_M
@@ -21,12 +20,12 @@ from map_builder.storing.writing import write_map
 from map_builder.structure.triangulation import Placed
 from map_builder.views.capture import Capture, FrameSampler, with_distinct_names
 from map_builder.views.features import ViewFeatures, describe_frames
-from map_builder.views.selection import is_continuous, select_views
+from map_builder.views.selection import frames_with_poses, is_continuous, select_views
+from map_builder.views.settings import ViewSettings
 from map_builder.views.tracking import VideoTracking
 from slam_core.errors import InputError, MapError
 from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.network import PlaceNetwork
-from slam_core.features.sift import SIFT
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.patches import MapPatches
@@ -36,17 +35,11 @@ from slam_core.rendering.mesh import Mesh
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.workers import THREADS, Workers
 from slam_core.settings import Settings
-from slam_io.recordings.recording import WORKING_PIXELS, Frame, Recording
-
-_FEW_FRAMES = 100
+from slam_io.recordings.recording import Frame, Recording
 
 
 class BuildSettings(Settings):
-    sift: ExtractionSettings = ExtractionSettings(max_pixels=WORKING_PIXELS, max_features=4000)
-    few_views_sift: ExtractionSettings = ExtractionSettings(max_pixels=WORKING_PIXELS, max_features=10_000)
-    """A few views overlap little, and need more features each."""
-    tracked_sift: ExtractionSettings = ExtractionSettings(max_pixels=640 * 480, max_features=2500)
-    """For a tracked video, whose poses rest on the tracks too. SIFT is most of such a build's time."""
+    views: ViewSettings = ViewSettings()
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
     patches: bool = True
     """Whether the map keeps small squares of the pictures, which make a server several times as fast."""
@@ -146,35 +139,36 @@ class MapBuilder:
             raise InputError(
                 "a map is built from a finished recording: save one with `anchorslam track --record`"
             )
-        is_video = recording.is_video or is_continuous(recording)
-        tracking, sampler = VideoTracking(self.settings.seed) if track and is_video else None, FrameSampler()
+        settings = self.settings.views
+        is_video = recording.is_video or is_continuous(recording, settings)
+        tracking = VideoTracking(settings, self.settings.seed) if track and is_video else None
+        sampler = FrameSampler()
         frames = self.progress.over(
             recording, "Tracking" if tracking else "Describing views", recording.length
         )
-        frames = sampler.frames(with_poses(frames, poses) if poses else frames)
-        views = (tracking.select_views if tracking else select_views)(frames, needed, self.progress)
-        sift = self.settings.tracked_sift if tracking else self.settings.sift
-        if (recording.length or 0) <= _FEW_FRAMES:
-            sift = self.settings.few_views_sift
+        frames = sampler.frames(frames_with_poses(frames, poses) if poses else frames)
+        if tracking:
+            views = tracking.select_views(frames, needed, self.progress)
+        else:
+            views = select_views(frames, needed, settings, self.progress)
+        sift = settings.tracked_sift if tracking else settings.sift
+        if (recording.length or 0) <= settings.few_frames:
+            sift = settings.few_views_sift
         images = self.describe(sampler.views(views), sift)
         if not images:
             raise InputError(
                 f"{recording.name} has no frame that can be decoded: check that it was copied whole"
             )
-        tracked, held_out = tracking.finish() if tracking else None, sampler.held_out if is_video else []
         return Capture(
             recording.name,
             images,
             recording.calibrated,
             is_video,
-            tracked,
+            tracking.finish() if tracking else None,
             sampler.thumbnails,
-            held_out,
+            sampler.held_out if is_video else [],
             sampler.start_s,
         )
-
-    def extract_views(self, recording: Recording, poses: Trajectory | None = None) -> list[ViewFeatures]:
-        return self.capture(recording, poses).images
 
     def solve(
         self, captures: Sequence[Capture], poses: Trajectory | None, existing: Reconstruction | None = None
@@ -209,8 +203,9 @@ class MapBuilder:
     def describe(self, frames: Iterable[Frame], sift: ExtractionSettings | None = None) -> list[ViewFeatures]:
         """Extract the frames' features."""
         network = PlaceNetwork(self.place_model) if self.place_model else None
+        settings = self.settings.views
         return describe_frames(
-            frames, SIFT, sift or self.settings.sift, self.workers, self.checkpoints, network
+            frames, sift or settings.sift, settings, self.workers, self.checkpoints, network
         )
 
     def match(self, images: Sequence[ViewFeatures], pairs: list[tuple[int, int]] | None = None) -> Matches:

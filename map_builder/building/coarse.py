@@ -25,7 +25,7 @@ def build_coarse(
     builder: MapBuilder, recording: Recording, poses: Trajectory | None, georeferencing: Georeferencing
 ) -> Manifest:
     """Write a retrieval-only map, placed by the frames' GPS or by given poses."""
-    every = builder.extract_views(recording, poses)
+    every = builder.capture(recording, poses).images
     images = [image for image in every if (poses or image.gps) and len(image.features)]
     if len(images) < _MIN_VIEWS:
         raise InputError(

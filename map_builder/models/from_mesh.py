@@ -16,10 +16,9 @@ from map_builder.models.model_frame import ModelFrame
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
 from map_builder.placing.georeferencing import Georeferenced
-from map_builder.posing.given import with_poses
 from map_builder.structure.triangulation import chain, observations_of
 from map_builder.views.features import ViewFeatures
-from map_builder.views.selection import select_views
+from map_builder.views.selection import frames_with_poses, select_views
 from slam_core.arrays import Floats, best_per_group
 from slam_core.errors import InputError, MapError
 from slam_core.features.extractor import Features
@@ -75,8 +74,8 @@ def build_from_mesh(
 def _posed_photos(photos: Recording, poses: Trajectory | None, builder: MapBuilder) -> list[Photo]:
     if poses is None:
         raise InputError("the photos need poses in the mesh's frame: give --poses")
-    offered = with_poses(builder.progress.over(photos, "Choosing photos", photos.length), poses)
-    frames = list(select_views(offered, (), builder.progress))
+    offered = frames_with_poses(builder.progress.over(photos, "Choosing photos", photos.length), poses)
+    frames = list(select_views(offered, (), builder.settings.views, builder.progress))
     chosen = ((frame, poses.at(frame.time_s)) for frame in frames[:: len(frames) // _MAX_PHOTOS + 1])
     return [
         (frame.camera.undistort(frame.colour()), frame.camera.without_lens(), pose)

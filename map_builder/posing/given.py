@@ -1,31 +1,15 @@
 """Building at poses that the user gives, and noticing when they cannot be right."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 from map_builder.matching.pairing import Matches
 from map_builder.structure.triangulation import agreeing_share
 from map_builder.views.features import ViewFeatures
-from slam_core.errors import InputError, MapError
+from slam_core.errors import MapError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
-from slam_io.recordings.recording import Frame
 
 _MIN_AGREEING_SHARE = 0.35
-
-
-def with_poses(frames: Iterable[Frame], poses: Trajectory) -> Iterator[Frame]:
-    """The frames that have a pose."""
-    times_s, count = [], 0
-    for frame in frames:
-        times_s.append(frame.time_s)
-        if poses.at(frame.time_s):
-            count += 1
-            yield frame
-    if count < 2:
-        raise InputError(
-            f"the poses span {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s and the frames "
-            f"{times_s[0]:.3f} to {times_s[-1]:.3f} s, with {count} in common: give both the same clock"
-        )
 
 
 def poses_of(images: Sequence[ViewFeatures], trajectory: Trajectory) -> list[Rigid]:

@@ -23,6 +23,7 @@ Arrays = tuple[Floats, ...]
 
 
 def key_of(*parts: object) -> str:
+    """A hash of arrays' bytes and of other values' `repr`."""
     digest = hashlib.sha256()
     for part in parts:
         digest.update(
@@ -32,11 +33,14 @@ def key_of(*parts: object) -> str:
 
 
 class Checkpoints:
+    """Tuples of arrays, one file each, in a hidden folder beside the map."""
+
     def __init__(self, map_folder: Path) -> None:
         map_folder = map_folder.resolve()
         self.folder = map_folder.with_name(f".{map_folder.name}.unfinished")
 
     def once(self, key: str, compute: Callable[[], Arrays]) -> Arrays:
+        """The result under `key`, which is computed and kept if there is none."""
         return self._read(key) or self._write(key, compute())
 
     def map(

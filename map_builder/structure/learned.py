@@ -37,7 +37,7 @@ def triangulate_learned(
     if all(image.learned is None for image in images):
         return None
     views = reconstruction.views
-    images = [image.through(view.camera).as_learned() for image, view in zip(images, views, strict=True)]
+    images = [image.corrected(view.camera).as_learned() for image, view in zip(images, views, strict=True)]
     pairs = _choose_pairs(reconstruction, np.flatnonzero([len(image.features) for image in images]))
     poses = [view.world_from_camera for view in views]
     jobs = ((images[a].features, images[b].features, poses[b].inverse() @ poses[a]) for a, b in pairs)

@@ -1,4 +1,4 @@
-"""One recording reduced to what the builder keeps of it, so that its pictures can be let go."""
+"""What the builder keeps of a recording in place of its images: features, tracks and a few frames."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 
 import cv2
 import numpy as np
@@ -16,9 +17,9 @@ from map_builder.views.tracking import TrackedView
 from slam_core.arrays import Image
 from slam_io.recordings.recording import Frame, UnreadableFrameError
 
-_THUMBNAIL_PIXELS = 200 * 130
+_THUMBNAIL_PIXELS = 200 * 130  # As shown in the report.
 _HELD_OUT = 12
-"""Between this many and twice as many frames are kept, evenly spread."""
+"""Between this many and twice as many frames are held out for the self-check, evenly spread."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +47,21 @@ class FrameSampler:
         self.start_s = np.inf
         self._recent: deque[Frame] = deque(maxlen=3)
         self._last_views: deque[str] = deque(maxlen=3)
-        self._offered, self._stride = 0, 1
+        self._offered = 0
+        self._stride = 1
 
     def frames(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+        """Pass all frames on, and remember the last three."""
         for frame in frames:
             self.start_s = min(self.start_s, frame.time_s)
             self._recent.append(frame)
             yield frame
 
     def views(self, views: Iterable[Frame]) -> Iterator[Frame]:
-        """When a view is chosen, every frame but the newest is known to be a view or not."""
+        """Pass the chosen views on. Keep a thumbnail of each, and offer a frame beside it for holding out.
+
+        The newest frame is never offered, since it may still become the next view.
+        """
         for view in views:
             colour = view.colour()
             self.thumbnails.append(_jpeg(view.camera.within(_THUMBNAIL_PIXELS).fit(colour), 75))
@@ -68,6 +74,7 @@ class FrameSampler:
             yield replace(view.unmasked(), decode=lambda _, colour=colour: colour)  # type: ignore[misc]
 
     def _offer(self, frame: Frame) -> None:
+        """Hold out every n-th offer. When there are too many, drop every other and double n."""
         if self._offered % self._stride == 0:
             with suppress(UnreadableFrameError):
                 self.held_out.append(
@@ -75,16 +82,17 @@ class FrameSampler:
                 )
         self._offered += 1
         if len(self.held_out) >= 2 * _HELD_OUT:
-            self.held_out, self._stride = self.held_out[::2], 2 * self._stride
+            self.held_out = self.held_out[::2]
+            self._stride *= 2
 
 
 def with_distinct_names(captures: Sequence[Capture], taken: Iterable[str]) -> list[Capture]:
-    """Two recordings often use the same names. A later one's then get a numbered folder."""
-    renamed, taken = [], set(taken)
+    """Make view names unique: a recording that repeats an earlier name gets the prefix `2/`, `3/` and on."""
+    renamed = []
+    taken = set(taken)
     for capture in captures:
-        prefix, number = "", 1
-        while any(prefix + image.name in taken for image in capture.images):
-            prefix = f"{(number := number + 1)}/"
+        prefixes = (f"{number}/" if number > 1 else "" for number in count(1))
+        prefix = next(p for p in prefixes if taken.isdisjoint(p + image.name for image in capture.images))
         renamed.append(
             replace(capture, images=[replace(image, name=prefix + image.name) for image in capture.images])
         )

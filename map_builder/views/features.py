@@ -1,4 +1,4 @@
-"""Chosen frames reduced to what map building needs, so that their pixels can be let go."""
+"""Extracting the views' features. Only these stay in memory, and a small JPEG for cutting patches."""
 
 from __future__ import annotations
 
@@ -10,11 +10,13 @@ import cv2
 import numpy as np
 
 from map_builder.resuming.checkpoints import Arrays, Checkpoints, key_of
+from map_builder.views.settings import ViewSettings
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.earth.geodesy import GpsFix
 from slam_core.features.extractor import ExtractionSettings, Extractor, Features
 from slam_core.features.network import PlaceNetwork
 from slam_core.features.roll import image_roll_deg
+from slam_core.features.sift import SIFT
 from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.geometry.camera import Camera
 from slam_core.maps.patches import PICTURE_PIXELS
@@ -24,10 +26,11 @@ from slam_core.wire.messages import Prior
 from slam_io.recordings.recording import Frame, to_grey, working_pixel
 
 _LEARNED = ExtractionSettings(max_pixels=230_000, max_features=1500)
-_SIGMA_PX, _LEARNED_SIGMA_PX = 0.6, 1.2  # For stored observations, which keep no sigma of their own.
-_PICTURE_QUALITY = 90
-_THUMBNAIL, _THUMBNAIL_SHIFT = (64, 48), 6
-_CLOSE_S, _CLOSE_CORRELATION = 0.6, 0.8
+_SIGMA_PX = 0.6  # A map stores no sigmas, so its SIFT keypoints get this typical one,
+_LEARNED_SIGMA_PX = 1.2  # and its learned ones this.
+_PICTURE_QUALITY = 90  # Of the JPEG.
+_THUMBNAIL = (64, 48)  # The size at which consecutive views are correlated,
+_THUMBNAIL_SHIFT = 6  # and the largest shift between them that is searched, in its pixels.
 _Job = tuple[Image, Camera, ExtractionSettings | None]
 
 
@@ -61,7 +64,7 @@ class ViewFeatures:
     extractor: Extractor
     prior: Prior = field(default_factory=Prior)
     global_descriptor: Floats | None = None
-    """What a place-recognition network made of it."""
+    """From a place-recognition network, if one was given."""
     learned: Features | None = None
     """Its XFeat features, if the model is installed. In dense video, only every other view has them."""
     picture: Picture | None = None
@@ -72,15 +75,11 @@ class ViewFeatures:
 
     @property
     def content(self) -> Floats:
-        """What its whole-image descriptor is made from."""
+        """Input to the retrieval index: the network's global descriptor, or else local ones for VLAD."""
         return self.features.descriptors if self.global_descriptor is None else self.global_descriptor
 
-    def through(self, camera: Camera) -> ViewFeatures:
-        """The same picture under better intrinsics."""
-        return self.corrected(camera, lambda pixels: pixels)
-
-    def corrected(self, camera: Camera, move_pixels: Callable[[Floats], Floats]) -> ViewFeatures:
-        """Under new intrinsics, with every kind of keypoint moved, as undoing a rolling shutter does."""
+    def corrected(self, camera: Camera, move_pixels: Callable[[Floats], Floats] = np.asarray) -> ViewFeatures:
+        """The view under new intrinsics. `move_pixels` shifts all keypoints, to undo a rolling shutter."""
 
         def moved(features: Features) -> Features:
             pixels = move_pixels(features.pixels)
@@ -98,36 +97,32 @@ class ViewFeatures:
 
 def describe_frames(
     frames: Iterable[Frame],
-    extractor: Extractor,
-    settings: ExtractionSettings,
+    sift: ExtractionSettings,
+    settings: ViewSettings,
     workers: Workers,
     checkpoints: Checkpoints,
     network: PlaceNetwork | None,
 ) -> list[ViewFeatures]:
-    """Extract each frame's features, and its learned features too if that model is installed."""
+    """Extract each frame's SIFT features, and its learned features too if that model is installed."""
     blanks: list[ViewFeatures] = []
-    thinning = _Thinning()
+    thinning = _Thinning(settings)
 
     def jobs() -> Iterator[tuple[str, _Job]]:
-        none = Features.none(extractor.dimensions), np.empty((0, 3))
+        none = Features.none(SIFT.dimensions), np.empty((0, 3))
         for frame in frames:
             image, camera = frame.colour(), frame.camera.resized(*frame.size)
             global_descriptor = network(to_grey(image)) if network else None
             blanks.append(
-                ViewFeatures(
-                    frame.name, frame.time_s, camera, *none, extractor, frame.prior, global_descriptor
-                )
+                ViewFeatures(frame.name, frame.time_s, camera, *none, SIFT, frame.prior, global_descriptor)
             )
             wanted = XFEAT.is_installed and thinning.keeps(image, frame.time_s)
             learned = learned_settings(frame.prior.up_in_camera) if wanted else None
             yield (
-                key_of(extractor.name, _PICTURE_QUALITY, settings, learned, camera, image),
+                key_of(SIFT.name, _PICTURE_QUALITY, sift, learned, camera, image),
                 (image, camera, learned),
             )
 
-    results = list(
-        checkpoints.map(workers, partial(_describe, extractor=extractor, settings=settings), jobs())
-    )
+    results = list(checkpoints.map(workers, partial(_describe, sift=sift), jobs()))
     count = len(fields(Features))
     return [
         replace(
@@ -142,16 +137,18 @@ def describe_frames(
 
 
 class _Thinning:
-    """Drops every other view where views follow closely. Learned features match across twice the gap."""
+    """Skips learned features for every other view of dense video. They match across twice SIFT's baseline."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: ViewSettings) -> None:
+        self._settings = settings
         self._kept: tuple[float, Image] | None = None
 
     def keeps(self, image: Image, time_s: float) -> bool:
         thumbnail = cv2.resize(to_grey(image), _THUMBNAIL, interpolation=cv2.INTER_AREA)
-        if self._kept and 0 < time_s - self._kept[0] < _CLOSE_S:
+        if self._kept and 0 < time_s - self._kept[0] < self._settings.learned_skip_gap_s:
             middle = thumbnail[_THUMBNAIL_SHIFT:-_THUMBNAIL_SHIFT, _THUMBNAIL_SHIFT:-_THUMBNAIL_SHIFT]
-            if cv2.matchTemplate(self._kept[1], middle, cv2.TM_CCOEFF_NORMED).max() > _CLOSE_CORRELATION:
+            correlation = cv2.matchTemplate(self._kept[1], middle, cv2.TM_CCOEFF_NORMED).max()
+            if correlation > self._settings.learned_skip_correlation:
                 self._kept = None
                 return False
         self._kept = time_s, thumbnail
@@ -164,7 +161,7 @@ def learned_settings(up_in_camera: Floats | None) -> ExtractionSettings:
 
 
 def features_of_views(reconstruction: Reconstruction) -> tuple[list[ViewFeatures], Ints]:
-    """A map's views with the features that became points, and each observation's place among them."""
+    """A stored map's views, with its observations as their features. Also each observation's feature row."""
     seen = reconstruction.observations
     rays = reconstruction.observed_rays()
     learned = features_of_views(reconstruction.learned)[0] if reconstruction.learned else None
@@ -192,10 +189,10 @@ def features_of_views(reconstruction: Reconstruction) -> tuple[list[ViewFeatures
     return views, places
 
 
-def _describe(job: _Job, extractor: Extractor, settings: ExtractionSettings) -> Arrays:
-    """The colours under the features, and the columns of the picture, the features and the learned ones."""
+def _describe(job: _Job, sift: ExtractionSettings) -> Arrays:
+    """A view as flat arrays for a checkpoint: colours, `Picture`, SIFT `Features`, then any learned ones."""
     image, camera, learned = job
-    features = extractor.extract(grey := to_grey(image), camera, settings)
+    features = SIFT.extract(grey := to_grey(image), camera, sift)
     columns, rows = (
         ((features.pixels + 0.5) * image.shape[1::-1] / (camera.width, camera.height)).astype(int).T
     )

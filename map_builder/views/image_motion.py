@@ -1,4 +1,4 @@
-"""How fast each part of a picture moves, which is what a rolling shutter turns into distortion."""
+"""A view's optical flow field. A rolling shutter shifts each keypoint by its flow times its row's delay."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from slam_core.arrays import Floats
 
-_MIN_POINTS = 12
-_RIDGE = np.diag([1e-6, 1e-2, 1e-2, 1.0, 1.0, 1.0])  # Where points are few, the field stays nearly even.
+_MIN_POINTS = 12  # Twice the unknowns of each axis.
+_RIDGE = np.diag([1e-6, 1e-2, 1e-2, 1.0, 1.0, 1.0])  # Where points are few, the field stays nearly uniform.
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class ImageMotion:
     """A flow field that is quadratic in the ray. That is exact for a turn, and for a plane."""
 
     coefficients: Floats
-    """(6, 2), in rays a second."""
+    """(6, 2): of 1, x, y, xx, xy and yy, in normalized image coordinates per second."""
 
     @staticmethod
     def still() -> ImageMotion:

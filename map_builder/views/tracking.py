@@ -9,6 +9,7 @@ import numpy as np
 
 from map_builder.views.image_motion import ImageMotion
 from map_builder.views.selection import select_views
+from map_builder.views.settings import ViewSettings
 from slam_client.engines.slam.history import History
 from slam_client.mapping.mapper import Mapper
 from slam_client.settings import ClientSettings
@@ -19,16 +20,11 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress
 from slam_io.recordings.recording import Frame, UnreadableFrameError
 
-_TRACKED_PIXELS = 480_000
-_KEYFRAMES, _WINDOW = (
-    40,
-    4,
-)  # A small map and small adjustments: the mapper only has to keep the tracker going.
-_MAX_SIGMA_PX = 1.0  # Above this a point was only followed from the frame before, and drifts.
-_MIN_SHARED = 0.3
-_NEAR_PERCENTILE = 70  # In forward motion the median point is far away, and hardly moves.
-_SPARSER = 1.3  # Tracks bridge the gap between views, so these can be further apart.
-_POINT_IDS = 2**40
+_TRACKED_PIXELS = 480_000  # Larger frames are shrunk to this for the tracker.
+_KEYFRAMES = 40  # The mapper only has to keep the tracker going, so its map is small,
+_WINDOW = 4  # and so is the window of its bundle adjustments.
+_FLOW_PERCENTILE = 70  # Not the median: in forward motion the median point is far away, and hardly moves.
+_IDS_PER_RUN = 2**40  # Keeps apart the point ids and local maps of a recording's trackers.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +40,7 @@ class TrackedPoints(Table):
         return TrackedPoints(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0))
 
     def shared_with(self, other: TrackedPoints) -> Ints:
-        """Rows of (point here, point there)."""
+        """For each point that both frames have, its row here and its row in `other`."""
         return np.column_stack(np.intersect1d(self.ids, other.ids, True, return_indices=True)[1:])
 
 
@@ -71,8 +67,9 @@ class TrackedView:
 class VideoTracking:
     """Tracks every frame in lockstep and chooses the views. No picture is kept."""
 
-    def __init__(self, seed: int) -> None:
-        self._settings = ClientSettings(pace="lockstep", max_keyframes=_KEYFRAMES, window=_WINDOW, seed=seed)
+    def __init__(self, settings: ViewSettings, seed: int) -> None:
+        self._settings = settings
+        self._client = ClientSettings(pace="lockstep", max_keyframes=_KEYFRAMES, window=_WINDOW, seed=seed)
         self._runs: list[_Run] = []
         self._recent: dict[float, TrackedPoints] = {}
         self._views: dict[float, TrackedView] = {}
@@ -81,19 +78,20 @@ class VideoTracking:
         self, frames: Iterable[Frame], needed: Sequence[str], progress: Progress
     ) -> Iterator[Frame]:
         """The frames that become views, as they are tracked."""
-        for frame in select_views(self._tracked(frames, progress), needed, progress, self._motion):
+        tracked = self._tracked(frames, progress)
+        for frame in select_views(tracked, needed, self._settings, progress, self._motion):
             self._views[frame.time_s] = self._view_at(frame.time_s)
             self._recent = {time_s: seen for time_s, seen in self._recent.items() if time_s >= frame.time_s}
             yield frame
 
     def finish(self) -> list[TrackedView]:
-        """One for each view that was selected, with its pose in the tracker's finished maps."""
+        """The selected views in order, each with its pose in the tracker's finished local map."""
         for number, run in enumerate(self._runs):
             for pose in run.history.replay(run.history.latest):
                 if view := self._views.get(pose.time_s):
                     self._views[pose.time_s] = replace(
                         view,
-                        local_map=number * _POINT_IDS + pose.local_map,
+                        local_map=number * _IDS_PER_RUN + pose.local_map,
                         local_from_camera=pose.local_from_camera,
                     )
         return list(self._views.values())
@@ -108,27 +106,30 @@ class VideoTracking:
                 progress.note(f"skipped a frame: {error}")
                 continue
             if not (self._runs and self._runs[-1].fits(frame.camera)):
-                self._runs.append(_Run(frame.camera, self._settings, len(self._runs) * _POINT_IDS))
-            self._recent[last_s := frame.time_s] = self._runs[-1].track(grey, frame)
+                self._runs.append(_Run(frame.camera, self._client, len(self._runs) * _IDS_PER_RUN))
+            last_s = frame.time_s
+            self._recent[last_s] = self._runs[-1].track(grey, frame, self._settings.max_track_sigma_px)
             yield _with_grey(frame, grey)
 
     def _motion(self, frame: Frame) -> float | None:
-        """The image motion into the newest frame, as a share of the diagonal. Infinite if few points held."""
+        """The image motion into the newest frame, as a share of the diagonal. Infinite if tracking broke."""
         if len(self._recent) < 2:
             return 0.0
         before, now = list(self._recent.values())[-2:]
         rows = before.shared_with(now)
-        if len(rows) <= _MIN_SHARED * len(before):
+        if len(rows) <= self._settings.min_surviving_share * len(before):
             return np.inf if len(before) or len(now) else None
         flows = np.linalg.norm(now.rays[rows[:, 1]] - before.rays[rows[:, 0]], axis=1)
         camera = frame.camera
         diagonal = np.hypot(camera.width, camera.height) / camera.focal_px
-        return float(np.percentile(flows, _NEAR_PERCENTILE) / diagonal / _SPARSER)
+        return float(np.percentile(flows, _FLOW_PERCENTILE) / diagonal / self._settings.tracked_spacing_gain)
 
     def _view_at(self, time_s: float) -> TrackedView:
-        """The image motion is taken from the frames on both sides."""
-        times_s, points = list(self._recent), self._recent[time_s]
-        place, motions = times_s.index(time_s), []
+        """A frame's tracked points, and its flow field as the mean of those to the frames on both sides."""
+        times_s = list(self._recent)
+        points = self._recent[time_s]
+        place = times_s.index(time_s)
+        motions = []
         for other_s in (times_s[row] for row in (place - 1, place + 1) if 0 <= row < len(times_s)):
             other = self._recent[other_s]
             here, there = points.shared_with(other).T
@@ -138,7 +139,7 @@ class VideoTracking:
 
 
 def _with_grey(frame: Frame, grey: Image) -> Frame:
-    """The frame, which need not decode its grey picture again."""
+    """The frame with its grey picture cached, so that it is not decoded again."""
     return replace(frame, decode=lambda colour: frame.decode(True) if colour else grey)
 
 
@@ -146,7 +147,8 @@ class _Run:
     """One tracker with its mapper. Loops are left to the builder, which can tell them from look-alikes."""
 
     def __init__(self, camera: Camera, settings: ClientSettings, first_id: int) -> None:
-        self._camera, self._first_id = camera.within(_TRACKED_PIXELS), first_id
+        self._camera = camera.within(_TRACKED_PIXELS)
+        self._first_id = first_id
         self._tracker = Tracker(self._camera, settings)
         self._mapper = Mapper(self._camera, settings, close_loops=False)
         self.history = History(resolved_frames=0)
@@ -156,7 +158,7 @@ class _Run:
         small = camera.within(_TRACKED_PIXELS)
         return (small.width, small.height) == (self._camera.width, self._camera.height)
 
-    def track(self, grey: Image, frame: Frame) -> TrackedPoints:
+    def track(self, grey: Image, frame: Frame, max_sigma_px: float) -> TrackedPoints:
         if (step := self._tracker.track(self._camera.fit(grey), frame.time_s)) is None:
             return TrackedPoints.none()
         self.history.add(frame.time_s, step)
@@ -164,7 +166,8 @@ class _Run:
             self._mapper.insert(step.keyframe)
             self._tracker.adopt(snapshot := self._mapper.snapshot())
             self.history.follow(snapshot)
-        seen, camera = step.seen[step.seen.sigmas_px < _MAX_SIGMA_PX], frame.camera.within(_TRACKED_PIXELS)
+        camera = frame.camera.within(_TRACKED_PIXELS)
+        seen = step.seen[step.seen.sigmas_px < max_sigma_px]
         seen = seen[np.argsort(seen.ids)]
         sigmas = seen.sigmas_px * camera.pixel_sizes(seen.pixels)
         return TrackedPoints(self._first_id + seen.ids, camera.rays(seen.pixels), sigmas)
