@@ -9,6 +9,7 @@ import numpy as np
 import trimesh
 
 from benchmarks.harness import GLOBAL_COLUMNS, Figures, anchorslam, medians, run_parts, score, table, track
+from map_builder.models.settings import MeshMapSettings
 from map_builder.models.viewpoints import standing_views
 from slam_client.engines.mesh.model import Model
 from slam_client.engines.mesh.particles import PARTICLE_PIXELS, ParticleFilter
@@ -64,7 +65,11 @@ def cluttered(model: Mesh, rng: np.random.Generator) -> Mesh:
 
 def square_model() -> Model:
     mesh = places.square()
-    return Model(mesh, standing_views(mesh, Renderer(mesh), WorldFrame(metric=True, up=(0, 0, 1))), UP)
+    return Model(
+        mesh,
+        standing_views(mesh, Renderer(mesh), WorldFrame(metric=True, up=(0, 0, 1)), MeshMapSettings()),
+        UP,
+    )
 
 
 def visits(rng: np.random.Generator) -> Iterator[tuple[Rigid, Image]]:

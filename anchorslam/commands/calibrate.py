@@ -20,7 +20,9 @@ def calibrate(
     from slam_io.calibration.files import write_calibration
     from slam_io.recordings.sources import open_recording
 
-    found = checkerboard.calibrate(open_recording(source), checkerboard.parse_board(board), fisheye, Bars())
+    corners = checkerboard.parse_board(board)
+    settings = checkerboard.CalibrationSettings()
+    found = checkerboard.calibrate(open_recording(source), corners, fisheye, settings, Bars())
     write_calibration(out, found.camera)
     show(
         {

@@ -37,6 +37,7 @@ def from_mesh(
     from map_builder.building.build import BuildSettings, MapBuilder
     from map_builder.models.from_mesh import build_from_mesh
     from map_builder.models.model_frame import ModelFrame
+    from map_builder.models.settings import MeshMapSettings
     from slam_core.earth.geodesy import Geodetic
     from slam_io.recordings.posed import poses_for
 
@@ -47,4 +48,4 @@ def from_mesh(
     poses = poses or options.own_truth(photos)
     trajectory = poses_for(poses, recording, Bars()) if poses and recording else None
     builder = MapBuilder(out, BuildSettings(patches=patches), progress=Bars())
-    options.show_map(out, build_from_mesh(builder, mesh, frame, recording, trajectory))
+    options.show_map(out, build_from_mesh(builder, mesh, frame, recording, trajectory, MeshMapSettings()))

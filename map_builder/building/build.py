@@ -10,6 +10,7 @@ from pydantic import Field
 from map_builder.building.publishing import Draft, publish
 from map_builder.building.solving import MIN_POINTS, Solution, solve_at_poses, solve_by_motion
 from map_builder.checking.omissions import IN_OTHER_MAP, Omission
+from map_builder.checking.settings import CheckSettings
 from map_builder.matching.pairing import Matches, choose_pairs, match_pairs
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
 from map_builder.placing.parts import place_parts
@@ -40,6 +41,7 @@ from slam_io.recordings.recording import Frame, Recording
 
 class BuildSettings(Settings):
     views: ViewSettings = ViewSettings()
+    check: CheckSettings = CheckSettings()
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
     patches: bool = True
     """Whether the map keeps small squares of the pictures, which make a server several times as fast."""
@@ -198,7 +200,9 @@ class MapBuilder:
     ) -> Manifest:
         """Write a map, check it, and leave its report beside it."""
         write = partial(self._write, images=images, left_out=left_out, mesh=mesh)
-        return publish(draft, write, self.checkpoints.folder / "map", out or self.out, self.progress)
+        return publish(
+            draft, write, self.checkpoints.folder / "map", out or self.out, self.settings.check, self.progress
+        )
 
     def describe(self, frames: Iterable[Frame], sift: ExtractionSettings | None = None) -> list[ViewFeatures]:
         """Extract the frames' features."""

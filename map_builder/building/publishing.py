@@ -13,6 +13,7 @@ from map_builder.checking.held_out import HeldOutResult, localize_held_out
 from map_builder.checking.omissions import MISPLACED, Omission, describe_omissions
 from map_builder.checking.path import check_path
 from map_builder.checking.report import write_map_report
+from map_builder.checking.settings import CheckSettings
 from map_builder.checking.stretches import Timeline, stretches_of
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.views.capture import Capture
@@ -43,11 +44,14 @@ def publish(
     write: Callable[[Path, Georeferenced], Manifest],
     staging: Path,
     out: Path,
+    settings: CheckSettings,
     progress: Progress,
 ) -> Manifest:
     """Write the map and its report. Views beside a misplaced frame go, unless poses were given."""
     manifest = write(staging, draft.georeferenced)
-    results = localize_held_out(staging, draft.georeferenced.reconstruction, draft.captures, progress)
+    results = localize_held_out(
+        staging, draft.georeferenced.reconstruction, draft.captures, settings, progress
+    )
     removed = {name for result in results if result.outcome == "misplaced" for name in result.neighbours}
     if draft.poses_given or 2 * len(removed) > manifest.views:
         removed = set()
@@ -66,12 +70,16 @@ def publish(
     with writing_map(out) as writer:
         for entry in list(staging.iterdir()):
             entry.rename(writer.folder / entry.name)
-        writer.finish(manifest.model_copy(update={"quality": _quality(draft, results, bool(removed))}))
+        writer.finish(
+            manifest.model_copy(update={"quality": _quality(draft, results, bool(removed), settings)})
+        )
     write_map_report(out, manifest := read_manifest(out), draft.georeferenced.reconstruction, draft.captures)
     return manifest
 
 
-def _quality(draft: Draft, results: Sequence[HeldOutResult], removed: bool) -> Quality:
+def _quality(
+    draft: Draft, results: Sequence[HeldOutResult], removed: bool, settings: CheckSettings
+) -> Quality:
     timelines, earlier = list(map(Timeline.of, draft.captures)), draft.earlier or Quality(parts=[])
     parts = [Part(views=len(part), stretches=stretches_of(timelines, part)) for part in draft.parts]
     if earlier.parts:  # What is added counts to the map's first part.
@@ -93,7 +101,7 @@ def _quality(draft: Draft, results: Sequence[HeldOutResult], removed: bool) -> Q
         look_alikes_rejected=len(draft.loops.look_alikes),
         findings=earlier.self_check.findings
         + failed
-        + check_path(draft.georeferenced.reconstruction, timelines, draft.parts),
+        + check_path(draft.georeferenced.reconstruction, timelines, draft.parts, settings),
     )
     left_out = describe_omissions(timelines, set().union(*draft.parts), draft.omissions)
     return Quality(parts=parts, left_out=earlier.left_out + left_out, self_check=check)

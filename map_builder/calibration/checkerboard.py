@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -11,11 +13,21 @@ from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
+from slam_core.settings import Settings
 from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
-_SEARCHED, _USED, _MIN_VIEWS = 120, 40, 6
-_MAX_ERROR_PX = 1.5
-_MIN_TILT_DEG = 8.0
+
+class CalibrationSettings(Settings):
+    searched_frames: int = 120
+    """About this many frames, evenly spread, are searched for the board. The search is most of the time."""
+    max_views: int = 40
+    """Of those that show the board, at most this many are fitted. More adds time and little accuracy."""
+    min_views: int = 6
+    """With fewer the calibration is refused, as the distortion would be fitted to noise."""
+    min_tilt_deg: float = 8.0
+    """Two views of the board must differ by this tilt. With less, focal length and distance trade off."""
+    max_error_px: float = 1.5
+    """A larger RMS reprojection error is refused. More accepts a bent board or the wrong lens model."""
 
 
 @dataclass(frozen=True)
@@ -36,34 +48,35 @@ def parse_board(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def calibrate(recording: Recording, board: tuple[int, int], fisheye: bool, progress: Progress) -> Calibrated:
+def calibrate(
+    recording: Recording,
+    board: tuple[int, int],
+    fisheye: bool,
+    settings: CalibrationSettings,
+    progress: Progress,
+) -> Calibrated:
+    """Find the board in the frames and fit a camera. Views that cannot determine it are refused."""
     if recording.length is None:
         raise InputError("calibration needs a finished recording: save one with `anchorslam track --record`")
-    first, step = next(iter(recording)), recording.length // _SEARCHED + 1
-    frames = (
-        f
-        for n, f in enumerate(progress.over(recording, "Finding the board", recording.length))
-        if n % step == 0 and f.size == first.size
-    )
-    views = [
-        corners
-        for corners in THREADS.map(lambda frame: _corners(frame, board), frames)
-        if corners is not None
-    ]
-    if len(views) < _MIN_VIEWS:
+    first = next(iter(recording))
+    step = recording.length // settings.searched_frames + 1
+    frames = islice(progress.over(recording, "Finding the board", recording.length), 0, None, step)
+    found = THREADS.map(partial(_corners, board=board), (f for f in frames if f.size == first.size))
+    views = [corners for corners in found if corners is not None]
+    if len(views) < settings.min_views:
         raise InputError(
-            f"a board of {board[0]}x{board[1]} inner corners shows in {len(views)} frames, and {_MIN_VIEWS} "
-            "are needed: check --board, and keep all of the board in view"
+            f"a board of {board[0]}x{board[1]} inner corners shows in {len(views)} frames, "
+            f"and {settings.min_views} are needed: check --board, and keep all of the board in view"
         )
-    views = views[:: len(views) // _USED + 1]
+    views = views[:: len(views) // settings.max_views + 1]
     camera, error_px, turns = _fit(views, board, first.camera, fisheye)
     normals = np.array([cv2.Rodrigues(turn)[0][:, 2] for turn in turns])
-    if np.degrees(np.arccos(min(np.abs(normals @ normals.T).min(), 1))) < _MIN_TILT_DEG:
+    if np.degrees(np.arccos(min(np.abs(normals @ normals.T).min(), 1))) < settings.min_tilt_deg:
         raise InputError(
             "the board is seen from one direction only, which leaves the focal length open: "
             "tilt it in all directions"
         )
-    if error_px > _MAX_ERROR_PX:
+    if error_px > settings.max_error_px:
         raise InputError(
             f"the fit is {error_px:.1f} px off: "
             "keep the board flat and the focus fixed, move slowly, or try --fisheye"
@@ -82,6 +95,7 @@ def _corners(frame: Frame, board: tuple[int, int]) -> Floats | None:
 def _fit(
     views: list[Floats], board: tuple[int, int], guess: Camera, fisheye: bool
 ) -> tuple[Camera, float, list[Floats]]:
+    """The camera, its RMS reprojection error in pixels, and the board's rotation vector in each view."""
     grid = np.pad(pixel_grid(*board), ((0, 0), (0, 1))).astype(np.float32)
     size = (guess.width, guess.height)
     try:
@@ -101,8 +115,5 @@ def _fit(
             "the views of the board do not determine the camera: tilt it, and move it to the image's corners"
         ) from None
     fx, fy, cx, cy = matrix[[0, 1, 0, 1], [0, 1, 2, 2]].tolist()
-    return (
-        Camera(*size, fx, fy, cx, cy, tuple(distortion.ravel().tolist()), "fisheye" if fisheye else "radtan"),
-        error,
-        list(turns),
-    )
+    lens = tuple(distortion.ravel().tolist())
+    return Camera(*size, fx, fy, cx, cy, lens, "fisheye" if fisheye else "radtan"), error, list(turns)

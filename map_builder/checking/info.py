@@ -9,8 +9,11 @@ import numpy as np
 from matplotlib.patches import Rectangle
 
 from map_builder.checking.path import weak_views
+from map_builder.checking.settings import CheckSettings
 from map_builder.checking.stored import examine_stored
+from map_builder.checking.stretches import runs_of
 from slam_core.errors import InputError
+from slam_core.geometry.transforms import stack
 from slam_core.maps.patches import has_patches
 from slam_core.maps.quality import Quality
 from slam_core.maps.sampling import sample_points
@@ -18,17 +21,21 @@ from slam_core.maps.store import MapStore
 from slam_core.reports.plots import BLUE, GREY, RED, from_above
 from slam_core.storage.files import make_folder
 
-_NAMED = 8
+_NAMED = 8  # Longer lists of views end in "and N more".
 
 
 class MapInfo:
+    """What `map info` prints and draws."""
+
     def __init__(self, folder: Path) -> None:
         self._store = store = MapStore(folder)
         store.verify()
         self._views = store.views()
         self._reconstruction = store.reconstruction() if store.has("survey/points") else None
         self._weak = (
-            weak_views(self._reconstruction) if self._reconstruction else np.zeros(len(self._views), bool)
+            weak_views(self._reconstruction, CheckSettings())
+            if self._reconstruction
+            else np.zeros(len(self._views), bool)
         )
 
     @cached_property
@@ -38,11 +45,9 @@ class MapInfo:
         return examine_stored(self._reconstruction) if self._reconstruction and not stored else stored
 
     def facts(self) -> dict[str, Any]:
-        manifest, frame, reconstruction = (
-            self._store.manifest,
-            self._store.manifest.frame,
-            self._reconstruction,
-        )
+        manifest = self._store.manifest
+        frame = manifest.frame
+        reconstruction = self._reconstruction
         return {
             "version": manifest.version,
             "kind": manifest.kind,
@@ -69,7 +74,8 @@ class MapInfo:
         }
 
     def in_words(self) -> dict[str, object]:
-        facts, manifest = self.facts(), self._store.manifest
+        facts = self.facts()
+        manifest = self._store.manifest
         weak = [
             area["first"] if area["views"] == 1 else f"{area['first']} to {area['last']}"
             for area in facts["weak_areas"]
@@ -95,48 +101,40 @@ class MapInfo:
         }
 
     def draw(self, path: Path | None) -> Path:
-        folder, frame = self._store.folder.resolve(), self._store.manifest.frame
+        """Draw the points, views and cells from above, and return the picture's path."""
+        folder = self._store.folder.resolve()
+        frame = self._store.manifest.frame
         path = path or folder.with_name(f"{folder.name}.coverage.png")
         if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
             raise InputError(f"{path} is not the name of a picture: end it in .png, .jpg, .svg or .pdf")
         figure = from_above(frame, sample_points(self._store, 30_000), {})
         axes = figure.axes[0]
-        places = frame.ground(
-            np.array([view.world_from_camera.translation for view in self._views]).reshape(-1, 3)
-        )
-        directions = frame.ground(
-            np.array([view.world_from_camera.rotation[:, 2] for view in self._views]).reshape(-1, 3)
-        )
+        rotations, centres = stack([view.world_from_camera for view in self._views])
+        places = frame.ground(centres)
+        directions = frame.ground(rotations[:, :, 2])
         for chosen, colour, label in ((~self._weak, BLUE, "views"), (self._weak, RED, "weak views")):
             if chosen.any():
                 axes.scatter(places[chosen, 0], places[chosen, 1], 8, colour, label=label)
                 axes.quiver(*places[chosen].T, *directions[chosen].T, color=colour, width=0.0015, scale=35)
         for cell in self._store.manifest.cells:
-            axes.add_patch(
-                Rectangle(
-                    cell.low,
-                    cell.high[0] - cell.low[0],
-                    cell.high[1] - cell.low[1],
-                    fill=False,
-                    edgecolor=GREY,
-                    linestyle=":",
-                )
-            )
+            width, height = np.subtract(cell.high, cell.low)
+            axes.add_patch(Rectangle(cell.low, width, height, fill=False, edgecolor=GREY, linestyle=":"))
         axes.legend(frameon=False)
         figure.savefig(make_folder(path.parent) / path.name, dpi=130)
         return path
 
     def _weak_areas(self) -> list[dict[str, Any]]:
         """Runs of consecutive views that see few points."""
-        edges = np.flatnonzero(np.diff(np.concatenate([[0], self._weak, [0]]))).reshape(-1, 2).tolist()
         return [
             {
-                "first": self._views[start].name,
-                "last": self._views[end - 1].name,
-                "views": end - start,
-                "position": self._views[(start + end) // 2].world_from_camera.translation.round(2).tolist(),
+                "first": self._views[first].name,
+                "last": self._views[last].name,
+                "views": last - first + 1,
+                "position": self._views[(first + last + 1) // 2]
+                .world_from_camera.translation.round(2)
+                .tolist(),
             }
-            for start, end in edges
+            for first, last in runs_of(self._weak)
         ]
 
 

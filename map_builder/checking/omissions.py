@@ -19,6 +19,7 @@ MISPLACED = "the check found it misplaced"
 class Omission:
     reason: str
     part: int | None = None
+    """The N of `MAP.partN`, which `--all-parts` writes these views to."""
 
 
 def describe_omissions(
@@ -41,7 +42,7 @@ def describe_omissions(
 
 
 def _remedy(timeline: Timeline, first: int, last: int, kept: Collection[str]) -> str:
-    """The bridge to film: from the nearest view that the map has, to the nearer end of the stretch."""
+    """Say what to film to connect a stretch: from the map's nearest view to the stretch's nearer end."""
 
     def where(row: int) -> str:
         start_s = timeline.start_s

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from map_builder.checking.stretches import Timeline, stretches_of
-from map_builder.parts.continuity import jumps, scale_breaks
+from map_builder.checking.settings import CheckSettings
+from map_builder.checking.stretches import Timeline, runs_of
+from map_builder.parts.continuity import CameraPath
 from slam_core.arrays import Floats, Mask, rank_in_group
-from slam_core.maps.quality import Finding, FindingKind
+from slam_core.maps.quality import Finding
 from slam_core.maps.reconstruction import Reconstruction
 
-_WEAK_POINTS, _WEAK_SHARE = 100, 0.25
-_AROUND, _SCALE_HOLDING_POINTS = 2, 30
-"""So many points, seen from both sides of it, show that an abrupt change is the camera's own."""
-_TESTS: dict[FindingKind, Callable[..., Mask]] = {"jump": jumps, "scale break": scale_breaks}
+_AROUND_VIEWS = 2  # Points are shared across a scale break if the views this far to either side see them.
 
 
 def view_depths(reconstruction: Reconstruction) -> Floats:
     """Each view's median distance to its points. NaN where it has none."""
-    seen, depths = reconstruction.observations, np.full(len(reconstruction.views), np.nan)
+    seen = reconstruction.observations
+    depths = np.full(len(reconstruction.views), np.nan)
     distances = np.linalg.norm(
         reconstruction.points[seen.points] - reconstruction.poses[1][seen.views], axis=1
     )
@@ -29,43 +28,37 @@ def view_depths(reconstruction: Reconstruction) -> Floats:
     return depths
 
 
-def weak_views(reconstruction: Reconstruction) -> Mask:
+def weak_views(reconstruction: Reconstruction, settings: CheckSettings) -> Mask:
+    """Marks the views that observe few points."""
     counts = np.bincount(reconstruction.observations.views, minlength=len(reconstruction.views))
-    return np.asarray(counts < max(_WEAK_POINTS, _WEAK_SHARE * np.median(counts)))
+    return np.asarray(counts < max(settings.weak_points, settings.weak_share_of_median * np.median(counts)))
 
 
 def check_path(
-    reconstruction: Reconstruction, timelines: Sequence[Timeline], parts: Sequence[Collection[str]]
+    reconstruction: Reconstruction,
+    timelines: Sequence[Timeline],
+    parts: Sequence[Collection[str]],
+    settings: CheckSettings,
 ) -> list[Finding]:
-    """Findings along each video within each part, and then the runs of weak views."""
+    """The jumps and scale breaks along each video within each part, and then the runs of weak views."""
     numbers = {view.name: number for number, view in enumerate(reconstruction.views)}
-    centres, depths, findings = reconstruction.poses[1], view_depths(reconstruction), []
+    centres = reconstruction.poses[1]
+    depths = view_depths(reconstruction)
+    findings = []
     for timeline in (timeline for timeline in timelines if timeline.start_s is not None):
         for part in parts:
-            rows = np.array(
-                [row for row, name in enumerate(timeline.names) if name in part and name in numbers], int
-            )
+            rows = [row for row, name in enumerate(timeline.names) if name in part and name in numbers]
             views = [numbers[timeline.names[row]] for row in rows]
-            path = np.array(timeline.times_s)[rows], centres[views], depths[views]
-            for kind, test in _TESTS.items():
-                steps = test(*path)
-                for first, last in np.flatnonzero(np.diff(steps, prepend=False, append=False)).reshape(-1, 2):
-                    around = views[max(first - _AROUND, 0)], views[min(last + _AROUND, len(views) - 1)]
-                    if (
-                        kind == "scale break"
-                        and _shared_points(reconstruction, *around) >= _SCALE_HOLDING_POINTS
-                    ):
-                        continue
-                    findings.append(
-                        Finding(**timeline.stretch(rows[first], rows[last]).model_dump(), kind=kind)
-                    )
-    weak = {
-        view.name
-        for view, is_weak in zip(reconstruction.views, weak_views(reconstruction), strict=True)
-        if is_weak
-    }
+            path = CameraPath(np.array(timeline.times_s)[rows], centres[views], depths[views])
+            for first, last in runs_of(path.jumps(settings.continuity)):
+                findings.append(timeline.finding(rows[first], rows[last + 1], "jump"))
+            for first, last in runs_of(path.scale_breaks(settings.continuity)):
+                around = views[max(first - _AROUND_VIEWS, 0) : last + 2 + _AROUND_VIEWS]
+                if _shared_points(reconstruction, around[0], around[-1]) < settings.scale_holding_points:
+                    findings.append(timeline.finding(rows[first], rows[last + 1], "scale break"))
+    weak = {reconstruction.views[view].name for view in np.flatnonzero(weak_views(reconstruction, settings))}
     return findings + [
-        Finding(**stretch.model_dump(), kind="few points") for stretch in stretches_of(timelines, weak)
+        timeline.finding(*run, "few points") for timeline in timelines for run in timeline.runs(weak)
     ]
 
 

@@ -17,8 +17,8 @@ from slam_core.maps.reconstruction import Reconstruction
 from slam_core.reports.page import Page
 from slam_core.reports.plots import BLUE, GREEN, ORANGE, RED, near_paths
 
-_MAX_ILLUSTRATED = 40
-_MAX_POINTS = 40_000
+_MAX_ILLUSTRATED = 40  # Later stretches get no thumbnails, to keep the page small.
+_MAX_POINTS = 40_000  # In a plot.
 
 
 def report_path(folder: Path) -> Path:
@@ -28,7 +28,8 @@ def report_path(folder: Path) -> Path:
 def write_map_report(
     folder: Path, manifest: Manifest, reconstruction: Reconstruction, captures: Sequence[Capture]
 ) -> None:
-    quality, page = manifest.quality, Page(f"Map {folder.resolve().name}", manifest.frame.in_words())
+    quality = manifest.quality
+    page = Page(f"Map {folder.resolve().name}", manifest.frame.in_words())
     assert quality is not None
     check = quality.self_check
     page.figures(
@@ -52,19 +53,15 @@ def write_map_report(
     }
     missing = {f"{s.in_words()}: {s.reason}. To join it, {s.remedy}.": s for s in quality.left_out}
     _illustrate(page, "Left out", missing, thumbnails)
-    _illustrate(
-        page,
-        "Weak or doubtful",
-        {f"{f.in_words().capitalize()[0]}{f.in_words()[1:]}.": f for f in check.findings},
-        thumbnails,
-    )
+    doubtful = {f"{f.in_words()[0].upper()}{f.in_words()[1:]}.": f for f in check.findings}
+    _illustrate(page, "Weak or doubtful", doubtful, thumbnails)
     page.write(report_path(folder))
 
 
 def _illustrate(
     page: Page, heading: str, stretches: Mapping[str, Stretch], thumbnails: Mapping[str, bytes]
 ) -> None:
-    """Each stretch with its ends, its middle, and the views on either side."""
+    """Show each stretch's text, and thumbnails of its ends, its middle, and the views on either side."""
     names = list(thumbnails)
     if stretches:
         page.heading(heading)
@@ -92,14 +89,13 @@ def _plan_and_elevation(
     manifest: Manifest, reconstruction: Reconstruction, captures: Sequence[Capture]
 ) -> Figure:
     """Plot the map from above, and from the side across the path's longest extent."""
-    frame, quality = manifest.frame, manifest.quality
+    frame = manifest.frame
+    quality = manifest.quality
     assert quality is not None
     centres = reconstruction.poses[1] @ frame.level_from_world.T
     every = slice(None, None, len(reconstruction.points) // _MAX_POINTS + 1)
-    points, colours = (
-        reconstruction.points[every] @ frame.level_from_world.T,
-        reconstruction.colours[every] / 255,
-    )
+    points = reconstruction.points[every] @ frame.level_from_world.T
+    colours = reconstruction.colours[every] / 255
     near = near_paths(points, centres)
     along = np.append(
         np.linalg.svd(centres[:, :2] - centres[:, :2].mean(axis=0), full_matrices=False)[2][0], 0
@@ -132,13 +128,8 @@ def _draw_path(
         axes.plot(*path.T, color=BLUE, linewidth=0.8 * capture.is_video)
         axes.plot(*path[rows >= 0][:1].T, "o", color=GREEN, label="start")
         if len(edges := np.flatnonzero(np.diff(rows >= 0))):
-            axes.plot(
-                *places[np.maximum(rows[edges], rows[edges + 1])].T,
-                "x",
-                color=RED,
-                markersize=9,
-                label="a stretch is missing",
-            )
+            ends = places[np.maximum(rows[edges], rows[edges + 1])]
+            axes.plot(*ends.T, "x", color=RED, markersize=9, label="a stretch is missing")
     for finding in quality.self_check.findings:
         if {finding.first, finding.last} <= numbers.keys():
             colour, size = (ORANGE, 4) if finding.kind == "few points" else (RED, 7)

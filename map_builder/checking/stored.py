@@ -3,6 +3,7 @@
 import numpy as np
 
 from map_builder.checking.path import check_path
+from map_builder.checking.settings import CheckSettings
 from map_builder.checking.stretches import Timeline, stretches_of
 from map_builder.parts.rigidity import PoseErrors, split_parts
 from map_builder.structure.conversion import model_of
@@ -16,12 +17,12 @@ def examine_stored(reconstruction: Reconstruction) -> Quality:
     model.fixed[:] = False
     model.link()
     split_parts(model, PoseErrors.of(model, seed=0))
-    names, timelines = (
-        np.array([view.name for view in reconstruction.views]),
-        Timeline.of_stored(reconstruction.views),
-    )
+    names = np.array([view.name for view in reconstruction.views])
+    timelines = Timeline.of_stored(reconstruction.views)
     parts = [set(names[model.views_in(part)].tolist()) for part in np.unique(model.parts[model.placed])]
     return Quality(
         parts=[Part(views=len(part), stretches=stretches_of(timelines, part)) for part in parts],
-        self_check=SelfCheck(findings=check_path(reconstruction, timelines, [set(names.tolist())])),
+        self_check=SelfCheck(
+            findings=check_path(reconstruction, timelines, [set(names.tolist())], CheckSettings())
+        ),
     )

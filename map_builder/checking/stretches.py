@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import PurePath
 
+import numpy as np
+
 from map_builder.views.capture import Capture
-from slam_core.maps.quality import Stretch
+from slam_core.arrays import Mask
+from slam_core.maps.quality import Finding, FindingKind, Stretch
 from slam_core.maps.reconstruction import View
 
 
@@ -24,21 +26,23 @@ class Timeline:
 
     @staticmethod
     def of(capture: Capture) -> Timeline:
-        names, times_s = [image.name for image in capture.images], [image.time_s for image in capture.images]
+        names = [image.name for image in capture.images]
+        times_s = [image.time_s for image in capture.images]
         return Timeline(
             PurePath(capture.name).name, names, times_s, capture.start_s if capture.is_video else None
         )
 
     @staticmethod
     def of_stored(views: Sequence[View]) -> list[Timeline]:
-        """A map's views carry no recording, so another is taken to start wherever time runs backwards."""
+        """Stored views do not name their recording, so a new one starts wherever time runs backwards."""
         starts = [0, *(row for row in range(1, len(views)) if views[row].time_s <= views[row - 1].time_s)]
         runs = (views[first:last] for first, last in zip(starts, [*starts[1:], len(views)], strict=True))
         return [Timeline("", [v.name for v in run], [v.time_s for v in run], run[0].time_s) for run in runs]
 
     def stretch(self, first: int, last: int) -> Stretch:
-        start_s, seconds = self.start_s, None
-        if start_s is not None:
+        """The views from row `first` to row `last`, both included."""
+        seconds = None
+        if (start_s := self.start_s) is not None:
             seconds = round(self.times_s[first] - start_s, 3), round(self.times_s[last] - start_s, 3)
         return Stretch(
             recording=self.recording,
@@ -48,10 +52,18 @@ class Timeline:
             seconds=seconds,
         )
 
+    def finding(self, first: int, last: int, kind: FindingKind, removed: bool = False) -> Finding:
+        return Finding(**self.stretch(first, last).model_dump(), kind=kind, removed=removed)
+
     def runs(self, names: Collection[str]) -> list[tuple[int, int]]:
         """The first and last row of each run of views that are among `names`."""
-        groups = groupby(range(len(self.names)), lambda row: self.names[row] in names)
-        return [(rows[0], rows[-1]) for rows in (list(group) for chosen, group in groups if chosen)]
+        return runs_of(np.array([name in names for name in self.names], bool))
+
+
+def runs_of(flags: Mask) -> list[tuple[int, int]]:
+    """The first and last index of each run of true flags."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    return [(first, end - 1) for first, end in edges.tolist()]
 
 
 def stretches_of(timelines: Sequence[Timeline], names: Collection[str]) -> list[Stretch]:

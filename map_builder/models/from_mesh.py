@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from map_builder.building.build import MapBuilder
 from map_builder.models.model_frame import ModelFrame
+from map_builder.models.settings import MeshMapSettings
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
 from map_builder.placing.georeferencing import Georeferenced
@@ -31,10 +32,7 @@ from slam_core.maps.reconstruction import Reconstruction, View, estimate_up
 from slam_core.rendering.renderer import Renderer
 from slam_io.recordings.recording import Frame, Recording
 
-_CAMERA = Camera.centred(640, 480, 500.0)
-_MAX_PHOTOS = 200
-_DEPTH_STEP = 0.05
-_SAME_POINT_PX = 3.0
+_CAMERA = Camera.centred(640, 480, 500.0)  # Of the rendered views: about a phone's field of view.
 
 
 def build_from_mesh(
@@ -43,18 +41,19 @@ def build_from_mesh(
     model_frame: ModelFrame,
     photos: Recording | None,
     poses: Trajectory | None,
+    settings: MeshMapSettings,
 ) -> Manifest:
-    """With photos, the model is also viewed from where they were taken."""
+    """Render views of the mesh, and lift their features onto it. Photos give the texture and viewpoints."""
     mesh, frame, poses = model_frame.read(path, poses, builder.progress)
     if photos:
-        posed = _posed_photos(photos, poses, builder)
-        mesh = project_photos(mesh, posed, builder.progress)
+        posed = _posed_photos(photos, poses, builder, settings.max_photos)
+        mesh = project_photos(mesh, posed, settings, builder.progress)
     elif np.ptp(mesh.colours) == 0 and all(texture.size <= 3 for texture in mesh.textures):
         raise InputError(
             f"{path} has no texture: keep its image files beside it, or give --photos with --poses"
         )
     renderer = Renderer(mesh)
-    views = [pose for *_, pose in posed] if photos else standing_views(mesh, renderer, frame)
+    views = [pose for *_, pose in posed] if photos else standing_views(mesh, renderer, frame, settings)
     images = builder.describe(
         builder.progress.over(_rendered(renderer, views), "Rendering views", len(views))
     )
@@ -62,21 +61,21 @@ def build_from_mesh(
         raise MapError(
             f"no textured view of {path} was found: check that it is in metres, and which way --up is"
         )
-    builder.check(reconstruction := _lifted(images, views, renderer))
+    builder.check(reconstruction := _lifted(images, views, renderer, settings))
     if any(image.learned for image in images):
-        learned = _lifted([image.as_learned() for image in images], views, renderer)
+        learned = _lifted([image.as_learned() for image in images], views, renderer, settings)
         reconstruction = replace(reconstruction, learned=learned if len(learned.points) else None)
     if photos and model_frame.y_up is None and not frame.origin:
         frame = WorldFrame(metric=True, up=estimate_up(reconstruction.views).tolist())
     return builder.write(Georeferenced(reconstruction, frame), images, mesh=mesh)
 
 
-def _posed_photos(photos: Recording, poses: Trajectory | None, builder: MapBuilder) -> list[Photo]:
+def _posed_photos(photos: Recording, poses: Trajectory | None, builder: MapBuilder, most: int) -> list[Photo]:
     if poses is None:
         raise InputError("the photos need poses in the mesh's frame: give --poses")
     offered = frames_with_poses(builder.progress.over(photos, "Choosing photos", photos.length), poses)
     frames = list(select_views(offered, (), builder.settings.views, builder.progress))
-    chosen = ((frame, poses.at(frame.time_s)) for frame in frames[:: len(frames) // _MAX_PHOTOS + 1])
+    chosen = ((frame, poses.at(frame.time_s)) for frame in frames[:: len(frames) // most + 1])
     return [
         (frame.camera.undistort(frame.colour()), frame.camera.without_lens(), pose)
         for frame, pose in chosen
@@ -96,13 +95,17 @@ def _rendered(renderer: Renderer, poses: list[Rigid]) -> Iterator[Frame]:
         )
 
 
-def _lifted(images: list[ViewFeatures], poses: list[Rigid], renderer: Renderer) -> Reconstruction:
+def _lifted(
+    images: list[ViewFeatures], poses: list[Rigid], renderer: Renderer, settings: MeshMapSettings
+) -> Reconstruction:
     """Give each feature the model's depth. Similar ones that fall on one spot become one point."""
-    lifted = [_on_surface(image, pose, renderer) for image, pose in zip(images, poses, strict=True)]
+    lifted = [_on_surface(image, pose, renderer, settings) for image, pose in zip(images, poses, strict=True)]
     features = Features.join([part[0] for part in lifted])
-    positions, colours = np.vstack([part[1] for part in lifted]), np.vstack([part[2] for part in lifted])
+    positions = np.vstack([part[1] for part in lifted])
+    colours = np.vstack([part[2] for part in lifted])
     views = np.repeat(np.arange(len(images)), [len(part[0]) for part in lifted])
-    reach = _SAME_POINT_PX / _CAMERA.focal_px * np.linalg.norm(positions - stack(poses)[1][views], axis=1)
+    depths = np.linalg.norm(positions - stack(poses)[1][views], axis=1)
+    reach = settings.same_point_px / _CAMERA.focal_px * depths
     distances, near = KDTree(positions).query(positions, 6)
     first, second = np.nonzero(distances < reach[:, None])[0], near[distances < reach[:, None]]
     extractor = images[0].extractor
@@ -123,13 +126,15 @@ def _lifted(images: list[ViewFeatures], poses: list[Rigid], renderer: Renderer) 
     return Reconstruction(posed, positions[closest], colours[closest], observations, extractor)
 
 
-def _on_surface(image: ViewFeatures, pose: Rigid, renderer: Renderer) -> tuple[Features, Floats, Floats]:
-    """Features at a step in depth belong to no one surface, and are dropped."""
+def _on_surface(
+    image: ViewFeatures, pose: Rigid, renderer: Renderer, settings: MeshMapSettings
+) -> tuple[Features, Floats, Floats]:
+    """A view's features, their points on the mesh, and their colours. Those at a depth edge are dropped."""
     inverse_depths = renderer.render(_CAMERA, [pose])[1][0]
     square = np.ones((5, 5), np.uint8)
     x, y = image.features.pixels.round().astype(int).T
     least, most = cv2.erode(inverse_depths, square)[y, x], cv2.dilate(inverse_depths, square)[y, x]
-    kept = most - least < _DEPTH_STEP * least
+    kept = most - least < settings.max_depth_step_share * least
     features = image.features[kept]
     exact = ndimage.map_coordinates(inverse_depths, features.pixels.T[::-1], order=1)
     return features, pose.apply(lift(features.rays) / exact[:, None]), image.colours[kept]

@@ -1,4 +1,4 @@
-"""From a model's own coordinates to a map's."""
+"""Converting a 3D model's own coordinates to a map's."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -41,7 +41,8 @@ class ModelFrame:
         if not (self.origin or self.crs):
             return mesh, WorldFrame(metric=True, up=(0, 1, 0) if y_up else (0, 0, 1)), poses
         upright = _Z_UP_FROM_Y_UP if y_up else Similarity()
-        vertices, origin = upright.apply(mesh.vertices), self.origin
+        vertices = upright.apply(mesh.vertices)
+        origin = self.origin
         poses = poses.moved(upright) if poses else None
         if self.crs:
             projection = Projection(self.crs)

@@ -1,34 +1,59 @@
-"""Signs that a video's path is not in one piece. Each marks steps, from one view to the next."""
+"""Finding discontinuities in a video's reconstructed path: jumps in position, and breaks in scale."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter
 
 from slam_core.arrays import Floats, Mask
-
-_JUMP, _PACE_STEPS = 5.0, 11
-_VISIBLE_STEP = 0.1  # Of the depth. A camera that stands and then shifts a little has not jumped.
-_BREAK, _BREAK_STEPS = np.log(3.0), 5
+from slam_core.settings import Settings
 
 
-def jumps(times_s: Floats, centres: Floats, depths: Floats) -> Mask:
-    """Steps that are several times as fast as those round them, and long enough to matter."""
-    if len(times_s) < 4:
-        return np.zeros(max(len(times_s) - 1, 0), bool)
-    steps = np.linalg.norm(np.diff(centres, axis=0), axis=1)
-    paces = steps / np.maximum(np.diff(times_s), 1e-6)
-    fast = paces > _JUMP * median_filter(paces, _PACE_STEPS, mode="mirror")
-    return np.asarray(fast & ~(steps < _VISIBLE_STEP * np.fmin(depths[:-1], depths[1:])))
+class ContinuitySettings(Settings):
+    """Smaller ratios find smaller faults, and flag a camera that really moved abruptly."""
+
+    jump_speed_ratio: float = 5.0
+    """A jump is a step this many times as fast as the median of the `jump_window_steps` round it."""
+    jump_window_steps: int = 11
+    min_jump_of_depth: float = 0.1
+    """Shorter steps are never jumps: a camera may stand still and then shift a little."""
+    scale_break_ratio: float = 3.0
+    """At a scale break, the median speed and depth of `scale_window_steps` both change by this factor."""
+    scale_window_steps: int = 5
 
 
-def scale_breaks(times_s: Floats, centres: Floats, depths: Floats) -> Mask:
-    """Steps across which the scene's depth and the camera's pace both grow severalfold, or both shrink."""
-    breaks, known = np.zeros(max(len(times_s) - 1, 0), bool), np.flatnonzero(np.isfinite(depths))
-    if len(breaks) <= 2 * _BREAK_STEPS or len(known) == 0:
+@dataclass(frozen=True, eq=False)
+class CameraPath:
+    """Views in order of time. Both tests give one flag for each step from a view to the next."""
+
+    times_s: Floats
+    centres: Floats
+    depths: Floats
+    """Each view's median distance to its points, or NaN."""
+
+    def jumps(self, settings: ContinuitySettings) -> Mask:
+        lengths, speeds = self._steps()
+        if len(speeds) < 3:
+            return np.zeros(len(speeds), bool)
+        usual = median_filter(speeds, settings.jump_window_steps, mode="mirror")
+        short = lengths < settings.min_jump_of_depth * np.fmin(self.depths[:-1], self.depths[1:])
+        return np.asarray((speeds > settings.jump_speed_ratio * usual) & ~short)
+
+    def scale_breaks(self, settings: ContinuitySettings) -> Mask:
+        speeds = self._steps()[1]
+        window = settings.scale_window_steps
+        breaks = np.zeros(len(speeds), bool)
+        known = np.flatnonzero(np.isfinite(self.depths))
+        if len(speeds) <= 2 * window or len(known) == 0:
+            return breaks
+        logs = np.log([speeds + 1e-12, np.interp(np.arange(len(speeds)) + 0.5, known, self.depths[known])])
+        levels = np.median(sliding_window_view(logs, window, axis=1), axis=2)
+        changes = (levels[:, window + 1 :] - levels[:, : -window - 1]) / np.log(settings.scale_break_ratio)
+        breaks[window:-window] = (changes > 1).all(axis=0) | (changes < -1).all(axis=0)
         return breaks
-    paces = np.linalg.norm(np.diff(centres, axis=0), axis=1) / np.maximum(np.diff(times_s), 1e-6)
-    logs = np.log([paces + 1e-12, np.interp(np.arange(len(paces)) + 0.5, known, depths[known])])
-    levels = np.median(sliding_window_view(logs, _BREAK_STEPS, axis=1), axis=2)
-    changes = levels[:, _BREAK_STEPS + 1 :] - levels[:, : -_BREAK_STEPS - 1]
-    breaks[_BREAK_STEPS:-_BREAK_STEPS] = (changes > _BREAK).all(axis=0) | (changes < -_BREAK).all(axis=0)
-    return breaks
+
+    def _steps(self) -> tuple[Floats, Floats]:
+        """Each step's length and speed."""
+        lengths = np.linalg.norm(np.diff(self.centres, axis=0), axis=1)
+        return lengths, lengths / np.maximum(np.diff(self.times_s), 1e-6)

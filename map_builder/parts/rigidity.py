@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from map_builder.parts.continuity import jumps, scale_breaks
+from map_builder.parts.continuity import CameraPath, ContinuitySettings
 from map_builder.posing.video.incremental import MIN_PART_VIEWS
 from map_builder.structure.model import UNPLACED, Model
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
@@ -91,12 +91,9 @@ def _suspect_steps(model: Model, videos: Sequence[range]) -> Mask:
     for video in videos:
         for part in set(model.parts[video].tolist()) - {UNPLACED}:
             views = np.intersect1d(model.views_in(part), video)
-            path = (
-                np.array([model.keypoints.images[view].time_s for view in views]),
-                model.centres[views],
-                depths[views],
-            )
-            suspect[views[1:]] = jumps(*path) | scale_breaks(*path)
+            times_s = np.array([model.keypoints.images[view].time_s for view in views])
+            path = CameraPath(times_s, model.centres[views], depths[views])
+            suspect[views[1:]] = path.jumps(ContinuitySettings()) | path.scale_breaks(ContinuitySettings())
     return suspect
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from map_builder.placing.georegistration import GeoCorrespondences
+from map_builder.placing.settings import PlacingSettings
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import Heights
 from slam_core.errors import InputError
@@ -21,9 +22,6 @@ from slam_core.runtime.progress import SILENT, Progress
 from slam_io.logs.gcp import read_marks
 from slam_io.recordings.recording import Frame, Recording, working_pixel
 from slam_io.text.names import loose_name
-
-_THRESHOLD_PX = 8.0
-_MIN_PARALLAX_DEG = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +55,7 @@ def read_control_points(
 
 
 def _frames_by_name(recordings: Sequence[Recording]) -> dict[str, Frame]:
-    """By the loose spellings of their names. A video's frames are all alike: its first has the empty name."""
+    """Frames by every spelling of their names. A video's frames have one size: "" stands for all of them."""
     frames: dict[str, Frame] = {}
     for recording in recordings:
         if recording.seek:
@@ -68,7 +66,7 @@ def _frames_by_name(recordings: Sequence[Recording]) -> dict[str, Frame]:
 
 
 def _upright(pixel: Floats, frame: Frame, normalized: bool) -> Floats:
-    """From a pixel of the stored picture to the upright one's."""
+    """Convert a pixel of the picture as stored, or OpenSfM's normalized one, to the upright picture's."""
     from_centre = pixel * max(frame.size) if normalized else pixel - (np.array(frame.stored_size) - 1) / 2
     return np.asarray(
         upright_from_sensor(frame.quarter_turns)[:2, :2] @ from_centre + (np.array(frame.size) - 1) / 2
@@ -88,47 +86,41 @@ def _view_of(views: list[View], name: str) -> View | None:
     return named[0] if named else None
 
 
-def control_ties(reconstruction: Reconstruction, points: list[ControlPoint]) -> GeoCorrespondences:
-    """Where the points are in the reconstruction.
-
-    Observations in images that did not register are left out.
-    """
+def locate_control_points(
+    reconstruction: Reconstruction, points: list[ControlPoint], settings: PlacingSettings
+) -> GeoCorrespondences:
+    """Find the points in the reconstruction, from their pixels in the images that it has."""
+    views = reconstruction.views
     known = [
-        [
-            replace(pick, view=view.name)
-            for pick in point.picks
-            if (view := _view_of(reconstruction.views, pick.view))
-        ]
-        for point in points
+        [(view, pick) for pick in point.picks if (view := _view_of(views, pick.view))] for point in points
     ]
     if not any(known):
         raise InputError(
             f"the control points name images such as {points[0].picks[0].view!r}, "
             f"and the map's are like {reconstruction.views[0].name!r}: use those names"
         )
-    used = [
-        (point, _locate(reconstruction, picks)) for point, picks in zip(points, known, strict=True) if picks
-    ]
-    columns = (
-        [place for _, place in used],
-        [point.position for point, _ in used],
-        [point.accuracy_m for point, _ in used],
+    used = [point for point, picks in zip(points, known, strict=True) if picks]
+    return GeoCorrespondences(
+        "control points",
+        np.array([_locate(reconstruction, picks, settings) for picks in known if picks]),
+        np.array([point.position for point in used]),
+        np.array([point.accuracy_m for point in used]),
     )
-    return GeoCorrespondences("control points", *map(np.array, columns))
 
 
-def _locate(reconstruction: Reconstruction, picks: list[Pick]) -> Floats:
-    """A point's place: by triangulation, or from a single image by the surface there."""
-    views = [view for pick in picks if (view := _view_of(reconstruction.views, pick.view))]
+def _locate(
+    reconstruction: Reconstruction, picks: list[tuple[View, Pick]], settings: PlacingSettings
+) -> Floats:
+    """Triangulate a point. With one image or too little parallax, take the map's surface at its pixel."""
+    views = [view for view, _ in picks]
     if len(views) >= 2:
-        rays = np.vstack(
-            [view.camera.rays(np.array([pick.pixel])) for view, pick in zip(views, picks, strict=True)]
-        )
+        rays = np.vstack([view.camera.rays(np.array([pick.pixel])) for view, pick in picks])
         sigmas = np.array([working_pixel(view.camera) for view in views])
         poses = stack([view.world_from_camera for view in views])
         found = triangulate(
-            PosedObservations(np.zeros(len(views), int), rays, sigmas, *poses), _THRESHOLD_PX * sigmas
+            PosedObservations(np.zeros(len(views), int), rays, sigmas, *poses),
+            settings.pick_threshold_px * sigmas,
         )
-        if found.parallax_deg[0] >= _MIN_PARALLAX_DEG:
+        if found.parallax_deg[0] >= settings.min_pick_parallax_deg:
             return np.asarray(found.points[0])
-    return surface_at(reconstruction, picks[0])[0]
+    return surface_at(reconstruction, replace(picks[0][1], view=views[0].name))[0]

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from map_builder.placing.clock_offset import retimed
-from map_builder.placing.control_points import ControlPoint, control_ties, read_control_points
+from map_builder.placing.control_points import ControlPoint, locate_control_points, read_control_points
 from map_builder.placing.georegistration import GeoCorrespondences, georegister
+from map_builder.placing.settings import PlacingSettings
 from map_builder.scans.fusion import fuse_scans
 from map_builder.scans.reading import ScanSet
 from map_builder.views.features import ViewFeatures
@@ -28,8 +29,6 @@ from slam_core.maps.reconstruction import Reconstruction, estimate_up
 from slam_core.runtime.progress import Progress
 from slam_io.recordings.posed import poses_for_all
 from slam_io.recordings.recording import Recording
-
-_CAMERAS_UP_SIGMA_DEG, _GRAVITY_SIGMA_DEG = 3.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +61,12 @@ class Georeferencing:
     up: Floats | None = None
     """The direction up in the frame of given poses, if their format defines it."""
     gps_may_fail: bool = False
-    """Whether to build on if GPS cannot place the map. So with a video's own, which nobody asked for."""
+    """Whether to go on if GPS cannot place the map. Set for a video's embedded GPS, used unasked."""
+    settings: PlacingSettings = PlacingSettings()
 
     @property
     def needed_views(self) -> list[str]:
+        """The frames that must become views, as a control point, the distance or a scan refers to them."""
         picks = [pick for point in self.control_points for pick in point.picks]
         picks += self.distance[:2] if self.distance else ()
         return [pick.view for pick in picks] + [
@@ -84,19 +85,27 @@ class Georeferencing:
         by_name = {image.name: image for image in images}
         images = [by_name[view.name] for view in reconstruction.views]
         if self.scans and not metric:
-            reconstruction, metric = fuse_scans(reconstruction, self.scans, progress), True
+            reconstruction = fuse_scans(reconstruction, self.scans, progress)
+            metric = True
         if self.origin:
             return Georeferenced(reconstruction, self.earth_frame(self.origin, "unknown", progress))
-        up, up_sigma_deg = _up(reconstruction, images, self.up)
-        if self.control_points:
-            ties, heights = control_ties(reconstruction, self.control_points), self.control_points[0].heights
-            return self._registered(reconstruction, ties, up, up_sigma_deg, heights, progress)
+        up, up_sigma_deg = _up(reconstruction, images, self.up, self.settings)
+
+        def registered(measured: GeoCorrespondences, heights: Heights) -> Georeferenced:
+            found = georegister(measured, up, up_sigma_deg, self.settings)
+            heights = heights if np.isfinite(measured.positions[:, 2]).any() else "unknown"
+            frame = self.earth_frame(found.origin, heights, progress)
+            return Georeferenced(reconstruction.moved(found.enu_from_model), frame, found.fit)
+
+        if points := self.control_points:
+            return registered(locate_control_points(reconstruction, points, self.settings), points[0].heights)
         if self.gps or (
             self.gps is None and not (metric or self.distance) and any(image.gps for image in images)
         ):
             try:
-                ties = _gps_ties(reconstruction, images, up, metric, progress)
-                return self._registered(reconstruction, ties, up, up_sigma_deg, heights, progress)
+                return registered(
+                    _gps_fixes(reconstruction, images, up, metric, self.settings, progress), heights
+                )
             except MapError as error:
                 if not self.gps_may_fail:
                     raise MapError(
@@ -114,26 +123,10 @@ class Georeferencing:
             reconstruction, WorldFrame(metric=metric or self.distance is not None, up=up.tolist())
         )
 
-    def _registered(
-        self,
-        reconstruction: Reconstruction,
-        ties: GeoCorrespondences,
-        up: Floats,
-        up_sigma_deg: float,
-        heights: Heights,
-        progress: Progress,
-    ) -> Georeferenced:
-        found = georegister(ties, up, up_sigma_deg, seed=0)
-        heights = heights if np.isfinite(ties.positions[:, 2]).any() else "unknown"
-        return Georeferenced(
-            reconstruction.moved(found.enu_from_model),
-            self.earth_frame(found.origin, heights, progress),
-            found.fit,
-        )
-
     def earth_frame(self, origin: Geodetic, heights: Heights, progress: Progress) -> WorldFrame:
         """The frame round an origin. Its heights become ellipsoidal if an offset or a geoid grid allows."""
-        heights, offset_m = self.heights or heights, self.height_offset_m
+        heights = self.heights or heights
+        offset_m = self.height_offset_m
         above_sea = heights == "sea level" or (heights == "unknown" and self.geoid)
         if offset_m is None and above_sea and (grid := self.geoid or installed_geoid()):
             offset_m = geoid_height_m(grid, origin.latitude_deg, origin.longitude_deg)
@@ -141,43 +134,45 @@ class Georeferencing:
         elif self.geoid:
             progress.note(f"{self.geoid} is not needed, as the heights are ellipsoidal already")
         if offset_m is not None:
-            origin, heights = replace(origin, height_m=origin.height_m + offset_m), "ellipsoid"
+            origin = replace(origin, height_m=origin.height_m + offset_m)
+            heights = "ellipsoid"
         return WorldFrame(metric=True, up=(0, 0, 1), origin=origin, heights=heights)
 
 
 def _up(
-    reconstruction: Reconstruction, images: Sequence[ViewFeatures], stated: Floats | None
+    reconstruction: Reconstruction,
+    images: Sequence[ViewFeatures],
+    stated: Floats | None,
+    settings: PlacingSettings,
 ) -> tuple[Floats, float]:
-    """The direction up and its sigma in degrees: from gravity, or else from how the camera was held."""
-    # A phone's sensor often lies on its side. Upside down, the poses more likely come from another tool.
-    if stated is not None and stated @ estimate_up(reconstruction.views) > -0.5:
-        return stated, _GRAVITY_SIGMA_DEG
+    """The direction up and its sigma in degrees: as stated, from gravity, or from how the camera was held."""
+    as_held = estimate_up(reconstruction.views)
+    # A phone is often held on its side. Over 120 degrees from upright, the poses are in another convention.
+    if stated is not None and stated @ as_held > -0.5:
+        return stated, settings.gravity_sigma_deg
     pairs = zip(reconstruction.views, images, strict=True)
     ups = [
         view.world_from_camera.rotation @ image.prior.up_in_camera
         for view, image in pairs
         if image.prior.up_in_camera is not None
     ]
-    # Gravity in another camera orientation than the pictures' would scatter as the camera turns.
-    if (
-        ups
-        and np.linalg.norm(mean := np.mean(ups, axis=0)) > 0.995
-        and unit(mean) @ estimate_up(reconstruction.views) > 0.7
-    ):
-        return unit(mean), _GRAVITY_SIGMA_DEG
-    return estimate_up(reconstruction.views), _CAMERAS_UP_SIGMA_DEG
+    # Gravity in other axes than the pictures' would scatter as the camera turns, or be far from upright.
+    if ups and np.linalg.norm(mean := np.mean(ups, axis=0)) > 0.995 and unit(mean) @ as_held > 0.7:
+        return unit(mean), settings.gravity_sigma_deg
+    return as_held, settings.held_up_sigma_deg
 
 
-def _gps_ties(
+def _gps_fixes(
     reconstruction: Reconstruction,
     images: Sequence[ViewFeatures],
     up: Floats,
     metric: bool,
+    settings: PlacingSettings,
     progress: Progress,
 ) -> GeoCorrespondences:
     """The views' centres and their fixes, once the motion has checked the clock of the fixes' log."""
     centres = reconstruction.poses[1][[image.gps is not None for image in images]]
-    fixes = retimed(centres, [image.gps for image in images if image.gps], up, metric, progress)
+    fixes = retimed(centres, [image.gps for image in images if image.gps], up, metric, settings, progress)
     positions = [
         (fix.latitude_deg, fix.longitude_deg, np.nan if fix.height_m is None else fix.height_m)
         for fix in fixes
@@ -188,6 +183,7 @@ def _gps_ties(
 
 
 def _scale(reconstruction: Reconstruction, first: Pick, second: Pick, metres: float) -> float:
+    """The scale at which the surface points under two pixels are `metres` apart."""
     length = float(
         np.linalg.norm(surface_at(reconstruction, first)[0] - surface_at(reconstruction, second)[0])
     )

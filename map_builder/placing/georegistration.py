@@ -12,20 +12,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares
 
+from map_builder.placing.settings import PlacingSettings
 from slam_core.arrays import Floats, Mask
 from slam_core.earth.geodesy import Geodetic
 from slam_core.errors import MapError
 from slam_core.geometry.transforms import Similarity, rotation_exp
 from slam_core.maps.manifest import Fit, WorldFrame
 
-_MIN_POSITIONS = 3
-_MIN_AGREEING_SHARE = 0.6
-_INLIER_SIGMAS = 3.5
-_HEIGHT_SIGMA_GAIN = 3.0  # A receiver's height is this much worse than its position.
-_INDEPENDENT = 30  # GPS errors last for minutes, so more fixes than this add little.
-_MAX_SIGMA_DEG = 15.0
-_MIN_SPREAD = 0.1  # Of the positions' accuracy.
-_SAMPLES = 300
+_MIN_POSITIONS = 3  # Two fit any map exactly.
+_MIN_SPREAD = 0.1  # Of the positions' accuracy. A map that is fitted smaller than this has collapsed.
+_RANSAC_SAMPLES = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,41 +44,51 @@ class Georegistration:
     fit: Fit
 
 
-def georegister(ties: GeoCorrespondences, up: Floats, up_sigma_deg: float, seed: int) -> Georegistration:
+def georegister(
+    measured: GeoCorrespondences, up: Floats, up_sigma_deg: float, settings: PlacingSettings
+) -> Georegistration:
     """Fit a reconstruction to measured positions, and refuse a fit that is poor or leaves it open."""
-    if len(ties.in_model) < _MIN_POSITIONS:
+    if len(measured.in_model) < _MIN_POSITIONS:
         raise MapError(
-            f"only {len(ties.in_model)} {ties.source} fall on the map, "
+            f"only {len(measured.in_model)} {measured.source} fall on the map, "
             f"and {_MIN_POSITIONS} are needed: add more"
         )
-    found = _Problem(ties, up, up_sigma_deg, seed).solve()
-    if (np.abs(ties.positions[:, 1]) <= 90).all():
-        swapped = replace(ties, positions=ties.positions[:, [1, 0, 2]])
-        if _clearly_better(_Problem(swapped, up, up_sigma_deg, seed).solve().fit, found.fit, ties):
+    found = _Problem(measured, up, up_sigma_deg, settings).solve()
+    if (np.abs(measured.positions[:, 1]) <= 90).all():
+        swapped = replace(measured, positions=measured.positions[:, [1, 0, 2]])
+        if _clearly_better(_Problem(swapped, up, up_sigma_deg, settings).solve().fit, found.fit, measured):
             raise MapError(
-                f"the {ties.source} fit the map only as its mirror image: latitude and longitude seem swapped"
+                f"the {measured.source} fit the map only as its mirror image: "
+                "latitude and longitude seem swapped"
             )
-    _judge(found, ties)
+    _require_good_fit(found, measured, settings)
     return found
 
 
-def _clearly_better(rival: Fit, fit: Fit, ties: GeoCorrespondences) -> bool:
-    closer = 3 * rival.median_m < fit.median_m - 0.2 * np.median(ties.sigmas_m)
+def _clearly_better(rival: Fit, fit: Fit, measured: GeoCorrespondences) -> bool:
+    """Whether the rival has a third of the residual with as many inliers, or 1.5 times the inliers."""
+    closer = 3 * rival.median_m < fit.median_m - 0.2 * np.median(measured.sigmas_m)
     return bool((closer and rival.used >= fit.used) or rival.used > 1.5 * fit.used + 2)
 
 
-def _judge(found: Georegistration, ties: GeoCorrespondences) -> None:
-    fit, sigma_m = found.fit, float(np.median(ties.sigmas_m))
-    spread_m = float(np.linalg.norm(found.enu_from_model.apply(ties.in_model).std(axis=0)))
-    if fit.used < max(_MIN_POSITIONS, _MIN_AGREEING_SHARE * fit.offered) or fit.median_m > 2 * sigma_m:
+def _require_good_fit(
+    found: Georegistration, measured: GeoCorrespondences, settings: PlacingSettings
+) -> None:
+    fit = found.fit
+    sigma_m = float(np.median(measured.sigmas_m))
+    spread_m = float(np.linalg.norm(found.enu_from_model.apply(measured.in_model).std(axis=0)))
+    if fit.used < max(_MIN_POSITIONS, settings.min_inlier_share * fit.offered) or fit.median_m > 2 * sigma_m:
         raise MapError(
-            f"the map does not fit its {ties.source}: only {fit.in_words()}, for an accuracy of "
+            f"the map does not fit its {measured.source}: only {fit.in_words()}, for an accuracy of "
             f"{sigma_m:g} m. Check that they belong to this recording and are on its clock"
         )
     # One stale fix on every view fits exactly, with the map shrunk to a point.
-    if not fit.sigma_deg < _MAX_SIGMA_DEG or max(fit.median_m, _MIN_SPREAD * sigma_m) > spread_m:
+    if (
+        not fit.sigma_deg < settings.max_rotation_sigma_deg
+        or max(fit.median_m, _MIN_SPREAD * sigma_m) > spread_m
+    ):
         raise MapError(
-            f"the {ties.source} spread over {2 * spread_m:.1f} m, "
+            f"the {measured.source} spread over {2 * spread_m:.1f} m, "
             f"with residuals of {fit.median_m:.1f} m and an "
             f"accuracy of {sigma_m:g} m, which leaves heading and scale open: "
             "cover more ground, or use control points"
@@ -90,18 +96,26 @@ def _judge(found: Georegistration, ties: GeoCorrespondences) -> None:
 
 
 class _Problem:
-    def __init__(self, ties: GeoCorrespondences, up: Floats, up_sigma_deg: float, seed: int) -> None:
-        self._ties = ties
+    """Fits the levelled, centred reconstruction to the positions, in metres east, north and up."""
+
+    def __init__(
+        self, measured: GeoCorrespondences, up: Floats, up_sigma_deg: float, settings: PlacingSettings
+    ) -> None:
+        self._measured = measured
         self._up_sigma = np.radians(up_sigma_deg)
-        self._rng = np.random.default_rng(seed)
-        self._has_height = np.isfinite(ties.positions[:, 2])
-        height_m = float(np.median(ties.positions[self._has_height, 2])) if self._has_height.any() else 0.0
-        middle = np.argsort(ties.positions[:, 0])[len(ties.positions) // 2]
-        self._origin = Geodetic(float(ties.positions[middle, 0]), float(ties.positions[middle, 1]), height_m)
-        self._targets = self._origin.to_enu(np.nan_to_num(ties.positions, nan=height_m))
+        self._settings = settings
+        self._has_height = np.isfinite(measured.positions[:, 2])
+        height_m = (
+            float(np.median(measured.positions[self._has_height, 2])) if self._has_height.any() else 0.0
+        )
+        middle = np.argsort(measured.positions[:, 0])[len(measured.positions) // 2]
+        self._origin = Geodetic(
+            float(measured.positions[middle, 0]), float(measured.positions[middle, 1]), height_m
+        )
+        self._targets = self._origin.to_enu(np.nan_to_num(measured.positions, nan=height_m))
         level = WorldFrame(metric=False, up=up.tolist()).level_from_world
-        self._level_from_model = Similarity(1.0, level, -level @ ties.in_model.mean(axis=0))
-        self._level = self._level_from_model.apply(ties.in_model)
+        self._level_from_model = Similarity(1.0, level, -level @ measured.in_model.mean(axis=0))
+        self._level = self._level_from_model.apply(measured.in_model)
 
     def solve(self) -> Georegistration:
         parameters, inliers = self._from_above()
@@ -113,10 +127,12 @@ class _Problem:
             misses_m = np.linalg.norm(
                 (_similarity(solution.x).apply(self._level) - self._targets)[:, :2], axis=1
             )
-            inliers = misses_m <= np.maximum(_INLIER_SIGMAS * self._ties.sigmas_m, np.sort(misses_m)[1])
+            inliers = misses_m <= np.maximum(
+                self._settings.inlier_sigmas * self._measured.sigmas_m, np.sort(misses_m)[1]
+            )
         sigmas = np.sqrt(np.abs(np.diag(np.linalg.pinv(solution.jac.T @ solution.jac))))
         fit = Fit(
-            source=self._ties.source,
+            source=self._measured.source,
             used=int(inliers.sum()),
             offered=len(inliers),
             median_m=float(np.median(misses_m[inliers])),
@@ -131,32 +147,29 @@ class _Problem:
 
         As complex numbers, a similarity of the plane is `gain * z + shift`.
         """
-        own, target = self._level[:, :2] @ (1, 1j), self._targets[:, :2] @ (1, 1j)
-        first = self._rng.integers(len(own), size=_SAMPLES)
-        second = (first + self._rng.integers(1, len(own), size=_SAMPLES)) % len(own)
+        own = self._level[:, :2] @ (1, 1j)
+        target = self._targets[:, :2] @ (1, 1j)
+        rng = np.random.default_rng(0)
+        first = rng.integers(len(own), size=_RANSAC_SAMPLES)
+        second = (first + rng.integers(1, len(own), size=_RANSAC_SAMPLES)) % len(own)
         gains = (target[second] - target[first]) / (own[second] - own[first] + 1e-12) + 1e-9
         shifts = target[first] - gains * own[first]
         # Until the tilt is fitted, an error in it shifts points by a share of their height.
         slack_m = 3 * self._up_sigma * np.abs(gains[:, None]) * np.ptp(self._level[:, 2])
         misses = np.abs(gains[:, None] * own + shifts[:, None] - target) / (
-            _INLIER_SIGMAS * self._ties.sigmas_m + slack_m
+            self._settings.inlier_sigmas * self._measured.sigmas_m + slack_m
         )
         best = (np.minimum(misses, 1) ** 2).sum(axis=1).argmin()
-        start = [
-            np.log(abs(gains[best])),
-            0,
-            0,
-            np.angle(gains[best]),
-            shifts[best].real,
-            shifts[best].imag,
-            0,
-        ]
+        gain, shift = gains[best], shifts[best]
+        start = [np.log(abs(gain)), 0, 0, np.angle(gain), shift.real, shift.imag, 0]
         return np.array(start), misses[best] < 1
 
     def _residuals(self, parameters: Floats, inliers: Mask) -> Floats:
-        offsets = (_similarity(parameters).apply(self._level) - self._targets) / self._ties.sigmas_m[:, None]
-        offsets[:, 2] *= np.where(self._has_height, 1 / _HEIGHT_SIGMA_GAIN, 1e-3)
-        share = min(1.0, _INDEPENDENT / max(inliers.sum(), 1))
+        offsets = (_similarity(parameters).apply(self._level) - self._targets) / self._measured.sigmas_m[
+            :, None
+        ]
+        offsets[:, 2] *= np.where(self._has_height, 1 / self._settings.height_sigma_gain, 1e-3)
+        share = min(1.0, self._settings.independent_positions / max(inliers.sum(), 1))
         return np.append(np.sqrt(share) * offsets[inliers], parameters[1:3] / self._up_sigma)
 
 

@@ -16,6 +16,7 @@ from slam_core.maps.manifest import Fit
 from slam_core.maps.reconstruction import Observations, Reconstruction
 from slam_core.runtime.progress import SILENT, Progress
 
+# Points round an origin, from which the rigid motion between two east-north-up frames is fitted.
 _CORNERS_M = 100 * np.vstack([np.eye(3), -np.eye(3)])
 
 
@@ -37,7 +38,8 @@ def place_parts(
     progress: Progress,
 ) -> PlacedParts:
     """Place the first part. If that is on the Earth, every other part that can be placed joins it."""
-    placed, failures = {0: georeferencing.apply(parts[0], images, metric, heights, progress)}, {}
+    placed = {0: georeferencing.apply(parts[0], images, metric, heights, progress)}
+    failures = {}
     if (origin := placed[0].frame.origin) is None or len(parts) == 1:
         return PlacedParts(placed[0], [0], {})
     for number, part in enumerate(parts[1:], start=1):
@@ -57,9 +59,8 @@ def place_parts(
 
 def join_reconstructions(parts: Sequence[Reconstruction]) -> Reconstruction:
     """One reconstruction of several that are in one frame and share no point."""
-    views, points = (
-        np.cumsum([0, *(len(getattr(part, name)) for part in parts)]).tolist() for name in ("views", "points")
-    )
+    views = np.cumsum([0, *(len(part.views) for part in parts)]).tolist()
+    points = np.cumsum([0, *(len(part.points) for part in parts)]).tolist()
     seen = [
         replace(each, views=each.views + views[number], points=each.points + points[number])
         for number, each in enumerate(part.observations for part in parts)

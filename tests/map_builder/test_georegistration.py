@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from map_builder.placing.georegistration import GeoCorrespondences, georegister
+from map_builder.placing.settings import PlacingSettings
 from slam_core.earth.geodesy import Geodetic
 from slam_core.errors import MapError
 from slam_core.geometry.transforms import Similarity, rotation_exp
@@ -33,7 +34,7 @@ def ties(path, noise_m=3.0, spoil=lambda positions: positions):
 
 def test_one_street_with_wild_fixes_comes_out_upright():
     wild = (np.arange(40) % 5 == 0)[:, None] * (0.002, 0.001, 0)
-    found = georegister(ties(STREET, spoil=lambda positions: positions + wild), UP, 3.0, 0)
+    found = georegister(ties(STREET, spoil=lambda positions: positions + wild), UP, 3.0, PlacingSettings())
     enu_from_truth = found.enu_from_model @ MODEL_FROM_ENU
     assert found.fit.used == 32 and 2 < found.fit.median_m < 5
     assert enu_from_truth.scale == pytest.approx(1, abs=0.03) and enu_from_truth.rotation[2, 2] > np.cos(
@@ -52,7 +53,7 @@ def test_one_street_with_wild_fixes_comes_out_upright():
 )
 def test_a_bad_fit_fails_with_the_reason(given, message):
     with pytest.raises(MapError, match=message):
-        georegister(given, UP, 3.0, 0)
+        georegister(given, UP, 3.0, PlacingSettings())
 
 
 def test_a_gpx_track_on_its_own_clock_places_a_map(survey, tmp_path):

@@ -132,14 +132,14 @@ def test_the_check_removes_the_views_beside_a_misplaced_frame(cut, tmp_path, mon
     """One stretch of views is lifted off its points, as a fault in the solver might leave it."""
     localize, lifted = publishing.localize_held_out, []
 
-    def with_a_fault(folder, reconstruction, captures, progress):
+    def with_a_fault(folder, reconstruction, captures, *more):
         time_s, views = captures[0].held_out[2].time_s, list(reconstruction.views)
         after = np.searchsorted([view.time_s for view in views], time_s)
         for row in (after - 1, after):
             turned = views[row].world_from_camera @ Rigid(cv2.Rodrigues(np.array([0.5, 0, 0]))[0])
             views[row] = replace(views[row], world_from_camera=turned)
             lifted.append(views[row].name)
-        return localize(folder, replace(reconstruction, views=views), captures, progress)
+        return localize(folder, replace(reconstruction, views=views), captures, *more)
 
     monkeypatch.setattr(publishing, "localize_held_out", with_a_fault)
     quality = (

@@ -7,6 +7,7 @@ import pytest
 import trimesh
 
 from benchmarks.meshes import square_starts
+from map_builder.models.settings import MeshMapSettings
 from map_builder.models.texturing import project_photos
 from slam_client.engines.mesh.engine import NOTHING_FITS
 from slam_client.engines.mesh.model import Model
@@ -69,7 +70,9 @@ def test_photos_do_not_paint_what_they_cannot_see():
             Mesh.quad((-0.4, -0.4, 2), (0.8, 0, 0), (0, 0.8, 0), plain(0)),
         ]
     )
-    painted = project_photos(bare, [(np.full((48, 64, 3), 99, np.uint8), SMALL, Rigid())], SILENT)
+    painted = project_photos(
+        bare, [(np.full((48, 64, 3), 99, np.uint8), SMALL, Rigid())], MeshMapSettings(), SILENT
+    )
     centres = painted.vertices[painted.triangles].mean(axis=1)
     assert (centres[:, 2] < 3).any() and np.abs(centres[centres[:, 2] > 3, :2]).max(axis=1).min() > 0.7
 

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from map_builder.placing.clock_offset import retimed
 from map_builder.placing.georeferencing import Georeferencing
+from map_builder.placing.settings import PlacingSettings
 from map_builder.views.features import features_of_views
 from slam_core.earth.geodesy import Geodetic, GpsFix
 from slam_core.earth.geomagnetism import declination_deg
@@ -304,6 +305,6 @@ def test_the_motion_checks_the_gps_clock(path, error_s, words, metric):
         fixes = [LoggedFix(**vars(track.at(t)), track=track, log_time_s=t) for t in views_s + error_s]
         centres = path(views_s) @ facing(50, 90, 0) * (1 if metric else 0.1)
         up = np.array([0, 0, 1]) @ facing(50, 90, 0)
-        fixes = retimed(centres, fixes, up, metric, said := Notes())
+        fixes = retimed(centres, fixes, up, metric, PlacingSettings(), said := Notes())
         misses_m = np.linalg.norm([origin.locate(fix) for fix in fixes] - path(views_s), axis=1)
         assert words in said.text and np.median(misses_m) < 5, seed

@@ -1,0 +1,32 @@
+"""The thresholds of placing a reconstruction on the Earth."""
+
+from slam_core.settings import Settings
+
+
+class PlacingSettings(Settings):
+    gravity_sigma_deg: float = 0.5
+    """Of the direction up, where a gravity sensor or the poses' format gives it."""
+    held_up_sigma_deg: float = 3.0
+    """Of up as guessed from how the camera was held. More lets GPS noise roll a map of one street."""
+    inlier_sigmas: float = 3.5
+    """A position further than this from the fitted map, in its stated accuracies, is an outlier."""
+    min_inlier_share: float = 0.6
+    """With fewer inliers the fit is refused. Less accepts worse GPS, and also another walk's log."""
+    max_rotation_sigma_deg: float = 15.0
+    """A fit whose rotation is less certain is refused. More accepts shorter walks, with a worse heading."""
+    height_sigma_gain: float = 3.0
+    """How much less a measured height is trusted than the horizontal position."""
+    independent_positions: int = 30
+    """GPS errors last for minutes, so all fixes together weigh as this many. More understates the sigma."""
+    pick_threshold_px: float = 8.0
+    """The largest reprojection error of a control point's pixel. More also lets blunders in."""
+    min_pick_parallax_deg: float = 2.0
+    """Below this, a control point takes the depth of the map's surface, and is not triangulated."""
+    clock_noise_floor_m: float = 0.7
+    """Clock offsets whose misfits differ by less are not told apart. A smoothed log hides that much."""
+    clock_rival_gain: float = 1.5
+    """An offset is ruled out if its misfit exceeds the best one's, in quadrature, by this multiple of it."""
+    clock_shape_gain: float = 3.0
+    """The path's turns and changes of speed must be this many times the misfit, or the clock is kept."""
+    clock_uncertainty_s: tuple[float, float] = (5.0, 10.0)
+    """An offset is used if it is known to a third of itself, clipped to this range. More risks wrong ones."""
