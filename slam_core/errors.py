@@ -1,15 +1,20 @@
 """One family of exceptions. Each message is one line that names the cause and the remedy."""
 
-_KEPT = 600
+import re
+
+_KEPT_CHARACTERS = 600  # At each end of a message that is too long.
+_LOGIN_IN_URL = re.compile(r"(?<=\w:/)(/?)[^\s/:@]*:\S{0,256}@")  # `Path` turns :// into :/.
 
 
 class AnchorSlamError(Exception):
     """A failure that the user can mend. The command line prints it without a traceback."""
 
     def __str__(self) -> str:
-        """The message. One that quotes a runaway value loses its middle, and keeps its remedy."""
-        text = super().__str__()
-        return text if len(text) <= 2 * _KEPT else f"{text[:_KEPT]} ... {text[-_KEPT:]}"
+        """The message, without any URL's login. A very long one loses its middle, so the remedy stays."""
+        text = _LOGIN_IN_URL.sub(r"\1", super().__str__())
+        if len(text) > 2 * _KEPT_CHARACTERS:
+            text = f"{text[:_KEPT_CHARACTERS]} ... {text[-_KEPT_CHARACTERS:]}"
+        return text
 
 
 class InputError(AnchorSlamError):

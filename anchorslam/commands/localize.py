@@ -12,6 +12,7 @@ from anchorslam.commands.options import (
     LogOffset,
     MapOption,
     MaskFile,
+    Reconnect,
     recording_of,
 )
 
@@ -23,6 +24,7 @@ def localize(
     camera: CameraFile = None,
     mask: MaskFile = None,
     fps: Fps = 30.0,
+    reconnect: Reconnect = 20.0,
     gps: Gps = None,
     compass: Compass = None,
     declination: Declination = None,
@@ -32,8 +34,9 @@ def localize(
     from anchorslam.terminal import Bars, show
     from loc_server.offline.localize import localize_images
     from slam_io.recordings.sensors import SensorLogs
+    from slam_io.recordings.video.connection import LiveSettings
 
     logs = SensorLogs(gps, compass, declination, None, log_offset)
-    show(
-        localize_images(logs.attach(recording_of(images, camera, fps, mask), Bars()), map_folder, out, Bars())
-    )
+    recording = recording_of(images, camera, fps, mask, LiveSettings(reconnect_s=reconnect))
+    show(localize_images(logs.attach(recording, Bars()), map_folder, out, Bars()))
+    recording.incidents.raise_failure()

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from slam_core.maps.manifest import Manifest
     from slam_core.wire.channels import Server
     from slam_io.recordings.recording import Recording
+    from slam_io.recordings.video.connection import LiveSettings
 
 Source = Annotated[
     str,
@@ -38,6 +39,9 @@ MaskFile = Annotated[
     ),
 ]
 Fps = Annotated[float, Option(help="The frame rate of images that have no times.")]
+Reconnect = Annotated[
+    float, Option(metavar="SECONDS", help="Give up on a live source that sends no picture for this long.")
+]
 Seed = Annotated[int, Option(help="Seeds every random choice.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
@@ -130,13 +134,26 @@ def require(dependents: dict[str, object], flag: str, value: object) -> None:
         raise InputError(f"{given[0]} has no effect without {flag}: give that too, or leave it out")
 
 
-def recording_of(source: str, camera: Path | None, fps: float, mask: Path | None = None) -> Recording:
-    """Open a source, with its mask."""
+def recording_of(
+    source: str, camera: Path | None, fps: float, mask: Path | None = None, live: LiveSettings | None = None
+) -> Recording:
+    """Open a source, with its mask. A command that can use a live source passes `live`.
+
+    Such a command ends with `recording.incidents.raise_failure()`, after it has written its results.
+    """
     from anchorslam.terminal import Bars
     from slam_io.recordings.masking import masked
     from slam_io.recordings.sources import open_recording
+    from slam_io.recordings.video.live import ending_when_lost
 
-    return masked(open_recording(source, camera, fps=fps, progress=Bars()), mask, Bars())
+    recording = open_recording(source, camera, fps=fps, progress=Bars(), live=live)
+    if recording.is_live and live is None:
+        recording.stop.set()
+        raise InputError(
+            f"{recording.name} is live, and this command needs a finished recording: "
+            "save one with `anchorslam track --record`"
+        )
+    return masked(ending_when_lost(recording), mask, Bars())
 
 
 def server_of(

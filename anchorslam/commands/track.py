@@ -50,6 +50,7 @@ def track(
     record: Annotated[
         Path | None, Option(metavar="DIR", help="Save the tracked frames, to replay them exactly.")
     ] = None,
+    reconnect: options.Reconnect = 20.0,
     fps: options.Fps = 30.0,
     seed: options.Seed = 0,
     server: Annotated[
@@ -126,6 +127,7 @@ def track(
     from slam_client.settings import ClientSettings
     from slam_io.recordings.one_camera import with_one_camera
     from slam_io.recordings.sensors import SensorLogs
+    from slam_io.recordings.video.connection import LiveSettings
     from slam_lab.network.profiles import read_profile
     from slam_lab.network.relay import shaped
 
@@ -137,7 +139,8 @@ def track(
     link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
     profile = read_profile(network) if network else None
     logs = SensorLogs(gps, compass, declination, None, log_offset)
-    recording = with_one_camera(logs.attach(options.recording_of(source, camera, fps, mask), Bars()))
+    live = LiveSettings(reconnect_s=reconnect, duration_s=duration)
+    recording = with_one_camera(logs.attach(options.recording_of(source, camera, fps, mask, live), Bars()))
     sigmas = options.parse_numbers(prior_sigma, "--prior-sigma", 2) if prior_sigma else None
     ways = FeedOptions(
         odometry,
@@ -176,6 +179,7 @@ def track(
     if summary["reason"]:
         say(f"warning: {summary['reason']}")
     show({name: summary[name] for name in _SHOWN} | {"report": out / "report.html"})
+    recording.incidents.raise_failure()
     if outcome.interrupted and not recording.is_live:
         raise Exit(130)
 

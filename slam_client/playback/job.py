@@ -113,7 +113,7 @@ class TrackJob:
             cpu_s=time.process_time() - cpu_started_s + session.other_cpu_s,
             frame=session.map.frame if session.map else None,
             points=session.map.points if session.map else scenery.points_in_local,
-            warnings=list(dict.fromkeys(session.warnings)),
+            warnings=list(dict.fromkeys([*session.warnings, *self.recording.incidents.warnings])),
             settings=self._settings_used(session),
             interrupted=self.recording.stop.is_set(),
         )

@@ -13,6 +13,7 @@ import numpy as np
 
 from slam_core.arrays import Floats, Image
 from slam_core.earth.geodesy import GpsFix, Heights
+from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory, upright_from_sensor
 from slam_core.wire.messages import Prior
@@ -110,6 +111,22 @@ class StartTime:
     """How that is known, in words."""
 
 
+@dataclass
+class Incidents:
+    """What went wrong while frames were received or saved. It is reported once the results are written."""
+
+    warnings: list[str] = field(default_factory=list)
+    failure: InputError | None = None
+
+    def fail(self, error: InputError) -> None:
+        self.warnings.append(str(error))
+        self.failure = self.failure or error
+
+    def raise_failure(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
 @dataclass(eq=False)
 class Recording:
     """Frames in the order of their times. Iterating again starts from the beginning."""
@@ -140,6 +157,7 @@ class Recording:
     """Roughly where it was made, if the file is tagged with that."""
     poses_up: Floats | None = None
     """The direction up in the frame of `poses`, where their format defines it."""
+    incidents: Incidents = field(default_factory=Incidents)
 
     def __iter__(self) -> Iterator[Frame]:
         return self.frames()

@@ -14,6 +14,7 @@ from slam_io.recordings.layouts.nerfstudio import open_transforms, transforms_fi
 from slam_io.recordings.layouts.stray import is_stray_scan, open_stray_scan
 from slam_io.recordings.recorder import was_calibrated
 from slam_io.recordings.recording import Recording
+from slam_io.recordings.video.connection import LiveSettings
 from slam_io.recordings.video.file import open_video
 from slam_io.recordings.video.live import is_live, open_live
 from slam_io.text.names import is_file
@@ -36,6 +37,7 @@ def open_recording(
     *,
     fps: float = DEFAULT_FPS,
     progress: Progress = SILENT,
+    live: LiveSettings | None = None,
 ) -> Recording:
     """Open a video, an image, a folder of images, a data set's folder, a bag, a webcam or a stream.
 
@@ -47,7 +49,7 @@ def open_recording(
     calibration = read_calibration(Path(camera)) if camera else None
     path, topic = split_topic(source)
     if isinstance(source, str) and is_live(source) and not (path.is_file() or path.is_dir()):
-        recording = open_live(source, calibration, progress)
+        recording = open_live(source, calibration, live or LiveSettings(), progress)
     elif not path.exists():
         raise InputError(f"{source} does not exist: check the path")
     else:
