@@ -21,6 +21,8 @@ class Optics:
     """The time that the shutter takes from left to right, and from top to bottom."""
     readout_sigma_s: float = 0.0012
     """How far off a pixel's time may be. Zero once the shutter is known to be global."""
+    calibration_sigma_s: float = 0.02
+    """The standard deviation of `readout_s` as an estimate. Before any calibration it is the prior's."""
 
     def rays(self, pixels: Floats, flows: Floats) -> Floats:
         """The rays at the middle of the exposure, given how fast each moves a second."""
@@ -30,6 +32,11 @@ class Optics:
         """The sigmas of `rays`. The faster they move, the less exact is the correction."""
         from_readout = self.readout_sigma_s * np.linalg.norm(flows, axis=1)
         return np.asarray(np.hypot(sigmas_px * self.camera.pixel_sizes(pixels), from_readout))
+
+    def skew_sigma_px(self, flows: Floats) -> float:
+        """How far the uncertainty of `readout_s` could shift the first or last row, at this image motion."""
+        speed = float(np.median(np.linalg.norm(flows, axis=1)))
+        return self.calibration_sigma_s / 2 * speed * self.camera.focal_px
 
     def delays_s(self, pixels: Floats) -> Floats:
         """(n, 1): how long after the image's centre each pixel was read."""

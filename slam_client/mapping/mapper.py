@@ -40,6 +40,7 @@ _FIRST_FOCAL_KEYFRAMES, _FOCAL_GROWTH, _LIVE_FOCAL_KEYFRAMES = 4, 1.4, 100
 """Only a turn shows the focal length, and a walk may go straight for long."""
 _FOCAL_ROUNDS, _SETTLED_FOCAL = 3, 0.004
 _SETTLED_READOUT_S = 0.002
+_MAX_SKEW_PX = 1.0
 _SHUTTER_MARGIN_S = 0.02  # Image motion in this time may be the rolling shutter's, and not parallax.
 _DISAGREEMENT_PX = 1.5
 _LOOSELY_HELD = 3  # So few fixed keyframes are too close together to hold the scale.
@@ -176,8 +177,15 @@ class Mapper:
         """Refine the optics each time that the young map has grown by half, and adjust all of it anew.
 
         The map has absorbed part of the old error, so a large step falls short and is soon repeated.
+        A steady turn hardly shows the readout time, and the next change of speed would pass for parallax.
+        So the optics are also refined at every keyframe that the readout's uncertainty could skew.
         """
-        if self._calibrate_at > min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
+        skew_px = self.map.optics.skew_sigma_px(self.map.seen_by(self.map.newest).flows)
+        is_uncertain = (
+            skew_px > _MAX_SKEW_PX
+            and _FIRST_CALIBRATION_KEYFRAMES <= len(keyframe_ids) <= _LIVE_GLOBAL_KEYFRAMES
+        )
+        if not is_uncertain and self._calibrate_at > min(len(keyframe_ids), _LIVE_GLOBAL_KEYFRAMES):
             return
         window, before = keyframe_ids[-_LIVE_GLOBAL_KEYFRAMES:], self.map.optics
         after = refine_optics(

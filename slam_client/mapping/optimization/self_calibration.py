@@ -53,8 +53,10 @@ def refine_optics(structure: Structure, optics: Optics, given: Camera, focal_sig
         if doubt > _USEFUL_FOCAL_SIGMA and abs(step[4]) < 3 * doubt:
             return refine_optics(structure, optics, given)
     refined = optics.stepped(step / max(1.0, np.abs(step[4:]).sum() / _MAX_FOCAL_STEP))
-    slowest_s = np.hypot(*refined.readout_s) + np.sqrt(_VARIANCE_INFLATION * np.trace(covariance[:2, :2]))
-    return Optics(refined.camera, readout_sigma_s=0.0) if slowest_s < _GLOBAL_READOUT_S else refined
+    sigma_s = float(np.sqrt(_VARIANCE_INFLATION * np.trace(covariance[:2, :2])))
+    if np.hypot(*refined.readout_s) + sigma_s < _GLOBAL_READOUT_S:
+        return Optics(refined.camera, readout_sigma_s=0.0, calibration_sigma_s=0.0)
+    return Optics(refined.camera, refined.readout_s, calibration_sigma_s=sigma_s)
 
 
 def _marginal(structure: Structure, used: Ints, optics: Optics, count: int) -> tuple[Floats, Floats]:
