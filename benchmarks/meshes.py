@@ -27,7 +27,7 @@ from slam_core.runtime.stopwatch import Stopwatch
 from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.sources import open_recording
 from slam_io.text.tables import read_table
-from slam_lab.consistency import sigma_figures
+from slam_lab.evaluation.consistency import sigma_figures
 from slam_lab.scenes import places, textures
 from slam_lab.scenes.altering import off_by, relit
 from slam_lab.scenes.filming import Film, standing, walk

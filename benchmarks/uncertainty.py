@@ -23,7 +23,7 @@ from slam_core.wire.channels import Server
 from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.recording import Frame
 from slam_io.recordings.sources import open_recording
-from slam_lab.consistency import loop_figures, sigma_figures
+from slam_lab.evaluation.consistency import loop_figures, sigma_figures
 from slam_lab.scenes.altering import altered
 from slam_lab.servers import serving
 

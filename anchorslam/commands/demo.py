@@ -7,7 +7,7 @@ from anchorslam.commands.options import OutFolder
 def demo(out: OutFolder = Path("cache/demo")) -> None:
     """Render a room, map it, and track another path in it through a server. Nothing is downloaded."""
     from anchorslam.terminal import Bars, StatusLine, show
-    from slam_lab.demo import run_demo
+    from slam_lab.scenes.demo import run_demo
 
     result = run_demo(out, Bars(), [StatusLine()])
     figures = result.figures

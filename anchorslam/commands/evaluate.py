@@ -31,8 +31,8 @@ def evaluate(
     """Score a trajectory: absolute and relative error, recall, jitter and coverage."""
     from anchorslam.terminal import Bars, show
     from slam_lab import evaluation
-    from slam_lab.evaluation_inputs import read_pair
-    from slam_lab.evaluation_report import write_accuracy_report
+    from slam_lab.evaluation.inputs import read_pair
+    from slam_lab.evaluation.report import write_accuracy_report
 
     result = evaluation.evaluate(
         *read_pair(estimate, reference, tolerance, Bars()), align.value, tolerance, Bars()

@@ -7,8 +7,8 @@ from slam_client.settings import ClientSettings
 from slam_core.geometry.trajectory import Trajectory
 from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.sources import open_recording
-from slam_lab.consistency import loop_figures
 from slam_lab.evaluation import evaluate
+from slam_lab.evaluation.consistency import loop_figures
 from slam_lab.scenes.altering import drifting
 from slam_lab.servers import serving
 from tests.slam_client.sigmas import assert_honest_sigmas

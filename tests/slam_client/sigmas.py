@@ -1,5 +1,5 @@
 from slam_io.logs.poses import read_trajectory
-from slam_lab.consistency import sigma_figures
+from slam_lab.evaluation.consistency import sigma_figures
 
 
 def assert_honest_sigmas(run, sequence):

@@ -9,7 +9,7 @@ from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import Progress
 from slam_io.logs.poses import PoseFile, read_pose_file
-from slam_lab.evaluation import evaluate
+from slam_lab.evaluation.accuracy import evaluate
 
 
 def read_pair(

@@ -6,7 +6,7 @@ import numpy as np
 
 from slam_core.reports.page import Page
 from slam_core.reports.plots import BLUE, frame_of, from_above, panels
-from slam_lab.evaluation import RECALL_THRESHOLDS, Evaluation
+from slam_lab.evaluation.accuracy import RECALL_THRESHOLDS, Evaluation
 
 
 def write_accuracy_report(path: Path, evaluation: Evaluation, subtitle: str) -> None:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from slam_core.geometry.trajectory import Trajectory
 from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.recording import Recording
-from slam_lab.evaluation import evaluate
+from slam_lab.evaluation.accuracy import evaluate
 
 _SAME_SHIFT = 0.01  # Of the image's width.
 
