@@ -40,3 +40,5 @@ class Limits(Settings):
     keyframes: int = Field(default=500_000, ge=1)
     """Of one session. At three a second this is two days."""
     idle_s: float = Field(default=120.0, gt=0)
+    work_s: float = Field(default=25.0, gt=0)
+    """A worker that takes longer over one request counts as hung, and is replaced. Clients wait for 30 s."""

@@ -7,12 +7,18 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import IO
 
 from slam_core.errors import NetworkError
+
+_START_TIMEOUT_S = 900.0  # The very first start compiles inner loops.
+_STOP_TIMEOUT_S = 15.0  # The server gives its requests 10 s to finish.
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,8 @@ class ServerProcess:
     address: str
     banner: str
     """The line in which it named its addresses."""
+    log: Callable[[], str]
+    """Gives what it has written to standard error so far."""
 
     def port(self, name: str) -> str:
         """The address of "http", "metrics" or "web"."""
@@ -35,7 +43,7 @@ def serving(
     arguments = ["serve", str(map_folder.resolve()), "--listen", listen, "--stop-with-stdin", *flags]
     environment = {name: value for name, value in os.environ.items() if name != "ANCHORSLAM_TOKENS"}
     with (
-        tempfile.TemporaryFile("w+") as log,
+        tempfile.TemporaryFile() as log,
         subprocess.Popen(
             [sys.executable, "-P", "-m", "anchorslam", *arguments],
             stdin=subprocess.PIPE,
@@ -48,16 +56,25 @@ def serving(
     ):
         try:
             assert process.stdout is not None
-            banners = (re.search(r"listening on ([^\s,]+).*", line) for line in process.stdout)
-            if not (found := next(filter(None, banners), None)):
+            (watchdog := threading.Timer(_START_TIMEOUT_S, process.kill)).start()
+            try:
+                banners = (re.search(r"listening on ([^\s,]+).*", line) for line in process.stdout)
+                found = next(filter(None, banners), None)
+            finally:
+                watchdog.cancel()
+            if not found:
                 process.wait()
-                log.seek(0)
-                last_line = log.read().strip().rpartition("\n")[2]
-                raise NetworkError(f"the server did not start: {last_line.removeprefix('error: ')}")
-            yield ServerProcess(process, found[1], found[0])
+                last_line = _read(log).strip().rpartition("\n")[2].removeprefix("error: ")
+                raise NetworkError(f"the server did not start: {last_line or 'it was killed, or timed out'}")
+            yield ServerProcess(process, found[1], found[0], partial(_read, log))
         finally:
             process.terminate()
             try:
-                process.wait(15)
+                process.wait(_STOP_TIMEOUT_S)
             except subprocess.TimeoutExpired:
                 process.kill()
+
+
+def _read(log: IO[bytes]) -> str:
+    """Read without moving the file's offset, which the server shares."""
+    return os.pread(log.fileno(), os.fstat(log.fileno()).st_size, 0).decode(errors="replace")

@@ -84,10 +84,15 @@ def serve(
     idle_timeout: Annotated[
         float, Option(metavar="SECONDS", help="Close a silent session after this.", rich_help_panel=_LIMITS)
     ] = 120.0,
+    work_timeout: Annotated[
+        float,
+        Option(metavar="SECONDS", help="Replace a worker that takes this long.", rich_help_panel=_LIMITS),
+    ] = 25.0,
     stop_with_stdin: Annotated[bool, Option("--stop-with-stdin", hidden=True)] = False,
 ) -> None:
     """Serve maps to clients over gRPC and to phones by a web page, until SIGTERM or Ctrl-C."""
     from loc_server.service import server
+    from loc_server.service.access.certificates import Certificate
     from loc_server.service.access.policy import Access, read_tokens
     from loc_server.service.maps import name_maps
     from loc_server.settings import Limits, SearchSettings
@@ -101,9 +106,15 @@ def serve(
         http=Address.parse(http) if http else None,
         cors_origins=tuple(cors or ()),
         metrics=Address.parse(metrics) if metrics else None,
-        access=Access(read_tokens(tokens), tls_cert, tls_key, insecure),
+        access=Access(read_tokens(tokens), Certificate.read(tls_cert, tls_key), insecure),
         search=SearchSettings(index=index.value, memory_bytes=parse_bytes(memory)),
-        limits=Limits(sessions=max_sessions, queue=max_queue, requests_per_s=max_rate, idle_s=idle_timeout),
+        limits=Limits(
+            sessions=max_sessions,
+            queue=max_queue,
+            requests_per_s=max_rate,
+            idle_s=idle_timeout,
+            work_s=work_timeout,
+        ),
         workers=workers,
         ray_address=ray,
         web=Address.parse(web) if web else None,

@@ -22,16 +22,14 @@ def share(
 ) -> None:
     """Open a port on the local network, and print a QR code that shows the map's content in AR on a phone."""
     from loc_server.service import server
+    from loc_server.service.access.certificates import Certificate
     from loc_server.service.access.policy import Access, read_tokens
-    from loc_server.service.sharing import sharing
+    from loc_server.service.sharing import Share
     from slam_core.runtime.addresses import Address
 
-    given = Access(read_tokens(tokens), tls_cert, tls_key)
-    with sharing(Address.parse(listen) if listen else None, given) as shared:
-        deployment = server.Deployment(
-            {map_folder.resolve().name: map_folder},
-            Address.parse("0"),
-            web=shared.listen,
-            access=shared.access,
-        )
-        server.serve(deployment, lambda running: print(shared.announcement(running), flush=True))
+    given = Access(read_tokens(tokens), Certificate.read(tls_cert, tls_key))
+    shared = Share.complete(Address.parse(listen) if listen else None, given)
+    deployment = server.Deployment(
+        {map_folder.resolve().name: map_folder}, Address.parse("0"), web=shared.listen, access=shared.access
+    )
+    server.serve(deployment, lambda running: print(shared.announcement(running), flush=True))

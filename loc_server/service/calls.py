@@ -1,37 +1,45 @@
-"""The calls of protos/, from message to message, whichever transport carries them."""
+"""The calls of protos/, from protobuf message to protobuf message, whichever transport carries them."""
 
 import asyncio
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 from loc_server.search.locator import Query
 from loc_server.service.core import Core, Session
 from loc_server.service.maps import ServedMap
-from loc_server.service.work.scheduler import BusyError
+from loc_server.service.metrics import log_failure
+from loc_server.service.statuses import BusyError, UnavailableError
 from slam_core.wire import decode, encode
 from slam_core.wire.generated import localization_pb2 as pb
 
-_LONG_POLL_S, _CHECK_EVERY_S = 20.0, 0.1
+_T = TypeVar("_T")
+_LONG_POLL_S = 20.0  # Under the 30 s after which proxies commonly drop a silent request.
+_CHECK_EVERY_S = 0.1
 
 
 class Calls:
     def __init__(self, core: Core) -> None:
-        self._core, self._draining, self._long_polls = core, False, 0
+        self._core = core
+        self._draining = False
+        self._long_polls = 0
 
     def drain(self) -> None:
-        """Answer the calls that wait for a new revision now."""
+        """Answer at once the calls that are waiting for a new revision."""
         self._draining = True
 
     async def track(self, session: Session, request: pb.KeyframeRequest) -> pb.KeyframeAnswer:
-        served = self._core.maps[request.map]
-        answer = await session.answer(served, decode.keyframe_request(request))
-        return encode.keyframe_answer(answer, served.locator.atlas.frame.origin)
+        answer, manifest = await session.answer(
+            self._core.maps[request.map], decode.keyframe_request(request)
+        )
+        return encode.keyframe_answer(answer, manifest.frame.origin)
 
     async def localize(self, request: pb.LocalizeRequest) -> pb.LocalizeAnswer:
         served = self._core.maps[request.map]
         query = Query(decode.image(request.image), decode.prior(request.prior))
-        return encode.localize_answer(
-            await self._core.localize(served, query), served.locator.atlas.frame.origin
-        )
+        answer, manifest = await self._core.localize(served, query)
+        return encode.localize_answer(answer, manifest.frame.origin)
 
     async def describe(self, request: pb.DescribeRequest, may_annotate: bool) -> pb.Description:
         served = self._core.maps[request.map]
@@ -43,12 +51,26 @@ class Calls:
 
     async def annotate(self, request: pb.AnnotateRequest) -> pb.Annotation:
         annotation = decode.annotation(request.annotation)
-        await asyncio.to_thread(self._core.maps[request.map].annotate, annotation, request.replace)
+        served = self._core.maps[request.map]
+        if request.replace:
+            await self._store(partial(served.replace_annotation, annotation))
+        else:
+            has_id = bool(request.annotation.id)
+            annotation = await self._store(partial(served.add_annotation, annotation, has_id))
         return encode.annotation(annotation)
 
     async def remove_annotation(self, request: pb.RemoveAnnotationRequest) -> pb.RemoveAnnotationAnswer:
-        await asyncio.to_thread(self._core.maps[request.map].remove_annotation, request.id)
+        await self._store(partial(self._core.maps[request.map].remove_annotation, request.id))
         return pb.RemoveAnnotationAnswer()
+
+    async def _store(self, edit: Callable[[], _T]) -> _T:
+        """Make an edit, and return once it is on disk. One that timed out may still be made later."""
+        try:
+            async with asyncio.timeout(self._core.limits.work_s):
+                return await asyncio.wrap_future(self._core.editor.submit(edit))
+        except OSError as error:  # TimeoutError is one.
+            log_failure("edit not stored", error)
+            raise UnavailableError("the server could not store the edit: try again, or see its log") from None
 
     async def _change_from(self, served: ServedMap, revision: str) -> None:
         """Wait until the map's revision is another, for a limited time."""

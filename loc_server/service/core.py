@@ -1,12 +1,14 @@
-"""The server without its transports: admission, limits and scheduling round the algorithms."""
+"""The server without its transports: sessions, limits and scheduling round the localization algorithms."""
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import pickle
 import time
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import partial
@@ -15,16 +17,21 @@ from typing import TypeVar
 from loc_server.search.locator import Query
 from loc_server.service.maps import Maps, ServedMap
 from loc_server.service.metrics import Metrics
-from loc_server.service.work.scheduler import BusyError, Scheduler
-from loc_server.service.work.workers import Job, Workers
-from loc_server.session import SessionLocalizer, unanswered
+from loc_server.service.statuses import BusyError, UnavailableError
+from loc_server.service.work.quarantine import Quarantine
+from loc_server.service.work.scheduler import Scheduler
+from loc_server.service.work.workers import Job, LoadedMap, Workers
+from loc_server.session import SessionLocalizer, SessionState, unanswered
 from loc_server.settings import Limits
 from slam_core.errors import InputError, LimitError
+from slam_core.maps.manifest import Manifest
 from slam_core.wire import jpeg
 from slam_core.wire.decode import MAX_POSES
-from slam_core.wire.messages import KeyframeAnswer, KeyframeRequest, Localization
+from slam_core.wire.messages import Jpeg, KeyframeAnswer, KeyframeRequest, Localization
 
 _T = TypeVar("_T")
+_Saved = tuple[str, bytes]
+"""A pickled `SessionState`, which only workers open, after the version of the map that it refers to."""
 _URGENT_REQUESTS = 3  # A client in a place that the map lacks must not go first for ever.
 _log = logging.getLogger("anchorslam")
 
@@ -46,12 +53,17 @@ class RateLimit:
 
 
 class Core:
-    def __init__(self, maps: Maps, limits: Limits, workers: int, runner: Workers) -> None:
-        self.maps, self.limits, self._runner = maps, limits, runner
-        self.scheduler = Scheduler(workers, limits.queue)
-        self.metrics = Metrics(lambda: len(self._sessions), lambda: self.scheduler.queued)
+    def __init__(self, maps: Maps, limits: Limits, workers: Workers, worker_count: int) -> None:
+        self.maps = maps
+        self.limits = limits
+        self.scheduler = Scheduler(worker_count, limits.queue)
+        self.metrics = Metrics(lambda: len(self._sessions), lambda: self.scheduler.queued, workers.pids)
+        self.editor = ThreadPoolExecutor(1, "edit")
+        """Edits annotations in order of arrival. A stuck disk or lock then holds up no other kind of call."""
+        self._workers = workers
+        self._quarantine = Quarantine()
         self._sessions: set[Session] = set()
-        self._single_images = RateLimit(limits.requests_per_s * workers)
+        self._single_images = RateLimit(limits.requests_per_s * worker_count)
 
     @contextmanager
     def session(self) -> Iterator[Session]:
@@ -70,63 +82,78 @@ class Core:
                 extra={"fields": counts | {"seconds": round(time.monotonic() - opened_s, 1)}},
             )
 
-    async def run(self, served: ServedMap, job: Job[_T], urgent: bool) -> tuple[_T, float]:
-        """Run a job in its turn, and return its result and the milliseconds that it waited."""
-        return await self.scheduler.run(partial(self._runner.run, served, job), urgent)
+    async def run(
+        self, served: ServedMap, job: Job[_T], image: Jpeg, urgent: bool
+    ) -> tuple[_T, Manifest, float]:
+        """Run the job for an image in its turn.
 
-    async def localize(self, served: ServedMap, query: Query) -> Localization:
+        Returns its result, the manifest of the map that gave it, and the milliseconds that it waited.
+        """
+
+        def work() -> tuple[_T, Manifest]:
+            with self._quarantine.watching(image.data):
+                return self._workers.run(served.name, job)
+
+        try:
+            async with asyncio.timeout(2 * self.limits.work_s):  # As long again for the wait in the queue.
+                outcome, queue_ms = await self.scheduler.run(work, urgent)
+        except TimeoutError:
+            raise UnavailableError("no worker finished the request in time: try again") from None
+        return *outcome, queue_ms
+
+    async def localize(self, served: ServedMap, query: Query) -> tuple[Localization, Manifest]:
+        """Localize one image. The manifest is that of the map whose frame the answer is in."""
         received_unix_s = time.time()
         self._single_images.take()
         jpeg.check(query.image)
-        located, queue_ms = await self.run(served, partial(_locate, query), urgent=False)
+        located, manifest, queue_ms = await self.run(served, partial(_locate, query), query.image, False)
         timings = replace(located.timings, queue_ms=queue_ms, received_unix_s=received_unix_s)
         located = replace(located, timings=timings)
         self.metrics.answered(served.name, located)
-        return located
+        return located, manifest
 
 
 class Session:
-    def __init__(self, core: Core) -> None:
-        self._core, self.rate = core, RateLimit(core.limits.requests_per_s)
-        self.keyframes = self.localized = 0
-        self._recent_ids: deque[int] = deque(maxlen=MAX_POSES)
-        self._map, self._state = ("", 0), b""
-        """The map's name and generation, and the pickled `SessionState`, which only workers open."""
+    """One client's stream of keyframes. Its state travels with each request, so any worker can take it."""
 
-    async def answer(self, served: ServedMap, request: KeyframeRequest) -> KeyframeAnswer:
-        received_unix_s, core = time.time(), self._core
+    def __init__(self, core: Core) -> None:
+        self.keyframes = self.localized = 0
+        self._core = core
+        self._rate = RateLimit(core.limits.requests_per_s)
+        self._recent_ids: deque[int] = deque(maxlen=MAX_POSES)
+        self._saved: _Saved | None = None
+
+    async def answer(self, served: ServedMap, request: KeyframeRequest) -> tuple[KeyframeAnswer, Manifest]:
+        """Answer a keyframe. A full queue or a failed worker refuses it, and the session goes on."""
+        received_unix_s = time.time()
+        core = self._core
         self._check(request)
-        if self._map != (current := (served.name, served.generation)):
-            self._map, self._state = current, b""
-        job = partial(_continue_session, self._state, request, core.scheduler.queued > 0)
+        job = partial(_continue_session, self._saved, request, core.scheduler.queued > 0)
         urgent = self.localized == 0 and self.keyframes <= _URGENT_REQUESTS
         try:
-            (answer, self._state), queue_ms = await core.run(served, job, urgent)
-        except BusyError as error:
+            (answer, self._saved), manifest, queue_ms = await core.run(served, job, request.image, urgent)
+        except (BusyError, UnavailableError) as error:
+            if isinstance(error, UnavailableError):  # The state may be what made the worker fail.
+                self._saved = None
             answer = replace(unanswered(request), reason=str(error), refused=True)
-            queue_ms = 0.0
+            manifest, queue_ms = served.store.manifest, 0.0
         timings = replace(answer.timings, queue_ms=queue_ms, received_unix_s=received_unix_s)
-        answer = replace(
-            answer,
-            timings=timings,
-            min_interval_s=self._book_next(),
-            revision=served.revision,
-        )
+        answer = replace(answer, timings=timings, min_interval_s=self._book_next(), revision=served.revision)
         self.localized += answer.fix is not None
         if answer.refused:
             core.metrics.refused(served.name)
         else:
             core.metrics.answered(served.name, answer)
-        return answer
+        return answer, manifest
 
     def _book_next(self) -> float:
         """The seconds from this request to the session's next slot. Zero if it need not wait."""
         scheduler, now_s = self._core.scheduler, time.monotonic()
         slot_s = scheduler.timetable.book(id(self), now_s, scheduler.queued)
-        return slot_s - self.rate.last_s if slot_s > now_s else 0.0
+        return slot_s - self._rate.last_s if slot_s > now_s else 0.0
 
     def _check(self, request: KeyframeRequest) -> None:
-        self.rate.take()
+        self._rate.take()
         recent, limit = self._recent_ids, self._core.limits.keyframes
         if self.keyframes >= limit:
             raise LimitError(f"the session is at its limit of {limit} keyframes: open a new one")
@@ -146,13 +173,15 @@ class Session:
         self.keyframes += 1
 
 
-def _locate(query: Query, served: ServedMap) -> Localization:
-    found = served.locates.locate(query)
+def _locate(query: Query, loaded: LoadedMap) -> Localization:
+    found = loaded.locates.locate(query)
     return Localization(**{field.name: getattr(found, field.name) for field in fields(Localization)})
 
 
 def _continue_session(
-    state: bytes, request: KeyframeRequest, crowded: bool, served: ServedMap
-) -> tuple[KeyframeAnswer, bytes]:
-    localizer = SessionLocalizer(served.locates, served.locator, pickle.loads(state) if state else None)
-    return localizer.localize(request, crowded), pickle.dumps(localizer.state)
+    saved: _Saved | None, request: KeyframeRequest, crowded: bool, loaded: LoadedMap
+) -> tuple[KeyframeAnswer, _Saved]:
+    """Cached matches hold one map's point ids, so the state starts afresh on any other map."""
+    state = pickle.loads(saved[1]) if saved and saved[0] == loaded.version else SessionState()
+    answer = SessionLocalizer(loaded.locates, loaded.locator, state).localize(request, crowded)
+    return answer, (loaded.version, pickle.dumps(state))

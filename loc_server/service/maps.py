@@ -1,112 +1,150 @@
-"""The named maps of one server, each of which can be replaced on disk while it runs."""
+"""The named maps of one server. Each map and its annotations can be changed on disk while it runs."""
 
 from __future__ import annotations
 
 import hashlib
 import logging
 import threading
+import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from loc_server.search.locator import Locates, Locator
-from loc_server.settings import SearchSettings
-from loc_server.warm_up import warm_up
-from slam_core.errors import AnchorSlamError, InputError
+from loc_server.service.metrics import log_failure
+from loc_server.service.statuses import UnknownMapError
+from loc_server.service.work.workers import Workers
+from slam_core.errors import InputError
 from slam_core.maps.annotations import Annotation, AnnotationFile
 from slam_core.maps.manifest import FILE_NAME
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.wire.messages import Description
 
-_MAX_DESCRIBED_POINTS, _MAX_DESCRIBED_VIEWS = 50_000, 2_000
+_MAX_DESCRIBED_POINTS = 50_000  # With the views, this keeps a description within an answer's size limit.
+_MAX_DESCRIBED_VIEWS = 2_000
+_FIRST_RETRY_S = 1.0
+_MAX_RETRY_S = 15.0
 _log = logging.getLogger("anchorslam")
 
-Offload = Callable[[Locator], Locates]
-"""Gives what does a locator's work: by default the locator itself."""
+_Stamp = tuple[int, int, int] | None
+"""A file's inode, modification time and size, or None if there is no file."""
 
 
-class UnknownMapError(AnchorSlamError):
-    pass
+class WatchedFile:
+    """Calls `load` now, and again whenever `refresh` finds that the file has changed."""
+
+    def __init__(self, map_name: str, path: Path, load: Callable[[], None]) -> None:
+        self._map_name = map_name
+        self._path = path
+        self._load = load
+        self._lock = threading.Lock()
+        self._failed: _Stamp = None
+        self._retry_s = 0.0
+        self._retry_at_s = 0.0
+        self.stamp = self._read_stamp()
+        """Of the file as it was last loaded."""
+        load()
+
+    def refresh(self) -> None:
+        """Load the file if it has changed. A failure is logged, and what was loaded before stays in use.
+
+        A change of permissions or a passing fault leaves the stamp as it is, so a file that failed is tried
+        again, at growing intervals.
+        """
+        with self._lock:
+            stamp = None
+            try:
+                stamp = self._read_stamp()
+                if stamp == self.stamp or (stamp == self._failed and time.monotonic() < self._retry_at_s):
+                    return
+                self._load()
+            except Exception as error:
+                if not self._retry_s or stamp != self._failed:
+                    log_failure("change not loaded", error, map=self._map_name)
+                    self._retry_s = _FIRST_RETRY_S
+                self._failed = stamp
+                self._retry_at_s = time.monotonic() + self._retry_s
+                self._retry_s = min(2 * self._retry_s, _MAX_RETRY_S)
+            else:
+                self.stamp = stamp
+                self._retry_s = self._retry_at_s = 0.0
+
+    def _read_stamp(self) -> _Stamp:
+        try:
+            stat = self._path.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return stat.st_ino, stat.st_mtime_ns, stat.st_size
 
 
 class ServedMap:
-    def __init__(self, name: str, folder: Path, settings: SearchSettings, offload: Offload) -> None:
-        self.name, self._folder, self._settings, self._offload = name, folder, settings, offload
-        self._file, self._lock = AnnotationFile(folder), threading.Lock()
-        self._stamps = self._read_stamps()
-        self.generation = 0
-        """Counts the times that the map has been loaded."""
-        self._load_map()
-        self.annotations = self._file.read()
+    """What the front process holds of a map: its files and annotations. The workers hold its index."""
+
+    def __init__(self, name: str, folder: Path, workers: Workers) -> None:
+        self.name = name
+        self._folder = folder
+        self._workers = workers
+        self._file = AnnotationFile(folder)
+        self._watched_map = WatchedFile(name, folder / FILE_NAME, self._load_map)
+        self._watched_annotations = WatchedFile(name, self._file.path, self._load_annotations)
 
     @property
     def revision(self) -> str:
-        return hashlib.sha256(repr(self._stamps).encode()).hexdigest()[:12]
+        """A text that changes with the map or its annotations."""
+        stamps = self._watched_map.stamp, self._watched_annotations.stamp
+        return hashlib.sha256(repr(stamps).encode()).hexdigest()[:12]
 
     def describe(self, max_points: int, max_views: int = 0) -> Description:
-        revision = (
-            self.revision
-        )  # Read first: content that is newer than its revision is only asked for again.
-        store, max_points = self.locator.atlas.store, min(max_points, _MAX_DESCRIBED_POINTS)
+        revision = self.revision  # Read first: content newer than its revision is merely asked for again.
+        store = self.store
+        max_points = min(max_points, _MAX_DESCRIBED_POINTS)
         described = Description(
             self.name, revision, store.manifest.frame, self.annotations, sample_points(store, max_points)
         )
         return _with_views(described, store, max_points, max_views) if max_views else described
 
-    def annotate(self, annotation: Annotation, replacing: bool = False) -> None:
-        if replacing:
-            self._file.replace(annotation)
-        else:
-            self._file.add([annotation])
-        self.refresh()
+    def add_annotation(self, annotation: Annotation, has_id: bool) -> Annotation:
+        """Store an annotation. One that came without an id is a repeat if its content is already stored."""
+        if not has_id:
+            same = (stored for stored in self._file.read() if _content(stored) == _content(annotation))
+            annotation = next(same, annotation)
+        self._file.add([annotation])
+        self._watched_annotations.refresh()
+        return annotation
+
+    def replace_annotation(self, annotation: Annotation) -> None:
+        self._file.replace(annotation)
+        self._watched_annotations.refresh()
 
     def remove_annotation(self, annotation_id: str) -> None:
+        """Remove an annotation. It is no error if there is none, so that a client may repeat the call."""
         try:
             self._file.remove(annotation_id)
         except InputError:
             if any(annotation.id == annotation_id for annotation in self._file.read()):
                 raise
-        self.refresh()
+        self._watched_annotations.refresh()
 
     def refresh(self) -> None:
-        """Load what has changed on disk. If it cannot be used, what we have goes on being served."""
-        with self._lock:
-            before, stamps = self._stamps, self._read_stamps()
-            try:
-                if stamps[0] != before[0]:
-                    self._load_map()
-                    _log.info("map replaced", extra={"fields": {"map": self.name}})
-                if stamps[1] != before[1]:
-                    self.annotations = self._file.read()
-            except AnchorSlamError as error:
-                _log.warning("change not loaded", extra={"fields": {"map": self.name, "error": str(error)}})
-            self._stamps = stamps
-
-    def catch_up(self, generation: int) -> None:
-        """In a worker process: load the map again if the front has."""
-        if generation != self.generation:
-            self._load_map()
-            self.generation = generation
+        """Load what has changed on disk. This can take seconds, so it must not run in a request."""
+        before = self._watched_map.stamp
+        self._watched_map.refresh()
+        if self._watched_map.stamp != before:
+            _log.info("map replaced", extra={"fields": {"map": self.name}})
+        self._watched_annotations.refresh()
 
     def _load_map(self) -> None:
-        locator = Locator(self._folder, self._settings)
-        with suppress(AnchorSlamError):  # The first request will report it.
-            warm_up(locator)
-        self.locator, self.locates = locator, self._offload(locator)
-        self.generation += 1
+        store = MapStore(self._folder)
+        self.limitation = self._workers.load(self.name, self._folder, store.manifest)
+        self.store = store
 
-    def _read_stamps(self) -> list[tuple[int, int] | None]:
-        stats = [
-            path.stat() if path.exists() else None for path in (self._folder / FILE_NAME, self._file.path)
-        ]
-        return [stat and (stat.st_mtime_ns, stat.st_size) for stat in stats]
+    def _load_annotations(self) -> None:
+        self.annotations = self._file.read()
 
 
 class Maps:
-    def __init__(self, folders: Mapping[str, Path], settings: SearchSettings, offload: Offload) -> None:
-        self._maps = {name: ServedMap(name, folder, settings, offload) for name, folder in folders.items()}
+    def __init__(self, folders: Mapping[str, Path], workers: Workers) -> None:
+        self._maps = {name: ServedMap(name, folder, workers) for name, folder in folders.items()}
 
     @property
     def names(self) -> list[str]:
@@ -121,13 +159,16 @@ class Maps:
     @property
     def limitations(self) -> list[str]:
         """Why some maps are searched by SIFT alone, each reason once."""
-        return list(
-            dict.fromkeys(filter(None, (served.locator.limitation for served in self._maps.values())))
-        )
+        return list(dict.fromkeys(served.limitation for served in self._maps.values() if served.limitation))
 
     def refresh(self) -> None:
         for served in self._maps.values():
             served.refresh()
+
+
+def _content(annotation: Annotation) -> tuple[object, ...]:
+    arrays = annotation.vertices.tobytes(), annotation.indices.tobytes()
+    return annotation.kind, annotation.text, annotation.colour, *arrays
 
 
 def _with_views(described: Description, store: MapStore, max_points: int, max_views: int) -> Description:

@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -25,8 +25,9 @@ from loc_server.service.maps import Maps
 from loc_server.service.metrics import JsonFormatter
 from loc_server.service.rpc.admission import Admission
 from loc_server.service.rpc.servicer import Servicer
+from loc_server.service.work.pool import WorkerPool
 from loc_server.service.work.replicas import replicas
-from loc_server.service.work.workers import InThread, forked_workers
+from loc_server.service.work.workers import InThread
 from loc_server.settings import Limits, SearchSettings
 from slam_core.runtime.addresses import DEFAULT_ADDRESS, Address
 from slam_core.runtime.threads import core_count, single_threaded_libraries
@@ -36,6 +37,7 @@ from slam_core.wire.generated.localization_pb2_grpc import add_LocalizationServi
 
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Localization"].full_name
 _DRAIN_S = 10.0
+_EXIT_WITHIN_S = 120
 _REFRESH_S = 1.0
 _log = logging.getLogger("anchorslam")
 
@@ -83,12 +85,14 @@ def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_st
     handler.setFormatter(JsonFormatter())
     _log.addHandler(handler)
     _log.setLevel(logging.INFO)
+    threading.excepthook = lambda failure: _log.error("thread failed", exc_info=failure.exc_value)
+    logging.getLogger("asyncio").addHandler(handler)  # It reports the failures of tasks and callbacks.
     _raise_descriptor_limit()
     single_threaded_libraries()
 
     async def run() -> None:
         stop = asyncio.Event()
-        async with running(deployment, fork=sys.platform == "linux") as server:
+        async with _running(deployment) as server:
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
             for limitation in server.core.maps.limitations:
@@ -98,6 +102,7 @@ def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_st
             ready(server)
             await stop.wait()
             _log.info("draining")
+            signal.alarm(_EXIT_WITHIN_S)  # Ends the process even if a thread is stuck on a disk or a lock.
 
     asyncio.run(run())
 
@@ -110,21 +115,23 @@ def _raise_descriptor_limit() -> None:
 
 
 def _stop_when_stdin_closes() -> None:
-    while os.read(0, 4096):
-        pass
+    with suppress(OSError):
+        while os.read(0, 4096):
+            pass
     os.kill(os.getpid(), signal.SIGTERM)
 
 
 @asynccontextmanager
-async def running(deployment: Deployment, fork: bool = False) -> AsyncIterator[Running]:
-    """With `fork`, workers are processes. That is safe only in a program that has no other threads yet."""
+async def _running(deployment: Deployment) -> AsyncIterator[Running]:
+    """Load the maps, start the workers and open the ports."""
     for address in filter(None, (deployment.listen, deployment.http, deployment.metrics, deployment.web)):
         deployment.access.check_address(address)
         address.bind().close()
     async with AsyncExitStack() as stack:
-        core = await _core(deployment, fork, stack)
+        core = await _core(deployment, stack)
         stack.callback(core.scheduler.close)
-        stack.callback(asyncio.create_task(_refresh_maps(core)).cancel)
+        stack.callback((stopping := threading.Event()).set)
+        threading.Thread(target=_refresh_maps, args=(core.maps, stopping), name="reload", daemon=True).start()
         http = metrics = web = None
         if deployment.metrics:
             metrics = await stack.enter_async_context(_metrics(core, deployment.metrics))
@@ -145,16 +152,21 @@ async def running(deployment: Deployment, fork: bool = False) -> AsyncIterator[R
         yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), http, metrics, web)
 
 
-async def _core(deployment: Deployment, fork: bool, stack: AsyncExitStack) -> Core:
-    if not deployment.ray_address:
-        maps = Maps(deployment.maps, deployment.search, lambda locator: locator)
-        workers = deployment.workers or core_count()
-        runner = stack.enter_context(forked_workers(maps, workers)) if fork and workers > 1 else InThread()
-        return Core(maps, deployment.limits, workers, runner)
-    cluster = replicas(deployment.ray_address, deployment.workers)
-    offload, workers = await asyncio.to_thread(cluster.__enter__)  # Ray Serve's calls block.
-    stack.push_async_callback(asyncio.to_thread, cluster.__exit__, None, None, None)
-    return Core(Maps(deployment.maps, deployment.search, offload), deployment.limits, workers, InThread())
+async def _core(deployment: Deployment, stack: AsyncExitStack) -> Core:
+    """Load the maps into the right kind of workers: Ray replicas, processes on Linux, or else threads."""
+    count = deployment.workers or core_count()
+    offload = None
+    if deployment.ray_address:
+        cluster = replicas(deployment.ray_address, deployment.workers, deployment.limits.work_s)
+        offload, count = await asyncio.to_thread(cluster.__enter__)  # Ray Serve's calls block.
+        stack.push_async_callback(asyncio.to_thread, cluster.__exit__, None, None, None)
+    elif sys.platform == "linux":
+        pool = stack.enter_context(closing(WorkerPool(deployment.search, count, deployment.limits.work_s)))
+        maps = Maps(deployment.maps, pool)
+        pool.start()
+        return Core(maps, deployment.limits, pool, count)
+    threads = InThread(deployment.search, offload)
+    return Core(Maps(deployment.maps, threads), deployment.limits, threads, count)
 
 
 @asynccontextmanager
@@ -166,10 +178,8 @@ async def _grpc(core: Core, deployment: Deployment) -> AsyncIterator[Address]:
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
     reflection.enable_server_reflection([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
     await checks.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
-    if access.certificate and access.key:
-        credentials = grpc.ssl_server_credentials(
-            [(access.key.read_bytes(), access.certificate.read_bytes())]
-        )
+    if access.certificate:
+        credentials = grpc.ssl_server_credentials([(access.certificate.key, access.certificate.chain)])
         port = server.add_secure_port(str(deployment.listen), credentials)
     else:
         port = server.add_insecure_port(str(deployment.listen))
@@ -192,7 +202,8 @@ async def _metrics(core: Core, address: Address) -> AsyncIterator[Address]:
 
     async def scrape(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=encode(core.metrics.registry), headers={"Content-Type": content_type})
+        body = await asyncio.to_thread(encode, core.metrics.registry)  # It reads /proc for each worker.
+        return web.Response(body=body, headers={"Content-Type": content_type})
 
     app = web.Application()
     app.router.add_get("/{path:.*}", scrape)
@@ -200,7 +211,6 @@ async def _metrics(core: Core, address: Address) -> AsyncIterator[Address]:
         yield bound
 
 
-async def _refresh_maps(core: Core) -> None:
-    while True:
-        await asyncio.sleep(_REFRESH_S)
-        await asyncio.to_thread(core.maps.refresh)
+def _refresh_maps(maps: Maps, stopping: threading.Event) -> None:
+    while not stopping.wait(_REFRESH_S):
+        maps.refresh()

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import io
 import ipaddress
+import re
 import secrets
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from urllib.parse import quote
 
 import ifaddr
 import segno
 
-from loc_server.service.access.certificates import fingerprint, self_signed
+from loc_server.service.access.certificates import Certificate
 from loc_server.service.access.policy import Access
 from loc_server.service.server import Running
 from slam_core.errors import NetworkError
@@ -23,21 +21,7 @@ from slam_core.runtime.addresses import Address
 
 DEFAULT_PORT = 8443
 _HOME_NETWORKS = [ipaddress.ip_network(text) for text in ("192.168.0.0/16", "10.0.0.0/8", "172.16.0.0/12")]
-_VIRTUAL = (
-    "docker",
-    "br-",
-    "veth",
-    "virbr",
-    "vmnet",
-    "vboxnet",
-    "lxc",
-    "lxd",
-    "cni",
-    "podman",
-    "tun",
-    "utun",
-    "wg",
-)
+_VIRTUAL_INTERFACE = re.compile("docker|br-|veth|virbr|vmnet|vboxnet|lxc|lxd|cni|podman|tun|utun|wg")
 
 
 def interface_addresses() -> list[tuple[str, str]]:
@@ -48,7 +32,7 @@ def interface_addresses() -> list[tuple[str, str]]:
 def local_network_host(interfaces: Iterable[tuple[str, str]]) -> str:
     """The private address that a phone is likeliest to reach. A public one is never chosen unasked."""
     ranked = [
-        (name.startswith(_VIRTUAL), rank, host)
+        (bool(_VIRTUAL_INTERFACE.match(name)), rank, host)
         for name, host in interfaces
         for rank, network in enumerate(_HOME_NETWORKS)
         if ipaddress.ip_address(host) in network
@@ -67,6 +51,16 @@ class Share:
     """What the links name. It differs from that of `listen` if that is every interface."""
     access: Access
     own_certificate: bool
+
+    @staticmethod
+    def complete(listen: Address | None, given: Access) -> Share:
+        """Choose an address, and make tokens and a certificate, where none is given."""
+        listen = listen or Address(local_network_host(interface_addresses()), DEFAULT_PORT)
+        everywhere = listen.host in ("0.0.0.0", "::")
+        host = local_network_host(interface_addresses()) if everywhere else listen.host
+        tokens = given.tokens or {secrets.token_urlsafe(16): may_annotate for may_annotate in (True, False)}
+        certificate = given.certificate or Certificate.self_signed([host])
+        return Share(listen, host, Access(tokens, certificate), own_certificate=given.certificate is None)
 
     def announcement(self, running: Running) -> str:
         """What to tell the user once the port is open: the warning, the QR code and the links."""
@@ -93,22 +87,9 @@ class Share:
                 'The certificate is self-signed, so the browser will warn: "Your connection is not private".',
                 '  Chrome: tap "Advanced", then "Proceed".',
                 '  Safari: tap "Show Details", then "visit this website".',
-                f"  Its SHA-256 fingerprint is {fingerprint(self.access.certificate)}",
+                f"  Its SHA-256 fingerprint is {self.access.certificate.fingerprint}",
             ]
         return "\n".join(lines)
-
-
-@contextmanager
-def sharing(listen: Address | None, given: Access) -> Iterator[Share]:
-    """Make up what is not given. A key that is made is deleted afterwards."""
-    listen = listen or Address(local_network_host(interface_addresses()), DEFAULT_PORT)
-    everywhere = listen.host in ("0.0.0.0", "::")
-    host = local_network_host(interface_addresses()) if everywhere else listen.host
-    tokens = given.tokens or {secrets.token_urlsafe(16): may_annotate for may_annotate in (True, False)}
-    own_certificate = given.certificate is None
-    with tempfile.TemporaryDirectory(prefix="anchorslam-share-") as folder:
-        files = self_signed(Path(folder), [host]) if own_certificate else (given.certificate, given.key)
-        yield Share(listen, host, Access(tokens, files[0], files[1]), own_certificate)
 
 
 def _qr_code(text: str) -> str:

@@ -1,24 +1,45 @@
-"""The one table from errors to what a client is told."""
+"""The server's own errors, and the one table from errors to gRPC and HTTP statuses."""
 
 import logging
 from dataclasses import dataclass
 
 from grpc import StatusCode
 
-from loc_server.service.access.policy import ForbiddenError, UnauthenticatedError
-from loc_server.service.maps import UnknownMapError
-from loc_server.service.work.scheduler import BusyError
 from slam_core.errors import AnchorSlamError, InputError, LimitError, MapError, NetworkError
 
 _log = logging.getLogger("anchorslam")
 
 
-class IdleError(AnchorSlamError):
-    pass
+class UnauthenticatedError(AnchorSlamError):
+    """The call has no valid token."""
+
+
+class ForbiddenError(AnchorSlamError):
+    """The token lacks the right for the call, or the call comes from a foreign host or origin."""
+
+
+class UnknownMapError(AnchorSlamError):
+    """No map of that name is served."""
 
 
 class ExpiredError(AnchorSlamError):
-    """A session's handle is unknown, or no longer known."""
+    """A web session's handle is unknown, or no longer known."""
+
+
+class IdleError(AnchorSlamError):
+    """The client sent or read nothing for too long."""
+
+
+class BusyError(AnchorSlamError):
+    """The server is full, or asked too often. The same request may succeed later."""
+
+
+class UnavailableError(AnchorSlamError):
+    """A worker or the disk failed. The same request may succeed later."""
+
+
+class WorkerLostError(UnavailableError):
+    """A worker died or hung while it had this request, which may be the cause."""
 
 
 @dataclass(frozen=True)
@@ -28,13 +49,14 @@ class Status:
     message: str
 
 
-# The first that fits counts.
+# The first row that matches counts, so a subclass comes before its base.
 _TABLE: tuple[tuple[type[Exception], StatusCode, int], ...] = (
     (UnauthenticatedError, StatusCode.UNAUTHENTICATED, 401),
     (ForbiddenError, StatusCode.PERMISSION_DENIED, 403),
     (UnknownMapError, StatusCode.NOT_FOUND, 404),
     (ExpiredError, StatusCode.NOT_FOUND, 410),
     (BusyError, StatusCode.RESOURCE_EXHAUSTED, 429),
+    (UnavailableError, StatusCode.UNAVAILABLE, 503),
     (LimitError, StatusCode.RESOURCE_EXHAUSTED, 413),
     (IdleError, StatusCode.DEADLINE_EXCEEDED, 408),
     (InputError, StatusCode.INVALID_ARGUMENT, 400),

@@ -15,6 +15,7 @@ from slam_core.runtime.threads import single_threaded_libraries
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
+_TASK_TIMEOUT_S = 3600.0  # A task is one image or one cell, and takes minutes at most.
 
 
 def join_cluster(address: str) -> Any:
@@ -47,9 +48,21 @@ class RayWorkers:
         for item in items:
             pending.append(task.remote(function, item))
             if len(pending) > ahead:
-                yield self._ray.get(pending.popleft())
+                yield self._result(pending.popleft())
         while pending:
-            yield self._ray.get(pending.popleft())
+            yield self._result(pending.popleft())
+
+    def _result(self, task: Any) -> Any:
+        """A task's result. Ray has already tried it again on another node if its process died."""
+        try:
+            return self._ray.get(task, timeout=_TASK_TIMEOUT_S)
+        except self._ray.exceptions.RayTaskError as error:
+            raise error.cause from error
+        except self._ray.exceptions.RayError as error:
+            raise NetworkError(
+                f"the Ray cluster did not finish a task ({type(error).__name__}): "
+                "check that its nodes are up and have memory to spare"
+            ) from None
 
 
 def _apply(function: Callable[[_In], _Out], item: _In) -> _Out:

@@ -14,6 +14,7 @@ from slam_client.link.updates import STAGES
 from slam_client.playback.job import TrackJob
 from slam_client.playback.outcome import Outcome
 from slam_client.settings import ClientSettings
+from slam_core.errors import NetworkError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import Progress
 from slam_core.storage.files import make_folder, write_csv, write_json
@@ -66,6 +67,8 @@ class Experiment:
                     outcome = job.run(out / "runs" / f"{len(rows) + 1:03d}")
                 if outcome.interrupted:
                     raise KeyboardInterrupt
+                if server.process.poll() is not None:  # The run would pass for one on a bad network.
+                    raise NetworkError(f"the server died in run {len(rows) + 1}: check that memory is free")
                 rows.append(self._row(network, settings, outcome))
                 write_json(out / "results.json", {"version": RESULTS_VERSION, "runs": rows})
                 write_csv(out / "results.csv", list(rows[0]), (list(row.values()) for row in rows))

@@ -18,6 +18,7 @@ from slam_client.link.outbox import Outbox
 from slam_client.link.stream import Connection, Reply, ServerError, connect
 from slam_client.link.updates import RoundTrip
 from slam_client.uncertainty import Drift
+from slam_core.errors import AnchorSlamError
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.reports.statistics import percentile
 from slam_core.runtime.progress import SILENT, Progress
@@ -138,6 +139,8 @@ async def run_load(load: Load, cues: list[Cue], server: Server, progress: Progre
         tasks = [asyncio.create_task(client) for client in clients]
         try:
             for second in progress.over(range(math.ceil(settings.duration_s)), "Loading the server"):
+                if any(task.done() for task in tasks):  # A session ends only by a fault, raised below.
+                    break
                 await asyncio.sleep(load.started_s + min(second + 1, settings.duration_s) - time.monotonic())
         finally:
             load.elapsed_s = time.monotonic() - load.started_s
@@ -160,8 +163,8 @@ class _Client:
                 async with connect(server) as connection:
                     await connection.start_session()
                     await self._replay(connection)
-            except ServerError as error:
-                if error.overloaded:
+            except AnchorSlamError as error:  # Also an answer that cannot be decoded.
+                if isinstance(error, ServerError) and error.overloaded:
                     self._load.refused_sessions += 1
                 else:
                     self._load.errors[str(error)] += 1

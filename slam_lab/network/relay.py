@@ -15,6 +15,7 @@ from slam_lab.network.profiles import Profile
 from slam_lab.network.shaping import PACKET_BYTES, Pipe
 
 _CHUNK_BYTES = 4 * PACKET_BYTES
+_CONNECT_TIMEOUT_S = 20.0
 _CHUNKS_IN_FLIGHT = 256  # Past this the sender is held up, as by a full TCP window.
 
 
@@ -32,7 +33,9 @@ async def relay(profile: Profile, target: str, seed: int = 0) -> AsyncIterator[s
     async def link(from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
         with closing(to_client), suppress(OSError):
             await asyncio.sleep(profile.round_trip_ms / 1000)  # TCP's handshake.
-            from_server, to_server = await asyncio.open_connection(address.host, address.port)
+            from_server, to_server = await asyncio.wait_for(
+                asyncio.open_connection(address.host, address.port), _CONNECT_TIMEOUT_S
+            )
             number = next(seeds)
             with closing(to_server):
                 await asyncio.gather(

@@ -17,7 +17,9 @@ from scipy.spatial.transform import Rotation
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.transforms import Rigid
 
-_SENT_PIXELS, _QUALITY = 200_000, 80  # As the page sends its keyframes on a quick link.
+_SENT_PIXELS = 200_000  # The size and JPEG quality of the page's keyframes on a quick link.
+_QUALITY = 80
+_TIMEOUT_S = 1800.0  # It only keeps a failure from hanging.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,9 @@ def replay(
         job = {"root": f"http://{address}/", "delayS": delay_s, "outageS": outage_s, "focal": focal}
         (folder / "job.json").write_text(json.dumps(job | _write_frames(pictures, folder)))
         command = ["node", Path(__file__).with_suffix(".js"), folder / "job.json"]
-        printed = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, check=True).stdout
+        printed = subprocess.run(
+            list(map(str, command)), stdout=subprocess.PIPE, check=True, timeout=_TIMEOUT_S
+        ).stdout
     return [Tracked.of(json.loads(line)) for line in printed.splitlines()]
 
 

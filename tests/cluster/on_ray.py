@@ -10,18 +10,22 @@ import psutil
 
 from slam_core.maps.store import MapStore
 from slam_lab.servers import serving
-from tests.support import COMMAND, stays_localized_through
+from tests.support import COMMAND, eventually, stays_localized_through
 
 RAY = Path(sys.executable).with_name("ray")
 HEAD = "127.0.0.1:6379"
 
 
-def kill_a_busy_replica():
-    replicas = [
+def find_replicas():
+    return [
         process
         for process in psutil.process_iter(["cmdline"])
         if "ServeReplica" in " ".join(process.info["cmdline"])
     ]
+
+
+def kill_a_busy_replica():
+    replicas = find_replicas()
     assert len(replicas) == 2
     max(replicas, key=lambda process: process.memory_info().rss).kill()
 
@@ -52,6 +56,9 @@ def main(survey, visit, out):
         assert MapStore(out).manifest.points > 1000
         with serving(out, "--ray", HEAD) as server:
             stays_localized_through(server.address, visit, kill_a_busy_replica)
+            assert find_replicas()
+            server.process.kill()
+            eventually(lambda: not find_replicas(), 90)
 
 
 if __name__ == "__main__":

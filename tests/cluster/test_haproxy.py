@@ -10,7 +10,7 @@ import grpc
 import pytest
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from loc_server.service.access.certificates import self_signed
+from loc_server.service.access.certificates import Certificate
 from slam_core.runtime.addresses import free_address
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import (
@@ -62,7 +62,9 @@ class Named(LocalizationServicer):
 
 @pytest.mark.parametrize("tls", [False, True], ids=["cleartext", "tls"])
 def test_a_server_that_reports_not_serving_gets_no_calls(tmp_path, tls):
-    certificate, key = (path.read_bytes() for path in self_signed(tmp_path, ["127.0.0.1", "vps.test"]))
+    made = Certificate.self_signed(["127.0.0.1", "vps.test"])
+    certificate, key = made.chain, made.key
+    (tmp_path / "cert.pem").write_bytes(certificate)
     (tmp_path / "front.pem").write_bytes(certificate + key)
     settings, checks, direct = {"FRONT": str(free_address())}, {}, [("grpc.enable_http_proxy", 0)]
     if tls:

@@ -12,6 +12,7 @@ const CONSTRAINTS = {
   height: { ideal: 960 },
   frameRate: { ideal: 30 },
 };
+const WORKER_TIMEOUT_MS = 30_000; // For one frame. The first also waits for the worker's modules to load.
 
 /** Feeds the camera's frames to the worker, and shows each when it comes back, so that picture and pose belong together. */
 export class CameraSource {
@@ -23,7 +24,8 @@ export class CameraSource {
   #stream = null;
   /** The time of the newest frame, if the worker has yet to be given it. @type {number | null} */
   #waitingS = null;
-  #busy = false;
+  /** Runs while the worker has a frame, and fires if the worker hangs or the browser has killed it. */
+  #watchdog = 0;
   #facesUser = false;
 
   /** @param {Server} server @param {Sensors} sensors @param {Listener} listener */
@@ -74,8 +76,9 @@ export class CameraSource {
   /** Hand the newest frame over, if the worker is free. Frames are dropped rather than queued. */
   #feed() {
     const [timeS, width, height] = [this.#waitingS, this.#video.videoWidth, this.#video.videoHeight];
-    if (this.#busy || timeS === null || !width) return;
-    [this.#busy, this.#waitingS] = [true, null];
+    if (this.#watchdog || timeS === null || !width) return;
+    this.#waitingS = null;
+    this.#watchdog = window.setTimeout(() => this.#onSilence(), WORKER_TIMEOUT_MS);
     // By a canvas, since not every browser's createImageBitmap turns a video upright.
     if (this.#grabber.width !== width || this.#grabber.height !== height)
       Object.assign(this.#grabber, { width, height });
@@ -88,9 +91,16 @@ export class CameraSource {
     this.#worker.postMessage({ picture, timeS, ...sensed }, [picture]);
   }
 
+  /** A tab in the background is frozen with its worker, so only silence while the camera runs counts. */
+  #onSilence() {
+    this.#watchdog = 0;
+    if (this.#stream) this.listener.onStop("crashed");
+  }
+
   /** @param {Report & {picture: ImageBitmap}} result */
   #show({ picture, estimate, ...rest }) {
-    this.#busy = false;
+    clearTimeout(this.#watchdog);
+    this.#watchdog = 0;
     this.#feed();
     const { canvas } = this.#context;
     if (canvas.width !== picture.width || canvas.height !== picture.height)

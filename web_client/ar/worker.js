@@ -29,6 +29,11 @@ self.onmessage = ({ data }) => {
   else track(data);
 };
 
+// Only a thrown error reaches the page, which then says that tracking has stopped.
+self.onunhandledrejection = ({ reason }) => {
+  throw reason;
+};
+
 /** @param {Capture} capture */
 function track({ picture, timeS, attitude, prior }) {
   const startedMs = performance.now();

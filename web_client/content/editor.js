@@ -1,5 +1,5 @@
 import { explain } from "../link/address.js";
-import { ApiError } from "../link/api.js";
+import { asApiError } from "../link/api.js";
 import { byId, cssColour, element, toast } from "./dom.js";
 import { removeAnnotation, saveAnnotation } from "./feed.js";
 
@@ -109,8 +109,7 @@ export class Editor {
       await request;
       if (this.#sheet.firstChild === submitted) this.close(); // Another may have been opened since.
     } catch (error) {
-      if (!(error instanceof ApiError)) throw error;
-      toast(`Not saved. ${explain(error).replace("Trying again…", "Try again.")}`);
+      toast(`Not saved. ${explain(asApiError(error)).replace("Trying again…", "Try again.")}`);
     } finally {
       this.#sheet.inert = false;
     }

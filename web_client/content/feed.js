@@ -1,7 +1,7 @@
-import { ApiError, call } from "../link/api.js";
+import { asApiError, call } from "../link/api.js";
 import { decodeDescription, encodeAnnotation } from "../link/messages.js";
 
-/** @import { Server } from "../link/api.js" */
+/** @import { ApiError, Server } from "../link/api.js" */
 /** @import { Annotation, Description } from "../link/messages.js" */
 
 const LONG_POLL_TIMEOUT_S = 35;
@@ -22,8 +22,7 @@ export async function followContent(server, onChange, onFailure) {
       if (description.revision !== knownRevision) onChange(description);
       knownRevision = description.revision;
     } catch (error) {
-      if (!(error instanceof ApiError)) throw error;
-      onFailure(error);
+      onFailure(asApiError(error));
       knownRevision = "";
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
     }

@@ -1,12 +1,25 @@
 /** @typedef {{root: string, token: string, map: string}} Server `root` is the URL that /v1 is under. */
 
-/** A call that failed. The status is HTTP's, or 0 if no answer came. */
+/** The status of a failure in the page itself, such as an answer that it cannot decode. */
+export const PAGE_FAULT = -1;
+
+/** A call that failed. The status is HTTP's, 0 if no answer came, or `PAGE_FAULT`. */
 export class ApiError extends Error {
   /** @param {number} status @param {string} message */
   constructor(status, message) {
     super(message);
     this.status = status;
   }
+}
+
+/**
+ * Any failure as an `ApiError`, so that its loop can show it and try again. An unforeseen one is also logged.
+ * @param {unknown} error
+ */
+export function asApiError(error) {
+  if (error instanceof ApiError) return error;
+  console.error(error);
+  return new ApiError(PAGE_FAULT, error instanceof Error ? error.message : String(error));
 }
 
 /**

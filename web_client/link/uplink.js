@@ -1,10 +1,10 @@
 import { within } from "../geometry/camera.js";
-import { ApiError, call } from "./api.js";
+import { asApiError, call } from "./api.js";
 import { decodeAnswer, encodeKeyframe } from "./messages.js";
 
 /** @import { Pose } from "../geometry/pose.js" */
 /** @import { Estimate, Keyframe } from "../tracking/engine.js" */
-/** @import { Server } from "./api.js" */
+/** @import { ApiError, Server } from "./api.js" */
 /** @import { Answer, Prior } from "./messages.js" */
 
 /** @typedef {(size: {width: number, height: number}) => Promise<Uint8Array>} Encoder Gives the keyframe as a JPEG of a size. */
@@ -84,8 +84,8 @@ export class Uplink {
       [this.#failure, this.#failures, this.#reason] = [null, 0, answer.reason];
       this.#notBeforeS = this.#sentS + answer.minIntervalS;
       return answer;
-    } catch (error) {
-      if (!(error instanceof ApiError)) throw error;
+    } catch (cause) {
+      const error = asApiError(cause);
       this.close();
       const expired = error.status === 410 && this.#failures === 0; // As after a spell in the background.
       this.#failure = expired ? null : error;
@@ -100,7 +100,7 @@ export class Uplink {
   /** @param {Keyframe} keyframe @param {Encoder} encode @param {Prior} prior @returns {Promise<Answer>} */
   async #exchange(keyframe, encode, prior) {
     const size = within(keyframe.camera, this.#pixels);
-    const [jpeg, handle] = await Promise.all([encode(size), this.open()]);
+    const [jpeg, handle] = await Promise.all([inTime(encode(size)), this.open()]);
     if (keyframe.localMapId !== this.#localMapId) this.#poses.clear();
     this.#localMapId = keyframe.localMapId;
     this.#poses = new Map([...this.#poses.set(++this.#keyframeId, keyframe.localFromCamera)].slice(-WINDOW));
@@ -117,4 +117,15 @@ export class Uplink {
     this.#pixels = Math.min(Math.max(change * this.#pixels, PIXELS.least), PIXELS.most);
     return answer;
   }
+}
+
+/** The encoder's result, or a rejection if it takes as long as a call may. @param {Promise<Uint8Array>} encoding @returns {Promise<Uint8Array>} */
+function inTime(encoding) {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(
+      () => reject(new Error("the picture was not encoded in time")),
+      1000 * TIMEOUT_S,
+    );
+    encoding.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
 }

@@ -3,7 +3,7 @@
 import { byId, show } from "../content/dom.js";
 import { followContent } from "../content/feed.js";
 import { explain, serverOfPage } from "../link/address.js";
-import { call } from "../link/api.js";
+import { asApiError, call } from "../link/api.js";
 import { decodeDescription } from "../link/messages.js";
 import { Viewer } from "./viewer.js";
 
@@ -34,7 +34,7 @@ async function fetchCloud() {
       );
       return map;
     } catch (error) {
-      show("problem", explain(/** @type {import("../link/api.js").ApiError} */ (error)));
+      show("problem", explain(asApiError(error)));
       await new Promise((resolve) => setTimeout(resolve, 2000));
     }
   }

@@ -1,60 +1,105 @@
-"""Self-signed certificates, for a server on a local network that has no name to get a real one for."""
+"""The server's TLS certificate and key: the operator's, or a self-signed pair that never touches a disk."""
+
+from __future__ import annotations
 
 import ipaddress
 import os
-from collections.abc import Sequence
+import ssl
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from slam_core.errors import InputError
+from slam_core.storage.reading import require_file
+
 _LIFE = timedelta(days=365)  # Apple's systems refuse a server's certificate that lasts over 825 days.
+_MAX_PEM_BYTES = 2**20
 
 
-def self_signed(folder: Path, hosts: Sequence[str]) -> tuple[Path, Path]:
-    """Write a certificate for these names or addresses, and its key, which only the owner may read."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name.from_rfc4514_string("CN=anchorslam")
-    certificate = (
-        x509.CertificateBuilder(
-            name, name, key.public_key(), x509.random_serial_number(), now - timedelta(days=1), now + _LIFE
+@dataclass(frozen=True)
+class Certificate:
+    """A certificate chain and its private key, both as PEM."""
+
+    chain: bytes
+    key: bytes = field(repr=False)
+
+    @staticmethod
+    def read(chain: Path | None, key: Path | None) -> Certificate | None:
+        """Read and check the files of --tls-cert and --tls-key. None if neither is given."""
+        if not (chain or key):
+            return None
+        if not (chain and key):
+            raise InputError("TLS needs both --tls-cert and --tls-key: give the other too")
+        for path in (chain, key):
+            require_file(path, _MAX_PEM_BYTES)
+        try:
+            ssl.create_default_context(ssl.Purpose.CLIENT_AUTH).load_cert_chain(chain, key, password="")
+        except ssl.SSLError:
+            raise InputError(
+                f"{chain} and {key} are not a certificate and its key: give PEM files with no password"
+            ) from None
+        return Certificate(chain.read_bytes(), key.read_bytes())
+
+    @staticmethod
+    def self_signed(hosts: Sequence[str]) -> Certificate:
+        """A new certificate for these names or addresses, for a server that cannot get a real one."""
+        key = ec.generate_private_key(ec.SECP256R1())
+        name = x509.Name.from_rfc4514_string("CN=anchorslam")
+        now = datetime.now(UTC)
+        validity = now - timedelta(days=1), now + _LIFE
+        signed = (
+            x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number(), *validity)
+            .add_extension(x509.SubjectAlternativeName(map(_general_name, hosts)), critical=False)
+            .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
+            .sign(key, hashes.SHA256())
         )
-        .add_extension(x509.SubjectAlternativeName(map(_general_name, hosts)), critical=False)
-        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    certificate_file, key_file = folder / "cert.pem", folder / "key.pem"
-    certificate_file.write_bytes(certificate.public_bytes(serialization.Encoding.PEM))
-    with open(key_file, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as stream:
-        stream.write(
-            key.private_bytes(
-                serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-            )
+        return Certificate(
+            signed.public_bytes(Encoding.PEM),
+            key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()),
         )
-    return certificate_file, key_file
+
+    def ssl_context(self) -> ssl.SSLContext:
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        with _nameless_file(self.chain) as chain, _nameless_file(self.key) as key:
+            context.load_cert_chain(chain, key, password="")
+        return context
+
+    @property
+    def host_names(self) -> list[str]:
+        """The DNS names that the certificate is for. They may start with a wildcard."""
+        try:
+            names = self._leaf.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+        except x509.ExtensionNotFound:
+            return []
+        return names.value.get_values_for_type(x509.DNSName)
+
+    @property
+    def fingerprint(self) -> str:
+        """The SHA-256 fingerprint, as browsers show it."""
+        return self._leaf.fingerprint(hashes.SHA256()).hex(":").upper()
+
+    @property
+    def _leaf(self) -> x509.Certificate:
+        return x509.load_pem_x509_certificates(self.chain)[0]
 
 
-def host_names(certificate_file: Path) -> list[str]:
-    """The DNS names that a certificate is for. They may start with a wildcard."""
-    extensions = _read(certificate_file).extensions
-    try:
-        return extensions.get_extension_for_class(x509.SubjectAlternativeName).value.get_values_for_type(
-            x509.DNSName
-        )
-    except x509.ExtensionNotFound:
-        return []
-
-
-def fingerprint(certificate_file: Path) -> str:
-    """The SHA-256 fingerprint, as browsers show it."""
-    return _read(certificate_file).fingerprint(hashes.SHA256()).hex(":").upper()
-
-
-def _read(certificate_file: Path) -> x509.Certificate:
-    return x509.load_pem_x509_certificates(certificate_file.read_bytes())[0]
+@contextmanager
+def _nameless_file(content: bytes) -> Iterator[str]:
+    """A path to these bytes, as `ssl` reads only files. The file is in memory, or else already unlinked."""
+    in_memory = hasattr(os, "memfd_create")
+    with os.fdopen(os.memfd_create("pem"), "w+b") if in_memory else tempfile.TemporaryFile() as file:
+        file.write(content)
+        file.seek(0)
+        yield f"/dev/fd/{file.fileno()}"
 
 
 def _general_name(host: str) -> x509.GeneralName:

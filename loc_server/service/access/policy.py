@@ -4,55 +4,27 @@ from __future__ import annotations
 
 import hmac
 import os
-import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from slam_core.errors import AnchorSlamError, InputError
+from loc_server.service.access.certificates import Certificate
+from loc_server.service.statuses import ForbiddenError, UnauthenticatedError
+from slam_core.errors import InputError
 from slam_core.runtime.addresses import Address
-from slam_core.storage.reading import read_text, require_file
+from slam_core.storage.reading import read_text
 
 TOKENS_VARIABLE = "ANCHORSLAM_TOKENS"
 _ANNOTATE = "annotate"
 _MIN_TOKEN_LENGTH = 16
 
 
-class UnauthenticatedError(AnchorSlamError):
-    pass
-
-
-class ForbiddenError(AnchorSlamError):
-    pass
-
-
 @dataclass(frozen=True)
 class Access:
     tokens: dict[str, bool] = field(default_factory=dict, repr=False)
     """Each token, and whether it may annotate. With none, anyone may localize and nobody annotate."""
-    certificate: Path | None = None
-    key: Path | None = None
+    certificate: Certificate | None = None
     insecure: bool = False
     """Allow listening beyond loopback without TLS and tokens."""
-
-    def __post_init__(self) -> None:
-        if (self.certificate is None) != (self.key is None):
-            raise InputError("TLS needs both --tls-cert and --tls-key: give the other too")
-        self.ssl_context()
-
-    def ssl_context(self) -> ssl.SSLContext | None:
-        if not (self.certificate and self.key):
-            return None
-        for path in (self.certificate, self.key):
-            require_file(path, 2**20)
-        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        try:
-            context.load_cert_chain(self.certificate, self.key, password="")
-        except ssl.SSLError:
-            raise InputError(
-                f"{self.certificate} and {self.key} are not a certificate and its key: "
-                "give PEM files with no password"
-            ) from None
-        return context
 
     def check_address(self, address: Address) -> None:
         if not (address.is_loopback or self.insecure or (self.tokens and self.certificate)):

@@ -1,5 +1,6 @@
 """The HTTP face of the server, which speaks GeoPose under the same limits and tokens as gRPC."""
 
+import asyncio
 import logging
 import re
 from collections.abc import AsyncIterator
@@ -30,12 +31,12 @@ async def serving_http(
         app.add_routes(
             [web.get(path, routes.status), web.post(path, routes.localize), web.options(path, preflight)]
         )
-    async with listening(app, address, access.ssl_context()) as bound:
+    async with listening(app, address, access.certificate) as bound:
         yield bound
 
 
 def _check_maps(core: Core) -> None:
-    frames = {name: core.maps[name].locator.atlas.frame for name in core.maps.names}
+    frames = {name: core.maps[name].store.manifest.frame for name in core.maps.names}
     if not any(frame.origin for frame in frames.values()):
         raise InputError(
             "GeoPose needs a geo-registered map: "
@@ -65,11 +66,11 @@ class _Routes:
                 f"GeoPose version {version[1]} is not spoken: accept application/vnd.oscp+json;version=2.0"
             )
         served = self._core.maps[request.query.get("map", "")]
-        manifest = served.locator.atlas.store.manifest
-        asked = GeoPoseRequest.parse(await self._guard.body(request))
+        asked = await asyncio.to_thread(GeoPoseRequest.parse, await self._guard.body(request))
+        query = await asyncio.to_thread(asked.query)  # It may decode and turn a large picture.
+        answer, manifest = await self._core.localize(served, query)
         if manifest.frame.origin is None:
             raise InputError(f"the map {served.name} is not geo-registered: name another with ?map=")
-        answer = await self._core.localize(served, asked.query())
         if answer.fix is None:
             return web.json_response(
                 {"id": asked.id, "timestamp": asked.timestamp, "error": answer.reason}, status=404

@@ -8,8 +8,7 @@ from aiohttp.typedefs import Handler
 from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
 from loc_server.service.http.listener import admitted
-from loc_server.service.statuses import IdleError, status_of
-from loc_server.service.work.scheduler import BusyError
+from loc_server.service.statuses import BusyError, IdleError, status_of
 from slam_core.errors import LimitError
 from slam_core.wire.channels import MAX_REQUEST_BYTES
 

@@ -12,6 +12,7 @@ from functools import partial
 
 from aiohttp import web
 
+from loc_server.service.access.certificates import Certificate
 from loc_server.service.access.lobby import Lobby
 from slam_core.runtime.addresses import Address
 
@@ -26,9 +27,10 @@ _SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
 
 @asynccontextmanager
 async def listening(
-    app: web.Application, address: Address, tls: ssl.SSLContext | None = None
+    app: web.Application, address: Address, certificate: Certificate | None = None
 ) -> AsyncIterator[Address]:
     """Serve the application, and yield the bound address. Connections are in a `Lobby` until `admitted`."""
+    tls = certificate.ssl_context() if certificate else None
     app[_LOBBY] = lobby = Lobby(_ANONYMOUS_CONNECTIONS)
     runner = web.AppRunner(
         app,
@@ -71,6 +73,8 @@ async def _accept(
 
     async def connect(connection: socket.socket) -> None:
         with suppress(OSError):
+            if hasattr(socket, "TCP_USER_TIMEOUT"):  # Hang up on a client that stops reading its answer.
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * _KEEP_ALIVE_S))
             await loop.connect_accepted_socket(
                 protocol, connection, ssl=tls, ssl_handshake_timeout=_HANDSHAKE_S if tls else None
             )

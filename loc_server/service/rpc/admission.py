@@ -13,10 +13,9 @@ from typing import Any, TypeAlias
 import grpc
 
 from loc_server.service.access.lobby import Lobby
-from loc_server.service.access.policy import Access, UnauthenticatedError
+from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
-from loc_server.service.statuses import status_of
-from loc_server.service.work.scheduler import BusyError
+from loc_server.service.statuses import BusyError, UnauthenticatedError, status_of
 
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 _Handler: TypeAlias = "grpc.RpcMethodHandler[Any, Any]"

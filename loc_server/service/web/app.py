@@ -7,11 +7,11 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from loc_server.service.access.certificates import host_names
-from loc_server.service.access.policy import Access, ForbiddenError
+from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
 from loc_server.service.http.guard import HttpGuard
 from loc_server.service.http.listener import listening
+from loc_server.service.statuses import ForbiddenError
 from loc_server.service.web.files import add_files
 from loc_server.service.web.routes import Routes
 from slam_core.runtime.addresses import Address
@@ -31,7 +31,7 @@ _HEADERS = {
 async def serving_web(
     core: Core, address: Address, access: Access, cors_origins: tuple[str, ...], hosts: Sequence[str]
 ) -> AsyncIterator[Address]:
-    certified = host_names(access.certificate) if access.certificate else []
+    certified = access.certificate.host_names if access.certificate else []
     names = {name.lower() for name in ("localhost", address.host, *hosts, *certified)}
     max_uploads = core.limits.sessions + core.limits.queue
     guard = HttpGuard(core, access, cors_origins, "/, /map or a route of docs/protocol.md", max_uploads)
@@ -50,7 +50,7 @@ async def serving_web(
     app.on_response_prepare.append(_add_headers)
     add_files(app)
     Routes(core, guard).add_to(app)
-    async with listening(app, address, access.ssl_context()) as bound:
+    async with listening(app, address, access.certificate) as bound:
         yield bound
 
 

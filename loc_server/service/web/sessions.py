@@ -8,8 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from loc_server.service.core import Core, Session
-from loc_server.service.statuses import ExpiredError
-from loc_server.service.work.scheduler import BusyError
+from loc_server.service.statuses import BusyError, ExpiredError
 
 
 @dataclass

@@ -14,17 +14,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from loc_server.service.statuses import BusyError
 from loc_server.service.work.pacing import Timetable
-from slam_core.errors import AnchorSlamError
 from slam_core.runtime.threads import single_threaded_libraries
 
 _T = TypeVar("_T")
 
 _HEAD_START_S = 2.0
-
-
-class BusyError(AnchorSlamError):
-    """The server is full, or asked too often. The same request may succeed later."""
 
 
 class Scheduler:

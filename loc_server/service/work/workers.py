@@ -1,106 +1,87 @@
-"""Where a request's work runs: on the thread that asks, or in a worker process.
-
-Much of a keyframe's work holds the interpreter lock, so threads alone cannot fill many cores. Workers are
-forked once the maps are loaded and warm, and so share them, and all the libraries, with the front.
-"""
+"""What runs the server's jobs on its maps, and the simplest kind: the calling thread."""
 
 from __future__ import annotations
 
-import gc
-import os
-import queue
-import signal
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from multiprocessing import Pipe
-from multiprocessing.connection import Connection
-from typing import Protocol, TypeVar, cast
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol, TypeVar
 
-from loc_server.service.maps import Maps, ServedMap
-from slam_core.errors import AnchorSlamError, NetworkError
+from loc_server.search.locator import Locates, Locator
+from loc_server.settings import SearchSettings
+from loc_server.warm_up import warm_up
+from slam_core.errors import AnchorSlamError, MapError
+from slam_core.maps.manifest import Manifest
 
 _T = TypeVar("_T")
-Job = Callable[[ServedMap], _T]
-"""It must pickle, and so must its result."""
+
+
+@dataclass(frozen=True)
+class LoadedMap:
+    """One version of a map, ready to be searched."""
+
+    version: str
+    locator: Locator
+    locates: Locates
+    """What runs the locator's searches: the locator itself, or Ray replicas."""
+
+
+Job = Callable[[LoadedMap], _T]
+"""The work of one request. It must pickle, and so must its result."""
 
 
 class Workers(Protocol):
-    def run(self, served: ServedMap, job: Job[_T]) -> _T:
-        """Blocks. The scheduler calls this from no more threads than there are workers."""
+    def load(self, name: str, folder: Path, manifest: Manifest) -> str | None:
+        """Load the map with this manifest, and use it from then on for the jobs of that name.
+
+        Until this returns, and if it raises, jobs run on the previous map. Returns `Locator.limitation`.
+        """
+
+    def run(self, name: str, job: Job[_T]) -> tuple[_T, Manifest]:
+        """Run a job, and return its result and the manifest of the map that it ran on. This blocks."""
+
+    def pids(self) -> list[int]:
+        """The child processes whose CPU time and memory count as the server's."""
 
 
 class InThread:
-    def run(self, served: ServedMap, job: Job[_T]) -> _T:
-        return job(served)
+    """`Workers` that run each job on the calling thread."""
 
+    def __init__(self, settings: SearchSettings, offload: Callable[[Locator], Locates] | None = None) -> None:
+        self._settings = settings
+        self._offload = offload
+        self._maps: dict[str, LoadedMap] = {}
 
-class Processes:
-    def __init__(self, pipes: list[Connection]) -> None:
-        self._idle: queue.LifoQueue[Connection | None] = queue.LifoQueue()  # The last used has warm caches.
-        for pipe in pipes:
-            self._idle.put(pipe)
-
-    def run(self, served: ServedMap, job: Job[_T]) -> _T:
-        """A worker that dies costs its request. Its turns are then taken in the front."""
-        pipe = self._idle.get()
+    def load(self, name: str, folder: Path, manifest: Manifest) -> str | None:
+        version = version_of(manifest)
+        locator = open_version(folder, version, self._settings)
         try:
-            if pipe is None:
-                return job(served)
-            try:
-                pipe.send((served.name, served.generation, job))
-                result = pipe.recv()
-            except (EOFError, OSError):
-                pipe = None
-                raise NetworkError(
-                    "a worker process has died: restart the server for its full speed"
-                ) from None
-        finally:
-            self._idle.put(pipe)
-        if isinstance(result, Exception):
-            raise result
-        return cast(_T, result)
+            warm_up(locator)
+        except AnchorSlamError:
+            # A map with a damaged cell must not replace one that works. With none to keep, its other
+            # cells are served, and the requests that need the damaged one fail.
+            if name in self._maps:
+                raise
+        self._maps[name] = LoadedMap(version, locator, self._offload(locator) if self._offload else locator)
+        return locator.limitation
+
+    def run(self, name: str, job: Job[_T]) -> tuple[_T, Manifest]:
+        loaded = self._maps[name]
+        return job(loaded), loaded.locator.atlas.store.manifest
+
+    def pids(self) -> list[int]:
+        return []
 
 
-@contextmanager
-def forked_workers(maps: Maps, count: int) -> Iterator[Processes]:
-    """Call this before gRPC or any pool has started a thread. If the front is killed, workers end too."""
-    pipes, pids = list[Connection](), list[int]()
-    gc.freeze()  # Or each worker's collector would write to, and so copy, every page of objects.
-    try:
-        for _ in range(count):
-            ours, theirs = Pipe()
-            pipes.append(ours)
-            if (pid := os.fork()) == 0:
-                try:
-                    _work(maps, theirs, pipes)
-                finally:
-                    os._exit(0)
-            pids.append(pid)
-            theirs.close()
-        yield Processes(pipes)
-    finally:
-        for pid in pids:
-            os.kill(pid, signal.SIGKILL)
-            os.waitpid(pid, 0)
+def version_of(manifest: Manifest) -> str:
+    """A hash of the manifest, which holds the checksums of all the map's files."""
+    return hashlib.sha256(manifest.model_dump_json().encode()).hexdigest()
 
 
-def _work(maps: Maps, pipe: Connection, inherited: list[Connection]) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # The front still needs us while it drains.
-        signal.signal(number, signal.SIG_IGN)
-    for other in inherited:
-        other.close()
-    with suppress(EOFError, OSError):
-        while True:
-            pipe.send(_outcome(maps, *pipe.recv()))
-
-
-def _outcome(maps: Maps, name: str, generation: int, job: Job[object]) -> object:
-    """The job's result, or its error in a form that pickles."""
-    try:
-        maps[name].catch_up(generation)
-        return job(maps[name])
-    except AnchorSlamError as error:
-        return error
-    except Exception:
-        return RuntimeError(traceback.format_exc())
+def open_version(folder: Path, version: str, settings: SearchSettings) -> Locator:
+    """Open a map, and make sure that it is the one that the front process has seen in the folder."""
+    locator = Locator(folder, settings)
+    if version_of(locator.atlas.store.manifest) != version:
+        raise MapError(f"the map {folder} was replaced while it was being loaded: try again")
+    return locator

@@ -595,7 +595,7 @@ class KeyframeAnswer(_message.Message):
     min_interval_s: _builtins.float
     """Leave at least this long between the request that this answers and the next."""
     refused: _builtins.bool
-    """The server was too busy to look at this keyframe. The session goes on."""
+    """The server skipped this keyframe, as it was too busy or a worker failed. The session goes on."""
     focal_factor: _builtins.float
     """With `estimate_focal`: multiply the request's fx and fy by this. 0 if it is not known yet."""
     revision: _builtins.str

@@ -12,7 +12,7 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from loc_server.service.access.lobby import ANONYMOUS_LIMIT, Lobby
+from loc_server.service.access.lobby import ANONYMOUS_LIMIT
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_lab.servers import serving
@@ -46,13 +46,6 @@ def ask(connection, method, path, body=None, headers=BEARER):
     connection.request(method, path, body, headers)
     (response := connection.getresponse()).read()
     return response
-
-
-def test_the_host_that_holds_most_of_the_lobby_loses_its_oldest():
-    lobby, evicted = Lobby(3), []
-    for key, host in enumerate(["quiet", "greedy", "greedy", "greedy", "new"]):
-        lobby.enter(key, host, lambda key=key: evicted.append(key))
-    assert evicted == [1, 2]
 
 
 def test_watchers_without_a_token_displace_only_each_other(channel):

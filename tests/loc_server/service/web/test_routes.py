@@ -1,29 +1,22 @@
-"""The web port over plain HTTP, and `anchorslam share`."""
+"""The web port over plain HTTP."""
 
 import base64
 import http.client
 import json
 import re
 import shutil
-import socket
-import ssl
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-import cv2
 import grpc
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loc_server.service.sharing import local_network_host
-from slam_core.errors import NetworkError
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_lab.servers import serving
-from tests.support import CAMERA, COMMAND, ROOT, eventually, refusal
+from tests.support import CAMERA, ROOT, eventually, refusal
 
 EDITOR, GUEST = "an-editor-token-of-length", "a-guest-token-of-length"
 LABEL = {"id": "one", "text": "<b>é</b>", "vertices": [1.0, 2.0, 3.0]}
@@ -161,46 +154,6 @@ def test_no_body_is_an_internal_error(ask, body):
     for route in ("localize", "describe", "annotate"):
         status, answer, _ = ask(f"/v1/{route}", body, EDITOR)
         assert status in (200, 400, 404, 429) and "\n" not in answer.get("error", "")
-
-
-def test_share_prints_a_code_that_leads_to_the_page(room_map):
-    command = [*COMMAND, "share", room_map, "--listen", "127.0.0.1:0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            printed = ""
-            while "fingerprint" not in printed:
-                printed += (line := process.stdout.readline())
-                assert line, process.stderr.read()
-            links = re.findall(r"https://127\.0\.0\.1:(\d+)/\w*#token=(\S+)", printed)
-            pem = ssl.get_server_certificate(("127.0.0.1", port := int(links[0][0])))
-            rights = []
-            for _, token in links:
-                trust = ssl.create_default_context(cadata=pem)
-                with closing(http.client.HTTPSConnection("127.0.0.1", port, context=trust)) as connection:
-                    connection.request("POST", "/v1/describe", "{}", {"Authorization": f"Bearer {token}"})
-                    described = json.load(connection.getresponse())
-                rights.append((described["metric"], "mayAnnotate" in described))
-            with trust.wrap_socket(
-                socket.create_connection(("127.0.0.1", port)), server_hostname="127.0.0.1"
-            ) as raw:
-                raw.sendall(f"GET / HTTP/1.1\r\nAuthorization : Bearer {links[0][1]}\r\n\r\n".encode())
-                assert b" 400 " in raw.recv(99)
-        finally:
-            process.terminate()
-        log = process.stderr.read()
-    assert rights == [(True, True), (True, True), (True, False)] and links[0][1] not in log
-    assert "this machine only" in printed and "not private" in printed
-    rows = re.findall(r"\x1b\[97;40m(.*)\x1b", printed)
-    light = [[glyph in f"█{half}" for glyph in row] for row in rows for half in "▀▄"]
-    code = np.kron(255 * np.array(light, np.uint8), np.ones((8, 8), np.uint8))
-    assert cv2.QRCodeDetector().detectAndDecode(code)[0] == f"https://127.0.0.1:{port}/#token={links[0][1]}"
-
-
-def test_share_prefers_a_real_private_address_and_never_takes_a_public_one():
-    others = [("lo", "127.0.0.1"), ("eth1", "203.0.113.7"), ("eth2", "169.254.3.4")]
-    assert local_network_host([*others, ("virbr0", "192.168.122.1"), ("wlan0", "10.1.2.3")]) == "10.1.2.3"
-    with pytest.raises(NetworkError, match="--listen"):
-        local_network_host(others)
 
 
 def test_a_web_port_beyond_loopback_takes_tls_and_tokens(room_map):

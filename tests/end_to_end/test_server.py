@@ -22,7 +22,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loc_server.service.access.certificates import self_signed
+from loc_server.service.access.certificates import Certificate
 from slam_client.link.stream import ServerError, connect
 from slam_core.wire import encode
 from slam_core.wire.channels import Server
@@ -200,13 +200,7 @@ def test_limits_are_named_and_counted(room_map, keyframe):
         with open_session(stub) as hasty:
             hasty(keyframe(1))
             assert "limit of 0.01 a second" in failure(lambda: hasty(keyframe(2)))[1]
-        address = re.search(r"metrics on (\S+),", running.banner)[1]
-        metrics = (
-            urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            .open(f"http://{address}/metrics")
-            .read()
-            .decode()
-        )
+        metrics = scrape(running)
     assert (
         'anchorslam_failures_total{status="RESOURCE_EXHAUSTED"} 2.0' in metrics
         and 'outcome="localized"} 1.0' in metrics
@@ -249,20 +243,60 @@ def test_sigterm_drains_and_logs_are_json_without_images(room_map, keyframe):
     ]
 
 
-def test_a_dead_worker_costs_one_request_and_workers_end_with_the_server(room_map, keyframe):
-    with serving(room_map, "--workers", "2") as running, stub_for(running.address) as stub:
-        first, last = sorted(psutil.Process(running.process.pid).children(), key=lambda worker: worker.pid)
-        last.kill()
-        request = pb.LocalizeRequest(image=keyframe().image)
-        assert failure(lambda: stub.Localize(request))[0] == StatusCode.UNAVAILABLE
-        assert stub.Localize(request).fix.inliers > 100
+def scrape(running):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+        f"http://{running.port('metrics')}/metrics"
+    ) as page:
+        return page.read().decode()
+
+
+def metric(running, name):
+    return float(re.search(rf"^{name} (.*)", scrape(running), re.M)[1])
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_workers_are_replaced_are_counted_and_end_with_the_server(room_map, keyframe):
+    flags = ["--workers", "1", "--metrics", "127.0.0.1:0", "--work-timeout", "6"]
+    with serving(room_map, *flags) as running, stub_for(running.address) as stub, open_session(stub) as ask:
+        front = psutil.Process(running.process.pid)
+        assert ask(keyframe(1)).fix.inliers > 100
+        family = [front, *front.children()]
+        used_s = sum(sum(process.cpu_times()[:2]) for process in family)
+        assert (counted_s := metric(running, "process_cpu_seconds_total")) >= used_s - 0.05
+        assert metric(running, "process_resident_memory_bytes") == pytest.approx(
+            sum(process.memory_full_info().pss for process in family), rel=0.25
+        )
+
+        for child in front.children():
+            child.kill()
+        eventually(lambda: len(set(front.children()) - set(family)) == 2, 120)
+        assert ask(keyframe(2)).fix.inliers > 100
+        assert metric(running, "process_cpu_seconds_total") > counted_s
+        assert "worker lost" in running.log() and "fork server lost" in running.log()
+
+        # A hung worker costs one keyframe, and the session goes on.
+        max(front.children(), key=psutil.Process.create_time).suspend()
+        hung = ask(keyframe(3))
+        assert hung.refused and "died or hung" in hung.reason and not hung.HasField("fix")
+        assert ask(keyframe(4)).fix.inliers > 100
+
+        for child in (children := front.children()):
+            child.suspend()  # So that none can end by noticing that its socket has closed.
         running.process.kill()
-        eventually(lambda: not first.is_running() or first.status() == psutil.STATUS_ZOMBIE)
+        eventually(lambda: all(map(has_ended, children)))
 
 
 def certificate(folder):
-    files = self_signed(folder, ["127.0.0.1"])
-    return ["--tls-cert", str(files[0]), "--tls-key", str(files[1])]
+    made = Certificate.self_signed(["127.0.0.1"])
+    (folder / "cert.pem").write_bytes(made.chain)
+    (folder / "key.pem").write_bytes(made.key)
+    return ["--tls-cert", str(folder / "cert.pem"), "--tls-key", str(folder / "key.pem")]
 
 
 def test_tls_and_tokens(room_map, visit, tmp_path, monkeypatch):
