@@ -127,3 +127,24 @@ def test_an_off_centre_projection_gives_the_same_pixel_as_opengl():
         p=projection.T.ravel().tolist(),
     )
     assert [pixel["x"], pixel["y"]] == pytest.approx([(1 + x / w) * 320 - 0.5, (1 - y / w) * 240 - 0.5])
+
+
+def test_a_fault_in_the_page_is_shown_and_its_loops_go_on():
+    server = {"root": "http://127.0.0.1/", "token": "", "map": ""}  # Never reached: `fetch` is replaced.
+    answering = "globalThis.fetch = async () => Response.json({handle: 'h', revision: 'r'})"
+    state = in_node(
+        "link/uplink.js",
+        f"({answering}, await (async (link) => {{"
+        "await link.send({camera: {width: 4, height: 3}}, () => Promise.reject(Error('no memory')), {});"
+        "return link.state})(new it.Uplink(server, () => 0)))",
+        server=server,
+    )
+    assert (state["status"], state["message"]) == (-1, "no memory")
+    failures = in_node(
+        "content/feed.js",
+        f"({answering}, await new Promise((done) => {{ const seen = [];"
+        "it.followContent(server, () => { throw Error('cannot draw') }, (failure) => {"
+        "if (seen.push(failure.message) === 2) { done(seen); globalThis.setTimeout = () => {} } }) }))",
+        server=server,
+    )
+    assert failures == ["cannot draw", "cannot draw"]
