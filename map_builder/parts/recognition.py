@@ -10,16 +10,15 @@ import numpy as np
 from map_builder.matching.keypoints import Kind
 from map_builder.structure.model import Model
 from slam_core.arrays import Floats, Ints
-from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
+from slam_core.estimation.absolute_pose import Correspondences
+from slam_core.estimation.loops import LoopLimits, verify_loop
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.workers import THREADS
 
-_MIN_INLIERS = 15
-_MATCHED = 1200
-_THRESHOLD = 0.008  # In rays. It is wide, as the two ends of a loop may have been seen through other lenses.
-_MAX_SIGMA_DEG = 1.0
-_SAME_SCALE = 0.2
+_LIMITS = LoopLimits(threshold=0.008, min_inliers=15, max_orientation_sigma_deg=1.0)
+"""The threshold is wide, as the two ends of a loop may have been seen through different lenses."""
+_MATCHED = 1200  # Of each view's features, the coarsest first.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +60,17 @@ def match_places(model: Model, pairs: Iterable[tuple[int, int]], kind: Kind, see
         (first_rows, first_points), (second_rows, second_points) = map(points_of, pair)
         keypoints = model.seen.keypoints[first_rows], model.seen.keypoints[second_rows]
         here, there = model.keypoints.match(pair, kind, keypoints).T
-        if len(here) < _MIN_INLIERS:
-            return None
         seen = model.seen[second_rows[there]]
         matches = Correspondences(model.ideal_rays(seen), 2 * seen.sigmas, first_points[here])
-        fit = estimate_pose(matches, _THRESHOLD, seed)
-        if fit is None or fit.inlier_count < _MIN_INLIERS or not fit.orientation_sigma_deg < _MAX_SIGMA_DEG:
+        if (loop := verify_loop(matches, _LIMITS, seed, second_points[there, 2])) is None:
             return None
-        here, there = here[fit.inliers], there[fit.inliers]
-        log_scales = np.log(matches.depths(fit.pose)[fit.inliers] / second_points[there, 2])
-        agree = np.abs(log_scales - np.median(log_scales)) < _SAME_SCALE
-        if agree.sum() < max(_MIN_INLIERS, len(agree) / 2):
-            return None
-        similarity = Similarity(float(np.exp(np.median(log_scales))), fit.pose.rotation, fit.pose.translation)
+        here, there, pose = here[loop.inliers], there[loop.inliers], loop.old_from_camera
+        similarity = Similarity(loop.scale, pose.rotation, pose.translation)
         in_both = min(
-            _visible(model, pair[1], fit.pose.inverse().apply(first_points)),
+            _visible(model, pair[1], pose.inverse().apply(first_points)),
             _visible(model, pair[0], similarity.apply(second_points)),
         )
-        links = np.column_stack([keypoints[0][here], keypoints[1][there]])[agree]
+        links = np.column_stack([keypoints[0][here], keypoints[1][there]])
         depth = float(np.median(np.linalg.norm(first_points[here], axis=1)))
         return PlaceMatch(*pair, similarity, depth, links, len(links) / max(in_both, len(links)))
 

@@ -8,11 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from map_builder.scans.reading import ScanSet
-from map_builder.scans.surfaces import Contacts, Surface, contact_term
-from slam_core.arrays import Floats, unit
+from map_builder.scans.surfaces import CONTACT_CAUCHY_SIGMAS, Contacts, Surface, contact_term
+from slam_core.arrays import Floats, Ints, unit
 from slam_core.errors import MapError
-from slam_core.estimation.adjustment import Unknowns, minimize, reprojections
-from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.estimation.bundle import Bundle
+from slam_core.estimation.reprojection import Tracks, Views
+from slam_core.estimation.terms import Unknowns
+from slam_core.geometry.transforms import Rigid, Similarity, rotate
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress
 from slam_io.recordings.recording import working_pixel
@@ -23,6 +25,7 @@ _REACHES = (4.0, 2.0, 1.5)
 """In voxels, round by round."""
 _SCAN_NEIGHBOURS = (1, 2, 4)
 _POINTS_PER_PAIR = 300
+_ITERATIONS = 4
 _SAME_DIRECTION = 0.02
 _MAX_SCALE_SPREAD = 0.15
 
@@ -54,25 +57,55 @@ def fuse_scans(reconstruction: Reconstruction, scans: ScanSet, progress: Progres
     range_m = float(np.median([np.median(np.linalg.norm(cloud, axis=1)) for cloud in clouds.values()]))
     reconstruction = reconstruction.moved(Similarity(_first_scale(reconstruction, clouds, range_m)))
     surfaces = {view: Surface(cloud, _VOXEL_SHARE * range_m) for view, cloud in clouds.items()}
-    seen, x = reconstruction.observations, Unknowns(*reconstruction.poses, reconstruction.points)
-    sigmas = np.array([working_pixel(view.camera) for view in reconstruction.views])[seen.views]
-    images = reprojections(seen.views, reconstruction.observed_rays(), sigmas, of=seen.points)
     for reach in progress.over(_REACHES, "Fusing scans"):
-        between, on_map = _contacts(x, reconstruction, surfaces, reach * _VOXEL_SHARE * range_m)
-        x, _ = minimize(
-            x,
-            [
-                images,
-                contact_term(between, _SIGMA_SHARE * range_m, False),
-                contact_term(on_map, _SIGMA_SHARE * range_m, True),
-            ],
-            4,
-        )
-    views = [
+        reach_m = reach * _VOXEL_SHARE * range_m
+        reconstruction = _adjusted(reconstruction, surfaces, reach_m, _SIGMA_SHARE * range_m)
+    return reconstruction
+
+
+def _adjusted(
+    reconstruction: Reconstruction, surfaces: dict[int, Surface], reach_m: float, sigma_m: float
+) -> Reconstruction:
+    """One bundle adjustment in which the scans measure the points' depths, and must meet each other."""
+    seen, views = reconstruction.observations, Views.of(*reconstruction.poses)
+    sigmas = np.array([working_pixel(view.camera) for view in reconstruction.views])[seen.views]
+    tracks = Tracks.of(seen.points, seen.views, reconstruction.observed_rays(), sigmas)
+    for view, surface in surfaces.items():
+        numbers = seen.points[seen.views == view]
+        in_view = (reconstruction.points[numbers] - views.centres[view]) @ views.rotations[view]
+        rows, inverse_depths, prior_sigmas = _scanned_depths(in_view, surface, reach_m, sigma_m)
+        better = prior_sigmas < tracks.prior_sigmas[numbers[rows]]  # A point takes its best scan as its host.
+        chosen = numbers[rows[better]]
+        tracks.hosts[chosen] = view
+        tracks.priors[chosen], tracks.prior_sigmas[chosen] = inverse_depths[better], prior_sigmas[better]
+    between = contact_term(_contacts(views, surfaces, reach_m), sigma_m)
+    start = Unknowns(views.rotations, views.centres, views.hosted(tracks.hosts, reconstruction.points))
+    x = Bundle.of_poses(len(views.centres), tracks, [between]).solve(start, _ITERATIONS)
+    moved = [
         replace(view, world_from_camera=Rigid(*pose))
         for view, *pose in zip(reconstruction.views, x.rotations, x.centres, strict=True)
     ]
-    return replace(reconstruction, views=views, points=x.points)
+    points = Views.of(x.rotations, x.centres).positions(tracks.hosts, x.points)
+    return replace(
+        reconstruction, views=moved, points=np.where(x.points[:, 2:] > 0, points, reconstruction.points)
+    )
+
+
+def _scanned_depths(
+    in_view: Floats, surface: Surface, reach_m: float, sigma_m: float
+) -> tuple[Ints, Floats, Floats]:
+    """Where the rays to some points meet a scan's surface: the points' rows, inverse depths and sigmas.
+
+    A point far from the surface gets the wider sigma that a Cauchy loss would give it.
+    """
+    rows, nearest = surface.nearest(in_view, reach_m)
+    across = surface.across[nearest] / sigma_m
+    by_stretch, gaps = rotate(across, in_view[rows]), rotate(across, surface.points[nearest] - in_view[rows])
+    information = (by_stretch**2).sum(axis=1) + 1e-12
+    stretches = 1 + np.clip((by_stretch * gaps).sum(axis=1) / information, -0.5, 0.5)
+    information /= 1 + (gaps**2).sum(axis=1) / CONTACT_CAUCHY_SIGMAS**2
+    inverse_depths = 1 / (stretches * in_view[rows, 2])
+    return rows, inverse_depths, inverse_depths / np.sqrt(information)
 
 
 def _first_scale(reconstruction: Reconstruction, clouds: dict[int, Floats], range_m: float) -> float:
@@ -134,37 +167,19 @@ def _range_ratio(reconstruction: Reconstruction, clouds: dict[int, Floats]) -> t
     return float(np.exp(np.median(ratios))), float(np.percentile(np.abs(ratios - np.median(ratios)), 70))
 
 
-def _contacts(
-    x: Unknowns, reconstruction: Reconstruction, surfaces: dict[int, Surface], reach_m: float
-) -> tuple[Contacts, Contacts]:
-    """The contacts between scans close in time, and between each scan and its view's points."""
-    views, between, on_map, seen = list(surfaces), [], [], reconstruction.observations
-
-    def touching(target: int, in_world: Floats, sources: Floats, points: Floats) -> Contacts:
-        surface = surfaces[target]
-        gaps, rows = surface.tree.query(
-            (in_world - x.centres[target]) @ x.rotations[target], distance_upper_bound=reach_m
-        )
-        near = np.isfinite(gaps)
-        return Contacts(
-            np.full(near.sum(), target),
-            surface.points[rows[near]],
-            surface.across[rows[near]],
-            sources[near],
-            points[near],
-        )
-
-    for place, target in enumerate(views):
-        numbers = seen.points[seen.views == target]
-        on_map.append(touching(target, x.points[numbers], numbers, x.points[numbers]))
-        for source in (views[place + step] for step in _SCAN_NEIGHBOURS if place + step < len(views)):
-            points = surfaces[source].points[:: len(surfaces[source].points) // _POINTS_PER_PAIR + 1]
-            between.append(
-                touching(
-                    target,
-                    points @ x.rotations[source].T + x.centres[source],
-                    np.full(len(points), source),
-                    points,
-                )
+def _contacts(views: Views, surfaces: dict[int, Surface], reach_m: float) -> Contacts:
+    """The contacts between scans that are close in time."""
+    scanned, found = list(surfaces), []
+    for step in _SCAN_NEIGHBOURS:
+        for target, source in zip(scanned, scanned[step:], strict=False):
+            surface, points = surfaces[target], surfaces[source].points
+            points = points[:: len(points) // _POINTS_PER_PAIR + 1]
+            in_world = points @ views.rotations[source].T + views.centres[source]
+            rows, nearest = surface.nearest(
+                (in_world - views.centres[target]) @ views.rotations[target], reach_m
             )
-    return Contacts.join(between), Contacts.join(on_map)
+            targets, sources = np.full(len(rows), target), np.full(len(rows), source)
+            found.append(
+                Contacts(targets, surface.points[nearest], surface.across[nearest], sources, points[rows])
+            )
+    return Contacts.join(found)

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slam_core.arrays import Floats, Ints, Table, group_by_cube, mean_per_group
-from slam_core.estimation.adjustment import Residuals, Term, Unknowns
+from slam_core.estimation.terms import Residuals, Term, Unknowns
 from slam_core.geometry.transforms import rotate, skew, unrotate
 
 _NEIGHBOURS = 12
 _FLAT, _THIN = 0.1, 0.1
+CONTACT_CAUCHY_SIGMAS = 1.5
 
 
 class Surface:
@@ -32,6 +33,12 @@ class Surface:
         )[usable]
         """(n, 2, 3): a plane's normal and a zero row, or two directions across an edge, which count less."""
 
+    def nearest(self, points: Floats, reach_m: float) -> tuple[Ints, Ints]:
+        """The rows of the points that are within reach of the surface, and its nearest row to each."""
+        gaps, rows = self.tree.query(points, distance_upper_bound=reach_m)
+        near = np.flatnonzero(np.isfinite(gaps))
+        return near, rows[near]
+
 
 @dataclass(frozen=True, eq=False)
 class Contacts(Table):
@@ -42,33 +49,24 @@ class Contacts(Table):
     anchors: Floats
     across: Floats
     sources: Ints
-    """The view whose scan has the point, or the number of a map point."""
+    """The view whose scan has the point."""
     points: Floats
-    """In the source view. Not used for map points."""
+    """In the source view."""
 
 
-def contact_term(contacts: Contacts, sigma_m: float, of_map_points: bool) -> Term:
-    """Point-to-plane and point-to-edge distances (the paper's equation 1)."""
+def contact_term(contacts: Contacts, sigma_m: float) -> Term:
+    """Point-to-plane and point-to-edge distances between scans (Liu et al., equation 1)."""
+    sources, targets = contacts.sources, contacts.targets
+    across = contacts.across / sigma_m
 
     def term(x: Unknowns) -> Residuals:
-        sources, targets, across = contacts.sources, contacts.targets, contacts.across / sigma_m
-        in_world = (
-            x.points[sources]
-            if of_map_points
-            else rotate(x.rotations[sources], contacts.points) + x.centres[sources]
-        )
+        in_world = rotate(x.rotations[sources], contacts.points) + x.centres[sources]
         in_target = unrotate(x.rotations[targets], in_world - x.centres[targets])
-        by_world = across @ x.rotations[targets].transpose(0, 2, 1)
-        values = rotate(across, in_target - contacts.anchors)
-        blocks = [(6 * targets, np.concatenate([-across, across @ skew(in_target)], axis=2))]
-        if of_map_points:
-            return Residuals(values, blocks, (sources, by_world), 1.5)
-        by_source = by_world @ x.rotations[sources]
-        return Residuals(
-            values,
-            [*blocks, (6 * sources, np.concatenate([by_source, -by_source @ skew(contacts.points)], axis=2))],
-            None,
-            1.5,
-        )
+        by_source = across @ x.rotations[targets].transpose(0, 2, 1) @ x.rotations[sources]
+        blocks = [
+            (6 * targets, np.concatenate([-across, across @ skew(in_target)], axis=2)),
+            (6 * sources, np.concatenate([by_source, -by_source @ skew(contacts.points)], axis=2)),
+        ]
+        return Residuals(rotate(across, in_target - contacts.anchors), blocks, CONTACT_CAUCHY_SIGMAS)
 
     return term

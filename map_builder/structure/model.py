@@ -11,9 +11,10 @@ from scipy import sparse
 from map_builder.matching.keypoints import Keypoints, Measurements
 from map_builder.structure.triangulation import chain
 from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges
-from slam_core.estimation.bundle import Bundle, Estimate
+from slam_core.estimation.bundle import Bundle
 from slam_core.estimation.lenses import Lenses, ideal_rays
-from slam_core.estimation.reprojection import Cameras, Measured, propose_depths, refine_points
+from slam_core.estimation.reprojection import Tracks, Views, propose_points, refine_points
+from slam_core.estimation.terms import Unknowns
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotate
 
@@ -104,8 +105,7 @@ class Model:
         return self.centres[hosts], rotate(self.rotations[hosts], lift(self.points.estimates[tracks, :2]))
 
     def positions(self, tracks: Ints) -> Floats:
-        origins, directions = self.lines(tracks)
-        return np.asarray(origins + directions / np.maximum(self.points.estimates[tracks, 2:], 1e-12))
+        return self._views.positions(self.points.hosts[tracks], self.points.estimates[tracks])
 
     def depths(self) -> Floats:
         """Each view's median distance to its points of known depth. NaN where it has none."""
@@ -148,17 +148,14 @@ class Model:
             self.triangulate(np.arange(first, len(points)))
 
     def triangulate(self, tracks: Ints, part: int | None = None) -> None:
-        """Find these tracks' points from nothing, hosted by the middle one of their views in the part."""
+        """Triangulate these tracks anew, from their placed views or from those in one part."""
         rows = self.rows_in(tracks)
         self.inliers[rows], self.points.hosts[tracks], self.points.sigmas[tracks] = False, -1, np.inf
         parts = self.parts[self.seen.views[rows]]
         rows = rows[parts != UNPLACED if part is None else parts == part]
         tracks, measured = self._measured(rows)
-        middles = self.seen[rows[(measured[0][:-1] + measured[0][1:]) // 2]]
-        self.points.hosts[tracks] = middles.views
-        estimates = np.pad(self.ideal_rays(middles), ((0, 0), (0, 1)))
-        propose_depths(self._cameras, measured, middles.views, estimates)
-        self.points.estimates[tracks] = estimates
+        self.points.estimates[tracks] = propose_points(self._views, measured)
+        self.points.hosts[tracks] = measured.hosts
         self.refine(tracks)
 
     def refine(self, tracks: Ints) -> None:
@@ -168,8 +165,8 @@ class Model:
         rows = rows[self.parts[self.seen.views[rows]] == self.parts[self.points.hosts[self.tracks[rows]]]]
         tracks, measured = self._measured(rows := rows[self.parts[self.seen.views[rows]] != UNPLACED])
         estimates = self.points.estimates[tracks]
-        squares, sigmas = refine_points(self._cameras, measured, self.points.hosts[tracks], estimates, 3)
-        owners, fits = np.repeat(np.arange(len(tracks)), np.diff(measured[0])), squares < INLIER_SIGMAS**2
+        squares, _, sigmas = refine_points(self._views, measured, estimates, 3, False)
+        owners, fits = np.repeat(np.arange(len(tracks)), np.diff(measured.starts)), squares < INLIER_SIGMAS**2
         backed = np.bincount(owners, fits, len(tracks)) >= 2
         self.points.estimates[tracks], self.points.sigmas[tracks] = (
             estimates,
@@ -210,25 +207,21 @@ class Model:
         tracks, measured = self._measured(rows[in_part if with_outliers else self.inliers[rows]])
         free = views[~self.fixed[views]]
         lenses = np.unique(self.lens_of[free]) if free_lenses else free[:0]
-        return tracks, Bundle(measured, self.points.hosts[tracks], self.lenses, self.lens_of, free, lenses)
+        return tracks, Bundle(self.lens_of, free, measured, lenses=self.lenses, free_lenses=lenses)
 
-    def estimate(self, tracks: Ints) -> Estimate:
-        return Estimate(self.rotations, self.centres, self.lenses.parameters, self.points.estimates[tracks])
+    def estimate(self, tracks: Ints) -> Unknowns:
+        return Unknowns(self.rotations, self.centres, self.points.estimates[tracks], self.lenses.parameters)
 
     @property
-    def _cameras(self) -> Cameras:
-        return self.rotations, self.centres, self.lenses.parameters, self.lens_of
+    def _views(self) -> Views:
+        return Views(self.rotations, self.centres, self.lenses.parameters, self.lens_of)
 
-    def _measured(self, rows: Ints) -> tuple[Ints, Measured]:
-        """The tracks that ascending rows belong to, and the rows as the compiled loops take them."""
-        firsts, seen = np.flatnonzero(np.diff(self.tracks[rows], prepend=-1)), self.seen[rows]
-        return self.tracks[rows[firsts]], (
-            np.append(firsts, len(rows)),
-            seen.views,
-            seen.rays,
-            seen.flows,
-            seen.sigmas,
-        )
+    def _measured(self, rows: Ints) -> tuple[Ints, Tracks]:
+        """The tracks that ascending rows belong to, and the rows as the solvers take them."""
+        seen = self.seen[rows]
+        measured = Tracks.of(self.tracks[rows], seen.views, seen.rays, seen.sigmas, seen.flows)
+        tracks = self.tracks[rows[measured.starts[:-1]]]
+        return tracks, measured._replace(hosts=self.points.hosts[tracks])
 
     def _chained(self, links: Ints) -> tuple[Ints, Measurements]:
         tracks, keypoints = chain(links, self.keypoints.count)

@@ -11,11 +11,12 @@ from scipy.spatial.distance import cdist
 
 from slam_client.mapping.descriptors import dense_corners, describe
 from slam_client.mapping.local_map import LocalMap, MapPoints
-from slam_client.mapping.optimization.pose_graph import optimize_pose_graph
+from slam_client.mapping.optimization.pose_graph import spread_correction
 from slam_client.mapping.placement import place
 from slam_client.sparse_map import LocalMapState, Measurements, NewKeyframe
 from slam_core.arrays import Floats, Ints, Mask, best_per_group, unit
-from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
+from slam_core.estimation.absolute_pose import Correspondences
+from slam_core.estimation.loops import DriftBound, LoopLimits, verify_loop
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
 
@@ -184,13 +185,18 @@ class LoopCloser:
             np.full(len(pixels), _SIGMA_PX / focal_px),
             self._map.keyframes.positions(points),
         )
-        fit = estimate_pose(matches, _THRESHOLD_PX / focal_px, self._seed)
-        if fit is None:
+        limits = LoopLimits(
+            threshold=_THRESHOLD_PX / focal_px,
+            min_inliers=min(least, _MIN_INLIERS // 2),
+            max_orientation_sigma_deg=2,
+        )
+        if (loop := verify_loop(matches, limits, self._seed)) is None:
             return None
-        self._suspected |= 2 * fit.inlier_count >= _MIN_INLIERS
-        if fit.inlier_count < least or fit.orientation_sigma_deg > 2:
+        inliers = loop.inliers
+        self._suspected |= 2 * inliers.sum() >= _MIN_INLIERS
+        if inliers.sum() < least:
             return None
-        return _LoopCandidate(fit.pose, points[fit.inliers], matches[fit.inliers], pixels[fit.inliers])
+        return _LoopCandidate(loop.old_from_camera, points[inliers], matches[inliers], pixels[inliers])
 
     def _merge(self, keyframe_id: int, old_keyframe: int, old_from_new: Similarity) -> None:
         local_map = self._map
@@ -214,13 +220,13 @@ class LoopCloser:
             return False
         keyframes = local_map.keyframes[local_map.keyframes.rows(local_map.siblings(keyframe_id))]
         path = keyframes.centres[keyframes.ids >= np.median(found.points.hosts)]
-        if (
-            math.dist(found.pose.translation, path[-1])
-            > _MAX_DRIFT * np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+        longest = _MAX_DRIFT * np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+        if not DriftBound(longest**2 * np.eye(3)).allows(
+            correction, local_map.keyframes.pose(keyframe_id).translation
         ):
             return False
         older = local_map.keyframes.ids[local_map.keyframes.ids <= np.median(found.points.hosts)]
-        optimize_pose_graph(local_map, keyframe_id, correction, np.concatenate([older, anchored]))
+        spread_correction(local_map, keyframe_id, correction, np.concatenate([older, anchored]))
         return True
 
 

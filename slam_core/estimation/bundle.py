@@ -2,112 +2,172 @@
 
 After each step of the cameras, every point is solved for again on its own (the embedded point
 iterations of Jeong et al. 2010). Points move with their hosts, so a long path can bend in few steps.
+Only the client's live window is adjusted elsewhere, in g2o.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
-from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, Ints
 from slam_core.estimation.lenses import Lenses
-from slam_core.estimation.reprojection import (
-    CAUCHY_SIGMAS,
-    Cameras,
-    Measured,
-    number_blocks,
-    reduce_system,
-    refine_points,
-)
-from slam_core.geometry.transforms import rotate
+from slam_core.estimation.losses import cauchy_cost
+from slam_core.estimation.reprojection import Tracks, Views, number_blocks, reduce_system, refine_points
+from slam_core.estimation.terms import Residuals, Term, Unknowns
 
 _LEAST_DAMPING = 1e-10  # Times the diagonal. It is also all that holds the gauge.
-_CONVERGED = 3e-4
+_CONVERGED = 3e-4  # The share of the cost that a step must gain for another to follow.
+_POINT_STEPS = 2
 _DENSE_BLOCKS, _DENSE_FILL = 40, 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """All the unknowns."""
-
-    rotations: Floats
-    centres: Floats
-    lenses: Floats
-    points: Floats
+"""A reduced system of up to so many 6-blocks, or fuller than this, is quicker to solve as a dense matrix."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Some tracks, and which views and lenses may move to fit them."""
+    """A least-squares problem: which views and lenses may move, and the tracks and terms that they must fit.
 
-    measured: Measured
-    hosts: Ints
-    lenses: Lenses
+    The columns of its reduced system are the free poses, the free lenses, and then the extras.
+    """
+
     lens_of: Ints
+    """Each view's row in `lenses`."""
     free_views: Ints
-    free_lenses: Ints
+    tracks: Tracks | None = None
+    terms: Sequence[Term] = ()
+    """Further residuals of the poses and extras. Lenses cannot be free beside them."""
+    lenses: Lenses = field(default_factory=Lenses.held)
+    free_lenses: Ints = field(default_factory=lambda: np.empty(0, int))
 
-    def solve(self, x: Estimate, iterations: int) -> Estimate:
-        damping, (x, cost) = 1e-6, self._with_best_points(x)
-        matrix, gradient = self._reduced(x)
+    @staticmethod
+    def of_poses(count: int, tracks: Tracks | None, terms: Sequence[Term], held: int = 0) -> Bundle:
+        """The problem of so many views whose rays need no correction. The first `held` stay in place."""
+        return Bundle(np.zeros(count, np.int64), np.arange(held, count), tracks, terms)
+
+    def solve(self, x: Unknowns, iterations: int) -> Unknowns:
+        """The unknowns after at most so many steps, counting those that are rejected."""
+        damping = 1e-6
+        x, residuals, cost = self._evaluated(x)
+        matrix, gradient = self._reduced(x, residuals)
         for remaining in range(iterations - 1, -1, -1):
-            trial, trial_cost = self._with_best_points(self._stepped(x, _solve(matrix, gradient, damping)))
+            trial, residuals, trial_cost = self._evaluated(
+                self._stepped(x, _solve(matrix, gradient, damping))
+            )
             if not trial_cost < cost:
                 damping = max(100 * damping, 1e-5)
                 continue
-            gained, x, cost, damping = cost - trial_cost, trial, trial_cost, max(damping / 30, _LEAST_DAMPING)
+            gained = cost - trial_cost
+            x, cost = trial, trial_cost
+            damping = max(damping / 30, _LEAST_DAMPING)
             if remaining == 0 or (gained < _CONVERGED * cost and damping < 1e-8):
                 break
-            matrix, gradient = self._reduced(x)
+            matrix, gradient = self._reduced(x, residuals)
         return x
 
-    def sample(self, x: Estimate, count: int, seed: int) -> Floats:
+    def information(self, x: Unknowns) -> sparse.csc_array:
+        """The information matrix of the reduced system."""
+        return sparse.csc_array(self._reduced(x, [term(x) for term in self.terms])[0])
+
+    def pose_variances(self, x: Unknowns) -> Floats:
+        """The marginal variances (free views, 6) of each pose's shift and turn."""
+        information, count = self.information(x), 6 * len(self.free_views)
+        covariance = _factorized(information, _LEAST_DAMPING).solve(np.eye(information.shape[0], count))
+        return np.abs(np.diag(covariance)).reshape(-1, 6)
+
+    def lens_step(self, x: Unknowns) -> tuple[Floats, Floats]:
+        """One Gauss-Newton step of the free lenses and its covariance, with poses and points marginalized.
+
+        It uses the Huber loss. The Cauchy loss takes the largest errors of a wrong lens for outliers, and
+        one step then goes only two thirds as far.
+        """
+        matrix, gradient = self._of_tracks(x, huber=True)
+        first = 6 * len(self.free_views)
+        by_lenses = _solve(matrix, np.eye(len(gradient))[:, first:], 10 * _LEAST_DAMPING)
+        return gradient @ by_lenses, by_lenses[first:]
+
+    def sample(self, x: Unknowns, count: int, seed: int) -> Floats:
         """Draw errors (count, free views, 6) of the poses from their posterior: a shift and a turn.
 
         With the information H = L D L^T, the solution of H e = L sqrt(D) z has covariance H^-1.
         Only what does not depend on the gauge, such as relative poses and scales, means anything.
         """
-        factors = _factorized(self._reduced(x)[0], _LEAST_DAMPING / 100)
+        factors = _factorized(self.information(x), _LEAST_DAMPING / 100)
         noise = np.random.default_rng(seed).normal(size=(factors.shape[0], count))
         pulls = (factors.L @ (np.sqrt(np.abs(factors.U.diagonal()))[:, None] * noise))[factors.perm_r]
-        return np.asarray(factors.solve(pulls).T.reshape(count, -1, 6)[:, : len(self.free_views)])
+        return np.asarray(factors.solve(pulls)[: 6 * len(self.free_views)].T.reshape(count, -1, 6))
 
     @cached_property
     def _blocks(self) -> tuple[Ints, Ints, Ints]:
         """Each view's pose block and lens block, or -1, and the slots of all pairs of blocks."""
+        assert self.tracks is not None
         of_views, of_lenses = np.full(len(self.lens_of), -1), np.full(len(self.lenses.priors), -1)
         of_views[self.free_views] = np.arange(len(self.free_views))
         of_lenses[self.free_lenses] = len(self.free_views) + np.arange(len(self.free_lenses))
+        of_lenses = of_lenses[self.lens_of]
         count = len(self.free_views) + len(self.free_lenses)
-        return (
-            of_views,
-            of_lenses[self.lens_of],
-            number_blocks(self.measured, of_views, of_lenses[self.lens_of], count),
+        return of_views, of_lenses, number_blocks(self.tracks, of_views, of_lenses, count)
+
+    def _views(self, x: Unknowns) -> Views:
+        return Views(
+            np.ascontiguousarray(x.rotations), np.ascontiguousarray(x.centres), x.lenses, self.lens_of
         )
 
-    def _cameras(self, x: Estimate) -> Cameras:
-        return x.rotations, x.centres, x.lenses, self.lens_of
+    def _columns(self, x: Unknowns) -> Ints:
+        """Those of the unknowns' columns that are free."""
+        of_poses = 6 * self.free_views[:, None] + np.arange(6)
+        return np.append(of_poses, np.arange(6 * len(x.centres), x.width))
 
-    def _with_best_points(self, x: Estimate) -> tuple[Estimate, float]:
-        """The estimate with its points solved for, and its cost."""
-        points = x.points.copy()
-        squares = refine_points(self._cameras(x), self.measured, self.hosts, points, 2)[0]
-        off_prior = ((x.lenses - self.lenses.priors) / self.lenses.prior_sigmas)[self.free_lenses]
-        cost = CAUCHY_SIGMAS**2 * np.log1p(squares / CAUCHY_SIGMAS**2).sum() + (off_prior**2).sum()
-        return replace(x, points=points), float(cost)
+    def _stepped(self, x: Unknowns, step: Floats) -> Unknowns:
+        of_lenses = 6 * len(self.free_views) + np.arange(6 * len(self.free_lenses))
+        lenses = x.lenses.copy()
+        lenses[self.free_lenses] += step[of_lenses].reshape(-1, 6)
+        whole = np.zeros(x.width)
+        whole[self._columns(x)] = np.delete(step, of_lenses)
+        return replace(x.stepped(whole), lenses=lenses)
 
-    def _reduced(self, x: Estimate) -> tuple[Any, Floats]:
-        """The information of the free blocks, dense if it is small or full, and their gradient."""
-        slots, poses = self._blocks[2], len(self.free_views)
+    def _evaluated(self, x: Unknowns) -> tuple[Unknowns, list[Residuals], float]:
+        """The unknowns with their points solved for, the terms' residuals there, and the total cost."""
+        residuals = [term(x) for term in self.terms]
+        cost = sum(part.cost for part in residuals)
+        if (tracks := self.tracks) is None:
+            return x, residuals, cost
+        points = np.array(x.points, float, order="C")
+        cost += cauchy_cost(refine_points(self._views(x), tracks, points, _POINT_STEPS, False)[0])
+        cost += (((points[:, 2] - tracks.priors) / tracks.prior_sigmas) ** 2).sum()
+        cost += (((x.lenses - self.lenses.priors) / self.lenses.prior_sigmas)[self.free_lenses] ** 2).sum()
+        return replace(x, points=points), residuals, cost
+
+    def _reduced(self, x: Unknowns, residuals: Sequence[Residuals]) -> tuple[Any, Floats]:
+        """The information matrix and the downhill gradient, with the points eliminated."""
+        if self.tracks is not None and not residuals:
+            return self._of_tracks(x)
+        columns = self._columns(x)
+        matrix, gradient = sparse.csr_array((len(columns),) * 2), np.zeros(len(columns))
+        if self.tracks is not None:
+            of_tracks, gradient[: 6 * len(self.free_views)] = self._of_tracks(x)
+            matrix = sparse.csr_array(of_tracks)
+            matrix.resize((len(columns),) * 2)
+        for part in residuals:
+            information, pull = part.normal_equations(columns, x.width)
+            matrix, gradient = matrix + information, gradient + pull
+        return matrix, gradient
+
+    def _of_tracks(self, x: Unknowns, huber: bool = False) -> tuple[Any, Floats]:
+        """The share of the tracks and of the lenses' priors. The matrix is dense if it is small or full."""
+        assert self.tracks is not None
+        poses = len(self.free_views)
+        view_blocks, lens_blocks, slots = self._blocks
         rows, columns = np.nonzero(slots >= 0)
         blocks, gradient = np.zeros((len(rows), 6, 6)), np.zeros((len(slots), 6))
-        reduce_system(self._cameras(x), self.measured, self.hosts, x.points, *self._blocks, blocks, gradient)
+        reduce_system(
+            self._views(x), self.tracks, x.points, huber, view_blocks, lens_blocks, slots, blocks, gradient
+        )
         information = self.lenses.prior_sigmas[self.free_lenses] ** -2
         blocks[poses : len(slots)] += information[:, :, None] * np.eye(6)
         gradient[poses:] += information * (self.lenses.priors - x.lenses)[self.free_lenses]
@@ -120,18 +180,9 @@ class Bundle:
             upper = upper.toarray()
         return upper + upper.T, gradient.ravel()
 
-    def _stepped(self, x: Estimate, step: Floats) -> Estimate:
-        """Each pose is shifted and then turned, in its own axes."""
-        steps, free = step.reshape(-1, 6), self.free_views
-        rotations, centres, lenses = x.rotations.copy(), x.centres.copy(), x.lenses.copy()
-        centres[free] += rotate(rotations[free], steps[: len(free), :3])
-        rotations[free] = rotations[free] @ Rotation.from_rotvec(steps[: len(free), 3:]).as_matrix()
-        lenses[self.free_lenses] += steps[len(free) :]
-        return Estimate(rotations, centres, lenses, x.points)
-
 
 def _solve(matrix: Any, gradient: Floats, damping: float) -> Floats:
-    """The damped step. None at all if rounding has made the matrix indefinite."""
+    """The damped step, or a zero step if rounding has made the matrix indefinite."""
     try:
         if sparse.issparse(matrix):
             step = _factorized(matrix, damping).solve(gradient)

@@ -15,12 +15,16 @@ from slam_core.arrays import Floats
 from slam_core.geometry.camera import Camera
 
 ZOOM, K1, K2, ASPECT, READOUT = 0, 1, 2, 3, slice(4, 6)
+"""The columns of a lens's six parameters."""
 
-_HELD = 1e-7
+_HELD = 1e-7  # The prior sigma of a parameter that must not move.
 _READOUT_SIGMA_S = 0.01
 _GUESSED = (0.1, 0.02, 0.02, _HELD)
 _CLAIMED_PINHOLE = (1e-3, 2e-3, 2e-3, _HELD)
-"""Priors compete with thousands of observations whose errors are not independent, so they are tight."""
+"""Prior sigmas of zoom, k1, k2 and aspect, with no calibration and with one that claims no distortion.
+
+They are tight because they compete with thousands of observations whose errors are not independent.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +35,20 @@ class Lenses:
     priors: Floats
     prior_sigmas: Floats
 
+    @staticmethod
+    def held() -> Lenses:
+        """One camera that must stay as it is."""
+        return Lenses(np.zeros((1, 6)), np.zeros((1, 6)), held_sigmas()[None])
+
 
 def prior_sigmas(camera: Camera, calibrated: bool) -> Floats:
-    """How free each parameter is. A measured lens is held, but a claim of none is seldom exact."""
+    """The prior sigma of each parameter. Calibrated distortion is held, and a claim of none is refined."""
     intrinsics = _GUESSED if not calibrated else _CLAIMED_PINHOLE
     return np.array([*(intrinsics if camera.is_pinhole else [_HELD] * 4), _READOUT_SIGMA_S, _READOUT_SIGMA_S])
 
 
 def held_sigmas() -> Floats:
-    """Those of a camera that must stay as it is."""
+    """The prior sigmas of a camera that must stay as it is."""
     return np.full(6, _HELD)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats
-from slam_core.estimation.adjustment import Residuals, Term, Unknowns
+from slam_core.estimation.terms import Residuals, Term, Unknowns
 from slam_core.geometry.transforms import unrotate
 from slam_core.inertial.model import GRAVITY, ImuRig
 from slam_core.inertial.preintegration import Deltas

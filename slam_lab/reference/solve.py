@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.errors import InputError
-from slam_core.estimation.adjustment import Residuals, Term, Unknowns, minimize, reprojections
+from slam_core.estimation.bundle import Bundle
+from slam_core.estimation.reprojection import Tracks, Views
+from slam_core.estimation.terms import Term, Unknowns, fixed_point_term
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_onto, stack
 from slam_core.inertial.alignment import fit_inertial
@@ -80,50 +81,51 @@ class _Keyframes:
         positions = slam.keyframes.positions(points)
         for host in self.ids.tolist():
             positions[points.hosts == host] = placed[host].apply(positions[points.hosts == host])
+        tracks, numbers, sift_positions = self._tracks(evidence, poses)
+        positions = np.vstack([positions, sift_positions])
+        views = Views.of(*stack(poses))
+        start = Unknowns(views.rotations, views.centres, views.hosted(tracks.hosts, positions[numbers]))
+        terms = [self._match_term(evidence, number, match) for number, match in matches.items()]
+        start, terms = _with_imu(start, terms, self.times_s, imu)
+        held = 0 if matches else 1  # With no match to the map, only the first pose fixes the frame.
+        bundle = Bundle.of_poses(len(poses), tracks, terms, held)
+        self.solution = solved = bundle.solve(start, iterations=12)
+        positions[numbers] = Views.of(solved.rotations, solved.centres).positions(tracks.hosts, solved.points)
+        self.positions = positions
+        self.variances = (
+            np.pad(bundle.pose_variances(solved), ((held, 0), (0, 0))).reshape(-1, 2, 3).sum(axis=2)
+        )
+
+    def _tracks(self, evidence: Evidence, poses: list[Rigid]) -> tuple[Tracks, Ints, Floats]:
+        """The tracker's tracks and SIFT tracks, the number of each one's point, and the SIFT points.
+
+        The SIFT points are numbered after the tracker's.
+        """
+        slam = evidence.slam
         seen = slam.seen_by(self.ids)
-        rows, found = find_sorted(points.ids, seen.ids)
-        terms = [
-            reprojections(
-                np.searchsorted(self.ids, seen.keyframes[found]),
-                seen.rays[found],
-                seen.sigmas[found],
-                of=rows[found],
-            )
-        ]
+        rows, found = find_sorted(self.point_ids, seen.ids)
+        seen = seen[found]
         sift = sift_tracks(evidence, self.ids.tolist(), poses)
-        rays = np.empty((len(sift.observations), 2))
+        sift_rays = np.empty((len(sift.observations), 2))
         for view, number in enumerate(self.ids.tolist()):
             own = sift.observations.views == view
-            rays[own] = slam.global_shutter_rays(number, sift.observations.pixels[own].astype(float))
-        terms.append(
-            reprojections(
-                sift.observations.views,
-                rays,
-                np.full(len(rays), 1 / slam.focal_px),
-                of=len(points) + sift.observations.points,
-            )
+            sift_rays[own] = slam.global_shutter_rays(number, sift.observations.pixels[own].astype(float))
+        owners = np.append(rows[found], len(self.point_ids) + sift.observations.points)
+        views = np.append(np.searchsorted(self.ids, seen.keyframes), sift.observations.views)
+        rays = np.vstack([seen.rays, sift_rays])
+        sigmas = np.append(seen.sigmas, np.full(len(sift_rays), 1 / slam.focal_px))
+        order = np.argsort(owners, kind="stable")
+        return (
+            Tracks.of(owners[order], views[order], rays[order], sigmas[order]),
+            np.unique(owners),
+            sift.points,
         )
-        terms += [self._match_term(evidence, number, match) for number, match in matches.items()] or [
-            _holding_first()
-        ]
-        start = Unknowns(*stack(poses), np.vstack([positions, sift.points]))
-        self.solution, information = minimize(*_with_imu(start, terms, self.times_s, imu), iterations=12)
-        variances = np.diag(
-            splu(information).solve(np.eye(information.shape[0], 6 * len(poses)))[: 6 * len(poses)]
-        )
-        self.variances = np.abs(variances).reshape(-1, 2, 3).sum(axis=2)
 
     def _match_term(self, evidence: Evidence, number: int, match: MapMatch) -> Term:
         inliers, view = match.inliers, np.searchsorted(self.ids, number)
         rays = evidence.slam.global_shutter_rays(number, evidence.camera.pixels(inliers.rays))
-        return reprojections(
-            np.full(len(rays), view), rays, _MATCH_SIGMA_GAIN * inliers.sigmas, fixed=inliers.points
-        )
-
-
-def _holding_first() -> Term:
-    """Nothing else fixes the frame, so the first pose does not step."""
-    return lambda x: Residuals(np.zeros((1, 6)), [(np.zeros(1, int), 1e5 * np.eye(6)[None])])
+        sigmas = _MATCH_SIGMA_GAIN * inliers.sigmas
+        return fixed_point_term(np.full(len(rays), view), rays, sigmas, inliers.points)
 
 
 def _with_imu(
@@ -144,7 +146,7 @@ def _with_imu(
 
 
 def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> tuple[Trajectory, Floats]:
-    """Against the points, which now stay fixed. The IMU also carries the pose across lost frames."""
+    """Every frame's pose and sigmas, against the now fixed points. The IMU bridges lost frames."""
     slam = evidence.slam
     solved = Trajectory(keyframes.times_s, keyframes.solution.rotations, keyframes.solution.centres)
     timed = list[tuple[float, Rigid]]()
@@ -163,9 +165,7 @@ def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> t
             if found.sum() >= _MIN_POINTS:
                 rays = slam.optics.camera.rays(seen.pixels[found])
                 sigmas = seen.sigmas_px[found] / slam.focal_px
-                terms.append(
-                    (np.full(len(rays), len(timed)), rays, sigmas, keyframes.solution.points[rows[found]])
-                )
+                terms.append((np.full(len(rays), len(timed)), rays, sigmas, keyframes.positions[rows[found]]))
         elif imu and keyframes.times_s[0] < time_s < keyframes.times_s[-1]:
             pose = solved.pose(row)
         else:
@@ -176,17 +176,17 @@ def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> t
     if not terms:
         return path, _sigmas(keyframes.variances[nearest])
     views, rays, sigmas, points = map(np.concatenate, zip(*terms, strict=True))
-    start = Unknowns(path.rotations, path.positions, np.empty((0, 3)))
-    solution, information = minimize(
-        *_with_imu(start, [reprojections(views, rays, sigmas, fixed=points)], path.times_s, imu), iterations=8
-    )
+    start = Unknowns(path.rotations, path.positions)
+    start, all_terms = _with_imu(start, [fixed_point_term(views, rays, sigmas, points)], path.times_s, imu)
+    bundle = Bundle.of_poses(len(path), None, all_terms)
+    solution = bundle.solve(start, iterations=8)
     return Trajectory(path.times_s, solution.rotations, solution.centres), _sigmas(
-        keyframes.variances[nearest] + _own_variances(information, len(path))
+        keyframes.variances[nearest] + _own_variances(bundle.information(solution), len(path))
     )
 
 
 def _own_variances(information: sparse.csc_array, count: int) -> Floats:
-    """Of each pose, were its neighbours known."""
+    """The variances of each pose's position and orientation, given the poses of its neighbours."""
     index = 6 * np.arange(count)[:, None] + np.arange(6)
     rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
     blocks = information.tocsr()[rows.ravel(), columns.ravel()].reshape(count, 6, 6)

@@ -9,7 +9,7 @@ import pytest
 
 from slam_client.mapping.mapper import Mapper
 from slam_client.mapping.optimization.gauge import restore_size
-from slam_client.mapping.optimization.pose_graph import optimize_pose_graph
+from slam_client.mapping.optimization.pose_graph import spread_correction
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import pixel_grid
@@ -112,7 +112,7 @@ def test_drift_and_scale_drift_are_absorbed_when_anchors_return(walked):
     right, ids = fitted(mapper, truth)[0], mapper.map.keyframes.ids.tolist()
     start = answer(mapper, ids[2], right)
     returning = [answer(mapper, number, right) for number in ids[-2:]]
-    optimize_pose_graph(mapper.map, ids[-2], DRIFT, np.array(ids[:3]))
+    spread_correction(mapper.map, ids[-2], DRIFT, np.array(ids[:3]))
     mapper.absorb(*start)
     assert distance(in_world(mapper, ids[-1]), truth[ids[-1]]) > 0.1
     assert [mapper.absorb(*told) for told in returning] == [False, True]

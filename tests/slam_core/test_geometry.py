@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 from slam_core.errors import InputError
 from slam_core.estimation.absolute_pose import Correspondences, Vertical, estimate_pose
-from slam_core.estimation.adjustment import Unknowns, minimize, reprojections
 from slam_core.estimation.alignment import align
 from slam_core.estimation.triangulation import PosedObservations, triangulate
 from slam_core.geometry.camera import Camera
@@ -125,24 +124,3 @@ def test_true_matches_have_no_epipolar_error():
     (first, second, *_), _, rays = scene(np.random.default_rng(3))
     assert epipolar_errors(second.inverse() @ first, rays[:, 0], rays[:, 1]).max() < 1e-12
     assert np.median(epipolar_errors(second.inverse() @ first, rays[:, 0], rays[::-1, 1])) > 0.01
-
-
-def test_adjustment_recovers_poses_from_a_few_fixed_points():
-    rng = np.random.default_rng(4)
-    poses, cloud, rays = scene(rng)
-    views, numbers = np.tile(np.arange(5), 60), np.repeat(np.arange(60), 5)
-    start = Unknowns(
-        *stack([pose @ random_pose(rng, 0.002, 0.01) for pose in poses]),
-        cloud + rng.normal(0, 0.02, cloud.shape),
-    )
-    terms = [
-        reprojections(views, rays.reshape(-1, 2), np.full(300, 2e-3), of=numbers),
-        reprojections(
-            np.repeat([0, 1], 8),
-            rays[:8, :2].transpose(1, 0, 2).reshape(-1, 2),
-            np.full(16, 2e-3),
-            fixed=np.tile(cloud[:8], (2, 1)),
-        ),
-    ]
-    solved, _ = minimize(start, terms, 30)
-    assert np.allclose(solved.centres, stack(poses)[1], atol=1e-5)

@@ -15,12 +15,14 @@ from scipy.special import chdtri
 from slam_client.engines.inertial.filter import SPEED, WORLD, Filter
 from slam_core.arrays import Floats, Ints
 from slam_core.estimation.absolute_pose import Correspondences
-from slam_core.geometry.rays import lift, ray_jacobians, rays_to
-from slam_core.geometry.transforms import rotate, skew, stack, unrotate
+from slam_core.estimation.reprojection import Tracks, Views, propose_points, refine_points
+from slam_core.geometry.rays import ray_jacobians, rays_to
+from slam_core.geometry.transforms import skew, stack, unrotate
 
 _GATE = 0.01  # The share of good measurements that the Mahalanobis test throws away.
 _NEAREST_M, _FARTHEST_M = 0.05, 200.0
-_STILL_SIGMA = 0.01
+_STILL_SIGMA = 0.01  # Metres a second.
+_TRIANGULATION_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,21 +116,13 @@ def _by_camera(by_point: Floats, points: Floats) -> Floats:
 def _triangulate(tracks: TrackTable, rotations: Floats, centres: Floats) -> tuple[Floats, Floats]:
     """Triangulate the tracks. Returns the points, and the same in every camera.
 
-    Gauss-Newton on the first ray and the inverse depth stays sound for points too far to show parallax.
+    A point too far away to show parallax is put at 200 m, where it still constrains the orientation.
     """
-    count, first = len(tracks.rays), (tracks.weights > 0).argmax(axis=1)
-    estimates = np.column_stack([tracks.rays[np.arange(count), first], np.full(count, 1 / _FARTHEST_M)])
-    turns = rotations.transpose(0, 2, 1) @ rotations[first, None]
-    baselines = unrotate(rotations, centres[first, None] - centres)
-    by_estimate = np.concatenate([turns[..., :2], baselines[..., None]], axis=3)
-    for _ in range(4):
-        scaled = rotate(by_estimate, estimates[:, None]) + turns[..., 2]
-        usable = (tracks.weights * (scaled[..., 2] > 0.05))[..., None]
-        jacobians = (_by_point(scaled, np.eye(3)) @ by_estimate * usable[..., None]).reshape(count, -1, 3)
-        residuals = ((tracks.rays - rays_to(scaled)) * usable).reshape(count, -1, 1)
-        transposed = jacobians.transpose(0, 2, 1)
-        hessians = transposed @ jacobians + 1e-2 * np.eye(3)
-        estimates += np.linalg.solve(hessians, transposed @ residuals)[..., 0]
-        estimates[:, 2] = np.clip(estimates[:, 2], 1 / _FARTHEST_M, 1 / _NEAREST_M)
-    points = centres[first] + rotate(rotations[first], lift(estimates[:, :2])) / estimates[:, 2:]
+    owners, clones = np.nonzero(tracks.weights)
+    views = Views.of(rotations, centres)
+    seen = Tracks.of(owners, clones, tracks.rays[owners, clones], 1 / tracks.weights[owners, clones])
+    estimates = propose_points(views, seen)
+    refine_points(views, seen, estimates, _TRIANGULATION_STEPS, True)
+    estimates[:, 2] = np.clip(estimates[:, 2], 1 / _FARTHEST_M, 1 / _NEAREST_M)
+    points = views.positions(seen.hosts, estimates)
     return points, unrotate(rotations, points[:, None] - centres)

@@ -11,8 +11,9 @@ import g2opy
 import numpy as np
 
 from slam_client.mapping.optimization.g2o_graph import GraphText
-from slam_client.mapping.optimization.structure import HUBER_SIGMAS, Structure
+from slam_client.mapping.optimization.structure import Structure
 from slam_core.arrays import Floats, Ints, Mask
+from slam_core.estimation.losses import HUBER_SIGMAS
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, stack, unrotate
 
@@ -79,7 +80,7 @@ class _Graph:
         self._text.add(
             "VERTEX_TRACKXYZ %d %.9g %.9g %.9g", self._first_point + moving, keyframes.positions(points)
         )
-        means, information, _ = structure.gaussians(~in_window, _PRIOR_WEIGHT)
+        means, information = structure.gaussians(~in_window, _PRIOR_WEIGHT)
         upper = information[moving[needy]][:, *np.triu_indices(3)]
         self._text.add(
             _PRIOR_EDGE,

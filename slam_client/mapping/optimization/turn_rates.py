@@ -7,9 +7,10 @@ get a Gauss-Newton step together, against the points as they are (Ait-Aider et a
 
 import numpy as np
 
-from slam_client.mapping.optimization.structure import HUBER_SIGMAS, Structure
+from slam_client.mapping.optimization.structure import Structure
 from slam_core.arrays import Ints
 from slam_core.estimation.absolute_pose import pose_jacobians, stepped
+from slam_core.estimation.losses import HUBER_SIGMAS
 from slam_core.geometry.rays import rays_to
 
 _RATE_SIGMA = 0.05  # Radians a second, for one step.

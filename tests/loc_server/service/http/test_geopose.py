@@ -34,7 +34,7 @@ def ask(utm_map, tmp_path_factory):
 
 @pytest.fixture
 def body(film):
-    def made(pose=standing([0, -1, 1.5], 0), **changes):  # noqa: B008
+    def made(pose=standing([0, -1, 1.5], 0), **changes):
         picture = base64.b64encode(cv2.imencode(".jpg", film.image(pose))[1]).decode()
         reading = {
             "imageFormat": "RGBA32",
