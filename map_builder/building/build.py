@@ -7,18 +7,18 @@ from pathlib import Path
 
 from pydantic import Field
 
+from map_builder.building.pipeline import SolveSettings
 from map_builder.building.publishing import Draft, publish
-from map_builder.building.solving import MIN_POINTS, Solution, solve_at_poses, solve_by_motion
+from map_builder.building.solving import Solution, solve_at_poses, solve_by_motion
 from map_builder.checking.omissions import IN_OTHER_MAP, Omission
 from map_builder.checking.settings import CheckSettings
-from map_builder.matching.pairing import Matches, choose_pairs, match_pairs
+from map_builder.matching.matcher import Matcher
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
 from map_builder.placing.parts import place_parts
-from map_builder.posing.video.incremental import MIN_PART_VIEWS
+from map_builder.posing.given import poses_of
 from map_builder.resuming.checkpoints import Checkpoints
 from map_builder.storing.partition import DEFAULT_CELL_SIZE_M
 from map_builder.storing.writing import write_map
-from map_builder.structure.triangulation import Placed
 from map_builder.views.capture import Capture, FrameSampler, with_distinct_names
 from map_builder.views.features import ViewFeatures, describe_frames
 from map_builder.views.selection import frames_with_poses, is_continuous, select_views
@@ -28,6 +28,7 @@ from slam_core.errors import InputError, MapError
 from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.network import PlaceNetwork
 from slam_core.geometry.trajectory import Trajectory
+from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.patches import MapPatches
 from slam_core.maps.reconstruction import Reconstruction
@@ -41,6 +42,7 @@ from slam_io.recordings.recording import Frame, Recording
 
 class BuildSettings(Settings):
     views: ViewSettings = ViewSettings()
+    solve: SolveSettings = SolveSettings()
     check: CheckSettings = CheckSettings()
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
     patches: bool = True
@@ -175,19 +177,30 @@ class MapBuilder:
     def solve(
         self, captures: Sequence[Capture], poses: Trajectory | None, existing: Reconstruction | None = None
     ) -> Solution:
-        """Find poses, unless they are given, and points. Parts with too few points are dropped."""
-        if existing is None:
-            _require_texture([image for capture in captures for image in capture.images])
+        """Find the views' poses, unless they are given, and the points."""
+        images = [image for capture in captures for image in capture.images]
         if poses:
-            solution = solve_at_poses(captures, poses, existing, self.match, self.settings.seed)
-            self.check(solution.parts[0])
-            return solution
-        solution = solve_by_motion(captures, existing, self._solve_photos, self.settings.seed, self.progress)
+            return self.triangulate(images, poses_of(images, poses), existing)
+        if existing is None:
+            self._require_texture(images)
+        solution = solve_by_motion(captures, existing, self._matcher, self.settings.solve, self.settings.seed)
         if not solution.parts:
             raise MapError(
                 f"no three of the {len(solution.images)} views could be connected: record again, "
                 "walking sideways past textured surfaces with plenty of overlap, or give --poses"
             )
+        return solution
+
+    def triangulate(
+        self, images: Sequence[ViewFeatures], poses: Sequence[Rigid], existing: Reconstruction | None = None
+    ) -> Solution:
+        """Find the points of views whose poses are given. Poses that the images contradict are refused."""
+        if existing is None:
+            self._require_texture(images)
+        solution = solve_at_poses(
+            images, poses, existing, self._matcher, self.settings.solve, self.settings.seed
+        )
+        self.check(solution.parts[0])
         return solution
 
     def publish(
@@ -212,15 +225,9 @@ class MapBuilder:
             frames, sift or settings.sift, settings, self.workers, self.checkpoints, network
         )
 
-    def match(self, images: Sequence[ViewFeatures], pairs: list[tuple[int, int]] | None = None) -> Matches:
-        """Match pairs of views by descriptor: by default neighbours in time, and retrieved ones."""
-        _require_texture(images)
-        pairs = choose_pairs(images, self.settings.seed) if pairs is None else pairs
-        return match_pairs(images, pairs, self.workers, self.checkpoints, self.progress)
-
     def check(self, reconstruction: Reconstruction) -> None:
         """Refuse a reconstruction that has hardly any points."""
-        if len(reconstruction.points) < MIN_POINTS:
+        if len(reconstruction.points) < self.settings.solve.structure.min_points:
             raise MapError(
                 f"only {len(reconstruction.points)} points triangulate: "
                 "the camera must move sideways, and not only turn"
@@ -259,15 +266,17 @@ class MapBuilder:
             progress=self.progress,
         )
 
-    def _solve_photos(self, capture: Capture) -> tuple[list[Placed], Matches]:
-        from map_builder.posing.photos.colmap import Sfm  # COLMAP is slow to load.
+    @property
+    def _matcher(self) -> Matcher:
+        return Matcher(self.workers, self.checkpoints, self.progress)
 
-        if sum(len(image.features) >= MIN_POINTS for image in capture.images) < MIN_PART_VIEWS:
-            return [], {}
-        matches = self.match(capture.images)
-        return Sfm(capture.images, matches, self.settings.seed).solve(
-            self.checkpoints, self.progress
-        ), matches
+    def _require_texture(self, images: Sequence[ViewFeatures]) -> None:
+        least = self.settings.solve.structure.min_points
+        if (textured := sum(len(image.features) >= least for image in images)) < 2:
+            raise MapError(
+                f"the recording gives {textured} distinct, textured views, and a map needs at "
+                "least 2: move the camera past textured surfaces while recording"
+            )
 
     def _publish_part(self, out: Path, main: Draft, solution: Solution, number: int) -> None:
         """Write one part as a map of its own, at an arbitrary scale."""
@@ -280,11 +289,3 @@ class MapBuilder:
             replace(main, georeferenced=placed, parts=names, omissions=elsewhere), solution.images, out=out
         )
         self.progress.note(f"wrote a part of {len(names[0])} views as {out}")
-
-
-def _require_texture(images: Sequence[ViewFeatures]) -> None:
-    if (textured := sum(len(image.features) >= MIN_POINTS for image in images)) < 2:
-        raise MapError(
-            f"the recording gives {textured} distinct, textured views, and a map needs at "
-            "least 2: move the camera past textured surfaces while recording"
-        )

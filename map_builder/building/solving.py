@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from map_builder.building.pipeline import Loops, Reconstructor, SolvePhotos
+from map_builder.building.pipeline import Loops, Reconstructor, SolveSettings
 from map_builder.checking.omissions import NO_OVERLAP, NOT_RIGID, Omission
-from map_builder.matching.pairing import Matches, choose_pairs, stored_matches
-from map_builder.posing.given import check_poses, poses_of
+from map_builder.matching.matcher import Matcher
+from map_builder.matching.pairing import retrieved_pairs
+from map_builder.matching.retrieval import Retrieval
+from map_builder.matching.tracks import stored_links
+from map_builder.posing.given import check_poses
 from map_builder.structure.conversion import reconstruction_of
 from map_builder.structure.triangulation import triangulate_at_poses
 from map_builder.views.capture import Capture
 from map_builder.views.features import ViewFeatures, features_of_views
-from slam_core.geometry.trajectory import Trajectory
+from slam_core.geometry.transforms import Rigid
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.runtime.progress import Progress
-
-MatchPairs = Callable[[Sequence[ViewFeatures], list[tuple[int, int]]], Matches]
-
-MIN_POINTS = 50
-_OVERLAP_LINKS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +29,7 @@ class Solution:
     images: list[ViewFeatures]
     """Of all views, also those that no part has."""
     reasons: list[str] = field(default_factory=list)
-    """For each part, why it is not one with the first."""
+    """For each part, why it could not be merged with the first."""
     loops: Loops = field(default_factory=Loops)
 
     def names(self, parts: Iterable[int]) -> list[set[str]]:
@@ -48,42 +45,51 @@ class Solution:
 
 
 def solve_at_poses(
-    captures: Sequence[Capture],
-    poses: Trajectory,
+    images: Sequence[ViewFeatures],
+    poses: Sequence[Rigid],
     existing: Reconstruction | None,
-    match: MatchPairs,
+    matcher: Matcher,
+    settings: SolveSettings,
     seed: int,
 ) -> Solution:
-    """Triangulate at given poses, which hold all views in one frame."""
-    old, places = features_of_views(existing) if existing else ([], np.empty(0, int))
-    new = [image for capture in captures for image in capture.images]
-    every_pose = [view.world_from_camera for view in (existing.views if existing else [])] + poses_of(
-        new, poses
+    """Match the views and triangulate at their given poses, which hold all of them in one part."""
+    old: list[ViewFeatures] = []
+    links = None
+    if existing:
+        old, features = features_of_views(existing)
+        starts = np.cumsum([0, *(len(image.features) for image in old)])
+        links = stored_links(existing.observations, starts[existing.observations.views] + features)
+        poses = [*(view.world_from_camera for view in existing.views), *poses]
+    images = [*old, *images]
+    pairs = retrieved_pairs(
+        range(len(old), len(images)), Retrieval(images, seed), settings.matching, len(old)
     )
-    matches = match(images := old + new, choose_pairs(images, seed, first_new=len(old)))
-    check_poses(images, every_pose, matches)
-    matches |= stored_matches(existing.observations, places) if existing else {}
-    return Solution([triangulate_at_poses(images, every_pose, matches)], images)
+    matches = matcher.match(images, pairs)
+    check_poses(images, poses, matches, settings.given)
+    reconstruction = triangulate_at_poses(images, poses, matches, settings.structure.at_given_poses, links)
+    return Solution([reconstruction], images)
 
 
 def solve_by_motion(
     captures: Sequence[Capture],
     existing: Reconstruction | None,
-    solve_photos: SolvePhotos,
+    matcher: Matcher,
+    settings: SolveSettings,
     seed: int,
-    progress: Progress,
 ) -> Solution:
-    """Reconstruct the captures, and divide their views into rigid parts."""
-    reconstructor = Reconstructor(captures, existing, seed, progress)
-    reconstructor.run(solve_photos)
+    """Find the poses by structure from motion. Parts with too few points are dropped."""
+    reconstructor = Reconstructor(captures, existing, matcher, settings, seed)
+    reconstructor.run()
     model = reconstructor.model
-    linked = np.sort(model.parts[model.keypoints.views_of(model.links)], axis=1)
-    parts, reasons, images = [], [], {image.name: image for image in model.keypoints.images}
+    linked_parts = np.sort(model.parts[model.keypoints.views_of(model.links)], axis=1)
+    images = {image.name: image for image in model.keypoints.images}
+    parts = []
+    reasons = []
     for part in np.unique(model.parts[model.placed]):
-        reconstruction, corrected = reconstruction_of(model, model.views_in(part))
-        if len(reconstruction.points) < MIN_POINTS:
-            continue
-        parts.append(reconstruction)
-        reasons.append(NOT_RIGID if (linked == (0, part)).all(axis=1).sum() >= _OVERLAP_LINKS else NO_OVERLAP)
-        images |= {image.name: image for image in corrected}
+        reconstruction, corrected = reconstruction_of(model, model.views_in(part), settings.structure)
+        if len(reconstruction.points) >= settings.structure.min_points:
+            overlaps = (linked_parts == (0, part)).all(axis=1).sum() >= settings.parts.overlap_matches
+            parts.append(reconstruction)
+            reasons.append(NOT_RIGID if overlaps else NO_OVERLAP)
+            images |= {image.name: image for image in corrected}
     return Solution(parts, list(images.values()), reasons, reconstructor.loops)

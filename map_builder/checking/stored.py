@@ -6,6 +6,7 @@ from map_builder.checking.path import check_path
 from map_builder.checking.settings import CheckSettings
 from map_builder.checking.stretches import Timeline, stretches_of
 from map_builder.parts.rigidity import PoseErrors, split_parts
+from map_builder.parts.settings import SplitSettings
 from map_builder.structure.conversion import model_of
 from slam_core.maps.quality import Part, Quality, SelfCheck
 from slam_core.maps.reconstruction import Reconstruction
@@ -16,7 +17,7 @@ def examine_stored(reconstruction: Reconstruction) -> Quality:
     model = model_of([], reconstruction)
     model.fixed[:] = False
     model.link()
-    split_parts(model, PoseErrors.of(model, seed=0))
+    split_parts(model, PoseErrors.of(model, seed=0), (), SplitSettings())
     names = np.array([view.name for view in reconstruction.views])
     timelines = Timeline.of_stored(reconstruction.views)
     parts = [set(names[model.views_in(part)].tolist()) for part in np.unique(model.parts[model.placed])]

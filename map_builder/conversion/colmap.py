@@ -9,9 +9,7 @@ import pycolmap
 
 from map_builder.building.build import MapBuilder
 from map_builder.placing.georeferencing import Georeferenced
-from map_builder.posing.given import check_poses
 from map_builder.posing.photos.colmap import colmap_camera, pose_of, quiet_colmap
-from map_builder.structure.triangulation import triangulate_at_poses
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
@@ -89,9 +87,7 @@ def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -
             f"skipped {len(missing)} of {len(posed)} images that are missing or unreadable, "
             f"first {missing[0]}"
         )
-    poses, matches = [posed[features.name][1] for features in views], builder.match(views)
-    check_poses(views, poses, matches)
-    builder.check(reconstruction := triangulate_at_poses(views, poses, matches))
+    reconstruction = builder.triangulate(views, [posed[features.name][1] for features in views]).parts[0]
     return builder.write(
         Georeferenced(
             reconstruction, WorldFrame(metric=metric, up=estimate_up(reconstruction.views).tolist())
@@ -137,7 +133,7 @@ def write_model(reconstruction: Reconstruction, folder: Path, text: bool) -> Non
         for number, camera in enumerate(dict.fromkeys(view.camera for view in reconstruction.views), 1)
     }
     for camera, number in cameras.items():
-        model.add_camera_with_trivial_rig(colmap_camera(camera, True, number))
+        model.add_camera_with_trivial_rig(colmap_camera(camera, number))
     places = np.empty(len(seen), int)
     for number, view in enumerate(reconstruction.views):
         rows = np.flatnonzero(seen.views == number)

@@ -1,4 +1,4 @@
-"""Every keypoint of every view under one numbering, be it a feature or one of the tracker's points."""
+"""One numbering of all views' keypoints: SIFT features, learned features, and the tracker's points."""
 
 from __future__ import annotations
 
@@ -9,25 +9,25 @@ from itertools import pairwise
 
 import numpy as np
 
-from map_builder.matching.pairing import match_descriptors, match_learned
+from map_builder.matching.descriptors import match_descriptors
+from map_builder.matching.settings import MatchingSettings
 from map_builder.views.features import ViewFeatures
 from map_builder.views.tracking import TrackedPoints, TrackedView
 from slam_core.arrays import Floats, Ints, Table
 from slam_core.features.extractor import Features
 
-_PATCH_SIGMA_GAIN = 2.0  # A patch slides as the view changes, which its own estimate does not know.
-_MAX_GAP_VIEWS = 10
-_MAX_TRACK_VIEWS = 32  # An adjustment's cost grows with the square of a track's length.
+_PATCH_SIGMA_GAIN = 2.0  # A tracked patch slides as the viewpoint changes, which its own sigma leaves out.
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements(Table):
-    """Keypoints as rays of their views' given cameras."""
+    """Keypoints in normalized image coordinates, under their views' cameras as given."""
 
     keypoints: Ints
     views: Ints
     rays: Floats
     flows: Floats
+    """The optical flow there, per second, for the rolling shutter."""
     sigmas: Floats
 
 
@@ -40,10 +40,11 @@ class Kind(IntEnum):
 
 
 class Keypoints:
-    """A link is a pair of keypoint numbers."""
+    """Numbers keypoints view by view, and within a view by `Kind`. A link is a pair of these numbers."""
 
     def __init__(self, images: Sequence[ViewFeatures], tracked: Sequence[TrackedView]) -> None:
-        self.images, self.tracked = images, tracked
+        self.images = images
+        self.tracked = tracked
         self._learned = [image.as_learned() for image in images]
         sizes = [len(table) for view in range(len(images)) for table in self._tables(view)]
         self._starts = np.append(0, np.cumsum(sizes))
@@ -65,16 +66,14 @@ class Keypoints:
     def has(self, kind: Kind) -> bool:
         return bool(np.diff(self._starts)[kind :: len(Kind)].any())
 
-    def image(self, view: int, kind: Kind) -> ViewFeatures:
-        """A view with its features of one kind."""
-        return self._learned[view] if kind is Kind.LEARNED else self.images[view]
-
-    def features(self, view: int, kind: Kind) -> Features:
-        return self.image(view, kind).features
+    def images_of(self, kind: Kind) -> Sequence[ViewFeatures]:
+        """The views with their features of one kind."""
+        return self._learned if kind is Kind.LEARNED else self.images
 
     def measure(self, keypoints: Ints) -> Measurements:
-        """The measurements of keypoints, which should come view by view."""
-        views, count = self.views_of(keypoints), len(keypoints)
+        """Look up keypoints by number. It is fastest if those of one view are together."""
+        views = self.views_of(keypoints)
+        count = len(keypoints)
         found = Measurements(keypoints, views, np.empty((count, 2)), np.empty((count, 2)), np.empty(count))
         for first, last in pairwise([*np.flatnonzero(np.diff(views, prepend=-1)), count]):
             tables = self._tables(view := views[first])
@@ -86,28 +85,26 @@ class Keypoints:
         return found
 
     def match(self, pair: tuple[int, int], kind: Kind, among: tuple[Ints, Ints]) -> Ints:
-        """Match some of two views' features by descriptor. Returns pairs of places in `among`."""
+        """Match some keypoints of two views by descriptor. Returns pairs of rows in `among`."""
+        images = self.images_of(kind)
         first, second = (
-            self.features(view, kind).descriptors[keypoints - self.first(view, kind)]
+            images[view].features.descriptors[keypoints - self.first(view, kind)]
             for view, keypoints in zip(pair, among, strict=True)
         )
-        if kind is Kind.LEARNED:
-            return match_learned(first, second)[0]
-        return match_descriptors(self.images[pair[0]].extractor, (first, second))
+        return match_descriptors(images[pair[0]].extractor, (first, second))
 
-    def _tables(self, view: int) -> tuple[Features, Features, TrackedPoints]:
-        return (
-            self.features(view, Kind.CLASSICAL),
-            self.features(view, Kind.LEARNED),
-            self.tracked[view].points,
-        )
-
-    def tracker_links(self, views: range) -> Ints:
-        """Links from each sight of a tracked point to its next, within one recording."""
+    def tracker_links(self, views: range, settings: MatchingSettings) -> Ints:
+        """Links from each observation of a tracked point to its next, within one recording."""
         ids = np.concatenate([self.tracked[view].points.ids for view in views])
         keypoints = np.concatenate([self.numbers(view, Kind.TRACKED) for view in views])
         order = np.argsort(ids, kind="stable")
         ids, keypoints = ids[order], keypoints[order]
         age = np.arange(len(ids)) - np.searchsorted(ids, ids)
-        joined = (age[1:] % _MAX_TRACK_VIEWS > 0) & (np.diff(self.views_of(keypoints)) <= _MAX_GAP_VIEWS)
+        joined = (age[1:] % settings.max_track_views > 0) & (
+            np.diff(self.views_of(keypoints)) <= settings.max_track_gap_views
+        )
         return np.asarray(np.column_stack([keypoints[:-1], keypoints[1:]])[joined])
+
+    def _tables(self, view: int) -> tuple[Features, Features, TrackedPoints]:
+        """A view's keypoints of each `Kind`."""
+        return self.images[view].features, self._learned[view].features, self.tracked[view].points

@@ -1,13 +1,26 @@
-"""Joining matches into tracks that have at most one feature in each view.
-
-Learned keypoints lie close together and match their neighbours easily, so the connected
-components of their matches would merge much of a scene into one track.
-"""
+"""Joining pairwise matches into tracks."""
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from slam_core.arrays import Ints
+from slam_core.maps.reconstruction import Observations
 from slam_core.runtime.jit import compiled
+
+
+def chain(links: Ints, count: int) -> tuple[Ints, Ints]:
+    """Join links into tracks. Returns ascending track numbers, and the feature that each entry stands for."""
+    graph = coo_array((np.ones(len(links), bool), (links[:, 0], links[:, 1])), shape=(count, count))
+    rows = np.unique(links)
+    tracks = np.unique(connected_components(graph, directed=False)[1][rows], return_inverse=True)[1]
+    order = np.argsort(tracks, kind="stable")
+    return tracks[order], rows[order]
+
+
+def stored_links(seen: Observations, features: Ints) -> Ints:
+    """A map's tracks as links from each observation to the next. `features` numbers the observations."""
+    return np.asarray(np.column_stack([features[:-1], features[1:]])[seen.points[:-1] == seen.points[1:]])
 
 
 def join_tracks(links: Ints, views: Ints) -> tuple[Ints, Ints]:

@@ -12,23 +12,23 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from map_builder.building.build import MapBuilder
+from map_builder.matching.tracks import chain
 from map_builder.models.model_frame import ModelFrame
 from map_builder.models.settings import MeshMapSettings
 from map_builder.models.texturing import Photo, project_photos
 from map_builder.models.viewpoints import standing_views
 from map_builder.placing.georeferencing import Georeferenced
-from map_builder.structure.triangulation import chain, observations_of
+from map_builder.structure.triangulation import assemble
 from map_builder.views.features import ViewFeatures
 from map_builder.views.selection import frames_with_poses, select_views
 from slam_core.arrays import Floats, best_per_group
 from slam_core.errors import InputError, MapError
-from slam_core.features.extractor import Features
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.reconstruction import Reconstruction, View, estimate_up
+from slam_core.maps.reconstruction import Reconstruction, estimate_up
 from slam_core.rendering.renderer import Renderer
 from slam_io.recordings.recording import Frame, Recording
 
@@ -100,36 +100,33 @@ def _lifted(
 ) -> Reconstruction:
     """Give each feature the model's depth. Similar ones that fall on one spot become one point."""
     lifted = [_on_surface(image, pose, renderer, settings) for image, pose in zip(images, poses, strict=True)]
-    features = Features.join([part[0] for part in lifted])
-    positions = np.vstack([part[1] for part in lifted])
-    colours = np.vstack([part[2] for part in lifted])
-    views = np.repeat(np.arange(len(images)), [len(part[0]) for part in lifted])
+    images = [image for image, _ in lifted]
+    positions = np.vstack([points for _, points in lifted])
+    counts = [len(image.features) for image in images]
+    views = np.repeat(np.arange(len(images)), counts)
     depths = np.linalg.norm(positions - stack(poses)[1][views], axis=1)
     reach = settings.same_point_px / _CAMERA.focal_px * depths
     distances, near = KDTree(positions).query(positions, 6)
     first, second = np.nonzero(distances < reach[:, None])[0], near[distances < reach[:, None]]
     extractor = images[0].extractor
-    descriptors = extractor.dequantize(features.descriptors)
+    descriptors = extractor.dequantize(np.vstack([image.features.descriptors for image in images]))
     similar = (
         np.linalg.norm(descriptors[first] - descriptors[second], axis=1) < extractor.thresholds.same_point
     )
     tracks, rows = chain(
-        np.column_stack([first, second])[similar & (views[first] != views[second])], len(features)
+        np.column_stack([first, second])[similar & (views[first] != views[second])], len(views)
     )
     one_per_view = best_per_group(tracks * len(images) + views[rows], reach[rows])
     tracks, rows = tracks[one_per_view], rows[one_per_view]
     closest = rows[best_per_group(tracks, reach[rows])]
-    observations = observations_of(features[rows], tracks, views[rows])
-    posed = [
-        View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, poses, strict=True)
-    ]
-    return Reconstruction(posed, positions[closest], colours[closest], observations, extractor)
+    features = rows - (np.cumsum(counts) - counts)[views[rows]]
+    return assemble(images, poses, positions[closest], tracks, views[rows], features)
 
 
 def _on_surface(
     image: ViewFeatures, pose: Rigid, renderer: Renderer, settings: MeshMapSettings
-) -> tuple[Features, Floats, Floats]:
-    """A view's features, their points on the mesh, and their colours. Those at a depth edge are dropped."""
+) -> tuple[ViewFeatures, Floats]:
+    """The view without its features at depth edges, and the other features' points on the mesh."""
     inverse_depths = renderer.render(_CAMERA, [pose])[1][0]
     square = np.ones((5, 5), np.uint8)
     x, y = image.features.pixels.round().astype(int).T
@@ -137,4 +134,5 @@ def _on_surface(
     kept = most - least < settings.max_depth_step_share * least
     features = image.features[kept]
     exact = ndimage.map_coordinates(inverse_depths, features.pixels.T[::-1], order=1)
-    return features, pose.apply(lift(features.rays) / exact[:, None]), image.colours[kept]
+    points = pose.apply(lift(features.rays) / exact[:, None])
+    return replace(image, features=features, colours=image.colours[kept]), points

@@ -15,23 +15,20 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from map_builder.parts.continuity import CameraPath, ContinuitySettings
-from map_builder.posing.video.incremental import MIN_PART_VIEWS
-from map_builder.structure.model import UNPLACED, Model
+from map_builder.parts.settings import SplitSettings
+from map_builder.structure.model import MIN_PART_VIEWS, UNPLACED, Model
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.geometry.transforms import rotate
 
-_DRAWS = 48
-_TRACKS = 300
-_MIN_SHARED, _MIN_INLIERS = 8, 20
-_SUSPECT_FIRMNESS = 3.0
-_AMPLE_BASELINE = 0.1  # Of the depth.
-_MAX_SCALE_SIGMA, _MAX_TURN_SIGMA = 0.05, np.radians(0.7)
-"""As the posterior has them. It takes every error as independent, so true ones are several times larger."""
+_DRAWS = 48  # Enough to estimate a sigma to a tenth of itself.
+_TRACKS = 300  # Of each view, in the adjustment whose posterior is sampled.
+_AMPLE_BASELINE = 0.1  # Of the depth. A wider baseline makes a view no better a partner.
+_MIN_SHARED = 8  # Views that share fewer points of known depth are neither partners nor tied.
 
 
 @dataclass(frozen=True, eq=False)
 class PoseErrors:
-    """Draws (draws, views, ...) of every view's error, along the axes of its part."""
+    """Samples of each view's error in position, rotation and local scale, as arrays (draws, views, ...)."""
 
     shifts: Floats
     turns: Floats
@@ -43,7 +40,8 @@ class PoseErrors:
         own = np.zeros((_DRAWS, len(model.parts), 6))
         if len(tracks) and len(bundle.free_views):
             own[:, bundle.free_views] = bundle.sample(model.estimate(tracks), _DRAWS, seed)
-        shifts, turns = rotate(model.rotations, own[..., :3]), rotate(model.rotations, own[..., 3:])
+        shifts = rotate(model.rotations, own[..., :3])
+        turns = rotate(model.rotations, own[..., 3:])
         partners = _partners(model)
         baselines = model.centres[partners] - model.centres
         stretches = ((shifts[:, partners] - shifts) * baselines).sum(axis=2)
@@ -53,47 +51,45 @@ class PoseErrors:
             )
 
 
-def split_parts(model: Model, errors: PoseErrors, videos: Sequence[range] = ()) -> bool:
+def split_parts(model: Model, errors: PoseErrors, videos: Sequence[range], settings: SplitSettings) -> bool:
     """Number the parts anew, the largest first, and unplace views that no part holds. True if any changed.
 
-    Across what looks like a jump or a break in scale along a video, a tie must be much firmer.
+    Across what looks like a jump or a break in scale along a video, the scale's sigma must be much smaller.
     """
     first, second = _covisible_pairs(model)[:2]
     scale_sigmas = (errors.log_scales[:, first] - errors.log_scales[:, second]).std(axis=0)
     turn_sigmas = np.sqrt((errors.turns[:, first] - errors.turns[:, second]).var(axis=0).sum(axis=1))
-    doubts = np.cumsum(_suspect_steps(model, videos))
-    firmness = np.where(doubts[first] == doubts[second], 1, _SUSPECT_FIRMNESS)
-    supported = np.bincount(model.seen.views[model.inliers], minlength=len(model.parts)) >= _MIN_INLIERS
+    stretches = np.cumsum(_discontinuities(model, videos, settings.continuity))
+    scale_sigmas[stretches[first] != stretches[second]] *= settings.discontinuity_gain
+    inliers = np.bincount(model.seen.views[model.inliers], minlength=len(model.parts))
     tied = (
-        (firmness * scale_sigmas < _MAX_SCALE_SIGMA)
-        & (turn_sigmas < _MAX_TURN_SIGMA)
-        & supported[first]
-        & supported[second]
+        (scale_sigmas < settings.max_scale_sigma)
+        & (np.degrees(turn_sigmas) < settings.max_turn_sigma_deg)
+        & (np.minimum(inliers[first], inliers[second]) >= settings.min_view_inliers)
     )
     fixed = np.flatnonzero(model.fixed)
     ends = np.append(first[tied], fixed[:-1]), np.append(second[tied], fixed[1:])
-    groups = connected_components(
-        sparse.coo_array((np.ones(len(ends[0])), ends), (len(model.parts),) * 2), False
-    )[1]
+    graph = sparse.coo_array((np.ones(len(ends[0])), ends), (len(model.parts),) * 2)
+    groups = connected_components(graph, directed=False)[1]
     sizes = np.bincount(groups)
-    sizes[groups[fixed]] += len(groups)
+    sizes[groups[fixed]] += len(groups)  # The existing map stays the first part.
     ranks = np.argsort(np.argsort(-sizes, kind="stable"))
-    before, model.parts = model.parts, np.where(sizes[groups] >= MIN_PART_VIEWS, ranks[groups], UNPLACED)
-    return (
-        len(set(zip(before, model.parts, strict=True))) > len(set(before))
-        or len(model.placed) < (before >= 0).sum()
-    )
+    before = model.parts
+    model.parts = np.where(sizes[groups] >= MIN_PART_VIEWS, ranks[groups], UNPLACED)
+    was_split = len(set(zip(before, model.parts, strict=True))) > len(set(before))
+    return bool(was_split or len(model.placed) < (before != UNPLACED).sum())
 
 
-def _suspect_steps(model: Model, videos: Sequence[range]) -> Mask:
+def _discontinuities(model: Model, videos: Sequence[range], settings: ContinuitySettings) -> Mask:
     """Marks each view that its part's path reaches by a jump, or across a break in scale."""
-    suspect, depths = np.zeros(len(model.parts), bool), model.depths()
+    suspect = np.zeros(len(model.parts), bool)
+    depths = model.depths()
     for video in videos:
         for part in set(model.parts[video].tolist()) - {UNPLACED}:
             views = np.intersect1d(model.views_in(part), video)
             times_s = np.array([model.keypoints.images[view].time_s for view in views])
             path = CameraPath(times_s, model.centres[views], depths[views])
-            suspect[views[1:]] = path.jumps(ContinuitySettings()) | path.scale_breaks(ContinuitySettings())
+            suspect[views[1:]] = path.jumps(settings) | path.scale_breaks(settings)
     return suspect
 
 
@@ -105,7 +101,7 @@ def _covisible_pairs(model: Model) -> tuple[Ints, Ints, Floats]:
 
 
 def _partners(model: Model) -> Ints:
-    """For each view, the one with which it best measures depth. Itself if there is none."""
+    """For each view, another with many shared points and a wide baseline. Itself if there is none."""
     first, second, shared = _covisible_pairs(model)
     baselines = np.linalg.norm(model.centres[first] - model.centres[second], axis=1) / model.depths()[first]
     best = best_per_group(first, -np.sqrt(shared) * np.minimum(baselines, _AMPLE_BASELINE))

@@ -1,4 +1,4 @@
-"""Into a `Model` from captures, COLMAP's models and a stored map, and out of it to a map's points."""
+"""Making a `Model` from captures and a stored map, and a map's views and points from a `Model`."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from map_builder.matching.keypoints import Keypoints, Kind
-from map_builder.matching.pairing import Matches
-from map_builder.structure.guided import verified
+from map_builder.matching.tracks import stored_links
 from map_builder.structure.model import Model
-from map_builder.structure.triangulation import Placed, assemble
+from map_builder.structure.settings import StructureSettings
+from map_builder.structure.triangulation import assemble
 from map_builder.views.capture import Capture
 from map_builder.views.features import ViewFeatures, features_of_views
 from map_builder.views.tracking import TrackedView
@@ -24,14 +24,14 @@ from slam_core.estimation.lenses import (
 )
 from slam_core.maps.reconstruction import Reconstruction
 
-_MAX_DEPTH_SIGMA = 0.04  # Relative. For a point in two views this is about 2.5 degrees of parallax.
-
 
 def model_of(captures: Sequence[Capture], existing: Reconstruction | None) -> Model:
     """A model in which only the existing map's views are placed, as part 0, with their tracks as links."""
     old, places = features_of_views(existing) if existing else ([], np.empty(0, int))
-    images, tracked = list(old), [TrackedView.untracked()] * len(old)
-    sigmas, lens_of = [held_sigmas()], [0] * len(old)
+    images = list(old)
+    tracked = [TrackedView.untracked()] * len(old)
+    sigmas = [held_sigmas()]
+    lens_of = [0] * len(old)
     for capture in captures:
         images += capture.images
         tracked += capture.tracked or [TrackedView.untracked()] * len(capture.images)
@@ -47,43 +47,36 @@ def model_of(captures: Sequence[Capture], existing: Reconstruction | None) -> Mo
     if existing:
         seen = existing.observations
         keypoints = model.keypoints.first(seen.views.astype(int), Kind.CLASSICAL) + places
-        model.links = np.column_stack([keypoints[:-1], keypoints[1:]])[seen.points[:-1] == seen.points[1:]]
-        model.parts[: len(old)], model.fixed[: len(old)] = 0, True
+        model.links = stored_links(seen, keypoints)
+        model.parts[: len(old)] = 0
+        model.fixed[: len(old)] = True
         model.rotations[: len(old)], model.centres[: len(old)] = existing.poses
     return model
 
 
-def place_photos(model: Model, views: range, solved: Sequence[Placed], matches: Matches) -> list[Ints]:
-    """Make a part of each of COLMAP's models, and return the verified links. The largest wins a view."""
-    keypoints = model.keypoints
-    for placed in sorted(solved, key=len):
-        part = model.parts.max() + 1
-        for row, pose in placed.items():
-            model.place(views[row], part, pose)
-    firsts = (keypoints.first(np.array(pair) + views.start, Kind.CLASSICAL) for pair in matches)
-    return [verified(keypoints, rows + first) for rows, first in zip(matches.values(), firsts, strict=True)]
-
-
 def corrected_image(model: Model, view: int) -> ViewFeatures:
     """A view's features under its refined camera, where a global shutter would have put them."""
-    image, motion = model.keypoints.images[view], model.keypoints.tracked[view].motion
+    image = model.keypoints.images[view]
+    motion = model.keypoints.tracked[view].motion
     lens = model.lenses.parameters[model.lens_of[view]]
 
     def move(pixels: Floats) -> Floats:
         rays = image.camera.rays(pixels)
-        return np.asarray(
-            pixels
-            + image.camera.pixels(without_shutter(rays, motion.flows(rays), lens))
-            - image.camera.pixels(rays)
+        shift = image.camera.pixels(without_shutter(rays, motion.flows(rays), lens)) - image.camera.pixels(
+            rays
         )
+        return np.asarray(pixels + shift)
 
     return image if model.fixed[view] else image.corrected(refined_camera(image.camera, lens), move)
 
 
-def reconstruction_of(model: Model, views: Ints) -> tuple[Reconstruction, list[ViewFeatures]]:
-    """Views of one part with their well-triangulated points, and the views' corrected features."""
-    images, rows = [corrected_image(model, view) for view in views], model.rows_of(views)
-    precise = model.points.sigmas < _MAX_DEPTH_SIGMA * model.points.estimates[:, 2]
+def reconstruction_of(
+    model: Model, views: Ints, settings: StructureSettings
+) -> tuple[Reconstruction, list[ViewFeatures]]:
+    """One part's views with their precise SIFT points, observed once a view, and corrected features."""
+    images = [corrected_image(model, view) for view in views]
+    rows = model.rows_of(views)
+    precise = model.points.sigmas < settings.max_relative_depth_sigma * model.points.estimates[:, 2]
     is_feature = model.keypoints.kinds_of(model.seen.keypoints[rows]) == Kind.CLASSICAL
     rows = rows[is_feature & model.inliers[rows] & precise[model.tracks[rows]]]
     rows = rows[
@@ -95,6 +88,5 @@ def reconstruction_of(model: Model, views: Ints) -> tuple[Reconstruction, list[V
     seen_from = model.seen.views[rows]
     features = model.seen.keypoints[rows] - model.keypoints.first(seen_from, Kind.CLASSICAL)
     poses = [model.pose(view) for view in views]
-    return assemble(
-        images, poses, model.positions(tracks), owners, np.searchsorted(views, seen_from), features
-    ), images
+    own_views = np.searchsorted(views, seen_from)
+    return assemble(images, poses, model.positions(tracks), owners, own_views, features), images

@@ -1,112 +1,84 @@
 """A map's learned features: matched between posed views, and triangulated into points of their own."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from map_builder.matching.pairing import match_learned
-from map_builder.matching.tracks import join_tracks
-from map_builder.structure.triangulation import assemble
+from map_builder.matching.descriptors import match_descriptors
+from map_builder.matching.pairing import Pair
+from map_builder.structure.settings import TriangulationSettings
+from map_builder.structure.triangulation import triangulate_at_poses
 from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, Ints, unit
-from slam_core.estimation.triangulation import PosedObservations, triangulate
-from slam_core.features.extractor import Features
-from slam_core.geometry.epipolar import epipolar_errors
-from slam_core.geometry.transforms import Rigid, stack
-from slam_core.maps.reconstruction import Reconstruction, point_batches
+from slam_core.features.xfeat.extractor import XFEAT
+from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
+from slam_core.settings import Settings
 
-_STEPS_IN_TIME = (1, 2)
-_COVISIBLE = 2
-_GOOD_PARALLAX = np.radians(6.0)
-_MIN_SHARED_POINTS = 15
-_NEARBY = 8
-_THRESHOLD_SIGMAS = 4.0
-_MIN_AGREEING_SHARE = 0.1  # By chance, a few matches in a hundred lie on their epipolar line.
-_MIN_PARALLAX_DEG = 1.5
-_ROUNDS = 2
+
+class LearnedSettings(Settings):
+    steps_views: tuple[int, ...] = (1, 2)
+    """Each view with learned features is matched with those this far ahead,"""
+    covisible_views: int = 2
+    """and with this many others. Time grows with both."""
+    ample_parallax_deg: float = 6.0
+    """The others are ranked by shared SIFT points, which count less below this. More prefers wider pairs."""
+    min_shared_points: int = 15
+    nearby_views: int = 8
+    """A view that shares fewer points with any other, as at night, chooses among this many nearest views."""
+    triangulation: TriangulationSettings = TriangulationSettings(threshold_sigmas=4.0, min_parallax_deg=1.5)
+    """Learned keypoints have twice SIFT's sigma, and are needed most where points are few."""
+
+
+_DEFAULTS = LearnedSettings()
 
 
 def triangulate_learned(
-    reconstruction: Reconstruction, images: Sequence[ViewFeatures], workers: Workers, progress: Progress
+    reconstruction: Reconstruction,
+    images: Sequence[ViewFeatures],
+    workers: Workers,
+    progress: Progress,
+    settings: LearnedSettings = _DEFAULTS,
 ) -> Reconstruction | None:
-    """Add learned points at the reconstruction's poses. `images` are its views' features, in order."""
-    if all(image.learned is None for image in images):
-        return None
+    """The learned points at the reconstruction's poses, or None. `images` are its views' features."""
     views = reconstruction.views
-    images = [image.corrected(view.camera).as_learned() for image, view in zip(images, views, strict=True)]
-    pairs = _choose_pairs(reconstruction, np.flatnonzero([len(image.features) for image in images]))
-    poses = [view.world_from_camera for view in views]
-    jobs = ((images[a].features, images[b].features, poses[b].inverse() @ poses[a]) for a, b in pairs)
-    found = progress.over(workers.map(_match_posed, jobs), "Matching learned features", len(pairs))
-    starts = np.cumsum([0, *(len(image.features) for image in images)])
-    links = [(rows + starts[list(pair)], cosines) for pair, (rows, cosines) in zip(pairs, found, strict=True)]
-    if not any(len(rows) for rows, _ in links):
+    if sum(bool(image.learned) for image in images) < 2:
         return None
-    rows, cosines = map(np.concatenate, zip(*links, strict=True))
-    learned = _triangulate(images, poses, starts, rows[np.argsort(-cosines, kind="stable")])
+    images = [image.corrected(view.camera).as_learned() for image, view in zip(images, views, strict=True)]
+    pairs = _choose_pairs(reconstruction, np.flatnonzero([len(image.features) for image in images]), settings)
+    jobs = ((images[a].features.descriptors, images[b].features.descriptors) for a, b in pairs)
+    found = workers.map(partial(match_descriptors, XFEAT), jobs)
+    matches = dict(zip(pairs, progress.over(found, "Matching learned features", len(pairs)), strict=True))
+    poses = [view.world_from_camera for view in views]
+    learned = triangulate_at_poses(images, poses, matches, settings.triangulation)
     return learned if len(learned.points) else None
 
 
-def _match_posed(job: tuple[Features, Features, Rigid]) -> tuple[Ints, Floats]:
-    """The matches that agree with the views' relative pose, and their similarities."""
-    first, second, second_from_first = job
-    rows, cosines = match_learned(first.descriptors, second.descriptors)
-    errors = epipolar_errors(second_from_first, first.rays[rows[:, 0]], second.rays[rows[:, 1]])
-    agree = errors < _THRESHOLD_SIGMAS * first.sigmas[rows[:, 0]]
-    agree &= agree.sum() >= _MIN_AGREEING_SHARE * len(rows)
-    return rows[agree], cosines[agree]
-
-
-def _triangulate(
-    images: Sequence[ViewFeatures], poses: Sequence[Rigid], starts: Ints, links: Ints
-) -> Reconstruction:
-    """`links` number all views' features in turn, from `starts`. What a round leaves out gets another."""
-    views, (rotations, centres) = np.repeat(np.arange(len(images)), np.diff(starts)), stack(poses)
-    rays = np.concatenate([image.features.rays for image in images])
-    sigmas = np.concatenate([image.features.sigmas for image in images])
-    points, owners, seen = np.empty((0, 3)), np.empty(0, int), np.empty(0, int)
-    for _ in range(_ROUNDS):
-        every_track, every_row = join_tracks(links[~np.isin(links, seen).any(axis=1)], views)
-        for batch in point_batches(every_track):
-            tracks, rows = every_track[batch] - every_track[batch][0], every_row[batch]
-            observed = PosedObservations(
-                tracks, rays[rows], sigmas[rows], rotations[views[rows]], centres[views[rows]]
-            )
-            found = triangulate(observed, _THRESHOLD_SIGMAS * sigmas[rows])
-            used = found.inliers & (found.parallax_deg >= _MIN_PARALLAX_DEG)[tracks]
-            kept, numbers = np.unique(tracks[used], return_inverse=True)
-            owners, seen = np.append(owners, len(points) + numbers), np.append(seen, rows[used])
-            points = np.vstack([points, found.points[kept]])
-    return assemble(images, poses, points, owners, views[seen], seen - starts[views[seen]])
-
-
-def _choose_pairs(reconstruction: Reconstruction, views: Ints) -> list[tuple[int, int]]:
-    """Among `views`: neighbours in time, and for each the others that share many points at a wide angle.
-
-    A view with too few SIFT points for that, as at night, is paired with those that stand nearest.
-    """
-    pairs = {(a, b) for step in _STEPS_IN_TIME for a, b in zip(views, views[step:], strict=False)}
-    scores = _pair_scores(reconstruction)[views][:, views]
+def _choose_pairs(reconstruction: Reconstruction, views: Ints, settings: LearnedSettings) -> list[Pair]:
+    """Among `views`: neighbours in time, and for each the others that share many points at a wide angle."""
+    pairs = {(a, b) for step in settings.steps_views for a, b in zip(views, views[step:], strict=False)}
+    scores = _pair_scores(reconstruction, settings.ample_parallax_deg)[views][:, views]
     rotations, centres = (part[views] for part in reconstruction.poses)
-    nearby = KDTree(centres).query(centres, range(1, min(_NEARBY, len(views)) + 1))[1] if len(views) else []
+    nearby = KDTree(centres).query(centres, range(1, min(settings.nearby_views, len(views)) + 1))[1]
     for row, near in enumerate(nearby):
         own = scores[[row]]
         others = own.indices[np.argsort(-own.data)]
-        if own.data.max(initial=0) < _MIN_SHARED_POINTS:
-            others = near[rotations[near, :, 2] @ rotations[row, :, 2] > 0.5]
-        others = others[np.abs(others - row) > max(_STEPS_IN_TIME)][:_COVISIBLE]
+        if own.data.max(initial=0) < settings.min_shared_points:
+            others = near[rotations[near, :, 2] @ rotations[row, :, 2] > 0.5]  # Facing within 60 degrees.
+        others = others[np.abs(others - row) > max(settings.steps_views)][: settings.covisible_views]
         pairs |= {(views[min(row, other)], views[max(row, other)]) for other in others}
     return sorted((int(a), int(b)) for a, b in pairs)
 
 
-def _pair_scores(reconstruction: Reconstruction) -> sparse.csr_array:
+def _pair_scores(reconstruction: Reconstruction, ample_parallax_deg: float) -> sparse.csr_array:
     """For each two views, the points that they share, discounted where these have little parallax."""
-    seen, centres = reconstruction.observations, reconstruction.poses[1]
-    ways = unit(reconstruction.points[seen.points] - centres[seen.views])
+    seen = reconstruction.observations
+    centres = reconstruction.poses[1]
+    directions = unit(reconstruction.points[seen.points] - centres[seen.views])
 
     def summed_products(values: Floats) -> sparse.csr_array:
         table = sparse.csr_array(
@@ -115,5 +87,5 @@ def _pair_scores(reconstruction: Reconstruction) -> sparse.csr_array:
         return table @ table.T
 
     shared = summed_products(np.ones(len(seen)))
-    versines = shared - sum(summed_products(axis) for axis in ways.T)  # The sum of 1 - cos(parallax).
-    return shared.minimum(versines / (1 - np.cos(_GOOD_PARALLAX)))
+    versines = shared - sum(summed_products(axis) for axis in directions.T)  # The sum of 1 - cos(parallax).
+    return shared.minimum(versines / (1 - np.cos(np.radians(ample_parallax_deg))))

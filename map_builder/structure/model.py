@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from map_builder.matching.keypoints import Keypoints, Measurements
-from map_builder.structure.triangulation import chain
+from map_builder.matching.tracks import chain
 from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges
 from slam_core.estimation.bundle import Bundle
 from slam_core.estimation.lenses import Lenses, ideal_rays
@@ -19,6 +19,7 @@ from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotate
 
 UNPLACED = -1
+MIN_PART_VIEWS = 3  # Any two views fit some motion, so it takes a third to check it.
 INLIER_SIGMAS = 5.0
 _KNOWN_DEPTH = 0.15  # The relative sigma below which a point's depth counts as known.
 

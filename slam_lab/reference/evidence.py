@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from loc_server.search.locator import Locator
-from map_builder.matching.pairing import match_descriptors
+from map_builder.matching.descriptors import match_descriptors
+from map_builder.structure.settings import TriangulationSettings
 from map_builder.structure.triangulation import triangulate_at_poses
 from map_builder.views.features import ViewFeatures
 from slam_client.engines.interface import FinalPose
@@ -115,4 +116,4 @@ def sift_tracks(evidence: Evidence, keyframes: list[int], poses: list[Rigid]) ->
         partial(match_descriptors, SIFT),
         ((images[a].features.descriptors, images[b].features.descriptors) for a, b in pairs),
     )
-    return triangulate_at_poses(images, poses, dict(zip(pairs, found, strict=True)))
+    return triangulate_at_poses(images, poses, dict(zip(pairs, found, strict=True)), TriangulationSettings())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from map_builder.matching.keypoints import Keypoints
+from map_builder.matching.settings import MatchingSettings
 from map_builder.parts.loops import allowed_by_motion
 from map_builder.parts.pose_graph import close_loops
 from map_builder.parts.recognition import PlaceMatch
@@ -57,7 +58,7 @@ def ring(seed, zoom=0.0, k1=0.0, readout_s=0.0, sigmas=None):
     model = Model(Keypoints(images, tracked), lenses, np.zeros(VIEWS, int))
     for view, pose in enumerate(POSES):
         model.place(view, 0, pose)
-    model.link(model.keypoints.tracker_links(range(VIEWS)))
+    model.link(model.keypoints.tracker_links(range(VIEWS), MatchingSettings()))
     return model
 
 

@@ -1,9 +1,10 @@
-"""Poses of unordered photos: incremental structure from motion by COLMAP, on our own features."""
+"""Poses of unordered photos: incremental structure from motion by COLMAP, on our own features and matches."""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,73 +12,82 @@ from typing import Any
 import numpy as np
 import pycolmap
 
-from map_builder.matching.pairing import Matches
+from map_builder.matching.matcher import Matches
+from map_builder.posing.photos.settings import ColmapSettings
 from map_builder.resuming.checkpoints import Arrays, Checkpoints, key_of
-from map_builder.structure.triangulation import Placed
+from map_builder.structure.model import MIN_PART_VIEWS, Model
 from map_builder.views.features import ViewFeatures
+from slam_core.errors import MapError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress
 from slam_io.calibration.colmap_cameras import COLMAP_PIXEL_OFFSET, to_colmap
 from slam_io.recordings.recording import WORKING_PIXELS
 
-_MIN_VIEWS = 3
-_SEED_TRIALS = 20  # Of COLMAP's 200. Views that will not connect are otherwise tried in every combination.
-_LIMIT_S, _LIMIT_S_PER_VIEW = 60, 3
-
 
 @dataclass(frozen=True, eq=False)
-class Sfm:
-    """COLMAP's incremental mapper. It numbers images from 1, and its thresholds suit the working size."""
+class ColmapMapper:
+    """Runs COLMAP's incremental mapper, on keypoints at the working size, which its thresholds suit."""
 
-    images: Sequence[ViewFeatures]
-    matches: Matches
+    settings: ColmapSettings
     seed: int
+    checkpoints: Checkpoints
+    progress: Progress
 
-    def solve(self, checkpoints: Checkpoints, progress: Progress) -> list[Placed]:
-        """Every model that COLMAP finds within its time."""
-        inputs = [*(image.features.rays for image in self.images), *self.matches.values()]
-        models, views, poses = checkpoints.once(
-            key_of("models", self.seed, *inputs), lambda: self._run(progress)
-        )
-        solved: dict[int, Placed] = {}
-        for model, view, pose in zip(models.tolist(), views.tolist(), poses, strict=True):
-            solved.setdefault(model, {})[view] = Rigid.from_matrix(pose)
-        return list(solved.values())
+    def place(self, model: Model, views: range, matches: Matches) -> None:
+        """Make a part of each model that COLMAP finds. A view that is in several goes to the largest."""
+        images = [model.keypoints.images[view] for view in views]
+        own = {(views.index(a), views.index(b)): rows for (a, b), rows in matches.items()}
+        key = key_of("models", self.seed, self.settings, *(i.features.rays for i in images), *own.values())
+        numbers, rows, poses = self.checkpoints.once(key, lambda: self._run(images, own))
+        for number in sorted(set(numbers.tolist()), key=lambda number: (numbers == number).sum()):
+            part = model.parts.max() + 1
+            for row, pose in zip(rows[numbers == number], poses[numbers == number], strict=True):
+                model.place(views[row], part, Rigid.from_matrix(pose))
 
-    def _run(self, progress: Progress) -> Arrays:
+    def _run(self, images: Sequence[ViewFeatures], matches: Matches) -> Arrays:
+        """For each image of each model: the model's number, the image's row, and its pose as a matrix."""
         quiet_colmap()
+        options = self._options()
+        options.max_runtime_seconds = self.settings.time_limit_s + self.settings.time_per_view_s * len(images)
+        steps = iter(self.progress.over(images, "Placing views"))
         with tempfile.TemporaryDirectory(prefix="anchorslam-sfm-") as name:
-            folder, options = Path(name), _options(self.seed)
-            options.max_runtime_seconds = _LIMIT_S + _LIMIT_S_PER_VIEW * len(self.images)
-            self._write_database(folder)
-            steps = iter(progress.over(range(len(self.images)), "Placing views"))
-            models = pycolmap.incremental_mapping(
-                folder / "database.db",
-                folder,
-                folder / "models",
-                options,
-                next_image_callback=lambda: _advance(steps),
+            folder = Path(name)
+            try:
+                self._write_database(folder, images, matches)
+                started_s = time.monotonic()
+                models = pycolmap.incremental_mapping(
+                    folder / "database.db",
+                    folder,
+                    folder / "models",
+                    options,
+                    next_image_callback=lambda: next(steps, None),
+                )
+            except (RuntimeError, ValueError) as error:
+                raise MapError(
+                    f"COLMAP failed on the photos ({' '.join(str(error).split())[:120]}): check that "
+                    f"{folder.parent} has free space, or give --poses"
+                ) from None
+        list(steps)
+        if time.monotonic() - started_s >= options.max_runtime_seconds:
+            self.progress.note(
+                f"COLMAP was stopped after {options.max_runtime_seconds} s, so photos may be left out that "
+                "would connect: add those with `map extend`"
             )
-            list(steps)
-        found = [
-            (number, model.images[image])
-            for number, model in models.items()
-            for image in model.reg_image_ids()
-        ]
+        found = [(n, model.images[image]) for n, model in models.items() for image in model.reg_image_ids()]
         return (
             np.array([number for number, _ in found]),
             np.array([image.image_id - 1 for _, image in found]),
             np.array([pose_of(image).matrix for _, image in found]),
         )
 
-    def _write_database(self, folder: Path) -> None:
-        """Write the keypoints and matches, and have COLMAP verify them."""
+    def _write_database(self, folder: Path, images: Sequence[ViewFeatures], matches: Matches) -> None:
+        """Write the keypoints and matches, and have COLMAP verify them. It numbers images from 1."""
         cameras = dict[Camera, Any]()
         with pycolmap.Database.open(folder / "database.db") as database:
-            for view, image in enumerate(self.images):
-                if (small := _working(image)) not in cameras:
-                    cameras[small] = colmap_camera(small, True, len(cameras) + 1)
+            for view, image in enumerate(images):
+                if (small := image.camera.within(WORKING_PIXELS)) not in cameras:
+                    cameras[small] = colmap_camera(small, len(cameras) + 1)
                     _add_camera(database, cameras[small])
                 _add_image(
                     database,
@@ -86,12 +96,34 @@ class Sfm:
                 shrink = np.array([small.width / image.camera.width, small.height / image.camera.height])
                 keypoints = (image.features.pixels + COLMAP_PIXEL_OFFSET) * shrink
                 database.write_keypoints(view + 1, keypoints.astype(np.float32))
-            for (first, second), rows in self.matches.items():
+            for (first, second), rows in matches.items():
                 database.write_matches(first + 1, second + 1, rows.astype(np.uint32))
-        (folder / "pairs.txt").write_text("".join(f"{first} {second}\n" for first, second in self.matches))
+        (folder / "pairs.txt").write_text("".join(f"{first} {second}\n" for first, second in matches))
         verification = pycolmap.TwoViewGeometryOptions()
         verification.ransac.random_seed = self.seed
         pycolmap.verify_matches(folder / "database.db", folder / "pairs.txt", verification)
+
+    def _options(self) -> pycolmap.IncrementalPipelineOptions:
+        settings = self.settings
+        options = pycolmap.IncrementalPipelineOptions()
+        options.random_seed = self.seed
+        options.extract_colors = False
+        options.min_model_size = MIN_PART_VIEWS
+        options.init_num_trials = settings.initial_pair_trials
+        options.mapper.init_min_tri_angle = settings.min_initial_parallax_deg
+        options.mapper.init_max_forward_motion = 1.0  # People walk forwards.
+        options.mapper.abs_pose_min_num_inliers = settings.min_inliers
+        options.mapper.abs_pose_min_inlier_ratio = settings.min_inlier_share
+        options.mapper.filter_min_tri_angle = options.triangulation.min_angle = settings.min_parallax_deg
+        options.triangulation.ignore_two_view_tracks = False
+        # A model of a few views would bend the lens to fit anything, so intrinsics wait for our adjustment.
+        options.ba_refine_focal_length = options.ba_refine_extra_params = False
+        options.mapper.abs_pose_refine_focal_length = options.mapper.abs_pose_refine_extra_params = False
+        # COLMAP's own presets for video. Our adjustment follows, so it needs to do less.
+        options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.4
+        options.ba_global_max_refinements = 2
+        options.ba_local_max_refinements = 1
+        return options
 
 
 def quiet_colmap() -> None:
@@ -103,10 +135,8 @@ def pose_of(image: pycolmap.Image) -> Rigid:
     return Rigid.from_matrix(image.cam_from_world().matrix()).inverse()
 
 
-def colmap_camera(camera: Camera, calibrated: bool, number: int) -> pycolmap.Camera:
+def colmap_camera(camera: Camera, number: int) -> pycolmap.Camera:
     model, params = to_colmap(camera)
-    if not calibrated:
-        model, params = "SIMPLE_RADIAL", [camera.focal_px, *params[2:4], 0.0]
     size = {"width": camera.width, "height": camera.height}
     return pycolmap.Camera(camera_id=number, model=model, params=params, has_prior_focal_length=True, **size)
 
@@ -125,30 +155,3 @@ def _add_image(database: pycolmap.Database, image: pycolmap.Image) -> None:
     frame = pycolmap.Frame(frame_id=image.image_id, rig_id=image.camera_id)
     frame.add_data_id(image.data_id)
     database.write_frame(frame, use_frame_id=True)
-
-
-def _working(image: ViewFeatures) -> Camera:
-    return image.camera.within(WORKING_PIXELS)
-
-
-def _advance(steps: Iterator[int]) -> None:
-    next(steps, None)
-
-
-def _options(seed: int) -> pycolmap.IncrementalPipelineOptions:
-    options = pycolmap.IncrementalPipelineOptions()
-    options.init_num_trials = _SEED_TRIALS
-    options.random_seed, options.extract_colors, options.min_model_size = seed, False, _MIN_VIEWS
-    # A model of a few views would bend the lens to fit anything, so intrinsics wait for our own adjustment.
-    options.ba_refine_focal_length = options.ba_refine_extra_params = False
-    options.mapper.abs_pose_refine_focal_length = options.mapper.abs_pose_refine_extra_params = False
-    # COLMAP's own presets for video: neighbouring views need less global adjustment.
-    options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.4
-    options.ba_global_max_refinements, options.ba_local_max_refinements = 2, 1
-    options.mapper.init_min_tri_angle /= 2
-    options.mapper.init_max_forward_motion = 1.0  # People walk forwards.
-    # Photos taken metres apart down a street share few points, and those at small angles.
-    options.mapper.abs_pose_min_num_inliers, options.mapper.abs_pose_min_inlier_ratio = 12, 0.1
-    options.mapper.filter_min_tri_angle = options.triangulation.min_angle = 0.7
-    options.triangulation.ignore_two_view_tracks = False
-    return options

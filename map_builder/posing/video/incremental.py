@@ -10,31 +10,31 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from map_builder.posing.video.registration import LOCAL_TRACKS, register_view
-from map_builder.structure.model import UNPLACED, Model
+from map_builder.posing.video.registration import register_view
+from map_builder.posing.video.settings import IncrementalSettings
+from map_builder.structure.model import MIN_PART_VIEWS, UNPLACED, Model
 from slam_client.mapping.two_view import first_motion
 from slam_core.arrays import Floats, Ints, unit
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, nearest_rotation
 
-MIN_PART_VIEWS = 3
-_MIN_SEED_TRACKS, _AMPLE_PARALLAX = 40, np.radians(2.0)
-_SEED_STEPS = (1, 2, 4, 8)
-_SEED_FOCAL_PX = 300.0  # Sets the two-view threshold: loose, as the lens and the shutter are not yet known.
-_MIN_VISIBLE, _RETRY_GROWTH = 15, 1.3
-_GROWTH, _FIRST_CALIBRATION_VIEWS, _LAST_GLOBAL_VIEWS = 1.6, 8, 150
+_INITIAL_STEPS = (1, 2, 4, 8)  # How many views apart the first pair of a part may be.
+_INITIAL_FOCAL_PX = 300.0  # Sets the two-view threshold: loose, as the lens and shutter are not yet known.
+_RETRY_GROWTH = 1.3
 
 
 class IncrementalMapper:
-    def __init__(self, model: Model, seed: int) -> None:
-        self._model, self._seed = model, seed
-        self._calibrated_on = np.full(len(model.lenses.priors), _FIRST_CALIBRATION_VIEWS - 1)
+    def __init__(self, model: Model, settings: IncrementalSettings, seed: int) -> None:
+        self._model = model
+        self._settings = settings
+        self._seed = seed
+        self._calibrated_on = np.full(len(model.lenses.priors), settings.min_calibration_views - 1)
         """For each lens, the most views that it was estimated from. A smaller part must not undo that."""
 
     def reconstruct(self, views: Ints) -> Iterator[int]:
         """Make as many parts as these views need. Yields each view as it is placed."""
         model = self._model
-        for first, second in self._seed_pairs(views):
+        for first, second in self._initial_pairs(views):
             if (model.parts[[first, second]] == UNPLACED).all():
                 part = model.parts.max() + 1
                 if self._start(first, second, part):
@@ -45,22 +45,23 @@ class IncrementalMapper:
 
     def grow(self, part: int) -> Iterator[int]:
         """Add the unplaced view that sees most of the part, until none can be added."""
-        model, size = self._model, len(self._model.views_in(part))
+        model = self._model
+        settings = self._settings
+        size = len(model.views_in(part))
         reached = np.zeros(len(model.points), bool)
-        visible, needed = (
-            self._reach(model.views_in(part), reached),
-            np.full(len(model.parts), float(_MIN_VISIBLE)),
-        )
-        global_at = _GROWTH * size + 1
+        visible = self._reach(model.views_in(part), reached)
+        needed = np.full(len(model.parts), float(settings.min_inliers))
+        global_at = settings.global_growth * size + 1
         while (candidates := visible * (visible >= needed) * (model.parts == UNPLACED)).any():
             view = int(candidates.argmax())
-            if not register_view(model, view, part, self._seed):
+            if not register_view(model, view, part, settings, self._seed):
                 needed[view] = _RETRY_GROWTH * visible[view]
                 continue
-            visible, size = visible + self._reach(view, reached), size + 1
-            if global_at <= size <= _LAST_GLOBAL_VIEWS:
+            visible += self._reach(view, reached)
+            size += 1
+            if global_at <= size <= settings.max_global_views:
                 self._adjust_part(part)
-                global_at = _GROWTH * size
+                global_at = settings.global_growth * size
             yield view
 
     def _reach(self, views: Ints | int, reached: Ints) -> Ints:
@@ -71,19 +72,22 @@ class IncrementalMapper:
         return np.bincount(model.seen.views[model.rows_in(fresh)], minlength=len(model.parts))
 
     def _adjust_part(self, part: int) -> None:
-        model, views = self._model, self._model.views_in(part)
+        model = self._model
+        views = model.views_in(part)
         counts = np.bincount(model.lens_of[views], minlength=len(self._calibrated_on))
         calibrate = bool((counts > self._calibrated_on)[counts > 0].all())
-        model.adjust(views, 6, calibrate, LOCAL_TRACKS)
+        model.adjust(views, 6, calibrate, self._settings.tracks_per_view)
         self._calibrated_on = np.maximum(self._calibrated_on, counts)
 
-    def _seed_pairs(self, views: Ints) -> list[tuple[int, int]]:
+    def _initial_pairs(self, views: Ints) -> list[tuple[int, int]]:
         """Pairs that are close in time, those with many tracks and ample parallax first."""
         scores = {}
-        for step in _SEED_STEPS:
+        for step in _INITIAL_STEPS:
             for pair in zip(views[:-step].tolist(), views[step:].tolist(), strict=True):
-                if len((rays := self._shared_rays(*pair))[0]) >= _MIN_SEED_TRACKS:
-                    scores[pair] = np.sqrt(len(rays[0])) * min(_parallax(*rays), _AMPLE_PARALLAX)
+                if len((rays := self._shared_rays(*pair))[0]) >= self._settings.min_initial_tracks:
+                    scores[pair] = np.sqrt(len(rays[0])) * min(
+                        _parallax(*rays), np.radians(self._settings.ample_parallax_deg)
+                    )
         return sorted(scores, key=lambda pair: -scores[pair])
 
     def _shared_rays(self, first: int, second: int) -> tuple[Floats, Floats]:
@@ -93,12 +97,11 @@ class IncrementalMapper:
         return model.ideal_rays(model.seen[here[in_first]]), model.ideal_rays(model.seen[there[in_second]])
 
     def _start(self, first: int, second: int, part: int) -> bool:
-        """Place a pair by the tracker's motion, or else by two-view geometry, if most tracks then fit."""
-        model, rays = self._model, self._shared_rays(first, second)
-        pair, tracks = (
-            np.array([first, second]),
-            np.unique(model.tracks[model.rows_of(np.array([first, second]))]),
-        )
+        """Place a first pair, at a median depth of 1. False unless 30% of its tracks then have a depth."""
+        model = self._model
+        rays = self._shared_rays(first, second)
+        pair = np.array([first, second])
+        tracks = np.unique(model.tracks[model.rows_of(pair)])
         for motion in self._motions(first, second, rays):
             model.place(first, part, Rigid())
             model.place(second, part, Rigid(motion.rotation, unit(motion.translation)))
@@ -106,7 +109,7 @@ class IncrementalMapper:
                 model.triangulate(tracks, part)
                 model.adjust(pair, 8)
             points = model.points[tracks]
-            if points.has_depth.sum() >= max(_MIN_SEED_TRACKS / 2, 0.3 * len(rays[0])):
+            if points.has_depth.sum() >= max(self._settings.min_initial_tracks / 2, 0.3 * len(rays[0])):
                 model.move(pair, Similarity(float(np.median(points.estimates[points.has_depth, 2]))))
                 return True
         return False
@@ -115,11 +118,11 @@ class IncrementalMapper:
         here, there = (self._model.keypoints.tracked[view] for view in (first, second))
         if motion := here.motion_to(there):
             yield motion
-        if motion := first_motion(*rays, _SEED_FOCAL_PX, 0.0, self._seed):
+        if motion := first_motion(*rays, _INITIAL_FOCAL_PX, 0.0, self._seed):
             yield motion
 
 
 def _parallax(first_rays: Floats, second_rays: Floats) -> float:
-    """The median angle between rays that is left after the best pure turn."""
+    """The median angle between rays that is left after the best pure rotation."""
     first, second = unit(lift(first_rays)), unit(lift(second_rays))
     return float(np.median(np.linalg.norm(first @ nearest_rotation(second.T @ first).T - second, axis=1)))

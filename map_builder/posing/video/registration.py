@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import poselib
 
+from map_builder.posing.video.settings import IncrementalSettings
 from map_builder.structure.model import INLIER_SIGMAS, Model
 from slam_core.arrays import Floats, Ints, Mask, unit
 from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
@@ -20,14 +21,10 @@ from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
 
-LOCAL_TRACKS = 150
-"""Of each view, in an adjustment while the part is still growing."""
-
-_MIN_INLIERS, _MIN_INLIER_SHARE = 15, 0.4
-_AMPLE_KNOWN, _SURE_SHARE = 30, 0.9
 _DEPTH_SIGMA_GAIN = 2.0  # A point's own sigma takes the poses that it was triangulated from as exact.
-_WINDOW, _ITERATIONS, _CONTESTED_ITERATIONS = 6, 2, 5
-_TWO_VIEW_TRACKS, _TWO_VIEW_LEAD, _SAME_TURN_DEG = 150, 1.15, 0.3
+_ITERATIONS = 2  # Of the local adjustment,
+_CONTESTED_ITERATIONS = 5  # and of each of the two that are compared when poses disagree.
+_TWO_VIEW_TRACKS = 150  # The essential matrix is estimated from at most this many, for speed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,62 +45,76 @@ class _Correspondences:
         return float(np.minimum(squares, INLIER_SIGMAS**2).sum()), found.pose, squares < INLIER_SIGMAS**2
 
 
-def register_view(model: Model, view: int, part: int, seed: int) -> bool:
+def register_view(model: Model, view: int, part: int, settings: IncrementalSettings, seed: int) -> bool:
     """Place the view, triangulate and adjust round it. False, with nothing changed, if few tracks agree."""
-    if (matches := _correspondences(model, view, part)) is None:
+    matches = _correspondences(model, view, part, settings)
+    if matches is None:
         return False
     views = model.seen.views[model.rows_in(matches.tracks)]
     nearest = int(np.bincount(views[model.parts[views] == part]).argmax())
-    pose = _absolute_pose(model, matches, model.pose(nearest) @ _tracked_motion(model, nearest, view), seed)
-    rival = _two_view_pose(model, matches, nearest, pose, seed)
-    before, judged = (
-        model.state(),
-        model.rows_in(np.unique(model.tracks[model.rows_of(np.array([view, nearest]))])),
-    )
-    judged = judged[(model.parts[model.seen.views[judged]] == part) | (model.seen.views[judged] == view)]
-    outcomes = []
-    for start in filter(None, (pose, rival)):
-        model.restore(before)
-        _add(
-            model,
-            view,
-            part,
-            start,
-            afresh=start is rival,
-            iterations=_CONTESTED_ITERATIONS if rival else _ITERATIONS,
-        )
-        cost = np.log1p(np.minimum(model.squares[judged], INLIER_SIGMAS**2) / 4).sum()
-        outcomes.append((cost, model.state()))
-    model.restore(min(outcomes, key=lambda outcome: outcome[0])[1])
-    if model.inliers[model.rows_of(view)].sum() >= max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(matches.tracks)):
+    predicted = model.pose(nearest) @ _tracked_motion(model, nearest, view)
+    pose = _absolute_pose(model, matches, predicted, settings, seed)
+    before = model.state()
+    if rival := _two_view_pose(model, matches, nearest, pose, settings, seed):
+        outcomes = []
+        for start in (pose, rival):
+            model.restore(before)
+            _add(model, view, part, start, settings, contested=True, new_depths=start is rival)
+            outcomes.append((_cost(model, np.array([view, nearest]), part), model.state()))
+        model.restore(min(outcomes, key=lambda outcome: outcome[0])[1])
+    else:
+        _add(model, view, part, pose, settings, contested=False, new_depths=False)
+    inliers = model.inliers[model.rows_of(view)].sum()
+    if inliers >= max(settings.min_inliers, settings.min_inlier_share * len(matches.tracks)):
         return True
     model.restore(before)
     return False
 
 
-def _add(model: Model, view: int, part: int, pose: Rigid, afresh: bool, iterations: int) -> None:
-    """With `afresh`, the depths that the view's points already have are not believed."""
+def _add(
+    model: Model,
+    view: int,
+    part: int,
+    pose: Rigid,
+    settings: IncrementalSettings,
+    contested: bool,
+    new_depths: bool,
+) -> None:
+    """Place a view and adjust its window. With `new_depths`, all its points are triangulated again."""
     model.place(view, part, pose)
     tracks = np.unique(model.tracks[model.rows_of(view)])
     points = model.points[tracks]
-    settled = points.has_depth & (model.parts[points.hosts] == part) & (not afresh)
+    settled = points.has_depth & (model.parts[points.hosts] == part) & (not new_depths)
     model.refine(tracks[settled])
     model.triangulate(tracks[~settled], part)
     rows = model.rows_in(tracks)
-    shared = np.bincount(model.seen.views[rows[model.inliers[rows]]], minlength=len(model.parts)) * (
-        model.parts == part
+    shared = np.bincount(model.seen.views[rows[model.inliers[rows]]], minlength=len(model.parts))
+    shared[model.parts != part] = 0
+    covisible = np.argsort(-shared, kind="stable")[: min(settings.window_views, np.count_nonzero(shared))]
+    iterations = _CONTESTED_ITERATIONS if contested else _ITERATIONS
+    model.adjust(
+        np.union1d(covisible, view), iterations, max_tracks=settings.tracks_per_view, with_outliers=contested
     )
-    window = np.union1d(np.argsort(-shared, kind="stable")[: min(_WINDOW, np.count_nonzero(shared))], view)
-    model.adjust(window, iterations, max_tracks=LOCAL_TRACKS, with_outliers=iterations > _ITERATIONS)
 
 
-def _correspondences(model: Model, view: int, part: int) -> _Correspondences | None:
+def _cost(model: Model, views: Ints, part: int) -> float:
+    """The truncated Cauchy cost of all the part's observations of these views' tracks."""
+    rows = model.rows_in(np.unique(model.tracks[model.rows_of(views)]))
+    rows = rows[model.parts[model.seen.views[rows]] == part]
+    return float(np.log1p(np.minimum(model.squares[rows], INLIER_SIGMAS**2) / 4).sum())
+
+
+def _correspondences(
+    model: Model, view: int, part: int, settings: IncrementalSettings
+) -> _Correspondences | None:
+    """None if too few. A point whose depth is unknown gets the typical one, with a wide sigma."""
     rows = model.rows_of(view)
     hosts = model.points.hosts[model.tracks[rows]]
     rows = rows[(hosts >= 0) & (model.parts[hosts] == part)]
-    if len(rows) < _MIN_INLIERS:
+    if len(rows) < settings.min_inliers:
         return None
-    tracks, seen = model.tracks[rows], model.seen[rows]
+    tracks = model.tracks[rows]
+    seen = model.seen[rows]
     points = model.points[tracks]
     nearby = model.points[model.tracks[model.rows_of(np.unique(points.hosts)[-3:])]]
     typical = next(
@@ -118,11 +129,13 @@ def _correspondences(model: Model, view: int, part: int) -> _Correspondences | N
     )
 
 
-def _absolute_pose(model: Model, matches: _Correspondences, predicted: Rigid, seed: int) -> Rigid:
+def _absolute_pose(
+    model: Model, matches: _Correspondences, predicted: Rigid, settings: IncrementalSettings, seed: int
+) -> Rigid:
     """Refined from the predicted pose, or from P3P if the points of known depth do not bear that out."""
     cost, pose, inliers = matches.refined(predicted)
     known = matches.known
-    if inliers[known].sum() >= max(_AMPLE_KNOWN, _SURE_SHARE * known.sum()):
+    if inliers[known].sum() >= max(settings.ample_inliers, settings.ample_inlier_share * known.sum()):
         return pose
     located = Correspondences(
         matches.rays[known], matches.sigmas[known], model.positions(matches.tracks[known])
@@ -146,25 +159,27 @@ def _tracked_motion(model: Model, start: int, end: int) -> Rigid:
 
 
 def _two_view_pose(
-    model: Model, matches: _Correspondences, nearest: int, pose: Rigid, seed: int
+    model: Model,
+    matches: _Correspondences,
+    nearest: int,
+    pose: Rigid,
+    settings: IncrementalSettings,
+    seed: int,
 ) -> Rigid | None:
     """The pose by the essential matrix to the nearest view, if that explains their tracks clearly better."""
     rows = model.rows_of(nearest)
     _, here, there = np.intersect1d(matches.tracks, model.tracks[rows], return_indices=True)
-    if len(here) < _MIN_INLIERS:
+    if len(here) < settings.min_inliers:
         return None
     here, there = (index[:: len(index) // _TWO_VIEW_TRACKS + 1] for index in (here, there))
-    first, second, sigmas = (
-        model.ideal_rays(model.seen[rows[there]]),
-        matches.rays[here],
-        matches.sigmas[here],
-    )
-    motion, held = (
-        _essential_motion(first, second, float(np.median(sigmas)), seed),
-        pose.inverse() @ model.pose(nearest),
-    )
-    (cost, inverse_depths), (held_cost, _) = (_two_view_fit(m, first, second, sigmas) for m in (motion, held))
-    if not (_TWO_VIEW_LEAD * cost < held_cost and (motion.inverse() @ held).angle_deg > _SAME_TURN_DEG):
+    first = model.ideal_rays(model.seen[rows[there]])
+    second = matches.rays[here]
+    sigmas = matches.sigmas[here]
+    motion = _essential_motion(first, second, float(np.median(sigmas)), seed)
+    absolute = pose.inverse() @ model.pose(nearest)
+    cost, inverse_depths = _two_view_fit(motion, first, second, sigmas)
+    fits_better = settings.two_view_lead * cost < _two_view_fit(absolute, first, second, sigmas)[0]
+    if not (fits_better and (motion.inverse() @ absolute).angle_deg > settings.two_view_turn_deg):
         return None
     known = matches.known[here]
     depths = model.pose(nearest).inverse().apply(model.positions(matches.tracks[here[known]]))[:, 2]
@@ -184,8 +199,10 @@ def _essential_motion(first_rays: Floats, second_rays: Floats, sigma: float, see
 
 def _two_view_fit(motion: Rigid, first: Floats, second: Floats, sigmas: Floats) -> tuple[float, Floats]:
     """A motion's robust cost and the inverse depths under it. A point behind the cameras is at infinity."""
-    turned, seen = lift(first) @ motion.rotation.T, unit(lift(second))
-    across, per_depth = np.cross(seen, turned), np.cross(motion.translation, seen)
+    turned = lift(first) @ motion.rotation.T
+    seen = unit(lift(second))
+    across = np.cross(seen, turned)
+    per_depth = np.cross(motion.translation, seen)
     inverse_depths = (across * per_depth).sum(axis=1) / ((per_depth**2).sum(axis=1) + 1e-18)
     errors = np.where(
         inverse_depths > 0, epipolar_errors(motion, first, second), np.linalg.norm(across, axis=1) / 2
