@@ -1,3 +1,5 @@
+"""`map build`, `map extend` and COLMAP models, on the rendered room."""
+
 import json
 import shutil
 
