@@ -27,6 +27,8 @@ _CLEAR_LINE = Control(ControlType.CARRIAGE_RETURN, (ControlType.ERASE_IN_LINE, 2
 
 
 class Bars(Progress):
+    """Shows progress as bars, and notes as lines."""
+
     def over(self, items: Iterable[_T], label: str, total: int | None = None) -> Iterator[_T]:
         columns = (
             bars.TextColumn("{task.description:<18}", markup=False),
@@ -42,11 +44,12 @@ class Bars(Progress):
 
 
 class StatusLine:
-    """One line that is written over, and each warning once above it."""
+    """A session's state on one line that is redrawn, with each new warning printed above it."""
 
     def __init__(self) -> None:
         self._times_s: deque[float] = deque(maxlen=30)
-        self._shown_at_s, self._warned = 0.0, set[str]()
+        self._shown_at_s = 0.0
+        self._warned = set[str]()
 
     def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
         self._times_s.append(now_s := time.monotonic())
@@ -72,13 +75,14 @@ class StatusLine:
 
 
 def say(message: str) -> None:
+    """Print a line to standard error, in place of the status line."""
     if console.is_terminal:
         console.control(_CLEAR_LINE)
     console.print(_printable(message))
 
 
 def show(figures: Mapping[str, object]) -> None:
-    """Names and values in two columns."""
+    """Print names and values in two columns to standard output."""
     if console.is_terminal:
         console.control(_CLEAR_LINE)
     width = max(map(len, figures))

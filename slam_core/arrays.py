@@ -17,7 +17,7 @@ Image: TypeAlias = NDArray[Any]
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Base of dataclasses whose fields are arrays of one length, one row per thing."""
+    """Base of dataclasses whose fields are arrays of one length, which are indexed and joined together."""
 
     def _columns(self) -> list[NDArray[Any]]:
         return list(vars(self).values())
@@ -57,7 +57,7 @@ def best_per_group(groups: Ints, costs: Floats) -> Ints:
 
 
 def rank_in_group(groups: Ints, costs: Floats) -> Ints:
-    """For each row, how many rows of its group cost less."""
+    """For each row, its rank by cost within its group. The cheapest has rank 0."""
     order = np.lexsort((costs, groups))
     ranks = np.empty(len(order), np.int64)
     ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
@@ -78,7 +78,7 @@ def mean_per_group(groups: Ints, values: Floats) -> Floats:
 
 
 def group_by_cube(points: Floats, side: float) -> Ints:
-    """A group for each cube of a grid that holds points. The grid may be a million cubes across."""
+    """Label points by their voxel, numbering the occupied voxels from 0. The grid may be 2^20 across."""
     keys = np.floor(points / side).astype(np.int64) @ (1, 1 << 20, 1 << 40)
     return np.unique(keys, return_inverse=True)[1]
 

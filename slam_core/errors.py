@@ -42,4 +42,5 @@ class MissingExtraError(AnchorSlamError):
         )
 
     def __reduce__(self) -> tuple[type[AnchorSlamError], tuple[object, ...]]:
+        """Pickle as the base class, whose constructor takes the finished message."""
         return AnchorSlamError, self.args

@@ -30,11 +30,11 @@ def evaluate(
 ) -> None:
     """Score a trajectory: absolute and relative error, recall, jitter and coverage."""
     from anchorslam.terminal import Bars, show
-    from slam_lab import evaluation
+    from slam_lab.evaluation import accuracy
     from slam_lab.evaluation.inputs import read_pair
     from slam_lab.evaluation.report import write_accuracy_report
 
-    result = evaluation.evaluate(
+    result = accuracy.evaluate(
         *read_pair(estimate, reference, tolerance, Bars()), align.value, tolerance, Bars()
     )
     report = report or (None if as_json else estimate.with_suffix(".eval.html"))

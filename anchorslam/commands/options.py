@@ -129,7 +129,7 @@ TokenFile = Annotated[
 
 
 def require(dependents: dict[str, object], flag: str, value: object) -> None:
-    """Refuse options that would silently do nothing, as the `flag` that they belong to is missing."""
+    """Refuse options that would silently do nothing, because the `flag` they depend on is missing."""
     if not value and (given := [name for name, dependent in dependents.items() if dependent]):
         raise InputError(f"{given[0]} has no effect without {flag}: give that too, or leave it out")
 
@@ -159,6 +159,7 @@ def recording_of(
 def server_of(
     address: str, map_name: str, tls: bool, ca_file: Path | None, token_file: Path | None
 ) -> Server:
+    """The server that the flags describe. Its token is the first word of the file, comments aside."""
     from slam_core.storage.reading import read_text
     from slam_core.wire.channels import Server
 
@@ -171,6 +172,7 @@ def server_of(
 
 
 def own_truth(source: str | None) -> Path | None:
+    """The `groundtruth.txt` in a source's folder, if it has one."""
     return path if source and (path := Path(source) / "groundtruth.txt").is_file() else None
 
 

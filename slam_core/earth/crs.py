@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,28 +14,38 @@ from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import nearest_rotation
 
 if TYPE_CHECKING:
-    from pyproj import CRS
+    from pyproj import CRS, Transformer
 
-_AREA_MARGIN_DEG = 3.0
+_AREA_MARGIN_DEG = 3.0  # Positions may lie this far outside a system's area of use: half a UTM zone.
 
 
 def to_wgs84(system: str, rows: Floats) -> Floats:
-    """Convert rows of easting or longitude, northing or latitude, and a height that may be NaN."""
-    if _parsed(system).is_geographic:
-        to_degrees = transformer(_parsed(system).to_2d().to_wkt(), "EPSG:4326", always_xy=True)
-        longitudes, latitudes = to_degrees.transform(rows[:, 0].tolist(), rows[:, 1].tolist())
-        return np.column_stack([latitudes, longitudes, rows[:, 2] * _metres_per_height_unit(_parsed(system))])
+    """Rows of (easting or longitude, northing or latitude, height or NaN) as (latitude, longitude, m)."""
+    if (crs := _parsed(system)).is_geographic:
+        return _convert(crs, rows)
     positions = Projection(system).to_wgs84(np.nan_to_num(rows))
     positions[np.isnan(rows[:, 2]), 2] = np.nan
     return positions
 
 
 def heights_in(system: str) -> Heights:
-    """What a system's heights are above. Only one with a vertical axis says."""
+    """The vertical datum of a system's heights. It is unknown unless the system has a vertical axis."""
     crs = _parsed(system)
     if crs.is_compound:
         return "sea level"
     return "ellipsoid" if len(crs.axis_info) == 3 else "unknown"
+
+
+def _convert(crs: CRS, rows: Floats) -> Floats:
+    """Rows of x, y and height in `crs`, as latitude, longitude and height in metres."""
+    longitudes, latitudes = _to_degrees(crs).transform(rows[:, 0].tolist(), rows[:, 1].tolist())
+    return np.column_stack([latitudes, longitudes, rows[:, 2] * _metres_per_height_unit(crs)])
+
+
+@cache
+def _to_degrees(crs: CRS) -> Transformer:
+    """Horizontal only, so heights keep their datum. PROJ would shift them only where it has a grid."""
+    return transformer(crs.to_2d().to_wkt(), "EPSG:4326", always_xy=True)
 
 
 def _metres_per_height_unit(crs: CRS) -> float:
@@ -61,10 +72,8 @@ class Projection:
         self._crs = _parsed(name)
         if not self._crs.is_projected:
             raise InputError(f"{name} is not a projected system: give one in metres, such as a UTM zone")
-        self._name, self._area = name, self._crs.to_2d().area_of_use
-        # Heights keep their datum. PROJ would shift them only where it happens to have a grid.
-        self._to_degrees = transformer(self._crs.to_2d().to_wkt(), "EPSG:4326", always_xy=True)
-        self._metres_per_height_unit = _metres_per_height_unit(self._crs)
+        self._name = name
+        self._area = self._crs.to_2d().area_of_use
         self.heights = heights_in(name)
 
     def to_wgs84(self, projected: Floats) -> Floats:
@@ -74,8 +83,8 @@ class Projection:
                 f"the coordinates look like degrees or local metres, not {self._name}: "
                 "leave --crs out, or correct it"
             )
-        if not self._in_area(positions := self._convert(projected)):
-            swapped = self._in_area(self._convert(projected[:, [1, 0, 2]]))
+        if not self._in_area(positions := _convert(self._crs, projected)):
+            swapped = self._in_area(_convert(self._crs, projected[:, [1, 0, 2]]))
             remedy = "they seem swapped, so put the easting first" if swapped else "check the zone"
             raise InputError(
                 f"({projected[0, 0]:.0f}, {projected[0, 1]:.0f}) is outside the area of {self._name}: "
@@ -84,33 +93,29 @@ class Projection:
         return positions
 
     def from_wgs84(self, positions: Floats) -> Floats:
-        east, north = self._to_degrees.transform(
+        east, north = _to_degrees(self._crs).transform(
             positions[:, 1].tolist(), positions[:, 0].tolist(), direction="INVERSE"
         )
-        return np.column_stack([east, north, positions[:, 2] / self._metres_per_height_unit])
+        return np.column_stack([east, north, positions[:, 2] / _metres_per_height_unit(self._crs)])
 
     def localized(self, poses: Trajectory, origin: Geodetic | None = None) -> tuple[Geodetic, Trajectory]:
-        """An origin, and the poses in east-north-up round it, without the grid's own north and scale."""
+        """An origin, by default the median position, and the poses in east-north-up around it.
+
+        This removes the projection's scale factor and meridian convergence. The rotation from the grid's
+        axes is found at each pose by converting a unit step along each of them.
+        """
         origin = origin or Geodetic(*np.median(self.to_wgs84(poses.positions), axis=0).tolist())
         positions, *stepped = (
-            origin.to_enu(self._convert(poses.positions + step)) for step in np.eye(4, 3, -1)
+            origin.to_enu(_convert(self._crs, poses.positions + step)) for step in np.eye(4, 3, -1)
         )
         enu_from_grid = nearest_rotation(np.stack(stepped, axis=2) - positions[..., None])
         return origin, Trajectory(poses.times_s, enu_from_grid @ poses.rotations, positions)
-
-    def _convert(self, projected: Floats) -> Floats:
-        longitudes, latitudes = self._to_degrees.transform(projected[:, 0].tolist(), projected[:, 1].tolist())
-        return np.column_stack([latitudes, longitudes, projected[:, 2] * self._metres_per_height_unit])
 
     def _in_area(self, positions: Floats) -> bool:
         if not np.isfinite(positions).all():
             return False
         west, south, east, north = self._area.bounds if self._area else (-180, -90, 180, 90)
         span = ((east - west) % 360 or 360) + 2 * _AREA_MARGIN_DEG
-        across = (positions[:, 1] - west + _AREA_MARGIN_DEG) % 360 <= span
-        return bool(
-            (
-                across
-                & (np.abs(positions[:, 0] - (south + north) / 2) <= (north - south) / 2 + _AREA_MARGIN_DEG)
-            ).all()
-        )
+        longitude_fits = (positions[:, 1] - west + _AREA_MARGIN_DEG) % 360 <= span
+        latitude_fits = np.abs(positions[:, 0] - positions[:, 0].clip(south, north)) <= _AREA_MARGIN_DEG
+        return bool((longitude_fits & latitude_fits).all())

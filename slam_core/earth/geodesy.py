@@ -17,11 +17,12 @@ if TYPE_CHECKING:
     from pyproj import Transformer
 
 TYPICAL_GPS_ACCURACY_M = 10.0
+"""Assumed for a fix that states no accuracy: a phone among buildings."""
 EYE_HEIGHT_M = 1.6
-"""Of a hand-held camera above the ground."""
+"""The height of a hand-held camera above the ground."""
 
 Heights = Literal["ellipsoid", "sea level", "unknown"]
-"""What heights are measured from."""
+"""The vertical datum that heights are measured from."""
 
 
 @dataclass(frozen=True)
@@ -63,21 +64,22 @@ class Geodetic:
         return Rigid(np.column_stack([east, np.cross(up, east), up]), np.array(centre))
 
     def to_enu(self, positions: Floats) -> Floats:
-        """Rows of latitude, longitude and height, in metres from here."""
+        """Rows of latitude, longitude and height as metres east, north and up from this origin."""
         in_earth = np.column_stack(_to_earth().transform(*positions.T.tolist()))
         return self.earth_from_enu.inverse().apply(in_earth)
 
     def from_enu(self, points: Floats) -> Floats:
-        """Rows of metres from here, as latitude, longitude and height."""
+        """Rows of metres east, north and up from this origin as latitude, longitude and height."""
         x, y, z = self.earth_from_enu.apply(points).T.tolist()
         return np.column_stack(_to_earth().transform(x, y, z, direction="INVERSE"))
 
     def locate(self, fix: GpsFix) -> Floats:
-        """A fix in metres from here. Without a height it is put level with here."""
+        """A fix in this origin's east-north-up frame. One without a height gets the origin's."""
         height_m = self.height_m if fix.height_m is None else fix.height_m
         return np.asarray(self.to_enu(np.array([[fix.latitude_deg, fix.longitude_deg, height_m]]))[0])
 
     def geo_pose(self, enu_from_camera: Rigid) -> GeoPose:
+        """A pose in this origin's frame as a WGS-84 position, with the rotation in the local frame there."""
         place = Geodetic(*self.from_enu(enu_from_camera.translation[None])[0].tolist())
         there_from_here = place.earth_from_enu.rotation.T @ self.earth_from_enu.rotation
         return GeoPose(place, there_from_here @ enu_from_camera.rotation)
@@ -93,12 +95,12 @@ class GeoPose:
 
     @property
     def heading_deg(self) -> float:
-        """Of the optical axis, clockwise from true north."""
+        """The azimuth of the optical axis, clockwise from true north."""
         return math.degrees(math.atan2(self.rotation[0, 2], self.rotation[1, 2])) % 360
 
     @property
     def pitch_deg(self) -> float:
-        """Of the optical axis, above the horizon."""
+        """The elevation of the optical axis above the horizon."""
         return math.degrees(math.asin(np.clip(self.rotation[2, 2], -1, 1)))
 
     @property

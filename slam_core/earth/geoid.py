@@ -7,9 +7,10 @@ from pathlib import Path
 from slam_core.errors import InputError
 from slam_core.storage.reading import require_file
 
-_GRIDS = ("us_nga_egm08_25.tif", "egm08_25.gtx", "us_nga_egm96_15.tif", "egm96_15.gtx")
+_GRIDS = ("us_nga_egm08_25.tif", "egm08_25.gtx", "us_nga_egm96_15.tif", "egm96_15.gtx")  # Best first.
 _SYSTEM_FOLDERS = ("/usr/share/proj", "/usr/local/share/proj", "/opt/homebrew/share/proj")
-_MAX_GRID_BYTES, _GTX_HEADER_BYTES = 2**32, 40
+_MAX_GRID_BYTES = 2**32
+_GTX_HEADER_BYTES = 40  # Four doubles for the extent, then the rows and columns as big-endian integers.
 _MAX_HEIGHT_M = 120.0  # The geoid lies between -107 and 86 m.
 
 
@@ -29,7 +30,7 @@ def installed_geoid() -> Path | None:
 
 
 def check_geoid(grid: Path) -> None:
-    """Refuse a file that is no grid, before a build is spent on it."""
+    """Refuse a file that is not a geoid grid, so that a build fails at its start and not at its end."""
     _height_m(grid, 0, 0)
 
 

@@ -1,4 +1,4 @@
-"""A mesh cut into clusters of nearby triangles, so that a view costs only as much as it shows."""
+"""A mesh cut into clusters of nearby triangles, so that those outside a view are skipped."""
 
 from __future__ import annotations
 
@@ -10,29 +10,30 @@ from scipy.spatial import KDTree
 from slam_core.arrays import Floats, Ints
 from slam_core.rendering.mesh import Mesh
 
-SIZE = 128
+CLUSTER_SIZE = 128  # Triangles. Smaller clusters are culled more tightly, but share fewer vertices.
 
 
 class Clusters(NamedTuple):
-    """A mesh in groups of nearby triangles, for culling.
+    """A mesh in groups of nearby triangles, for frustum culling by bounding spheres.
 
-    Cluster n has the triangles from n times `SIZE` on, and vertices of its own.
+    Cluster n has the `CLUSTER_SIZE` triangles from row n * `CLUSTER_SIZE` on, and its own copy of their
+    vertices. The leaf order of a k-d tree of the triangles' centroids keeps neighbours together.
     """
 
     order: Ints
-    """Which of the mesh's triangles each is."""
+    """Each triangle's row in the original mesh."""
     triangles: Ints
     """Corners are counted from the cluster's first vertex."""
     vertices: Floats
     first_vertices: Ints
-    """With one more entry for the end."""
+    """Each cluster's first row in `vertices`, and at the end their total."""
     centres: Floats
     radii: Floats
 
     @staticmethod
     def of(mesh: Mesh) -> Clusters:
         order = np.asarray(KDTree(mesh.vertices[mesh.triangles].mean(axis=1)).indices)
-        numbers = np.arange(len(order)) // SIZE
+        numbers = np.arange(len(order)) // CLUSTER_SIZE
         keys, corners = np.unique(
             numbers[:, None] * len(mesh.vertices) + mesh.triangles[order], return_inverse=True
         )

@@ -21,13 +21,14 @@ class Mesh:
     uvs: Floats
     """(triangles, 3, 2), with v down the texture. Textures repeat."""
     materials: Ints
-    """Each triangle's texture."""
+    """Each triangle's index into `textures`."""
     textures: list[Image]
 
     @staticmethod
     def untextured(vertices: Floats, triangles: Ints, colours: Floats | None = None) -> Mesh:
         colours = np.ones((len(vertices), 3)) if colours is None else colours
-        count, white = len(triangles), np.full((1, 1, 3), 255, np.uint8)
+        count = len(triangles)
+        white = np.full((1, 1, 3), 255, np.uint8)
         return Mesh(vertices, triangles, colours, np.zeros((count, 3, 2)), np.zeros(count, int), [white])
 
     @staticmethod
@@ -39,7 +40,8 @@ class Mesh:
         repeats: float = 1,
     ) -> Mesh:
         """A textured parallelogram. `corner` is where the texture's top left goes."""
-        uvs, triangles = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]]), np.array([[0, 2, 1], [0, 3, 2]])
+        uvs = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
+        triangles = np.array([[0, 2, 1], [0, 3, 2]])
         vertices = np.array(corner) + uvs @ np.array([across, down], float)
         return Mesh(
             vertices, triangles, np.ones((4, 3)), repeats * uvs[triangles], np.zeros(2, int), [texture]

@@ -1,4 +1,4 @@
-"""Which triangle each pixel shows.
+"""Z-buffer rasterization in homogeneous coordinates: which triangle each pixel shows.
 
 For a triangle with corners a, b, c in the camera, the ray d = (x, y, 1) meets it where the weights
 d . (b x c), d . (c x a) and d . (a x b), divided by a . (b x c), are all positive. Their sum is the
@@ -11,13 +11,14 @@ import numpy as np
 
 from slam_core.arrays import Floats, Ints, unit
 from slam_core.geometry.camera import Camera
-from slam_core.rendering.clusters import SIZE, Clusters
+from slam_core.rendering.clusters import CLUSTER_SIZE, Clusters
 from slam_core.runtime.jit import compiled
 
 _Vector = tuple[float, float, float]
 
-_NEAR = 1e-3
-VOLUME, NUMBER = 6, 7
+_NEAR = 1e-3  # The depth of the near plane, which only limits a triangle's bounding box.
+VOLUME = 6  # The column of `Raster.drawn` that holds |a . (b x c)|.
+NUMBER = 7  # The column that holds the triangle's row in the clusters.
 
 
 class Raster:
@@ -27,9 +28,9 @@ class Raster:
         self._clusters = clusters
         self._borders = np.array([[1, 0, 1], [-1, 0, camera.width], [0, 1, 1], [0, -1, camera.height]])
         self.drawn = np.empty((len(clusters.triangles), 8))
-        """Of each drawn triangle: two of its weights as planes over the image, `VOLUME` and `NUMBER`."""
+        """A row per drawn triangle: the (x, y, 1) coefficients of two weights, `VOLUME` and `NUMBER`."""
         self.seen = np.empty((camera.height, camera.width), np.uint32)
-        """Rows of `drawn`."""
+        """For each pixel, the row in `drawn` of its nearest triangle."""
 
     def draw(self, projection: Floats, centre: Floats, inverse_depths: Floats) -> None:
         """Rasterize the triangles.
@@ -37,6 +38,7 @@ class Raster:
         `projection` takes offsets from the camera's `centre` to homogeneous pixels.
         """
         clusters = self._clusters
+        # The signed distance of each bounding sphere's centre from the four sides of the frustum.
         inwards = unit(self._borders @ projection) @ (clusters.centres - centre).T
         in_view = (inwards.min(axis=0) > -clusters.radii).nonzero()[0]
         _draw(clusters, in_view, projection, centre, self.drawn, self.seen, inverse_depths)
@@ -52,12 +54,16 @@ def _draw(
     seen: Ints,
     inverse_depths: Floats,
 ) -> None:
-    (height, width), count = seen.shape, 0
-    corners, boxes = np.empty((3 * SIZE, 3)), np.empty((3 * SIZE, 5), np.int32)
-    triangles, vertices, firsts = clusters.triangles, clusters.vertices, clusters.first_vertices
+    height, width = seen.shape
+    count = 0
+    corners = np.empty((3 * CLUSTER_SIZE, 3))
+    boxes = np.empty((3 * CLUSTER_SIZE, 5), np.int32)
+    triangles = clusters.triangles
+    vertices = clusters.vertices
+    firsts = clusters.first_vertices
     for cluster in in_view:
         _project(vertices[firsts[cluster] : firsts[cluster + 1]], projection, centre, seen, corners, boxes)
-        for number in range(cluster * SIZE, min((cluster + 1) * SIZE, len(triangles))):
+        for number in range(cluster * CLUSTER_SIZE, min((cluster + 1) * CLUSTER_SIZE, len(triangles))):
             a, b, c = triangles[number, 0], triangles[number, 1], triangles[number, 2]
             ahead = boxes[a, 4] + boxes[b, 4] + boxes[c, 4]
             if ahead == 3:
@@ -81,13 +87,15 @@ def _draw(
             gain = 1 / volume
             drawn[count, 0], drawn[count, 1], drawn[count, 2] = gain * ax, gain * ay, gain * az
             drawn[count, 3], drawn[count, 4], drawn[count, 5] = gain * bx, gain * by, gain * bz
-            drawn[count, VOLUME], drawn[count, NUMBER] = abs(volume), number
+            drawn[count, VOLUME] = abs(volume)
+            drawn[count, NUMBER] = number
             for y in range(np.uint32(top), np.uint32(bottom + 1)):
                 for x in range(np.uint32(left), np.uint32(right + 1)):
                     wa, wb = gain * (ax * x + ay * y + az), gain * (bx * x + by * y + bz)
                     wc = gain * (cx * x + cy * y + cz)
                     if (min(wa, wb, wc) > -1e-9) & (wa + wb + wc > inverse_depths[y, x]):
-                        inverse_depths[y, x], seen[y, x] = wa + wb + wc, count
+                        inverse_depths[y, x] = wa + wb + wc
+                        seen[y, x] = count
             count += 1
 
 
@@ -95,7 +103,10 @@ def _draw(
 def _project(
     vertices: Floats, projection: Floats, centre: Floats, seen: Ints, corners: Floats, boxes: Ints
 ) -> None:
-    """Fills in each vertex's homogeneous pixel, the pixels on its four sides, and whether it is ahead."""
+    """Project vertices into `corners` as homogeneous pixels.
+
+    A row of `boxes` gets ceil(x), floor(x), ceil(y), floor(y), and 1 if the vertex is beyond the near plane.
+    """
     height, width = seen.shape
     for v in range(len(vertices)):
         x, y, z = vertices[v, 0] - centre[0], vertices[v, 1] - centre[1], vertices[v, 2] - centre[2]
@@ -117,7 +128,7 @@ def _cross(m: _Vector, n: _Vector) -> _Vector:
 def _bounds(
     corners: Floats, triangle: tuple[int, int, int], width: int, height: int
 ) -> tuple[int, int, int, int]:
-    """The pixels round the part of a triangle that is in front of the camera."""
+    """The bounding box (left, right, top, bottom) of a triangle that is clipped by the near plane."""
     left, right, top, bottom = float(width), -1.0, float(height), -1.0
     for k in range(3):
         a, b = triangle[k], triangle[(k + 1) % 3]

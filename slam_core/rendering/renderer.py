@@ -1,4 +1,4 @@
-"""Many small views of one mesh, with no display and no GPU."""
+"""Rendering batches of views of one mesh, with no display and no GPU."""
 
 from collections.abc import Sequence
 
@@ -21,9 +21,9 @@ class Renderer:
         self._surfaces = Surfaces(mesh, self._clusters.order)
 
     def render(self, camera: Camera, poses: Sequence[Rigid]) -> tuple[Image, Floats]:
-        """BGR images and inverse depths, one per world-from-camera pose, through the camera's pinhole.
+        """BGR images and inverse depths, one per world-from-camera pose, without lens distortion.
 
-        Both are zero where there is sky.
+        Both are zero where a pixel shows no triangle.
         """
         rotations, centres = stack(poses)
         images = np.zeros((len(poses), camera.height, camera.width, 3), np.uint8)

@@ -7,12 +7,14 @@ from slam_core.rendering.mesh import Mesh
 
 
 def simplified(mesh: Mesh, cell: float) -> Mesh:
-    """Simplify a mesh by vertex clustering.
+    """Merge the vertices in each voxel of side `cell` into their mean.
 
-    The vertices in each cube of this size become one. A triangle's texture grows with it.
+    Collapsed triangles are dropped, and of those that now coincide the largest stays. Its texture
+    coordinates are extrapolated to the moved corners, so that the texture is not stretched.
     """
     groups = group_by_cube(mesh.vertices, cell)
-    vertices, colours = mean_per_group(groups, mesh.vertices), mean_per_group(groups, mesh.colours)
+    vertices = mean_per_group(groups, mesh.vertices)
+    colours = mean_per_group(groups, mesh.colours)
     merged = np.sort(groups[mesh.triangles], axis=1)
     rows = np.flatnonzero(np.diff(merged, axis=1).all(axis=1))
     twins = np.unique(merged[rows], axis=0, return_inverse=True)[1]

@@ -1,4 +1,4 @@
-"""Poses as latitude, longitude and heading."""
+"""Writing poses as latitude, longitude and heading, in CSV and GeoJSON."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from slam_core.storage.files import write_csv, write_json
 from slam_core.wire.messages import CoarsePosition
 
 _COLUMNS = ("timestamp", "latitude", "longitude", "height_m", "heading_deg", "pitch_deg", "roll_deg")
-_DECIMALS = (6, 9, 9, 3, 3, 3, 3)
+_DECIMALS = (6, 9, 9, 3, 3, 3, 3)  # For each column. Nine decimals of a degree are 0.1 mm.
 
 
 def write_geo_poses(
@@ -26,7 +26,7 @@ def write_geo_poses(
     *,
     sigmas: Floats | None = None,
 ) -> None:
-    """Write `live.wgs84.csv` and `live.geojson` beside `live.txt`, if the frame is geo-registered.
+    """Write `X.wgs84.csv` and `X.geojson` beside the file `X.txt`, if the frame is geo-registered.
 
     `sigmas` (n, 2) are of position and orientation. Those that are not finite are left empty.
     """

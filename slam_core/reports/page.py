@@ -1,4 +1,4 @@
-"""One HTML file with everything in it. Whatever goes in is escaped."""
+"""A self-contained HTML report, with embedded images and no scripts. All text is escaped."""
 
 from __future__ import annotations
 
@@ -31,7 +31,8 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 class Page:
     def __init__(self, title: str, subtitle: str) -> None:
-        self._title, self._parts = title, [f"<h1>{escape(title)}</h1>"]
+        self._title = title
+        self._parts = [f"<h1>{escape(title)}</h1>"]
         self.text(subtitle)
 
     def heading(self, text: str) -> None:
@@ -50,15 +51,16 @@ class Page:
         self._parts.append(f"<p>{escape(text)}</p>")
 
     def figures(self, values: Mapping[str, object]) -> None:
+        """A grid of cards, each with a name and its value."""
         cards = (
-            f"<div><dt>{escape(name)}</dt><dd>{escape(shown(value))}</dd></div>"
+            f"<div><dt>{escape(name)}</dt><dd>{escape(_formatted(value))}</dd></div>"
             for name, value in values.items()
         )
         self._parts.append(f"<dl>{''.join(cards)}</dl>")
 
     def table(self, heading: str, rows: Sequence[Mapping[str, object]]) -> None:
         def line(tag: str, cells: Iterable[object]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{escape(shown(cell))}</{tag}>' for cell in cells)}</tr>"
+            return f"<tr>{''.join(f'<{tag}>{escape(_formatted(cell))}</{tag}>' for cell in cells)}</tr>"
 
         if rows:
             body = line("th", rows[0]) + "".join(line("td", row.values()) for row in rows)
@@ -78,7 +80,7 @@ class Page:
         )
 
 
-def shown(value: object) -> str:
+def _formatted(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
     return "none" if value is None else str(value)

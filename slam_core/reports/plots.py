@@ -26,7 +26,10 @@ def panels(count: int, height_each: float = 1.7) -> tuple[Figure, list[Axes]]:
 
 
 def near_paths(points: Floats, paths: Floats) -> Mask:
-    """Which points to draw beside some paths, so that a few far-off ones cannot shrink the rest to a dot."""
+    """Which points to plot: those within three times the median distance from the paths, and at most 99%.
+
+    Otherwise a few far points would set the scale, and shrink the rest to a dot.
+    """
     centres = paths if len(paths) else np.median(points, axis=0, keepdims=True)
     distances = KDTree(centres).query(points)[0]
     return np.asarray(distances <= min(3 * np.median(distances), np.percentile(distances, 99)))
@@ -61,13 +64,13 @@ def from_above(frame: WorldFrame, points: Floats, paths: Mapping[str, Floats]) -
 
 
 def frame_of(path: Trajectory, metric: bool) -> WorldFrame:
-    """A frame to plot a path in that has no map: up is the mean of its cameras'."""
+    """A frame for plotting a path that has no map. Its up direction is the mean of the cameras' -y axes."""
     up = -path.rotations[:, :, 1].sum(axis=0) + (0, -1e-9, 0)
     return WorldFrame(metric=metric, up=up.tolist())
 
 
 def bars(labels: Sequence[str], parts: Mapping[str, Sequence[float]], unit: str) -> Figure:
-    """Plot one stacked bar a label."""
+    """Plot a stacked horizontal bar for each label. `parts` gives each segment's name and lengths."""
     figure, (axes,) = panels(1, 0.7 + 0.35 * len(labels))
     left = np.zeros(len(labels))
     for name, values in parts.items():

@@ -1,4 +1,4 @@
-"""The sigmas of a trajectory's poses as a table, and which of them the map supports."""
+"""The sigmas of a trajectory's poses as a table, and which poses are close in time to a map fix."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from slam_core.storage.files import write_csv
 
 SIGMA_COLUMNS = ("position_sigma", "orientation_sigma_deg")
 SUPPORT_S = 1.0
-"""The map supports a pose that has a fix within this time."""
+"""A pose counts as supported by the map if there is a fix within this time of it."""
 
 
 def write_uncertainty(path: Path, times_s: Floats, sigmas: Floats, supported: Mask) -> None:

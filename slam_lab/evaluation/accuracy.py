@@ -1,4 +1,4 @@
-"""How far a trajectory is from a reference."""
+"""A trajectory's absolute and relative pose errors against a reference, and its recall."""
 
 from __future__ import annotations
 
@@ -25,19 +25,27 @@ RECALL_THRESHOLDS = {
     "50cm_5deg": (0.5, 5),
     "5m_10deg": (5, 10),
 }
+"""Pairs of metres and degrees. The last three are those of the long-term visual localization benchmarks."""
+
 _FASTEST_CAMERA_HZ = 65.0  # A faster reference is a motion capture or an IMU, whose rows are not frames.
-_LONGEST_GAP_S = 0.1
+_OTHER_RATE = 1.5  # Two rates or time steps differ, and do not just jitter, if their ratio exceeds this.
+_LONGEST_GAP_S = 0.1  # A longer gap in such a reference is a dropout, in which no frames are expected.
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """An estimate and a reference, paired by time and aligned."""
+
     estimate: Trajectory
     """Aligned, and row for row with `truth`."""
     truth: Trajectory
+    """The reference at the times of the paired poses."""
     reference: Trajectory
+    """The whole reference."""
     scale: float
+    """The factor that the alignment applied to the estimate."""
     frames: int
-    """How many should have a pose: the reference's rows, unless it is faster than a camera."""
+    """The denominator of coverage and recall: the reference's rows, or the frames that a dense one spans."""
 
     @property
     def errors_m(self) -> Floats:
@@ -48,8 +56,10 @@ class Evaluation:
         return _angles_deg(self.truth.rotations, self.estimate.rotations)
 
     def figures(self) -> dict[str, float]:
-        metres, degrees = self.errors_m, self.errors_deg
-        (own_turns, own_steps), (true_turns, true_steps) = _steps(self.estimate), _steps(self.truth)
+        metres = self.errors_m
+        degrees = self.errors_deg
+        own_turns, own_steps = _steps(self.estimate)
+        true_turns, true_steps = _steps(self.truth)
         figures = {
             "coverage": len(self.truth) / self.frames,
             "first_pose_s": self.truth.times_s[0] - self.reference.times_s[0],
@@ -80,7 +90,7 @@ def evaluate(
 ) -> Evaluation:
     """Pair the poses by time, and move the estimate onto the reference."""
     own_hz, true_hz = _rate_hz(estimate), _rate_hz(reference)
-    is_dense = true_hz > max(_FASTEST_CAMERA_HZ, 1.5 * own_hz) and own_hz > 0
+    is_dense = true_hz > max(_FASTEST_CAMERA_HZ, _OTHER_RATE * own_hz) and own_hz > 0
     paired, truth = (_interpolated if is_dense else _nearest)(estimate, reference, tolerance_s)
     if len(truth) < 3:
         raise InputError(
@@ -95,7 +105,7 @@ def evaluate(
             f"the reference has {true_hz:.0f} Hz, so coverage and recall count frames at the estimate's "
             f"{own_hz:.3g} Hz"
         )
-    elif true_hz > 1.5 * own_hz > 0:
+    elif true_hz > _OTHER_RATE * own_hz > 0:
         progress.note(
             f"the reference has {true_hz:.3g} Hz and the estimate {own_hz:.3g}: "
             "the frames between count as missed"
@@ -107,7 +117,7 @@ def evaluate(
 def _rate_hz(poses: Trajectory) -> float:
     """The rate of the rows, leaving gaps aside. It is 0 for a single row."""
     steps_s = np.diff(poses.times_s)
-    usual_s = steps_s[steps_s <= 1.5 * np.percentile(steps_s, 25)] if len(steps_s) else steps_s
+    usual_s = steps_s[steps_s <= _OTHER_RATE * np.percentile(steps_s, 25)] if len(steps_s) else steps_s
     return 1 / float(usual_s.mean()) if usual_s.any() else 0.0
 
 
@@ -116,7 +126,8 @@ def _nearest(
 ) -> tuple[Trajectory, Trajectory]:
     """Each reference row that has an estimate within the tolerance, with the closest one."""
     rows, close = reference.nearest(estimate.times_s, tolerance_s)
-    estimate, rows = estimate[close], rows[close]
+    estimate = estimate[close]
+    rows = rows[close]
     best = best_per_group(rows, np.abs(reference.times_s[rows] - estimate.times_s))
     return estimate[best], reference[rows[best]]
 
@@ -124,7 +135,7 @@ def _nearest(
 def _interpolated(
     estimate: Trajectory, reference: Trajectory, tolerance_s: float
 ) -> tuple[Trajectory, Trajectory]:
-    """The estimate's rows that the reference covers, and the reference at their very times."""
+    """The estimate's rows that the reference covers, and the reference interpolated at their times."""
     estimate = estimate[reference.nearest(estimate.times_s, max(tolerance_s, 1 / _rate_hz(reference)))[1]]
     times_s = np.clip(estimate.times_s, *reference.times_s[[0, -1]])
     rotations = Slerp(reference.times_s, Rotation.from_matrix(reference.rotations))(times_s).as_matrix()
@@ -135,6 +146,7 @@ def _interpolated(
 
 
 def _alignment(estimate: Trajectory, truth: Trajectory, alignment: Alignment) -> Similarity:
+    """The transform from the estimate to the truth. Collinear positions leave a rotation open, and fail."""
     if alignment == "none":
         return Similarity()
     if alignment == "orientation":
@@ -154,7 +166,7 @@ def _alignment(estimate: Trajectory, truth: Trajectory, alignment: Alignment) ->
 
 
 def _steps(path: Trajectory) -> tuple[Floats, Floats]:
-    """The turn and the shift from each pose to the next, in the first one's axes."""
+    """The relative rotation and translation from each pose to the next, in the earlier one's axes."""
     turns = path.rotations[:-1].transpose(0, 2, 1) @ path.rotations[1:]
     return turns, unrotate(path.rotations[:-1], np.diff(path.positions, axis=0))
 

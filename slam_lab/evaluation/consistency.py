@@ -1,4 +1,4 @@
-"""Whether a run agrees with other evidence: its sigmas with its errors, and its loop with the pictures."""
+"""Checks of a run beyond its error: whether its sigmas are honest, and whether a loop closes."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.recording import Recording
 from slam_lab.evaluation.accuracy import evaluate
 
-_SAME_SHIFT = 0.01  # Of the image's width.
+_SAME_SHIFT = 0.01  # Two matches agree if their displacements differ by less than this share of the width.
 
 
 def sigma_figures(run: Path, reference: Trajectory) -> dict[str, float]:
@@ -30,10 +30,12 @@ def sigma_figures(run: Path, reference: Trajectory) -> dict[str, float]:
 def loop_figures(path: Trajectory, recording: Recording) -> dict[str, float]:
     """How far a path ends from its start, and from the early frame that looks most like the last one.
 
-    A walk seldom stops just where it began. That frame is the one of the first tenth in which the most
-    SIFT matches with the last share one shift. Distances are shares of the path's length.
+    A walk seldom stops just where it began. So the `twin` of the last frame is sought in the first tenth:
+    the frame whose SIFT matches with it have the largest cluster of equal displacements. Both gaps are
+    fractions of the path's length.
     """
-    frames, sift = list(recording), cv2.SIFT.create(1000)
+    frames = list(recording)
+    sift = cv2.SIFT.create(1000)
     last, last_descriptors = sift.detectAndCompute(frames[-1].grey(), None)
     counts = []
     for frame in frames[: len(frames) // 10]:

@@ -1,4 +1,4 @@
-"""Reading the two files of `anchorslam eval` so that their poses mean the same thing."""
+"""Reading the two files of `anchorslam eval` so that they share a clock and a sensor frame."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from slam_lab.evaluation.accuracy import evaluate
 def read_pair(
     estimate: Path, reference: Path, tolerance_s: float, progress: Progress
 ) -> tuple[Trajectory, Trajectory]:
-    """The estimate and the reference, on one clock and of one sensor."""
+    """The estimate and the reference, both as camera poses or both as IMU poses."""
     own, true = read_pose_file(estimate, progress), read_pose_file(reference, progress)
     own, true = _timed_like(own, true, progress), _timed_like(true, own, progress)
     if own.of_imu and true.of_imu and not (own.own_from_camera and true.own_from_camera):
@@ -30,7 +30,7 @@ def read_pair(
 
 
 def _timed_like(file: PoseFile, other: PoseFile, progress: Progress) -> PoseFile:
-    """Give rows without times the other file's, if there are as many."""
+    """Give a file without timestamps, such as KITTI's, those of the other file if the rows are as many."""
     if file.timed:
         return file
     if len(file.poses) == len(other.poses):
@@ -44,7 +44,7 @@ def _timed_like(file: PoseFile, other: PoseFile, progress: Progress) -> PoseFile
             f"{file.path} has no times: "
             f"its {len(file.poses)} rows are taken to be the first frames, with none left out"
         )
-    elif not np.isin(other.poses.times_s, file.poses.times_s).all():  # Or else it counts frames too.
+    elif not np.isin(other.poses.times_s, file.poses.times_s).all():  # Frame numbers as times pair up.
         raise InputError(
             f"{file.path} has no times, and {len(file.poses)} rows where {other.path} has "
             f"{len(other.poses)}, so they cannot be paired: put the sequence's times.txt beside it"
@@ -53,7 +53,10 @@ def _timed_like(file: PoseFile, other: PoseFile, progress: Progress) -> PoseFile
 
 
 def _turns_as_the_imu(estimate: Trajectory, reference: PoseFile, tolerance_s: float) -> bool:
-    """Whether an estimate is of the IMU. Visual-inertial systems write those in TUM's format, unmarked."""
+    """Whether an estimate holds IMU poses, which visual-inertial systems write in TUM's format, unmarked.
+
+    It does if its orientation error against the IMU's poses is under half that against the camera's.
+    """
     if reference.own_from_camera is None:
         return False
     as_imu, as_camera = (

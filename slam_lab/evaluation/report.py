@@ -10,7 +10,8 @@ from slam_lab.evaluation.accuracy import RECALL_THRESHOLDS, Evaluation
 
 
 def write_accuracy_report(path: Path, evaluation: Evaluation, subtitle: str) -> None:
-    figures, page = evaluation.figures(), Page("Trajectory error", subtitle)
+    figures = evaluation.figures()
+    page = Page("Trajectory error", subtitle)
     page.figures(
         {
             "frames with a pose": f"{figures['coverage']:.1%}",

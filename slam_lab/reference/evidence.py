@@ -1,4 +1,4 @@
-"""All that the images of a recording say, gathered in one pass: local tracks, and matches to the map."""
+"""The visual measurements of a recording, gathered in one pass: SLAM tracks, and matches to the map."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
 from slam_io.recordings.recording import Recording
 
-_SIFT_NEIGHBOURS = (1, 3)
+_SIFT_NEIGHBOURS = (1, 3)  # Each keyframe is matched with those this many keyframes later.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +48,28 @@ class Evidence:
 
     camera: Camera
     times_s: list[float]
-    """Of every frame."""
+    """The time of every frame, tracked or not."""
     poses: dict[float, FinalPose]
-    """The SLAM system's, of the frames that it tracked."""
+    """The final SLAM pose of each tracked frame, by its time."""
     seen: dict[float, Measurements]
+    """The points that each tracked frame observed, by its time."""
     slam: LocalMap
     keyframe_times_s: dict[int, float]
     features: dict[int, Features]
     matches: dict[int, MapMatch]
-    """By keyframe, of those that were localized."""
+    """The fix of each keyframe that was localized, by its id."""
 
 
 def gather(recording: Recording, locator: Locator, progress: Progress) -> Evidence:
+    """Run SLAM over the recording in lockstep, then localize each keyframe and extract its SIFT features."""
     camera = next(iter(recording)).camera.within(TRACKED_PIXELS)
     settings = ClientSettings(pace="lockstep", max_keyframes=min((recording.length or 0) + 40, 3000))
     tracker = Tracker(camera, settings)
     mapper = Mapper(camera, settings)
     history = History(resolved_frames=10**9)
-    times_s, seen, keyframes = [], {}, {}
+    times_s = []
+    seen = {}
+    keyframes = {}
     for frame, image in progress.over(Playback(recording, realtime=False), "Tracking", recording.length):
         times_s.append(frame.time_s)
         if step := tracker.track(camera.fit(image), frame.time_s):
@@ -103,7 +107,7 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
 
 
 def sift_tracks(evidence: Evidence, keyframes: list[int], poses: list[Rigid]) -> Reconstruction:
-    """Triangulate SIFT tracks between keyframes. They bridge the blur that ends a patch's track."""
+    """Triangulate SIFT tracks between keyframes. They link keyframes across blur that ends patch tracks."""
     images = []
     for number in keyframes:
         features = evidence.features[number]

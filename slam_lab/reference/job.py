@@ -1,4 +1,4 @@
-"""`refine` from its inputs to its files."""
+"""The `refine` command: compute a reference trajectory, and write it with its uncertainty."""
 
 from pathlib import Path
 from typing import Any
@@ -24,10 +24,8 @@ def refine(
 ) -> dict[str, Any]:
     """Writes `final.txt`, `uncertainty.csv` and `summary.json`, and returns the summary."""
     locator = Locator(map_folder)
-    if recording.is_live or not recording.calibrated:
-        raise InputError(
-            "a reference needs a finished recording from a calibrated camera: give a file, and --camera"
-        )
+    if not recording.calibrated:
+        raise InputError("a reference needs a calibrated camera: give --camera")
     if imu and not locator.atlas.frame.metric:
         raise InputError(
             f"the map {map_folder} has an arbitrary scale: leave --imu out, or build it with a scale"

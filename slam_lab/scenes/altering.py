@@ -12,7 +12,7 @@ import av
 import cv2
 import numpy as np
 
-from slam_core.arrays import Floats, Image, unit
+from slam_core.arrays import Floats, Image, pixel_grid, unit
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, rotation_exp
@@ -22,7 +22,10 @@ from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.sources import open_recording
 
 Alter = Callable[[int, Image], Image]
-_LAMPS_M, _LAMP_WAVES_PER_M = 3.0, 18.0
+"""Gives a frame's new picture from its row and its old one."""
+
+_LAMPS_M = 3.0  # The radius of the sphere that the light pattern lies on.
+_LAMP_WAVES_PER_M = 18.0  # The standard deviation of its sine waves' frequencies, in radians a metre.
 
 
 def altered(
@@ -58,15 +61,17 @@ def by_lamplight(image: Image, camera: Camera, world_from_camera: Rigid, seed: i
 
     The pools lie on a sphere round the world's origin, so they stay put while the camera moves inside it.
     """
-    coarse, centre = camera.within(160 * 120), world_from_camera.translation
-    rays = coarse.rays(np.mgrid[: coarse.height, : coarse.width][::-1].reshape(2, -1).T.astype(float))
+    coarse = camera.within(160 * 120)
+    centre = world_from_camera.translation
+    rays = coarse.rays(pixel_grid(coarse.width, coarse.height).astype(float))
     directions = unit(np.column_stack([rays, np.ones(len(rays))]) @ world_from_camera.rotation.T)
     along = directions @ centre
     points = centre + directions * (np.sqrt(along**2 + _LAMPS_M**2 - centre @ centre) - along)[:, None]
     waves = np.random.default_rng(0).normal(0, _LAMP_WAVES_PER_M, (3, 24))
     lamps = np.sin(points @ waves + np.arange(24)).sum(axis=1).reshape(coarse.height, coarse.width)
     lit = cv2.resize(lamps, image.shape[1::-1], interpolation=cv2.INTER_CUBIC) > 0
-    rng, light = np.random.default_rng(seed), cv2.GaussianBlur(np.where(lit, 0.6, 0.35), (0, 0), 1.5)
+    rng = np.random.default_rng(seed)
+    light = cv2.GaussianBlur(np.where(lit, 0.6, 0.35), (0, 0), 1.5)
     grey = (cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) / 255) ** 1.4 * light
     return np.asarray(np.clip(255 * grey + rng.normal(0, 3, grey.shape), 0, 255), np.uint8)
 
@@ -78,27 +83,31 @@ def as_phone_video(
 
     Stored on its side with rotation metadata, and at a variable rate: every seventh frame is left out.
     """
-    frames, tick = list(open_recording(sequence)), Fraction(1, 90_000)
+    frames = list(open_recording(sequence))
+    tick = Fraction(1, 90_000)
     with av.open(str(path), "w") as container:
         stream = container.add_stream(
             codec, rate=30, options={"crf": "18", "preset": "veryfast", "x265-params": "log-level=none"}
         )
         assert isinstance(stream, av.VideoStream)
         stream.height, stream.width = np.rot90(frames[0].grey(), quarter_turns).shape
-        stream.pix_fmt, stream.time_base, stream.codec_context.time_base = pixels, tick, tick
+        stream.pix_fmt = pixels
+        stream.time_base = tick
+        stream.codec_context.time_base = tick
         stream.set_display_rotation(90 * quarter_turns)
         for frame in (frame for number, frame in enumerate(frames) if number % 7 != 5):
             picture = av.VideoFrame.from_ndarray(
                 np.ascontiguousarray(np.rot90(frame.colour(), -quarter_turns)), "bgr24"
             )
-            picture.pts, picture.time_base = round(frame.time_s / tick), tick
+            picture.pts = round(frame.time_s / tick)
+            picture.time_base = tick
             container.mux(stream.encode(picture))
         container.mux(stream.encode(None))
     return path
 
 
 def drifting(truth: Trajectory, scale_error: float = 0.03, turn_deg_per_m: float = 1.0) -> Trajectory:
-    """Odometry that starts in an arbitrary frame, and errs in proportion to the way travelled."""
+    """Odometry that starts in an arbitrary frame, and drifts in proportion to the distance travelled."""
     poses = [Rigid(rotation_exp(np.array([0.4, -1.1, 0.7])), np.array([3.0, -2.0, 5.0]))]
     axis = unit(np.array([0.2, 1.0, 0.3]))
     for before, after in pairwise(map(truth.pose, range(len(truth)))):
@@ -111,10 +120,14 @@ def drifting(truth: Trajectory, scale_error: float = 0.03, turn_deg_per_m: float
 def off_by(
     pose: Rigid, metres: float, degrees: float, rng: np.random.Generator, up: Floats | None = None
 ) -> Rigid:
-    """Disturb a pose by exactly so much. Given `up`, as sensors err: along the ground, and in heading."""
+    """Disturb a pose by exactly this distance and angle, in random directions.
+
+    Given `up`, the errors are mostly horizontal and in heading, like those of GPS and a compass.
+    """
     shift, turn = rng.normal(size=(2, 3))
     if up is not None:
-        shift, turn = shift - 0.8 * up * (shift @ up), 0.4 * turn + up * np.sign(turn @ up)
+        shift = shift - 0.8 * up * (shift @ up)
+        turn = 0.4 * turn + up * np.sign(turn @ up)
     return Rigid(
         rotation_exp(unit(turn) * np.radians(degrees)) @ pose.rotation,
         pose.translation + metres * unit(shift),

@@ -35,8 +35,12 @@ class DemoResult:
 
 
 def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> DemoResult:
-    film, survey, visit = Film(places.room()), room_survey(), room_visit()
-    map_folder, run = make_folder(out) / "map", out / "run"
+    """Write the recordings, the map and the run under `out`. It works with or without the XFeat model."""
+    film = Film(places.room())
+    survey = room_survey()
+    visit = room_visit()
+    map_folder = make_folder(out) / "map"
+    run = out / "run"
     MapBuilder(map_folder, progress=progress).build(
         open_recording(film.record(out / "survey", survey, progress)), survey
     )

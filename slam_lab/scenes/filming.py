@@ -21,8 +21,8 @@ from slam_core.storage.files import make_folder, write_text
 from slam_io.calibration.files import write_calibration
 
 VGA = Camera.centred(640, 480, 500.0)
-_SKY = (235, 205, 175)
-_NOISE_LEVELS = 1.5
+_SKY_BGR = (235, 205, 175)
+_NOISE_LEVELS = 1.5  # The sensor noise's standard deviation, in grey levels.
 
 
 def standing(
@@ -44,8 +44,10 @@ class Film:
     """A mesh as a real camera would show it: through its lens, under a sky, with sensor noise."""
 
     def __init__(self, mesh: Mesh, camera: Camera = VGA, seed: int = 0) -> None:
-        self.camera, self._renderer = camera, Renderer(mesh)
-        self._pinhole, self._lens = camera.without_lens(), None
+        self.camera = camera
+        self._renderer = Renderer(mesh)
+        self._pinhole = camera.without_lens()
+        self._lens = None
         shape = (camera.height, camera.width)
         if not camera.is_pinhole:
             rays = camera.rays(pixel_grid(camera.width, camera.height))
@@ -60,11 +62,12 @@ class Film:
 
     def image(self, pose: Rigid) -> Image:
         (image,), (inverse_depths,) = self._renderer.render(self._pinhole, [pose])
-        image[inverse_depths == 0] = _SKY
+        image[inverse_depths == 0] = _SKY_BGR
         image = cv2.GaussianBlur(image, (3, 3), 0.7)
         if self._lens is not None:
             image = cv2.remap(image, self._lens[..., 0], self._lens[..., 1], cv2.INTER_LINEAR)
         height, width = image.shape[:2]
+        # The pose seeds the choice of a window of the noise, so the same pose always gives the same image.
         top, left = np.random.default_rng(pose.matrix.view(np.uint32).ravel()).integers((height, width))
         return np.asarray(
             np.clip(image + self._noise[top : top + height, left : left + width] + 0.5, 0, 255), np.uint8
@@ -81,7 +84,8 @@ class Film:
         make_folder(folder / "rgb")
 
         def render(row: int) -> str:
-            image, name = self.image(path.pose(row)), f"rgb/{row:06d}.jpg"
+            image = self.image(path.pose(row))
+            name = f"rgb/{row:06d}.jpg"
             cv2.imencode(".jpg", alter(row, image) if alter else image)[1].tofile(folder / name)
             return f"{path.times_s[row]:.6f} {name}\n"
 

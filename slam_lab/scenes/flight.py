@@ -1,4 +1,4 @@
-"""A smooth flight with an exact IMU log, and a filter run on exact feature tracks of it."""
+"""A smooth flight with an exact IMU log, and a run of the visual-inertial filter on its features."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from slam_core.inertial.model import ImuRig, ImuSamples
 RIG = ImuRig(
     Rigid(rotation_exp(np.array([0.1, -0.2, 1.5])), np.array([0.05, -0.02, 0.01])), 2e-4, 2e-3, 2e-5, 1e-3
 )
-_RATE_HZ, _STEP_S = 200, 1e-3
+"""The simulated IMU's mounting, noise densities and bias random walks."""
+
+_RATE_HZ = 200  # The IMU's sampling rate.
+_STEP_S = 1e-3  # Of the central differences that give rates and forces.
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Flight:
         )
 
     def imu(self, times_s: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """Rotations, positions, velocities, rates and forces, by central differences."""
+        """The IMU's true rotations, positions, velocities, angular rates and specific forces."""
         mount = RIG.imu_from_camera.inverse()
         paths = [self.cameras(times_s + step) for step in (-_STEP_S, 0, _STEP_S)]
         turns = [p.rotations @ mount.rotation for p in paths]
@@ -50,7 +53,7 @@ class Flight:
         return turns[1], places[1], (places[2] - places[0]) / (2 * _STEP_S), rates, forces
 
     def log(self, length_s: float, rng: np.random.Generator, biases: Floats) -> ImuSamples:
-        """IMU samples with the rig's noise, and biases that wander from these six."""
+        """IMU samples with the rig's noise, and biases that start at `biases` (6,) and then drift."""
         times_s = np.arange(-1, length_s + 1, 1 / _RATE_HZ)
         white, steps = rng.normal(size=(2, len(times_s), 6))
         walk = (
@@ -69,7 +72,9 @@ class Flight:
 
 def simulate(seed: int, length_s: float = 6.0, delay_s: float | None = None) -> tuple[Filter, float]:
     """The filter after a flight, and the NEES of its pose and velocity, which should average 9."""
-    rng, flight, sigma = np.random.default_rng(seed), Flight(), 1e-3
+    rng = np.random.default_rng(seed)
+    flight = Flight()
+    sigma = 1e-3
     sigmas = np.repeat([0.005, 1e-3, 0.02, 0.002, 0.03], 3)
     error = rng.normal(0, sigmas)
     delay_s = rng.normal(0, 0.005) if delay_s is None else delay_s

@@ -11,9 +11,10 @@ from slam_lab.scenes import textures
 Paint = Callable[[float, float], Image]
 """A texture for a face of this width and height."""
 
-ROOM = (6.0, 5.0, 2.8)
+ROOM = (6.0, 5.0, 2.8)  # Width, depth and height.
 _INDOOR_TEXELS_PER_M = 240
-_STOREY_M, _OUTDOOR_TEXELS_PER_M = 3.5, 28
+_STOREY_M = 3.5
+_OUTDOOR_TEXELS_PER_M = 28
 
 
 def walls(corners: Sequence[tuple[float, float]], height: float, paint: Paint) -> list[Mesh]:
@@ -38,6 +39,7 @@ def rectangle(x: float, y: float, width: float, depth: float) -> list[tuple[floa
 def level(
     x: float, y: float, z: float, width: float, depth: float, texture: Image, repeats: float = 1
 ) -> Mesh:
+    """A horizontal rectangle about (x, y) at height z, such as a floor."""
     return Mesh.quad((x - width / 2, y + depth / 2, z), (width, 0, 0), (0, -depth, 0), texture, repeats)
 
 
@@ -50,7 +52,8 @@ def box(x: float, y: float, width: float, depth: float, height: float, paint: Pa
 
 def room(seed: int = 0) -> Mesh:
     """A room with posters on the walls and crates on the floor, centred on the origin."""
-    rng, (width, depth, height) = np.random.default_rng(seed), ROOM
+    rng = np.random.default_rng(seed)
+    width, depth, height = ROOM
 
     def painter(texture: Callable[[np.random.Generator, int, int], Image]) -> Paint:
         return lambda across, down: texture(
@@ -80,7 +83,8 @@ def facade_painter(rng: np.random.Generator) -> Paint:
 def square(size_m: float = 60.0, seed: int = 0) -> Mesh:
     """Houses round an open square with a few kiosks on it, centred on the origin."""
     rng = np.random.default_rng(seed)
-    paint, count = facade_painter(rng), round(size_m / 10)
+    paint = facade_painter(rng)
+    count = round(size_m / 10)
     parts = [level(0, 0, 0, 2 * size_m, 2 * size_m, textures.paving(rng, 2048, 96))]
     for along in (np.arange(count) + 0.5) * size_m / count - size_m / 2:
         for side in (-1, 1):
@@ -98,9 +102,11 @@ def square(size_m: float = 60.0, seed: int = 0) -> Mesh:
 
 def district(blocks: int, pitch_m: float = 40.0, designs: int = 12, seed: int = 0) -> Mesh:
     """A grid of streets along x, y = 0, `pitch_m`, ..., whose house fronts repeat a few designs."""
-    rng, side_m = np.random.default_rng(seed), pitch_m - 14
+    rng = np.random.default_rng(seed)
+    side_m = pitch_m - 14
     fronts = [facade_painter(rng)(side_m / 2, 4 * _STOREY_M) for _ in range(designs)]
-    middle, size_m = blocks * pitch_m / 2, (blocks + 2) * pitch_m
+    middle = blocks * pitch_m / 2
+    size_m = (blocks + 2) * pitch_m
     parts = [
         level(
             middle, middle, 0, size_m, size_m, textures.weathered(rng, np.full((64, 64, 3), 110, np.uint8), 1)

@@ -9,7 +9,7 @@ from slam_core.arrays import Floats, Image
 
 
 def grain(rng: np.random.Generator, width: int, height: int) -> Floats:
-    """Noise of about unit size, from fine to coarse."""
+    """Value noise with a standard deviation of about 1, from four octaves of 4 to 50 texels."""
     layers = (
         rng.normal(size=(height // cell + 2, width // cell + 2)).astype(np.float32) for cell in (4, 9, 20, 50)
     )
@@ -30,7 +30,8 @@ def weathered(rng: np.random.Generator, image: Image, strength: float) -> Image:
 def poster(rng: np.random.Generator, width: int, height: int) -> Image:
     image = np.full((height, width, 3), colour(rng), np.uint8)
     for _ in range(max(6, width * height // 1500)):
-        centre, size = rng.uniform(0, (width, height)), rng.uniform(5, 28)
+        centre = rng.uniform(0, (width, height))
+        size = rng.uniform(5, 28)
         corners = centre + size * rng.normal(size=(rng.integers(3, 5), 2))
         if rng.random() < 0.3:
             cv2.circle(image, centre.astype(int).tolist(), int(size * 0.7), colour(rng), -1, cv2.LINE_AA)
@@ -71,7 +72,8 @@ def paving(rng: np.random.Generator, size: int, tiles: int) -> Image:
 def facade(rng: np.random.Generator, width: int, height: int, storey: int) -> Image:
     """A texture of rows of windows over a row of shop fronts."""
     image = np.full((height, width, 3), colour(rng, 110, 210), np.uint8)
-    pitch, frame = int(storey * rng.uniform(0.6, 0.95)), colour(rng)
+    pitch = int(storey * rng.uniform(0.6, 0.95))
+    frame = colour(rng)
     for left in range(pitch // 4, width - pitch // 2, pitch):
         for top in range(storey // 4, height - storey - storey // 2, storey):
             corner = (left + pitch // 2, top + storey // 2)
