@@ -32,7 +32,8 @@ from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.sources import open_recording
 from slam_lab.servers import serving
 
-_LANDMARKS, _PER_VIEW = 200_000, 400
+_LANDMARKS = 200_000  # In the large cell, which distractors fill up to this size.
+_PER_VIEW = 400  # Distractors in each made-up view.
 _QUERY_COLUMNS: dict[str, Column] = {
     "right (%)": ("right", 100, 0),
     "average precision": ("precision", 1, 3),
@@ -53,8 +54,12 @@ def queries_of(sequence: Path, every: int) -> list[Query]:
 def answer_all(
     locator: Locator, queries: Sequence[Query], gravity: bool, shifts: Floats | None = None
 ) -> Figures:
-    """With a position prior. Average precision ranks the fixes by their inliers."""
-    up, results = locator.atlas.frame.level_from_world[2], []
+    """Localize each query with a position prior that is 1 m off on each axis.
+
+    A fix is right within 5 cm. Average precision ranks the fixes by their inliers.
+    """
+    up = locator.atlas.frame.level_from_world[2]
+    results = []
     for number, (image, camera, pose) in enumerate(queries):
         position = pose.translation + (0 if shifts is None else shifts[number])
         found = locator.localize(
@@ -115,7 +120,7 @@ def joined(reconstructions: Sequence[Reconstruction]) -> Reconstruction:
 
 
 def distractors(data: Path, count: int, frame: WorldFrame) -> Reconstruction:
-    """Real descriptors of the other sequences, as landmarks that views all over a cell saw."""
+    """Made-up landmarks and views all over a cell, with real descriptors from the other sequences."""
     frames = [
         f
         for name in ("kitti-00", "euroc-mh05", "tum-rpy", "lund")
@@ -159,7 +164,8 @@ def write(reconstruction: Reconstruction, frame: WorldFrame, folder: Path) -> Pa
 def large_cell(data: Path, work: Path) -> Path:
     if not (folder := work / "large").exists():
         kitchen = MapStore(map_of(data / "kitchen-a", work))
-        reconstruction, frame = kitchen.reconstruction(), kitchen.manifest.frame
+        reconstruction = kitchen.reconstruction()
+        frame = kitchen.manifest.frame
         full = write(
             joined([reconstruction, distractors(data, _LANDMARKS - len(reconstruction.points), frame)]),
             frame,
@@ -170,7 +176,8 @@ def large_cell(data: Path, work: Path) -> Path:
 
 
 def parts(data: Path, work: Path) -> None:
-    folder, queries = large_cell(data, work), queries_of(data / "kitchen-b", 20)
+    folder = large_cell(data, work)
+    queries = queries_of(data / "kitchen-b", 20)
     conditions: dict[str, tuple[bool, dict[str, Any]]] = {
         "defaults, with gravity": (True, {}),
         "1 neighbour": (True, {"neighbours": 1}),
@@ -208,8 +215,10 @@ def parts(data: Path, work: Path) -> None:
 
 
 def tiled(source: Path, folder: Path, count: int) -> Floats:
-    """The one cell again and again, 150 m apart. Returns each copy's shift."""
-    manifest, cells, files = MapStore(source).manifest, [], dict[str, FileEntry]()
+    """Write a map of `count` copies of the source's one cell, 150 m apart, and return their shifts."""
+    manifest = MapStore(source).manifest
+    cells = []
+    files = dict[str, FileEntry]()
     shutil.copytree(source, folder, dirs_exist_ok=True)
     grounds = 150.0 * np.column_stack(np.divmod(np.arange(count), 10))
     (cell,) = manifest.cells
@@ -235,7 +244,8 @@ def tiled(source: Path, folder: Path, count: int) -> Floats:
 
 
 def cells(data: Path, work: Path) -> None:
-    queries, rows = queries_of(data / "kitchen-b", 10), {}
+    queries = queries_of(data / "kitchen-b", 10)
+    rows = {}
     for count in (10, 100):
         shifts = tiled(large_cell(data, work), work / "tiled", count)
         started_s = time.perf_counter()

@@ -31,9 +31,10 @@ from slam_lab.scenes.filming import Film, standing, walk
 from slam_lab.servers import serving
 
 _CAMERA = Camera.centred(400, 300, 290.0)
-_BLOCKS, _PITCH_M = 3, 40.0
+_BLOCKS = 3  # Along each side of the district.
+_PITCH_M = 40.0  # From street to street.
 _UTM_ORIGIN = np.array([500_000.0, 5_200_000, 400])
-_ACROSS_THE_SQUARE = [
+_ACROSS_THE_SQUARE = [  # x, y, z, heading and pitch.
     (-13, 12, 1.6, 0, 8),
     (-7, 13, 1.6, 20, 8),
     (-1, 12, 1.6, 140, 8),
@@ -44,7 +45,7 @@ _ACROSS_THE_SQUARE = [
 
 
 def square_map(film: Film, work: Path) -> Path:
-    """From a ring of views that look outwards and inwards. It is built in UTM, to be on the Earth."""
+    """The square's map, from a ring of views that look outwards and inwards, geo-registered in UTM."""
     if not (folder := work / "square-map").exists():
         ring = [
             standing(
@@ -61,15 +62,18 @@ def square_map(film: Film, work: Path) -> Path:
 
 
 def square(data: Path, work: Path) -> None:
-    film, rng = Film(places.square()), np.random.default_rng(0)
+    film = Film(places.square())
+    rng = np.random.default_rng(0)
     store = MapStore(square_map(film, work))
-    frame, visit = store.manifest.frame, walk(_ACROSS_THE_SQUARE, 600)
+    frame = store.manifest.frame
+    visit = walk(_ACROSS_THE_SQUARE, 600)
     query = film.record(work / "square-visit", visit)
     truth = visit.moved(
         Similarity.between(store.views()[0].world_from_camera, standing([0, 14, 1.6], 0, 8), 1.0)
     )
     truth.write(query / "groundtruth.txt")
-    logged, log = truth[::30], work / "log.csv"
+    logged = truth[::30]
+    log = work / "log.csv"
     fixes = cast(Geodetic, frame.origin).from_enu(
         logged.positions + rng.normal(0, 10, logged.positions.shape)
     )
@@ -94,7 +98,7 @@ def square(data: Path, work: Path) -> None:
 
 
 def compare_slices(folder: Path, frames: list[Frame], priors: list[Prior]) -> None:
-    """Each image is localized twice and counts the second time, when its cell is loaded."""
+    """Matching with and without orientation slices. Only a second pass counts, when cells are loaded."""
     rows = {}
     for name, slices in (("with slices", True), ("whole cells", False)):
         locator = Locator(folder, SearchSettings(slices=slices, guided=False))
@@ -113,7 +117,8 @@ def street_map(work: Path) -> tuple[Film, Path]:
     film = Film(places.district(_BLOCKS, _PITCH_M), _CAMERA)
     folder = work / "district-map"
     if not folder.exists():
-        along, poses = np.arange(0, _BLOCKS * _PITCH_M + 1, 3.0), []
+        along = np.arange(0, _BLOCKS * _PITCH_M + 1, 3.0)
+        poses = []
         for across in np.arange(_BLOCKS + 1) * _PITCH_M:
             for heading, steps in ((0, along), (180, along[::-1])):
                 poses += [standing([across, step, 1.6], heading, 8) for step in steps] + [
@@ -130,7 +135,9 @@ def street_map(work: Path) -> tuple[Film, Path]:
 
 def drive(rng: np.random.Generator, streets: int) -> list[Rigid]:
     """A random way through the streets, a pose every two metres."""
-    corner, poses, way = rng.integers(_BLOCKS + 1, size=2), [], np.zeros(2)
+    corner = rng.integers(_BLOCKS + 1, size=2)
+    poses = []
+    way = np.zeros(2)
     for _ in range(streets):
         ways = [
             w
@@ -148,8 +155,10 @@ def drive(rng: np.random.Generator, streets: int) -> list[Rigid]:
 
 
 def fixes(data: Path, work: Path) -> None:
-    (film, folder), rng = street_map(work), np.random.default_rng(1)
-    locator, poses = Locator(folder), drive(rng, 50)
+    film, folder = street_map(work)
+    rng = np.random.default_rng(1)
+    locator = Locator(folder)
+    poses = drive(rng, 50)
     jittered = [
         Rigid(pose.rotation, pose.translation + rng.uniform(-1, 1, 3) * (1, 1, 0.2)) for pose in poses
     ]
@@ -172,7 +181,10 @@ def fixes(data: Path, work: Path) -> None:
 def follow(
     model: PlaceModel, poses: list[Rigid], global_descriptors: list[Floats], seed: int
 ) -> tuple[Floats, float]:
-    """The filter's errors, and its time per step. Odometry has an unknown scale, and misses the one jump."""
+    """The place filter's position errors along `poses`, and its median time per step.
+
+    Its odometry has a wrong scale and 3% noise, and reports no motion at a jump of over 5 m.
+    """
     particles = PlaceFilter(model, Particles(np.random.default_rng(seed)))
     errors = []
     times_ms = []
@@ -195,8 +207,9 @@ def follow(
 
 
 def enlarged(places_: RetrievalIndex, copies: int) -> RetrievalIndex:
-    """With further districts far away, whose views look like others than ours."""
-    larger, rng = copy.copy(places_), np.random.default_rng(0)
+    """The index with `copies` - 1 more districts, 1 km apart, whose descriptors have random signs."""
+    larger = copy.copy(places_)
+    rng = np.random.default_rng(0)
     larger.positions = np.vstack([places_.positions + (1000 * n, 0, 0) for n in range(copies)])
     larger.headings_deg = np.tile(places_.headings_deg, copies)
     larger.global_descriptors = np.vstack(
@@ -208,7 +221,8 @@ def enlarged(places_: RetrievalIndex, copies: int) -> RetrievalIndex:
 
 def place_filter(data: Path, work: Path) -> None:
     film, folder = street_map(work)
-    locator, results = Locator(folder), dict[str, list[Figures]]()
+    locator = Locator(folder)
+    results = dict[str, list[Figures]]()
     model = locator.place_model
     models = {
         "filter": model,

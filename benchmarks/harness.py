@@ -4,6 +4,7 @@ import argparse
 import json
 import platform
 import resource
+import shlex
 import shutil
 import subprocess
 import sys
@@ -22,7 +23,8 @@ from slam_core.storage.files import make_folder
 from slam_io.logs.poses import read_trajectory
 from slam_lab.evaluation import Alignment, evaluate
 
-RELEASE = "94dd676"
+RELEASE = "e9e0c73"
+"""The released commit that today's code is compared with."""
 
 Figures = dict[str, Any]
 Column = tuple[str, float, int]
@@ -52,12 +54,18 @@ def run(*command: object) -> tuple[str, Figures]:
 
 
 def anchorslam(*arguments: object) -> Figures:
+    """Run one of today's commands, and return its wall and processor time."""
     return run(sys.executable, "-m", "anchorslam", *arguments)[1]
+
+
+def run_peer(command: str, *arguments: object) -> Figures:
+    """Run another system's wrapper command. Its last line of output is a JSON object of its costs."""
+    return dict(json.loads(run(*shlex.split(command), *arguments)[0].splitlines()[-1]))
 
 
 def released_tree(work: Path) -> Path:
     """The source of the released commit, from git."""
-    if not (tree := make_folder(work / "released")).joinpath("anchorslam").exists():
+    if not (tree := make_folder(work / f"released-{RELEASE}")).joinpath("anchorslam").exists():
         run("git", "-C", Path(__file__).parents[1], "archive", RELEASE, "--output", work / "released.tar")
         shutil.unpack_archive(work / "released.tar", tree, filter="data")
     return tree
@@ -71,7 +79,7 @@ def released(work: Path, *arguments: object) -> Figures:
 
 
 def build_map(sequence: Path, out: Path) -> Figures:
-    """At the reference poses, if the sequence has any."""
+    """Build a map, at the sequence's reference poses if it has any, and return the time taken."""
     poses = ("--poses", truth) if (truth := sequence / "groundtruth.txt").exists() else ()
     return anchorslam("map", "build", sequence, *poses, "--out", out)
 
@@ -79,6 +87,7 @@ def build_map(sequence: Path, out: Path) -> Figures:
 def score(
     estimate: Path, sequence: Path, alignment: Alignment, prefix: str, rows: slice = slice(None)
 ) -> Figures:
+    """A trajectory's figures against `rows` of the ground truth, each named `prefix`_NAME."""
     try:
         found = evaluate(
             read_trajectory(estimate), read_trajectory(sequence / "groundtruth.txt")[rows], alignment
@@ -97,6 +106,7 @@ def track(
     source: Path | None = None,
     command: Callable[..., Figures] = anchorslam,
 ) -> Figures:
+    """Run `track`, and return its summary with the scores of its live and final trajectories."""
     timed = command("track", source or sequence, "--out", out, *flags)
     summary: Figures = json.loads((out / "summary.json").read_text())
     summary |= timed | {f"server_{name}_ms": value for name, value in summary["server_ms_median"].items()}
@@ -108,7 +118,7 @@ def track(
 
 
 def medians(results: Sequence[Figures]) -> Figures:
-    """Each figure's own median."""
+    """The median of each figure that is a number in every run."""
     names = [
         name for name in results[0] if all(isinstance(result.get(name), int | float) for result in results)
     ]
@@ -120,6 +130,7 @@ def ratios(ours: Figures, theirs: Figures, names: Sequence[str]) -> Figures:
 
 
 def table(title: str, rows: Mapping[str, Figures], columns: Mapping[str, Column]) -> None:
+    """Print a Markdown table. A row whose label ends in "ratio" is not scaled by the columns' factors."""
     print(f"\n### {title}\n\n| | {' | '.join(columns)} |\n|---|{'---:|' * len(columns)}")
     for label, row in rows.items():
         cells = (
@@ -151,7 +162,7 @@ def run_parts(
     repeated: Mapping[str, Callable[[Path, Path, argparse.Namespace], None]] | None = None,
     options: Mapping[str, str] | None = None,
 ) -> None:
-    """Each part is given the data folder and a scratch folder.
+    """Run the parts that the command line names. Each is given the data folder and a scratch folder.
 
     The `repeated` ones also get the arguments: `runs`, and the `options`, which map a flag to its help.
     """
@@ -181,13 +192,15 @@ def run_parts(
 
 
 def map_of(sequence: Path, work: Path) -> Path:
+    """The sequence's map, which is built once and kept in `work`."""
     if not (folder := work / f"{sequence.name}-map").exists():
         build_map(sequence, folder)
     return folder
 
 
 def released_map(sequence: Path, work: Path) -> Path:
-    if not (folder := work / f"{sequence.name}-released-map").exists():
+    """The sequence's map as the released commit builds it, kept in `work`."""
+    if not (folder := work / f"{sequence.name}-map-{RELEASE}").exists():
         released(work, "map", "build", sequence, "--poses", sequence / "groundtruth.txt", "--out", folder)
     return folder
 

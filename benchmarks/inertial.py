@@ -1,7 +1,5 @@
 """The visual-inertial filter and the offline reference, on euroc-mh05 and in the kitchen."""
 
-import json
-import shlex
 import shutil
 import time
 from argparse import Namespace
@@ -21,8 +19,8 @@ from benchmarks.harness import (
     build_map,
     map_of,
     medians,
-    run,
     run_parts,
+    run_peer,
     score,
     table,
     track,
@@ -54,6 +52,7 @@ _COLUMNS: dict[str, Column] = {
     "jitter (mm)": ("live_jitter_m", 1000, 1),
 }
 _STARTS = "0,30,60,100,150"
+# The mounting and the intrinsics of the kitchen's depth camera.
 _DEPTH_RIG = (
     "translation: [-0.0255, 0.0001, 0.0019]\nquaternion: [0.0041, -0.0039, -0.0014, 1]\nintrinsics: "
     "[585, 585, 320, 240]\n"
@@ -61,6 +60,7 @@ _DEPTH_RIG = (
 
 
 def flight(data: Path, folder: Path, **changes: Any) -> Path:
+    """A copy of euroc-mh05 with its IMU log, whose frames are `altered` by `changes`."""
     if not folder.exists():
         altered(data / "euroc-mh05", folder, **changes)
         for sensor in ("imu0/data.csv", "imu0/sensor.yaml", "cam0/sensor.yaml"):
@@ -82,7 +82,8 @@ def _both_alignments(estimate: Path, sequence: Path) -> Figures:
 
 def odometry(data: Path, work: Path, arguments: Namespace) -> None:
     """From several start frames, with the IMU and without. The filter repeats exactly, and runs once."""
-    rows, live = dict[str, Figures](), work / "run/live.txt"
+    rows = dict[str, Figures]()
+    live = work / "run/live.txt"
     for start in map(int, (arguments.starts or _STARTS).split(",")):
         sequence = (
             flight(data, work / f"from-{start}", order=range(start, 585)) if start else data / "euroc-mh05"
@@ -93,14 +94,15 @@ def odometry(data: Path, work: Path, arguments: Namespace) -> None:
     dark = flight(data, work / "dark-second", alter=lambda n, image: image * (not 400 <= n < 420))
     figures = track(dark, work / "run", "rigid", "--imu", "--pace", "lockstep")
     rows["with a black second"] = figures | _both_alignments(live, dark)
-    alone, theirs = [], []
+    alone = []
+    theirs = []
     for _ in range(arguments.runs):
         figures = track(sequence, work / "run", "similarity")
         alone.append(
             {"cpu_ms_per_frame": figures["cpu_ms_per_frame"]} | score(live, sequence, "similarity", "free")
         )
         if arguments.orbslam3:
-            costs = json.loads(run(*shlex.split(arguments.orbslam3), sequence, live)[0].splitlines()[-1])
+            costs = run_peer(arguments.orbslam3, sequence, live)
             theirs.append(costs | _both_alignments(live, sequence))
     rows |= {"the camera alone": medians(alone)} | (
         {"ORB-SLAM3, inertial": medians(theirs)} if theirs else {}
@@ -120,7 +122,8 @@ def timing(owner: object, name: str) -> Iterator[list[float]]:
     times_ms = []
 
     def timed(*arguments: object) -> object:
-        started_s, result = time.thread_time(), function(*arguments)
+        started_s = time.thread_time()
+        result = function(*arguments)
         times_ms.append(1000 * (time.thread_time() - started_s))
         return result
 
@@ -129,8 +132,9 @@ def timing(owner: object, name: str) -> Iterator[list[float]]:
 
 
 def fusion(data: Path, work: Path) -> None:
-    """An update is the filter's with one answer, or one local bundle adjustment with its anchors."""
-    (folder, query), rows = split_flight(data, work), {}
+    """The filter against the bundle adjustment in a map, with the cost of fusing one server answer."""
+    folder, query = split_flight(data, work)
+    rows = {}
     with serving(folder) as server:
         for name, imu, update in (
             ("filter", True, (engine, "update_with_anchors")),
@@ -151,7 +155,8 @@ def fusion(data: Path, work: Path) -> None:
 
 
 def reference(data: Path, work: Path) -> None:
-    (folder, query), rows = split_flight(data, work), {}
+    folder, query = split_flight(data, work)
+    rows = {}
     recording = open_recording(query)
     truth = read_trajectory(query / "groundtruth.txt")
     evidence = gather(recording, Locator(folder), SILENT)
@@ -184,19 +189,11 @@ def reference(data: Path, work: Path) -> None:
 
 
 def scans(data: Path, work: Path) -> None:
-    sequence, out = data / "kitchen-a", work / "scanned-map"
+    sequence = data / "kitchen-a"
+    out = work / "scanned-map"
     (work / "scans.yaml").write_text(_DEPTH_RIG)
-    anchorslam(
-        "map",
-        "build",
-        sequence,
-        "--scans",
-        sequence / "depth.txt",
-        "--scan-calibration",
-        work / "scans.yaml",
-        "--out",
-        out,
-    )
+    flags = ("--scans", sequence / "depth.txt", "--scan-calibration", work / "scans.yaml")
+    anchorslam("map", "build", sequence, *flags, "--out", out)
     views = Trajectory.of((view.time_s, view.world_from_camera) for view in MapStore(out).views())
     row = evaluate(views, read_trajectory(sequence / "groundtruth.txt"), "similarity").figures()
     table(

@@ -36,18 +36,22 @@ UP = np.array([0, 0, 1.0])
 DEPTH_CAMERA = Camera(640, 480, 585.0, 585.0, 320.0, 240.0)
 COLOUR_FROM_DEPTH = Rigid.from_quaternion([0.0041, -0.0039, -0.0014, 1], [-0.0255, 0.0001, 0.0019])
 _WIDE = Camera.centred(400, 224, 320.0)
-_STARTS, _FOLLOWED = 100, 120
-_TOO_CLOSE_M = 3.0
+_STARTS = 100  # Trials of finding the pose from a prior.
+_FOLLOWED = 120  # Frames in a trial of following a video.
+_TOO_CLOSE_M = 3.0  # A view is discarded if half of its pixels are nearer than this.
 _SPEED_COLUMNS = {
     "particles a second": ("particles", 1, 0),
     "converged steps a second": ("steps", 1, 0),
     "median error (cm)": ("error", 100, 1),
 }
-_VOXEL_M, _TRUNCATION_M, _MAX_DEPTH_M = 0.04, 0.12, 4.0
+# The signed distance field that depth images are fused in.
+_VOXEL_M = 0.04
+_TRUNCATION_M = 0.12
+_MAX_DEPTH_M = 4.0
 
 
 def cluttered(model: Mesh, rng: np.random.Generator) -> Mesh:
-    """With vans, people and poles that the model lacks."""
+    """The model with boxes the size of vans, people and poles added."""
     sizes = [(4.5, 2, 2.2), (0.6, 0.6, 1.8), (0.6, 0.6, 1.8), (0.4, 0.4, 7)] * 10
     things = (
         places.box(
@@ -75,12 +79,13 @@ def square_model() -> Model:
 def visits(rng: np.random.Generator) -> Iterator[tuple[Rigid, Image]]:
     """Poses in the square and their pictures, with the clutter moved after every ten.
 
-    Nobody stands inside a van, or with the lens against a kiosk.
+    Views that a nearby object mostly blocks are left out.
     """
     bare = places.square()
     while True:
         scene = cluttered(bare, rng)
-        film, renderer = Film(scene, _WIDE), Renderer(scene)
+        film = Film(scene, _WIDE)
+        renderer = Renderer(scene)
         for heading_deg in rng.uniform(0, 360, 10):
             ahead = np.array([np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))])
             place = [*(11 * ahead + rng.uniform(-4, 4, 2)), 1.6]
@@ -90,8 +95,9 @@ def visits(rng: np.random.Generator) -> Iterator[tuple[Rigid, Image]]:
 
 
 def square_starts(count: int) -> list[Rigid | None]:
-    """What is left of the error after each start from 5 m and 9 degrees off. None where it gave up."""
-    rng, model = np.random.default_rng(1), square_model()
+    """The pose error after three steps from each prior 5 m and 9 degrees off, or None with no pose."""
+    rng = np.random.default_rng(1)
+    model = square_model()
     misses = list[Rigid | None]()
     for seed, (truth, image) in enumerate(islice(visits(rng), count)):
         prior = off_by(truth, 5, 9, rng, UP)
@@ -104,7 +110,8 @@ def square_starts(count: int) -> list[Rigid | None]:
 
 def speeds(model: Model, camera: Camera, images: list[Image], truth: Trajectory) -> Figures:
     """The filter alone. It weighs scattered particles, and then follows every frame of a video at 30 Hz."""
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     for seed in range(5):
         particles = ParticleFilter(model, camera, model.default_sigma_m, 9, seed)
         particles.step(images[0], truth.pose(0), [])
@@ -134,10 +141,8 @@ def square(data: Path, work: Path) -> None:
         "median of those (cm)": ("median", 100, 1),
     }
     table("A rendered square (synthetic)", {f"{_STARTS} starts, 5 m and 9° off": row}, columns)
-    path, film = (
-        walk([(0, 10, 1.6, 20, 8), (2, 12, 1.6, 35, 8), (4, 12, 1.6, 50, 8)], _FOLLOWED),
-        Film(places.square(), _WIDE),
-    )
+    path = walk([(0, 10, 1.6, 20, 8), (2, 12, 1.6, 35, 8), (4, 12, 1.6, 50, 8)], _FOLLOWED)
+    film = Film(places.square(), _WIDE)
     images = [film.image(path.pose(row)) for row in range(_FOLLOWED)]
     table(
         "The filter alone",
@@ -183,7 +188,8 @@ def fuse_depth(sequence: Path) -> tuple[Floats, Ints]:
 
 def _surface_nets(field: Floats) -> tuple[Floats, Ints]:
     """One vertex in each cell that the surface crosses, and one quad round each crossed edge."""
-    cells, crossings = [], []
+    cells = []
+    crossings = []
     for axis in range(3):
         step, second, third = np.eye(3, dtype=int)[[axis, (axis + 1) % 3, (axis + 2) % 3]]
         starts = np.argwhere(field[1:-1, 1:-1, 1:-1] * np.roll(field, -1, axis)[1:-1, 1:-1, 1:-1] < 0) + 1
@@ -196,11 +202,13 @@ def _surface_nets(field: Floats) -> tuple[Floats, Ints]:
 
 
 def kitchen(data: Path, work: Path) -> None:
-    folder, query = work / "kitchen-mesh", data / "kitchen-b"
+    folder = work / "kitchen-mesh"
+    query = data / "kitchen-b"
     if not folder.exists():
         trimesh.Trimesh(*fuse_depth(data / "kitchen-a"), process=False).export(work / "kitchen.ply")
         anchorslam("map", "from-mesh", work / "kitchen.ply", "--photos", data / "kitchen-a", "--out", folder)
-    truth, rows = read_trajectory(query / "groundtruth.txt"), {}
+    truth = read_trajectory(query / "groundtruth.txt")
+    rows = {}
     for seed in range(3):
         priors = Trajectory.of(
             (t, off_by(truth.pose(n), 0.3, 8, np.random.default_rng(seed)))

@@ -1,7 +1,6 @@
 """kitchen-b in the map of kitchen-a over slow links, through a server's crash, and as sessions churn."""
 
 import json
-import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,6 +13,7 @@ from benchmarks.harness import anchorslam, map_of, run_parts, table
 from slam_client.playback.job import TrackJob
 from slam_client.sessions.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
+from slam_core.runtime.addresses import free_address
 from slam_core.runtime.progress import SILENT
 from slam_core.storage.files import make_folder
 from slam_core.wire import encode
@@ -27,7 +27,8 @@ from slam_lab.servers import serving
 
 
 def links(data: Path, work: Path) -> None:
-    folder, out = map_of(data / "kitchen-a", work), work / "experiment"
+    folder = map_of(data / "kitchen-a", work)
+    out = work / "experiment"
     anchorslam(
         "experiment", data / "kitchen-b", "--map", folder, "--networks", "wifi,3g,edge,flaky", "--out", out
     )
@@ -59,8 +60,7 @@ class FixClock:
 
 def crash(data: Path, work: Path) -> None:
     folder = map_of(data / "kitchen-a", work)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = str(free_address())
     job = TrackJob(
         open_recording(data / "kitchen-b"), Server(address), ClientSettings(), watchers=[fixes := FixClock()]
     )

@@ -5,8 +5,6 @@ frame, and each is tracked in the map of the other.
 """
 
 import argparse
-import json
-import shlex
 import tempfile
 from pathlib import Path
 
@@ -21,7 +19,7 @@ from benchmarks.harness import (
     hardware,
     medians,
     ratios,
-    run,
+    run_peer,
     score,
     table,
     track,
@@ -49,7 +47,7 @@ _COST_COLUMNS: dict[str, Column] = {
     "server answer, median (ms)": ("server_total_ms", 1, 0),
 }
 _POSITIONS = ("live_rmse_m", "live_p95_m", "live_max_m", "final_rmse_m")
-_TURNING_EXTENT_M = 0.3
+_TURNING_EXTENT_M = 0.3  # A path within a box of this side is too short to align by its positions.
 
 
 def alignment_for(sequence: Path) -> Alignment:
@@ -59,8 +57,9 @@ def alignment_for(sequence: Path) -> Alignment:
 
 
 def orb_slam(command: str, sequence: Path, work: Path) -> Figures:
-    out, alignment = work / "orb.txt", alignment_for(sequence)
-    costs: Figures = json.loads(run(*shlex.split(command), sequence, out)[0].splitlines()[-1])
+    out = work / "orb.txt"
+    alignment = alignment_for(sequence)
+    costs = run_peer(command, sequence, out)
     return (
         costs
         | score(out, sequence, alignment, "live")
@@ -71,7 +70,9 @@ def orb_slam(command: str, sequence: Path, work: Path) -> Figures:
 def without_server(sequences: list[Path], work: Path, runs: int, peer: str | None) -> None:
     rows = {}
     for sequence in sequences:
-        alignment, ours, theirs = alignment_for(sequence), [], []
+        alignment = alignment_for(sequence)
+        ours = []
+        theirs = []
         for _ in range(runs):  # In turn, so that both meet the same machine.
             ours.append(track(sequence, work / "run", alignment))
             theirs += [orb_slam(peer, sequence, work)] if peer else []
@@ -94,15 +95,19 @@ def offline(query: Path, mapped: Path, work: Path) -> Figures:
 
 def colmap(command: str, query: Path, mapped: Path, work: Path, every: int) -> Figures:
     out = work / "colmap.txt"
-    costs: Figures = json.loads(run(*shlex.split(command), mapped, query, out, every)[0].splitlines()[-1])
+    costs = run_peer(command, mapped, query, out, every)
     costs |= dict.fromkeys(("image_cpu_ms", "server_cpu_ms"), costs["cpu_ms_per_query"])
     return costs | score(out, query, "none", "live", slice(None, None, every))
 
 
 def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None, every: int) -> None:
-    accuracy, costs = dict[str, Figures](), dict[str, Figures]()
+    accuracy = dict[str, Figures]()
+    costs = dict[str, Figures]()
     for query, mapped in pairs:
-        name, alone, tracked, theirs = f"{query.name} in {mapped.name}", [], [], None
+        name = f"{query.name} in {mapped.name}"
+        alone = []
+        tracked = []
+        theirs = None
         for number in range(runs):
             alone.append(offline(query, mapped, work))
             with serving(work / "map") as server:

@@ -38,9 +38,9 @@ from slam_lab.scenes.altering import altered, as_phone_video, drifting
 from slam_lab.servers import serving
 
 _LOCKSTEP = ("--pace", "lockstep")
-_BLACK = range(200, 230)
+_BLACK = range(200, 230)  # The frames of the blackout.
 _TABLE_DEPTH_M = 1.8
-_POSTER = "000019.jpg:466,63"
+_POSTER = "000019.jpg:466,63"  # The view and pixel of kitchen-a at which a quad is placed.
 
 
 def with_blackout(data: Path, work: Path) -> Path:
@@ -51,7 +51,8 @@ def with_blackout(data: Path, work: Path) -> Path:
 
 
 def harder(data: Path, work: Path) -> None:
-    query, rng = data / "kitchen-b", np.random.default_rng(0)
+    query = data / "kitchen-b"
+    rng = np.random.default_rng(0)
 
     def noisy(number: int, image: Image) -> Image:
         return np.asarray(
@@ -83,7 +84,9 @@ def harder(data: Path, work: Path) -> None:
 
 
 def inputs(data: Path, work: Path) -> None:
-    query, video, odometry = data / "kitchen-b", work / "phone.mp4", work / "odometry.txt"
+    query = data / "kitchen-b"
+    video = work / "phone.mp4"
+    odometry = work / "odometry.txt"
     truth = read_trajectory(query / "groundtruth.txt")
     drifting(truth).write(odometry)
     if not video.exists():
@@ -101,11 +104,12 @@ def inputs(data: Path, work: Path) -> None:
 
 
 def map_without_the_table(data: Path, work: Path) -> Path:
-    """The table is what lies nearer than 1.8 m to the cameras that saw it."""
+    """The map of kitchen-a without the table: the points under 1.8 m from their cameras on average."""
     mapped = data / "kitchen-a"
     full = MapStore(map_of(data / "kitchen-a", work))
     if not (partial_map := work / "partial-map").exists():
-        reconstruction, builder = full.reconstruction(), MapBuilder(partial_map)
+        reconstruction = full.reconstruction()
+        builder = MapBuilder(partial_map)
         seen = reconstruction.observations
         ranges = np.linalg.norm(
             reconstruction.points[seen.points] - reconstruction.poses[1][seen.views], axis=1
@@ -117,8 +121,10 @@ def map_without_the_table(data: Path, work: Path) -> Path:
 
 
 def maps(data: Path, work: Path) -> None:
-    query, mapped = data / "kitchen-b", data / "kitchen-a"
-    full, partial_map = MapStore(map_of(mapped, work)), map_without_the_table(data, work)
+    query = data / "kitchen-b"
+    mapped = data / "kitchen-a"
+    full = MapStore(map_of(mapped, work))
+    partial_map = map_without_the_table(data, work)
     if not (free_map := work / "sfm-map").exists():
         anchorslam("map", "build", mapped, "--out", free_map)
     name = (
@@ -137,7 +143,7 @@ def maps(data: Path, work: Path) -> None:
 
 
 def _display_costs(run: Callable[..., Figures], work: Path) -> dict[str, Figures]:
-    """Many short runs in turn, as the machine's own speed varies by more than is to be measured."""
+    """Tracking time with each display. Short runs alternate, as the machine's speed varies over time."""
     flags = {
         "plain": (),
         "`--save-view`": ("--save-view", work / "view.rrd"),
@@ -152,7 +158,8 @@ def _display_costs(run: Callable[..., Figures], work: Path) -> dict[str, Figures
 
 def overlay(data: Path, work: Path) -> None:
     """Where a quad is drawn, and what showing it costs the tracker."""
-    query, folder = data / "kitchen-b", map_of(data / "kitchen-a", work)
+    query = data / "kitchen-b"
+    folder = map_of(data / "kitchen-a", work)
     if not AnnotationFile(folder).read():
         anchorslam("annotate", folder, "--pixel", _POSTER, "--quad", "0.3,0.4")
     with serving(folder) as server:
@@ -165,7 +172,8 @@ def overlay(data: Path, work: Path) -> None:
         "dropped frames": ("frames_dropped", 1.0, 0),
     }
     table("Showing a session, in real time", rows, columns)
-    corners, camera = AnnotationFile(folder).read()[0].vertices, next(iter(open_recording(query))).camera
+    corners = AnnotationFile(folder).read()[0].vertices
+    camera = next(iter(open_recording(query))).camera
     live = read_trajectory(work / "run/live.txt")
     truth = read_trajectory(query / "groundtruth.txt")
     misses = []
@@ -182,7 +190,7 @@ def overlay(data: Path, work: Path) -> None:
 
 
 class PeakMemory:
-    """Of this process, which in lockstep holds the mapper too."""
+    """Samples this process's resident memory every 5 s. In lockstep it holds the mapper too."""
 
     def __init__(self) -> None:
         self.samples: list[tuple[float, int]] = []

@@ -54,30 +54,29 @@ _LOAD: dict[str, Column] = {
 }
 
 
-def family(server: ServerProcess) -> list[psutil.Process]:
-    """The front first, and then its workers."""
+def server_processes(server: ServerProcess) -> list[psutil.Process]:
+    """The server's front process, and then its workers."""
     front = psutil.Process(server.process.pid)
     return [front, *front.children()]
 
 
 def cpu_s(server: ServerProcess) -> list[float]:
-    return [sum(process.cpu_times()[:2]) for process in family(server)]
+    return [sum(process.cpu_times()[:2]) for process in server_processes(server)]
 
 
 def session(server: ServerProcess, query: Path, work: Path, command: Callable[..., Figures]) -> Figures:
     """One real-time session. The server's processor time includes its first search and its checks."""
-    minutes, before_s = np.ptp(read_trajectory(query / "groundtruth.txt").times_s) / 60, sum(cpu_s(server))
+    minutes = np.ptp(read_trajectory(query / "groundtruth.txt").times_s) / 60
+    before_s = sum(cpu_s(server))
     found = track(query, work / "run", "none", "--server", server.address, command=command)
     spent_s = sum(cpu_s(server)) - before_s
     return found | {"cpu_s_per_minute": spent_s / minutes, "bytes_per_minute": found["bytes_sent"] / minutes}
 
 
 def keyframe(data: Path, work: Path) -> None:
-    ours, old, rows = (
-        map_of(data / "kitchen-a", work),
-        released_map(data / "kitchen-a", work),
-        dict[str, Figures](),
-    )
+    ours = map_of(data / "kitchen-a", work)
+    old = released_map(data / "kitchen-a", work)
+    rows = dict[str, Figures]()
     if not (dim := work / "kitchen-b-lamplight").exists():
         truth = read_trajectory(data / "kitchen-b/groundtruth.txt")
         camera = next(iter(open_recording(data / "kitchen-b"))).camera
@@ -99,15 +98,18 @@ def keyframe(data: Path, work: Path) -> None:
 
 def ways(data: Path, work: Path) -> None:
     """The ways of confirming a known pose, on every tenth frame at its reference pose."""
-    folder, truth = map_of(data / "kitchen-a", work), read_trajectory(data / "kitchen-b/groundtruth.txt")
-    frames, rows = list(open_recording(data / "kitchen-b"))[::10], {}
+    folder = map_of(data / "kitchen-a", work)
+    truth = read_trajectory(data / "kitchen-b/groundtruth.txt")
+    frames = list(open_recording(data / "kitchen-b"))[::10]
+    rows = {}
     images = [compress(frame.grey(), frame.camera.within(200_000), 70) for frame in frames]
     for label, patches, first in (
         ("patches", True, None),
         ("guided SIFT", False, None),
         ("XFeat on 97,000 pixels", False, Strategy(learned=True, scale=0.7)),
     ):
-        locator, found = Locator(folder, SearchSettings(patches=patches)), []
+        locator = Locator(folder, SearchSettings(patches=patches))
+        found = []
         for frame, image in zip(frames, images, strict=True):
             pose = truth.pose(int(truth.nearest(np.array([frame.time_s]))[0][0]))
             located = locator.locate(Query(image, expected=pose, first=first, is_keyframe=True))
@@ -120,14 +122,15 @@ def ways(data: Path, work: Path) -> None:
 
 
 def first_pose_s(query: Path, folder: Path, work: Path, *flags: object) -> Figures:
-    """Of the first session on a fresh server."""
+    """The time to the first global pose, for the first session on a fresh server."""
     with serving(folder) as server:
         anchorslam("track", query, "--server", server.address, "--duration", 3, "--out", work / "run", *flags)
     return {"first_s": json.loads((work / "run/summary.json").read_text())["first_global_pose_s"]}
 
 
 def first(data: Path, work: Path) -> None:
-    maps, rows = places(data, work), {}
+    maps = places(data, work)
+    rows = {}
     queries = {"kitchen": "kitchen-b", "euroc": "euroc-mh05", "tum": "tum-rpy", "phone-desk": "phone-desk-b"}
     for place, folder in maps.items():
         if place.startswith("gardens"):
@@ -147,13 +150,15 @@ def first(data: Path, work: Path) -> None:
 def loaded(
     server: ServerProcess, data: Path, work: Path, clients: int, seconds: int, *flags: object
 ) -> Figures:
+    """Run `load`, and return its summary with the server's memory and the front's share of the CPU."""
     script = work / "load/keyframes.zip"
-    source, before_s = script if script.exists() else data / "kitchen-b", np.array(cpu_s(server))
+    source = script if script.exists() else data / "kitchen-b"
+    before_s = np.array(cpu_s(server))
     size = ("--clients", clients, "--duration", seconds)
     anchorslam("load", source, "--server", server.address, *size, "--out", script.parent, *flags)
     spent_s = cpu_s(server) - before_s
     return dict(json.loads((script.parent / "summary.json").read_text())) | {
-        "memory": sum(process.memory_full_info().pss for process in family(server)),
+        "memory": sum(process.memory_full_info().pss for process in server_processes(server)),
         "front_share": spent_s[0] / spent_s.sum(),
     }
 
@@ -177,10 +182,11 @@ def load(data: Path, work: Path) -> None:
 
 def scaling(data: Path, work: Path) -> None:
     """A saturated server on one core and on two. The load generator shares the second."""
-    rows, cores = {}, sorted(os.sched_getaffinity(0))
+    rows = {}
+    cores = sorted(os.sched_getaffinity(0))
     for count in (1, 2):
         with serving(map_of(data / "kitchen-a", work), "--workers", str(count)) as server:
-            for process in family(server):
+            for process in server_processes(server):
                 for thread in process.threads():
                     os.sched_setaffinity(thread.id, cores[:count])
             rows[f"{count}"] = loaded(server, data, work, 48, 20, "--ignore-pacing", "--ramp", 2)

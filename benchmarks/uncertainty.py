@@ -1,6 +1,7 @@
 """Sigmas against errors, loops on real video, and tracking with an unknown focal length. All in real time."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from subprocess import Popen
 
@@ -35,7 +36,7 @@ _SIGMA_COLUMNS: dict[str, Column] = {
     "within three sigmas (%)": ("within_three_sigmas", 100, 1),
     "scale": ("free_scale", 1, 3),
 }
-_PAIRS = {
+_PAIRS = {  # For each query sequence, the sequence whose map it is tracked in.
     "kitchen-b": "kitchen-a",
     "kitchen-a": "kitchen-b",
     "tum-rpy": "tum-xyz",
@@ -76,20 +77,17 @@ def pairs(data: Path, work: Path, arguments: Namespace) -> None:
         for query, mapped in _PAIRS.items()
         if arguments.query in (None, query)
     }
-    table("Sigmas against errors, with nothing allowed for the reference", rows, _SIGMA_COLUMNS)
+    table("Sigmas against errors, with no allowance for the reference's own error", rows, _SIGMA_COLUMNS)
 
 
 def trouble(data: Path, work: Path, arguments: Namespace) -> None:
-    kitchen, query, out, runs = (
-        map_of(data / "kitchen-a", work),
-        data / "kitchen-b",
-        work / "run",
-        arguments.runs,
-    )
+    kitchen = map_of(data / "kitchen-a", work)
+    query = data / "kitchen-b"
+    in_map = partial(_in_map, out=work / "run", runs=arguments.runs)
     rows = {
-        "30 frames black": _in_map(with_blackout(data, work), kitchen, out, runs),
-        "a map without the table": _in_map(query, map_without_the_table(data, work), out, runs),
-        "the server dies after five fixes": _in_map(query, kitchen, out, runs, kill=True),
+        "30 frames black": in_map(with_blackout(data, work), kitchen),
+        "a map without the table": in_map(query, map_without_the_table(data, work)),
+        "the server dies after five fixes": in_map(query, kitchen, kill=True),
     }
     table("The same for kitchen-b in kitchen-a, through trouble", rows, _SIGMA_COLUMNS)
 

@@ -4,10 +4,8 @@ The peers run if the variables COLMAP_PEER and LEARNED_PEER hold their commands.
 COMMAND MAP_SEQUENCE QUERY_SEQUENCE OUT EVERY, and the second as COMMAND MAP_SEQUENCE OUT_FOLDER EVERY QUERY.
 """
 
-import json
 import math
 import os
-import shlex
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,8 +23,8 @@ from benchmarks.harness import (
     ratios,
     released,
     released_map,
-    run,
     run_parts,
+    run_peer,
     table,
 )
 from loc_server.search.locator import Locator
@@ -39,16 +37,20 @@ from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.recording import Frame
 from slam_io.recordings.sources import open_recording
 
-_STRETCHES = (slice(0, 44), slice(45, 85))
-_PAIRS = (
+_STRETCHES = (slice(0, 44), slice(45, 85))  # The frames of Gardens Point that make each of two maps.
+_PAIRS = (  # A query sequence, and the sequence whose map it is localized in.
     ("euroc-mh01", "euroc-mh05"),
     ("tum-rpy", "tum-xyz"),
     ("kitchen-b", "kitchen-a"),
     ("kitchen-a", "kitchen-b"),
 )
 _OTHER_MAPS = ("kitti-00", "hololens", "lund", "office-loop", "phone-desk-a", "phone-stairs")
-_EVERY, _FOREIGN_FRAMES, _CELL_FRAMES = 5, 3, 20
-_RIGHT_S, _WRONG_S, _APART_M = 3, 10, 10_000
+_EVERY = 5  # The stride through a query sequence that has reference poses.
+_FOREIGN_FRAMES = 3  # Taken from each sequence for each map of another place.
+_CELL_FRAMES = 20  # Taken from each query sequence for the map of all places.
+_RIGHT_S = 3  # A Gardens Point fix is right if the nearest view's timestamp is this close to the query's,
+_WRONG_S = 10  # and wrong if it is further off than this.
+_APART_M = 10_000  # Between the places in the map of all places.
 _WALK: dict[str, Column] = {name: (name, 1, 0) for name in ("frames", "right", "wrong")} | {
     "CPU an image (ms)": ("image_cpu_ms", 1, 0)
 }
@@ -88,7 +90,10 @@ def poses_in(path: Path) -> Trajectory:
 
 
 def by_stamps(poses: Trajectory, folder: Path) -> Figures:
-    """Equal stamps are the same place. A pose is judged by the stamp of the view nearest to it."""
+    """Count right and wrong poses in Gardens Point, which has no reference poses.
+
+    Its walks have equal timestamps at the same place, so a pose is judged by that of the nearest view.
+    """
     views = MapStore(folder).views()
     centres = np.array([view.world_from_camera.translation for view in views])
     nearest = np.linalg.norm(poses.positions[:, None] - centres, axis=2).argmin(axis=1)
@@ -112,7 +117,7 @@ def by_reference(poses: Trajectory, query: Path) -> Figures:
 
 
 def localized(query: Path, folder: Path, work: Path) -> tuple[Trajectory, Figures]:
-    """The processor time includes the command's start."""
+    """Run `localize`, and return its poses and its CPU time per image, start-up included."""
     cost = anchorslam("localize", query, "--map", folder, "--out", work / "poses.txt")
     frames = open_recording(query).length or 1
     return poses_in(work / "poses.txt"), {"frames": frames, "image_cpu_ms": 1000 * cost["cpu_s"] / frames}
@@ -144,14 +149,14 @@ def night(data: Path, work: Path) -> None:
 
 
 def learned_peer(command: str, part: Stretch) -> Figures:
-    """It takes seconds an image, so it gets every fourth frame, and every other view at our map's poses."""
+    """The peer takes seconds an image, so it gets every fourth frame, and every other view of our map."""
     views = MapStore(part.map).views()[::2]
     shutil.rmtree(mapped := part.work / "peer-views", ignore_errors=True)
     excerpt(part.data / "gardens-day-right", part.rows, mapped)
     (mapped / "rgb.txt").write_text("".join(f"{view.time_s} {view.name}\n" for view in views))
     Trajectory.of((view.time_s, view.world_from_camera) for view in views).write(mapped / "groundtruth.txt")
     query = part.walk("night-right")
-    costs = json.loads(run(*shlex.split(command), mapped, part.work / "peer", 4, query)[0].splitlines()[-1])
+    costs = run_peer(command, mapped, part.work / "peer", 4, query)
     cost = {"frames": costs[query.name]["queries"], "image_cpu_ms": costs[query.name]["cpu_ms_per_query"]}
     return cost | by_stamps(poses_in(part.work / "peer" / f"{query.name}.txt"), part.map)
 
@@ -163,7 +168,7 @@ def posed(data: Path, work: Path) -> None:
         poses, cost = localized(query, map_of(data / mapped, work), work)
         rows[label := f"{name} in {mapped}"] = cost | by_reference(poses, query)
         if command := os.environ.get("COLMAP_PEER"):
-            costs = json.loads(run(*shlex.split(command), data / mapped, query, work / "peer.txt", 1)[0])
+            costs = run_peer(command, data / mapped, query, work / "peer.txt", 1)
             rows[f"{label}, COLMAP"] = by_reference(poses_in(work / "peer.txt"), query) | {
                 "image_cpu_ms": costs["cpu_ms_per_query"]
             }
@@ -171,8 +176,9 @@ def posed(data: Path, work: Path) -> None:
 
 
 def cost(data: Path, work: Path) -> None:
-    """A kitchen query beside the released commit's, each in a map of its own making."""
-    query, old = data / "kitchen-b", released_map(data / "kitchen-a", work)
+    """A kitchen query beside the released commit's, each in the map that it built itself."""
+    query = data / "kitchen-b"
+    old = released_map(data / "kitchen-a", work)
     poses, ours = localized(query, map_of(data / "kitchen-a", work), work)
     rows = {"anchorslam": ours | by_reference(poses, query)}
     cpu_s = released(work, "localize", query, "--map", old, "--out", work / "poses.txt")["cpu_s"]
@@ -210,7 +216,8 @@ def fixes(locator: Locator, frames: list[tuple[Frame, bool]]) -> Iterator[Rigid 
 
 def foreign(data: Path, work: Path) -> None:
     """Every sequence in every other place's map, with other frames for each map."""
-    sequences, rows = sorted(p for p in data.iterdir() if p.is_dir() and p.name != "formats"), {}
+    sequences = sorted(p for p in data.iterdir() if p.is_dir() and p.name != "formats")
+    rows = {}
     for number, (place, folder) in enumerate(places(data, work).items()):
         others = [sequence for sequence in sequences if not sequence.name.startswith(place.split()[0])]
         frames = [frame for other in others for frame in sample(other, _FOREIGN_FRAMES, 7 * number)]
@@ -235,7 +242,8 @@ def cells(data: Path, work: Path) -> None:
         for number, (place, store) in enumerate(stores.items())
     }
     whole = joined([store.reconstruction().moved(moves[place]) for place, store in stores.items()])
-    everywhere, rows = Locator(write(whole, WorldFrame(metric=True, up=(0, 0, 1)), work / "everywhere")), {}
+    everywhere = Locator(write(whole, WorldFrame(metric=True, up=(0, 0, 1)), work / "everywhere"))
+    rows = {}
     for place, query in (
         ("gardens 0", first.walk("night-right")),
         ("gardens 45", second.walk("night-right")),
@@ -246,7 +254,8 @@ def cells(data: Path, work: Path) -> None:
         ("tum", data / "tum-rpy"),
         ("phone-desk", data / "phone-desk-b"),
     ):
-        frames, row = sample(query, _CELL_FRAMES), dict.fromkeys(("alone", "kept", "elsewhere"), 0)
+        frames = sample(query, _CELL_FRAMES)
+        row = dict.fromkeys(("alone", "kept", "elsewhere"), 0)
         for alone, among in zip(fixes(Locator(own[place]), frames), fixes(everywhere, frames), strict=True):
             is_there = (
                 among is not None and math.dist(among.translation, moves[place].translation) < _APART_M / 2

@@ -32,16 +32,24 @@ _SHAPE: dict[str, Column] = {
     "RMSE (cm)": ("rmse_m", 100, 1),
 }
 _COST: dict[str, Column] = {"time (s)": ("wall_s", 1, 0), "CPU (s)": ("cpu_s", 1, 0)}
+# The street corners that the walk through the rendered district passes, in metres.
 _CORNERS = 40.0 * np.array(
     [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0), (2, 0), (2, 2), (1, 2), (1, 0), (0, 0), (0, 1)]
 )
-_STEP_M, _FPS, _SHORT_FRAMES = 0.1, 15.0, 500
+_STEP_M = 0.1
+_FPS = 15.0
+_SHORT_FRAMES = 500
 
 
 def shape(times_s: Sequence[float], positions: Sequence[Sequence[float]], sequence: Path) -> Figures:
-    """A jump is a step five times as fast as those round it. The spread is fastest pace over slowest."""
+    """Signs of a broken map in its path of views, and the RMSE if there is ground truth.
+
+    A jump is a step at over five times the median speed of the 11 around it. The pace spread is the ratio
+    of the highest such median to the lowest, and shows scale drift in a walk at a steady pace.
+    """
     order = np.argsort(times_s)
-    times, path = np.array(times_s)[order], np.array(positions)[order]
+    times = np.array(times_s)[order]
+    path = np.array(positions)[order]
     paces = np.linalg.norm(np.diff(path, axis=0), axis=1) / np.diff(times)
     usual = median_filter(paces, 11, mode="mirror")
     figures = {
@@ -80,15 +88,16 @@ def walks(data: Path, work: Path) -> None:
 
 def speed(data: Path, work: Path) -> None:
     for name in _TIMED:
-        ours, old = work / name, work / f"{name}-released"
+        ours = work / name
+        old = work / f"{name}-released"
         rows = {
             "anchorslam": anchorslam("map", "build", data / name, "--out", ours)
             | shape_of_map(ours, data / name)
         }
-        rows["release 0.1.0"] = released(work, "map", "build", data / name, "--out", old) | shape_of_map(
+        rows["release"] = released(work, "map", "build", data / name, "--out", old) | shape_of_map(
             old, data / name
         )
-        rows["ratio"] = ratios(rows["anchorslam"], rows["release 0.1.0"], ["wall_s", "cpu_s"])
+        rows["ratio"] = ratios(rows["anchorslam"], rows["release"], ["wall_s", "cpu_s"])
         table(name, rows, _SHAPE | _COST)
 
 
@@ -115,12 +124,15 @@ def run_colmap() -> None:
     times_s = {view.name: view.time_s for view in MapStore(folder).views()}
     shutil.rmtree(scratch := folder.with_suffix(".colmap"), ignore_errors=True)
     scratch.mkdir()
-    pycolmap.logging.logtostderr, pycolmap.logging.minloglevel = True, 3
-    recording, reader = open_recording(sequence), pycolmap.ImageReaderOptions()
+    pycolmap.logging.logtostderr = True
+    pycolmap.logging.minloglevel = 3
+    recording = open_recording(sequence)
+    reader = pycolmap.ImageReaderOptions()
     if recording.calibrated:
         reader.camera_model, params = to_colmap(next(iter(recording)).camera)
         reader.camera_params = ",".join(map(str, params))
-    database, single = scratch / "database.db", pycolmap.CameraMode.SINGLE
+    database = scratch / "database.db"
+    single = pycolmap.CameraMode.SINGLE
     pycolmap.extract_features(database, sequence, list(times_s), single, reader)
     pycolmap.match_sequential(database)
     model = max(
@@ -146,13 +158,15 @@ def street_walk(frames: int) -> Trajectory:
 
 def peak_memory(*arguments: object) -> Figures:
     """Run a command, and return its time and the most memory that it held."""
-    started_s, peak = time.perf_counter(), 0
+    started_s = time.perf_counter()
+    peak = 0
     command = [sys.executable, "-m", "anchorslam", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         watched = psutil.Process(process.pid)
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak, cpu_s = max(peak, watched.memory_info().rss), sum(watched.cpu_times()[:2])
+                peak = max(peak, watched.memory_info().rss)
+                cpu_s = sum(watched.cpu_times()[:2])
             time.sleep(0.1)
     if process.returncode:
         sys.exit(f"{command} failed")
@@ -160,7 +174,9 @@ def peak_memory(*arguments: object) -> Figures:
 
 
 def long(data: Path, work: Path) -> None:
-    film, path, rows = Film(places.district(2)), street_walk(10 * _SHORT_FRAMES), {}
+    film = Film(places.district(2))
+    path = street_walk(10 * _SHORT_FRAMES)
+    rows = {}
     for frames in (_SHORT_FRAMES, len(path)):
         if not (sequence := work / f"street-{frames}").exists():
             film.record(sequence, path[:frames])

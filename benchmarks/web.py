@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 import web_client
-from benchmarks.harness import Column, Figures, anchorslam, map_of, ratios, run_parts, table, track
+from benchmarks.harness import Column, Figures, map_of, ratios, run_parts, table, track
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.runtime.addresses import Address
 from slam_io.logs.poses import read_trajectory
@@ -27,7 +27,8 @@ from slam_lab.web.numbered import RECORDER, shown_frames, write_video
 from slam_lab.web.replay import Tracked, errors
 
 _WEB = ("--web", "127.0.0.1:0")
-_STOP_FRAME, _STOP_S = 250, 3.0
+_STOP_FRAME = 250  # Where the server is suspended,
+_STOP_S = 3.0  # and for how long.
 _COLUMNS: dict[str, Column] = {
     "shown (%)": ("shown", 100, 1),
     "with a pose (%)": ("coverage", 100, 1),
@@ -43,7 +44,8 @@ Mishap = Callable[[Page, ServerProcess], None]
 
 def kitchen(data: Path, work: Path) -> None:
     """Shares are of all the video's frames, so one that the page dropped counts against it."""
-    sequence, map_folder = data / "kitchen-b", map_of(data / "kitchen-a", work)
+    sequence = data / "kitchen-b"
+    map_folder = map_of(data / "kitchen-a", work)
     reference = read_trajectory(sequence / "groundtruth.txt")
     truth = [reference.pose(row) for row in range(len(reference))]
     on_its_side = [pose @ Rigid(rotation_exp(np.array([0, 0, np.pi / 2]))) for pose in truth]
@@ -66,8 +68,7 @@ def kitchen(data: Path, work: Path) -> None:
 
 
 def desk(data: Path, work: Path) -> None:
-    if not (map_folder := work / "phone-desk-a-map").exists():
-        anchorslam("map", "build", data / "phone-desk-a", "--out", map_folder)
+    map_folder = map_of(data / "phone-desk-a", work)
     count = len(list((data / "phone-desk-b/rgb").iterdir()))
     tracked, figures = _play(map_folder, _video(data / "phone-desk-b", work, rate=10))
     figures |= {
@@ -80,11 +81,12 @@ def desk(data: Path, work: Path) -> None:
 
 
 def labels(data: Path, work: Path) -> None:
-    """From the click on Place in one page to the label in another."""
+    """The delay from clicking Place in one page until the label shows in another."""
     map_folder = shutil.copytree(map_of(data / "kitchen-a", work), work / "web-labels", dirs_exist_ok=True)
     (work / "web-labels.annotations.json").unlink(missing_ok=True)
     (tokens := work / "web-tokens").write_text(f"{(token := 'a-benchmark-token')} annotate")
-    delays_s, texts = [], "[...document.querySelectorAll('.label')].map((label) => label.textContent)"
+    delays_s = []
+    texts = "[...document.querySelectorAll('.label')].map((label) => label.textContent)"
     with (
         serving(map_folder, *_WEB, "--tokens", str(tokens)) as server,
         chromium(_video(data / "kitchen-b", work)) as browser,
@@ -137,7 +139,8 @@ def _play(
         if mishap:
             mishap(page, server)
         page.until("shown.some((frame, index) => frame.number < shown[index - 1]?.number)")
-        frames, sent_bytes = shown_frames(page), sum(sent)
+        frames = shown_frames(page)
+        sent_bytes = sum(sent)
     wraps = np.flatnonzero(np.diff([number for number, _, _ in frames]) < 0)
     one_pass = frames[: wraps[0] + 1]
     posed = [(time_s, tracked.track_ms) for _, time_s, tracked in one_pass if tracked.pose]
@@ -171,7 +174,8 @@ def _stop_server(page: Page, server: ServerProcess) -> None:
 @contextmanager
 def _counting(target: str) -> Iterator[tuple[str, list[int]]]:
     """A relay on loopback, and the sizes of all that its clients send, HTTP's headers included."""
-    address, sent = Address.parse(target), list[int]()
+    address = Address.parse(target)
+    sent = list[int]()
 
     class Relay(socketserver.BaseRequestHandler):
         def handle(self) -> None:
