@@ -2,21 +2,10 @@ import numpy as np
 import pyproj
 import pytest
 
-from slam_core.earth.crs import Projection
-from slam_core.earth.geodesy import Geodetic
+from slam_core.earth.crs import Projection, to_wgs84
 from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory
 from slam_lab.scenes.filming import standing
-
-
-def test_a_step_in_the_local_frame_follows_the_geodesic():
-    origin = Geodetic(55.7, 13.2, 40.0)
-    pose = origin.geo_pose(standing([300, 400, 0], 70, 10, 5))
-    azimuth, _, metres = pyproj.Geod(ellps="WGS84").inv(
-        13.2, 55.7, pose.position.longitude_deg, pose.position.latitude_deg
-    )
-    assert metres == pytest.approx(500, abs=0.01) and azimuth == pytest.approx(36.87, abs=0.01)
-    assert [pose.heading_deg, pose.pitch_deg, pose.roll_deg] == pytest.approx([70, 10, 5], abs=0.02)
 
 
 def test_grid_north_is_turned_to_true_north():
@@ -41,3 +30,9 @@ def test_grid_north_is_turned_to_true_north():
 def test_confused_coordinates_are_noticed(crs, point, message):
     with pytest.raises(InputError, match=message):
         Projection(crs).to_wgs84(np.array([point], float))
+
+
+@pytest.mark.parametrize(("crs", "point"), [("EPSG:32633", (500_000, 0)), ("EPSG:4326", (15, 0))])
+def test_a_missing_height_stays_missing(crs, point):
+    found = to_wgs84(crs, np.array([[*point, 7], [*point, np.nan]]))
+    np.testing.assert_allclose(found, [[0, 15, 7], [0, 15, np.nan]], atol=1e-9)

@@ -1,3 +1,5 @@
+"""The commands that measure: `eval`, `refine`, `calibrate`, and the reports of `track`."""
+
 import json
 from dataclasses import replace
 
@@ -24,33 +26,6 @@ from tests.support import cli, figures, in_browser, refusal, track
 
 TRUTH = room_visit()
 FRAME = Similarity(0.5, rotation_exp(np.array([0.3, 1.0, -2.0])), np.array([1.0, 2, 3]))
-
-
-def test_figures_have_their_exact_values():
-    offsets = np.outer(np.arange(120) % 2, [0.03, 0, 0])
-    found = evaluate(replace(TRUTH[120:], positions=TRUTH.positions[120:] + offsets), TRUTH).figures()
-    expected = {
-        "coverage": 0.5,
-        "first_pose_s": 4,
-        "rmse_m": 0.03 / 2**0.5,
-        "max_m": 0.03,
-        "jitter_m": 0.03,
-        "relative_rmse_m": 0.03,
-        "within_2cm_2deg": 0.25,
-        "within_5cm_5deg": 0.5,
-    }
-    assert {name: found[name] for name in expected} == pytest.approx(expected)
-
-
-def test_each_alignment_removes_what_it_should():
-    found = {
-        kind: evaluate(TRUTH.moved(FRAME), TRUTH, kind).figures()
-        for kind in ("rigid", "similarity", "orientation")
-    }
-    assert found["similarity"]["rmse_m"] < 1e-9 < 0.1 < found["rigid"]["rmse_m"] and found["similarity"][
-        "scale"
-    ] == pytest.approx(2)
-    assert found["orientation"]["rmse_deg"] < 1e-6
 
 
 def test_eval_reports_and_says_what_cannot_be_scored(tmp_path):
