@@ -28,7 +28,7 @@ from map_builder.posing.photos.settings import ColmapSettings
 from map_builder.posing.video.incremental import IncrementalMapper
 from map_builder.posing.video.settings import IncrementalSettings
 from map_builder.structure.conversion import model_of
-from map_builder.structure.guided import covisible_pairs, guided_links
+from map_builder.structure.guided import guided_links, guided_pairs
 from map_builder.structure.model import MIN_PART_VIEWS, UNPLACED
 from map_builder.structure.settings import StructureSettings
 from map_builder.views.capture import Capture
@@ -129,7 +129,7 @@ class Reconstructor:
         model = self.model
         structure = self._settings.structure
         model.adjust(model.placed, 10, free_lenses=True, max_tracks=structure.coarse_tracks_per_view)
-        self._link_guided(covisible_pairs(model, self._settings.matching))
+        self._link_guided(guided_pairs(model, self._settings.matching))
         model.adjust(model.placed, 8, free_lenses=True, max_tracks=structure.fine_tracks_per_view)
 
     def _split(self) -> None:
@@ -145,7 +145,9 @@ class Reconstructor:
         matches = match_places(model, candidates, Kind.CLASSICAL, self._seed)
         if not matches:
             return
-        allowed = allowed_by_motion(model, PoseErrors.of(model, self._seed), matches)
+        allowed = allowed_by_motion(
+            model, PoseErrors.of(model, self._seed), matches, self._settings.parts.drift
+        )
         loops = [match for match, is_loop in zip(matches, allowed, strict=True) if is_loop]
         self.loops.closed += [match.pair for match in loops]
         self.loops.look_alikes += [match.pair for match in matches if match not in loops]
@@ -205,7 +207,7 @@ class Reconstructor:
             return
         model.link(self._verified(self._match(dict.fromkeys(pairs))))
         for part in np.unique(model.parts[placed]).tolist():
-            model.triangulate(np.unique(model.tracks[model.rows_of(model.views_in(part))]), part)
+            model.triangulate(model.tracks_of(model.views_in(part)), part)
             list(IncrementalMapper(model, self._settings.video, self._seed).grow(part))
         self._link_guided(pairs)
 

@@ -9,27 +9,13 @@ from scipy.sparse.csgraph import dijkstra
 
 from map_builder.parts.recognition import PlaceMatch
 from map_builder.parts.rigidity import PoseErrors
+from map_builder.parts.settings import DriftSettings
 from map_builder.structure.model import Model
 from slam_core.estimation.loops import DriftBound
-from slam_core.settings import Settings
-
-
-class DriftSettings(Settings):
-    """How far a path may have drifted. More closes the loops of poorer paths, and lets look-alikes in."""
-
-    posterior_sigmas: float = 20.0
-    """True loops of real walks lie 3 to 9 sigmas out, as the posterior takes all errors to be independent."""
-    share_of_path: float = 0.01
-    """The shift allowed on top of that for errors of the lens model, as a share of the way round the loop."""
-    share_of_depth: float = 0.1
-    """The shift allowed for the error of the match itself, as a share of its points' depth."""
-    turn_deg: float = 4.0
-    log_scale: float = 0.2
-    """The turn and the change of scale that are allowed on top."""
 
 
 def allowed_by_motion(
-    model: Model, errors: PoseErrors, matches: Sequence[PlaceMatch], settings: DriftSettings = DriftSettings()
+    model: Model, errors: PoseErrors, matches: Sequence[PlaceMatch], settings: DriftSettings
 ) -> list[bool]:
     """For matches within one part, whether the path between their views can have drifted that far.
 

@@ -32,11 +32,8 @@ def close_loops(model: Model, loops: Sequence[PlaceMatch]) -> None:
 
 def _covisibility_edges(model: Model, frames: Sequence[Similarity]) -> list[Edge]:
     """Each view's best neighbours, and a spanning tree so that no part falls apart."""
-    shared = model.covisibility().tocoo()
-    first, second, counts = (
-        column[shared.row != shared.col] for column in (shared.row, shared.col, shared.data)
-    )
-    tree = minimum_spanning_tree(sparse.coo_array((1 / counts, (first, second)), shared.shape)).tocoo()
+    first, second, counts = model.covisible_pairs()
+    tree = minimum_spanning_tree(sparse.coo_array((1 / counts, (first, second)), (len(frames),) * 2)).tocoo()
     best = rank_in_group(first, -counts) < _NEIGHBOURS
     depths = model.depths()
     depths = np.nan_to_num(depths, nan=np.nanmedian(depths))

@@ -95,9 +95,9 @@ def _discontinuities(model: Model, videos: Sequence[range], settings: Continuity
 
 def _covisible_pairs(model: Model) -> tuple[Ints, Ints, Floats]:
     """Both orders of every pair of views that share enough points of known depth, and how many."""
-    shared = model.covisibility(model.inliers & model.points.has_depth[model.tracks]).tocoo()
-    kept = (shared.data >= _MIN_SHARED) & (shared.row != shared.col)
-    return shared.row[kept], shared.col[kept], shared.data[kept]
+    first, second, counts = model.covisible_pairs(model.inliers & model.points.has_depth[model.tracks])
+    kept = counts >= _MIN_SHARED
+    return first[kept], second[kept], counts[kept]
 
 
 def _partners(model: Model) -> Ints:

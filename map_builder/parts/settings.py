@@ -1,4 +1,4 @@
-"""The thresholds of splitting a reconstruction into parts, and of merging parts."""
+"""The thresholds of splitting a reconstruction into parts, closing loops, and merging parts."""
 
 from map_builder.parts.continuity import ContinuitySettings
 from slam_core.settings import Settings
@@ -16,6 +16,20 @@ class SplitSettings(Settings):
     continuity: ContinuitySettings = ContinuitySettings()
     min_view_inliers: int = 20
     """A view with fewer is tied to nothing, and is left out."""
+
+
+class DriftSettings(Settings):
+    """How far a path may have drifted. More closes the loops of poorer paths, and lets look-alikes in."""
+
+    posterior_sigmas: float = 20.0
+    """True loops of real walks lie 3 to 9 sigmas out, as the posterior takes all errors to be independent."""
+    share_of_path: float = 0.01
+    """The shift allowed on top of that for errors of the lens model, as a share of the way round the loop."""
+    share_of_depth: float = 0.1
+    """The shift allowed for the error of the match itself, as a share of its points' depth."""
+    turn_deg: float = 4.0
+    log_scale: float = 0.2
+    """The turn and the change of scale that are allowed on top."""
 
 
 class MergeSettings(Settings):
@@ -45,6 +59,7 @@ class MergeSettings(Settings):
 class PartSettings(Settings):
     split: SplitSettings = SplitSettings()
     merge: MergeSettings = MergeSettings()
+    drift: DriftSettings = DriftSettings()
     retrieved_views: int = 2
     """Similar views that each view is matched with, for a loop or a merge. Time grows with it."""
     following_views: int = 3

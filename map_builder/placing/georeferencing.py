@@ -85,7 +85,7 @@ class Georeferencing:
         by_name = {image.name: image for image in images}
         images = [by_name[view.name] for view in reconstruction.views]
         if self.scans and not metric:
-            reconstruction = fuse_scans(reconstruction, self.scans, progress)
+            reconstruction = fuse_scans(reconstruction, self.scans, self.settings.scans, progress)
             metric = True
         if self.origin:
             return Georeferenced(reconstruction, self.earth_frame(self.origin, "unknown", progress))

@@ -1,9 +1,11 @@
 """The thresholds of placing a reconstruction on the Earth."""
 
+from map_builder.scans.fusion import ScanSettings
 from slam_core.settings import Settings
 
 
 class PlacingSettings(Settings):
+    scans: ScanSettings = ScanSettings()
     gravity_sigma_deg: float = 0.5
     """Of the direction up, where a gravity sensor or the poses' format gives it."""
     held_up_sigma_deg: float = 3.0

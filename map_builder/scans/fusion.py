@@ -17,20 +17,35 @@ from slam_core.estimation.terms import Unknowns
 from slam_core.geometry.transforms import Rigid, Similarity, rotate
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress
+from slam_core.settings import Settings
 from slam_io.recordings.recording import working_pixel
 
-_VOXEL_SHARE, _SIGMA_SHARE = 0.02, 0.01
-"""Of the scans' typical range."""
-_REACHES = (4.0, 2.0, 1.5)
-"""In voxels, round by round."""
-_SCAN_NEIGHBOURS = (1, 2, 4)
-_POINTS_PER_PAIR = 300
-_ITERATIONS = 4
-_SAME_DIRECTION = 0.02
-_MAX_SCALE_SPREAD = 0.15
+_SCAN_NEIGHBOURS = (1, 2, 4)  # Each scan is registered to those this far ahead,
+_POINTS_PER_PAIR = 300  # by at most this many points,
+_ITERATIONS = 4  # in this many iterations a round.
 
 
-def fuse_scans(reconstruction: Reconstruction, scans: ScanSet, progress: Progress) -> Reconstruction:
+class ScanSettings(Settings):
+    """Lengths are shares of the scans' median range, so that they suit a desk and a street."""
+
+    voxel_of_range: float = 0.02
+    """Scans are thinned to one point a voxel. Smaller keeps finer surfaces, and is slower and noisier."""
+    sigma_of_range: float = 0.01
+    """Of a point's distance from a scanned surface. Less trusts the scans more, against the images."""
+    reaches_voxels: tuple[float, ...] = (4.0, 2.0, 1.5)
+    """How far a point may be from its surface, round by round. More forgives a worse first scale."""
+    same_direction_rad: float = 0.02
+    """A scan's range is compared with a map point's if they are this close in direction."""
+    max_scale_spread: float = 0.15
+    """If 30% of those log ratios are further from their median, the scans are refused as miscalibrated."""
+    odometry_tolerance_share: float = 0.03
+    """Lidar odometry gives the first scale if it is this close to the scale from those ratios."""
+
+
+def fuse_scans(
+    reconstruction: Reconstruction, scans: ScanSet, settings: ScanSettings, progress: Progress
+) -> Reconstruction:
+    """Scale the reconstruction to metres, and adjust its poses and points on images and scans together."""
     numbers = {view.name: number for number, view in enumerate(reconstruction.views)}
     clouds = {
         numbers[scan.frame]: scan.points
@@ -46,7 +61,7 @@ def fuse_scans(reconstruction: Reconstruction, scans: ScanSet, progress: Progres
         zoom = min(
             np.geomspace(0.75, 1.33, 21),
             key=lambda zoom: _range_ratio(
-                reconstruction, {v: c / (zoom, zoom, 1) for v, c in clouds.items()}
+                reconstruction, {v: c / (zoom, zoom, 1) for v, c in clouds.items()}, settings
             )[1],
         )
         clouds = {view: cloud / (zoom, zoom, 1) for view, cloud in clouds.items()}
@@ -55,11 +70,11 @@ def fuse_scans(reconstruction: Reconstruction, scans: ScanSet, progress: Progres
             f"the depth camera's focal length was fitted as {zoom:.2f} times the colour camera's"
         )
     range_m = float(np.median([np.median(np.linalg.norm(cloud, axis=1)) for cloud in clouds.values()]))
-    reconstruction = reconstruction.moved(Similarity(_first_scale(reconstruction, clouds, range_m)))
-    surfaces = {view: Surface(cloud, _VOXEL_SHARE * range_m) for view, cloud in clouds.items()}
-    for reach in progress.over(_REACHES, "Fusing scans"):
-        reach_m = reach * _VOXEL_SHARE * range_m
-        reconstruction = _adjusted(reconstruction, surfaces, reach_m, _SIGMA_SHARE * range_m)
+    reconstruction = reconstruction.moved(Similarity(_first_scale(reconstruction, clouds, range_m, settings)))
+    surfaces = {view: Surface(cloud, settings.voxel_of_range * range_m) for view, cloud in clouds.items()}
+    for reach in progress.over(settings.reaches_voxels, "Fusing scans"):
+        reach_m = reach * settings.voxel_of_range * range_m
+        reconstruction = _adjusted(reconstruction, surfaces, reach_m, settings.sigma_of_range * range_m)
     return reconstruction
 
 
@@ -67,7 +82,8 @@ def _adjusted(
     reconstruction: Reconstruction, surfaces: dict[int, Surface], reach_m: float, sigma_m: float
 ) -> Reconstruction:
     """One bundle adjustment in which the scans measure the points' depths, and must meet each other."""
-    seen, views = reconstruction.observations, Views.of(*reconstruction.poses)
+    seen = reconstruction.observations
+    views = Views.of(*reconstruction.poses)
     sigmas = np.array([working_pixel(view.camera) for view in reconstruction.views])[seen.views]
     tracks = Tracks.of(seen.points, seen.views, reconstruction.observed_rays(), sigmas)
     for view, surface in surfaces.items():
@@ -100,7 +116,8 @@ def _scanned_depths(
     """
     rows, nearest = surface.nearest(in_view, reach_m)
     across = surface.across[nearest] / sigma_m
-    by_stretch, gaps = rotate(across, in_view[rows]), rotate(across, surface.points[nearest] - in_view[rows])
+    by_stretch = rotate(across, in_view[rows])
+    gaps = rotate(across, surface.points[nearest] - in_view[rows])
     information = (by_stretch**2).sum(axis=1) + 1e-12
     stretches = 1 + np.clip((by_stretch * gaps).sum(axis=1) / information, -0.5, 0.5)
     information /= 1 + (gaps**2).sum(axis=1) / CONTACT_CAUCHY_SIGMAS**2
@@ -108,20 +125,18 @@ def _scanned_depths(
     return rows, inverse_depths, inverse_depths / np.sqrt(information)
 
 
-def _first_scale(reconstruction: Reconstruction, clouds: dict[int, Floats], range_m: float) -> float:
-    """The first scale, from the scans' own odometry. Their ranges must bear it out where there are any."""
-    by_range, spread = _range_ratio(reconstruction, clouds)
-    steps_m = _scan_steps_m(list(clouds.values()), range_m)
+def _first_scale(
+    reconstruction: Reconstruction, clouds: dict[int, Floats], range_m: float, settings: ScanSettings
+) -> float:
+    """Metres per unit: from lidar odometry, unless it is missing or the ratio of ranges contradicts it."""
+    by_range, spread = _range_ratio(reconstruction, clouds, settings)
+    steps_m = _scan_steps_m(list(clouds.values()), range_m, settings)
     if steps_m is not None:
-        by_odometry = float(
-            np.median(
-                steps_m
-                / (np.linalg.norm(np.diff(reconstruction.poses[1][list(clouds)], axis=0), axis=1) + 1e-12)
-            )
-        )
-        if spread == np.inf or abs(by_odometry / by_range - 1) < _SIGMA_SHARE * 3:
+        steps = np.linalg.norm(np.diff(reconstruction.poses[1][list(clouds)], axis=0), axis=1)
+        by_odometry = float(np.median(steps_m / (steps + 1e-12)))
+        if spread == np.inf or abs(by_odometry / by_range - 1) < settings.odometry_tolerance_share:
             return by_odometry
-    if spread > _MAX_SCALE_SPREAD:
+    if spread > settings.max_scale_spread:
         remedy = "" if steps_m is not None else ". Scans that the camera does not see need the 'lidar' extra"
         raise MapError(
             "the scans' ranges do not agree with the images: "
@@ -130,7 +145,7 @@ def _first_scale(reconstruction: Reconstruction, clouds: dict[int, Floats], rang
     return by_range
 
 
-def _scan_steps_m(clouds: list[Floats], range_m: float) -> Floats | None:
+def _scan_steps_m(clouds: list[Floats], range_m: float, settings: ScanSettings) -> Floats | None:
     """How far the scanner moved from scan to scan, by KISS-ICP. None if that is not installed."""
     try:
         from kiss_icp.config import KISSConfig
@@ -140,28 +155,29 @@ def _scan_steps_m(clouds: list[Floats], range_m: float) -> Floats | None:
     config = KISSConfig()
     config.data.deskew = False
     config.data.max_range = 10 * range_m
-    config.mapping.voxel_size = 2 * _VOXEL_SHARE * range_m
+    config.mapping.voxel_size = 2 * settings.voxel_of_range * range_m
     config.adaptive_threshold.initial_threshold = 0.1 * range_m
     config.adaptive_threshold.min_motion_th = 0.01 * range_m
-    odometry, steps_m = KissICP(config), []
+    odometry = KissICP(config)
+    steps_m = []
     for cloud in clouds:
         odometry.register_frame(cloud, np.empty(0))
         steps_m.append(np.linalg.norm(odometry.last_delta[:3, 3]))
     return np.array(steps_m[1:])
 
 
-def _range_ratio(reconstruction: Reconstruction, clouds: dict[int, Floats]) -> tuple[float, float]:
+def _range_ratio(
+    reconstruction: Reconstruction, clouds: dict[int, Floats], settings: ScanSettings
+) -> tuple[float, float]:
     """Scan range over map range, along the same directions: its median, and its relative spread."""
-    ratios, seen = [], reconstruction.observations
+    ratios = []
+    seen = reconstruction.observations
     for view, cloud in list(clouds.items())[:: len(clouds) // 12 + 1]:
-        own = (
-            reconstruction.views[view]
-            .world_from_camera.inverse()
-            .apply(reconstruction.points[seen.points[seen.views == view]])
-        )
+        camera_from_world = reconstruction.views[view].world_from_camera.inverse()
+        own = camera_from_world.apply(reconstruction.points[seen.points[seen.views == view]])
         gaps, rows = KDTree(unit(cloud), balanced_tree=False).query(unit(own))
         log_ratios = np.log(np.linalg.norm(cloud[rows], axis=1) / np.linalg.norm(own, axis=1))
-        ratios += log_ratios[gaps < _SAME_DIRECTION].tolist()
+        ratios += log_ratios[gaps < settings.same_direction_rad].tolist()
     if len(ratios) < 50:
         return 1.0, np.inf
     return float(np.exp(np.median(ratios))), float(np.percentile(np.abs(ratios - np.median(ratios)), 70))
@@ -169,10 +185,12 @@ def _range_ratio(reconstruction: Reconstruction, clouds: dict[int, Floats]) -> t
 
 def _contacts(views: Views, surfaces: dict[int, Surface], reach_m: float) -> Contacts:
     """The contacts between scans that are close in time."""
-    scanned, found = list(surfaces), []
+    scanned = list(surfaces)
+    found = []
     for step in _SCAN_NEIGHBOURS:
         for target, source in zip(scanned, scanned[step:], strict=False):
-            surface, points = surfaces[target], surfaces[source].points
+            surface = surfaces[target]
+            points = surfaces[source].points
             points = points[:: len(points) // _POINTS_PER_PAIR + 1]
             in_world = points @ views.rotations[source].T + views.centres[source]
             rows, nearest = surface.nearest(

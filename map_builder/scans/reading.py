@@ -22,10 +22,11 @@ from slam_io.text.documents import numbers, read_document
 from slam_io.text.names import read_listing
 
 _SUFFIXES = (".ply", ".pcd", ".bin", ".png")
-_MAX_BYTES = 2**30
-_DEPTH_STRIDE = 4
-_SAME_MOMENT_S = 0.05
-_FEW_DEPTH_IMAGES, _DEPTH_PERIOD_S = 100, 0.25
+_MAX_BYTES = 2**30  # Of one scan.
+_DEPTH_STRIDE = 4  # Every fourth row and column of a depth image is read.
+_SAME_MOMENT_S = 0.05  # A scan belongs to a frame that is this close in time.
+_FEW_DEPTH_IMAGES = 100  # More than this many are thinned,
+_DEPTH_PERIOD_S = 0.25  # to one in this time.
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from slam_core.arrays import Floats, Ints, Table, group_by_cube, mean_per_group
 from slam_core.estimation.terms import Residuals, Term, Unknowns
 from slam_core.geometry.transforms import rotate, skew, unrotate
 
-_NEIGHBOURS = 12
-_FLAT, _THIN = 0.1, 0.1
-CONTACT_CAUCHY_SIGMAS = 1.5
+_NEIGHBOURS = 12  # The points whose covariance gives the local shape.
+_THIN = 0.1  # A direction is thin if its variance is under this share of the next larger one.
+CONTACT_CAUCHY_SIGMAS = 1.5  # The scale of the robust loss on distances from a surface.
 
 
 class Surface:
@@ -25,8 +25,9 @@ class Surface:
         near -= near.mean(axis=1, keepdims=True)
         spreads, axes = np.linalg.eigh(near.transpose(0, 2, 1) @ near)
         is_edge = spreads[:, 1] < _THIN * spreads[:, 2]
-        usable = is_edge | (spreads[:, 0] < _FLAT * spreads[:, 1])
-        self.points, self.tree = points[usable], KDTree(points[usable])
+        usable = is_edge | (spreads[:, 0] < _THIN * spreads[:, 1])
+        self.points = points[usable]
+        self.tree = KDTree(self.points)
         self.across = (
             axes.transpose(0, 2, 1)[:, :2]
             * np.column_stack([np.where(is_edge, 0.6, 1), 0.6 * is_edge])[..., None]

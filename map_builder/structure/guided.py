@@ -23,12 +23,9 @@ _Grid = tuple[tuple[Ints, Ints], tuple[float, ...]]
 """The features' order by cell and each cell's start in it. Then the grid's corner, and cells per unit."""
 
 
-def covisible_pairs(model: Model, settings: MatchingSettings) -> list[Pair]:
+def guided_pairs(model: Model, settings: MatchingSettings) -> list[Pair]:
     """Pairs of views that share tracks: those a few fixed steps apart, and each view's most covisible."""
-    shared = model.covisibility().tocoo()
-    first, second, counts = (
-        column[shared.row != shared.col] for column in (shared.row, shared.col, shared.data)
-    )
+    first, second, counts = model.covisible_pairs()
     chosen = np.isin(second - first, settings.steps_views)
     chosen |= rank_in_group(first, -counts) < settings.retrieved_views
     return list(zip(first[chosen].tolist(), second[chosen].tolist(), strict=True))

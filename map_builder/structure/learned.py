@@ -34,15 +34,12 @@ class LearnedSettings(Settings):
     """Learned keypoints have twice SIFT's sigma, and are needed most where points are few."""
 
 
-_DEFAULTS = LearnedSettings()
-
-
 def triangulate_learned(
     reconstruction: Reconstruction,
     images: Sequence[ViewFeatures],
     workers: Workers,
     progress: Progress,
-    settings: LearnedSettings = _DEFAULTS,
+    settings: LearnedSettings = LearnedSettings(),
 ) -> Reconstruction | None:
     """The learned points at the reconstruction's poses, or None. `images` are its views' features."""
     views = reconstruction.views

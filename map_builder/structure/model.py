@@ -20,18 +20,18 @@ from slam_core.geometry.transforms import Rigid, Similarity, rotate
 
 UNPLACED = -1
 MIN_PART_VIEWS = 3  # Any two views fit some motion, so it takes a third to check it.
-INLIER_SIGMAS = 5.0
+INLIER_SIGMAS = 5.0  # The largest reprojection error of an inlier. Keypoint errors have heavy tails.
 _KNOWN_DEPTH = 0.15  # The relative sigma below which a point's depth counts as known.
 
 
 @dataclass(frozen=True, eq=False)
 class Points(Table):
-    """One row per track."""
+    """One point per track, as a ray and an inverse depth in one of the views that see it."""
 
     hosts: Ints
-    """The view that the point is given in, or -1 while no placed view sees it."""
+    """That view, or -1 while no placed view sees it."""
     estimates: Floats
-    """The host's ideal ray, and the inverse depth."""
+    """The undistorted ray (x, y) in the host, and the inverse depth."""
     sigmas: Floats
     """Of the inverse depth."""
 
@@ -48,13 +48,20 @@ State = tuple[Ints, Floats, Floats, Points, Mask, Floats]
 
 
 class Model:
-    """Each part has a frame of its own. `fixed` views belong to an existing map, and never move."""
+    """Poses, lenses, tracks and points, as arrays that the stages of a build change in place.
+
+    Each placed view is in a numbered part, which has a frame and a scale of its own. `fixed` views belong to
+    an existing map and never move. `links` are all the matches so far, from which `link` makes the tracks.
+    """
 
     def __init__(self, keypoints: Keypoints, lenses: Lenses, lens_of: Ints) -> None:
-        self.keypoints, self.lenses, self.lens_of = keypoints, lenses, lens_of
-        count = len(lens_of)
-        self.parts, self.fixed = np.full(count, UNPLACED), np.zeros(count, bool)
-        self.rotations, self.centres = np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3))
+        self.keypoints = keypoints
+        self.lenses = lenses
+        self.lens_of = lens_of
+        self.parts = np.full(len(lens_of), UNPLACED)
+        self.fixed = np.zeros(len(lens_of), bool)
+        self.rotations = np.tile(np.eye(3), (len(lens_of), 1, 1))
+        self.centres = np.zeros((len(lens_of), 3))
         self.links = np.empty((0, 2), np.int64)
         self._set_tracks(*self._chained(self.links))
 
@@ -69,7 +76,8 @@ class Model:
         return Rigid(self.rotations[view].copy(), self.centres[view].copy())
 
     def place(self, view: int, part: int, pose: Rigid) -> None:
-        self.parts[view], self.rotations[view], self.centres[view] = part, pose.rotation, pose.translation
+        self.parts[view] = part
+        self.rotations[view], self.centres[view] = pose.rotation, pose.translation
 
     def views_in(self, part: int) -> Ints:
         return np.flatnonzero(self.parts == part)
@@ -93,11 +101,16 @@ class Model:
             self._by_view[expand_ranges(self._view_starts[views], np.diff(self._view_starts)[views])]
         )
 
+    def tracks_of(self, views: Ints | int) -> Ints:
+        """The tracks that some views observe, each once."""
+        return np.unique(self.tracks[self.rows_of(views)])
+
     def rows_in(self, tracks: Ints) -> Ints:
         """The rows in `seen` of some tracks' observations."""
         return expand_ranges(self._starts[tracks], self._starts[tracks + 1] - self._starts[tracks])
 
     def ideal_rays(self, seen: Measurements) -> Floats:
+        """Measured rays with the estimated lens and rolling shutter undone."""
         return ideal_rays(seen.rays, seen.flows, self.lenses.parameters[self.lens_of[seen.views]])
 
     def lines(self, tracks: Ints) -> tuple[Floats, Floats]:
@@ -110,7 +123,8 @@ class Model:
 
     def depths(self) -> Floats:
         """Each view's median distance to its points of known depth. NaN where it has none."""
-        known, depths = self.inliers & self.points.has_depth[self.tracks], np.full(len(self.parts), np.nan)
+        known = self.inliers & self.points.has_depth[self.tracks]
+        depths = np.full(len(self.parts), np.nan)
         for view in self.placed:
             if len(tracks := self.tracks[(rows := self.rows_of(view))[known[rows]]]):
                 depths[view] = np.median(np.linalg.norm(self.positions(tracks) - self.centres[view], axis=1))
@@ -124,6 +138,12 @@ class Model:
             (len(self.parts), len(self.points)),
         )
         return sees @ sees.T
+
+    def covisible_pairs(self, observations: Mask | None = None) -> tuple[Ints, Ints, Floats]:
+        """The `covisibility` as a list: both orders of each pair that shares tracks, and how many."""
+        shared = self.covisibility(observations).tocoo()
+        distinct = shared.row != shared.col
+        return shared.row[distinct], shared.col[distinct], shared.data[distinct]
 
     def link(self, links: Ints | None = None) -> None:
         """Add any links, and make all tracks and points anew. No track joins two parts.
@@ -139,19 +159,23 @@ class Model:
         is_outlier[self.seen.keypoints[~self.inliers & (self.parts[self.seen.views] != UNPLACED)]] = True
         tracks, seen = self._chained(links[is_outlier[links].all(axis=1)])
         if len(tracks):
-            kept, first = ~np.isin(self.seen.keypoints, seen.keypoints), len(self.points)
+            kept = ~np.isin(self.seen.keypoints, seen.keypoints)
+            first = len(self.points)
             points = Points.join([self.points, Points.unknown(tracks[-1] + 1)])
             inliers = np.append(self.inliers[kept], np.zeros(len(seen), bool))
             self._set_tracks(
                 np.append(self.tracks[kept], first + tracks), Measurements.join([self.seen[kept], seen])
             )
-            self.points, self.inliers = points, inliers
+            self.points = points
+            self.inliers = inliers
             self.triangulate(np.arange(first, len(points)))
 
     def triangulate(self, tracks: Ints, part: int | None = None) -> None:
         """Triangulate these tracks anew, from their placed views or from those in one part."""
         rows = self.rows_in(tracks)
-        self.inliers[rows], self.points.hosts[tracks], self.points.sigmas[tracks] = False, -1, np.inf
+        self.inliers[rows] = False
+        self.points.hosts[tracks] = -1
+        self.points.sigmas[tracks] = np.inf
         parts = self.parts[self.seen.views[rows]]
         rows = rows[parts != UNPLACED if part is None else parts == part]
         tracks, measured = self._measured(rows)
@@ -167,13 +191,13 @@ class Model:
         tracks, measured = self._measured(rows := rows[self.parts[self.seen.views[rows]] != UNPLACED])
         estimates = self.points.estimates[tracks]
         squares, _, sigmas = refine_points(self._views, measured, estimates, 3, False)
-        owners, fits = np.repeat(np.arange(len(tracks)), np.diff(measured.starts)), squares < INLIER_SIGMAS**2
-        backed = np.bincount(owners, fits, len(tracks)) >= 2
-        self.points.estimates[tracks], self.points.sigmas[tracks] = (
-            estimates,
-            np.where(backed, sigmas, np.inf),
-        )
-        self.inliers[rows], self.squares[rows] = fits & backed[owners], squares
+        owners = np.repeat(np.arange(len(tracks)), np.diff(measured.starts))
+        fits = squares < INLIER_SIGMAS**2
+        has_two_inliers = np.bincount(owners, fits, len(tracks)) >= 2
+        self.points.estimates[tracks] = estimates
+        self.points.sigmas[tracks] = np.where(has_two_inliers, sigmas, np.inf)
+        self.inliers[rows] = fits & has_two_inliers[owners]
+        self.squares[rows] = squares
 
     def adjust(
         self,
@@ -184,18 +208,18 @@ class Model:
         with_outliers: bool = False,
     ) -> None:
         """Bundle-adjust these views and their points. `max_tracks` limits each to its longest tracks."""
-        seen_tracks = np.unique(self.tracks[self.rows_of(views)])
         tracks, bundle = self.bundle(views, free_lenses, max_tracks, with_outliers)
         if len(tracks) and len(bundle.free_views):
             x = bundle.solve(self.estimate(tracks), iterations)
-            self.rotations, self.centres, self.points.estimates[tracks] = x.rotations, x.centres, x.points
+            self.rotations, self.centres = x.rotations, x.centres
+            self.points.estimates[tracks] = x.points
             self.lenses = replace(self.lenses, parameters=x.lenses)
-            self.refine(seen_tracks)
+            self.refine(self.tracks_of(views))
 
     def bundle(
         self, views: Ints, free_lenses: bool, max_tracks: int | None = None, with_outliers: bool = False
     ) -> tuple[Ints, Bundle]:
-        """The adjustment of these views, and the tracks in it."""
+        """The tracks that an adjustment of these views takes, and that adjustment, not yet solved."""
         chosen = []
         for view in views:
             tracks = self.tracks[(rows := self.rows_of(view))[self.inliers[rows]]]
@@ -230,9 +254,12 @@ class Model:
         return tracks, self.keypoints.measure(keypoints[order])[np.argsort(order)]
 
     def _set_tracks(self, tracks: Ints, seen: Measurements) -> None:
-        self.tracks, self.seen, count = tracks, seen, int(tracks.max(initial=-1)) + 1
-        """One row per observation, sorted by track."""
-        self.points, self.inliers = Points.unknown(count), np.zeros(len(seen), bool)
+        count = int(tracks.max(initial=-1)) + 1
+        self.seen = seen
+        """The observations, sorted by track. `tracks`, `inliers` and `squares` have one row for each."""
+        self.tracks = tracks
+        self.points = Points.unknown(count)
+        self.inliers = np.zeros(len(seen), bool)
         self.squares = np.full(len(seen), np.inf)
         """Each observation's squared error in sigmas, when its point was last solved for."""
         self._starts = np.searchsorted(tracks, np.arange(count + 1))

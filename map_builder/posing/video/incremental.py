@@ -67,7 +67,7 @@ class IncrementalMapper:
     def _reach(self, views: Ints | int, reached: Ints) -> Ints:
         """Mark these views' tracks as reached, and count for every view how many it sees of the new ones."""
         model = self._model
-        tracks = np.unique(model.tracks[model.rows_of(views)])
+        tracks = model.tracks_of(views)
         reached[fresh := tracks[~reached[tracks]]] = True
         return np.bincount(model.seen.views[model.rows_in(fresh)], minlength=len(model.parts))
 
@@ -101,7 +101,7 @@ class IncrementalMapper:
         model = self._model
         rays = self._shared_rays(first, second)
         pair = np.array([first, second])
-        tracks = np.unique(model.tracks[model.rows_of(pair)])
+        tracks = model.tracks_of(pair)
         for motion in self._motions(first, second, rays):
             model.place(first, part, Rigid())
             model.place(second, part, Rigid(motion.rotation, unit(motion.translation)))

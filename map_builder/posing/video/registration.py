@@ -82,7 +82,7 @@ def _add(
 ) -> None:
     """Place a view and adjust its window. With `new_depths`, all its points are triangulated again."""
     model.place(view, part, pose)
-    tracks = np.unique(model.tracks[model.rows_of(view)])
+    tracks = model.tracks_of(view)
     points = model.points[tracks]
     settled = points.has_depth & (model.parts[points.hosts] == part) & (not new_depths)
     model.refine(tracks[settled])
@@ -99,7 +99,7 @@ def _add(
 
 def _cost(model: Model, views: Ints, part: int) -> float:
     """The truncated Cauchy cost of all the part's observations of these views' tracks."""
-    rows = model.rows_in(np.unique(model.tracks[model.rows_of(views)]))
+    rows = model.rows_in(model.tracks_of(views))
     rows = rows[model.parts[model.seen.views[rows]] == part]
     return float(np.log1p(np.minimum(model.squares[rows], INLIER_SIGMAS**2) / 4).sum())
 
