@@ -1,26 +1,24 @@
-"""The builder's solvers, on made-up tracks with exact answers."""
+"""Made-up views, tracks and features whose true poses and points are known."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
-import pytest
 
 from map_builder.matching.keypoints import Keypoints
 from map_builder.matching.settings import MatchingSettings
-from map_builder.parts.loops import allowed_by_motion
-from map_builder.parts.pose_graph import close_loops
 from map_builder.parts.recognition import PlaceMatch
-from map_builder.parts.rigidity import PoseErrors
+from map_builder.structure.conversion import model_of
 from map_builder.structure.model import Model
+from map_builder.views.capture import Capture
 from map_builder.views.features import ViewFeatures
 from map_builder.views.image_motion import ImageMotion
 from map_builder.views.tracking import TrackedPoints, TrackedView
-from slam_core.estimation.alignment import align
-from slam_core.estimation.lenses import K1, READOUT, ZOOM, Lenses, held_sigmas, prior_sigmas
+from slam_core.estimation.lenses import Lenses, held_sigmas
 from slam_core.features.extractor import Features
 from slam_core.features.sift import SIFT
 from slam_core.geometry.rays import rays_to
-from slam_core.geometry.transforms import Similarity, rotation_exp, stack
+from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp, stack
 from slam_lab.scenes.filming import standing
 from tests.support import CAMERA
 
@@ -62,12 +60,6 @@ def ring(seed, zoom=0.0, k1=0.0, readout_s=0.0, sigmas=None):
     return model
 
 
-def error(model):
-    return np.linalg.norm(
-        align(model.centres, TRUE_CENTRES).apply(model.centres) - TRUE_CENTRES, axis=1
-    ).max()
-
-
 def end_to_start(shift=(0.0, 0.0, 0.0)):
     """A match of the last view to the first, which has the last one off by `shift` in the world."""
     last = replace(POSES[-1], translation=POSES[-1].translation + shift)
@@ -77,46 +69,28 @@ def end_to_start(shift=(0.0, 0.0, 0.0)):
     )
 
 
-def test_the_adjustment_finds_the_focal_length_the_distortion_and_the_shutter():
-    model = ring(0, zoom=0.05, k1=-0.04, readout_s=0.025, sigmas=prior_sigmas(CAMERA, calibrated=False))
-    for _ in range(3):
-        model.adjust(model.placed, 10, free_lenses=True, with_outliers=True)
-        model.link()
-    lens = model.lenses.parameters[0]
-    assert lens[ZOOM] == pytest.approx(0.05, abs=0.003) and lens[K1] == pytest.approx(-0.04, abs=0.005)
-    assert lens[READOUT] == pytest.approx([0, 0.025], abs=0.001) and model.inliers.mean() > 0.99
-
-
-def test_the_posterior_is_as_wide_as_the_errors_are():
-    """Of the turn between the first and the last view, over twenty noisy walks."""
-    turns = []
-    for seed in range(20):
-        (model := ring(seed)).adjust(model.placed, 6)
-        turns.append(
-            (
-                (model.pose(0).inverse() @ model.pose(VIEWS - 1)).inverse() @ POSES[0].inverse() @ POSES[-1]
-            ).angle_deg
+def wall(views=5, points=300):
+    """Views that step sideways and all see the same points, in the same order: features, poses and points."""
+    rng = np.random.default_rng(0)
+    cloud = rng.uniform((-1, -1, 4), (2, 1, 7), (points, 3))
+    descriptors = SIFT.quantize(rng.random((points, 128)) ** 8)
+    poses = [Rigid(rotation_exp(np.array([0, 0.02 * n, 0])), np.array([0.3 * n, 0, 0])) for n in range(views)]
+    images = []
+    for number, pose in enumerate(poses):
+        rays = rays_to(pose.inverse().apply(cloud))
+        sigmas = np.linspace(1e-3, 2e-3, points)
+        features = Features(CAMERA.pixels(rays), rays, sigmas, np.zeros(points), descriptors)
+        images.append(
+            ViewFeatures(str(number), number, CAMERA, features, np.zeros((points, 3), np.uint8), SIFT)
         )
-    errors = PoseErrors.of(model, seed=0)
-    stated_deg = np.degrees(np.linalg.norm((errors.turns[:, 0] - errors.turns[:, -1]).std(axis=0)))
-    assert 0.5 < np.sqrt(np.mean(np.square(turns))) / stated_deg < 1.6
+    return images, poses, cloud
 
 
-def test_a_loop_within_the_drift_is_allowed_and_the_floor_below_is_not():
-    (model := ring(0)).adjust(model.placed, 6)
-    matches = [end_to_start(), end_to_start((0.3, 0.2, 0)), end_to_start((0, 0, -3))]
-    assert allowed_by_motion(model, PoseErrors.of(model, seed=0), matches) == [True, True, False]
+def true_matches(images):
+    """Of a `wall`: every feature, between every two views."""
+    rows = np.arange(len(images[0].features))
+    return dict.fromkeys(combinations(range(len(images)), 2), np.column_stack([rows, rows]))
 
 
-def test_a_loop_spreads_its_error_round_the_whole_walk():
-    model = ring(0)
-    for view in range(1, VIEWS):
-        drift = Similarity(1.004, rotation_exp(np.array([0, 0, 0.002])))
-        model.move(
-            np.arange(view, VIEWS),
-            replace(drift, translation=model.centres[view] - drift.apply(model.centres[view])),
-        )
-    model.link()
-    before, loop = error(model), end_to_start()
-    close_loops(model, [replace(loop, first_from_second=replace(loop.first_from_second, scale=1.004**-58))])
-    assert before > 0.5 and error(model) < before / 5
+def unplaced_model(images):
+    return model_of([Capture("wall", images, calibrated=True, is_video=False)], None)
