@@ -1,6 +1,7 @@
 """The public Python API. Everything else in these packages may change between releases."""
 
 from loc_server.search.locator import Locator
+from slam_client.content.edits import UndeliveredEdit, UndeliveredWarning
 from slam_client.sessions.inertial import InertialSession
 from slam_client.sessions.mesh import MeshSession
 from slam_client.sessions.odometry import OdometrySession
@@ -34,5 +35,7 @@ __all__ = [
     "Session",
     "Similarity",
     "State",
+    "UndeliveredEdit",
+    "UndeliveredWarning",
     "open_recording",
 ]

@@ -11,6 +11,7 @@ from map_builder.views.image_motion import ImageMotion
 from map_builder.views.selection import select_views
 from map_builder.views.settings import ViewSettings
 from slam_client.engines.slam.history import History
+from slam_client.engines.slam.settings import SlamEngineSettings
 from slam_client.mapping.mapper import Mapper
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
@@ -151,7 +152,7 @@ class _Run:
         self._first_id = first_id
         self._tracker = Tracker(self._camera, settings)
         self._mapper = Mapper(self._camera, settings, close_loops=False)
-        self.history = History(resolved_frames=0)
+        self.history = History(SlamEngineSettings(resolved_frames=0))
 
     def fits(self, camera: Camera) -> bool:
         """Whether the frame is of the same size. A focal length that breathes from frame to frame is fine."""

@@ -1,4 +1,4 @@
-"""The overlay and the viewer, in a process that in real time gets only what the tracker leaves."""
+"""The overlay and the viewer, in a child process. In real time it runs only on otherwise idle cores."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from slam_client.child import Channel, Child
+from slam_client.child import Channel, Child, serve_parent
 from slam_client.display.drawing import OverlayScene, draw, load_font
 from slam_client.display.frames import DisplayFrame
 from slam_client.engines.interface import LocalScene
 from slam_client.sessions.session import Estimate, Session
-from slam_core.errors import AnchorSlamError, InputError
+from slam_core.errors import InputError
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.annotations import Annotation
 from slam_core.runtime.threads import run_only_when_idle, single_threaded_libraries
@@ -21,8 +21,10 @@ from slam_core.storage.files import make_folder
 from slam_core.wire.messages import Description
 from slam_io.recordings.recording import Frame
 
-_FILE_BEHIND, _WINDOW_BEHIND = 90, 6  # Frames. A file can catch up later, but a window must be live.
-_SCENERY_EVERY_S = 0.2
+# How many frames may wait to be drawn. A file can catch up later, but a window must be live.
+_FILE_BEHIND, _WINDOW_BEHIND = 90, 6
+_SCENERY_EVERY_S = 0.2  # How often the map's points are sent to the display.
+_READY, _DRAWN, _CLOSED = "ready", "drawn", "closed"  # The child's messages.
 
 
 @dataclass(frozen=True)
@@ -40,51 +42,60 @@ class Display:
         for path in filter(None, (options.overlay, options.view_file)):
             if make_folder(path.parent) and path.is_dir():
                 raise InputError(f"{path} is a folder: give the name of a file to write")
-        self._child = Child("slam_client.display.process", "display")
-        self._child.channel.send(options)
-        self._child.receive()
         self._every_frame = options.every_frame
         self._max_behind = _FILE_BEHIND if options.overlay or options.view_file else _WINDOW_BEHIND
-        self._behind, self._round_trips, self._scenery_at_s = 0, 0, -np.inf
+        self._behind = 0
+        """The number of frames that have been sent and not yet drawn."""
+        self._round_trips_sent = 0
+        self._scenery_at_s = -np.inf
         self._annotations: list[Annotation] = []
         self._description: Description | None = None
+        self._child = Child(__name__, "display")
+        self._child.send(options)
+        self._child.receive()
 
     def see(self, frame: Frame, estimate: Estimate, session: Session) -> None:
-        while not self._child.channel.inbox.empty() or (
-            self._every_frame and self._behind >= self._max_behind
-        ):
-            self._behind -= self._child.receive()
+        self._behind -= len(self._child.receive_ready())
+        if self._every_frame and self._behind >= self._max_behind:
+            self._child.receive()
+            self._behind -= 1
         if self._behind >= self._max_behind:
             return
         annotations = session.annotations(estimate)
-        fresh = estimate.time_s >= self._scenery_at_s + _SCENERY_EVERY_S
-        self._child.channel.send(
+        round_trips = session.round_trips_after(self._round_trips_sent)
+        wants_scenery = estimate.time_s >= self._scenery_at_s + _SCENERY_EVERY_S
+        self._child.send(
             DisplayFrame(
                 frame.unmasked().colour(),
                 session.camera,
                 estimate,
-                session.round_trips[self._round_trips :],
-                session.scenery() if fresh else None,
+                round_trips,
+                session.scenery() if wants_scenery else None,
                 annotations if annotations != self._annotations else None,
                 session.map if session.map is not self._description else None,
             )
         )
-        self._behind, self._round_trips = self._behind + 1, len(session.round_trips)
-        self._annotations, self._description = annotations, session.map
-        self._scenery_at_s = estimate.time_s if fresh else self._scenery_at_s
+        self._behind += 1
+        self._round_trips_sent += len(round_trips)
+        self._annotations = annotations
+        self._description = session.map
+        if wants_scenery:
+            self._scenery_at_s = estimate.time_s
 
     def close(self) -> None:
-        """Wait until the files are whole."""
+        """Wait until the files are complete."""
         with closing(self._child):
-            self._child.channel.send(None)
-            while self._child.receive():
+            self._child.send(None)
+            while self._child.receive() != _CLOSED:
                 pass
 
 
-def _serve(channel: Channel, options: DisplayOptions) -> None:
+def _serve(channel: Channel) -> None:
     from slam_client.display.video import VideoWriter
     from slam_client.display.viewer import SessionViewer
 
+    single_threaded_libraries()
+    options = channel.receive()
     font = load_font(options.font, 16)
     video = None
     scenery = LocalScene()
@@ -95,10 +106,10 @@ def _serve(channel: Channel, options: DisplayOptions) -> None:
             if options.view or options.view_file
             else None
         )
-        channel.send("ready")
+        channel.send(_READY)
         if not options.every_frame:
             run_only_when_idle()
-        while shown := channel.inbox.get():
+        while shown := channel.receive():
             scenery = shown.scenery or scenery
             annotations = annotations if shown.annotations is None else shown.annotations
             picture = None
@@ -113,8 +124,8 @@ def _serve(channel: Channel, options: DisplayOptions) -> None:
                 video.write(picture, shown.estimate.time_s)
             if viewer:
                 viewer.show(shown, picture)
-            channel.send(1)
-    channel.send(0)
+            channel.send(_DRAWN)
+    channel.send(_CLOSED)
 
 
 def _overlay_scene(shown: DisplayFrame, scenery: LocalScene, annotations: list[Annotation]) -> OverlayScene:
@@ -128,10 +139,4 @@ def _overlay_scene(shown: DisplayFrame, scenery: LocalScene, annotations: list[A
 
 
 if __name__ == "__main__":
-    single_threaded_libraries()
-    parent = Channel.to_parent()
-    try:
-        _serve(parent, parent.inbox.get())
-    except AnchorSlamError as error:
-        parent.send(AnchorSlamError(str(error)))
-    parent.flush()
+    serve_parent(_serve)

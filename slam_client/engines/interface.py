@@ -1,9 +1,9 @@
-"""What a session needs of a way of tracking, whether by the camera, an IMU or another's odometry."""
+"""What a session needs of an engine, which tracks by the camera, an IMU, a mesh or a device's odometry."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from slam_client.sparse_map import LocalMapState
 from slam_client.uncertainty import Uncertainty
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
-from slam_core.maps.annotations import Annotation
+from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior
 
@@ -32,11 +31,27 @@ class Setup:
 @dataclass(frozen=True, eq=False)
 class Input:
     image: Image
-    """Grey, of the engine's camera's size."""
+    """Grey, and of the size of the engine's camera."""
     time_s: float
     prior: Prior
     odometry: Rigid | None = None
-    """The pose that another tracker, or the sensors, give."""
+    """The pose according to another tracker, or to GPS and attitude sensors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Attachment:
+    """Ties the frame in which content was placed to a keyframe, so that the content moves with the map.
+
+    The "placed" frame is a local frame as it was at one estimate. Merging maps, closing a loop or
+    restarting under a new focal length all change it. `Engine.relocate` brings the last three fields
+    up to date. The default suits an engine whose one local frame never changes.
+    """
+
+    keyframe_id: int = 0
+    placed_from_keyframe: Similarity = Similarity()
+    local_map: int = 0
+    local_from_placed: Similarity = Similarity()
+    world_from_local: Similarity | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +61,13 @@ class Placement:
     local_map: int
     state: LocalMapState
     local_from_camera: Rigid | None
-    """None while an engine is starting, and has not even an orientation."""
+    """None while an engine is starting, and does not even have an orientation."""
     local_from_previous: Rigid | None
-    """The frame before, as it is now believed to have been. Corrections show as a change in it."""
+    """The previous frame's pose under the present map. It differs from the reported one by any correction."""
     inliers: int
     uncertainty: Uncertainty | None = None
-    """Of the pose in the world if the state places it there, and else in the local frame."""
+    """That of the pose in the world if `state` has a `world_from_local`, and else in the local frame."""
+    attachment: Attachment = Attachment()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,32 +80,46 @@ class FinalPose:
 
 @dataclass(frozen=True, eq=False)
 class LocalScene:
-    """What there is to draw."""
+    """The engine's map, for drawing."""
 
     points_in_local: Floats = field(default_factory=lambda: np.empty((0, 3)))
     keyframes_in_local: Floats = field(default_factory=lambda: np.empty((0, 3)))
     anchors_in_world: Floats = field(default_factory=lambda: np.empty((0, 3)))
 
 
-class Engine(Protocol):
-    other_cpu_s: float
-    """Processor time in other processes. Known after `finish`."""
+class Engine(ABC):
+    def __init__(self, camera: Camera) -> None:
+        self.camera = camera
+        """The intrinsics that poses are under: the given ones, refined while running."""
+        self.keyframe_count = 0
+        self.other_cpu_s = 0.0
+        """Processor time in other processes. Known after `finish`."""
+        self._link_updates: list[LinkUpdate] = []
 
-    @property
-    def keyframe_count(self) -> int: ...
+    def take_link_updates(self) -> list[LinkUpdate]:
+        """What has happened since the last call. There is at least one whenever the map has changed."""
+        updates = self._link_updates
+        self._link_updates = []
+        return updates
 
-    @property
-    def camera(self) -> Camera: ...
-
+    @abstractmethod
     def track(self, frame: Input) -> Placement | None:
-        """None while lost."""
+        """None while tracking is lost."""
 
-    def take_link_updates(self) -> list[LinkUpdate]: ...
+    @abstractmethod
+    def relocate(self, attachment: Attachment) -> Attachment:
+        """The attachment under the present map. Unchanged if its keyframe has been forgotten."""
 
-    def annotate(self, annotation: Annotation) -> None: ...
+    @abstractmethod
+    def settle(self, deadline_s: float) -> None:
+        """Wait for the fixes that past frames may still get, until a deadline on the monotonic clock."""
 
+    @abstractmethod
     def scenery(self) -> LocalScene: ...
 
-    def finish(self) -> list[FinalPose]: ...
+    @abstractmethod
+    def finish(self) -> list[FinalPose]:
+        """Close the link, and return every tracked frame's best pose."""
 
+    @abstractmethod
     def close(self) -> None: ...

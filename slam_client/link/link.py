@@ -1,21 +1,23 @@
-"""An asyncio thread that keeps one session open, and opens another when that one breaks."""
+"""An asyncio task that keeps one session open on the server, and opens another when that one breaks."""
 
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import random
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from slam_client.link.network_thread import network_loop, run_on_network_thread
+from slam_client.link.settings import LinkSettings
 from slam_client.link.stream import Connection, Reply, ServerError, connect
-from slam_core.maps.annotations import Annotation
+from slam_client.link.updates import Described
+from slam_client.settings import ClientSettings
 from slam_core.wire.channels import Server
-from slam_core.wire.messages import Description, KeyframeRequest
+from slam_core.wire.messages import KeyframeRequest
 
-_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 0.8
-_RETRY_AFTER_REFUSAL_S = 3.0
+_CLOSE_WAIT_S = 2.0  # For the task to close its channel. It takes milliseconds.
 
 
 @dataclass(frozen=True)
@@ -27,103 +29,100 @@ class Connected:
 
 
 @dataclass(frozen=True)
-class Problem:
-    message: str
-    disconnected: bool
+class Disconnected:
+    """The session has ended or could not be opened. A request in flight will get no answer."""
+
+    reason: str
+    timed_out: bool = False
 
 
-Event = Connected | Problem | Reply | Description
+Event = Connected | Disconnected | Reply | Described
 
 
 class Link:
-    """The connection. `notify` is called on its thread, and its methods may be called from any other."""
+    """`notify` is called on the network thread. Every failure there becomes a `Disconnected` event."""
 
-    def __init__(self, server: Server, cloud_points: int, notify: Callable[[Event], None]) -> None:
-        self._server, self._cloud_points, self._notify = server, cloud_points, notify
+    def __init__(
+        self, server: Server, client: ClientSettings, settings: LinkSettings, notify: Callable[[Event], None]
+    ) -> None:
+        self._server = server
+        self._client = client
+        self._settings = settings
+        self._notify = notify
         self._requests: asyncio.Queue[tuple[int, KeyframeRequest]] = asyncio.Queue()
-        self._annotations: list[Annotation] = []
-        self._sync_due, self._synced = asyncio.Event(), threading.Event()
-        self._sessions, self._revision = 0, ""
-        self._loop = asyncio.new_event_loop()
-        self._task = self._loop.create_task(self._stay_connected())
-        self._thread = threading.Thread(target=self._run, name="link", daemon=True)
-        self._thread.start()
+        self._sessions = 0
+        self._revision = ""
+        self._map_changed = asyncio.Event()
+        self._ended = threading.Event()
+        self._task = run_on_network_thread(self._stay_connected())
 
     def send(self, session: int, request: KeyframeRequest) -> None:
         """Queue a request. One for a session that has since broken is dropped."""
-        self._loop.call_soon_threadsafe(self._requests.put_nowait, (session, request))
-
-    def annotate(self, annotation: Annotation) -> None:
-        """Queue an annotation. It is kept until a server has taken or refused it."""
-        self._annotations.append(annotation)
-        self._synced.clear()
-        self._loop.call_soon_threadsafe(self._sync_due.set)
+        network_loop().call_soon_threadsafe(self._requests.put_nowait, (session, request))
 
     def close(self) -> None:
-        if self._annotations and self._thread.is_alive():
-            self._synced.wait(timeout=2.0)
-        self._loop.call_soon_threadsafe(self._task.cancel)
-        self._thread.join(timeout=2.0)
-
-    def _run(self) -> None:
-        with contextlib.suppress(asyncio.CancelledError):
-            self._loop.run_until_complete(self._task)
+        self._task.cancel()
+        self._ended.wait(_CLOSE_WAIT_S)
 
     async def _stay_connected(self) -> None:
-        delay_s = _FIRST_RETRY_S
-        while True:
-            sessions = self._sessions
-            try:
-                async with connect(self._server) as connection:
-                    await self._serve(connection)
-            except ServerError as error:
-                self._notify(Problem(str(error), disconnected=True))
-                delay_s = _FIRST_RETRY_S if self._sessions > sessions else min(2 * delay_s, _LAST_RETRY_S)
-                wait_s = delay_s if error.unreachable else _RETRY_AFTER_REFUSAL_S
-                await asyncio.sleep(wait_s * random.uniform(0.7, 1.0))  # Unseeded, to part a crowd.
-
-    async def _serve(self, connection: Connection) -> None:
-        await self._describe(connection)
-        round_trip_s = await connection.start_session()
-        self._sessions += 1
-        self._notify(Connected(self._sessions, round_trip_s))
-        synchronizing = asyncio.create_task(self._synchronize(connection))
+        settings = self._settings
+        delay_s = settings.first_retry_s
         try:
             while True:
-                session, request = await self._requests.get()
-                if session == self._sessions:
-                    reply = await connection.round_trip(request)
-                    self._notify(reply)
-                    if reply.answer.revision != self._revision:
-                        self._sync_due.set()
+                sessions = self._sessions
+                error = await self._run_session()
+                self._notify(Disconnected(str(error), error.timed_out))
+                if not error.unreachable:
+                    delay_s = settings.retry_after_refusal_s
+                elif self._sessions > sessions:
+                    delay_s = settings.first_retry_s
+                else:
+                    delay_s = min(2 * delay_s, settings.last_retry_s)
+                # Unseeded, so that the clients of a restarted server do not all return at once.
+                await asyncio.sleep(delay_s * random.uniform(0.7, 1.0))
         finally:
-            synchronizing.cancel()
+            self._ended.set()
 
-    async def _synchronize(self, connection: Connection) -> None:
-        """Hand over annotations and fetch the map's, beside the keyframes and not in their way."""
-        while True:
-            if not self._annotations:
-                await self._sync_due.wait()
-            self._sync_due.clear()
-            try:
-                if self._annotations:
-                    await self._hand_over(connection, self._annotations[0])
-                await self._describe(connection)
-            except ServerError:
-                await asyncio.sleep(_LAST_RETRY_S)
-            if not self._annotations:
-                self._synced.set()
-
-    async def _hand_over(self, connection: Connection, annotation: Annotation) -> None:
+    async def _run_session(self) -> ServerError:
+        """Open a session and serve it. Returns the error that ended it."""
         try:
-            await connection.annotate(annotation)
-        except ServerError as error:
-            if error.unreachable:
-                raise
-            self._notify(Problem(f"an annotation was not shared, as {error}", disconnected=False))
-        self._annotations.remove(annotation)
+            async with connect(self._server, self._client.answer_timeout_s) as connection:
+                await self._describe(connection)
+                round_trip_s = await connection.start_session()
+                self._sessions += 1
+                self._notify(Connected(self._sessions, round_trip_s))
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(self._follow_map(connection))
+                    tasks.create_task(self._send_requests(connection))
+        except Exception as error:
+            cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
+            if isinstance(cause, ServerError):
+                return cause
+            return ServerError(self._server, f"cannot be used: {cause!r}")
+        return ServerError(self._server, "ended the session")
+
+    async def _send_requests(self, connection: Connection) -> None:
+        while True:
+            session, request = await self._requests.get()
+            if session == self._sessions:
+                reply = await connection.round_trip(request)
+                self._notify(reply)
+                if reply.answer.revision != self._revision:
+                    self._map_changed.set()
+
+    async def _follow_map(self, connection: Connection) -> None:
+        """Fetch the map's content when it has changed, without holding up keyframes."""
+        while True:
+            await self._map_changed.wait()
+            self._map_changed.clear()
+            try:
+                await self._describe(connection)
+            except ServerError as error:
+                if not error.overloaded:  # If it is, the next answer prompts another try.
+                    raise
 
     async def _describe(self, connection: Connection) -> None:
-        description = await connection.describe(self._cloud_points)
+        asked_at_s = time.monotonic()
+        description = await connection.describe(self._client.cloud_points)
         self._revision = description.revision
-        self._notify(description)
+        self._notify(Described(description, asked_at_s))

@@ -1,4 +1,4 @@
-"""What the user of a session gets to know of its link."""
+"""What the link reports to the session: finished requests, warnings and the server's map."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ class RoundTrip:
     """One request and its answer."""
 
     time_s: float
-    """Of the keyframe."""
+    """The keyframe's timestamp."""
     inliers: int
-    """0 if it was not localized."""
+    """Those of the fix. 0 if the keyframe was not localized."""
     refused: bool
     bytes_sent: int
     bytes_received: int
@@ -27,7 +27,8 @@ class RoundTrip:
 
     @staticmethod
     def of(reply: Reply, time_s: float, encode_ms: float) -> RoundTrip:
-        answer, timings = reply.answer, reply.answer.timings
+        answer = reply.answer
+        timings = answer.timings
         transit_ms = max(reply.round_trip_ms - timings.total_ms, 0.0)
         upload_ms = min(max(1000 * (timings.received_unix_s - reply.sent_unix_s), 0.0), transit_ms)
         in_server = (timings.queue_ms, timings.extract_ms, timings.match_ms, timings.register_ms)
@@ -43,6 +44,14 @@ class RoundTrip:
         return sum(self.stages_ms)
 
 
+@dataclass(frozen=True)
+class Described:
+    """A map's description, and when it was requested on the monotonic clock, which all processes share."""
+
+    description: Description
+    asked_at_s: float
+
+
 @dataclass
 class LinkUpdate:
     """Lists hold what has happened since the last update. The rest is None where nothing changed."""
@@ -51,7 +60,7 @@ class LinkUpdate:
     warnings: list[str] = field(default_factory=list)
     reason: str | None = None
     """Why the latest keyframe has no fix. Empty if it has one."""
-    description: Description | None = None
+    described: Described | None = None
     coarse: CoarsePosition | None = None
     focal_px: float | None = None
-    """The server's estimate."""
+    """The server's estimate of an uncalibrated camera's focal length."""

@@ -10,11 +10,13 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Protocol
 
+from slam_client.link.updates import RoundTrip
 from slam_client.playback.feeds import CameraFeed, Feed, Step
 from slam_client.playback.outcome import FrameRecord, Outcome, live_trajectory
 from slam_client.playback.pacing import Playback
 from slam_client.sessions.session import Estimate, Session
 from slam_client.settings import ClientSettings
+from slam_client.spool import Spool
 from slam_core.errors import InputError
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
 from slam_core.reports.uncertainty import write_uncertainty
@@ -81,7 +83,16 @@ class TrackJob:
             self.recording, self.settings.pace == "realtime", self.duration_s, self.feed.colour
         )
         wants_world = self.server is not None or session.map is not None
-        frames = list[FrameRecord]()
+        frames = Spool[FrameRecord]()
+        round_trips = Spool[RoundTrip]()
+        warnings: dict[str, None] = {}
+
+        def keep_reports() -> None:
+            """The session keeps only its latest round trips and warnings, and the summary needs all."""
+            for round_trip in session.round_trips_after(len(round_trips)):
+                round_trips.append(round_trip)
+            warnings.update(dict.fromkeys(session.warnings))
+
         gc.freeze()  # Or a full collection would walk every imported module, in the middle of a frame.
         cpu_started_s = time.process_time()
         try:
@@ -89,31 +100,34 @@ class TrackJob:
                 watch = Stopwatch()
                 estimate = step(session.camera.fit(image), frame.time_s, frame.prior)
                 frames.append(_record(estimate, watch.lap_ms(), playback.elapsed_s))
+                keep_reports()
                 for watcher in self.watchers:
                     watcher.see(frame, estimate, session)
                 if recorder:
                     recorder.add(frame)
         finally:
-            live_trajectory(frames, wants_world).write(out / "live.txt")
+            live_trajectory(list(frames), wants_world).write(out / "live.txt")
             gc.unfreeze()
-        scenery, final_poses = session.scenery(), session.finish()
+        scenery = session.scenery()
+        final_poses = session.finish()
+        keep_reports()
         if playback.unusable:
             self.progress.note(
                 f"skipped {playback.unusable} frames that could not be decoded, or that repeat a time"
             )
         return Outcome(
             source=self.recording.name,
-            frames=frames,
+            frames=list(frames),
             dropped=playback.dropped,
             wants_world=wants_world,
             metric=self.feed.metric,
             final_poses=final_poses,
-            round_trips=session.round_trips,
+            round_trips=list(round_trips),
             keyframes=session.keyframe_count,
             cpu_s=time.process_time() - cpu_started_s + session.other_cpu_s,
             frame=session.map.frame if session.map else None,
             points=session.map.points if session.map else scenery.points_in_local,
-            warnings=list(dict.fromkeys([*session.warnings, *self.recording.incidents.warnings])),
+            warnings=list(warnings | dict.fromkeys(self.recording.incidents.warnings)),
             settings=self._settings_used(session),
             interrupted=self.recording.stop.is_set(),
         )

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from pathlib import Path
 
 import cv2
 
+from slam_client.content.destinations import Destination, FileDestination
 from slam_client.engines.interface import Engine, Input, Setup
 from slam_client.engines.mesh.engine import MeshEngine
+from slam_client.link.updates import Described
 from slam_client.sessions.session import Estimate, Session, State
 from slam_client.settings import ClientSettings
 from slam_core.arrays import Image
@@ -18,11 +21,15 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.maps.annotations import AnnotationFile
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
+from slam_core.wire.channels import Server
 from slam_core.wire.messages import Description, Prior
 
 
 class MeshSession(Session):
-    """Tracks against a mesh. Give `track_near` each frame in colour, and the sensors' rough pose."""
+    """Tracks against a mesh. Give `track_near` each frame in colour, and the sensors' rough pose.
+
+    Annotation edits are written to the map's annotations file.
+    """
 
     def __init__(
         self,
@@ -38,21 +45,23 @@ class MeshSession(Session):
             raise InputError("the prior's sigmas must be positive: give metres and degrees")
         self._store = MapStore(Path(map_folder))
         self._sigmas = (prior_sigma_m, prior_sigma_deg)
+        self._file = AnnotationFile(self._store.folder)
+        settings = settings or ClientSettings()
+        points = sample_points(self._store, settings.cloud_points)
+        name = self._store.folder.name
+        description = Description(name, "", self._store.manifest.frame, self._file.read(), points)
         super().__init__(camera, None, settings)
-        content = AnnotationFile(self._store.folder).read()
-        self.map = Description(
-            self._store.folder.name,
-            "",
-            self._store.manifest.frame,
-            content,
-            sample_points(self._store, self.settings.cloud_points),
-        )
+        self._running.set_map(Described(description, time.monotonic()))
 
     def _start(self, setup: Setup) -> Engine:
         self._model = MeshEngine(setup, self._store, *self._sigmas)
         return self._model
 
+    def _destination(self, server: Server | None) -> Destination:
+        return FileDestination(self._file)
+
     def track_near(self, image: Image, time_s: float, rough_pose: Rigid | None) -> Estimate:
+        """Track one frame, given the sensors' rough pose in the model's frame if there is one."""
         grey = self._checked(image, time_s)
         self._model.colour = image if image.ndim == 3 else cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)
         estimate = self._track(Input(grey, time_s, Prior(), rough_pose))

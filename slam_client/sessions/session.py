@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import enum
 import math
-from dataclasses import dataclass
-from types import TracebackType
+import weakref
 from typing import Self
 
-from slam_client.engines.interface import Engine, FinalPose, Input, LocalScene, Placement, Setup
+from slam_client.content.destinations import Destination, ServerDestination
+from slam_client.content.edits import Action, Edit, UndeliveredEdit
+from slam_client.engines.interface import Attachment, Engine, FinalPose, Input, LocalScene, Placement, Setup
 from slam_client.engines.slam.engine import SlamEngine
 from slam_client.link.updates import RoundTrip
-from slam_client.sessions import hints
-from slam_client.sessions.content import Content
+from slam_client.sessions.estimate import Estimate, State
+from slam_client.sessions.running import RunningSession
+from slam_client.sessions.settings import SessionSettings
 from slam_client.sessions.smoothing import Smoother
 from slam_client.settings import ClientSettings
 from slam_client.tracking.pyramids import shrink
@@ -20,60 +21,15 @@ from slam_core.arrays import Image
 from slam_core.earth.geodesy import GeoPose
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.annotations import Annotation
 from slam_core.wire.channels import Server
-from slam_core.wire.messages import CoarsePosition, Description, Prior
+from slam_core.wire.messages import Description, Prior
 from slam_io.recordings.recording import to_grey
+
+__all__ = ["TRACKED_PIXELS", "Estimate", "Session", "State"]
 
 TRACKED_PIXELS = 480_000
 """Larger frames are shrunk to this. Patch sizes and thresholds are made for about VGA."""
-LONG_WITHOUT_FIX_S = 5.0
-
-
-class State(enum.StrEnum):
-    INITIALIZING = "initializing"
-    """There is no map yet. The pose, if there is one, has only a provisional position."""
-    LOCAL = "local"
-    """The pose is in a local frame."""
-    GLOBAL = "global"
-    """The pose is in the frame of the server's map."""
-    LOST = "lost"
-    """There is no pose."""
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """What is known at one frame."""
-
-    time_s: float
-    state: State
-    pose: Rigid | None = None
-    """From the camera to the world if the state is global, and else to the local frame."""
-    smooth_pose: Rigid | None = None
-    """The same for drawing with: corrections fade in, so that content never jumps."""
-    local_map: int | None = None
-    """Local poses can be compared only while this stays the same."""
-    world_from_local: Similarity | None = None
-    inliers: int = 0
-    hint: str = ""
-    """Why the state is no better, and what would help."""
-    coarse: CoarsePosition | None = None
-    """Without a global pose: roughly where the server thinks that the camera is."""
-    confidence: float | None = None
-    """Against a mesh: how well the model explains the image, from 0 to 1."""
-    position_sigma: float | None = None
-    """The RMS error to expect of `pose`, in the units of its frame. None without a pose."""
-    orientation_sigma_deg: float | None = None
-    since_anchor_s: float | None = None
-    """If the state is global: the time since the last frame that the map confirmed."""
-
-    @property
-    def sigmas_text(self) -> str:
-        """The sigmas for display, such as `±0.012, ±0.15°`. Empty without a pose."""
-        if self.position_sigma is None:
-            return ""
-        return f"±{self.position_sigma:.3f}, ±{self.orientation_sigma_deg:.2f}°"
 
 
 class Session:
@@ -89,60 +45,71 @@ class Session:
     ) -> None:
         """Returns when it is ready for frames.
 
-        If not `calibrated`, the server estimates the focal length, or without one the mapper does.
+        If not `calibrated`, the server estimates the focal length, or without a server the mapper does.
         """
         self.settings = settings or ClientSettings()
-        self.round_trips: list[RoundTrip] = []
-        """Every answered request."""
-        self.warnings: list[str] = []
-        self.map: Description | None = None
-        """The server's map, once it is known."""
-        self._given, self._time_s = camera, -math.inf
-        self._smoother, self._content = Smoother(), Content()
-        self._reason = "waiting for the server" if server else ""
-        self._is_long_without_fix = False
-        self._coarse: CoarsePosition | None = None
+        self._given = camera
+        self._time_s = -math.inf
+        own_settings = SessionSettings()
+        self._smoother = Smoother(own_settings.fade_s)
         server = Server(server) if isinstance(server, str) else server
         self._engine = self._start(Setup(camera.within(TRACKED_PIXELS), self.settings, server, calibrated))
-
-    def _start(self, setup: Setup) -> Engine:
-        return SlamEngine(setup)
+        self._running = RunningSession(
+            self._engine, self._destination(server), self.settings.close_timeout_s, own_settings
+        )
+        self._running.hints.reason = "waiting for the server" if server else ""
+        self._finalizer = weakref.finalize(self, self._running.close_abandoned)
+        self.round_trips: list[RoundTrip] = self._running.round_trips
+        """The answered requests, oldest first. Only the last 10,000 are kept."""
+        self.warnings: list[str] = self._running.warnings
+        """Only the last 1,000 are kept."""
 
     def track(self, image: Image, time_s: float, prior: Prior | None = None) -> Estimate:
         """Track one frame. `image` is 8-bit grey or BGR, and times must rise."""
         return self._track(Input(self._checked(image, time_s), time_s, prior or Prior()))
 
     def finish(self) -> list[FinalPose]:
-        """Run the last optimization, and return every tracked frame's pose after it."""
+        """Deliver edits, disconnect, run the last optimization, and return every tracked frame's pose."""
+        self._running.deliver()
         poses = self._engine.finish()
-        self._read_link_updates()
+        self._running.collect()
         return poses
 
     def close(self) -> None:
-        self._engine.close()
+        """Deliver edits for up to `close_timeout_s`, and stop. Those that are left are in `undelivered`."""
+        self._running.close()
+        self._finalizer.detach()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()
 
     def annotate(self, annotation: Annotation, at: Estimate) -> None:
         """Add content in the frame of `at.pose`. It is shared as soon as that frame is in the world."""
-        if at.local_map is None:
-            raise InputError("content cannot be placed while tracking is lost: wait for a pose")
-        if at.state is State.GLOBAL:
-            self._share([annotation])
-        else:
-            self._content.keep_local(annotation, at.local_map)
+        self._place("add", annotation, at)
+
+    def update_annotation(self, annotation: Annotation, at: Estimate) -> None:
+        """Replace the annotation that has the same id. The new one is in the frame of `at.pose`."""
+        self._place("update", annotation, at)
+
+    def remove_annotation(self, annotation_id: str) -> None:
+        """Remove an annotation. Removing one that is not there succeeds."""
+        if not isinstance(annotation_id, str):
+            raise InputError(f"a {type(annotation_id).__name__} is no annotation's id: give its `id`")
+        self._edit(Edit("remove", annotation_id))
 
     def annotations(self, at: Estimate) -> list[Annotation]:
         """The content that can be drawn with `at.pose`, in its frame."""
-        if at.state is State.GLOBAL:
-            return self._content.in_world(self.map.annotations if self.map else [])
-        return self._content.in_local(at.local_map)
+        content = self._running.content
+        return content.in_world() if at.state is State.GLOBAL else content.in_local(at.local_map)
+
+    @property
+    def undelivered(self) -> list[UndeliveredEdit]:
+        """The edits that were refused, and after `close` all that the map has not confirmed."""
+        self.warnings += self._running.content.take_warnings()
+        return self._running.content.undelivered
 
     def geo_pose(self, at: Estimate) -> GeoPose | None:
         """The pose on the Earth. None unless the state is global and the map is geo-registered."""
@@ -151,6 +118,16 @@ class Session:
 
     def scenery(self) -> LocalScene:
         return self._engine.scenery()
+
+    def round_trips_after(self, count: int) -> list[RoundTrip]:
+        """Those that followed the session's first `count`, as far as they are still kept."""
+        dropped = self._running.round_trip_count - len(self.round_trips)
+        return self.round_trips[max(count - dropped, 0) :]
+
+    @property
+    def map(self) -> Description | None:
+        """The server's map, once it is known."""
+        return self._running.map
 
     @property
     def camera(self) -> Camera:
@@ -171,7 +148,26 @@ class Session:
         """After `finish`: the processor time of the session's other processes."""
         return self._engine.other_cpu_s
 
+    def _start(self, setup: Setup) -> Engine:
+        return SlamEngine(setup)
+
+    def _destination(self, server: Server | None) -> Destination | None:
+        return ServerDestination(server, self.settings.answer_timeout_s) if server else None
+
+    def _place(self, action: Action, annotation: Annotation, at: Estimate) -> None:
+        if at.local_map is None:
+            raise InputError("content cannot be placed while tracking is lost: wait for a pose")
+        attachment = at.attachment or Attachment(at.local_map, local_map=at.local_map)
+        self._edit(Edit(action, annotation.id, annotation), None if at.state is State.GLOBAL else attachment)
+
+    def _edit(self, edit: Edit, attachment: Attachment | None = None) -> None:
+        if self._running.is_closed:
+            raise InputError("the session is closed, so it cannot deliver an edit: open a new one")
+        self.warnings += self._running.content.take_warnings()
+        self._running.content.edit(edit, attachment)
+
     def _checked(self, image: Image, time_s: float) -> Image:
+        """The image in grey and at the engine's size, if it and its time are usable."""
         self._given.check_fits(image)
         if not self._time_s < time_s < math.inf:
             raise InputError(
@@ -182,86 +178,40 @@ class Session:
 
     def _track(self, frame: Input) -> Estimate:
         placed = self._engine.track(frame)
-        self._read_link_updates()
+        self._running.collect()
         if placed is None:
             self._smoother.reset()
-            return Estimate(
-                frame.time_s, State.LOST, hint=hints.picture_fault(frame.image) or hints.LOST_SIGHT
-            )
-        pose, previous = placed.local_from_camera, placed.local_from_previous
-        world_from_local = placed.state.world_from_local
-        if pose is None or previous is None:
-            return Estimate(
-                frame.time_s,
-                State.INITIALIZING,
-                inliers=placed.inliers,
-                hint=self._hint(State.INITIALIZING, placed, frame.image),
-            )
+            return Estimate(frame.time_s, State.LOST, hint=self._running.hints.when_lost(frame.image))
+        return self._estimate(frame, placed)
+
+    def _estimate(self, frame: Input, placed: Placement) -> Estimate:
+        hints = self._running.hints
+        pose = placed.local_from_camera
+        previous = placed.local_from_previous
+        uncertainty = placed.uncertainty
+        if pose is None or previous is None or uncertainty is None:
+            hint = hints.when_tracked(placed, frame.image, initializing=True)
+            return Estimate(frame.time_s, State.INITIALIZING, inliers=placed.inliers, hint=hint)
         state = State.LOCAL if placed.state.has_depth else State.INITIALIZING
-        if world_from_local:
+        if world_from_local := placed.state.world_from_local:
             state = State.GLOBAL
             pose = world_from_local.move(pose)
             previous = world_from_local.move(previous)
-            self._share(self._content.take_local(placed.local_map, world_from_local))
-        smooth_pose = self._smoother.smooth(
-            "world" if world_from_local else placed.local_map, frame.time_s, pose, previous
-        )
-        coarse = None if world_from_local else self._coarse
-        uncertainty = placed.uncertainty
-        assert uncertainty is not None
         anchored_at_s = uncertainty.anchored_at_s
         since_anchor_s = None if anchored_at_s is None else frame.time_s - anchored_at_s
-        hint = self._long_without_fix(since_anchor_s) or self._hint(state, placed, frame.image)
+        frame_name = "world" if world_from_local else placed.local_map
         return Estimate(
             frame.time_s,
             state,
             pose,
-            smooth_pose,
-            placed.local_map,
-            world_from_local,
-            placed.inliers,
-            hint,
-            coarse,
+            smooth_pose=self._smoother.smooth(frame_name, frame.time_s, pose, previous),
+            local_map=placed.local_map,
+            world_from_local=world_from_local,
+            inliers=placed.inliers,
+            hint=hints.when_tracked(placed, frame.image, state is State.INITIALIZING, since_anchor_s),
+            coarse=None if world_from_local else self._running.coarse,
             position_sigma=uncertainty.position_sigma,
             orientation_sigma_deg=uncertainty.orientation_sigma_deg,
             since_anchor_s=since_anchor_s,
+            attachment=placed.attachment,
         )
-
-    def _long_without_fix(self, since_anchor_s: float | None) -> str:
-        """The hint if the last fix is long ago. Each such stretch also gets one warning."""
-        was_long, self._is_long_without_fix = (
-            self._is_long_without_fix,
-            (since_anchor_s or 0) > LONG_WITHOUT_FIX_S,
-        )
-        if not self._is_long_without_fix:
-            return ""
-        reason = self._reason or hints.NO_USABLE_ANSWER
-        if not was_long:
-            self.warnings.append(
-                f"no fix for over {LONG_WITHOUT_FIX_S:.0f} s, so the pose may drift: {reason}"
-            )
-        return f"no fix for {since_anchor_s:.0f} s: {reason}"
-
-    def _hint(self, state: State, placed: Placement, image: Image) -> str:
-        if placed.uncertainty and placed.uncertainty.scale_lost:
-            if hints.SCALE_LOST not in self.warnings:
-                self.warnings.append(hints.SCALE_LOST)
-            return hints.SCALE_LOST
-        if 0 < placed.inliers < hints.FEW_TRACKS:
-            return hints.picture_fault(image) or hints.TOO_LITTLE_TEXTURE
-        if state is State.INITIALIZING:
-            return hints.picture_fault(image) or self._reason or hints.TOO_LITTLE_PARALLAX
-        return self._reason
-
-    def _share(self, annotations: list[Annotation]) -> None:
-        for annotation in annotations:
-            self._content.keep_global(annotation)
-            self._engine.annotate(annotation)
-
-    def _read_link_updates(self) -> None:
-        for link_update in self._engine.take_link_updates():
-            self.round_trips += link_update.round_trips
-            self.warnings += link_update.warnings
-            self.map = link_update.description or self.map
-            if link_update.reason is not None:
-                self._reason, self._coarse = link_update.reason, link_update.coarse

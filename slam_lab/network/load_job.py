@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from slam_client.link.encoder import UPLOAD_S
+from slam_client.link.settings import LinkSettings
 from slam_client.link.stream import connect
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import SILENT, Progress
@@ -68,7 +68,9 @@ class LoadJob:
         else:
             network = self.settings.network
             cues = make_script(
-                self.source, self.progress, network.up_kbps * 125 * UPLOAD_S if network else None
+                self.source,
+                self.progress,
+                network.up_kbps * 125 * LinkSettings().upload_s if network else None,
             )
         cues = with_reference(cues, self.reference) if self.reference else cues
         if not isinstance(self.source, Path):

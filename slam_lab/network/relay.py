@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import replace
 
-from slam_client.child import Channel, Child
+from slam_client.child import Channel, Child, serve_parent
 from slam_core.runtime.addresses import Address
 from slam_core.wire.channels import Server
 from slam_lab.network.profiles import Profile
@@ -60,7 +60,7 @@ async def relay(profile: Profile, target: str, seed: int = 0) -> AsyncIterator[s
 def relaying(profile: Profile, target: str, seed: int) -> Iterator[str]:
     """Run a relay in a process of its own, where it takes nothing from the tracker."""
     with closing(Child(__name__, "relay")) as child:
-        child.channel.send((profile, target, seed))
+        child.send((profile, target, seed))
         yield child.receive()
 
 
@@ -102,10 +102,10 @@ async def _carry(
 
 
 async def _serve(channel: Channel) -> None:
-    async with relay(*channel.inbox.get()) as address:
+    async with relay(*channel.receive()) as address:
         channel.send(address)
         await asyncio.Event().wait()
 
 
 if __name__ == "__main__":
-    asyncio.run(_serve(Channel.to_parent()))
+    serve_parent(lambda channel: asyncio.run(_serve(channel)))

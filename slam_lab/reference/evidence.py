@@ -14,6 +14,7 @@ from map_builder.structure.triangulation import triangulate_at_poses
 from map_builder.views.features import ViewFeatures
 from slam_client.engines.interface import FinalPose
 from slam_client.engines.slam.history import History
+from slam_client.engines.slam.settings import SlamEngineSettings
 from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.mapper import Mapper
 from slam_client.playback.pacing import Playback
@@ -66,7 +67,7 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
     settings = ClientSettings(pace="lockstep", max_keyframes=min((recording.length or 0) + 40, 3000))
     tracker = Tracker(camera, settings)
     mapper = Mapper(camera, settings)
-    history = History(resolved_frames=10**9)
+    history = History(SlamEngineSettings(resolved_frames=10**9))
     times_s = []
     seen = {}
     keyframes = {}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from slam_client.engines.inertial.filter import DOWN, Filter, Motion
+from slam_client.engines.inertial.settings import InertialSettings
 from slam_client.engines.inertial.window import Seen, Window
 from slam_core.arrays import Floats
 from slam_core.geometry.rays import rays_to
@@ -92,7 +93,7 @@ def simulate(seed: int, length_s: float = 6.0, delay_s: float | None = None) -> 
         ),
         sigmas,
     )
-    window = Window(state)
+    window = Window(state, InertialSettings())
     points = rng.uniform((-4, 1.5, -0.5), (5, 5, 3.5), (120, 3))
     for number, time_s in enumerate(np.arange(0.1, length_s, 0.1)):
         state.propagate(samples, time_s)

@@ -77,6 +77,7 @@ def test_bad_annotations_lose_nothing(own_map):
         Annotation("mesh", np.eye(3), indices=[0, 1, 3])
 
 
+@pytest.mark.filterwarnings("ignore::anchorslam.UndeliveredWarning")
 def test_content_placed_before_the_fix_reaches_other_clients_if_the_token_allows(own_map, visit, tmp_path):
     (tmp_path / "tokens").write_text(f"{WRITER} annotate\n{READER}\n")
     frames = list(open_recording(visit))

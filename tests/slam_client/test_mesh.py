@@ -6,14 +6,16 @@ import PIL.Image
 import pytest
 import trimesh
 
+from anchorslam import Annotation, ClientSettings, MeshSession, open_recording
 from benchmarks.meshes import square_starts
 from map_builder.models.settings import MeshMapSettings
 from map_builder.models.texturing import project_photos
 from slam_client.engines.mesh.engine import NOTHING_FITS
 from slam_client.engines.mesh.model import Model
-from slam_client.engines.mesh.particles import FEWEST_PARTICLES, kld_count
+from slam_client.engines.mesh.particles import kld_count
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
+from slam_core.maps.annotations import AnnotationFile
 from slam_core.maps.meshes import read_mesh_of
 from slam_core.maps.store import MapStore
 from slam_core.rendering.mesh import Mesh
@@ -93,7 +95,7 @@ def test_textures_are_read_the_right_way_up(tmp_path, suffix):
 
 
 def test_kld_asks_for_more_particles_as_they_spread():
-    assert FEWEST_PARTICLES == kld_count(1) < kld_count(10) < kld_count(50)
+    assert 1 == kld_count(1) < kld_count(10) < kld_count(50)
 
 
 def test_starts_in_a_relit_and_cluttered_square_converge():
@@ -134,6 +136,18 @@ def test_tracking_from_a_gps_and_compass_log(mesh_map, visit, tmp_path):
     )
     assert figures(tmp_path / "live.txt", visit)["median_m"] < 0.02
     assert_honest_sigmas(tmp_path, visit)
+
+
+@pytest.mark.parametrize("pace", ["realtime", "lockstep"])
+def test_a_sessions_edits_reach_the_maps_file(mesh_map, visit, pace):
+    image = next(iter(open_recording(visit))).colour()
+    truth = read_trajectory(visit / "groundtruth.txt").pose(0)
+    with MeshSession(CAMERA, mesh_map, ClientSettings(pace=pace, close_timeout_s=300)) as session:
+        first = session.track_near(image, 0.0, truth)
+        session.annotate(Annotation("label", first.pose.translation, id=pace), first)
+        session.remove_annotation("absent")
+    (stored,) = [annotation for annotation in AnnotationFile(mesh_map).read() if annotation.id == pace]
+    assert np.allclose(stored.vertices, truth.translation, atol=0.1) and not session.undelivered
 
 
 def test_an_unknown_focal_length_is_estimated_first(mesh_map, visit, tmp_path):

@@ -232,7 +232,7 @@ def test_the_pose_lasts_where_the_map_has_nothing(film, server):
 
 
 def test_a_correction_fades_in_while_motion_passes():
-    smoother, at = Smoother(), lambda x: Rigid(np.eye(3), np.array([x, 0, 0.0]))
+    smoother, at = Smoother(0.4), lambda x: Rigid(np.eye(3), np.array([x, 0, 0.0]))
     smoother.smooth("world", 0.0, at(0), at(0))
     shown = smoother.smooth("world", 0.01, at(1.1), at(1.0))
     assert shown.translation[0] == pytest.approx(0.1, abs=0.03)

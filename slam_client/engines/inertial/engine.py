@@ -8,162 +8,165 @@ import numpy as np
 
 from slam_client.engines.inertial.filter import Filter
 from slam_client.engines.inertial.front_end import FrontEnd
-from slam_client.engines.inertial.start import STILL_PX_PER_S, Initializer
+from slam_client.engines.inertial.settings import InertialSettings
+from slam_client.engines.inertial.start import Initializer
 from slam_client.engines.inertial.updates import update_standing_still, update_with_anchors
 from slam_client.engines.inertial.window import Seen, Window
 from slam_client.engines.interface import FinalPose, Input, Placement, Setup
 from slam_client.engines.mapless import MaplessEngine
 from slam_client.link.updates import LinkUpdate
 from slam_client.sparse_map import LocalMapState
+from slam_client.spool import Spool
 from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.wire.messages import KeyframeAnswer
 
-_CLONE_INTERVAL_S = 0.09
-_HISTORY_S = 6.0
-_HELD_S = 3.0
-_BLIND_S = 3.0
-_IMU_LATE_S = 0.25
-_ANCHORS, _ANCHOR_SIGMA_GAIN = 120, 2.0  # Keyframes see the same map points, with the same errors.
-_REJECTIONS_BEFORE_RESET = 3
+_SAMPLES_KEPT_S = 6.0  # Before the last frame. Starting in motion looks back 4 s.
 
 
 class InertialEngine(MaplessEngine):
-    def __init__(self, setup: Setup, rig: ImuRig) -> None:
+    def __init__(self, setup: Setup, rig: ImuRig, settings: InertialSettings | None = None) -> None:
         self.samples = ImuSamples.none()
-        self.filter: Filter | None = None
+        self._settings = settings or InertialSettings()
         self._rig = rig.in_motion()
-        self._front_end = FrontEnd(setup.camera)
-        self._initializer = Initializer(setup.camera, self._rig, setup.settings.seed)
+        self._front_end = FrontEnd(setup.camera, self._settings)
+        self._initializer = Initializer(setup.camera, self._rig, setup.settings.seed, self._settings)
+        self._filter: Filter | None = None
         self._rejections = 0
         self._shared_error = Uncertainty(0.0, 0.0)
         """The last fix's. The filter averages fixes as if independent, but they share the map's error."""
-        self._time_s = self._cloned_at_s = self._seen_at_s = -np.inf
-        self._clone_of: dict[int, int] = {}
-        """For each keyframe that awaits its answer."""
+        self._time_s = -np.inf
+        self._cloned_at_s = -np.inf
+        self._seen_at_s = -np.inf
+        """The time of the last frame in which corners were tracked."""
         self._clones = 0
-        self._final: list[tuple[float, Rigid, Rigid | None]] = []
-        super().__init__(setup, metric=True)
+        self._clone_of: dict[int, int] = {}
+        """For each keyframe that awaits its answer, the number of its clone."""
+        self._reported = Spool[FinalPose]()
+        super().__init__(setup, True, self._settings.keyframe_interval_s)
 
     def state(self, keyframe_id: int = 0) -> LocalMapState:
-        if self.filter is None or self.filter.local_from_world is None:
-            return LocalMapState(has_depth=self.filter is not None)
-        world = self._output(self.filter.local_from_world).inverse()
+        if self._filter is None or self._filter.local_from_world is None:
+            return LocalMapState(has_depth=self._filter is not None)
+        world = self._filter.shifted_for_output(self._filter.local_from_world).inverse()
         return LocalMapState(True, Similarity(1.0, world.rotation, world.translation))
 
     def add(self, samples: ImuSamples) -> None:
-        recent = self.samples[int(np.searchsorted(self.samples.times_s, self._time_s - _HISTORY_S)) :]
+        recent = self.samples[int(np.searchsorted(self.samples.times_s, self._time_s - _SAMPLES_KEPT_S)) :]
         self.samples = ImuSamples.join([recent, samples])
 
     def track(self, frame: Input) -> Placement | None:
-        step_s, self._time_s = frame.time_s - self._time_s, frame.time_s
-        times_s, imu_time_s = self.samples.times_s, frame.time_s + self._rig.camera_delay_s
-        if len(times_s) == 0 or not times_s[0] <= imu_time_s < times_s[-1] + _IMU_LATE_S:
+        step_s = frame.time_s - self._time_s
+        self._time_s = frame.time_s
+        if not self._has_samples_at(frame.time_s + self._rig.camera_delay_s):
+            self._poll()
             self._link_updates.append(LinkUpdate(reason="the IMU has no samples at this frame's time"))
             return None
-        if (state := self.filter) is None:
+        if (state := self._filter) is None:
+            self._poll()
             return self._start(frame, min(step_s, 1.0))
         before = state.local_from_camera
         state.propagate(self.samples, frame.time_s)
         step = before.inverse() @ state.local_from_camera
         seen = self._front_end.track(frame.image, step, step_s)
         self._update(state, frame, seen, step_s)
-        if frame.time_s > self._seen_at_s + _BLIND_S:
+        if frame.time_s > self._seen_at_s + self._settings.max_blind_s:
             return None
-        pose, world_from_local = self._output(state.local_from_camera), self.state().world_from_local
-        self._final.append((frame.time_s, pose, world_from_local.move(pose) if world_from_local else None))
+        pose = state.shifted_for_output(state.local_from_camera)
+        map_state = self.state()
+        in_world = map_state.world_from_local.move(pose) if map_state.world_from_local else None
+        self._reported.append(FinalPose(frame.time_s, 0, pose, in_world))
         uncertainty = self._shared_error.plus(*state.pose_sigmas())
-        return Placement(0, self.state(), pose, pose @ step.inverse(), len(seen), uncertainty)
+        return Placement(0, map_state, pose, pose @ step.inverse(), len(seen), uncertainty)
 
     def predict(self, time_s: float) -> Rigid | None:
-        if self.filter is None:
+        if (state := self._filter) is None:
             return None
         if not self._time_s <= time_s <= self.samples.times_s[-1]:
             raise InputError(
                 f"{time_s} is not between the last frame, {self._time_s}, and the newest IMU sample, "
                 f"{self.samples.times_s[-1]}: add samples first"
             )
-        pose = (
-            self.filter.motion.advanced(self.samples, time_s + self.filter.delay_s).local_from_imu
-            @ self._rig.imu_from_camera
-        )
-        return (self.state().world_from_local or Similarity()).move(self._output(pose))
+        local_from_imu = state.motion.advanced(self.samples, time_s + state.delay_s).local_from_imu
+        pose = state.shifted_for_output(local_from_imu @ self._rig.imu_from_camera)
+        return (self.state().world_from_local or Similarity()).move(pose)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> None:
-        """Update the keyframe's own clone with the answer's anchors, however late they come, and once."""
-        state, clone = self.filter, self._clone_of.pop(answer.keyframe_id, None)
-        anchors = answer.anchors.of(answer.keyframe_id)[:_ANCHORS]
+        """Update the keyframe's own clone with the answer's anchors, so that latency adds no error."""
+        state = self._filter
+        settings = self._settings
+        clone = self._clone_of.pop(answer.keyframe_id, None)
+        anchors = answer.anchors.of(answer.keyframe_id)[: settings.max_anchors]
         if state is None or clone is None or answer.fix is None or len(anchors) == 0:
             return
-        if reset := state.local_from_world is None or self._rejections >= _REJECTIONS_BEFORE_RESET:
+        if reset := state.local_from_world is None or self._rejections >= settings.rejections_before_reset:
             state.place_world(state.clones[clone] @ answer.fix.world_from_camera.inverse())
-        passed = update_with_anchors(
-            state, clone, replace(anchors, sigmas=_ANCHOR_SIGMA_GAIN * anchors.sigmas), len(anchors) // 2
-        )
-        self._rejections, self._anchors = 0 if passed else self._rejections + 1, anchors.points
+        inflated = replace(anchors, sigmas=settings.anchor_sigma_gain * anchors.sigmas)
+        passed = update_with_anchors(state, clone, inflated, len(anchors) // 2)
+        self._rejections = 0 if passed else self._rejections + 1
+        self._anchors = anchors.points
         if passed or reset:
-            self._shared_error = Drift.at_fix(
-                answer.fix, anchors, self._log.times_s[answer.keyframe_id]
-            ).at_start
+            time_s = self._keyframe_times_s[answer.keyframe_id]
+            self._shared_error = Drift.at_fix(answer.fix, anchors, time_s).at_start
 
-    def _output(self, pose: Rigid) -> Rigid:
-        """A transform into the filter's frame, as one into the local frame that the user sees."""
-        assert self.filter is not None
-        return Rigid(pose.rotation, pose.translation + self.filter.output_shift)
+    def finish(self) -> list[FinalPose]:
+        """The poses as they were reported. Frames before the first fix get that fix's transform."""
+        self.close()
+        poses = list(self._reported)
+        first = next((pose for pose in poses if pose.world_from_camera), None)
+        if not (first and first.world_from_camera):
+            return poses
+        world_from_local = Similarity.between(first.world_from_camera, first.local_from_camera, 1.0)
+        return [
+            replace(p, world_from_camera=p.world_from_camera or world_from_local.move(p.local_from_camera))
+            for p in poses
+        ]
+
+    def _has_samples_at(self, imu_time_s: float) -> bool:
+        times_s = self.samples.times_s
+        return bool(len(times_s) and times_s[0] <= imu_time_s < times_s[-1] + self._settings.max_imu_lag_s)
+
+    def _poll(self) -> LinkUpdate:
+        update = super()._poll()
+        if update.described and not update.described.description.frame.metric:
+            raise InputError(
+                "the server's map has an arbitrary scale, which an IMU cannot be fused with: "
+                "build it with --poses, --gps or --distance"
+            )
+        return update
 
     def _start(self, frame: Input, step_s: float) -> Placement:
+        """Track corners by the gyroscope's turn alone, and try to start the filter."""
         _, rates, _ = self.samples.steps(frame.time_s - step_s, frame.time_s)
         turn = rotation_exp(rates.mean(axis=0) @ self._rig.imu_from_camera.rotation * min(step_s, 0.2))
         seen = self._front_end.track(frame.image, Rigid(turn), step_s)
-        self.filter = self._initializer.attempt(
-            frame, self.samples, self._front_end.flow_px < STILL_PX_PER_S * step_s
-        )
-        self._link_updates.append(LinkUpdate(reason="" if self.filter else self._initializer.hint))
-        if self.filter:
-            self._window, self._seen_at_s = Window(self.filter), frame.time_s
+        is_still = self._front_end.flow_px < self._settings.still_px_per_s * step_s
+        self._filter = self._initializer.attempt(frame, self.samples, is_still)
+        self._link_updates.append(LinkUpdate(reason="" if self._filter else self._initializer.hint))
+        if self._filter:
+            self._window = Window(self._filter, self._settings)
+            self._seen_at_s = frame.time_s
         return Placement(0, LocalMapState(), None, None, len(seen))
 
     def _update(self, state: Filter, frame: Input, seen: Seen, step_s: float) -> None:
         if self._front_end.flow_px < np.inf:
             self._seen_at_s = frame.time_s
-        if self._front_end.flow_px < STILL_PX_PER_S / 4 * step_s:
+        if self._front_end.flow_px < self._settings.zero_velocity_px_per_s * step_s:
             update_standing_still(state)
-        if frame.time_s >= self._cloned_at_s + _CLONE_INTERVAL_S:
+        if frame.time_s >= self._cloned_at_s + self._settings.clone_interval_s:
             self._clone(state, frame, seen)
-        if self._uplink:
-            self._uplink.poll(self)
-            self._link_updates.append(link_update := self._uplink.take_link_updates())
-            if link_update.description and not link_update.description.frame.metric:
-                raise InputError(
-                    "the server's map has an arbitrary scale, which an IMU cannot be fused with: "
-                    "build it with --poses, --gps or --distance"
-                )
+        self._poll()
 
     def _clone(self, state: Filter, frame: Input, seen: Seen) -> None:
-        self._clones, self._cloned_at_s = self._clones + 1, frame.time_s
-        self._clone_of = {
-            k: clone for k, clone in self._clone_of.items() if self._log.times_s[k] > frame.time_s - _HELD_S
-        }
+        self._clones += 1
+        self._cloned_at_s = frame.time_s
+        oldest_s = frame.time_s - self._settings.max_answer_age_s
+        self._clone_of = {k: c for k, c in self._clone_of.items() if self._keyframe_times_s[k] > oldest_s}
         self._window.held = set(self._clone_of.values())
         self._window.add(self._clones, seen)
-        if self._log.is_due(frame.time_s):
-            pose = self._output(state.local_from_camera)
-            picture = self._log.add(
-                replace(frame, prior=replace(frame.prior, up_in_camera=pose.rotation[2])), self.camera, pose
-            )
-            if self._uplink:
-                self._clone_of[picture.keyframe_id] = self._clones
-                self._uplink.offer(picture, self)
-
-    def finish(self) -> list[FinalPose]:
-        """The poses as they were reported. Frames before the first fix get that fix's transform."""
-        self.close()
-        first = next(
-            (Similarity.between(world, local, 1.0) for _, local, world in self._final if world), None
-        )
-        return [
-            FinalPose(time_s, 0, local, world or (first.move(local) if first else None))
-            for time_s, local, world in self._final
-        ]
+        pose = state.shifted_for_output(state.local_from_camera)
+        with_gravity = replace(frame, prior=replace(frame.prior, up_in_camera=pose.rotation[2]))
+        if (keyframe_id := self._add_keyframe_if_due(with_gravity, pose)) is not None and self._uplink:
+            self._clone_of[keyframe_id] = self._clones

@@ -25,9 +25,9 @@ TURN, SHIFT, SPEED, RATE_BIAS, FORCE_BIAS = (slice(start, start + 3) for start i
 DELAY, WORLD, CENTROID, CLONES = 15, slice(16, 22), slice(22, 25), 25
 DOWN = np.array([0, 0, -GRAVITY])
 
-_DELAY_SIGMA_S = 0.01
-_CENTROID_CLONES = 600  # The centroid forgets in about a minute.
-_UNKNOWN_WORLD = np.diag([0.3**2] * 3 + [10.0**2] * 3)
+_DELAY_SIGMA_S = 0.01  # The prior on the camera's delay: a third of a frame.
+_CENTROID_CLONES = 600  # The centroid is a moving average over so many clones, about a minute.
+_UNKNOWN_WORLD = np.diag([0.3**2] * 3 + [10.0**2] * 3)  # 0.3 rad and 10 m: far wider than any fix's error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,10 @@ class Motion:
 
 class Filter:
     def __init__(self, rig: ImuRig, motion: Motion, sigmas: Floats) -> None:
-        """`sigmas` are those of the IMU's fifteen errors."""
-        self.rig, self.motion, self.delay_s = rig, motion, rig.camera_delay_s
+        """`sigmas` are those of the first fifteen errors: turn, shift, speed and the two biases."""
+        self.rig = rig
+        self.motion = motion
+        self.delay_s = rig.camera_delay_s
         self.local_from_world: Rigid | None = None
         self.clones: dict[int, Rigid] = {}
         self.covariance = np.diag(np.concatenate([sigmas, [_DELAY_SIGMA_S], np.zeros(9)]) ** 2)
@@ -75,12 +77,19 @@ class Filter:
     def local_from_camera(self) -> Rigid:
         return self.motion.local_from_imu @ self.rig.imu_from_camera
 
+    def shifted_for_output(self, local_from_other: Rigid) -> Rigid:
+        """A transform into the filter's frame, as one into the local frame that the user sees."""
+        return Rigid(local_from_other.rotation, local_from_other.translation + self.output_shift)
+
     def column(self, clone: int) -> int:
         """The first of a clone's six columns."""
         return CLONES + 6 * list(self.clones).index(clone)
 
     def pose_sigmas(self) -> tuple[float, float]:
-        """Of the camera's position and orientation: in the world, or else against the path so far."""
+        """The sigmas of the camera's position and of its orientation in degrees.
+
+        They are in the world, or before any fix relative to the centroid of the path so far.
+        """
         by_pose = np.vstack([position_jacobian(self.local_from_camera.translation), np.eye(3, 6)])
         jacobian = np.zeros((6, CLONES))
         jacobian[:, :6] = by_pose
@@ -99,12 +108,14 @@ class Filter:
         transition = np.eye(15)
         noise = np.zeros((15, 15))
         change = np.zeros((15, 15))
-        change[SPEED, TURN], change[SHIFT, SPEED] = skew(DOWN), np.eye(3)
+        change[SPEED, TURN] = skew(DOWN)
+        change[SHIFT, SPEED] = np.eye(3)
         inputs = np.eye(15, 12, -3) * (np.arange(12) >= 6)
         for dt, rate, force in zip(
             *samples.steps(self.motion.time_s, frame_time_s + self.delay_s), strict=True
         ):
-            pose, self._rate = self.motion.local_from_imu, rate - self.motion.rate_bias
+            pose = self.motion.local_from_imu
+            self._rate = rate - self.motion.rate_bias
             change[TURN, RATE_BIAS] = change[SPEED, FORCE_BIAS] = -pose.rotation
             change[3:9, RATE_BIAS] = (
                 -skew(np.array([pose.translation, self.motion.velocity])).reshape(6, 3) @ pose.rotation
@@ -157,7 +168,7 @@ class Filter:
     def update(self, jacobian: Floats, residuals: Floats, columns: Ints) -> None:
         """The Kalman update, for measurements of unit noise that depend on these columns of the state.
 
-        More rows than columns carry nothing extra, so QR first folds them into a triangle.
+        With more rows than columns, a QR decomposition first compresses them without loss.
         """
         if len(jacobian) > len(columns):
             triangle = np.asarray(np.linalg.qr(np.column_stack([jacobian, residuals]), mode="r"))
@@ -170,7 +181,8 @@ class Filter:
         self._correct(gain @ residuals)
 
     def _correct(self, error: Floats) -> None:
-        motion, change = self.motion, _change(error[:6])
+        motion = self.motion
+        change = _change(error[:6])
         self.motion = replace(
             motion,
             local_from_imu=change @ motion.local_from_imu,

@@ -1,7 +1,8 @@
 """A particle filter whose particles are camera poses, each weighed by rendering the model from it.
 
-It starts with a thousand particles round the sensors' pose, and anneals them over several rounds
-so that the first good guess cannot trap it. Once it has converged, a few dozen do.
+The method is that of Poglitsch et al. 2015. It starts with a thousand particles around the sensors' pose,
+and anneals them over several rounds, so that the first good guess cannot trap it. Once it has
+converged, a few dozen are enough. The best particle is refined by direct image alignment.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from slam_client.engines.mesh.direct import PoseHypothesis, aim, align
 from slam_client.engines.mesh.model import Model, typical_depth
+from slam_client.engines.mesh.settings import MeshSettings
 from slam_client.engines.mesh.similarity import costs
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.estimation.resampling import resample
@@ -23,28 +25,29 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.runtime.threads import core_count
 
-FIRST_PARTICLES, FEWEST_PARTICLES = 1000, 24
-PARTICLE_PIXELS = 100 * 56
-MIN_CONFIDENCE = 0.45
-_SURE, _REPEATED_SEARCHES = 0.7, 2
-"""A start that is less sure may be a window or a house off, so the next steps search again beside it."""
-_ANNEALING = ((200, 0.3), (100, 0.1))
-"""For each later round: the particles, and their spread as a share of the prior's."""
-_ELITE_SHARE = 0.1
-_AIMED, _CANDIDATES, _FINALISTS = 200, 12, 2
+PARTICLE_PIXELS = 100 * 56  # The size of the renderings that weigh particles.
+# The image sizes, in pixels, at which a pose is aligned in turn: for a search's candidates, for its
+# finalists, and while tracking.
 _CANDIDATE_PIXELS = (64 * 48, 64 * 48, 128 * 96)
 _FINALIST_PIXELS = (128 * 96, 256 * 192, 128 * 96, 160 * 120)
 _FOLLOWING_PIXELS = (80 * 60, 160 * 120)
-"""The sizes at which a pose is aligned in turn."""
-_TRACKING_SPREAD = 0.03
-_BATCH = 12
+_BATCH = 12  # Renderings in one job of the thread pool.
 _CONFIDENCE = attrgetter("confidence")
-_KLD_ERROR, _KLD_QUANTILE = 0.1, 1.28
+_KLD_ERROR, _KLD_QUANTILE = 0.1, 1.28  # A divergence under 0.1, with a probability of 90%.
 
 
 class ParticleFilter:
-    def __init__(self, model: Model, camera: Camera, sigma_m: float, sigma_deg: float, seed: int) -> None:
-        """Images come through `camera`, a pinhole."""
+    def __init__(
+        self,
+        model: Model,
+        camera: Camera,
+        sigma_m: float,
+        sigma_deg: float,
+        seed: int,
+        settings: MeshSettings | None = None,
+    ) -> None:
+        """`camera` is the pinhole camera of the images. The sigmas are those of the sensors' pose."""
+        self._settings = settings or MeshSettings()
         self._model = model
         self._camera = camera
         self._small = camera.within(PARTICLE_PIXELS)
@@ -54,22 +57,26 @@ class ParticleFilter:
         self._pool = ThreadPoolExecutor(core_count())
         self._best: list[Rigid] = []
         self._searches_left = 0
-        self.count = FIRST_PARTICLES
+        self.count = self._settings.search_particles
 
     def step(self, image: Image, sensed: Rigid | None, motions: list[Rigid]) -> PoseHypothesis | None:
         """The best pose for an image, or None. `motions` are guesses at the motion since the last step."""
         thumbnail = self._small.fit(image)
         hypotheses = [self._follow(image, thumbnail, sensed, motions)] if self._best else []
-        if sensed and (not hypotheses or (self._searches_left and hypotheses[0].confidence < _SURE)):
-            self._searches_left = self._searches_left - 1 if hypotheses else _REPEATED_SEARCHES
+        if sensed and (
+            not hypotheses
+            or (self._searches_left and hypotheses[0].confidence < self._settings.sure_confidence)
+        ):
+            self._searches_left = self._searches_left - 1 if hypotheses else self._settings.repeated_searches
             hypotheses.append(self._search(image, thumbnail, sensed))
         hypothesis = max(hypotheses, key=_CONFIDENCE, default=None)
-        if hypothesis is None or hypothesis.confidence < MIN_CONFIDENCE:
-            self._best, self.count = [], FIRST_PARTICLES
+        if hypothesis is None or hypothesis.confidence < self._settings.min_confidence:
+            self._best = []
+            self.count = self._settings.search_particles
             return None
         runners_up = self._best[1:] if hypothesis is hypotheses[0] else []
         self._best = [hypothesis.world_from_camera, *runners_up]
-        self.count = min(self.count, 4 * FEWEST_PARTICLES)
+        self.count = min(self.count, 4 * self._settings.min_particles)
         return hypothesis
 
     def weigh(self, thumbnail: Image, poses: list[Rigid]) -> Floats:
@@ -89,29 +96,33 @@ class ParticleFilter:
         align(self._model.rough, blank, self._small, self._model.sample_view)
 
     def close(self) -> None:
-        self._pool.shutdown()
+        self._pool.shutdown(cancel_futures=True)
 
     def _costs(self, thumbnail: Image, poses: list[Rigid]) -> Floats:
         return costs(thumbnail, *self._model.rough.render(self._small, poses))
 
     def _search(self, image: Image, thumbnail: Image, sensed: Rigid) -> PoseHypothesis:
         depth = self._depth(sensed)
-        poses = self._scattered([sensed] * FIRST_PARTICLES, 1.0, depth, fixated=False)
-        poses[:_AIMED] = self._pool.map(
-            lambda pose: aim(self._model.rough, thumbnail, self._small, pose), poses[:_AIMED]
+        poses = self._scattered([sensed] * self._settings.search_particles, 1.0, depth, fixated=False)
+        poses[: self._settings.aimed_particles] = self._pool.map(
+            lambda pose: aim(self._model.rough, thumbnail, self._small, pose),
+            poses[: self._settings.aimed_particles],
         )
         scores = self.weigh(thumbnail, poses)
-        for count, spread in _ANNEALING:
+        for count, spread in self._settings.annealing:
             fresh = self._scattered(
                 [poses[row] for row in self._draw(scores, count)], spread, depth, fixated=True
             )
             kept = np.argsort(scores)[: count // 2]
             poses = [poses[row] for row in kept] + fresh
             scores = np.append(scores[kept], self.weigh(thumbnail, fresh))
-        candidates = [poses[row] for row in self._bins(poses, scores, depth, len(poses))[:_CANDIDATES]]
+        candidates = [
+            poses[row] for row in self._bins(poses, scores, depth, len(poses))[: self._settings.candidates]
+        ]
         refined = self._pool.map(partial(self._refined, image, _CANDIDATE_PIXELS), candidates)
         finalists = [
-            hypothesis.world_from_camera for hypothesis in nlargest(_FINALISTS, refined, key=_CONFIDENCE)
+            hypothesis.world_from_camera
+            for hypothesis in nlargest(self._settings.finalists, refined, key=_CONFIDENCE)
         ]
         polished = self._pool.map(partial(self._refined, image, _FINALIST_PIXELS), finalists)
         return max(polished, key=_CONFIDENCE)
@@ -119,19 +130,20 @@ class ParticleFilter:
     def _follow(
         self, image: Image, thumbnail: Image, sensed: Rigid | None, motions: list[Rigid]
     ) -> PoseHypothesis:
-        """Track with particles round the best ones, the same moved on, and the sensors' own pose."""
+        """One tracking step. The particles are the last best ones, moved by each motion and scattered."""
         moved = [pose @ motion for motion in motions for pose in self._best]
         depth = self._depth(self._best[0])
         parents = (moved or self._best) * 3 + self._best
         poses = moved[:: len(self._best)] + [self._best[0]] + ([sensed] if sensed else [])
         poses += self._scattered(
             [parents[row] for row in self._rng.integers(len(parents), size=self.count - len(poses))],
-            _TRACKING_SPREAD,
+            self._settings.tracking_spread,
             depth,
             fixated=True,
         )
         scores = self.weigh(thumbnail, poses)
-        self.count = kld_count(len(self._bins(poses, scores, depth, len(poses) // 3)))
+        needed = kld_count(len(self._bins(poses, scores, depth, len(poses) // 3)))
+        self.count = max(needed, self._settings.min_particles)
         self._best = [poses[row] for row in np.argsort(scores)[:3]]
         return self._refined(image, _FOLLOWING_PIXELS, self._best[0])
 
@@ -146,12 +158,17 @@ class ParticleFilter:
     def _draw(self, scores: Floats, count: int) -> Ints:
         """Resample, at a temperature that gives the best tenth most of the weight."""
         weights = np.exp(
-            (scores.min() - scores) / (np.quantile(scores, _ELITE_SHARE) - scores.min() + 1e-6) * 2
+            (scores.min() - scores)
+            / (np.quantile(scores, self._settings.elite_share) - scores.min() + 1e-6)
+            * 2
         )
         return resample(weights / weights.sum(), count, self._rng)
 
     def _bins(self, poses: list[Rigid], scores: Floats, depth: float, among: int) -> Ints:
-        """The best particle of each small region of pose space, best first, `among` the best so many."""
+        """Rows of the best particle in each occupied bin, best first. Only the best `among` are binned.
+
+        A bin spans a tenth of the scene's depth, and 0.1 rad in the viewing direction.
+        """
         rotations, centres = stack(poses)
         good = np.argsort(scores)[:among]
         keys = np.column_stack(
@@ -163,12 +180,13 @@ class ParticleFilter:
         return np.asarray(good[np.sort(np.unique(keys[good], axis=0, return_index=True)[1])])
 
     def _scattered(self, poses: list[Rigid], spread: float, depth: float, fixated: bool) -> list[Rigid]:
-        """Add noise to poses: less in height and tilt, of which sensors are surer.
+        """Add noise to poses: less in height and tilt, which sensors measure better.
 
         A `fixated` particle turns as it shifts, to keep looking at the same spot: that is the long
         valley of the cost, which independent noise would step out of.
         """
-        (rotations, centres), up = stack(poses), self._model.up
+        rotations, centres = stack(poses)
+        up = self._model.up
         shifts, turns = (
             self._rng.normal(0, spread, (2, len(poses), 3))
             * np.array([self._sigma_m, self._sigma])[:, None, None]
@@ -187,7 +205,7 @@ class ParticleFilter:
 def kld_count(bins: int) -> int:
     """How many particles keep the Kullback-Leibler error small over this many occupied bins (Fox 2003)."""
     if bins < 2:
-        return FEWEST_PARTICLES
+        return 1
     variance = 2 / (9 * (bins - 1))
     needed = (bins - 1) / (2 * _KLD_ERROR) * (1 - variance + np.sqrt(variance) * _KLD_QUANTILE) ** 3
-    return int(np.clip(needed, FEWEST_PARTICLES, FIRST_PARTICLES))
+    return int(needed)

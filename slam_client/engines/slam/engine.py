@@ -1,91 +1,86 @@
 """The camera-only engine: the tracker in front, and the mapper and the link behind it."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from slam_client.engines.interface import FinalPose, Input, LocalScene, Placement, Setup
+from slam_client.engines.interface import Attachment, Engine, FinalPose, Input, LocalScene, Placement, Setup
 from slam_client.engines.slam.backend import Backend, Update
 from slam_client.engines.slam.backend_process import BackendProcess
 from slam_client.engines.slam.history import History
+from slam_client.engines.slam.settings import SlamEngineSettings
 from slam_client.engines.slam.warm_up import warm_up_mapper, warm_up_tracker
 from slam_client.link.updates import LinkUpdate
 from slam_client.tracking.tracker import Tracker
 from slam_client.uncertainty import Uncertainty
-from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory
-from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.maps.annotations import Annotation
-
-_FOCAL_TOLERANCES = (0.01, 0.015, 0.03)
-"""How far off the focal length may be before the first, second and any later new start."""
-_UNSEEN_SHIFT = 0.03  # Of the scene's depth: how far a camera may move before the map has depth.
+from slam_core.geometry.transforms import Similarity
 
 
-class SlamEngine:
-    def __init__(self, setup: Setup) -> None:
-        self.keyframe_count, self.other_cpu_s = 0, 0.0
+@dataclass(frozen=True, eq=False)
+class _Tracked:
+    """The last frame that was tracked."""
+
+    time_s: float
+    step_s: float
+    """The time since the tracked frame before it. Infinite for the first of a local map."""
+    placement: Placement
+    scene_depth: float
+
+
+class SlamEngine(Engine):
+    def __init__(self, setup: Setup, settings: SlamEngineSettings | None = None) -> None:
+        super().__init__(setup.camera)
+        self._settings = settings or SlamEngineSettings()
         self._tracker = Tracker(setup.camera, setup.settings, wants_fixes=setup.server is not None)
-        self._history = History()
-        self._link_updates = list[LinkUpdate]()
+        self._history = History(self._settings)
+        self._last: _Tracked | None = None
         self._recalibrations = 0
-        self._provisional: Rigid | None = None
-        """The last frame's pose, if the map had no depth then."""
-        self._backend: Backend | BackendProcess
-        if setup.settings.pace == "lockstep":
-            warm_up_tracker()
-            warm_up_mapper()
-            self._backend = Backend(setup)
-        else:
-            self._backend = BackendProcess(setup)
-            warm_up_tracker()
-            self._backend.await_ready()
-
-    @property
-    def camera(self) -> Camera:
-        return self._tracker.camera
+        self._awaits_restart = False
+        """True from a change of the focal length until the first frame of the new map."""
+        self._backend = _start_backend(setup, self._settings)
 
     def track(self, frame: Input) -> Placement | None:
-        for update in self._backend.updates():
-            self._adopt(update)
-        tracker, previous = self._tracker, self._provisional or self._tracker.pose
+        self._adopt(self._backend.updates())
+        tracker = self._tracker
+        last = self._last
+        is_provisional = last and not last.placement.state.has_depth
+        previous = last.placement.local_from_camera if last and is_provisional else tracker.pose
         if (step := tracker.track(frame.image, frame.time_s)) is None:
             return None
         self._history.add(frame.time_s, step)
         if step.keyframe:
             self.keyframe_count += 1
             self._backend.submit(replace(step.keyframe, prior=frame.prior))
-        pose = step.local_from_camera
-        self._provisional = None if tracker.state.has_depth else pose
-        return Placement(
-            tracker.local_map, tracker.state, pose, previous, len(step.seen), self._uncertainty()
+        if self._awaits_restart and last:
+            self._link_over_restart(last, frame.time_s, step.keyframe_id)
+        self._awaits_restart = False
+        placement = Placement(
+            tracker.local_map,
+            tracker.state,
+            step.local_from_camera,
+            previous,
+            len(step.seen),
+            self._uncertainty(),
+            self._attachment(step.keyframe_id),
         )
-
-    def _uncertainty(self) -> Uncertainty:
-        """The newest mapped keyframe's drift, one step further. The map may be too new to have one."""
-        tracker, latest = self._tracker, self._history.latest
-        state, drift = tracker.state, latest.drift
-        if not state.has_depth or drift is None or latest.keyframes.local_maps[-1] != tracker.local_map:
-            return Uncertainty(_UNSEEN_SHIFT * tracker.scene_depth, math.degrees(_UNSEEN_SHIFT))
-        world_from_local = state.world_from_local or Similarity()
-        pose, depth = world_from_local.move(tracker.pose), world_from_local.scale * tracker.scene_depth
-        position_sigma, sigma_deg = tracker.pose_sigmas()
-        at_frame = drift.extended(pose, tracker.mapped_tracks, depth).uncertainty(pose)
-        return at_frame.plus(world_from_local.scale * position_sigma, sigma_deg)
+        starts_map = step.keyframe is not None and step.keyframe.previous_from_camera is None
+        step_s = math.inf if last is None or starts_map else frame.time_s - last.time_s
+        self._last = _Tracked(frame.time_s, step_s, placement, tracker.scene_depth)
+        return placement
 
     def recent_path(self, since_s: float) -> Trajectory:
-        """The frames of the present local map, placed in it as it is now."""
+        """The poses of the present local map's frames since a time, under the present map."""
         poses = self._history.replay(self._history.latest, since_s)
         local_map = self._tracker.local_map
         return Trajectory.of(
             (pose.time_s, pose.local_from_camera) for pose in poses if pose.local_map == local_map
         )
 
-    def take_link_updates(self) -> list[LinkUpdate]:
-        link_update, self._link_updates = self._link_updates, []
-        return link_update
+    def relocate(self, attachment: Attachment) -> Attachment:
+        return self._history.relocate(attachment, self._tracker.keyframes)
 
-    def annotate(self, annotation: Annotation) -> None:
-        self._backend.submit(annotation)
+    def settle(self, deadline_s: float) -> None:
+        self._adopt(self._backend.settle(deadline_s))
 
     def scenery(self) -> LocalScene:
         latest = self._history.latest
@@ -96,8 +91,7 @@ class SlamEngine:
 
     def finish(self) -> list[FinalPose]:
         *earlier, last = self._backend.finish()
-        for update in earlier:
-            self._adopt(update)
+        self._adopt(earlier)
         self._link_updates.append(last.link_update)
         self.other_cpu_s = last.cpu_s
         assert last.snapshot is not None
@@ -106,15 +100,72 @@ class SlamEngine:
     def close(self) -> None:
         self._backend.close()
 
-    def _adopt(self, update: Update) -> None:
-        self._link_updates.append(update.link_update)
-        if update.snapshot:
-            self._tracker.adopt(update.snapshot)
-            self._history.follow(update.snapshot)
-        tolerance = _FOCAL_TOLERANCES[min(self._recalibrations, len(_FOCAL_TOLERANCES) - 1)]
-        if (
-            update.link_update.focal_px
-            and abs((factor := update.link_update.focal_px / self.camera.focal_px) - 1) > tolerance
-        ):
+    def _uncertainty(self) -> Uncertainty:
+        """The newest mapped keyframe's drift, extended to this frame, plus the frame's own error."""
+        tracker = self._tracker
+        latest = self._history.latest
+        is_mapped = latest.drift and latest.keyframes.local_maps[-1] == tracker.local_map
+        if not (latest.drift and is_mapped and tracker.state.has_depth):
+            sigma = self._settings.provisional_sigma
+            return Uncertainty(sigma * tracker.scene_depth, math.degrees(sigma))
+        world_from_local = tracker.state.world_from_local or Similarity()
+        pose = world_from_local.move(tracker.pose)
+        depth = world_from_local.scale * tracker.scene_depth
+        position_sigma, sigma_deg = tracker.pose_sigmas()
+        at_frame = latest.drift.extended(pose, tracker.mapped_tracks, depth).uncertainty(pose)
+        return at_frame.plus(world_from_local.scale * position_sigma, sigma_deg)
+
+    def _attachment(self, newest_keyframe: int) -> Attachment:
+        """To the newest keyframe. Before the map has depth, only the first keyframe's position is final."""
+        tracker = self._tracker
+        first_keyframe = tracker.local_map  # A local map is numbered after its first keyframe.
+        use_first = not tracker.state.has_depth and first_keyframe in tracker.keyframes
+        number = first_keyframe if use_first else newest_keyframe
+        return Attachment(number, tracker.keyframes.frame(number), tracker.local_map)
+
+    def _link_over_restart(self, last: _Tracked, time_s: float, first_keyframe: int) -> None:
+        """Record where the new map starts in the old one: at the extrapolated pose, with unit scene depth."""
+        pose = last.placement.local_from_camera
+        previous = last.placement.local_from_previous
+        gap_s = time_s - last.time_s
+        if pose and previous and gap_s <= self._settings.max_restart_gap_s:
+            pose = pose @ (previous.inverse() @ pose).scaled(gap_s / last.step_s)
+            old = self.relocate(last.placement.attachment)
+            old_from_new = old.local_from_placed @ Similarity(
+                last.scene_depth, pose.rotation, pose.translation
+            )
+            self._history.link_restart(old.local_map, first_keyframe, old_from_new)
+            self._link_updates.append(LinkUpdate())
+
+    def _adopt(self, updates: list[Update]) -> None:
+        for update in updates:
+            self._link_updates.append(update.link_update)
+            if update.snapshot:
+                self._tracker.adopt(update.snapshot)
+                self._history.follow(update.snapshot)
+            if update.link_update.focal_px:
+                self._recalibrate(update.link_update.focal_px / self._tracker.camera.focal_px)
+            self.camera = self._tracker.camera
+
+    def _recalibrate(self, focal_factor: float) -> None:
+        """Start a new map under the server's focal length, if that differs enough."""
+        tolerances = self._settings.focal_tolerances
+        if abs(focal_factor - 1) > tolerances[min(self._recalibrations, len(tolerances) - 1)]:
             self._recalibrations += 1
-            self._tracker.zoom(factor)
+            self._awaits_restart = True
+            self._tracker.zoom(focal_factor)
+
+
+def _start_backend(setup: Setup, settings: SlamEngineSettings) -> Backend | BackendProcess:
+    if setup.settings.pace == "lockstep":
+        warm_up_tracker()
+        warm_up_mapper()
+        return Backend(setup, settings)
+    process = BackendProcess(setup, settings)
+    try:
+        warm_up_tracker()  # While the other process warms up the mapper.
+        process.await_ready()
+    except BaseException:
+        process.close()
+        raise
+    return process

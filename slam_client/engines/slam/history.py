@@ -1,22 +1,27 @@
-"""What is kept of past frames, so that they can be placed again in the finished map."""
+"""The record of past frames and culled keyframes, by which poses and content follow the map as it changes."""
 
 from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from slam_client.engines.interface import FinalPose
+from slam_client.engines.interface import Attachment, FinalPose
+from slam_client.engines.slam.settings import SlamEngineSettings
 from slam_client.optics import trusted
 from slam_client.sparse_map import KeyframePoses, LocalMapState, Measurements, Snapshot
+from slam_client.spool import Spool
 from slam_client.tracking.tracker import Step
 from slam_core.arrays import Floats, find_sorted
 from slam_core.estimation.pose_solver import FROM_FAR, Lines, solve_pose
 from slam_core.geometry.transforms import Rigid, Similarity
 
-_RESOLVED_FRAMES = 3000  # Older frames keep only their pose relative to a keyframe.
-_MIN_POINTS = 30
+_Value = TypeVar("_Value")
+
+_REMEMBERED = 2000
+"""Culled keyframes that are kept in memory, so that content can still be placed by an old estimate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,77 +29,136 @@ class _Seen(Measurements):
     flows: Floats
 
 
-@dataclass(eq=False, slots=True)
-class _Past:
-    time_s: float
-    keyframe_id: int
-    keyframe_from_camera: Rigid
-    seen: _Seen | None
+@dataclass(frozen=True, eq=False)
+class _Keyframe:
+    """A keyframe's place: in the map, or the last one before its whole local map was forgotten."""
+
+    local_map: int
+    state: LocalMapState
+    local_from_keyframe: Similarity
+
+
+@dataclass(frozen=True, eq=False)
+class _Follower:
+    """A frame that is rigidly tied to a keyframe."""
+
+    parent: int
+    parent_from_own: Similarity
 
 
 class History:
-    def __init__(self, resolved_frames: int = _RESOLVED_FRAMES) -> None:
-        self._resolved_frames = resolved_frames
-        self._frames: list[_Past] = []
-        self._detailed: deque[_Past] = deque()
+    """Its memory is bounded: what grows with the run is spooled to disk, and read back by `replay`."""
+
+    def __init__(self, settings: SlamEngineSettings) -> None:
         self.latest = Snapshot.none()
-        self._parents: dict[int, tuple[int, Similarity]] = {}
-        """For a culled keyframe, the one that it now follows, and its frame relative to that."""
-        self._orphans: dict[int, tuple[int, LocalMapState, Similarity]] = {}
-        """The last keyframes of local maps that were forgotten whole."""
+        self._settings = settings
+        self._frames = Spool[tuple[float, int, Rigid]]()
+        """Each frame's time, its keyframe's id, and its pose relative to that keyframe."""
+        self._measurements: deque[_Seen] = deque(maxlen=settings.resolved_frames)
+        """Those of the latest frames."""
+        self._culled = Spool[tuple[int, _Follower | _Keyframe]]()
+        self._recently_culled: dict[int, _Follower | _Keyframe] = {}
+        self._restarts: dict[int, _Follower] = {}
+        """For a local map that a new focal length ended, its frame as seen from the next map."""
 
     def add(self, time_s: float, step: Step) -> None:
+        self._frames.append((time_s, step.keyframe_id, step.keyframe_from_camera))
         columns = step.seen.pixels, step.seen.sigmas_px, trusted(step.flows)
-        seen = _Seen(step.seen.ids, *(column.astype(np.float32) for column in columns))
-        self._frames.append(_Past(time_s, step.keyframe_id, step.keyframe_from_camera, seen))
-        self._detailed.append(self._frames[-1])
-        if len(self._detailed) > self._resolved_frames:
-            self._detailed.popleft().seen = None
+        self._measurements.append(_Seen(step.seen.ids, *(column.astype(np.float32) for column in columns)))
 
     def follow(self, snapshot: Snapshot) -> None:
-        """Attach culled keyframes to surviving ones. Call it with every snapshot, so that none is missed."""
-        before, states, self.latest = self.latest.keyframes, self.latest.local_maps, snapshot
+        """Tie each culled keyframe to the surviving one nearest in time. Call it with every snapshot."""
+        before = self.latest.keyframes
         survives = np.isin(before.ids, snapshot.keyframes.ids)
         for culled in before.ids[~survives].tolist():
-            local_map, frame = before.local_map(culled), before.frame(culled)
-            others = before.ids[survives & (before.local_maps == local_map)]
-            if len(others):
+            last = self._in_map(culled, before)
+            fate: _Follower | _Keyframe = last
+            if len(others := before.ids[survives & (before.local_maps == last.local_map)]):
                 parent = int(others[np.abs(others - culled).argmin()])
-                self._parents[culled] = (parent, before.frame(parent).inverse() @ frame)
+                fate = _Follower(parent, before.frame(parent).inverse() @ last.local_from_keyframe)
+            self._culled.append((culled, fate))
+            _remember(self._recently_culled, culled, fate)
+        self.latest = snapshot
+
+    def link_restart(self, old_local_map: int, first_keyframe: int, old_from_keyframe: Similarity) -> None:
+        """Let content in a local map that had no fix continue in the map that `first_keyframe` starts."""
+        _remember(self._restarts, old_local_map, _Follower(first_keyframe, old_from_keyframe.inverse()))
+
+    def relocate(self, attachment: Attachment, unmapped: KeyframePoses) -> Attachment:
+        """The attachment under the latest snapshot. `unmapped` has the keyframes that are newer than it."""
+        number = attachment.keyframe_id
+        keyframe_from_placed = attachment.placed_from_keyframe.inverse()
+        while True:
+            if number in self.latest.keyframes:
+                found: _Follower | _Keyframe = self._in_map(number, self.latest.keyframes)
+            elif number in self._recently_culled:
+                found = self._recently_culled[number]
+            elif number in unmapped:
+                found = self._in_map(number, unmapped)
             else:
-                self._orphans[culled] = (local_map, states[local_map], frame)
+                return attachment
+            if isinstance(found, _Keyframe):
+                local_from_placed = found.local_from_keyframe @ keyframe_from_placed
+                world_from_local = found.state.world_from_local
+                if world_from_local or found.local_map not in self._restarts:
+                    tie = keyframe_from_placed.inverse()
+                    return Attachment(number, tie, found.local_map, local_from_placed, world_from_local)
+                found = self._restarts[found.local_map]
+                keyframe_from_placed = local_from_placed
+            number = found.parent
+            keyframe_from_placed = found.parent_from_own @ keyframe_from_placed
 
     def replay(self, final: Snapshot, since_s: float = -np.inf) -> list[FinalPose]:
-        """Every frame's pose, solved again against the `final` map."""
+        """Every frame's pose under the `final` map. The latest frames are solved again against its points."""
         self.follow(final)
+        keyframes = self._all_keyframes()
         lines = Lines(*final.keyframes.lines(final.points), final.points.inverse_depths, final.points.sigmas)
-        frames = _final_frames(final.keyframes, final.local_maps) | self._orphans
-        for culled, (parent, parent_from_culled) in reversed(self._parents.items()):
-            frames[culled] = (*frames[parent][:2], frames[parent][2] @ parent_from_culled)
+        measurements = list(self._measurements)
+        first_row = len(measurements) - len(self._frames)  # Negative while a frame has no measurements.
         poses = []
-        for past in (past for past in self._frames if past.keyframe_id in frames and past.time_s >= since_s):
-            local_map, state, frame = frames[past.keyframe_id]
-            pose = frame.move(past.keyframe_from_camera)
-            if past.seen and state.has_depth:
-                pose = _resolved(pose, past.seen, final, lines)
-            in_world = state.world_from_local.move(pose) if state.world_from_local else None
-            poses.append(FinalPose(past.time_s, local_map, pose, in_world))
+        for row, (time_s, number, keyframe_from_camera) in enumerate(self._frames, first_row):
+            if time_s < since_s or not (keyframe := keyframes.get(number)):
+                continue
+            pose = keyframe.local_from_keyframe.move(keyframe_from_camera)
+            if row >= 0 and keyframe.state.has_depth:
+                pose = self._solved_again(pose, measurements[row], lines)
+            world_from_local = keyframe.state.world_from_local
+            in_world = world_from_local.move(pose) if world_from_local else None
+            poses.append(FinalPose(time_s, keyframe.local_map, pose, in_world))
         return poses
 
+    def _in_map(self, number: int, keyframes: KeyframePoses) -> _Keyframe:
+        local_map = keyframes.local_map(number)
+        state = self.latest.local_maps.get(local_map, LocalMapState())
+        return _Keyframe(local_map, state, keyframes.frame(number))
 
-def _final_frames(
-    keyframes: KeyframePoses, states: dict[int, LocalMapState]
-) -> dict[int, tuple[int, LocalMapState, Similarity]]:
-    pairs = zip(keyframes.ids.tolist(), keyframes.local_maps.tolist(), strict=True)
-    return {number: (local_map, states[local_map], keyframes.frame(number)) for number, local_map in pairs}
+    def _all_keyframes(self) -> dict[int, _Keyframe]:
+        """Culled ones too. A parent is culled after its followers, so the newest are resolved first."""
+        alive = self.latest.keyframes
+        keyframes = {number: self._in_map(number, alive) for number in alive.ids.tolist()}
+        for number, fate in reversed(list(self._culled)):
+            if isinstance(fate, _Follower):
+                parent = keyframes[fate.parent]
+                fate = _Keyframe(
+                    parent.local_map, parent.state, parent.local_from_keyframe @ fate.parent_from_own
+                )
+            keyframes[number] = fate
+        return keyframes
+
+    def _solved_again(self, pose: Rigid, seen: _Seen, lines: Lines) -> Rigid:
+        optics = self.latest.optics
+        rows, found = find_sorted(self.latest.points.ids, seen.ids)
+        if found.sum() < self._settings.min_resolved_points or optics is None:
+            return pose
+        lines = lines[rows[found]]
+        seen = seen[found]
+        position_sigma = self._settings.resolved_position_sigma / float(np.median(lines.inverse_depths))
+        rays = optics.rays(seen.pixels.astype(float), seen.flows)
+        sigmas = seen.sigmas_px.astype(float) / optics.camera.focal_px
+        return solve_pose(lines, rays, sigmas, pose, FROM_FAR, position_sigma).pose
 
 
-def _resolved(pose: Rigid, seen: _Seen, final: Snapshot, lines: Lines) -> Rigid:
-    rows, found = find_sorted(final.points.ids, seen.ids)
-    if found.sum() < _MIN_POINTS or final.optics is None:
-        return pose
-    lines, seen = lines[rows[found]], seen[found]
-    position_sigma = 0.01 / float(np.median(lines.inverse_depths))
-    rays = final.optics.rays(seen.pixels.astype(float), seen.flows)
-    sigmas = seen.sigmas_px.astype(float) / final.optics.camera.focal_px
-    return solve_pose(lines, rays, sigmas, pose, FROM_FAR, position_sigma).pose
+def _remember(recent: dict[int, _Value], key: int, value: _Value) -> None:
+    recent[key] = value
+    if len(recent) > _REMEMBERED:
+        del recent[next(iter(recent))]
