@@ -24,7 +24,7 @@ _BEHIND_SIGMAS = 100.0  # The error given to an observation of a point behind th
 _MIN_AHEAD = 0.02  # A point's depth in a view, over that in its host. Less counts as behind.
 _PROPOSALS = 5  # Observations of a track that each propose a depth.
 _PROPOSAL_SIGMAS = 4.0  # The width of the Cauchy loss that proposals are compared by.
-_CONVERGED_SQUARES = 0.01  # A point is left once a step gains less than this.
+_CONVERGED = 3e-3  # A point is left once a step gains less than this share of its weighted squared errors.
 _POINT, _POSE, _LENS, _RESIDUAL = 0, 3, 9, 15
 """Where each derivative starts in a row of the Jacobian."""
 
@@ -261,6 +261,7 @@ def refine_points(
         for a in range(3):
             point[a] = points[track, a]
         for step in range(steps + 1):
+            total = 0.0
             system.fill(0.0)
             system[2, 2] = 1 / tracks.prior_sigmas[track] ** 2
             system[2, 3] = system[2, 2] * (tracks.priors[track] - point[2])
@@ -268,9 +269,11 @@ def refine_points(
                 square = squares[row] = _reproject(
                     views, tracks, row, tracks.hosts[track], point, jacobian, False
                 )
-                _add_to_point(system, jacobian, _robust_weight(square, huber))
+                weight = _robust_weight(square, huber)
+                total += weight * square
+                _add_to_point(system, jacobian, weight)
             _invert(system, inverse)
-            if step == steps or _step_point(system, inverse, point) < _CONVERGED_SQUARES:
+            if step == steps or _step_point(system, inverse, point) <= _CONVERGED * total:
                 break
         sigmas[track] = math.sqrt(abs(inverse[2, 2]))
         for a in range(3):
