@@ -20,16 +20,17 @@ from slam_core.geometry.transforms import Rigid, stack, unrotate
 _PARAMETERS = ("PARAMS_CAMERAPARAMETERS 0 1 0 0 0", "PARAMS_CAMERACALIB 1 0 0 0 0 0 0 1 1 1 0 0")
 _RAY_EDGE = "EDGE_PROJECT_XYZ2UV:EXPMAP %d %d 0 %.5f %.5f %d 0 %d"
 _PRIOR_EDGE = "EDGE_PROJECT_DISPARITY %d %d 1" + " %.6f %.6f %.6g" + " %.9g" * 6
-_MIN_OBSERVATIONS = 10
-_MIN_HELD = 50
+_MIN_OBSERVATIONS = 10  # A keyframe with fewer observations of shared points, and no anchors, stays fixed.
+_MIN_HELD = 50  # Once fixed keyframes see so many of the points, they hold the scale with no depth priors.
 _PRIOR_WEIGHT = 0.04
 """New points share one guessed depth. At full weight, hundreds of them pull the scale towards that guess."""
-_MAX_ANCHOR_ERROR_PX = 30.0
-_ANCHOR_SIGMA_GAIN = 0.15  # Anchors err independently, and tracks drift together.
+_MAX_ANCHOR_ERROR_PX = 30.0  # An anchor further off than this before the adjustment is left out.
+_ANCHOR_SIGMA_GAIN = 0.15
+"""Anchors err independently while tracks drift together, so an anchor gets 44 times a track's weight."""
 
 
 def adjust(structure: Structure, free: Ints, iterations: int, anchors_per_keyframe: int) -> None:
-    """Move the `free` keyframes and the structure's points."""
+    """Bundle-adjust the `free` keyframes and the structure's points, and store them in the map."""
     graph = _Graph(structure, free)
     if len(graph.free) == 0:
         return
@@ -41,7 +42,8 @@ class _Graph:
     """A g2o graph. Ids run through free keyframes, fixed copies of all keyframes, points and anchors."""
 
     def __init__(self, structure: Structure, free: Ints) -> None:
-        self._structure, self._map = structure, structure.map
+        self._structure = structure
+        self._map = structure.map
         seen, keyframes = structure.observations, structure.map.keyframes
         informative = (np.bincount(structure.owners) >= 2)[structure.owners]
         counts = np.bincount(keyframes.rows(seen.keyframes[informative]), minlength=len(keyframes))
@@ -62,14 +64,15 @@ class _Graph:
             self._moving = self._add_points(np.isin(seen.keyframes, self.free), informative)
 
     def _add_points(self, in_window: Mask, informative: Mask) -> Ints:
+        """Add the points that the window sees, with their edges. Returns their rows in the structure."""
         structure, keyframes = self._structure, self._map.keyframes
         moving = np.unique(structure.owners[in_window & informative])
         points = self._map.points[structure.rows[moving]]
         hosts = keyframes.rows(points.hosts)
         # A point of known depth needs no prior, as long as enough others hold the scale.
         held = np.bincount(structure.owners[~in_window], minlength=len(structure.rows))[moving] > 0
-        needy = (held | ~points.mapped) if held.sum() >= _MIN_HELD else np.ones(len(moving), bool)
-        if len(copied := np.unique(hosts[needy])):
+        with_prior = (held | ~points.mapped) if held.sum() >= _MIN_HELD else np.ones(len(moving), bool)
+        if len(copied := np.unique(hosts[with_prior])):
             self._text.add_poses(
                 "VERTEX_SE3:QUAT",
                 len(self.free) + copied,
@@ -81,26 +84,28 @@ class _Graph:
             "VERTEX_TRACKXYZ %d %.9g %.9g %.9g", self._first_point + moving, keyframes.positions(points)
         )
         means, information = structure.gaussians(~in_window, _PRIOR_WEIGHT)
-        upper = information[moving[needy]][:, *np.triu_indices(3)]
+        upper = information[moving[with_prior]][:, *np.triu_indices(3)]
         self._text.add(
             _PRIOR_EDGE,
-            len(self.free) + hosts[needy],
-            self._first_point + moving[needy],
-            means[moving[needy]],
+            len(self.free) + hosts[with_prior],
+            self._first_point + moving[with_prior],
+            means[moving[with_prior]],
             upper,
         )
-        seen = structure.observations[used := in_window & informative]
+        used = in_window & informative
+        seen = structure.observations[used]
         self._add_rays(self._first_point + structure.owners[used], seen.keyframes, seen.rays, seen.sigmas)
         return moving
 
     def add_anchors(self, limit: int) -> None:
-        """Add up to `limit` anchors a keyframe as fixed points, with the weight of them all."""
+        """Add up to `limit` anchors a keyframe as fixed points, weighted to stand for all of its anchors."""
         for keyframe in (k for k in self.free.tolist() if k in self._map.anchors):
             anchors = self._map.anchors_in_local(keyframe, limit)
             weight = len(self._map.anchors[keyframe]) / len(anchors)
             errors_px = anchors.errors(self._map.keyframes.pose(keyframe)) * self._map.focal_px
             anchors = anchors[errors_px < _MAX_ANCHOR_ERROR_PX]
-            ids, self._next_id = self._next_id + np.arange(len(anchors)), self._next_id + len(anchors)
+            ids = self._next_id + np.arange(len(anchors))
+            self._next_id += len(anchors)
             self._text.add("VERTEX_TRACKXYZ %d %.9g %.9g %.9g", ids, anchors.points)
             self._text.fix(ids)
             self._add_rays(

@@ -1,7 +1,7 @@
-"""Keeping a map's size, which images do not fix.
+"""Fixing the scale of a monocular map, which its images leave free.
 
-An adjustment of a whole map lets it wander with every new point's first guess. That would shift
-all that the user has been told so far: the live poses, and content placed by them.
+Each adjustment of a whole map lets the scale wander towards the newest points' guessed depths. That would
+invalidate the live poses already given out, and the content placed by them.
 """
 
 import numpy as np
@@ -13,7 +13,10 @@ _STILL = 1e-3  # A path this short, in units of the first scene's depth, says no
 
 
 def restore_size(local_map: LocalMap, before: KeyframePoses) -> None:
-    """Stretch a local map until its path is as long as it was. The newest pose was only a guess."""
+    """Rescale a local map so that its keyframes spread as far as `before`.
+
+    The newest keyframe is not counted, as its pose before the adjustment was only a guess.
+    """
     keyframes, rows = local_map.keyframes, local_map.keyframes.rows(before.ids)
     old, new = before.centres[:-1], keyframes.centres[rows[:-1]]
     old_size, new_size = (np.linalg.norm(path - path.mean(axis=0)) + _STILL for path in (old, new))
@@ -27,10 +30,8 @@ def set_unit_depth(local_map: LocalMap, keyframe_id: int) -> None:
     points = local_map.points_in(keyframe_id)[1]
     if not points.mapped.any():
         return
-    factor, siblings = (
-        float(np.median(points.inverse_depths[points.hosts < keyframe_id])),
-        local_map.siblings(keyframe_id),
-    )
+    factor = float(np.median(points.inverse_depths[points.hosts < keyframe_id]))
+    siblings = local_map.siblings(keyframe_id)
     local_map.keyframes.centres[local_map.keyframes.rows(siblings)] *= factor
     triangulated = np.isin(local_map.points.hosts, siblings[:-1])
     local_map.stretch_points(np.where(triangulated, factor, 1.0))

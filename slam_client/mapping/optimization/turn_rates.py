@@ -13,8 +13,8 @@ from slam_core.estimation.absolute_pose import pose_jacobians, stepped
 from slam_core.estimation.losses import HUBER_SIGMAS
 from slam_core.geometry.rays import rays_to
 
-_RATE_SIGMA = 0.05  # Radians a second, for one step.
-_MIN_POINTS = 30
+_RATE_SIGMA = 0.05  # The prior on one correction of the rate, in radians a second.
+_MIN_POINTS = 30  # Seen by three keyframes or more. With fewer, the rate is left as it is.
 
 
 def refine_turn_rates(structure: Structure, keyframe_ids: Ints) -> None:
@@ -28,12 +28,14 @@ def refine_turn_rates(structure: Structure, keyframe_ids: Ints) -> None:
     prior = np.diag([1e-6] * 6 + [_RATE_SIGMA**-2] * 3)
     for keyframe_id in keyframe_ids.tolist():
         rows = np.flatnonzero(seen.keyframes == keyframe_id)
-        own, pose = seen[rows], local_map.keyframes.pose(keyframe_id)
+        own = seen[rows]
+        pose = local_map.keyframes.pose(keyframe_id)
         in_camera = pose.inverse().apply(positions[structure.owners[rows]])
         ahead = in_camera[:, 2] > 1e-6
         if (used := checked[rows] & ahead).sum() < _MIN_POINTS:
             continue
-        by_pose, residuals = pose_jacobians(in_camera), own.rays - rays_to(in_camera)
+        by_pose = pose_jacobians(in_camera)
+        residuals = own.rays - rays_to(in_camera)
         by_rate = by_pose[:, :, 3:] * ahead[:, None, None]
         jacobians = np.concatenate(
             [by_pose, local_map.optics.delays_s(own.pixels)[..., None] * by_rate], axis=2
