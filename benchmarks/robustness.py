@@ -28,7 +28,7 @@ from slam_client.playback.job import TrackJob
 from slam_client.sessions.session import Estimate, Session
 from slam_client.settings import ClientSettings
 from slam_core.arrays import Image
-from slam_core.maps.annotations import AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.store import MapStore
 from slam_core.wire.channels import Server
 from slam_io.logs.poses import read_trajectory

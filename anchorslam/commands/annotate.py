@@ -43,6 +43,9 @@ def annotate(
     colour: Annotated[str, Option(metavar="RRGGBB", rich_help_panel=_WHAT)] = "ffc400",
     remove: Annotated[str | None, Option(metavar="ID", help="Delete an annotation.")] = None,
     show_all: Annotated[bool, Option("--list", help="List the annotations.")] = False,
+    adopt: Annotated[
+        bool, Option("--adopt", help="Take over the annotations of another map's frame that are set aside.")
+    ] = False,
 ) -> None:
     """Place content in a map, for all of its clients to see. A running server picks it up."""
     from anchorslam.terminal import Bars, show
@@ -53,7 +56,9 @@ def annotate(
         raise InputError(f"{colour!r} is not a colour: write it like ffc400")
     if remove:
         placer.file.remove(remove)
-    if remove or show_all:
+    if adopt:
+        placer.file.adopt()
+    if remove or adopt or show_all:
         shown = placer.file.read()
     else:
         spot = placer.spot(
@@ -67,4 +72,6 @@ def annotate(
         item.id: f"{item.kind} at {item.vertices.mean(axis=0).round(3).tolist()} {item.text}"
         for item in shown
     }
+    if show_all:
+        lines |= {f"{item.id} (set aside)": f"{item.kind} {item.text}" for item in placer.file.set_aside()}
     show(lines | {"file": placer.file.path})

@@ -14,10 +14,12 @@ from loc_server.service.metrics import log_failure
 from loc_server.service.statuses import UnknownMapError
 from loc_server.service.work.workers import Workers
 from slam_core.errors import InputError
-from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
+from slam_core.maps.annotations import Annotation
 from slam_core.maps.manifest import FILE_NAME
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
+from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Description
 
 _MAX_DESCRIBED_POINTS = 50_000  # With the views, this keeps a description within an answer's size limit.
@@ -45,7 +47,7 @@ class WatchedFile:
         """Of the file as it was last loaded."""
         load()
 
-    def refresh(self) -> None:
+    def refresh(self, force: bool = False) -> None:
         """Load the file if it has changed. A failure is logged, and what was loaded before stays in use.
 
         A change of permissions or a passing fault leaves the stamp as it is, so a file that failed is tried
@@ -55,7 +57,8 @@ class WatchedFile:
             stamp = None
             try:
                 stamp = self._read_stamp()
-                if stamp == self.stamp or (stamp == self._failed and time.monotonic() < self._retry_at_s):
+                is_waiting = stamp == self._failed and time.monotonic() < self._retry_at_s
+                if is_waiting or (stamp == self.stamp and not force):
                     return
                 self._load()
             except Exception as error:
@@ -77,6 +80,11 @@ class WatchedFile:
         return stat.st_ino, stat.st_mtime_ns, stat.st_size
 
 
+class _LogNotes(Progress):
+    def note(self, message: str) -> None:
+        _log.warning(message)
+
+
 class ServedMap:
     """What the front process holds of a map: its files and annotations. The workers hold its index."""
 
@@ -84,14 +92,18 @@ class ServedMap:
         self.name = name
         self._folder = folder
         self._workers = workers
-        self._file = AnnotationFile(folder)
         self._watched_map = WatchedFile(name, folder / FILE_NAME, self._load_map)
         self._watched_annotations = WatchedFile(name, self._file.path, self._load_annotations)
 
     @property
+    def _file(self) -> AnnotationFile:
+        """In the frame of the map that is being served, which a rebuild may already have replaced on disk."""
+        return AnnotationFile(self._folder, manifest=self.store.manifest)
+
+    @property
     def revision(self) -> str:
         """A text that changes with the map or its annotations."""
-        stamps = self._watched_map.stamp, self._watched_annotations.stamp
+        stamps = self._watched_map.stamp, self._watched_annotations.stamp, self._annotated.manifest.frame_id
         return hashlib.sha256(repr(stamps).encode()).hexdigest()[:12]
 
     def describe(self, max_points: int, max_views: int = 0) -> Description:
@@ -131,7 +143,7 @@ class ServedMap:
         self._watched_map.refresh()
         if self._watched_map.stamp != before:
             _log.info("map replaced", extra={"fields": {"map": self.name}})
-        self._watched_annotations.refresh()
+        self._watched_annotations.refresh(force=self._annotated is not self.store)
 
     def _load_map(self) -> None:
         store = MapStore(self._folder)
@@ -139,7 +151,9 @@ class ServedMap:
         self.store = store
 
     def _load_annotations(self) -> None:
-        self.annotations = self._file.read()
+        store = self.store
+        self.annotations = AnnotationFile(self._folder, _LogNotes(), store.manifest).read()
+        self._annotated = store
 
 
 class Maps:
@@ -173,7 +187,7 @@ def _content(annotation: Annotation) -> tuple[object, ...]:
 
 def _with_views(described: Description, store: MapStore, max_points: int, max_views: int) -> Description:
     """Add a sample of the views, and use the coloured points of the reconstruction if the map keeps it."""
-    views = store.views() if "views.json" in store.manifest.files else []
+    views = store.views()
     described = replace(described, views=views[:: len(views) // min(max_views, _MAX_DESCRIBED_VIEWS) + 1])
     if not (max_points and store.has("survey/points")):
         return described

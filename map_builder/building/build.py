@@ -14,7 +14,9 @@ from map_builder.checking.omissions import IN_OTHER_MAP, Omission
 from map_builder.checking.settings import CheckSettings
 from map_builder.matching.matcher import Matcher
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
+from map_builder.placing.map_alignment import RebuildSettings
 from map_builder.placing.parts import place_parts
+from map_builder.placing.rebuilding import in_place_of
 from map_builder.posing.given import poses_of
 from map_builder.resuming.checkpoints import Checkpoints
 from map_builder.storing.partition import DEFAULT_CELL_SIZE_M
@@ -32,7 +34,7 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.patches import MapPatches
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.maps.store import check_destination
+from slam_core.maps.replacing import check_destination
 from slam_core.rendering.mesh import Mesh
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.workers import THREADS, Workers
@@ -44,6 +46,7 @@ class BuildSettings(Settings):
     views: ViewSettings = ViewSettings()
     solve: SolveSettings = SolveSettings()
     check: CheckSettings = CheckSettings()
+    rebuild: RebuildSettings = RebuildSettings()
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
     patches: bool = True
     """Whether the map keeps small squares of the pictures, which make a server several times as fast."""
@@ -85,7 +88,7 @@ class MapBuilder:
         georeferencing = georeferencing or Georeferencing()
         if georeferencing.gps is None and all(recording.is_video for recording in recordings):
             georeferencing = replace(georeferencing, gps_may_fail=True)
-        metric = poses is not None
+        metric = user_gave_poses = poses is not None
         if poses is None and len(recordings) == 1 and (poses := recordings[0].poses):
             self.progress.note("using the source's own poses")
             metric = recordings[0].poses_metric
@@ -107,6 +110,7 @@ class MapBuilder:
             omissions,
             solution.loops,
             poses is not None,
+            frame_is_given=user_gave_poses and not placed.georeferenced.frame.origin,
         )
         manifest = self.publish(draft, solution.images)
         for count, number in enumerate(others if all_parts else [], start=2):
@@ -212,10 +216,13 @@ class MapBuilder:
         out: Path | None = None,
     ) -> Manifest:
         """Write a map, check it, and leave its report beside it."""
-        write = partial(self._write, images=images, left_out=left_out, mesh=mesh)
-        return publish(
-            draft, write, self.checkpoints.folder / "map", out or self.out, self.settings.check, self.progress
+        out = out or self.out
+        placed = in_place_of(
+            out, draft.georeferenced, images, draft.frame_is_given, self.settings.rebuild, self.progress
         )
+        draft = replace(draft, georeferenced=placed)
+        write = partial(self._write, images=images, left_out=left_out, mesh=mesh)
+        return publish(draft, write, self.checkpoints.folder / "map", out, self.settings.check, self.progress)
 
     def describe(self, frames: Iterable[Frame], sift: ExtractionSettings | None = None) -> list[ViewFeatures]:
         """Extract the frames' features."""
@@ -241,7 +248,8 @@ class MapBuilder:
         mesh: Mesh | None = None,
     ) -> Manifest:
         """Write a map whose poses come from elsewhere, with no check, and delete the checkpoints."""
-        manifest = self._write(self.out, georeferenced, images, left_out, mesh)
+        placed = in_place_of(self.out, georeferenced, images, True, self.settings.rebuild, self.progress)
+        manifest = self._write(self.out, placed, images, left_out, mesh)
         self.checkpoints.clear()
         return manifest
 

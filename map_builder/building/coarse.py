@@ -15,7 +15,7 @@ from slam_core.geometry.transforms import Rigid, facing
 from slam_core.maps.manifest import Manifest, WorldFrame
 from slam_core.maps.places import write_retrieval_index
 from slam_core.maps.reconstruction import View, estimate_up
-from slam_core.maps.store import writing_map
+from slam_core.maps.replacing import writing_map
 from slam_io.recordings.recording import Recording
 
 _MIN_VIEWS = 3
@@ -51,7 +51,7 @@ def build_coarse(
         cells=[],
         unregistered=left_out,
     )
-    with writing_map(builder.out) as writer:
+    with writing_map(builder.out, builder.progress) as writer:
         writer.views(views)
         write_retrieval_index(
             writer,

@@ -5,16 +5,15 @@ from pathlib import Path
 
 from map_builder.building.build import MapBuilder
 from map_builder.building.publishing import Draft
-from map_builder.checking.stored import examine_stored
 from map_builder.placing.georeferencing import Georeferenced
 from slam_core.errors import MapError
 from slam_core.geometry.trajectory import Trajectory
-from slam_core.maps.annotations import AnnotationFile
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.meshes import has_mesh, read_mesh_of
 from slam_core.maps.patches import MapPatches
-from slam_core.maps.places import RetrievalIndex
+from slam_core.maps.places import NETWORK_FILE, RetrievalIndex
 from slam_core.maps.store import MapStore
+from slam_core.storage.files import make_folder
 from slam_io.recordings.recording import Recording
 
 
@@ -29,13 +28,16 @@ def extend_map(
     old, old_index = store.reconstruction(), RetrievalIndex(store)
     patches = MapPatches.read(store)
     kept = {"cell_size_m": store.manifest.cell_size or builder.settings.cell_size_m, "patches": bool(patches)}
+    network = builder.checkpoints.folder / Path(NETWORK_FILE).name if old_index.network else None
     builder = replace(
         builder,
         settings=builder.settings.model_copy(update=kept),
         earlier_patches=[patches] if patches else [],
+        place_model=network,
     )
-    if old_index.network:
-        builder = replace(builder, place_model=old_index.network.path)
+    if network:
+        make_folder(network.parent)
+        network.write_bytes(store.read(NETWORK_FILE))
     captures = builder.capture_all([recording], poses, taken=[view.name for view in old.views])
     solution = builder.solve(captures, poses, old)
     if len(solution.parts[0].views) == len(old.views):
@@ -48,7 +50,9 @@ def extend_map(
         for row, vector in enumerate(old_index.pca.restore(old_index.global_descriptors)):
             solution.images[row] = replace(solution.images[row], global_descriptor=vector)
     draft = Draft(
-        Georeferenced(solution.parts[0], store.manifest.frame, store.manifest.fit),
+        Georeferenced(
+            solution.parts[0], store.manifest.frame, store.manifest.fit, lineage=store.manifest.passed_on
+        ),
         solution.names([0]),
         captures,
         {
@@ -57,11 +61,10 @@ def extend_map(
         },
         solution.loops,
         poses is not None,
-        store.manifest.quality or examine_stored(old),
+        frame_is_given=True,
+        extends=store,
     )
     mesh = read_mesh_of(store) if has_mesh(store) else None
     manifest = builder.publish(draft, solution.images, store.manifest.unregistered, mesh)
     builder.checkpoints.clear()
-    if annotations := AnnotationFile(folder).read():
-        AnnotationFile(builder.out).add(annotations)
     return manifest

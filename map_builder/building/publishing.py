@@ -14,13 +14,15 @@ from map_builder.checking.omissions import MISPLACED, Omission, describe_omissio
 from map_builder.checking.path import check_path
 from map_builder.checking.report import write_map_report
 from map_builder.checking.settings import CheckSettings
+from map_builder.checking.stored import examine_stored
 from map_builder.checking.stretches import Timeline, stretches_of
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.views.capture import Capture
-from slam_core.maps.manifest import Manifest, read_manifest
+from slam_core.maps.manifest import Manifest
 from slam_core.maps.quality import Part, Quality, SelfCheck
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.maps.store import writing_map
+from slam_core.maps.replacing import writing_map
+from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import Progress
 
 
@@ -35,8 +37,9 @@ class Draft:
     omissions: Mapping[str, Omission]
     loops: Loops
     poses_given: bool
-    earlier: Quality | None = None
-    """Of the map that this one extends."""
+    frame_is_given: bool = False
+    """Whether the user chose its frame, which must then stay even if it replaces a map in another."""
+    extends: MapStore | None = None
 
 
 def publish(
@@ -67,20 +70,23 @@ def publish(
             omissions=omissions,
         )
         manifest = write(staging, georeferenced)
-    with writing_map(out) as writer:
+    with writing_map(out, progress, draft.extends) as writer:
         for entry in list(staging.iterdir()):
             entry.rename(writer.folder / entry.name)
-        writer.finish(
+        manifest = writer.finish(
             manifest.model_copy(update={"quality": _quality(draft, results, bool(removed), settings)})
         )
-    write_map_report(out, manifest := read_manifest(out), draft.georeferenced.reconstruction, draft.captures)
+    write_map_report(out, manifest, draft.georeferenced.reconstruction, draft.captures)
     return manifest
 
 
 def _quality(
     draft: Draft, results: Sequence[HeldOutResult], removed: bool, settings: CheckSettings
 ) -> Quality:
-    timelines, earlier = list(map(Timeline.of, draft.captures)), draft.earlier or Quality(parts=[])
+    timelines = list(map(Timeline.of, draft.captures))
+    earlier = Quality(parts=[])
+    if old := draft.extends:
+        earlier = old.manifest.quality or examine_stored(old.reconstruction())
     parts = [Part(views=len(part), stretches=stretches_of(timelines, part)) for part in draft.parts]
     if earlier.parts:  # What is added counts to the map's first part.
         added, first = parts[0].stretches, earlier.parts[0]

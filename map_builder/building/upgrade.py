@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from map_builder.placing.rebuilding import lineage_of_copy
 from map_builder.storing.partition import write_cells
 from map_builder.storing.patches import cut_patches
 from map_builder.structure.learned import triangulate_learned
@@ -19,12 +20,12 @@ from map_builder.views.features import (
 from slam_core.arrays import Image
 from slam_core.errors import InputError, MapError
 from slam_core.features.xfeat.extractor import XFEAT
-from slam_core.maps.annotations import AnnotationFile
-from slam_core.maps.manifest import Manifest
+from slam_core.maps.manifest import VIEWS_FILE, Manifest
 from slam_core.maps.meshes import has_mesh
 from slam_core.maps.patches import MapPatches, write_patches
 from slam_core.maps.places import LEARNED_PLACES, write_learned_retrieval_index
-from slam_core.maps.store import MapStore, check_destination, writing_map
+from slam_core.maps.replacing import check_destination, writing_map
+from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.workers import THREADS
 from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
@@ -51,9 +52,11 @@ def upgrade_map(
         raise MapError(
             f"no learned feature triangulates in {folder}: build it again with `anchorslam map build`"
         )
-    reconstruction, annotations = replace(reconstruction, learned=learned), AnnotationFile(folder).read()
-    with writing_map(out) as writer:
+    reconstruction = replace(reconstruction, learned=learned)
+    lineage = lineage_of_copy(store, out, images, progress)
+    with writing_map(out, progress, store) as writer:
         writer.reconstruction(reconstruction)
+        writer.copy(store, VIEWS_FILE)  # Byte for byte, as its checksum identifies the frame.
         for name in manifest.files:
             if name.startswith(("mesh/", "places/")) and not name.startswith(LEARNED_PLACES):
                 writer.copy(store, name)
@@ -65,12 +68,8 @@ def upgrade_map(
         cells = write_cells(
             writer, reconstruction, manifest.frame, manifest.cell_size, has_mesh(store), THREADS, progress
         )
-        manifest = writer.finish(
-            manifest.model_copy(update={"cells": cells, "learned_extractor": XFEAT.name})
-        )
-    if annotations:
-        AnnotationFile(out).add(annotations)
-    return manifest
+        changes = {"cells": cells, "learned_extractor": XFEAT.name, "lineage": lineage}
+        return writer.finish(manifest.model_copy(update=changes))
 
 
 def _described_again(

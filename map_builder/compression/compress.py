@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from map_builder.compression.landmarks import select_greedy, select_optimal
+from map_builder.placing.rebuilding import lineage_of_copy
 from map_builder.storing.partition import (
     DEFAULT_CELL_SIZE_M,
     Cell,
@@ -25,14 +26,14 @@ from slam_core.features.index import InvertedFile
 from slam_core.features.summary import cluster_means, summarize
 from slam_core.geometry.transforms import unrotate
 from slam_core.geometry.upright import rectified_angles_deg
-from slam_core.maps.annotations import AnnotationFile
 from slam_core.maps.compressed import LEARNED_CODEC, VIEWS_PER_DESCRIPTOR, to_byte_angles, write_codec
-from slam_core.maps.manifest import CellEntry, Manifest
+from slam_core.maps.manifest import VIEWS_FILE, CellEntry, Lineage, Manifest
 from slam_core.maps.meshes import has_mesh
 from slam_core.maps.places import LEARNED_PLACES, write_shortened_learned_index
 from slam_core.maps.reconstruction import Observations, Reconstruction
+from slam_core.maps.replacing import writing_map
 from slam_core.maps.slices import learned_path, slice_path
-from slam_core.maps.store import MapStore, MapWriter, writing_map
+from slam_core.maps.store import MapStore, MapWriter
 from slam_core.maps.uncertainty import PointUncertainty
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.settings import Settings
@@ -62,11 +63,8 @@ def compress_map(
             "choose another --out"
         )
     store = MapStore(folder)
-    with writing_map(out) as writer:
-        manifest = _Compressor(store, settings, writer).run(progress)
-    if annotations := AnnotationFile(folder).read():
-        AnnotationFile(out).add(annotations)
-    return manifest
+    with writing_map(out, progress, store) as writer:
+        return _Compressor(store, settings, writer).run(lineage_of_copy(store, out, [], progress), progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +100,7 @@ class _Compressor:
         fits = _LEARNED_TABLES_SHARE * (settings.budget_bytes or np.inf) >= _LEARNED_TABLES_BYTES
         self._learned = _Layer.of(learned, store) if learned and fits else None
 
-    def run(self, progress: Progress) -> Manifest:
+    def run(self, lineage: Lineage | None, progress: Progress) -> Manifest:
         """The size follows from the share of landmarks that is kept only roughly, so that is iterated."""
         self._write_shared()
         budget, fixed, share = self._settings.budget_bytes, self._writer.bytes, 1.0
@@ -119,6 +117,7 @@ class _Compressor:
             ]
             update = {
                 "kind": "compressed",
+                "lineage": lineage,
                 "learned_extractor": self._store.manifest.learned_extractor if self._learned else None,
                 "cells": cells,
                 "cell_size": self._cell_size,
@@ -142,7 +141,7 @@ class _Compressor:
     def _write_shared(self) -> None:
         """Write what all cells share. A single cell need not be found, so it has no SIFT retrieval index."""
         write_codec(self._writer, self._layer.codec)
-        self._writer.views(self._reconstruction.views)
+        self._writer.copy(self._store, VIEWS_FILE)  # Byte for byte, as its checksum identifies the frame.
         for name in self._store.manifest.files:
             finds_cells = name.startswith("places/") and not name.startswith(LEARNED_PLACES)
             if name.startswith("mesh/") or (finds_cells and len(self._cells) > 1):

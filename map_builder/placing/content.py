@@ -10,7 +10,8 @@ import numpy as np
 from slam_core.arrays import Floats, unit
 from slam_core.earth.geodesy import EYE_HEIGHT_M, Geodetic, GpsFix
 from slam_core.errors import InputError
-from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
+from slam_core.maps.annotations import Annotation
 from slam_core.maps.picking import Pick, find_view, surface_at
 from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import SILENT, Progress
@@ -33,7 +34,7 @@ class Placer:
         self._progress = progress
         self._store = MapStore(map_folder)
         self._frame = self._store.manifest.frame
-        self.file = AnnotationFile(map_folder, progress)
+        self.file = AnnotationFile(map_folder, progress, self._store.manifest)
 
     def spot(
         self, pixel: str | None, position: list[float] | None, geodetic: list[float] | None

@@ -22,7 +22,7 @@ from slam_core.earth.geoid import check_geoid, geoid_height_m, installed_geoid
 from slam_core.errors import InputError, MapError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Similarity
-from slam_core.maps.manifest import Fit, WorldFrame
+from slam_core.maps.manifest import Fit, Lineage, WorldFrame
 from slam_core.maps.picking import Pick, surface_at
 from slam_core.maps.quality import Quality
 from slam_core.maps.reconstruction import Reconstruction, estimate_up
@@ -39,6 +39,7 @@ class Georeferenced:
     frame: WorldFrame
     fit: Fit | None = None
     quality: Quality | None = None
+    lineage: Lineage | None = None
 
 
 @dataclass(frozen=True, eq=False)

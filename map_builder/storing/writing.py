@@ -17,7 +17,7 @@ from slam_core.maps.meshes import write_mesh
 from slam_core.maps.patches import MapPatches, write_patches
 from slam_core.maps.places import write_learned_retrieval_index, write_retrieval_index
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.maps.store import writing_map
+from slam_core.maps.replacing import writing_map
 from slam_core.rendering.mesh import Mesh
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
@@ -45,7 +45,7 @@ def write_map(
     registered = [by_name.pop(view.name) for view in reconstruction.views]
     cell_size = cell_size_m if frame.metric else None
     reconstruction = _with_learned_points(reconstruction, registered, workers, progress)
-    with writing_map(out) as writer:
+    with writing_map(out, progress) as writer:
         writer.reconstruction(reconstruction)
         content = [image.content for image in registered]
         write_retrieval_index(
@@ -62,6 +62,7 @@ def write_map(
             extractor=reconstruction.extractor.name,
             learned_extractor=XFEAT.name if reconstruction.learned else None,
             frame=frame,
+            lineage=georeferenced.lineage,
             fit=georeferenced.fit,
             quality=georeferenced.quality,
             cells=write_cells(writer, reconstruction, frame, cell_size, mesh is not None, workers, progress),

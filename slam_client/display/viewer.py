@@ -16,7 +16,8 @@ from slam_core.arrays import Floats, Image
 from slam_core.errors import MissingExtraError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
+from slam_core.maps.annotations import Annotation
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
@@ -172,4 +173,4 @@ def view_map(folder: Path, file: Path | None) -> None:
             viewer.camera(
                 f"views/{number}", views[number].camera, views[number].world_from_camera, static=True
             )
-        viewer.annotations(AnnotationFile(folder).read(), static=True)
+        viewer.annotations(AnnotationFile(folder, manifest=store.manifest).read(), static=True)

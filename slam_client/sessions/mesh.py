@@ -18,7 +18,7 @@ from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.annotations import AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.wire.channels import Server
@@ -45,7 +45,7 @@ class MeshSession(Session):
             raise InputError("the prior's sigmas must be positive: give metres and degrees")
         self._store = MapStore(Path(map_folder))
         self._sigmas = (prior_sigma_m, prior_sigma_deg)
-        self._file = AnnotationFile(self._store.folder)
+        self._file = AnnotationFile(self._store.folder, manifest=self._store.manifest)
         settings = settings or ClientSettings()
         points = sample_points(self._store, settings.cloud_points)
         name = self._store.folder.name

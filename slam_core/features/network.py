@@ -20,20 +20,21 @@ class PlaceNetwork:
     Keyframes travel in grey, so maps are described in grey too.
     """
 
-    def __init__(self, path: Path) -> None:
-        require_file(path, 2**31)
+    def __init__(self, path: Path, content: bytes | None = None) -> None:
+        """`content` is the file's bytes, if they have been read already."""
+        if content is None:
+            require_file(path, 2**31)
+            content = path.read_bytes()
         os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
         try:
             import onnxruntime
         except ImportError:
             raise MissingExtraError("onnx", "A place-recognition model") from None
         onnxruntime.disable_telemetry_events()
-        options, self.path = onnxruntime.SessionOptions(), path
+        options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = 1, 4
         try:
-            self._session = onnxruntime.InferenceSession(
-                path.read_bytes(), options, providers=["CPUExecutionProvider"]
-            )
+            self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
             (self._input,) = self._session.get_inputs()
             self._shape = [
                 side if isinstance(side, int) else usual

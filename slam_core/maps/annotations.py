@@ -1,30 +1,20 @@
-"""Content that is placed in the world, and the versioned file beside a map that keeps it."""
+"""Content that is placed in the world: labels, quads, wireframes and meshes."""
 
 from __future__ import annotations
 
-import fcntl
-import os
 import re
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Literal, get_args
 
 import numpy as np
 
 from slam_core.arrays import Floats, Ints
-from slam_core.errors import InputError, LimitError
+from slam_core.errors import InputError
 from slam_core.geometry.transforms import Similarity
-from slam_core.runtime.progress import SILENT, Progress
-from slam_core.storage.files import write_json
-from slam_core.storage.formats import StoredFormat
-from slam_core.storage.reading import is_unicode, parse_json, read_labels
 
 Kind = Literal["label", "quad", "wireframe", "mesh"]
 
-FORMAT = StoredFormat("anchorslam-annotations", 1)
 MAX_TEXT_LENGTH = 1000
 MAX_ANNOTATIONS = 2000
 MAX_BYTES = 12 * 2**20
@@ -87,77 +77,3 @@ class Annotation:
 
     def moved(self, new_from_old: Similarity) -> Annotation:
         return replace(self, vertices=new_from_old.apply(self.vertices))
-
-
-class AnnotationFile:
-    """`NAME.annotations.json` beside the map `NAME`, so that rebuilding the map leaves it alone."""
-
-    def __init__(self, map_folder: Path, progress: Progress = SILENT) -> None:
-        self._progress = progress
-        folder = map_folder.resolve()
-        self.path = folder.with_name(f"{folder.name}.annotations.json")
-
-    def read(self) -> list[Annotation]:
-        if not self.path.exists():
-            return []
-        content = parse_json(read_labels(self.path, self._progress), self.path)
-        if not FORMAT.describes(content, self.path):
-            raise InputError(f"{self.path} is not an annotations file: move it away")
-        try:
-            return [Annotation(**entry) for entry in content["annotations"]]
-        except (KeyError, TypeError, ValueError, OverflowError, InputError) as error:
-            raise InputError(f"{self.path} is damaged ({error}): correct it or move it away") from None
-
-    def add(self, new: Sequence[Annotation]) -> None:
-        """Add annotations. The same one again changes nothing, so a client may safely retry."""
-        with self._editing() as annotations:
-            held = {annotation.id: _entry(annotation) for annotation in annotations}
-            for annotation in new:
-                if held.get(annotation.id, _entry(annotation)) != _entry(annotation):
-                    raise InputError(f"another annotation has the id {annotation.id}: choose a new one")
-            annotations += [annotation for annotation in new if annotation.id not in held]
-            _check_size(annotations)
-
-    def replace(self, changed: Annotation) -> None:
-        """Put an annotation in the place of the one with its id."""
-        with self._editing() as annotations:
-            if all(annotation.id != changed.id for annotation in annotations):
-                raise InputError(f"there is no annotation {changed.id!r}: it may have been removed")
-            annotations[:] = [changed if old.id == changed.id else old for old in annotations]
-            _check_size(annotations)
-
-    def remove(self, annotation_id: str) -> None:
-        with self._editing() as annotations:
-            if all(annotation.id != annotation_id for annotation in annotations):
-                raise InputError(f"there is no annotation {annotation_id!r}: --list shows the ids")
-            annotations[:] = [annotation for annotation in annotations if annotation.id != annotation_id]
-
-    @contextmanager
-    def _editing(self) -> Iterator[list[Annotation]]:
-        """Read, let edit, and write. A lock keeps a server and a command from losing each other's edits."""
-        folder = os.open(self.path.parent, os.O_RDONLY)
-        try:
-            fcntl.flock(folder, fcntl.LOCK_EX)
-            if self.path.exists() and not is_unicode(self.path):
-                raise InputError(
-                    f"{self.path} is not in UTF-8, and an edit could garble its labels: save it as UTF-8"
-                )
-            annotations = self.read()
-            yield annotations
-            entries = [_entry(annotation) for annotation in annotations]
-            write_json(self.path, FORMAT.header | {"annotations": entries})
-        finally:
-            os.close(folder)
-
-
-def _check_size(annotations: Sequence[Annotation]) -> None:
-    if len(annotations) > MAX_ANNOTATIONS or sum(a.bytes for a in annotations) > MAX_BYTES:
-        raise LimitError(
-            f"a map holds at most {MAX_ANNOTATIONS} annotations of {MAX_BYTES // 2**20} MiB "
-            "together: remove some, or simplify the model"
-        )
-
-
-def _entry(annotation: Annotation) -> dict[str, object]:
-    arrays = {"vertices": annotation.vertices.tolist(), "indices": annotation.indices.tolist()}
-    return {name: getattr(annotation, name) for name in ("id", "kind", "text", "colour")} | arrays

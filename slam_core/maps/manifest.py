@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
+import errno
 import json
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import Field, PositiveFloat, ValidationError
 
 from slam_core.arrays import Floats, unit
 from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.errors import MapError
 from slam_core.features.registry import EXTRACTORS, LEARNED_EXTRACTORS
 from slam_core.features.sift import SIFT
-from slam_core.maps.quality import Quality
+from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.maps.quality import Quality, Record
 from slam_core.settings import describe_invalid
+from slam_core.storage.folders import HeldFolder
 from slam_core.storage.formats import StoredFormat
 
-FORMAT = StoredFormat("anchorslam-map", 2, MapError)
+FORMAT = StoredFormat("anchorslam-map", 3, MapError)
 FILE_NAME = "manifest.json"
+VIEWS_FILE = "views.json"
 
 Vector = tuple[float, float, float]
-
-
-class Record(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
 class WorldFrame(Record):
@@ -107,33 +107,97 @@ class FileEntry(Record):
     sha256: str
 
 
+class StoredSimilarity(Record):
+    scale: PositiveFloat
+    quaternion: tuple[float, float, float, float]
+    translation: Vector
+
+    @staticmethod
+    def of(similarity: Similarity) -> StoredSimilarity:
+        return StoredSimilarity(
+            scale=similarity.scale,
+            quaternion=Rigid(similarity.rotation).quaternion.tolist(),
+            translation=similarity.translation.tolist(),
+        )
+
+    def similarity(self) -> Similarity:
+        rigid = Rigid.from_quaternion(self.quaternion, self.translation)
+        return Similarity(self.scale, rigid.rotation, rigid.translation)
+
+
+class Lineage(Record):
+    """How a map's frame relates to those of the maps that it extends or replaces."""
+
+    frame_id: str | None = None
+    """Of the earlier map whose frame this one shares. None if its frame is its own."""
+    world_from_earlier: dict[str, StoredSimilarity] = Field(default_factory=dict)
+    """By frame id, the transforms from the frames of other maps of the same place."""
+
+
 class Manifest(Record):
     format: str = FORMAT.name
     version: int = FORMAT.version
     extractor: str = SIFT.name
     learned_extractor: str | None = None
-    """The second kind of feature, which is what version 2 adds. A map without it is stored as version 1."""
+    """The second kind of feature, if the map has it."""
     kind: Literal["ordinary", "compressed", "coarse"] = "ordinary"
     frame: WorldFrame
+    lineage: Lineage | None = None
     fit: Fit | None = None
     quality: Quality | None = None
     points: int
     views: int
     cell_size: float | None
     cells: list[CellEntry]
-    unregistered: list[str] = []
+    unregistered: list[str] = Field(default_factory=list)
     """Images that were chosen as views but could not be placed."""
-    files: dict[str, FileEntry] = {}
+    files: dict[str, FileEntry] = Field(default_factory=dict)
+
+    @property
+    def frame_id(self) -> str:
+        """Equal in maps whose coordinates mean the same places.
+
+        A frame is defined by the poses of the first map in it, so its id is the checksum of that map's views.
+        """
+        inherited = self.lineage and self.lineage.frame_id
+        return inherited or self.files[VIEWS_FILE].sha256[:16]
+
+    @property
+    def world_from_frames(self) -> dict[str, Similarity]:
+        """By frame id, the transform into this map from each frame that it knows, its own included."""
+        earlier = self.lineage.world_from_earlier if self.lineage else {}
+        known = {frame_id: stored.similarity() for frame_id, stored in earlier.items()}
+        return known | {self.frame_id: Similarity()}
+
+    @property
+    def passed_on(self) -> Lineage:
+        """The lineage of a map that takes over this one's frame."""
+        return (self.lineage or Lineage()).model_copy(update={"frame_id": self.frame_id})
+
+    @property
+    def oldest_version(self) -> int:
+        """The oldest format version that has all of this map's content."""
+        if self.lineage:
+            return 3
+        return 2 if self.learned_extractor or any(name.startswith("patches/") for name in self.files) else 1
 
 
 def read_manifest(folder: Path) -> Manifest:
+    return hold_map(folder)[1]
+
+
+def hold_map(folder: Path) -> tuple[HeldFolder, Manifest]:
+    """Open a map's folder, and read the manifest of that very version of it."""
     if not folder.exists():
         raise MapError(f"the map {folder} does not exist: check the path, or run `anchorslam map build`")
     foreign = MapError(f"{folder} is not an anchorslam map: make one with `anchorslam map build`")
-    if not (folder / FILE_NAME).is_file():
-        raise foreign
     try:
-        content = json.loads((folder / FILE_NAME).read_bytes())
+        with (held := HeldFolder(folder)).open(FILE_NAME) as stream:
+            content = json.load(stream)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        raise foreign from None
+    except OSError as error:
+        raise unreadable(folder, error) from None
     except (ValueError, RecursionError):
         raise damaged(folder, f"{FILE_NAME} is not valid JSON") from None
     if not FORMAT.describes(content, folder):
@@ -142,6 +206,8 @@ def read_manifest(folder: Path) -> Manifest:
         manifest = Manifest.model_validate(content)
     except ValidationError as error:
         raise damaged(folder, f"in {FILE_NAME}, {describe_invalid(error)}") from None
+    if VIEWS_FILE not in manifest.files:
+        raise damaged(folder, f"{FILE_NAME} does not list {VIEWS_FILE}")
     if manifest.extractor not in EXTRACTORS:
         raise MapError(
             f"the map {folder} was made with the extractor {manifest.extractor!r}, whose features "
@@ -152,8 +218,13 @@ def read_manifest(folder: Path) -> Manifest:
             f"the map {folder} holds {manifest.learned_extractor!r} features, "
             "which this release does not know: upgrade anchorslam"
         )
-    return manifest
+    return held, manifest
 
 
 def damaged(folder: Path, fault: str) -> MapError:
     return MapError(f"the map {folder} is damaged ({fault}): copy it again, or rebuild it")
+
+
+def unreadable(folder: Path, error: OSError) -> MapError:
+    remedy = "raise `ulimit -n`" if error.errno == errno.EMFILE else "check its permissions and its disk"
+    return MapError(f"the map {folder} cannot be read ({error.strerror}): {remedy}")

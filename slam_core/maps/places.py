@@ -87,7 +87,9 @@ class RetrievalIndex:
         """Each row's number among the map's views."""
         self.pca = Pca(store.array(f"{folder}/mean"), store.array(f"{folder}/axes").astype(np.float32))
         has_network = not learned and NETWORK_FILE in store.manifest.files
-        self.network = PlaceNetwork(store.path(NETWORK_FILE)) if has_network else None
+        self.network = (
+            PlaceNetwork(store.folder / NETWORK_FILE, store.read(NETWORK_FILE)) if has_network else None
+        )
         self.extractor: Extractor = (learned and store.learned_extractor) or store.extractor
         self.index = InvertedFile.from_bytes(store.array(f"{folder}/index"))
         self._words = np.empty((0, 0)) if self.network else store.array(f"{folder}/words")

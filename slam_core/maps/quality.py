@@ -7,11 +7,13 @@ from pydantic import BaseModel, ConfigDict
 FindingKind = Literal["jump", "scale break", "few points", "look-alike", "misplaced"]
 
 
-class _Record(BaseModel):
+class Record(BaseModel):
+    """The base of the manifest's parts. Unknown keys are ignored."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Stretch(_Record):
+class Stretch(Record):
     """Consecutive views of one recording."""
 
     recording: str
@@ -30,7 +32,7 @@ class Stretch(_Record):
         return f"{names} of {self.recording}" if self.recording else names
 
 
-class Part(_Record):
+class Part(Record):
     """Views that are rigidly tied to each other, scale included."""
 
     views: int
@@ -63,7 +65,7 @@ class Finding(Stretch):
         )
 
 
-class SelfCheck(_Record):
+class SelfCheck(Record):
     held_out: int = 0
     """Frames that are not among the map's views, and were localized in it."""
     localized: int = 0
@@ -86,7 +88,7 @@ class SelfCheck(_Record):
         return f"{frames if self.held_out else 'no unused frames to localize'}; {found}"
 
 
-class Quality(_Record):
+class Quality(Record):
     """The map's parts, what was left out of it, and the builder's check of its result."""
 
     parts: list[Part]

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import builtins
 import hashlib
+import io
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
@@ -17,28 +20,41 @@ from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
 from slam_core.features.extractor import Extractor
 from slam_core.features.registry import EXTRACTORS, LEARNED_EXTRACTORS
+from slam_core.features.xfeat.extractor import XFeat
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.manifest import FILE_NAME, FORMAT, FileEntry, Manifest, damaged, read_manifest
+from slam_core.maps.manifest import FILE_NAME, VIEWS_FILE, FileEntry, Manifest, damaged, hold_map, unreadable
 from slam_core.maps.reconstruction import Observations, Reconstruction, View
-from slam_core.storage.files import make_folder, replacing_folder, write_json
+from slam_core.storage.files import write_json
+from slam_core.storage.npy import read_array
 
-# Opening checks this much at once. The rest is checked as it is read, so large maps open quickly.
-_CHECKED_ON_OPEN_BYTES = 64 * 2**20
+# A map up to this size is verified when it is opened. A larger one is verified file by file, as it is read.
+_VERIFIED_ON_OPEN_BYTES = 64 * 2**20
 _LEARNED = "survey/learned"
 
 
 class MapStore:
-    """A map on disk, opened for reading."""
+    """A map on disk, opened for reading.
+
+    It reads the map that was at the path when it was opened, also after a build has replaced that, and also
+    when forked or pickled. If other programs delete or change the files, it raises and never mixes two maps.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.manifest = read_manifest(folder)
-        self.extractor = EXTRACTORS[self.manifest.extractor]
-        self.learned_extractor = LEARNED_EXTRACTORS.get(self.manifest.learned_extractor or "")
-        self._verified: set[str] = set()
-        if self.bytes <= _CHECKED_ON_OPEN_BYTES:
+        self._held, self.manifest = hold_map(folder)
+        self._verified: dict[str, tuple[int, ...]] = {}
+        """The inode, size and modification time that each file had when its checksum matched."""
+        if self.bytes <= _VERIFIED_ON_OPEN_BYTES:
             self.verify()
+
+    @property
+    def extractor(self) -> Extractor:
+        return EXTRACTORS[self.manifest.extractor]
+
+    @property
+    def learned_extractor(self) -> XFeat | None:
+        return LEARNED_EXTRACTORS.get(self.manifest.learned_extractor or "")
 
     @property
     def bytes(self) -> int:
@@ -46,32 +62,53 @@ class MapStore:
 
     def verify(self) -> None:
         for name in self.manifest.files:
-            self.path(name)
+            with self.open(name):
+                pass
 
     def has(self, array: str) -> bool:
         return f"{array}.npy" in self.manifest.files
 
-    def path(self, name: str) -> Path:
-        """The path of one of the map's files, once its checksum has been seen to match."""
-        path = self.folder / name
-        if name not in self._verified:
-            inside = not Path(name).is_absolute() and ".." not in Path(name).parts
-            if not (inside and name in self.manifest.files and path.is_file()):
-                raise damaged(self.folder, f"{name} is missing")
-            if _entry(path) != self.manifest.files[name]:
-                raise damaged(self.folder, f"{name} does not match its checksum")
-            self._verified.add(name)
-        return path
+    @contextmanager
+    def open(self, name: str) -> Iterator[BinaryIO]:
+        """One of the map's files, once its checksum has been seen to match."""
+        if name not in self.manifest.files or Path(name).is_absolute() or ".." in Path(name).parts:
+            raise self._changed(f"{name} is missing")
+        try:
+            stream = self._held.open(name)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            raise self._changed(f"{name} is missing") from None
+        except OSError as error:
+            raise unreadable(self.folder, error) from None
+        with stream:
+            status = os.fstat(stream.fileno())
+            if self._verified.get(name) != (stamp := (status.st_ino, status.st_size, status.st_mtime_ns)):
+                if _entry(stream) != self.manifest.files[name]:
+                    raise self._changed(f"{name} does not match its checksum")
+                self._verified[name] = stamp
+                stream.seek(0)
+            yield stream
+
+    def _changed(self, fault: str) -> MapError:
+        if self._held.is_current:
+            return damaged(self.folder, fault)
+        return MapError(f"the map {self.folder} was removed while it was in use ({fault}): open it again")
+
+    def read(self, name: str) -> builtins.bytes:
+        with self.open(name) as stream:
+            return stream.read()
 
     def array(self, name: str) -> Floats:
-        """Memory-mapped and read-only."""
-        try:
-            return np.asarray(np.load(self.path(f"{name}.npy"), mmap_mode="r", allow_pickle=False))
-        except (ValueError, OSError):
-            raise damaged(self.folder, f"{name}.npy is not a plain array") from None
+        """Read-only, and memory-mapped unless it is small."""
+        with self.open(f"{name}.npy") as stream:
+            try:
+                return read_array(stream)
+            except ValueError:
+                raise damaged(self.folder, f"{name}.npy is not a plain array") from None
+            except OSError as error:
+                raise unreadable(self.folder, error) from None
 
     def views(self) -> list[View]:
-        return [_view(entry) for entry in json.loads(self.path("views.json").read_bytes())]
+        return [_view(entry) for entry in json.loads(self.read(VIEWS_FILE))]
 
     def reconstruction(self) -> Reconstruction:
         if not self.has("survey/points"):
@@ -95,6 +132,8 @@ class MapWriter:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.manifest: Manifest | None = None
+        """As `finish` wrote it."""
 
     @property
     def bytes(self) -> int:
@@ -110,7 +149,7 @@ class MapWriter:
             self.array(f"{folder}/{name}", values)
 
     def views(self, views: list[View]) -> None:
-        (self.folder / "views.json").write_text(json.dumps([_view_entry(view) for view in views]))
+        (self.folder / VIEWS_FILE).write_text(json.dumps([_view_entry(view) for view in views]))
 
     def reconstruction(self, reconstruction: Reconstruction) -> None:
         self.views(reconstruction.views)
@@ -127,44 +166,29 @@ class MapWriter:
     def copy(self, store: MapStore, name: str) -> None:
         """Take over one file of another map."""
         (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(store.path(name), self.folder / name)
+        with store.open(name) as source, (self.folder / name).open("wb") as target:
+            shutil.copyfileobj(source, target)
 
     def finish(self, manifest: Manifest) -> Manifest:
         """Write the manifest, with the files' checksums and the oldest version that describes the map."""
-        paths = sorted(path for path in self.folder.rglob("*") if path.is_file() and path.name != FILE_NAME)
-        files = {path.relative_to(self.folder).as_posix(): _entry(path) for path in paths}
-        version = 2 if manifest.learned_extractor else 1
-        manifest = manifest.model_copy(update={"files": files, "version": version})
-        write_json(self.folder / FILE_NAME, manifest.model_dump())
-        return manifest
+        files = {}
+        for path in sorted(self.folder.rglob("*")):
+            if path.is_file() and path.name != FILE_NAME:
+                with path.open("rb") as stream:
+                    files[path.relative_to(self.folder).as_posix()] = _entry(stream)
+        manifest = manifest.model_copy(update={"files": files})
+        plain = manifest.model_copy(update={"lineage": None})
+        if plain.world_from_frames.keys() == manifest.world_from_frames.keys():
+            manifest = plain  # Its views are those that define the frame, so the lineage says nothing.
+        self.manifest = manifest.model_copy(update={"version": manifest.oldest_version})
+        content = self.manifest.model_dump(exclude=None if manifest.lineage else {"lineage"})
+        write_json(self.folder / FILE_NAME, content)
+        return self.manifest
 
 
-def check_destination(folder: Path) -> None:
-    """A map may replace a map or an empty folder, and nothing else of the user's."""
-    make_folder(folder.resolve().parent)
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
-        return
-    manifest = folder / FILE_NAME
-    if not (manifest.is_file() and FORMAT.name.encode() in manifest.read_bytes()[:200]):
-        raise MapError(f"{folder} exists and is not a map, so it is not replaced: choose another --out")
-    own = {FILE_NAME, "views.json", "survey", "cells", "places", "codec", "mesh", "patches"}
-    if others := [p.name for p in folder.iterdir() if p.name not in own and not p.name.startswith(".")]:
-        raise MapError(
-            f"the map {folder} also holds {others[0]}, which replacing it would delete: "
-            "move that away, or choose another --out"
-        )
-
-
-@contextmanager
-def writing_map(folder: Path) -> Iterator[MapWriter]:
-    check_destination(folder)
-    with replacing_folder(folder) as fresh:
-        yield MapWriter(fresh)
-
-
-def _entry(path: Path) -> FileEntry:
-    with path.open("rb") as stream:
-        return FileEntry(bytes=path.stat().st_size, sha256=hashlib.file_digest(stream, "sha256").hexdigest())
+def _entry(stream: BinaryIO) -> FileEntry:
+    digest = hashlib.file_digest(cast(io.BufferedReader, stream), "sha256")
+    return FileEntry(bytes=os.fstat(stream.fileno()).st_size, sha256=digest.hexdigest())
 
 
 def _view_entry(view: View) -> dict[str, object]:

@@ -1,19 +1,14 @@
-"""Writing files and folders so that a crash never harms what was there."""
+"""Writing files so that a crash never harms what was there."""
 
 import csv
-import ctypes
 import io
 import json
 import os
-import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from slam_core.errors import InputError
-
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 def make_folder(path: Path) -> Path:
@@ -44,42 +39,6 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: object) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
-
-
-@contextmanager
-def replacing_folder(path: Path) -> Iterator[Path]:
-    """A folder to fill, which takes the place of `path` only if the block completes."""
-    path = path.resolve()
-    workspace = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=make_folder(path.parent)))
-    try:
-        fresh = make_folder(workspace / "new")
-        yield fresh
-        for file in filter(Path.is_file, fresh.rglob("*")):
-            with file.open("rb+") as stream:
-                os.fsync(stream.fileno())
-        if not path.exists():
-            fresh.rename(path)
-        elif not _exchange(fresh, path):
-            _replace_in_two_steps(fresh, path)
-    finally:
-        shutil.rmtree(workspace, ignore_errors=True)
-
-
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two folders atomically, where the system can."""
-    rename = getattr(ctypes.CDLL(None), "renameat2", None)
-    arguments = (_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second), _RENAME_EXCHANGE)
-    return rename is not None and rename(*arguments) == 0
-
-
-def _replace_in_two_steps(fresh: Path, path: Path) -> None:
-    previous = path.rename(path.with_name(f"{path.name}.previous-{os.getpid()}"))
-    try:
-        fresh.rename(path)
-    except BaseException:
-        previous.rename(path)
-        raise
-    shutil.rmtree(previous)
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

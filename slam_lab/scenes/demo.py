@@ -14,7 +14,8 @@ from slam_client.playback.job import TrackJob, Watcher
 from slam_client.playback.report import write_run_report
 from slam_client.settings import ClientSettings
 from slam_core.errors import AnchorSlamError
-from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
+from slam_core.maps.annotations import Annotation
 from slam_core.reports.plots import from_above
 from slam_core.runtime.progress import Progress
 from slam_core.storage.files import make_folder

@@ -14,7 +14,7 @@ from slam_core.features.sift import SIFT
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.maps.annotations import AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.store import MapStore
 from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.progress import Progress

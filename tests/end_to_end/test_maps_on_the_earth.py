@@ -9,7 +9,7 @@ import pytest
 
 from slam_core.earth.geodesy import Geodetic
 from slam_core.geometry.transforms import Similarity, rotation_exp
-from slam_core.maps.annotations import AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.store import MapStore
 from slam_io.logs.poses import read_trajectory
 from slam_lab.servers import serving

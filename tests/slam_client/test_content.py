@@ -16,7 +16,8 @@ from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
+from slam_core.maps.annotations import Annotation
 from slam_core.maps.store import MapStore
 from slam_core.wire.channels import Server
 from slam_io.logs.poses import read_trajectory
@@ -68,7 +69,7 @@ def test_bad_annotations_lose_nothing(own_map):
     assert "has no view" in refusal("annotate", own_map, "--pixel", "x.jpg:1,1", "--label", "a")
     assert "not geo-registered" in refusal("annotate", own_map, "--geo", "55,13", "--label", "a")
     file = AnnotationFile(own_map)
-    file.path.write_text(newer := json.dumps(json.loads(file.path.read_text()) | {"version": 2}))
+    file.path.write_text(newer := json.dumps(json.loads(file.path.read_text()) | {"version": 99}))
     assert (
         "upgrade" in refusal("annotate", own_map, "--at", "0,0,0", "--label", "a")
         and file.path.read_text() == newer

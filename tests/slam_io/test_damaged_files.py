@@ -23,7 +23,8 @@ from map_builder.placing.control_points import read_control_points
 from map_builder.scans.reading import read_scans
 from slam_core.earth.geoid import geoid_height_m
 from slam_core.errors import AnchorSlamError
-from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
+from slam_core.maps.annotations import Annotation
 from slam_core.wire.jpeg import decompress
 from slam_io.calibration.files import read_calibration
 from slam_io.inertial.logs import load_imu, read_rig

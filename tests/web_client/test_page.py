@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from slam_core.geometry.transforms import Rigid, rotation_exp
-from slam_core.maps.annotations import Annotation, AnnotationFile
+from slam_core.maps.annotation_file import AnnotationFile
+from slam_core.maps.annotations import Annotation
 from slam_io.logs.poses import read_trajectory
 from slam_lab.scenes import places
 from slam_lab.servers import serving
