@@ -1,8 +1,8 @@
-"""What tracker and mapper hand each other: keyframes one way, snapshots of the map the other."""
+"""The messages between tracker and mapper: new keyframes go to the mapper, and map snapshots come back."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,17 +15,20 @@ from slam_core.geometry.transforms import Rigid, Similarity, rotate
 from slam_core.wire.messages import Prior
 
 IDS_PER_KEYFRAME = 4096
-"""A point's id names its host keyframe. The tracker takes the lower half, the mapper the upper."""
+"""A point's id is its host keyframe's id times this, plus an index.
 
-_MAPPED_SIGMA = 0.15
+The tracker's corners take the lower half of the indices, and points made from a server's anchors the upper.
+"""
+
+_MAPPED_SIGMA = 0.15  # A depth counts as known once its relative standard deviation is below this.
 
 
 @dataclass(frozen=True, eq=False)
 class Points(Table):
-    """Map points by ascending id. Each is a ray of its host keyframe and an inverse depth.
+    """Map points by ascending id. Each is a ray and an inverse depth in its host, the keyframe that found it.
 
     A point whose depth is still unknown has a large `sigma`, and constrains orientation alone.
-    So corners are of use from the frame they are found in, and when the camera only turns.
+    So a corner is useful from its first frame on, and also when the camera only turns.
     """
 
     ids: Ints
@@ -56,10 +59,14 @@ class Points(Table):
         """Whether the depth is known."""
         return np.asarray(self.sigmas < _MAPPED_SIGMA * self.inverse_depths)
 
+    def stretched(self, factor: float) -> Points:
+        """The points with their depths multiplied."""
+        return replace(self, inverse_depths=self.inverse_depths / factor, sigmas=self.sigmas / factor)
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements(Table):
-    """Where one image shows points."""
+    """The pixels at which one image shows map points."""
 
     ids: Ints
     pixels: Floats
@@ -68,7 +75,7 @@ class Measurements(Table):
 
 @dataclass(frozen=True, eq=False)
 class Flows(Table):
-    """How fast the rays at some pixels move, per second."""
+    """Optical flow: the velocity of the rays at some pixels, per second."""
 
     pixels: Floats
     flows: Floats
@@ -76,7 +83,7 @@ class Flows(Table):
 
 @dataclass(frozen=True, eq=False)
 class KeyframePoses(Table):
-    """By ascending id. A scale other than 1 records how loop closing has stretched the map there."""
+    """Keyframe poses by ascending id. A scale records how loop closing has stretched the map there."""
 
     ids: Ints
     local_maps: Ints
@@ -134,16 +141,16 @@ class NewKeyframe:
     time_s: float
     image: Image
     camera: Camera
-    """As it was given. Where it differs from the last keyframe's, the map starts anew."""
+    """The calibration before the mapper's refinement. If it changes, the mapper starts a new map."""
     previous_from_camera: Rigid | None
-    """Relative to the frame of the keyframe before. None starts a new local map."""
+    """The pose relative to the previous keyframe. None starts a new local map."""
     seen: Measurements
     flows: Floats
-    """How fast the ray of each measurement moves, per second."""
+    """The velocity of each measurement's ray, per second, for the rolling shutter's correction."""
     born: Points
-    """Its own new points, with inverse depths in the units of its frame."""
+    """The new points that it hosts. Their inverse depths are in its own units, without the map's scale."""
     onward: Flows
-    """The motion out of the keyframe before, which was not yet known when that was sent."""
+    """The optical flow just after the previous keyframe, which was not yet known when that one was sent."""
     prior: Prior = field(default_factory=Prior)
     step_s: float = 0.0
     """The time since the frame before, over which the flows were measured."""
@@ -160,14 +167,14 @@ class LocalMapState:
 class Snapshot:
     keyframes: KeyframePoses
     points: Points
-    """Those round the newest keyframe."""
+    """Those that are in or near the newest keyframe's view."""
     local_maps: dict[int, LocalMapState]
     optics: Optics | None = None
-    """As the mapper has refined them."""
+    """The lens and shutter as the mapper has calibrated them."""
     anchors: Floats = field(default_factory=lambda: np.empty((0, 3)))
-    """The latest ones, in the world, for display."""
+    """The latest fix's map points, in the world, for display."""
     drift: Drift | None = None
-    """How far the newest keyframe can be trusted."""
+    """The uncertainty of the newest keyframe's pose."""
 
     @staticmethod
     def none() -> Snapshot:

@@ -165,7 +165,7 @@ class _Run:
         self.history.add(frame.time_s, step)
         if step.keyframe:
             self._mapper.insert(step.keyframe)
-            self._tracker.adopt(snapshot := self._mapper.snapshot())
+            self._tracker.map.adopt(snapshot := self._mapper.snapshot())
             self.history.follow(snapshot)
         camera = frame.camera.within(_TRACKED_PIXELS)
         seen = step.seen[step.seen.sigmas_px < max_sigma_px]

@@ -5,7 +5,7 @@ import numpy as np
 
 from slam_core.arrays import Floats, Image, Ints
 
-_BORDER = 32
+_BORDER = 32  # Pixels of padding, so that OpenCV drops no keypoint near the image's edge.
 _DENSE_CORNERS = 1000
 
 
@@ -31,7 +31,7 @@ def describe(image: Image, pixels: Floats, scale: float = 1.0) -> Ints:
 
 
 def _angles_deg(image: Image, pixels: Floats) -> Floats:
-    """The way in which the neighbourhood gets brighter."""
+    """Each keypoint's orientation: the direction of the smoothed intensity gradient."""
     smooth = cv2.GaussianBlur(cv2.pyrDown(cv2.pyrDown(image)).astype(np.float32), (0, 0), 1.5)
     x, y = np.rint(pixels / 4).astype(int).T
     return np.asarray(

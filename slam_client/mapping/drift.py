@@ -1,6 +1,6 @@
-"""Each keyframe's uncertainty, by the best chain through the covisibility graph back to a fix.
+"""Each keyframe's uncertainty, propagated along the best chain of covisible keyframes from a server's fix.
 
-A camera that stays among old points so keeps its certainty, however long the server is away.
+A camera that keeps seeing old points stays a short chain from a fix, however long the server is away.
 """
 
 from __future__ import annotations
@@ -17,13 +17,14 @@ from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.wire.messages import KeyframeAnswer
 
-_NEIGHBOURS = 8
-_SCALE_FIXES = 20
-_MIN_SCALE_POINTS = 12
-_USUAL_DEPTH_MISFIT = 0.15  # Our points and the anchors beside them are not the same points.
-_INDEPENDENT_FIXES = 3  # Fixes of one place see the same points, so more of them say no more.
-_ONE_VIEW_SIGMA_GAIN, _LONGEST_BASELINE = 2.0, 0.15
-"""One fix gives the scale by its points' parallax, over at most this share of their depth."""
+# The parameters of the error model. They change the reported sigmas, and never a pose.
+_NEIGHBOURS = 8  # The most covisible keyframes whose chains are tried.
+_SCALE_FIXES = 20  # The latest fixes, whose spread in space determines the scale.
+_MIN_SCALE_POINTS = 12  # Fewer shared points of known depth do not carry the scale between keyframes.
+_USUAL_DEPTH_MISFIT = 0.15  # The log depth ratio that is normal between a point and the anchor beside it.
+_INDEPENDENT_FIXES = 3  # Fixes of one place share their map points, so all count as at most this many.
+_ONE_FIX_SIGMA_GAIN = 2.0  # One fix gives the scale to this many of its position sigmas over the baseline,
+_MAX_BASELINE_DEPTHS = 0.15  # and the baseline counts up to this share of the scene's depth.
 
 
 class DriftGraph:
@@ -32,11 +33,11 @@ class DriftGraph:
         self._times_s: dict[int, float] = {}
         self._chains: dict[int, Drift] = {}
         self._fixes: deque[tuple[int, Drift]] = deque(maxlen=_SCALE_FIXES)
-        """The latest accepted ones, each with its local map."""
+        """The latest accepted fixes, each with the number of its local map."""
         self._latest_fix: tuple[int, Drift] | None = None
-        """Whether accepted or not, with its keyframe."""
+        """The latest fix, accepted or not, with its keyframe's id."""
         self._depth_misfit = 0.0
-        """The logarithm of the ratio between our depths and the latest fix's, beyond the usual."""
+        """By how much the log ratio of the local depths to the latest fix's exceeds the usual."""
         self._had_scale = False
 
     def add_keyframe(self, keyframe_id: int, time_s: float) -> None:
@@ -49,7 +50,8 @@ class DriftGraph:
 
     def add_fix(self, answer: KeyframeAnswer, accepted: bool) -> None:
         """Start a chain at the answer's keyframe, and link the later keyframes anew."""
-        keyframe_id, anchors = answer.keyframe_id, answer.anchors.of(answer.keyframe_id)
+        keyframe_id = answer.keyframe_id
+        anchors = answer.anchors.of(keyframe_id)
         if answer.fix is None or keyframe_id not in self._map.keyframes or len(anchors) == 0:
             return
         if (held := self._map.state(keyframe_id).world_from_local) is None:
@@ -79,8 +81,9 @@ class DriftGraph:
         return chain.uncertainty(self._pose(keyframe_id)).plus(*self._misfit())
 
     def _link(self, keyframe_id: int) -> None:
-        """Extend the chain of that covisible keyframe which leaves the least error."""
-        local_map, pose = self._map, self._pose(keyframe_id)
+        """Give a keyframe the chain, through an earlier covisible one, with the smallest position sigma."""
+        local_map = self._map
+        pose = self._pose(keyframe_id)
         world_from_local = local_map.state(keyframe_id).world_from_local
         points = local_map.points_in(keyframe_id)[1]
         depth = (world_from_local or Similarity()).scale / float(
@@ -106,13 +109,12 @@ class DriftGraph:
         )
 
     def _check_scale(self, keyframe_id: int) -> None:
-        """Mark the chain where the scale stops being carried. That takes points which three keyframes see."""
-        local_map, chain = self._map, self._chains[keyframe_id]
+        """Mark the chain if the scale is lost here: too few points of known depth are in three keyframes."""
+        local_map = self._map
+        chain = self._chains[keyframe_id]
         points = local_map.points_in(keyframe_id)[1]
-        views = np.bincount(local_map.point_rows(local_map.observations.ids), minlength=len(local_map.points))
-        has_scale = (
-            points.mapped & (views[local_map.point_rows(points.ids)] >= 3)
-        ).sum() >= _MIN_SCALE_POINTS
+        views = local_map.view_counts()[local_map.point_rows(points.ids)]
+        has_scale = (points.mapped & (views >= 3)).sum() >= _MIN_SCALE_POINTS
         if self._had_scale and not has_scale and local_map.state(keyframe_id).has_depth:
             self._chains[keyframe_id] = replace(
                 chain, scale_lost_at=chain.scale_lost_at or self._pose(keyframe_id)
@@ -128,11 +130,11 @@ class DriftGraph:
         return world_from_local.move(self._map.keyframes.pose(keyframe_id))
 
     def _with_scale(self, chain: Drift, keyframe_id: int) -> Drift:
-        """With the scale's sigma: by the parallax since the fix, the fixes' spread and the depths."""
+        """The chain with its scale's sigma, from the baseline since the fix, the fixes' spread and depths."""
         if chain.at_start.anchored_at_s is None:
             return chain
-        baseline = min(max(chain.reach, chain.at_start.position_sigma), _LONGEST_BASELINE * chain.depth)
-        information = (baseline / (_ONE_VIEW_SIGMA_GAIN * chain.at_start.position_sigma)) ** 2
+        baseline = min(max(chain.reach, chain.at_start.position_sigma), _MAX_BASELINE_DEPTHS * chain.depth)
+        information = (baseline / (_ONE_FIX_SIGMA_GAIN * chain.at_start.position_sigma)) ** 2
         number = self._map.keyframes.local_map(keyframe_id)
         if fixes := [fix for local_map, fix in self._fixes if local_map == number]:
             centres = np.array([fix.start.translation for fix in fixes])
@@ -142,7 +144,7 @@ class DriftGraph:
         return replace(chain, scale_sigma=math.hypot(1 / math.sqrt(information + 1), self._depth_misfit))
 
     def _misfit(self) -> tuple[float, float]:
-        """Half of how far the latest fix is from its keyframe, as either of the two may be the wrong one."""
+        """Half the distance and angle between the latest fix and its keyframe, as either may be wrong."""
         if self._latest_fix is None or self._latest_fix[0] not in self._map.siblings(self._map.newest):
             return 0.0, 0.0
         keyframe_id, fix = self._latest_fix

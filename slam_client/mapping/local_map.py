@@ -1,4 +1,9 @@
-"""The mapper's map: keyframes, points, and which saw which. It may hold several local frames."""
+"""The mapper's map: keyframes, points and observations.
+
+Each loss of tracking starts a local map with a frame of its own, and one `LocalMap` holds them all.
+The keyframes of one local map are called siblings. An anchor is a keyframe's observation of a point of
+the server's map.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +19,14 @@ from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 
-_LENS_CORRECTION_SHARE = 0.7
+_LENS_CORRECTION_SHARE = 0.7  # Of the lens's correction that anchors get: see `anchors_in_local`.
 
 
 @dataclass(frozen=True, eq=False)
 class MapPoints(Points):
     priors: Floats
     prior_sigmas: Floats
-    """What is known of the inverse depths besides the observations."""
+    """The Gaussian prior on each inverse depth: a first guess, or the depth that a server gave."""
     descriptors: Ints
 
     @staticmethod
@@ -42,12 +47,14 @@ class Observations(Measurements):
     keyframes: Ints
     rays: Floats
     sigmas: Floats
-    """Rays and their sigmas follow from the rest, under the map's present optics."""
+    """Rays and their sigmas are computed from the pixels and flows, under the map's current optics."""
 
 
 class LocalMap:
     def __init__(self, camera: Camera) -> None:
-        self.given, self.optics = camera, Optics(camera)
+        self.given = camera
+        """The calibration before self-calibration. The server's rays are under this one."""
+        self.optics = Optics(camera)
         self.keyframes = KeyframePoses.none()
         self.points = MapPoints.of(Points.none())
         self.observations = self._observations(
@@ -88,7 +95,7 @@ class LocalMap:
         self.points = joined[np.argsort(joined.ids, kind="stable")]
 
     def add_observations(self, keyframe_id: int, seen: Measurements, flows: Floats | None = None) -> None:
-        """Add a keyframe's observations, but for those of points that have been culled."""
+        """Add a keyframe's observations, except those of points that have been culled."""
         flows = self.flows_at(keyframe_id, seen.pixels) if flows is None else flows
         new = self._observations(keyframe_id, seen, flows)[find_sorted(self.points.ids, seen.ids)[1]]
         self.observations = Observations.join([self.observations, new])
@@ -107,8 +114,9 @@ class LocalMap:
     def global_shutter_rays(self, keyframe_id: int, pixels: Floats) -> Floats:
         return self.optics.rays(pixels, self.flows_at(keyframe_id, pixels))
 
-    def centre_flows(self, keyframe_id: int, onward: Flows, first: bool) -> None:
-        """Average the motion into a keyframe with that out of it. A `first` one had none into it."""
+    def centre_flows(self, keyframe_id: int, onward: Flows) -> None:
+        """Make a keyframe's flows central differences, by averaging them with the flows just after it."""
+        first = len(self.siblings(keyframe_id)) == 1  # No frame came before it.
         seen = self.observations
         rows = np.flatnonzero(self.observations.keyframes == keyframe_id)
         if len(rows) and len(onward):
@@ -118,25 +126,28 @@ class LocalMap:
     def set_flows(self, rows: Ints, flows: Floats) -> None:
         """Give some observations another image motion, and the rays that follow from it."""
         seen = self.observations
-        seen.flows[rows], seen.rays[rows] = flows, self.optics.rays(seen.pixels[rows], flows)
+        seen.flows[rows] = flows
+        seen.rays[rows] = self.optics.rays(seen.pixels[rows], flows)
 
     def set_optics(self, optics: Optics) -> None:
         """Take new optics. The points' rays follow a change of focal length at once."""
         self.points.rays[:] *= self.focal_px / optics.camera.focal_px
-        self.optics, seen = optics, self.observations
+        self.optics = optics
+        seen = self.observations
         sigmas = optics.sigmas(seen.pixels, seen.sigmas_px, seen.flows)
         self.observations = replace(seen, rays=optics.rays(seen.pixels, seen.flows), sigmas=sigmas)
 
     def anchors_in_local(self, keyframe_id: int, limit: int) -> Correspondences:
-        """A keyframe's best anchors, with the shutter's delay taken out of their rays.
+        """A keyframe's best anchors in the local frame, with rays corrected for the shutter and the lens.
 
-        The server's map was built under the given lens too. It has absorbed part of that lens's error,
-        so only the rest is taken out.
+        The server's map was built under the given lens, and its points have absorbed part of that lens's
+        error. So only 70% of the lens's correction is applied.
         """
         anchors = self.anchors[keyframe_id][:limit]
         world_from_local = self.state(keyframe_id).world_from_local
         assert world_from_local is not None
-        seen, as_mapped = self.given.pixels(anchors.rays), self.optics.camera.pixels(anchors.rays)
+        seen = self.given.pixels(anchors.rays)
+        as_mapped = self.optics.camera.pixels(anchors.rays)
         rays = self.global_shutter_rays(keyframe_id, seen + _LENS_CORRECTION_SHARE * (as_mapped - seen))
         return Correspondences(rays, anchors.sigmas, world_from_local.inverse().apply(anchors.points))
 
@@ -153,8 +164,12 @@ class LocalMap:
         return Correspondences(seen.rays, seen.sigmas, self.keyframes.positions(points)), points
 
     def shared_points(self, keyframe_ids: Ints | int) -> Ints:
-        """For every keyframe, how many of the points of these it sees."""
+        """Covisibility: for every keyframe, how many points it shares with the given ones."""
         return self.count_seen(self.seen_by(keyframe_ids).ids)
+
+    def view_counts(self) -> Ints:
+        """For every point, how many keyframes see it."""
+        return np.bincount(self.point_rows(self.observations.ids), minlength=len(self.points))
 
     def count_seen(self, point_ids: Ints) -> Ints:
         """For every keyframe, how many of these points it sees."""
@@ -186,7 +201,7 @@ class LocalMap:
         self.points = self.points[kept]
 
     def remove_keyframe(self, keyframe_id: int) -> None:
-        """Remove it with the points that it hosts, whose patches go with its image."""
+        """Remove a keyframe and the points that it hosts, which cannot be tracked without its image."""
         self.keep_points(self.points.hosts != keyframe_id)
         self.observations = self.observations[self.observations.keyframes != keyframe_id]
         self.keyframes = self.keyframes[self.keyframes.ids != keyframe_id]

@@ -1,4 +1,4 @@
-"""From one keyframe's pose in another frame to the similarity between the two frames."""
+"""The similarity between two coordinate frames, from one keyframe's pose and matches in the other frame."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,8 +7,8 @@ from slam_client.mapping.local_map import LocalMap
 from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid, Similarity
 
-_NEIGHBOUR_PX = 15.0
-_MIN_NEIGHBOURS = 8
+_NEIGHBOUR_PX = 15.0  # Points this close in the image are taken to be at the same depth.
+_MIN_NEIGHBOURS = 8  # The radius grows until there are this many pairs.
 
 
 def place(
@@ -17,7 +17,7 @@ def place(
     """`other_from_local`, given the keyframe's matches to points of the other frame.
 
     The scale is the ratio of depths where the two frames have points side by side in the image.
-    While our own depths are unknown, any scale is right, and this one fits their first guess.
+    If the local depths are still guesses, the local map has no scale yet, and the guesses define it.
     """
     pose = local_map.keyframes.pose(keyframe_id)
     own, points = local_map.points_in(keyframe_id)

@@ -1,7 +1,8 @@
-"""The first motion of a new map, from two views of a planar or a general scene.
+"""Initializing a map from two views of a planar or a general scene.
 
-The essential matrix and the decompositions of a homography each propose a motion. A plane fits
-two of them, so a proposal counts only once it clearly beats every different one.
+Until then the camera is taken to turn on the spot. The essential matrix and the decompositions of a
+homography each propose a motion. A plane fits two of them, so one is accepted only when its cost is clearly
+below that of every proposal with another direction of travel.
 """
 
 from dataclasses import dataclass
@@ -10,19 +11,21 @@ import cv2
 import numpy as np
 import poselib
 
+from slam_client.mapping.local_map import LocalMap
+from slam_client.mapping.settings import DEFAULT_MAPPING, MappingSettings
+from slam_client.sparse_map import LocalMapState
 from slam_core.arrays import Floats, unit
 from slam_core.geometry.epipolar import epipolar_errors
-from slam_core.geometry.rays import lift
+from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
 
-_THRESHOLD_PX = 1.0
 _MIN_RAYS = 30
-_MIN_INLIER_SHARE = 0.6
-_MIN_PARALLAX_DEG = 0.7
-_AMPLE_PARALLAX_DEG = 3.0
-_SAME_DIRECTION = np.cos(np.radians(20))
-_FLAT_RELIEF = 0.1
-_CLEAR_LEAD, _RIVAL_COST = 1.4, 2.0
+_PARTNER_POINTS = 100  # The other view is the oldest keyframe that shares this many points with the newest,
+_PARTNER_SHARE = 0.6  # or this fraction of what the best one shares.
+_SAME_DIRECTION = np.cos(np.radians(20))  # Translations within this angle are the same proposal.
+_FLAT_RELIEF = 0.1  # Scenes with less relief than this count as about equally flat.
+_RIVAL_COST_RATIO = 2.0  # Every motion within this factor of the best cost must have enough parallax.
+_NOISE_PX = 0.05  # A floor under the costs, which keeps their ratios meaningful on exact data.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,43 +38,75 @@ class _Proposal:
 
     @property
     def relief(self) -> float:
+        """The relative spread of the inverse depths: 0 for a plane that faces the camera."""
         return float(np.std(self.inverse_depths) / np.mean(self.inverse_depths))
 
 
-def first_motion(
-    first_rays: Floats, second_rays: Floats, focal_px: float, margin_deg: float, seed: int
-) -> Rigid | None:
-    """`first_from_second`, in units that make the median depth 1. None until it is certain.
+def initialize_from_two_views(
+    local_map: LocalMap, keyframe_id: int, margin_deg: float, seed: int, settings: MappingSettings
+) -> bool:
+    """Set the keyframes' positions from the motion since an earlier keyframe, if that motion is certain."""
+    earlier = local_map.siblings(keyframe_id)[:-1]
+    if len(earlier) == 0:
+        return False
+    shared = local_map.shared_points(keyframe_id)[local_map.keyframes.rows(earlier)]
+    partner = int(earlier[np.argmax(shared >= min(_PARTNER_POINTS, _PARTNER_SHARE * shared.max()))])
+    first, second = local_map.seen_by(partner), local_map.seen_by(keyframe_id)
+    _, in_first, in_second = np.intersect1d(first.ids, second.ids, return_indices=True)
+    pose = local_map.keyframes.pose(keyframe_id)
+    turn = pose.rotation.T @ local_map.keyframes.pose(partner).rotation
+    first_rays = rays_to(lift(first.rays[in_first]) @ turn.T)
+    motion = first_motion(first_rays, second.rays[in_second], local_map.focal_px, margin_deg, seed, settings)
+    if motion is None:
+        return False
+    moved = [*earlier[earlier > partner].tolist(), keyframe_id]
+    for count, number in enumerate(moved, start=1):  # An even spread, as the bundle adjustment's start.
+        change = pose @ motion.scaled(count / len(moved)) @ pose.inverse()
+        local_map.set_pose(number, change @ local_map.keyframes.pose(number))
+    local_map.set_state(keyframe_id, LocalMapState(has_depth=True))
+    return True
 
-    `margin_deg` of the parallax may have another cause.
+
+def first_motion(
+    first_rays: Floats,
+    second_rays: Floats,
+    focal_px: float,
+    margin_deg: float,
+    seed: int,
+    settings: MappingSettings = DEFAULT_MAPPING,
+) -> Rigid | None:
+    """`first_from_second`, in units that make the median depth 1. None if it is not certain.
+
+    The parallax must exceed the settings' minimum by `margin_deg`, which may have another cause.
     """
     if len(first_rays) < _MIN_RAYS:
         return None
-    motions = _motions(first_rays, second_rays, focal_px, seed)
-    proposals = sorted((_judge(m, first_rays, second_rays, focal_px) for m in motions), key=lambda p: p.cost)
-    if not proposals or proposals[0].inlier_share < _MIN_INLIER_SHARE:
+    pair = (first_rays, second_rays, focal_px, settings.epipolar_threshold_px)
+    proposals = sorted((_judge(motion, *pair) for motion in _motions(*pair, seed)), key=lambda p: p.cost)
+    if not proposals or proposals[0].inlier_share < settings.min_inlier_share:
         return None
-    close = [proposal for proposal in proposals if proposal.cost <= _CLEAR_LEAD * proposals[0].cost]
+    close = [p for p in proposals if p.cost <= settings.ambiguous_cost_ratio * proposals[0].cost]
     best = close[0]
     if any(
         unit(p.second_from_first.translation) @ unit(best.second_from_first.translation) < _SAME_DIRECTION
         for p in close
     ):
-        # Two views never settle some planes. People film them from the front, so a far flatter scene wins.
+        # Some planes stay ambiguous at any parallax. They are mostly filmed head-on, so less relief wins.
         best = min(close, key=lambda p: p.cost**2 * (p.relief + _FLAT_RELIEF))
-        if best.parallax_deg < _AMPLE_PARALLAX_DEG:
+        if best.parallax_deg < settings.ample_parallax_deg:
             return None
-    # A wrong turn makes parallax of its own, so every motion that nearly fits must have enough.
-    rivals = [p for p in proposals if p.cost <= _RIVAL_COST * proposals[0].cost]
-    if min(p.parallax_deg for p in rivals) < _MIN_PARALLAX_DEG + margin_deg:
+    # A wrong rotation fakes parallax, so every motion that nearly fits must have enough.
+    rivals = [p for p in proposals if p.cost <= _RIVAL_COST_RATIO * proposals[0].cost]
+    if min(p.parallax_deg for p in rivals) < settings.min_parallax_deg + margin_deg:
         return None
     motion = best.second_from_first
     return Rigid(motion.rotation, motion.translation * np.median(best.inverse_depths)).inverse()
 
 
-def _motions(first: Floats, second: Floats, focal_px: float, seed: int) -> list[Rigid]:
+def _motions(first: Floats, second: Floats, focal_px: float, threshold_px: float, seed: int) -> list[Rigid]:
+    """Candidates for `second_from_first` with unit translations, each refined on the epipolar error."""
     camera = {"model": "SIMPLE_PINHOLE", "width": 1, "height": 1, "params": [focal_px, 0, 0]}
-    limits = {"max_epipolar_error": _THRESHOLD_PX, "max_reproj_error": 2 * _THRESHOLD_PX}
+    limits = {"max_epipolar_error": threshold_px, "max_reproj_error": 2 * threshold_px}
     options = {**limits, "min_iterations": 50, "max_iterations": 300, "seed": seed}
     pixels = first * focal_px, second * focal_px
     starts = [poselib.estimate_relative_pose(*pixels, camera, camera, options)[0]]
@@ -83,25 +118,29 @@ def _motions(first: Floats, second: Floats, focal_px: float, seed: int) -> list[
         for rotation, shift, normal in zip(rotations, shifts, normals, strict=True):
             if (lift(first) @ normal).mean() > 0:
                 starts.append(poselib.CameraPose())
-                starts[-1].R, starts[-1].t = rotation, unit(shift.ravel())
-    refinement = {"loss_scale": _THRESHOLD_PX / 2, "max_iterations": 25}
+                starts[-1].R = rotation
+                starts[-1].t = unit(shift.ravel())
+    refinement = {"loss_scale": threshold_px / 2, "max_iterations": 25}
     refined = (
         poselib.refine_relative_pose(*pixels, start, camera, camera, refinement)[0] for start in starts
     )
     return [Rigid(motion.R, unit(motion.t)) for motion in refined if np.isfinite(motion.t).all()]
 
 
-def _judge(motion: Rigid, first: Floats, second: Floats, focal_px: float) -> _Proposal:
-    turned, seen = lift(first) @ motion.rotation.T, unit(lift(second))
-    across, per_depth = np.cross(seen, turned), np.cross(motion.translation, seen)
+def _judge(motion: Rigid, first: Floats, second: Floats, focal_px: float, threshold_px: float) -> _Proposal:
+    """Triangulate under a motion, and score it by the mean of the truncated squared errors (MSAC)."""
+    turned = lift(first) @ motion.rotation.T
+    seen = unit(lift(second))
+    across = np.cross(seen, turned)
+    per_depth = np.cross(motion.translation, seen)
     inverse_depths = (across * per_depth).sum(axis=1) / ((per_depth**2).sum(axis=1) + 1e-12)
     parallax = np.linalg.norm(across, axis=1) / np.linalg.norm(turned, axis=1)
     # A point behind the cameras is at best infinitely far, and its parallax is then all error.
     errors_px = focal_px * np.where(inverse_depths > 0, epipolar_errors(motion, first, second), parallax)
-    good = (errors_px < 1.5 * _THRESHOLD_PX) & (inverse_depths > 0)
+    good = (errors_px < 1.5 * threshold_px) & (inverse_depths > 0)
     if not good.any():
         return _Proposal(motion, np.inf, 0.0, 0.0, np.ones(1))
-    cost = float(np.mean(np.minimum(errors_px, _THRESHOLD_PX) ** 2)) + 0.05**2
+    cost = float(np.mean(np.minimum(errors_px, threshold_px) ** 2)) + _NOISE_PX**2
     return _Proposal(
         motion, cost, float(good.mean()), float(np.degrees(np.median(parallax[good]))), inverse_depths[good]
     )

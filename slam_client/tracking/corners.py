@@ -9,15 +9,17 @@ from slam_core.arrays import Floats, Image, Ints, best_per_group
 from slam_core.geometry.camera import Camera
 
 MARGIN_PX = 6.0
-_MIN_STRENGTH = 2e-5
+"""Half a patch and its gradient border: a track closer to the image's edge cannot be matched."""
+_MIN_STRENGTH = 2e-5  # The smaller eigenvalue of the structure tensor. Below this, a corner is sensor noise.
 _MIN_SHARE_OF_STRONGEST = 0.002
-_EDGE_HARRIS = 0.06  # Rules out spots 14 times sharper one way than the other. They slide along their edge.
+_EDGE_HARRIS = 0.06  # Harris's k. It rejects eigenvalue ratios over 14: such corners slide along an edge.
 
 
 class Grid:
-    """Cells of the image, somewhat more of them than there are features to track."""
+    """Square cells that spread the tracks over the image. There are two for each of the `features`."""
 
     def __init__(self, camera: Camera, features: int) -> None:
+        self.features = features
         self.cell_px = math.sqrt(camera.width * camera.height / (2.0 * features))
         self._columns = int(camera.width / self.cell_px) + 1
         self.size = self._columns * (int(camera.height / self.cell_px) + 1)
@@ -31,7 +33,7 @@ def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Float
     """The strongest Shi-Tomasi corners away from the `tracked` pixels, at most one a cell.
 
     They are sought at half resolution: that is four times cheaper, and finds corners that
-    survive blur. Their exact place does not matter, as the patch there is what defines a point.
+    survive blur. They need no subpixel position, since the patch around each defines its point.
     """
     strength = cv2.cornerMinEigenVal(half_image, 3)
     floor = max(_MIN_STRENGTH, _MIN_SHARE_OF_STRONGEST * float(strength.max()))
@@ -52,7 +54,7 @@ def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Float
 
 
 def sharpness(image: Image) -> float:
-    """Fine detail against coarse detail. It falls with blur, and does not depend on contrast."""
+    """The mean absolute Laplacian at half size over that at quarter size. Only blur lowers it."""
     half = cv2.pyrDown(image)
     fine, coarse = (
         cv2.norm(cv2.Laplacian(level, cv2.CV_16S), cv2.NORM_L1) / level.size

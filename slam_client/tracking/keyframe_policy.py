@@ -1,18 +1,14 @@
 """When a frame should become a keyframe."""
 
+import math
 from dataclasses import dataclass
 
-_MIN_INTERVAL_S = 0.22
-_INIT_PARALLAX_PX = 2.0
-_BASELINE = 0.04
-"""As a share of the scene's depth."""
-_KEPT_SHARE, _URGENT_SHARE = 0.75, 0.5
-_FEW_MAPPED, _AMPLE_MAPPED = 100, 190
-"""In a turn the points of known depth crowd to one side of the image, and fix the position poorly."""
-_TURN_DEG = 8.0
-"""A point gets its depth from two keyframes, and a fast turn must not sweep it out of view before."""
-_MAX_INTERVAL_S = 0.6
-_UNLOCALIZED_INTERVAL_S = 0.3
+import numpy as np
+
+from slam_client.tracking.settings import TrackingSettings
+from slam_client.tracking.tracked_map import TrackedMap
+
+_MAX_UNMAPPED_KEYFRAMES = 4  # Each holds a spare pyramid slot until the mapper has seen it.
 
 
 @dataclass(frozen=True)
@@ -21,31 +17,67 @@ class SinceKeyframe:
 
     elapsed_s: float
     kept_share: float
-    """Tracks now, over tracks then."""
-    mapped: int
-    """Tracks of known depth."""
-    baseline: float
+    """The number of tracks now, over the number in the keyframe."""
+    mapped_tracks: int
+    """How many tracks have a known depth."""
+    baseline_depths: float
+    """The distance moved, over the scene's median depth."""
     turn_deg: float
     parallax_px: float
-    """Image motion that turning does not explain. It counts only while the map has no depth."""
+    """Image motion that a rotation does not explain. Zero once the map has depth."""
     unmapped_keyframes: int
-    """How many the mapper has yet to finish."""
+    """How many keyframes the mapper has yet to finish."""
     awaiting_fix: bool
 
 
-def wants_keyframe(change: SinceKeyframe) -> bool:
-    if change.kept_share < _URGENT_SHARE:
-        return change.unmapped_keyframes < 4
+def wants_keyframe(change: SinceKeyframe, settings: TrackingSettings) -> bool:
+    """At once if tracking is about to fail, soon if known depths are running out, and else at leisure."""
+    if change.kept_share < settings.urgent_kept_share:
+        return change.unmapped_keyframes < _MAX_UNMAPPED_KEYFRAMES
     if change.unmapped_keyframes > 0:
         return False
+    baseline = settings.keyframe_baseline_depths
     if (
-        change.parallax_px > _INIT_PARALLAX_PX
-        or change.turn_deg > _TURN_DEG
-        or (change.mapped < _FEW_MAPPED and change.baseline > _BASELINE)
+        change.parallax_px > settings.keyframe_parallax_px
+        or change.turn_deg > settings.keyframe_turn_deg
+        or (change.mapped_tracks < settings.few_mapped_tracks and change.baseline_depths > baseline)
     ):
-        return change.elapsed_s > _MIN_INTERVAL_S / 3
-    return change.elapsed_s > _MIN_INTERVAL_S and (
-        change.kept_share < _KEPT_SHARE
-        or change.baseline > (_BASELINE if change.mapped > _AMPLE_MAPPED else _BASELINE / 3)
-        or change.elapsed_s > (_UNLOCALIZED_INTERVAL_S if change.awaiting_fix else _MAX_INTERVAL_S)
+        return change.elapsed_s > settings.keyframe_interval_s / 3
+    if change.mapped_tracks <= settings.ample_mapped_tracks:
+        baseline /= 3
+    longest_s = settings.unlocalized_interval_s if change.awaiting_fix else settings.max_keyframe_interval_s
+    return change.elapsed_s > settings.keyframe_interval_s and (
+        change.kept_share < settings.keyframe_kept_share
+        or change.baseline_depths > baseline
+        or change.elapsed_s > longest_s
     )
+
+
+class KeyframePolicy:
+    """Measures the change since the last keyframe, for `wants_keyframe`."""
+
+    def __init__(self, settings: TrackingSettings, wants_fixes: bool) -> None:
+        self._settings = settings
+        self._wants_fixes = wants_fixes
+        self._keyframe_time_s = 0.0
+        self._keyframe_tracks = 0
+
+    def note_keyframe(self, tracked: TrackedMap) -> None:
+        self._keyframe_time_s = tracked.motion.time_s
+        self._keyframe_tracks = len(tracked.tracks)
+
+    def is_due(self, tracked: TrackedMap) -> bool:
+        state = tracked.state
+        facing_cosine = float(tracked.pose.rotation[:, 2] @ tracked.keyframes.rotations[-1, :, 2])
+        distance = float(np.linalg.norm(tracked.pose.translation - tracked.keyframes.centres[-1]))
+        change = SinceKeyframe(
+            elapsed_s=tracked.motion.time_s - self._keyframe_time_s,
+            kept_share=len(tracked.tracks) / self._keyframe_tracks,
+            mapped_tracks=tracked.mapped_tracks,
+            baseline_depths=distance * tracked.scene_inverse_depth,
+            turn_deg=math.degrees(math.acos(min(facing_cosine, 1.0))),
+            parallax_px=0.0 if state.has_depth else tracked.residual() * tracked.optics.camera.focal_px,
+            unmapped_keyframes=tracked.unmapped_keyframes,
+            awaiting_fix=self._wants_fixes and state.world_from_local is None,
+        )
+        return wants_keyframe(change, self._settings)

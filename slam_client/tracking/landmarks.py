@@ -1,4 +1,4 @@
-"""The tracker's copy of the map round the camera, laid out for use on every frame."""
+"""The map points near the camera, laid out for projecting and warping them on every frame."""
 
 from __future__ import annotations
 
@@ -16,10 +16,13 @@ from slam_core.geometry.lens import pixel_of
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.jit import compiled
 
-_SIGMA_INFLATION = 2.0  # The mapper's figure takes the keyframe poses as exact.
-_SEARCH_PX = 4.0
-_MIN_VIEW_COSINE = math.cos(math.radians(40))
-_MAX_ZOOM = 2.5
+_SIGMA_INFLATION = 2.0  # The mapper's depth sigmas take the keyframe poses as exact, and are too small.
+# Limits of the patch matcher. A landmark is sought only if
+_SEARCH_PX = 4.0  # its depth's sigma moves it by less than this,
+_MIN_VIEW_COSINE = math.cos(math.radians(40))  # it is seen within this angle of its host's view,
+_MAX_ZOOM = 2.5  # and its distance is within this factor of that from its host.
+_MIN_FORWARD = 0.05  # A point whose depth is a smaller share of that in its host counts as behind the camera.
+_MAX_BACKOFF_DOUBLINGS = 7
 
 
 class Landmarks:
@@ -31,19 +34,20 @@ class Landmarks:
         camera: Camera,
         earlier: Landmarks | None = None,
     ) -> None:
-        """`slots` holds each keyframe's pyramid. Failed searches are remembered from `earlier`."""
-        self.points, self.mapped, self._camera = points, points.mapped, camera
+        """`slots` gives each keyframe's pyramid slot. Failed searches are remembered from `earlier`."""
+        self.points = points
+        self.mapped = points.mapped
+        self._camera = camera
         self.lines = Lines(*keyframes.lines(points), points.inverse_depths, _SIGMA_INFLATION * points.sigmas)
         self._hosts = keyframes.rows(points.hosts)
         self._rotations = keyframes.rotations
         self._slots = slots
-        self._misses, self._retry_at = np.zeros((2, len(points)), np.int64)
+        self._misses = np.zeros(len(points), np.int64)
+        self._retry_at = np.zeros(len(points), np.int64)
         if earlier:
             rows, known = find_sorted(earlier.points.ids, points.ids)
-            self._misses[known], self._retry_at[known] = (
-                earlier._misses[rows[known]],
-                earlier._retry_at[rows[known]],
-            )
+            self._misses[known] = earlier._misses[rows[known]]
+            self._retry_at[known] = earlier._retry_at[rows[known]]
 
     def scaled_positions(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Floats:
         """The points in the camera, times the inverse depth, which keeps distant points finite."""
@@ -56,7 +60,7 @@ class Landmarks:
         )
 
     def patches(self, rows: Ints, inverse_depths: Floats, pose: Rigid) -> Patches:
-        """Each patch as the camera should see it, taking it to face its host."""
+        """The hosts' patches with their affine warps to this pose, assuming that each faces its host."""
         hosts = self._hosts[rows]
         positions = self.scaled_positions(rows, inverse_depths, pose)
         warps = _warps(
@@ -65,8 +69,10 @@ class Landmarks:
         return Patches(self._slots[hosts], self.points.pixels.take(rows, axis=0), warps)
 
     def in_view(self, pose: Rigid, frame_number: int, tracked: Ints) -> tuple[Ints, Floats]:
-        """Rows and pixels of untracked landmarks that should look as they did, at a well-known place."""
-        due, lines, camera = self._retry_at <= frame_number, self.lines, self._camera
+        """Rows and predicted pixels of the untracked landmarks that are due and within the limits above."""
+        lines = self.lines
+        camera = self._camera
+        due = self._retry_at <= frame_number
         due[tracked] = False
         limits = np.array(
             [2 * MARGIN_PX, camera.width - 1 - 2 * MARGIN_PX, camera.height - 1 - 2 * MARGIN_PX]
@@ -85,7 +91,7 @@ class Landmarks:
     def note_misses(self, rows: Ints, frame_number: int) -> None:
         """Record failed searches. Each doubles the wait before the next search."""
         self._misses[rows] += 1
-        self._retry_at[rows] = frame_number + 2 ** np.minimum(self._misses[rows], 7)
+        self._retry_at[rows] = frame_number + 2 ** np.minimum(self._misses[rows], _MAX_BACKOFF_DOUBLINGS)
 
 
 @compiled
@@ -112,7 +118,7 @@ def _flows(
     end = _scaled_positions(origins, directions, rows, inverse_depths, after)
     flows = np.zeros((len(rows), 2))
     for i in range(len(rows)):
-        if min(start[i, 2], end[i, 2]) > 0.05:
+        if min(start[i, 2], end[i, 2]) > _MIN_FORWARD:
             for axis in range(2):
                 flows[i, axis] = end[i, axis] / end[i, 2] - start[i, axis] / start[i, 2]
     return flows
@@ -123,11 +129,14 @@ def _warps(
     lens: Floats, positions: Floats, rays: Floats, rows: Ints, rotations: Floats, hosts: Ints, pose: Floats
 ) -> Floats:
     """Affine warps of the patches, from small steps along the host's axes projected into both images."""
-    warps, step = np.zeros((len(rows), 2, 2)), 1 / lens[0]
+    warps = np.zeros((len(rows), 2, 2))
+    step = 1 / lens[0]  # One pixel, as a ray.
     here, there = np.empty((2, 2)), np.empty((2, 2))
     for i, row in enumerate(rows):
-        x, y, z, host = positions[i, 0], positions[i, 1], max(positions[i, 2], 0.05), hosts[i]
-        (u, v), (host_u, host_v) = pixel_of(lens, x / z, y / z), pixel_of(lens, rays[row, 0], rays[row, 1])
+        x, y, z = positions[i, 0], positions[i, 1], max(positions[i, 2], _MIN_FORWARD)
+        host = hosts[i]
+        u, v = pixel_of(lens, x / z, y / z)
+        host_u, host_v = pixel_of(lens, rays[row, 0], rays[row, 1])
         for axis in range(2):
             dx, dy, dz = into_camera(
                 pose, rotations[host, 0, axis], rotations[host, 1, axis], rotations[host, 2, axis]
@@ -154,7 +163,9 @@ def _in_view(
     due: Mask,
     pose: Floats,
 ) -> tuple[Ints, Floats]:
-    rows, pixels, count = np.empty(len(due), np.int64), np.empty((len(due), 2)), 0
+    rows = np.empty(len(due), np.int64)
+    pixels = np.empty((len(due), 2))
+    count = 0
     for row in range(len(due)):
         if not due[row]:
             continue
@@ -164,12 +175,14 @@ def _in_view(
         )
         x, y, z = a + inverse_depths[row] * dx, b + inverse_depths[row] * dy, c + inverse_depths[row] * dz
         u, v = pixel_of(lens, x / max(z, 1e-9), y / max(z, 1e-9))
-        then, now = math.sqrt(a * a + b * b + c * c), math.sqrt(x * x + y * y + z * z)
+        then = math.sqrt(a * a + b * b + c * c)  # Distance from the host, times the inverse depth.
+        now = math.sqrt(x * x + y * y + z * z)
         similar = (
             a * x + b * y + c * z > _MIN_VIEW_COSINE * then * now and max(then / now, now / then) < _MAX_ZOOM
         )
         certain = math.sqrt(dx * dx + dy * dy + dz * dz) * sigmas[row] * lens[0] < _SEARCH_PX
         if similar and certain and limits[0] < u < limits[1] and limits[0] < v < limits[2]:
-            rows[count], pixels[count, 0], pixels[count, 1] = row, u, v
+            rows[count] = row
+            pixels[count, 0], pixels[count, 1] = u, v
             count += 1
     return rows[:count], pixels[:count]

@@ -14,10 +14,13 @@ from slam_core.arrays import Floats, Image, Ints, Mask, Table
 from slam_core.features.lucas_kanade import align_patch, cut_patch, differentiate, scratch
 from slam_core.runtime.jit import compiled
 
+_CONFIDENT_SCORE = 0.9  # A match that correlates this well is not searched for again from further away.
+_USABLE_SCORE = 0.3  # A level's result is passed on to the next finer level only above this correlation.
+
 
 @dataclass(frozen=True, eq=False)
 class Patches(Table):
-    """What to look for."""
+    """Patches to look for, each by the pyramid slot of its image and its centre there."""
 
     slots: Ints
     pixels: Floats
@@ -31,7 +34,7 @@ class Found(Table):
     scores: Floats
     """Normalized cross-correlation. 0 where the patch left the image."""
     sigmas_px: Floats
-    """How far the remaining difference could move the result."""
+    """The position's standard deviation, if the remaining intensity difference is noise."""
 
 
 def find_patches(pyramids: Pyramids, patches: Patches, slot: int, guesses: Floats, levels: range) -> Found:
@@ -44,13 +47,14 @@ def find_patches(pyramids: Pyramids, patches: Patches, slot: int, guesses: Float
 
 
 def follow(pyramids: Pyramids, patches: Patches, slot: int, guesses: Floats, unsure: Mask) -> Found:
-    """A search to half resolution: near the guesses, and then from the top for `unsure` ones that miss."""
+    """Search pyramid levels 2 and 1. Patches marked `unsure` that match poorly are retried from level 4."""
     found = find_patches(pyramids, patches, slot, guesses, range(1, 3))
-    if len(missed := (unsure & (found.scores < 0.9)).nonzero()[0]) == 0:
+    if len(missed := (unsure & (found.scores < _CONFIDENT_SCORE)).nonzero()[0]) == 0:
         return found
     again = find_patches(pyramids, patches[missed], slot, guesses[missed], range(1, LEVELS))
     better = again.scores > found.scores[missed]
-    found.pixels[missed[better]], found.scores[missed[better]] = again.pixels[better], again.scores[better]
+    found.pixels[missed[better]] = again.pixels[better]
+    found.scores[missed[better]] = again.scores[better]
     return found
 
 
@@ -66,18 +70,22 @@ def _find(
     top: int,
     bottom: int,
 ) -> Floats:
-    found, image = np.zeros((len(slots), 4)), images[slot]
+    found = np.zeros((len(slots), 4))
+    image = images[slot]
     rim, template, window = scratch()
     for i in range(len(slots)):
-        warp, source = warps[i], images[slots[i]]
+        warp = warps[i]
+        source = images[slots[i]]
         # Whichever image shows the patch larger is read at a coarser level.
         area = abs(warp[0, 0] * warp[1, 1] - warp[0, 1] * warp[1, 0])
         octaves = math.floor(min(2.0, max(-2.0, 0.5 * math.log2(area + 1e-9))) + 0.5)
         finest = max(bottom, -octaves)
-        x, y, score, sigma = guesses[i, 0], guesses[i, 1], 0.0, 0.0
+        x, y = guesses[i, 0], guesses[i, 1]
+        score = sigma = 0.0
         for level in range(max(top, finest), finest - 1, -1):
             own = min(level + octaves, LEVELS - 1)
-            size, own_size, score = float(1 << level), float(1 << own), 0.0
+            size, own_size = float(1 << level), float(1 << own)
+            score = 0.0
             own_x, own_y = pixels[i, 0] / own_size + BORDER, pixels[i, 1] / own_size + BORDER
             if cut_patch(source, layout[own], own_x, own_y, warp, size / own_size, rim):
                 differentiate(rim, template)
@@ -85,7 +93,8 @@ def _find(
                 u, v, score, sigma = align_patch(
                     image, layout[level], x / size + BORDER, y / size + BORDER, tolerance, template, window
                 )
-                if score > 0.3:
-                    x, y, sigma = (u - BORDER) * size, (v - BORDER) * size, sigma * size
+                if score > _USABLE_SCORE:
+                    x, y = (u - BORDER) * size, (v - BORDER) * size
+                    sigma *= size
         found[i, 0], found[i, 1], found[i, 2], found[i, 3] = x, y, score, sigma
     return found

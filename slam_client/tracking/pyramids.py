@@ -6,8 +6,8 @@ import numpy as np
 from slam_core.arrays import Floats, Image
 
 LEVELS = 5
-BORDER = 10
-_SHIFT_LEVEL = 3
+BORDER = 10  # Pixels, so that a patch at a level's edge can be read without bounds checks.
+_SHIFT_LEVEL = 3  # Phase correlation runs at an eighth of the size.
 
 
 def shrink(image: Image, width: int, height: int) -> Image:
@@ -21,7 +21,7 @@ def shrink(image: Image, width: int, height: int) -> Image:
 
 
 class Pyramids:
-    """Numbered slots, each holding every level of one image, with a mirrored border round each."""
+    """Numbered slots, each holding the pyramid of one image. Every level has a mirrored border."""
 
     def __init__(self, width: int, height: int, slots: int) -> None:
         sizes = np.array([(-(-width // 2**level), -(-height // 2**level)) for level in range(LEVELS)])

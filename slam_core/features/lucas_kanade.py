@@ -1,8 +1,8 @@
 """Aligning one small patch with an image, to a fraction of a pixel.
 
 Inverse-compositional Lucas-Kanade (Baker and Matthews 2004) for the patch's position, under a given
-affine warp, and blind to gain and offset. An image is a run of bytes, and its `layout` is where in
-them it starts, its width and its height.
+affine warp, and invariant to gain and offset. An `image` is a flat byte array, which may hold a whole
+pyramid, and a `layout` is the offset, width and height of one level in it.
 """
 
 import math
@@ -12,18 +12,19 @@ import numpy as np
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.runtime.jit import compiled
 
-SIZE = 10
-_RIM = SIZE + 2  # With the ring of pixels that gradients need.
-_ROW = 16  # Patches are kept in rows this long, so that each sum is one flat loop of whole vectors.
+SIZE = 10  # The patch's side in pixels.
+_RIM = SIZE + 2  # The side with the one-pixel border that gradients need.
+_ROW = 16  # Patches are kept in rows this long, so that each sum is one loop that compiles to SIMD.
 _FLAT = SIZE * _ROW
-_INSIDE = np.tile(np.arange(_ROW) < SIZE, SIZE).astype(np.float32)
-_MAX_STEPS = 7
+_INSIDE = np.tile(np.arange(_ROW) < SIZE, SIZE).astype(np.float32)  # Masks the rows' padding.
+_MAX_STEPS = 7  # Of Gauss-Newton.
 
 
 @compiled
 def scratch() -> tuple[Floats, Floats, Floats]:
-    """The `rim`, `template` and `window` that the other functions work in."""
-    rim, window = np.zeros((SIZE + 3) * _ROW, np.float32), np.zeros((SIZE + 2) * _ROW, np.float32)
+    """Work buffers: `rim` for the bordered patch, `template` with its gradients, `window` for the image."""
+    rim = np.zeros((SIZE + 3) * _ROW, np.float32)
+    window = np.zeros((SIZE + 2) * _ROW, np.float32)
     return rim, np.zeros((3, _FLAT), np.float32), window
 
 
@@ -52,7 +53,7 @@ def cut_patch(image: Image, layout: Ints, x: float, y: float, warp: Floats, zoom
 
 @compiled
 def differentiate(rim: Floats, template: Floats) -> None:
-    """The rows of `template`: the patch and its two gradients, each with zero mean."""
+    """Fill the rows of `template` with the patch and its x and y gradients, each with zero mean."""
     total = total_x = total_y = np.float32(0)
     for k in range(_FLAT):
         total += _INSIDE[k] * rim[k + _ROW + 1]
@@ -69,13 +70,15 @@ def differentiate(rim: Floats, template: Floats) -> None:
 def align_patch(
     image: Image, layout: Ints, x: float, y: float, tolerance: float, template: Floats, window: Floats
 ) -> tuple[float, float, float, float]:
-    """The position, the correlation there, and the position's standard deviation."""
+    """Refine (x, y). Returns it, the normalized cross-correlation there, and its standard deviation."""
     tt = xx = xy = yy = tx = ty = np.float32(0)
     for k in range(_FLAT):
         t, gx, gy = template[0, k], template[1, k], template[2, k]
         tt, tx, ty = tt + t * t, tx + t * gx, ty + t * gy
         xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
-    determinant, score, loaded = xx * yy - xy * xy, 0.0, -1
+    determinant = xx * yy - xy * xy
+    score = 0.0
+    loaded = -1  # The offset in the image from which `window` was last filled.
     for _ in range(_MAX_STEPS):
         u, v = x - (SIZE - 1) / 2, y - (SIZE - 1) / 2
         if not (determinant > 1e-3 and 0 <= u < layout[1] - SIZE - 1 and 0 <= v < layout[2] - SIZE - 1):
@@ -86,7 +89,8 @@ def align_patch(
             _load(image, corner, layout[1], window)
         total, ii, it, ix, iy = _correlate(window, np.float32(u - int(u)), np.float32(v - int(v)), template)
         gain = math.sqrt(tt / max(ii - total * total / SIZE**2, 1.0))
-        score, bx, by = float(gain * it / tt), tx - gain * ix, ty - gain * iy
+        score = float(gain * it / tt)
+        bx, by = tx - gain * ix, ty - gain * iy
         dx, dy = (yy * bx - xy * by) / determinant, (xx * by - xy * bx) / determinant
         x, y = x + float(dx), y + float(dy)
         if dx * dx + dy * dy < tolerance * tolerance:
@@ -99,16 +103,19 @@ def align_patch(
 def search_patch(
     image: Image, layout: Ints, x: float, y: float, radius: float, template: Floats, window: Floats
 ) -> tuple[float, float]:
-    """The best correlated of every other pixel within `radius`, from where `align_patch` converges."""
-    left, top, best = int(x - (SIZE - 1) / 2), int(y - (SIZE - 1) / 2), -np.inf
-    reach, zero = int(radius), np.float32(0)
+    """The best-correlated position within `radius`, in steps of 2 px: a start for `align_patch`."""
+    left, top = int(x - (SIZE - 1) / 2), int(y - (SIZE - 1) / 2)
+    best = -np.inf
+    reach = int(radius)
+    zero = np.float32(0)
     for v in range(max(top - reach, 0), min(top + reach + 1, layout[2] - SIZE - 1), 2):
         for u in range(max(left - reach, 0), min(left + reach + 1, layout[1] - SIZE - 1), 2):
             _load(image, layout[0] + v * layout[1] + u, layout[1], window)
             total, ii, it, _, _ = _correlate(window, zero, zero, template)
             score = it / math.sqrt(max(ii - total * total / SIZE**2, 1.0))
             if score > best:
-                best, x, y = score, u + (SIZE - 1) / 2, v + (SIZE - 1) / 2
+                best = score
+                x, y = u + (SIZE - 1) / 2, v + (SIZE - 1) / 2
     return x, y
 
 

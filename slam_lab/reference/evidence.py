@@ -79,7 +79,7 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
             if step.keyframe:
                 keyframes[step.keyframe.id] = (frame.time_s, step.keyframe.image, frame.prior)
                 mapper.insert(step.keyframe)
-                tracker.adopt(snapshot := mapper.snapshot())
+                tracker.map.adopt(snapshot := mapper.snapshot())
                 history.follow(snapshot)
     poses = {pose.time_s: pose for pose in history.replay(mapper.finish())}
     kept = mapper.map.keyframes.ids.tolist()

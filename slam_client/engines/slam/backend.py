@@ -9,7 +9,8 @@ from slam_client.engines.interface import Setup
 from slam_client.engines.slam.settings import SlamEngineSettings
 from slam_client.link.updates import LinkUpdate
 from slam_client.link.uplink import KeyframeImage, Uplink
-from slam_client.mapping.mapper import GUESSED_FOCAL_SIGMA, Mapper
+from slam_client.mapping.calibration import GUESSED_FOCAL_SIGMA
+from slam_client.mapping.mapper import Mapper
 from slam_client.sparse_map import KeyframePoses, LocalMapState, NewKeyframe, Snapshot
 from slam_client.uncertainty import Uncertainty
 from slam_core.geometry.transforms import Similarity

@@ -44,7 +44,7 @@ class SlamEngine(Engine):
         tracker = self._tracker
         last = self._last
         is_provisional = last and not last.placement.state.has_depth
-        previous = last.placement.local_from_camera if last and is_provisional else tracker.pose
+        previous = last.placement.local_from_camera if last and is_provisional else tracker.map.pose
         if (step := tracker.track(frame.image, frame.time_s)) is None:
             return None
         self._history.add(frame.time_s, step)
@@ -55,8 +55,8 @@ class SlamEngine(Engine):
             self._link_over_restart(last, frame.time_s, step.keyframe_id)
         self._awaits_restart = False
         placement = Placement(
-            tracker.local_map,
-            tracker.state,
+            tracker.map.local_map,
+            tracker.map.state,
             step.local_from_camera,
             previous,
             len(step.seen),
@@ -65,19 +65,19 @@ class SlamEngine(Engine):
         )
         starts_map = step.keyframe is not None and step.keyframe.previous_from_camera is None
         step_s = math.inf if last is None or starts_map else frame.time_s - last.time_s
-        self._last = _Tracked(frame.time_s, step_s, placement, tracker.scene_depth)
+        self._last = _Tracked(frame.time_s, step_s, placement, tracker.map.scene_depth)
         return placement
 
     def recent_path(self, since_s: float) -> Trajectory:
         """The poses of the present local map's frames since a time, under the present map."""
         poses = self._history.replay(self._history.latest, since_s)
-        local_map = self._tracker.local_map
+        local_map = self._tracker.map.local_map
         return Trajectory.of(
             (pose.time_s, pose.local_from_camera) for pose in poses if pose.local_map == local_map
         )
 
     def relocate(self, attachment: Attachment) -> Attachment:
-        return self._history.relocate(attachment, self._tracker.keyframes)
+        return self._history.relocate(attachment, self._tracker.map.keyframes)
 
     def settle(self, deadline_s: float) -> None:
         self._adopt(self._backend.settle(deadline_s))
@@ -104,24 +104,24 @@ class SlamEngine(Engine):
         """The newest mapped keyframe's drift, extended to this frame, plus the frame's own error."""
         tracker = self._tracker
         latest = self._history.latest
-        is_mapped = latest.drift and latest.keyframes.local_maps[-1] == tracker.local_map
-        if not (latest.drift and is_mapped and tracker.state.has_depth):
+        is_mapped = latest.drift and latest.keyframes.local_maps[-1] == tracker.map.local_map
+        if not (latest.drift and is_mapped and tracker.map.state.has_depth):
             sigma = self._settings.provisional_sigma
-            return Uncertainty(sigma * tracker.scene_depth, math.degrees(sigma))
-        world_from_local = tracker.state.world_from_local or Similarity()
-        pose = world_from_local.move(tracker.pose)
-        depth = world_from_local.scale * tracker.scene_depth
-        position_sigma, sigma_deg = tracker.pose_sigmas()
-        at_frame = latest.drift.extended(pose, tracker.mapped_tracks, depth).uncertainty(pose)
+            return Uncertainty(sigma * tracker.map.scene_depth, math.degrees(sigma))
+        world_from_local = tracker.map.state.world_from_local or Similarity()
+        pose = world_from_local.move(tracker.map.pose)
+        depth = world_from_local.scale * tracker.map.scene_depth
+        position_sigma, sigma_deg = tracker.map.pose_sigmas()
+        at_frame = latest.drift.extended(pose, tracker.map.mapped_tracks, depth).uncertainty(pose)
         return at_frame.plus(world_from_local.scale * position_sigma, sigma_deg)
 
     def _attachment(self, newest_keyframe: int) -> Attachment:
         """To the newest keyframe. Before the map has depth, only the first keyframe's position is final."""
         tracker = self._tracker
-        first_keyframe = tracker.local_map  # A local map is numbered after its first keyframe.
-        use_first = not tracker.state.has_depth and first_keyframe in tracker.keyframes
+        first_keyframe = tracker.map.local_map  # A local map is numbered after its first keyframe.
+        use_first = not tracker.map.state.has_depth and first_keyframe in tracker.map.keyframes
         number = first_keyframe if use_first else newest_keyframe
-        return Attachment(number, tracker.keyframes.frame(number), tracker.local_map)
+        return Attachment(number, tracker.map.keyframes.frame(number), tracker.map.local_map)
 
     def _link_over_restart(self, last: _Tracked, time_s: float, first_keyframe: int) -> None:
         """Record where the new map starts in the old one: at the extrapolated pose, with unit scene depth."""
@@ -141,11 +141,11 @@ class SlamEngine(Engine):
         for update in updates:
             self._link_updates.append(update.link_update)
             if update.snapshot:
-                self._tracker.adopt(update.snapshot)
+                self._tracker.map.adopt(update.snapshot)
                 self._history.follow(update.snapshot)
             if update.link_update.focal_px:
-                self._recalibrate(update.link_update.focal_px / self._tracker.camera.focal_px)
-            self.camera = self._tracker.camera
+                self._recalibrate(update.link_update.focal_px / self._tracker.map.optics.camera.focal_px)
+            self.camera = self._tracker.map.optics.camera
 
     def _recalibrate(self, focal_factor: float) -> None:
         """Start a new map under the server's focal length, if that differs enough."""

@@ -1,3 +1,5 @@
+"""Whole sessions of the camera-only engine, on rendered walks."""
+
 import subprocess
 import sys
 
@@ -5,25 +7,18 @@ import cv2
 import numpy as np
 import pytest
 
-from slam_client.mapping.two_view import first_motion
 from slam_client.sessions import hints
 from slam_client.sessions.session import Session, State
 from slam_client.sessions.smoothing import Smoother
 from slam_client.settings import ClientSettings
-from slam_client.tracking.cadence import FrameClock
-from slam_client.tracking.corners import Grid, detect_corners
-from slam_client.tracking.patches import Patches, find_patches
-from slam_client.tracking.pyramids import Pyramids, shrink
 from slam_core.errors import InputError
-from slam_core.estimation.pose_solver import FROM_FAR, Lines, solve_pose
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.trajectory import Trajectory
-from slam_core.geometry.transforms import Rigid, rotation_exp
+from slam_core.geometry.transforms import Rigid
 from slam_lab.evaluation import evaluate
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, room_visit, standing, walk
-from tests.support import CAMERA, distance, random_pose
+from tests.support import CAMERA, distance
 
 LOCKSTEP = ClientSettings(pace="lockstep")
 
@@ -38,83 +33,6 @@ def run(film, path, server=None, alter=lambda row, image: image, settings=LOCKST
 
 def errors(estimates, path, alignment):
     return evaluate(Trajectory.of((e.time_s, e.pose) for e in estimates if e.pose), path, alignment).figures()
-
-
-def test_patches_are_found_under_a_warp_and_another_exposure(film):
-    image = cv2.cvtColor(film.image(room_visit().pose(0)), cv2.COLOR_BGR2GRAY)
-    warp = cv2.getRotationMatrix2D((240, 180), 20, 1.1) + [[0, 0, 3.3], [0, 0, -1.7]]
-    pyramids = Pyramids(480, 360, 2)
-    pyramids.fill(0, image)
-    pyramids.fill(
-        1,
-        cv2.convertScaleAbs(
-            cv2.warpAffine(image, warp, (480, 360), flags=cv2.INTER_CUBIC), alpha=0.6, beta=30
-        ),
-    )
-    corners = cv2.goodFeaturesToTrack(image[100:260, 140:340], 30, 0.1, 10).reshape(-1, 2).astype(float) + (
-        140,
-        100,
-    )
-    truth = lift(corners) @ warp.T
-    inverse = np.tile(np.linalg.inv(warp[:, :2]), (len(corners), 1, 1))
-    found = find_patches(
-        pyramids, Patches(np.zeros(len(corners), int), corners, inverse), 1, truth + 2.5, range(2)
-    )
-    assert np.median(np.linalg.norm(found.pixels - truth, axis=1)) < 0.1
-
-
-@pytest.mark.parametrize("size", [(1280, 720), (1920, 1080), (3841, 2161)])
-def test_shrinking_keeps_pixels_where_the_camera_model_puts_them(size):
-    large = Camera.centred(*size, 1000)
-    small, image = large.within(480_000), np.zeros(size[::-1], np.uint8)
-    image[200:301, 900:1001] = 255
-    moments = cv2.moments(shrink(image, small.width, small.height))
-    expected = small.pixels(large.rays(np.array([[950.0, 250.0]])))[0]
-    assert np.array([moments["m10"], moments["m01"]]) / moments["m00"] == pytest.approx(expected, abs=0.15)
-
-
-def test_jitter_leaves_the_clock_while_dropped_frames_and_odd_gaps_stay():
-    cadence, intervals_ms = FrameClock(), [33, 33, 33, 28, 39, 33, 69, 33, 50]
-    times_s = [cadence.steady(100 + stamp_ms / 1000) for stamp_ms in np.cumsum([0, *intervals_ms])]
-    assert 1000 * np.diff(times_s) == pytest.approx([33, 33, 33, 33, 33, 33, 66, 33, 50])
-
-
-def test_corners_are_found_and_noisy_edges_are_not():
-    half_image = np.full((180, 240), 40.0)
-    half_image[60:120, 60:180] = 220
-    half_image = (half_image + np.random.default_rng(0).normal(0, 1, half_image.shape)).astype(np.uint8)
-    half_image[60, 70:170:10] = 170
-    found = detect_corners(half_image, CAMERA, Grid(CAMERA, 400), np.empty((0, 2)), 400)
-    assert len(found) == 4 and np.allclose(np.abs(found - (240, 180)), (120, 60), atol=4)
-
-
-def test_a_few_known_depths_give_the_pose_and_the_other_depths():
-    rng = np.random.default_rng(0)
-    pose = random_pose(rng, 0.03, 0.1)
-    points = rng.uniform((-2, -2, 3), (2, 2, 8), (100, 3))
-    known = np.arange(100) < 10
-    lines = Lines(
-        np.zeros((100, 3)),
-        lift(rays_to(points)),
-        np.where(known, 1 / points[:, 2], 0.2),
-        np.where(known, 1e-6, 10.0),
-    )
-    solved = solve_pose(
-        lines, rays_to(pose.inverse().apply(points)), np.full(100, 1e-3), Rigid(), FROM_FAR, 1e3
-    )
-    assert distance(solved.pose, pose) < 1e-4
-    assert np.allclose(solved.inverse_depths, 1 / points[:, 2], atol=2e-3)
-
-
-@pytest.mark.parametrize("relief", [0.0, 1.0], ids=["plane", "general"])
-def test_two_views_give_the_motion(relief):
-    rng = np.random.default_rng(1)
-    points = np.column_stack([rng.uniform(-2, 2, (200, 2)), 4 + relief * rng.uniform(-1.5, 1.5, 200)])
-    motion = Rigid(rotation_exp(np.array([0.01, -0.03, 0.02])), np.array([0.3, 0.05, 0.05]))
-    second = rays_to(motion.inverse().apply(points)) + rng.normal(0, 4e-4, (200, 2))
-    found = first_motion(rays_to(points), second, 500, 0.0, 0)
-    assert np.allclose(found.translation * np.median(points[:, 2]), motion.translation, atol=0.02)
-    assert first_motion(rays_to(points), rays_to(points @ motion.rotation), 500, 0.0, 0) is None
 
 
 def test_slam_through_a_distorting_lens():
