@@ -22,8 +22,8 @@ def export(
     ] = None,
 ) -> None:
     """Write a map as a PLY point cloud or a COLMAP model."""
-    from anchorslam.terminal import show
+    from anchorslam.terminal import Bars, show
     from map_builder.conversion.export import export_map
 
-    export_map(map_folder, out, kind.value if kind else None, crs)
+    export_map(map_folder, out, kind.value if kind else None, crs, Bars())
     show({"written": out})

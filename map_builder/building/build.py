@@ -93,6 +93,15 @@ class MapBuilder:
             self.progress.note("using the source's own poses")
             metric = recordings[0].poses_metric
             georeferencing = replace(georeferencing, up=recordings[0].poses_up)
+            if (
+                recordings[0].poses_origin
+                and georeferencing.gps is None
+                and not georeferencing.control_points
+            ):
+                heights = georeferencing.heights or recordings[0].heights
+                georeferencing = replace(georeferencing, origin=recordings[0].poses_origin, heights=heights)
+        elif poses is None and any(recording.poses for recording in recordings):
+            self.progress.note("the sources' own poses are not used, as each source has a frame of its own")
         if metric and georeferencing.scans:
             self.progress.note("the poses are in metres already, so the scans are not needed for the scale")
             georeferencing = replace(georeferencing, scans=None)
@@ -154,7 +163,7 @@ class MapBuilder:
         frames = self.progress.over(
             recording, "Tracking" if tracking else "Describing views", recording.length
         )
-        frames = sampler.frames(frames_with_poses(frames, poses) if poses else frames)
+        frames = sampler.frames(frames_with_poses(frames, poses, self.progress) if poses else frames)
         if tracking:
             views = tracking.select_views(frames, needed, self.progress)
         else:

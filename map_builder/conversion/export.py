@@ -9,12 +9,13 @@ from slam_core.arrays import Floats, Ints
 from slam_core.earth.crs import Projection
 from slam_core.errors import InputError
 from slam_core.maps.store import MapStore
+from slam_core.runtime.progress import Progress
 from slam_core.storage.files import make_folder
 
 Format = Literal["ply", "colmap", "colmap-text"]
 
 
-def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None) -> None:
+def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None, progress: Progress) -> None:
     """Write a map in another format: by default PLY if `out` ends in .ply, and else binary COLMAP."""
     store = MapStore(folder)
     reconstruction = store.reconstruction()
@@ -27,7 +28,11 @@ def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None) ->
     if kind != "ply":
         from map_builder.conversion.colmap import write_model
 
-        write_model(reconstruction, out, text=kind == "colmap-text")
+        write_model(reconstruction, out, kind == "colmap-text", progress)
+        if frame.origin:
+            progress.note(
+                f"a COLMAP model does not store its place on the Earth. Its frame is: {frame.in_words()}"
+            )
     elif crs and frame.origin:
         _write_ply(
             out,

@@ -73,7 +73,9 @@ def build_from_mesh(
 def _posed_photos(photos: Recording, poses: Trajectory | None, builder: MapBuilder, most: int) -> list[Photo]:
     if poses is None:
         raise InputError("the photos need poses in the mesh's frame: give --poses")
-    offered = frames_with_poses(builder.progress.over(photos, "Choosing photos", photos.length), poses)
+    offered = frames_with_poses(
+        builder.progress.over(photos, "Choosing photos", photos.length), poses, builder.progress
+    )
     frames = list(select_views(offered, (), builder.settings.views, builder.progress))
     chosen = ((frame, poses.at(frame.time_s)) for frame in frames[:: len(frames) // most + 1])
     return [

@@ -115,7 +115,8 @@ def assemble(
         seen.descriptors[rows] = own.descriptors
         colours[rows] = image.colours[features[rows]]
     posed = [
-        View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, poses, strict=True)
+        View(image.name, image.time_s, image.camera, pose, image.exif_orientation)
+        for image, pose in zip(images, poses, strict=True)
     ]
     return Reconstruction(
         posed, points, colours[np.unique(owners, return_index=True)[1]], seen, images[0].extractor

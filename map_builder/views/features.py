@@ -68,6 +68,7 @@ class ViewFeatures:
     learned: Features | None = None
     """Its XFeat features, if the model is installed. In dense video, only every other view has them."""
     picture: Picture | None = None
+    exif_orientation: int | None = None
 
     @property
     def gps(self) -> GpsFix | None:
@@ -113,7 +114,16 @@ def describe_frames(
             image, camera = frame.colour(), frame.camera.resized(*frame.size)
             global_descriptor = network(to_grey(image)) if network else None
             blanks.append(
-                ViewFeatures(frame.name, frame.time_s, camera, *none, SIFT, frame.prior, global_descriptor)
+                ViewFeatures(
+                    frame.name,
+                    frame.time_s,
+                    camera,
+                    *none,
+                    SIFT,
+                    frame.prior,
+                    global_descriptor,
+                    exif_orientation=frame.exif_orientation,
+                )
             )
             wanted = XFEAT.is_installed and thinning.keeps(image, frame.time_s)
             learned = learned_settings(frame.prior.up_in_camera) if wanted else None
@@ -183,6 +193,7 @@ def features_of_views(reconstruction: Reconstruction) -> tuple[list[ViewFeatures
                 reconstruction.colours[seen.points[rows]],
                 reconstruction.extractor,
                 learned=learned[number].features if learned else None,
+                exif_orientation=view.exif_orientation,
             )
         )
         places[rows] = np.arange(len(rows))

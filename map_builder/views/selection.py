@@ -57,7 +57,7 @@ def select_views(
         yield best[1]
 
 
-def frames_with_poses(frames: Iterable[Frame], poses: Trajectory) -> Iterator[Frame]:
+def frames_with_poses(frames: Iterable[Frame], poses: Trajectory, progress: Progress) -> Iterator[Frame]:
     """Yield the frames that have a pose. Fewer than two mean that the clocks differ, which is an error."""
     times_s = []
     count = 0
@@ -70,6 +70,10 @@ def frames_with_poses(frames: Iterable[Frame], poses: Trajectory) -> Iterator[Fr
         raise InputError(
             f"the poses span {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s and the frames "
             f"{times_s[0]:.3f} to {times_s[-1]:.3f} s, with {count} in common: give both the same clock"
+        )
+    if count < len(times_s):
+        progress.note(
+            f"skipped {len(times_s) - count} of {len(times_s)} frames, which have no pose at their time"
         )
 
 

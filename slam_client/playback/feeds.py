@@ -167,12 +167,12 @@ class FeedOptions:
             )
         if self.odometry:
             return _odometry_feed(self.odometry, recording, self.axes, self.metric, progress)
-        if has_server and recording.poses is not None:
+        if has_server and recording.odometry is not None:
             progress.note(
                 "using the capture's own poses as odometry. "
                 "To use our tracker, give its video or its images as the source"
             )
-            return OdometryFeed(recording.poses, recording.poses_metric)
+            return OdometryFeed(recording.odometry, recording.poses_metric)
         return CameraFeed()
 
     def _mesh_feed(self, mesh: Path, prior: Path, recording: Recording, progress: Progress) -> MeshFeed:

@@ -22,6 +22,8 @@ class View:
     time_s: float
     camera: Camera
     world_from_camera: Rigid
+    exif_orientation: int | None = None
+    """How the picture is turned in its file, as EXIF numbers it, if known. The view itself is upright."""
 
 
 @dataclass(frozen=True, eq=False)

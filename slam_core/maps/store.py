@@ -199,9 +199,11 @@ def _view_entry(view: View) -> dict[str, object]:
         "camera": asdict(view.camera),
         "position": pose.translation.tolist(),
         "quaternion": pose.quaternion.tolist(),
-    }
+    } | ({"exif_orientation": view.exif_orientation} if view.exif_orientation else {})
 
 
 def _view(entry: dict[str, Any]) -> View:
     pose = Rigid.from_quaternion(entry["quaternion"], entry["position"])
-    return View(entry["name"], entry["time_s"], Camera.from_dict(entry["camera"]), pose)
+    return View(
+        entry["name"], entry["time_s"], Camera.from_dict(entry["camera"]), pose, entry.get("exif_orientation")
+    )

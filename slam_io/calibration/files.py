@@ -12,23 +12,15 @@ from typing import Any
 
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera, Lens
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.files import write_text
 from slam_core.storage.reading import read_text
 from slam_io.calibration import lens_models
 from slam_io.calibration.colmap_cameras import from_colmap
 from slam_io.calibration.intrinsics import Calibration, Size
-from slam_io.text.documents import lower_keys, numbers, read_document
+from slam_io.text.documents import BAD_VALUE, lower_keys, numbers, read_document
 from slam_io.text.names import find_file
 from slam_io.text.tables import read_table
-
-__all__ = [
-    "MAX_CALIBRATION_BYTES",
-    "Calibration",
-    "from_camera_info",
-    "maplab_camera",
-    "read_calibration",
-    "write_calibration",
-]
 
 MAX_CALIBRATION_BYTES = 4 * 2**20
 
@@ -65,18 +57,26 @@ _SPHERICAL_MODELS: dict[str, tuple[int, Callable[..., lens_models.Model]]] = {
 _COLMAP_ROW = re.compile(r"(?im)^[ \t]*\d+[ \t,;]+([a-z_]+)[ \t,;]+(\d+)[ \t,;]+(\d+)[ \t,;]+(\S.*)$")
 _KITTI_ROW = re.compile(r"(?im)^[ \t]*p(?:_rect_0)?0:(.*)$")
 _MAX_SKEW = 1e-3  # Of the focal length. It moves a pixel at the picture's edge by about a third of one.
-_BAD_VALUE = (ValueError, TypeError, IndexError, AttributeError, ArithmeticError, RecursionError)
+# What a second camera's entry starts with, in Kalibr's, ORB-SLAM3's, OpenCV's stereo and VINS's files.
+_SECOND_CAMERA = re.compile(
+    r"(?im)^[ \t<\"]*(cam1|camera2\.fx|right\.k|m2|k2(?=\W+opencv)|cam1_calib)[\":> ]"
+)
 
 
-def read_calibration(path: Path) -> Calibration:
-    """The first camera in the file."""
+def read_calibration(path: Path, source: str = "", progress: Progress = SILENT) -> Calibration:
+    """Read a camera's intrinsics.
+
+    Of Kalibr's cameras, the one that `source` names by its topic or folder is taken. Otherwise it is the
+    file's first camera. A note says which, if the file has several.
+    """
     text = read_text(path, MAX_CALIBRATION_BYTES)
+    document: Document = {}
     try:
         found = _kitti(text, path) or _colmap(text, path) or _bare_matrix(text, path)
-        found = found or _from_document(read_document(text, path), path)
+        found = found or _from_document(document := read_document(text, path), path, source)
     except KeyError as error:
         raise InputError(f"{path} has no {error}: add it, or export the calibration again") from None
-    except _BAD_VALUE as error:
+    except BAD_VALUE as error:
         raise InputError(
             f"{path} is not a usable calibration ({error}): correct it, or calibrate again"
         ) from None
@@ -86,7 +86,28 @@ def read_calibration(path: Path) -> Calibration:
             "give a calibration in one of the formats of docs/inputs.md, "
             "or make one with `anchorslam calibrate`"
         )
+    if (
+        _SECOND_CAMERA.search(text)
+        or len(_COLMAP_ROW.findall(text)) > 1
+        or len(_maplab_cameras(document)) > 1
+    ):
+        used = kalibr_camera(document, source) if "cam0" in document else "the first"
+        progress.note(
+            f"{path} has several cameras, and {used} is used. For another, give a file with only that one"
+        )
     return found
+
+
+def kalibr_camera(document: Document, source: str) -> str:
+    """The key of the camera in Kalibr's camchain whose topic, or else whose name, is in the source's."""
+    cameras = {
+        key: entry
+        for key, entry in document.items()
+        if re.fullmatch(r"cam\d+", key) and isinstance(entry, dict)
+    }
+    by_topic = [key for key, entry in cameras.items() if source.endswith(f"#{entry.get('rostopic')}")]
+    by_name = [part for part in re.split(r"[/#]", source)[::-1] if part in cameras]
+    return [*by_topic, *by_name, "cam0"][0]
 
 
 def write_calibration(path: Path, camera: Camera) -> None:
@@ -109,7 +130,7 @@ def write_calibration(path: Path, camera: Camera) -> None:
 
 def from_camera_info(info: Document, origin: str) -> Calibration:
     """Read ROS's CameraInfo or OpenCV's matrices by lower-case keys, with region of interest and binning."""
-    pinhole = _pinhole(numbers(_first(info, "camera_matrix", "cameramatrix", "k", "mtx", "m1")))
+    pinhole = pinhole_of(numbers(_first(info, "camera_matrix", "cameramatrix", "k", "mtx", "m1")))
     names = ("distortion_coefficients", "distcoeffs", "dist_coeffs", "dist_coeff", "d", "dist", "d1")
     distortion = numbers(_first(info, *names) or [])
     sides = _first(info, "image_width", "width"), _first(info, "image_height", "height")
@@ -133,15 +154,16 @@ def from_camera_info(info: Document, origin: str) -> Calibration:
 
 def maplab_camera(data: Document) -> Document:
     """The first camera's entry in a file of aslam or maplab, with its mounting. Empty for other files."""
-    for rig in (data, *data.get("sensors", ()), *data.get("ncameras", ())):
-        if (
-            isinstance(rig, dict)
-            and isinstance(cameras := rig.get("cameras"), list)
-            and "camera" in cameras[0]
-        ):
-            entry: Document = lower_keys(cameras[0])
-            return entry
-    return {}
+    return next(map(lower_keys, _maplab_cameras(data)), {})
+
+
+def _maplab_cameras(data: Document) -> list[Document]:
+    rigs = [
+        data,
+        *(rig for key in ("sensors", "ncameras") if isinstance(data.get(key), list) for rig in data[key]),
+    ]
+    lists = [rig["cameras"] for rig in rigs if isinstance(rig, dict) and isinstance(rig.get("cameras"), list)]
+    return [entry for entries in lists for entry in entries if isinstance(entry, dict) and "camera" in entry]
 
 
 def _windowed(full: Calibration, info: Document) -> Calibration:
@@ -180,10 +202,10 @@ def _bare_matrix(text: str, path: Path) -> Calibration | None:
     """Three rows of three numbers, as Stray Scanner and `numpy.savetxt` write them."""
     if not re.fullmatch(r"[\d\s,;.eE+-]+", text):
         return None
-    return Calibration(str(path), None, _pinhole(read_table(path).numbers(0, 1, 2).ravel().tolist()))
+    return Calibration(str(path), None, pinhole_of(read_table(path).numbers(0, 1, 2).ravel().tolist()))
 
 
-def _from_document(data: Document, path: Path) -> Calibration | None:
+def _from_document(data: Document, path: Path, source: str) -> Calibration | None:
     if "cam0_calib" in data:  # VINS-Fusion keeps the camera in a file of its own.
         path = find_file(path.parent, data["cam0_calib"])
         return _vins(read_document(read_text(path, MAX_CALIBRATION_BYTES), path), path)
@@ -191,7 +213,7 @@ def _from_document(data: Document, path: Path) -> Calibration | None:
         return _maplab(maplab["camera"], path)
     if isinstance(camera := data.get("camera"), dict):  # stella_vslam nests what ORB-SLAM writes with dots.
         data = data | camera | {f"camera.{key}": value for key, value in camera.items()}
-    data = data.get("cam0", data)
+    data = data.get(kalibr_camera(data, source), data)
     if "projection_parameters" in data or "model_type" in data:
         return _vins(data, path)
     if "intrinsics" in data:
@@ -308,7 +330,8 @@ def _number(name: str, value: Any) -> float:
     return values[0]
 
 
-def _pinhole(matrix: list[float]) -> tuple[float, ...]:
+def pinhole_of(matrix: list[float]) -> tuple[float, ...]:
+    """fx, fy, cx and cy of a row-major camera matrix. Raises ValueError for any other matrix."""
     if len(matrix) != 9 or any(abs(value) > 1e-6 for value in (matrix[3], *matrix[6:8], matrix[8] - 1)):
         raise ValueError("the camera matrix is not fx 0 cx, 0 fy cy, 0 0 1")
     if abs(matrix[1]) > _MAX_SKEW * abs(matrix[0]):

@@ -9,7 +9,7 @@ import numpy as np
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import Rigid
 from slam_core.storage.reading import read_text
-from slam_io.calibration.files import MAX_CALIBRATION_BYTES, maplab_camera
+from slam_io.calibration.files import MAX_CALIBRATION_BYTES, kalibr_camera, maplab_camera
 from slam_io.text.documents import numbers, read_document
 
 _BODY_FROM_SENSOR = ("t_bs", "t_imu_cam", "t_b_c", "body_t_cam0", "imu.t_b_c1", "tbc")
@@ -32,10 +32,16 @@ class RigFile:
     """Noise and delay, by the names of `ImuRig`'s fields."""
 
 
-def read_rig_file(path: Path) -> RigFile:
+def read_rig_file(path: Path, source: str = "") -> RigFile:
+    """Read a mounting and noise. Of Kalibr's cameras, take the one that `source` names, or the first."""
     document = read_document(read_text(path, MAX_CALIBRATION_BYTES), path)
     try:
-        data = document | document.get("cam0", {}) | document.get("imu0", {}) | maplab_camera(document)
+        data = (
+            document
+            | document.get(kalibr_camera(document, source), {})
+            | document.get("imu0", {})
+            | maplab_camera(document)
+        )
         values = {
             name: numbers(data[key])[0] for name, keys in _VALUES.items() for key in keys if key in data
         }
@@ -54,14 +60,15 @@ def body_from_sensor(path: Path) -> Rigid | None:
 
 def _mounting(data: dict[str, Any]) -> Rigid | None:
     if "t_cam_imu" in data:
-        return _rigid(numbers(data["t_cam_imu"])).inverse()
+        return rigid_of(numbers(data["t_cam_imu"])).inverse()
     if "extrinsicrotation" in data:
         parts = np.reshape(numbers(data["extrinsicrotation"]), (3, 3)), numbers(data["extrinsictranslation"])
-        return _rigid(np.column_stack(parts).ravel().tolist())
-    return next((_rigid(numbers(data[key])) for key in _BODY_FROM_SENSOR if key in data), None)
+        return rigid_of(np.column_stack(parts).ravel().tolist())
+    return next((rigid_of(numbers(data[key])) for key in _BODY_FROM_SENSOR if key in data), None)
 
 
-def _rigid(values: list[float]) -> Rigid:
+def rigid_of(values: list[float]) -> Rigid:
+    """The transform of a row-major 3x4 or 4x4 matrix. Raises ValueError if it is not rigid."""
     matrix = np.reshape(values + [0, 0, 0, 1] * (len(values) == 12), (4, 4))
     if not (
         (np.abs(matrix) < 1e6).all() and np.allclose(Rigid.from_matrix(matrix).matrix, matrix, atol=1e-2)

@@ -20,8 +20,8 @@ from slam_core.runtime.progress import Progress
 from slam_io.calibration.rigs import read_rig_file
 from slam_io.inertial.synchronization import gyroscope_offset
 from slam_io.logs.sensor_logger import SensorLogger
+from slam_io.recordings.captures.stray import is_stray_scan
 from slam_io.recordings.clock import log_lead_s
-from slam_io.recordings.layouts.stray import is_stray_scan
 from slam_io.recordings.posed import turns_to_upright
 from slam_io.recordings.recording import Recording
 from slam_io.recordings.sources import is_bag, split_topic
@@ -63,7 +63,7 @@ def load_imu(
     first = next(iter(recording))
     sensors = [folder / mav / name / "sensor.yaml" for mav in ("mav0", "") for name in ("cam0", "imu0")]
     phone = Rigid(first.phone_from_camera) if is_phone else None
-    rig = read_rig([*filter(Path.is_file, sensors), *calibrations], phone)
+    rig = read_rig([*filter(Path.is_file, sensors), *calibrations], phone, source)
     on_camera_clock = replace(samples, times_s=samples.times_s - rig.camera_delay_s)
     lead_s = _lead_s(recording, on_camera_clock, str(path), offset_s, progress)
     samples = replace(samples, times_s=samples.times_s - lead_s)
@@ -130,7 +130,7 @@ def _read(path: Path, is_stray: bool, progress: Progress) -> tuple[ImuSamples, b
     forces = table.numbers(*_triple(table, _FORCE_NAMES, 4), units=METRES_A_SECOND_SQUARED)
     if is_stray:  # Core Motion gives the pull of gravity, in g.
         forces = -forces * (GRAVITY if np.median(np.linalg.norm(forces, axis=1)) < 2 else 1)
-    return ImuSamples(table.times_s(table.time_column()), rates, forces), is_stray
+    return ImuSamples(table.times_s(table.time_column(), progress), rates, forces), is_stray
 
 
 def _triple(table: TextTable, names: Sequence[str], euroc_column: int) -> Sequence[int]:
@@ -207,10 +207,10 @@ def _topic(path: Path, topic: str, count: int | None = None) -> ImuSamples:
     return ImuSamples(rows[:, 0], rows[:, 1:4], rows[:, 4:])
 
 
-def read_rig(paths: Sequence[Path], imu_from_camera: Rigid | None = None) -> ImuRig:
+def read_rig(paths: Sequence[Path], imu_from_camera: Rigid | None = None, source: str = "") -> ImuRig:
     """The mounting and the noise in these files. Later files win."""
     values, body_from_imu = dict[str, float](), Rigid()
-    for file in map(read_rig_file, paths):
+    for file in (read_rig_file(path, source) for path in paths):
         values |= file.values
         if file.is_of_imu:
             body_from_imu = file.body_from_sensor or body_from_imu

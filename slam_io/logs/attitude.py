@@ -11,8 +11,9 @@ from slam_core.arrays import Floats
 from slam_core.earth.geomagnetism import true_from_magnetic
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import facing
+from slam_core.runtime.progress import SILENT, Progress
 from slam_io.logs.sensor_logger import SensorLogger
-from slam_io.text.headers import DEGREES
+from slam_io.text.headers import DEGREES, factor_of
 from slam_io.text.tables import TextTable, read_table
 
 PHONE_FROM_PORTRAIT = np.diag([1.0, -1.0, -1.0])
@@ -49,7 +50,9 @@ class AttitudeLog:
         return replace(self, rotations=true_from_magnetic(declination_deg) @ self.rotations, magnetic=False)
 
 
-def read_attitude(path: Path, declination_deg: float | None = None, assume_true: bool = False) -> AttitudeLog:
+def read_attitude(
+    path: Path, declination_deg: float | None = None, assume_true: bool = False, progress: Progress = SILENT
+) -> AttitudeLog:
     """Read a table of headings, a Sensor Logger folder, or its Orientation.csv.
 
     Headings that name no north are magnetic if there is a declination, or else true with `assume_true`.
@@ -57,7 +60,7 @@ def read_attitude(path: Path, declination_deg: float | None = None, assume_true:
     if path.is_dir():
         log = _of_phone(*SensorLogger(path).attitude())
     else:
-        log = _table(read_table(path), declination_deg is not None, assume_true)
+        log = _table(read_table(path), declination_deg is not None, assume_true, progress)
     return log.to_true_north(declination_deg)
 
 
@@ -65,8 +68,8 @@ def _of_phone(times_s: Floats, level_from_phone: Floats, magnetic: bool) -> Atti
     return AttitudeLog(times_s, level_from_phone @ PHONE_FROM_PORTRAIT, magnetic, of_phone=True)
 
 
-def _table(table: TextTable, has_declination: bool, assume_true: bool) -> AttitudeLog:
-    times_s = table.times_s(table.time_column())
+def _table(table: TextTable, has_declination: bool, assume_true: bool, progress: Progress) -> AttitudeLog:
+    times_s = table.times_s(table.time_column(), progress)
     for names, magnetic in ((_TRUE, False), (_MAGNETIC, True), (_UNSAID, has_declination)):
         if (column := table.column(*names)) is None:
             continue
@@ -74,6 +77,18 @@ def _table(table: TextTable, has_declination: bool, assume_true: bool) -> Attitu
             raise InputError(
                 f"{table.path} does not say from which north its headings are: name the column "
                 "true_heading or magnetic_heading, or give --declination (0 for true north)"
+            )
+        if names is _UNSAID and not has_declination:
+            progress.note(
+                f"the headings of {table.path} are taken to be from true north. If not, give --declination"
+            )
+        if (
+            not factor_of(table.header[column], DEGREES)
+            and 0 < np.abs(table.numbers(column)).max() <= 2 * np.pi
+        ):
+            progress.note(
+                f"the headings of {table.path} are read as degrees, though none exceeds 2π. "
+                "If they are radians, add [rad] to the column's name"
             )
         columns = (column, *(table.column(name, f"{name}deg") for name in ("pitch", "roll")))
         angles = (0 * times_s if c is None else table.numbers(c, units=DEGREES)[:, 0] for c in columns)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import TYPICAL_GPS_ACCURACY_M, GpsFix, Heights
 from slam_core.errors import InputError
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.reading import MAX_TEXT_BYTES, read_text, require_file
 from slam_io.logs.dji import parse_dji, srt_cues
 from slam_io.logs.nmea import SENTENCE, parse_nmea, with_separations
@@ -17,7 +19,8 @@ from slam_io.logs.places import check_degrees, heights_of, read_positions
 from slam_io.logs.sensor_logger import SensorLogger
 from slam_io.text.documents import parse_xml
 from slam_io.text.headers import METRES
-from slam_io.text.tables import parse_iso_time, read_table
+from slam_io.text.tables import read_table
+from slam_io.text.times import parse_iso_time
 
 _LONGEST_GAP_S, _HELD_S = 30.0, 2.0
 
@@ -53,7 +56,7 @@ class LoggedFix(GpsFix):
     log_time_s: float = 0.0
 
 
-def read_gps(path: Path, crs: str | None = None) -> GpsTrack:
+def read_gps(path: Path, crs: str | None = None, progress: Progress = SILENT) -> GpsTrack:
     """A GPX, NMEA or DJI subtitle file, a table, or a Sensor Logger folder."""
     path = SensorLogger(path).file("Location") if path.is_dir() else path
     require_file(path, MAX_TEXT_BYTES)
@@ -61,15 +64,19 @@ def read_gps(path: Path, crs: str | None = None) -> GpsTrack:
     text = raw if SENTENCE.search(raw) and "<gpx" not in raw[:4096].lower() else read_text(path)
     heights: Heights
     if text is not raw and text.lstrip().startswith("<"):
-        rows, heights = _gpx(text, path)
+        rows, heights = _gpx(text, path, progress)
     elif SENTENCE.search(text):
-        rows, heights = parse_nmea(text)
+        rows, heights = parse_nmea(text, str(path), progress)
     elif cues := srt_cues(text):
         rows, heights = parse_dji(cues), "unknown"
     else:
-        rows, heights = _table(path, crs)
+        rows, heights = _table(path, crs, progress)
     if (track := gps_track(rows, heights, str(path))) is None:
         raise InputError(f"{path} holds no position with a time: record it again once the receiver has a fix")
+    if skipped := len(rows) - len(track.times_s):
+        progress.note(
+            f"skipped {skipped} of {len(rows)} rows of {path}, which have no fix or no time of their own"
+        )
     return track
 
 
@@ -84,9 +91,24 @@ def gps_track(rows: Floats, heights: Heights, origin: str) -> GpsTrack | None:
     return GpsTrack(rows[:, 0], rows[:, 1:], heights if np.isfinite(rows[:, 3]).any() else "unknown")
 
 
-def _gpx(text: str, path: Path) -> tuple[Floats, Heights]:
+def _gpx(text: str, path: Path, progress: Progress) -> tuple[Floats, Heights]:
+    """Join the tracks. Those that overlap in time are of different receivers, so only the first is kept."""
+    root = parse_xml(text, path)
+    rows = np.empty((0, 5))
+    for number, track in enumerate(list(root.iter("trk")) or [root], start=1):
+        points = _gpx_points(track, path)
+        times_s = points[np.isfinite(points[:, 0]), 0]
+        if len(times_s) and ((rows[:, 0] > times_s.min()) & (rows[:, 0] < times_s.max())).any():
+            progress.note(f"left out track {number} of {path}, which runs at the same time as an earlier one")
+        else:
+            rows = np.vstack([rows, points])
+    return with_separations(rows)
+
+
+def _gpx_points(track: Element, path: Path) -> Floats:
+    """Rows of time, latitude, longitude, height and the geoid's height. What is missing is NaN."""
     rows = []
-    for point in parse_xml(text, path).iter("trkpt"):
+    for point in track.iter("trkpt"):
         values = {name.lower(): value for name, value in point.attrib.items()} | {
             child.tag: child.text or "" for child in point
         }
@@ -98,10 +120,10 @@ def _gpx(text: str, path: Path) -> tuple[Floats, Heights]:
             rows.append([parse_iso_time(values["time"]) if values.get("time") else np.nan, *numbers])
         except (ValueError, OverflowError) as error:
             raise InputError(f"{path}, track point {len(rows) + 1}: {error}: correct or remove it") from None
-    return with_separations(np.array(rows).reshape(-1, 5))
+    return np.array(rows).reshape(-1, 5)
 
 
-def _table(path: Path, crs: str | None) -> tuple[Floats, Heights]:
+def _table(path: Path, crs: str | None, progress: Progress) -> tuple[Floats, Heights]:
     table = read_table(path)
     positions = read_positions(table, crs)
     accuracy = table.column("horizontalaccuracy", "accuracy", "accuracym", "hacc")
@@ -112,4 +134,4 @@ def _table(path: Path, crs: str | None) -> tuple[Floats, Heights]:
     )
     # Sensor Logger's `altitude` is above the ellipsoid.
     heights: Heights = heights_of(table, crs) if table.column("secondselapsed") is None else "ellipsoid"
-    return np.column_stack([table.times_s(table.time_column()), positions, accuracies_m]), heights
+    return np.column_stack([table.times_s(table.time_column(), progress), positions, accuracies_m]), heights

@@ -11,14 +11,15 @@ import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import Heights
+from slam_core.runtime.progress import Progress
+from slam_io.text.times import DAY_S
 
 SENTENCE = re.compile(
     r"\$([A-Z]{2}(?:GGA|RMC),[-+.,\w ]{0,200})(?:\*([0-9A-F]{2}))?", re.IGNORECASE | re.ASCII
 )
-DAY_S = 86_400
 
 
-def parse_nmea(text: str) -> tuple[Floats, Heights]:
+def parse_nmea(text: str, origin: str, progress: Progress) -> tuple[Floats, Heights]:
     """Rows of time, latitude, longitude, height and 0 for the unknown accuracy, and the heights' datum.
 
     Heights become ellipsoidal by the receiver's own geoid separation. Without an RMC sentence there
@@ -26,7 +27,12 @@ def parse_nmea(text: str) -> tuple[Floats, Heights]:
     """
     fixes: dict[float, list[float]] = {}
     midnight_s, clock_s = None, 0.0
-    for kind, *cells in _sound_sentences(text):
+    sentences = list(_sound_sentences(found := SENTENCE.findall(text)))
+    if len(sentences) < len(found):
+        progress.note(
+            f"skipped {len(found) - len(sentences)} of {len(found)} sentences of {origin}: wrong checksum"
+        )
+    for kind, *cells in sentences:
         with contextlib.suppress(ValueError, IndexError, OverflowError):
             of_day_s = 3600 * int(cells[0][:2]) + 60 * int(cells[0][2:4]) + float(cells[0][4:])
             clock_s = round(of_day_s + DAY_S * round((clock_s - of_day_s) / DAY_S) * bool(fixes), 3)
@@ -49,9 +55,8 @@ def with_separations(rows: Floats) -> tuple[Floats, Heights]:
     return rows, "ellipsoid" if known.any() else "sea level"
 
 
-def _sound_sentences(text: str) -> Iterator[list[str]]:
+def _sound_sentences(found: list[tuple[str, str]]) -> Iterator[list[str]]:
     """The cells of those with a right checksum. Where most have one, a sentence without is cut short."""
-    found = SENTENCE.findall(text)
     required = 2 * sum(bool(checksum) for _, checksum in found) > len(found)
     for body, checksum in found:
         body = body.upper()

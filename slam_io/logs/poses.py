@@ -15,6 +15,7 @@ from slam_io.calibration.rigs import body_from_sensor
 from slam_io.text.headers import METRES
 from slam_io.text.numerals import parse_number
 from slam_io.text.tables import TextTable, read_table
+from slam_io.text.times import without_ties
 
 _XYZW, _WXYZ = [4, 5, 6, 7], [5, 6, 7, 4]
 
@@ -57,9 +58,11 @@ def read_pose_file(path: Path, progress: Progress = SILENT) -> PoseFile:
         times_s = _kitti_times_s(table)
         rows = np.arange(len(table.rows), dtype=float)
         return PoseFile(
-            path, _ascending(_from_matrices(table, rows if times_s is None else times_s)), times_s is not None
+            path,
+            _ascending(_from_matrices(table, rows if times_s is None else times_s), path, progress),
+            times_s is not None,
         )
-    found = PoseFile(path, trajectory_of(table))
+    found = PoseFile(path, trajectory_of(table, progress))
     if _is_of_imu(table):
         return replace(found, of_imu=True, own_from_camera=_own_from_camera(path))
     if not table.header and _has_delimited_nanoseconds(table):
@@ -69,20 +72,28 @@ def read_pose_file(path: Path, progress: Progress = SILENT) -> PoseFile:
     return found
 
 
-def trajectory_of(table: TextTable) -> Trajectory:
+def trajectory_of(table: TextTable, progress: Progress = SILENT) -> Trajectory:
     """The poses of a table of times, positions and quaternions."""
     if named := _named_columns(table):
-        return _ascending(_from_quaternions(table, *named))
+        return _ascending(_from_quaternions(table, *named, progress), table.path, progress)
     if table.width == 8 or _is_of_imu(table):
-        return _ascending(_from_quaternions(table, 0, [1, 2, 3], _WXYZ if _is_of_imu(table) else _XYZW))
+        return _ascending(
+            _from_quaternions(table, 0, [1, 2, 3], _WXYZ if _is_of_imu(table) else _XYZW, progress),
+            table.path,
+            progress,
+        )
     raise InputError(
         f"{table.path} has {table.width} columns: give TUM rows (timestamp tx ty tz qx qy qz qw), "
         "KITTI rows (12 numbers), a EuRoC state file, or a header that names those columns"
     )
 
 
-def _ascending(poses: Trajectory) -> Trajectory:
-    return poses[np.unique(poses.times_s, return_index=True)[1]]
+def _ascending(poses: Trajectory, path: Path, progress: Progress) -> Trajectory:
+    """Sort by time. A repeated row is dropped, and other poses at one time are spread out as frames are."""
+    rows = np.column_stack([poses.times_s, poses.positions, poses.rotations.reshape(-1, 9)])
+    poses = poses[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    times_s = without_ties(poses.times_s, path, progress)
+    return replace(poses, times_s=times_s)[np.unique(times_s, return_index=True)[1]]
 
 
 def _is_of_imu(table: TextTable) -> bool:
@@ -125,13 +136,15 @@ def _named_columns(table: TextTable) -> tuple[int, list[int], list[int]] | None:
     return (found[0], found[1:4], found[4:]) if len(set(found)) == 8 else None
 
 
-def _from_quaternions(table: TextTable, time: int, position: list[int], xyzw: list[int]) -> Trajectory:
+def _from_quaternions(
+    table: TextTable, time: int, position: list[int], xyzw: list[int], progress: Progress
+) -> Trajectory:
     quaternions = table.numbers(*xyzw)
     lengths = np.linalg.norm(quaternions, axis=1)
     for row in np.flatnonzero(np.abs(lengths - 1) > 0.02):
         raise table.fault(row, f"the quaternion has length {lengths[row]:.3g}, not 1")
     rotations = Rotation.from_quat(quaternions).as_matrix()
-    return Trajectory(table.times_s(time), rotations, table.numbers(*position, units=METRES))
+    return Trajectory(table.times_s(time, progress), rotations, table.numbers(*position, units=METRES))
 
 
 def _from_matrices(table: TextTable, times_s: Floats) -> Trajectory:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.reading import parse_json, read_labels
 from slam_io.logs.places import check_degrees
 from slam_io.text.documents import lower_keys
+from slam_io.text.headers import METRES
 
 _STOREY_M, _DEFAULT_HEIGHT_M = 3.0, 10.0
 
@@ -30,7 +31,8 @@ def read_buildings(path: Path, progress: Progress = SILENT) -> list[Building]:
     """The outlines in a file. A height is `height`, or else 3 m a `building:levels`, or else 10 m."""
     content = lower_keys(parse_json(read_labels(path, progress), path))
     try:
-        buildings = list(_buildings(content.get("features", [content])))
+        features = content.get("features", [content])
+        buildings = list(_buildings(features))
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError):
         raise InputError(
             f"{path} is not GeoJSON: give features with Polygon or MultiPolygon outlines"
@@ -41,7 +43,13 @@ def read_buildings(path: Path, progress: Progress = SILENT) -> list[Building]:
     if not np.isfinite(corners[:, :2]).all():
         raise InputError(f"{path} has a corner that is not a number: correct or remove that outline")
     check_degrees(corners, str(path))
-    return buildings
+    if len(buildings) < len(features):
+        progress.note(f"skipped {len(features) - len(buildings)} features of {path} that are not polygons")
+    if unknown := sum(not building.height_m for building in buildings):
+        progress.note(
+            f"{unknown} outlines of {path} state no height, so they are made {_DEFAULT_HEIGHT_M:g} m high"
+        )
+    return [replace(building, height_m=building.height_m or _DEFAULT_HEIGHT_M) for building in buildings]
 
 
 def _buildings(features: list[dict[str, Any]]) -> Iterator[Building]:
@@ -61,11 +69,12 @@ def _buildings(features: list[dict[str, Any]]) -> Iterator[Building]:
             yield Building(
                 str(properties.get("name") or ""),
                 [ring for ring in rings if len(ring) >= 3],
-                height_m or _DEFAULT_HEIGHT_M,
+                height_m,
             )
 
 
 def _number(value: object) -> float:
-    """The number that a value starts with, as in OpenStreetMap's `12.5 m`, or 0."""
-    match = re.match(r"\s*(\d+(?:[.,]\d+)?)", str(value))
-    return float(match[1].replace(",", ".")) if match else 0.0
+    """A value's leading number, or 0. OpenStreetMap's `12.5 m`, `40 ft` and `40'` become metres."""
+    if not (match := re.match(r"\s*(\d+(?:[.,]\d+)?)\s*('|[a-z]*)", str(value).lower())):
+        return 0.0
+    return float(match[1].replace(",", ".")) * METRES.get(match[2].replace("'", "ft"), 1)

@@ -46,9 +46,8 @@ def read_mesh(path: Path, progress: Progress = SILENT) -> Mesh:
             scene = trimesh.load_scene(
                 file, path.suffix[1:].lower(), assets, process=False, allow_remote=False
             )
-        parts = [
-            _part(part) for part in scene.dump() if isinstance(part, trimesh.Trimesh) and len(part.faces)
-        ]
+        geometries = scene.dump()
+        parts = [_part(part) for part in geometries if isinstance(part, trimesh.Trimesh) and len(part.faces)]
     except InputError:
         raise
     except Exception as error:  # Its parsers raise whatever the fault happens to trip.
@@ -59,6 +58,8 @@ def read_mesh(path: Path, progress: Progress = SILENT) -> Mesh:
             f"{path} names {', '.join(assets.missing[:3])}, which is not found, so parts of it have no "
             "texture"
         )
+    if 0 < len(parts) < len(geometries):
+        progress.note(f"left out {len(geometries) - len(parts)} parts of {path} that are points or lines")
     if not all(part.vertices.any() for part in parts):
         raise InputError(
             f"{path} has a part whose vertices cannot be decoded: export it again, without Draco compression"

@@ -3,8 +3,8 @@
 from slam_core.arrays import Floats
 from slam_core.earth.geomagnetism import is_unix_time
 from slam_core.runtime.progress import Progress
-from slam_io.logs.nmea import DAY_S
 from slam_io.recordings.recording import Recording, StartTime
+from slam_io.text.times import DAY_S
 
 _SLACK_S = 30.0  # By which a recording may stick out of its log, for a time zone to be believed.
 _SLOWEST_FPS = 10.0

@@ -5,27 +5,31 @@ from __future__ import annotations
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import cv2
 import numpy as np
 
 from slam_core.arrays import Floats, Image
-from slam_core.earth.geodesy import GpsFix, Heights
+from slam_core.earth.geodesy import Geodetic, GpsFix, Heights
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory, upright_from_sensor
+from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Prior
-from slam_io.calibration.files import Calibration
+from slam_io.calibration.intrinsics import Calibration
 from slam_io.logs.attitude import PHONE_FROM_PORTRAIT
 from slam_io.masks.painting import PictureMask
 
 WORKING_PIXELS = 1280 * 720
 """Larger frames are shrunk to this many pixels, together with their intrinsics."""
 
-_PORTRAIT_TURNS = 3
-_MAX_SQUASH = 0.03
+_T = TypeVar("_T")
+_PORTRAIT_TURNS = 3  # Anticlockwise, from a phone's landscape sensor to its portrait picture.
+_MAX_SQUASH = 0.03  # The relative change of aspect ratio that resizing a frame may cause.
+_MAX_LATE_FRAMES = 5  # A stamp that goes back further means that the clock has restarted.
 _DIAGONAL_35MM = math.hypot(36, 24)
 _TYPICAL_FOCAL_35MM = 28.0  # A phone's main camera, and most webcams.
 
@@ -58,6 +62,8 @@ class Frame:
     """How often the stored picture was turned anticlockwise to make it upright."""
     mask: PictureMask | None = None
     """The part that `grey` and `colour` paint over."""
+    exif_orientation: int = 1
+    """How its photo is turned or mirrored in the file, as EXIF numbers it. 1 is upright."""
 
     @property
     def prior(self) -> Prior:
@@ -157,6 +163,8 @@ class Recording:
     """Roughly where it was made, if the file is tagged with that."""
     poses_up: Floats | None = None
     """The direction up in the frame of `poses`, where their format defines it."""
+    poses_origin: Geodetic | None = None
+    """Set if `poses` are a survey by GPS and INS, in metres east, north and up from here."""
     incidents: Incidents = field(default_factory=Incidents)
 
     def __iter__(self) -> Iterator[Frame]:
@@ -172,6 +180,11 @@ class Recording:
         return spread_runs(iter(self), self.length or 0, count)
 
     @property
+    def odometry(self) -> Trajectory | None:
+        """The poses that the device itself tracked. A survey's poses are ground truth, and never odometry."""
+        return None if self.poses_origin else self.poses
+
+    @property
     def is_live(self) -> bool:
         return self.length is None
 
@@ -184,6 +197,34 @@ def spread_runs(frames: Iterator[Frame], length: int, count: int) -> Iterator[It
             return
         if number % step == 0:
             yield itertools.chain([frame], (later for _, later in numbered))
+
+
+def in_time_order(
+    stamped: Iterable[tuple[float, _T]], period_s: float, name: str, progress: Progress
+) -> Iterator[tuple[float, _T]]:
+    """A stream's pictures with times that strictly increase. A note at the end says what was changed.
+
+    A repeated stamp advances by `period_s`, the usual step. A clock that jumps back, as where two files were
+    joined, is continued. A picture that is only a few steps late is dropped.
+    """
+    shift_s, changed, dropped = 0.0, 0, 0
+    last_stamp_s = last_s = -math.inf
+    for stamp_s, picture in stamped:
+        if stamp_s < last_stamp_s - _MAX_LATE_FRAMES * period_s:
+            shift_s = last_s + period_s - stamp_s
+        elif stamp_s < last_stamp_s:
+            dropped += 1
+            continue
+        # After repeated stamps the times may be ahead of the clock, and then catch up in small steps.
+        last_s = max(stamp_s + shift_s, last_s + (period_s if stamp_s == last_stamp_s else 1e-4))
+        last_stamp_s = stamp_s
+        changed += last_s != stamp_s
+        yield last_s, picture
+    if changed or dropped:
+        progress.note(
+            f"the times of {name} repeat or go back: {changed} frames were timed by the frame rate, "
+            f"and {dropped} that came out of order were skipped"
+        )
 
 
 def to_grey(image: Image) -> Image:

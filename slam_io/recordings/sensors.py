@@ -34,9 +34,9 @@ class SensorLogs:
 
     def attach(self, recording: Recording, progress: Progress) -> Recording:
         """The same recording, whose frames now carry what the logs say of them."""
-        gps = read_gps(self.gps, self.crs) if self.gps else None
+        gps = read_gps(self.gps, self.crs, progress) if self.gps else None
         attitude = (
-            read_attitude(self.compass, self.declination_deg, self.assume_true_north)
+            read_attitude(self.compass, self.declination_deg, self.assume_true_north, progress)
             if self.compass
             else None
         )

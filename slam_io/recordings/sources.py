@@ -1,23 +1,30 @@
 """From what the user names as SOURCE to a recording."""
 
+import contextlib
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from slam_core.errors import InputError
 from slam_core.runtime.progress import SILENT, Progress
-from slam_io.calibration.files import Calibration, read_calibration
+from slam_io.calibration.files import read_calibration
+from slam_io.calibration.intrinsics import Calibration
+from slam_io.recordings.captures.nerfstudio import open_transforms, transforms_file
+from slam_io.recordings.captures.polycam import open_polycam, polycam_photos
+from slam_io.recordings.captures.record3d import is_record3d, open_record3d
+from slam_io.recordings.captures.scanner_app import is_scanner_app_export, open_scanner_app_export
+from slam_io.recordings.captures.stray import is_stray_scan, open_stray_scan
+from slam_io.recordings.images.discovery import image_files
 from slam_io.recordings.images.photos import IMAGE_SUFFIXES
 from slam_io.recordings.layouts.folders import open_folder, open_images
-from slam_io.recordings.layouts.nerfstudio import open_transforms, transforms_file
-from slam_io.recordings.layouts.stray import is_stray_scan, open_stray_scan
+from slam_io.recordings.layouts.kitti_raw import kitti_raw_cameras, open_kitti_raw
 from slam_io.recordings.recorder import was_calibrated
 from slam_io.recordings.recording import Recording
+from slam_io.recordings.two_views import find_half, with_one_view
 from slam_io.recordings.video.connection import LiveSettings
 from slam_io.recordings.video.file import open_video
 from slam_io.recordings.video.live import is_live, open_live
-from slam_io.text.names import is_file
+from slam_io.text.names import is_file, some
 
 DEFAULT_FPS = 30.0
 
@@ -26,6 +33,7 @@ _OWN_CALIBRATIONS = (
     "camera.yaml",
     "mav0/cam0/sensor.yaml",
     "cam0/sensor.yaml",
+    "sensor.yaml",
     "calib.txt",
     "camera_matrix.csv",
 )
@@ -46,7 +54,7 @@ def open_recording(
     """
     if not 0 < fps < 1e4:
         raise InputError(f"a frame rate of {fps} is not possible: give frames a second")
-    calibration = read_calibration(Path(camera)) if camera else None
+    calibration = read_calibration(Path(camera), str(source), progress) if camera else None
     path, topic = split_topic(source)
     if isinstance(source, str) and is_live(source) and not (path.is_file() or path.is_dir()):
         recording = open_live(source, calibration, live or LiveSettings(), progress)
@@ -85,22 +93,71 @@ def is_bag(path: Path) -> bool:
 def _open(
     path: Path, topic: str, calibration: Calibration | None, fps: float, progress: Progress
 ) -> Recording:
+    if capture := _open_capture(path, calibration, fps, progress):
+        return capture
+    inside = [child for child in path.glob("[!._]*") if child.is_dir()]
+    captures = [child for child in inside if _is_capture(child)]
+    if captures:  # Unpacking an app's archive often puts its folder inside another.
+        if len(inside) > 1 or image_files(path):
+            progress.note(
+                f"the poses of {some([c.name for c in captures])} are not used: give one as the source"
+            )
+        else:
+            return _open(captures[0], topic, calibration, fps, progress)
+    own = (path / name for name in _OWN_CALIBRATIONS)
+    calibration = calibration or next(
+        (read_calibration(file, "", progress) for file in own if file.is_file()), None
+    )
+    try:
+        recording = _open_pictures(path, topic, calibration, fps, progress)
+    except InputError:
+        # A calibration that does not fit the pictures may be that of one of two views in them.
+        if calibration:
+            with contextlib.suppress(InputError):
+                if half := find_half(whole := _open_pictures(path, topic, None, fps, SILENT)):
+                    return with_one_view(whole, half, calibration, progress)
+        raise
+    half = find_half(recording)
+    return with_one_view(recording, half, calibration, progress) if half else recording
+
+
+def _open_capture(
+    path: Path, calibration: Calibration | None, fps: float, progress: Progress
+) -> Recording | None:
+    """Open a source that brings its own poses and intrinsics. None for any other."""
     if is_stray_scan(path):
-        return open_stray_scan(path, calibration or _own_calibration(path, ["camera.yaml"]), fps, progress)
+        if calibration is None and (path / "camera.yaml").is_file():
+            calibration = read_calibration(path / "camera.yaml")
+        return open_stray_scan(path, calibration, fps, progress)
     if transforms := transforms_file(path):
         return open_transforms(transforms, calibration, fps, progress)
-    calibration = calibration or _own_calibration(path)
+    if is_scanner_app_export(path):
+        return open_scanner_app_export(path, calibration, progress)
+    if is_record3d(path):
+        return open_record3d(path, calibration, fps, progress)
+    if photos := polycam_photos(path):
+        return open_polycam(path, photos, calibration, progress)
+    if cameras := kitti_raw_cameras(path):
+        return open_kitti_raw(cameras, calibration, fps, progress)
+    return None
+
+
+def _is_capture(path: Path) -> bool:
+    tests = (is_stray_scan, transforms_file, is_scanner_app_export, is_record3d, polycam_photos)
+    return any(test(path) for test in tests)
+
+
+def _open_pictures(
+    path: Path, topic: str, calibration: Calibration | None, fps: float, progress: Progress
+) -> Recording:
     if is_bag(path):
-        from slam_io.recordings.layouts.bags import open_bag
+        from slam_io.recordings.layouts.bags import open_bag  # The library is slow to load.
 
         return open_bag(path, topic, calibration, progress)
     if path.is_dir():
         return open_folder(path, calibration, fps, progress)
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return open_images(path.parent, [path], None, calibration, fps, progress)
+    if path.suffix.lower() == ".zip":
+        raise InputError(f"{path} is an archive: unpack it, and give the folder")
     return open_video(path, calibration, fps, progress)
-
-
-def _own_calibration(source: Path, names: Sequence[str] = _OWN_CALIBRATIONS) -> Calibration | None:
-    own = (source / name for name in names)
-    return next((read_calibration(path) for path in own if path.is_file()), None)

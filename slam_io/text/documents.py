@@ -11,6 +11,9 @@ from defusedxml import DefusedXmlException, ElementTree
 from slam_core.errors import InputError
 from slam_core.storage.reading import parse_json
 
+BAD_VALUE = (ValueError, TypeError, IndexError, AttributeError, ArithmeticError, RecursionError)
+"""What using a parsed document raises when a value has another type or shape than its format says."""
+
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _MAX_DEPTH = 50
 

@@ -3,15 +3,18 @@
 import os
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.reading import read_text
 from slam_io.text.tables import TextTable, is_comment, read_table
 
 _MAX_PATH = 1024
+_MAX_NAMED = 5  # In one note.
 _TIME_THEN_NAME = re.compile(
     r"\s*([+-]?[\d.,]+(?:e[+-]?\d+)?)[ \t]+(.*\S)|\s*([\d.]+)[,;]\s*(.*\S)", re.IGNORECASE
 )
@@ -20,6 +23,12 @@ _TIME_THEN_NAME = re.compile(
 def printable_name(name: str) -> str:
     """A file's name as valid Unicode. Bytes that are not UTF-8 become escapes such as \\xe9."""
     return os.fsencode(name).decode(errors="backslashreplace")
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few names, and how many more there are, for a message."""
+    more = len(names) - _MAX_NAMED
+    return ", ".join(names[:_MAX_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def loose_name(name: str) -> str:
@@ -44,7 +53,9 @@ def is_file(path: Path) -> bool:
     return os.path.isfile(path)  # noqa: PTH113
 
 
-def read_listing(path: Path, folder: Path, last_column: bool = False) -> tuple[list[Path], Floats]:
+def read_listing(
+    path: Path, folder: Path, last_column: bool = False, progress: Progress = SILENT
+) -> tuple[list[Path], Floats]:
     """The files and the times of a list such as TUM's rgb.txt. Names may hold spaces and commas."""
     lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), start=1) if not is_comment(line)]
     found = [(n, match) for n, line in lines if (match := _TIME_THEN_NAME.match(line))]
@@ -53,7 +64,9 @@ def read_listing(path: Path, folder: Path, last_column: bool = False) -> tuple[l
         table = TextTable(path, [], rows, [n for n, _ in found])
     elif (table := read_table(path)).width < 2:
         raise InputError(f"{path} needs a time and a file name on each line: add them")
-    return [find_file(folder, name) for name in table.texts(-1 if last_column else 1)], table.times_s(0)
+    return [find_file(folder, name) for name in table.texts(-1 if last_column else 1)], table.times_s(
+        0, progress
+    )
 
 
 @lru_cache(maxsize=8)

@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
 from typing import SupportsIndex
@@ -16,9 +15,11 @@ import numpy as np
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError, LimitError
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.reading import MAX_TEXT_BYTES, read_text
 from slam_io.text.headers import SECONDS, factor_of, find_header, has_units, split_unit
 from slam_io.text.numerals import decimal_marks, is_ambiguous, is_number, parse_number
+from slam_io.text.times import in_seconds, parse_iso_time
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|NUM|NULL|DIV/0)!)")
 
@@ -127,14 +128,15 @@ class TextTable:
     def _decimal_marks(self) -> set[str]:
         return decimal_marks(cell for row in self.rows[:1000] for cell in row)
 
-    def times_s(self, column: int) -> Floats:
+    def times_s(self, column: int, progress: Progress = SILENT) -> Floats:
         """A column of times, in seconds. ISO 8601 without a zone is read as UTC."""
         if _ISO_TIME.fullmatch(self.rows[0][column]):
             return np.array([self._iso_time(row, column) for row in range(len(self.rows))])
         values = self.numbers(column)[:, 0]
         name = self.header[column] if self.header else ""
         words = re.findall(r"[^\W_]+", name)[-1:]
-        return values * (factor_of(name, SECONDS) or SECONDS.get("".join(words)) or guess_time_unit(values))
+        unit_s = factor_of(name, SECONDS) or SECONDS.get("".join(words))
+        return values * unit_s if unit_s else in_seconds(values, self.path, progress)
 
     def _iso_time(self, row: int, column: int) -> float:
         try:
@@ -145,27 +147,6 @@ class TextTable:
     def fault(self, row: SupportsIndex, message: str) -> InputError:
         where = f"{self.path}, line {self.line_numbers[row]}"
         return InputError(f"{where}: {message}: correct or remove that line")
-
-
-def parse_iso_time(text: str) -> float:
-    moment = datetime.fromisoformat(text.strip().upper())
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
-def guess_time_unit(values: Floats) -> float:
-    """Seconds per unit: from the size of Unix times, and else from the step between rows.
-
-    No sensor here reports less often than every five seconds, so longer steps are a finer unit.
-    """
-    typical = float(np.median(np.abs(values)))
-    for seconds in (1.0, 1e-3, 1e-6, 1e-9):
-        if 6e8 < typical * seconds < 4e9 and _median_step(values) * seconds < 86_400:
-            return seconds
-    return next((unit for unit in (1.0, 1e-3, 1e-6) if _median_step(values) * unit < 5), 1e-9)
-
-
-def _median_step(values: Floats) -> float:
-    return float(np.median(np.diff(np.sort(values)))) if len(values) > 1 else 0.0
 
 
 def read_table(path: Path) -> TextTable:

@@ -1,13 +1,16 @@
 """Small inputs for the tests of the readers."""
 
+import json
 import struct
 from fractions import Fraction
 
 import av
+import cv2
 import numpy as np
 from rosbags import rosbag1
 from rosbags.typesys import Stores, get_typestore
 
+from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress
 
 
@@ -132,3 +135,69 @@ def write_sensor_logger(folder, platform, standardised, **sensors):
         ]
         (folder / f"{name}.csv").write_text("\n".join([f"time,{columns}", *lines]))
     return folder
+
+
+def put(root, *names, dtype=np.uint8):
+    """Write a black 64x48 image under each name."""
+    for name in names:
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        cv2.imencode(name[name.rindex(".") :], np.zeros((48, 64), dtype))[1].tofile(root / name)
+
+
+def write_files(root, files):
+    """Write each text or bytes under its name, and anything else as JSON."""
+    for name, content in files.items():
+        content = content if isinstance(content, str | bytes) else json.dumps(content)
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return root
+
+
+def texture(width, height, seed=0):
+    """A pale colour picture that is full of corners."""
+    cells = np.random.default_rng(seed).integers(0, 120, (height // 4, width // 4, 1)) + (130, 100, 110)
+    return cv2.GaussianBlur(cv2.resize(cells.astype(np.uint8), (width, height), interpolation=0), (3, 3), 0)
+
+
+def arkit_matrix(pose):
+    """A world-from-camera pose in ARKit's camera axes: y up and z backwards."""
+    return pose.matrix * (1, -1, -1, 1)
+
+
+def scanner_app_frame(pose, time_s, fx=70):
+    return {
+        "time": time_s,
+        "intrinsics": [fx, 0, 30, 0, 71, 22, 0, 0, 1],
+        "cameraPoseARFrame": arkit_matrix(pose).ravel().tolist(),
+    }
+
+
+def polycam_camera(pose, fx=70):
+    matrix = {f"t_{row}{column}": value for (row, column), value in np.ndenumerate(arkit_matrix(pose)[:3])}
+    return {"fx": fx, "fy": 71, "cx": 30, "cy": 22, "width": 64, "height": 48} | matrix
+
+
+def record3d_metadata(poses):
+    rows = [[*Rigid.from_matrix(arkit_matrix(pose)).quaternion, *pose.translation] for pose in poses]
+    return {"w": 64, "h": 48, "fps": 20, "K": [70, 0, 0, 0, 71, 0, 30, 22, 1], "poses": rows}
+
+
+def write_kitti_raw(root, drive="2011_09_26_drive_0001_sync"):
+    """Three frames, 1.112 m apart, heading north. The IMU is 1 m behind camera 00, and 02 is 0.1 m left."""
+    drive = root / "2011_09_26" / drive
+    put(drive, *(f"image_0{camera}/data/{n:010d}.png" for camera in (0, 2) for n in range(3)))
+    stamps = "".join(f"2011-09-26 13:00:00.{n}00000000\n" for n in range(3))
+    write_files(drive, {f"{sensor}/timestamps.txt": stamps for sensor in ("image_00", "image_02", "oxts")})
+    for n in range(3):
+        record = f"49.0000{n} 8.0 110.0 0 0 {np.pi / 2}" + " 0" * 17 + " 0.5 0.1 4 10 4 4 0\n"
+        write_files(drive, {f"oxts/data/{n:010d}.txt": record})
+    identity = "1 0 0 0 1 0 0 0 1"
+    calibrations = {
+        "calib_cam_to_cam.txt": "calib_time: 09-Jan-2012\nS_00: 64 48\nK_00: 80 0 31 0 80 23 0 0 1\n"
+        f"D_00: -0.3 0.1 0 0 0\nR_00: {identity}\nT_00: 0 0 0\nS_rect_00: 64 48\nR_rect_00: {identity}\n"
+        "P_rect_00: 70 0 30 0 0 70 22 0 0 0 1 0\nS_rect_02: 64 48\nP_rect_02: 70 0 30 7 0 70 22 0 0 0 1 0\n",
+        "calib_velo_to_cam.txt": "R: 0 -1 0 0 0 -1 1 0 0\nT: 0 0 0\n",
+        "calib_imu_to_velo.txt": f"R: {identity}\nT: -1 0 0\n",
+    }
+    write_files(drive.parent, calibrations)
+    return drive

@@ -15,14 +15,8 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_io.recordings.one_camera import with_one_camera
 from slam_io.recordings.sources import open_recording
-from tests.slam_io.making import Bag, Notes, gradient, numbered, write_video
+from tests.slam_io.making import Bag, Notes, gradient, numbered, put, write_video
 from tests.support import random_pose
-
-
-def put(root, *names, dtype=np.uint8):
-    for name in names:
-        (root / name).parent.mkdir(parents=True, exist_ok=True)
-        cv2.imencode(name[name.rindex(".") :], np.zeros((48, 64), dtype))[1].tofile(root / name)
 
 
 def test_subfolders_are_read_but_not_what_was_derived_from_the_photos(tmp_path):

@@ -6,6 +6,7 @@ import itertools
 import json
 import re
 import resource
+import shutil
 import struct
 import time
 from pathlib import Path
@@ -23,6 +24,7 @@ from map_builder.placing.control_points import read_control_points
 from map_builder.scans.reading import read_scans
 from slam_core.earth.geoid import geoid_height_m
 from slam_core.errors import AnchorSlamError
+from slam_core.geometry.transforms import Rigid
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
 from slam_core.wire.jpeg import decompress
@@ -44,6 +46,12 @@ from tests.slam_io.making import (
     gps9_payload,
     gradient,
     numbered,
+    polycam_camera,
+    put,
+    record3d_metadata,
+    scanner_app_frame,
+    write_files,
+    write_kitti_raw,
     write_sensor_logger,
     write_video,
 )
@@ -108,6 +116,17 @@ FILES = {
     f'"../tum/0.png", "timestamp": 1.5, "transform_matrix": {np.eye(4).tolist()}}}]}}',
     "stray/odometry.csv": "timestamp, frame, x, y, z, qx, qy, qz, qw, fx, fy, cx, cy\n"
     + rows("5.{n}, {n}, 0, 0, 0, 0, 0, 0, 1, 90, 90, 48, 32", 3),
+    "scanner/frame_00000.json": scanner_app_frame(Rigid(), 1.5)
+    | {
+        "hasGPS": True,
+        "latitude": 48,
+        "longitude": 11,
+        "altitude": 5,
+        "horizontalAccuracy": 9,
+        "gpsTime": 1.7e9,
+    },
+    "keyframes/cameras/1500.json": polycam_camera(Rigid()),
+    "record3d/metadata": record3d_metadata([Rigid()]) | {"frameTimestamps": [1.5]},
     "scans/scans.yaml": "translation: [0, 0, 0]\nquaternion: [0, 0, 0, 1]\nintrinsics: [60, 60, 32, 24]\n",
     "scans/list.txt": "0 a.pcd\n0 b.pcd\n0.1 c.ply\n0.1 d.bin\n0.1 e.png\n",
     "scans/a.pcd": PCD.format("ascii") + "1 2 3\n4 5 6\n",
@@ -123,9 +142,12 @@ FILES = {
 def root(tmp_path_factory):
     """A sound file of every kind."""
     root = tmp_path_factory.mktemp("sound")
-    for name, content in FILES.items():
-        (root / name).parent.mkdir(exist_ok=True)
-        (root / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    write_files(root, FILES)
+    put(root, "scanner/frame_00000.jpg", "keyframes/images/1500.jpg", "record3d/rgbd/0.jpg")
+    Path(shutil.make_archive(root / "a", "zip", root / "record3d")).rename(root / "a.r3d")
+    write_kitti_raw(root, "a_drive_1_sync").parent.rename(root / "day")
+    rgbd = write_video(root / "rgbd.mp4", numbered(1))
+    rgbd.write_bytes(rgbd.read_bytes() + b'{"intrinsicMatrix":[70,0,0,0,70,0,24,32,1]}')
     exif = PIL.Image.Exif()
     exif[0x0112] = 3
     exif[0x8769] = {0x9003: "2024:05:01 10:00:00", 0xA405: 28}
@@ -169,6 +191,14 @@ def frames(path):
 
 def folder_frames(path):
     frames(path.parent)
+
+
+def polycam(path):
+    frames(path.parents[1])
+
+
+def kitti_raw(path):
+    frames(next(folder for folder in path.parents if folder.name == "day"))
 
 
 def imu(path):
@@ -230,8 +260,12 @@ READERS = {
     read_buildings: "houses.geojson",
     mesh: "mesh.obj mesh.mtl mesh.glb",
     geoid: "geoid.gtx",
-    frames: "tum/0.jpg tum/0.png tum/0.tif stray/rgb.mp4 a.bag",
-    folder_frames: "tum/rgb.txt nerf/transforms.json stray/odometry.csv",
+    frames: "tum/0.jpg tum/0.png tum/0.tif stray/rgb.mp4 a.bag a.r3d rgbd.mp4",
+    folder_frames: "tum/rgb.txt nerf/transforms.json stray/odometry.csv scanner/frame_00000.json "
+    "record3d/metadata",
+    polycam: "keyframes/cameras/1500.json",
+    kitti_raw: "day/calib_cam_to_cam.txt day/calib_imu_to_velo.txt "
+    "day/a_drive_1_sync/image_00/timestamps.txt day/a_drive_1_sync/oxts/data/0000000000.txt",
     read_mask: "tum/0.png",
     scans: " ".join([*(name for name in FILES if name.startswith("scans/")), "scans/e.png"]),
     geopose: "geopose.json",

@@ -75,7 +75,7 @@ def test_a_folder_of_photos_as_people_keep_it(clip, tmp_path):
     ]
     assert unlike(frames[0].colour(), np.asarray(picture)[..., ::-1]) < 3
     assert frames[2].colour().std() > 20
-    assert "skipped 1 of 4" in progress.notes[0] and "no calibration" in progress.notes[1]
+    assert "skipped 1 of 4" in progress.notes[0] and "no calibration" in progress.notes[-1]
 
 
 def test_a_listed_frame_that_is_missing_is_counted(clip, tmp_path):

@@ -7,6 +7,8 @@ import math
 import re
 import struct
 import warnings
+import zipfile
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -30,21 +32,30 @@ from slam_io.recordings.recording import UnreadableFrameError
 pi_heif.register_heif_opener()
 warnings.filterwarnings("ignore", module=r"PIL\.TiffImagePlugin")  # Damaged EXIF counts as absent.
 
+PhotoPath = Path | zipfile.Path
+"""A file on disk, or in an archive."""
+
+_MAX_FILE_BYTES = 2**30
 _JPEG = {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"}
 _BY_PILLOW = {".heic", ".heif", ".hif", ".avif", ".tif", ".tiff"}
 IMAGE_SUFFIXES = {".png", ".bmp", ".webp", ".pgm", ".ppm", ".pnm"} | _JPEG | _BY_PILLOW
-_QUARTER_TURNS = {3: 2, 4: 2, 5: 1, 6: 3, 7: 3, 8: 1}  # By EXIF orientation. Any mirroring comes first.
-_MIRRORED = (2, 4, 5, 7)
+QUARTER_TURNS = {3: 2, 4: 2, 5: 1, 6: 3, 7: 3, 8: 1}
+"""By EXIF orientation, the anticlockwise turns that make a picture upright. Any mirroring comes first."""
+MIRRORED = (2, 4, 5, 7)
+"""The EXIF orientations that mirror."""
 _PROJECTION = re.compile(rb"GPano:ProjectionType\W{1,8}(\w{1,30})")
 _SPHERICAL_CAMERAS = re.compile(r"theta|insta360|arashi|gear 360|gopro (max|fusion)|qoocam", re.IGNORECASE)
 _SWEPT_PANORAMA = 6  # Apple's value of CustomRendered.
-_UNREADABLE = (
+UNREADABLE = (
     OSError,
     ValueError,
     SyntaxError,
     TypeError,
     EOFError,
     struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+    RuntimeError,  # A ZIP member that is encrypted, or compressed in an unknown way.
     PIL.Image.DecompressionBombError,
 )
 _BAD_EXIF = (KeyError, ValueError, TypeError, ArithmeticError, InputError)
@@ -54,7 +65,7 @@ _BAD_EXIF = (KeyError, ValueError, TypeError, ArithmeticError, InputError)
 class Photo:
     """What a file says of itself, read without decoding it."""
 
-    path: Path
+    path: PhotoPath
     width: int
     height: int
     quarter_turns: int
@@ -65,20 +76,26 @@ class Photo:
     """From true north."""
     orientation: int = 1
     """As EXIF numbers it."""
+    has_more_pages: bool = False
+    """True for an animation or a TIFF stack, of which only the first picture is read."""
 
     @staticmethod
-    def open(path: Path) -> Photo:
+    def open(path: PhotoPath) -> Photo:
         try:
-            with PIL.Image.open(path) as picture:
+            with path.open("rb") as file, PIL.Image.open(file) as picture:
                 exif = PIL.Image.Image.getexif(picture)  # PNG's own would decode the picture.
                 details, gps = exif.get_ifd(IFD.Exif), exif.get_ifd(IFD.GPSInfo)
                 orientation = exif.get(Base.Orientation, 1)
                 # Pillow gives a TIFF's size upright already, and a HEIF has been turned by its decoder.
-                swap = _QUARTER_TURNS.get(orientation, 0) % 2 and picture.format != "TIFF"
+                swap = QUARTER_TURNS.get(orientation, 0) % 2 and picture.format != "TIFF"
                 width, height = picture.size[::-1] if swap else picture.size
-                turns = _QUARTER_TURNS.get(picture.info.get("original_orientation") or orientation, 0)
+                turns = QUARTER_TURNS.get(picture.info.get("original_orientation") or orientation, 0)
+                # A phone's JPEG or HEIF may also hold a preview, a gain map or depth.
+                has_more_pages = picture.format not in ("MPO", "HEIF") and getattr(
+                    picture, "is_animated", False
+                )
                 projection = _other_projection(picture, exif)
-        except _UNREADABLE as error:
+        except UNREADABLE as error:
             raise UnreadableFrameError(f"{path.name} is not a readable image") from error
         if projection:
             raise UnreadableFrameError(
@@ -88,8 +105,33 @@ class Photo:
         fix, taken_utc_s = _fix(gps), _taken_utc_s(details)
         heading_deg = _heading_deg(gps, fix, taken_utc_s)
         return Photo(
-            path, width, height, turns, _focal_35mm(details), taken_utc_s, fix, heading_deg, orientation
+            path,
+            width,
+            height,
+            turns,
+            _focal_35mm(details),
+            taken_utc_s,
+            fix,
+            heading_deg,
+            orientation,
+            has_more_pages,
         )
+
+    @property
+    def stored_size(self) -> tuple[int, int]:
+        """The width and height before it is turned upright."""
+        return (self.height, self.width) if self.quarter_turns % 2 else (self.width, self.height)
+
+    def is_upright_shape(self, width: int, height: int) -> bool:
+        """Whether a size can only be that of the upright picture, and not of the stored one."""
+        return self.quarter_turns % 2 == 1 and (width - height) * (self.width - self.height) > 0
+
+    def decode_unmirrored(self, colour: bool) -> Image:
+        """The picture turned upright but not mirrored, so that a pose of the stored pixels can follow it."""
+        image = self.decode(colour)
+        if self.orientation not in MIRRORED:
+            return image
+        return np.ascontiguousarray(image[::-1] if self.quarter_turns % 2 else image[:, ::-1])
 
     def decode(self, colour: bool) -> Image:
         """The upright picture."""
@@ -97,7 +139,7 @@ class Photo:
             image = (
                 _decode_upright(self.path) if self.path.suffix.lower() in _BY_PILLOW else self._decode(colour)
             )
-        except (*_UNREADABLE, cv2.error) as error:
+        except (*UNREADABLE, cv2.error) as error:
             raise UnreadableFrameError(f"{self.path.name} cannot be decoded") from error
         return image if image.dtype == np.uint8 else to_8_bits(image, full_scale([image], steady=False))
 
@@ -105,15 +147,15 @@ class Photo:
         # Only JPEG is cheaper to decode as grey. Others turn grey exactly as live frames do.
         as_grey = not colour and self.path.suffix.lower() in _JPEG
         mode = cv2.IMREAD_GRAYSCALE if as_grey else cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH
-        if (
-            image := cv2.imdecode(np.fromfile(self.path, np.uint8), mode | cv2.IMREAD_IGNORE_ORIENTATION)
-        ) is None:
+        with self.path.open("rb") as file:
+            data = np.frombuffer(file.read(_MAX_FILE_BYTES), np.uint8)
+        if (image := cv2.imdecode(data, mode | cv2.IMREAD_IGNORE_ORIENTATION)) is None:
             return _decode_upright(self.path)  # Its extension may be another format's.
-        stored = image[:, ::-1] if self.orientation in _MIRRORED else image
+        stored = image[:, ::-1] if self.orientation in MIRRORED else image
         return np.ascontiguousarray(np.rot90(stored, self.quarter_turns))
 
 
-def _decode_upright(path: Path) -> Image:
+def _decode_upright(path: PhotoPath) -> Image:
     with path.open("rb") as file, PIL.Image.open(file) as picture:
         picture.load()
         upright = ImageOps.exif_transpose(picture)

@@ -1,1 +1,1 @@
-"""The folder layouts and containers of data sets and capture apps."""
+"""The folder layouts of data sets, and ROS bags."""

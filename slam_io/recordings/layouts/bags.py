@@ -19,9 +19,13 @@ from rosbags.typesys.store import Typestore
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.runtime.progress import Progress
-from slam_io.calibration.files import Calibration, from_camera_info
+from slam_io.calibration.files import from_camera_info
+from slam_io.calibration.intrinsics import Calibration
+from slam_io.logs.gps import GpsTrack, gps_track
+from slam_io.recordings.images.discovery import is_derived_name
 from slam_io.recordings.images.encodings import decode_message, full_scale, to_8_bits
-from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError, working_camera
+from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError, in_time_order, working_camera
+from slam_io.text.names import some
 
 _IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 _RECTIFIED = re.compile(
@@ -32,7 +36,7 @@ _BRIGHTNESS_SAMPLES = 5
 
 
 def open_bag(path: Path, topic: str, calibration: Calibration | None, progress: Progress) -> Recording:
-    """Open the pictures on a topic, by default the first that is not depth, with its `camera_info`."""
+    """Open an image topic, by default the first that is not depth or a mask, with `camera_info` and GPS."""
     with _reading(path) as reader:
         topic = _image_topic(reader, path, topic, progress)
         length = sum(connection.msgcount for connection in reader.connections if connection.topic == topic)
@@ -47,18 +51,26 @@ def open_bag(path: Path, topic: str, calibration: Calibration | None, progress: 
     if calibration and _RECTIFIED.search(topic) and calibration.rectified_pinhole:
         calibration = calibration.rectified()
     camera = working_camera(calibration, width, height)
+    gps = _gps(path, progress)
+    period_s = duration_s / max(length - 1, 1)
 
     def frames(timed: Iterator[tuple[float, Any]]) -> Iterator[Frame]:
         for index, (time_s, message) in enumerate(timed):
             yield Frame(
-                time_s, f"frame{index:06d}", camera, (width, height), partial(_picture, message, white)
+                time_s,
+                f"frame{index:06d}",
+                camera,
+                (width, height),
+                partial(_picture, message, white),
+                gps.at(time_s) if gps else None,
             )
 
     return Recording(
         str(path),
-        lambda: frames(messages(path, topic)),
+        lambda: frames(in_time_order(messages(path, topic), period_s, f"{path}#{topic}", progress)),
         length,
         calibration is not None,
+        heights="ellipsoid",
         is_video=True,
         duration_s=duration_s,
         seek=lambda count: map(frames, _runs(path, topic, min(count, length))),
@@ -123,13 +135,17 @@ def _latest_types() -> Typestore:
 
 def _image_topic(reader: AnyReader, path: Path, wanted: str, progress: Progress) -> str:
     found = {c.topic for c in reader.connections if c.msgtype in _IMAGES and c.msgcount}
-    topics = sorted(found, key=lambda name: ("depth" in name.lower(), name))
+    topics = sorted(
+        found, key=lambda name: ("depth" in name.lower() or any(map(is_derived_name, name.split("/"))), name)
+    )
     if not topics or (wanted and wanted not in topics):
         raise InputError(
             f"{path} has no image topic {wanted}: choose from {', '.join(topics) or 'another bag'}"
         )
     if not wanted and len(topics) > 1:
-        progress.note(f"using the topic {topics[0]}. Write {path}#TOPIC for another")
+        progress.note(
+            f"using the topic {topics[0]}, and not {some(topics[1:])}. Write {path}#TOPIC for another"
+        )
     return wanted or topics[0]
 
 
@@ -157,6 +173,22 @@ def _camera_info(path: Path, topic: str) -> Calibration | None:
         return from_camera_info(info, f"{path}#{name}")
     except ValueError as error:
         raise InputError(f"{path}#{name} is not a usable calibration ({error}): give --camera") from None
+
+
+def _gps(path: Path, progress: Progress) -> GpsTrack | None:
+    """The first NavSatFix topic. Its heights are ellipsoidal, and a status below 0 means no fix."""
+    if not (topics := topics_of(path, "sensor_msgs/msg/NavSatFix")):
+        return None
+    rows = [
+        (time_s, fix.latitude, fix.longitude, fix.altitude, np.sqrt(max(fix.position_covariance[0], 0)))
+        for time_s, fix in messages(path, topics[0])
+        if fix.status.status >= 0
+    ]
+    if track := gps_track(np.reshape(rows, (-1, 5)), "ellipsoid", f"{path}#{topics[0]}"):
+        progress.note(
+            f"using the GPS on {topics[0]}" + (f", and not {some(topics[1:])}" if topics[1:] else "")
+        )
+    return track
 
 
 def _plain_value(value: Any) -> Any:

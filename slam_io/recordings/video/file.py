@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,22 +13,24 @@ from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.runtime.progress import SILENT, Progress
-from slam_io.calibration.files import Calibration
+from slam_io.calibration.intrinsics import Calibration
 from slam_io.recordings.recording import (
     Frame,
     Recording,
     StartTime,
     UnreadableFrameError,
+    in_time_order,
     spread_runs,
     working_camera,
 )
 from slam_io.recordings.video.layout import Layout, container_crop
-from slam_io.recordings.video.metadata import OwnGps, own_gps, start_time, tagged_place
+from slam_io.recordings.video.metadata import OwnGps, own_gps, record3d_calibration, start_time, tagged_place
 
 _LOCAL_ONLY = {"protocol_whitelist": "file"}  # A playlist must not make us open the network.
 _SPHERICAL_SUFFIXES = (".360", ".insv", ".osv")
-_MIN_KEYFRAMES = 10  # For excerpts. With fewer, the video is decoded from its start,
-_MAX_DECODED = 600  # and no further than this.
+_MIN_KEYFRAMES = 10  # With fewer, excerpts are taken by decoding from the start, and not by seeking.
+_MAX_DECODED = 600  # The most frames that are decoded for that.
+_END_TOLERANCE_S = 1.0  # A video that ends earlier than its header says by more than this is cut short.
 
 
 def open_video(
@@ -40,13 +42,15 @@ def open_video(
     options = _LOCAL_ONLY | ({"ignore_editlist": "1"} if hidden_frames else {})
     try:
         with _opened(path, options) as (container, stream):
-            duration_s = (
-                float(stream.duration * stream.time_base)
-                if stream.duration
-                else (container.duration or 0) / 1e6
-            )
-            length = stream.frames or round(duration_s * float(stream.average_rate or fps))
+            duration_s = _duration_s(container, stream)
+            rate = float(stream.average_rate or fps)
+            length = stream.frames or round(duration_s * rate)
             first = next(container.decode(stream))
+            if sum(map(_is_moving, container.streams.video)) > 1:
+                progress.note(
+                    f"{path.name} has several video streams, and number {stream.index} is used "
+                    f"({first.width}x{first.height}). To use another: ffmpeg -i FILE -map 0:N -c copy OUT"
+                )
             layout = Layout.of(first, stream, str(path), container_crop(container))
             start = start_time(container.metadata, stream.metadata.get("handler_name", ""), duration_s)
             place, gps = tagged_place(container.metadata), own_gps(container, path, progress)
@@ -54,6 +58,14 @@ def open_video(
         raise InputError(
             f"{path} is not a video that can be decoded: check that it was copied whole"
         ) from None
+    if first.time is None:
+        progress.note(f"{path.name} has no times, so its frames are timed at {fps:g} a second (--fps)")
+    if own := record3d_calibration(path):
+        progress.note(
+            f"{path.name} is Record3D's: its colour half is used. The app's .r3d export also has poses"
+        )
+        layout = replace(layout, crop=(first.width // 2, 0, 0, 0))
+        calibration = calibration or own
     if gps:
         progress.note(f"{path.name} has a GPS track in {gps.source}, which is used")
     if gps and gps.zero_utc_s:  # A GoPro's creation time is by its own clock, in local time.
@@ -63,7 +75,12 @@ def open_video(
     if calibration and layout.square != layout.stored:
         calibration = calibration.stretched(layout.stored, layout.square)
     video = _Video(
-        path, options, layout, working_camera(calibration, *layout.size, layout.quarter_turns), fps, gps
+        path,
+        options,
+        layout,
+        working_camera(calibration, *layout.size, layout.quarter_turns),
+        fps if first.time is None else rate,
+        gps,
     )
     return Recording(
         str(path),
@@ -81,11 +98,25 @@ def open_video(
 
 @contextlib.contextmanager
 def _opened(path: Path, options: dict[str, str]) -> Iterator[tuple[Any, Any]]:
-    """The container and its main video stream, which a cover picture or a preview may come before."""
+    """The container and its main video stream: the largest that is neither a cover picture nor depth."""
     with av.open(str(path.resolve()), options=options, metadata_errors="replace") as container:
-        if (stream := container.streams.best("video")) is None or stream.codec_context is None:
+        if not (streams := [stream for stream in container.streams.video if stream.codec_context]):
             raise IndexError("no video stream")
+        stream = max(streams, key=lambda s: (_is_moving(s), not _is_depth(s), s.width * s.height))
         yield container, stream
+
+
+def _duration_s(container: Any, stream: Any) -> float:
+    """The length that the file's header states, or 0."""
+    return float(stream.duration * stream.time_base if stream.duration else (container.duration or 0) / 1e6)
+
+
+def _is_moving(stream: Any) -> bool:
+    return stream.frames != 1 and not stream.disposition & av.stream.Disposition.attached_pic
+
+
+def _is_depth(stream: Any) -> bool:
+    return bool(stream.format and stream.format.name.startswith("gray16"))
 
 
 @dataclass(frozen=True)
@@ -116,8 +147,13 @@ class _Video:
                     yield self._decoded(container, stream, SILENT)
 
     def _decoded(self, container: Any, stream: Any, progress: Progress) -> Iterator[Frame]:
-        for index, picture in enumerate(_pictures(container, stream, self.path, progress)):
-            time_s = index / self.fps if picture.time is None else picture.time
+        pictures = enumerate(_pictures(container, stream, self.path, progress))
+        stamped = (
+            (n / self.fps if picture.time is None else picture.time, picture) for n, picture in pictures
+        )
+        for index, (time_s, picture) in enumerate(
+            in_time_order(stamped, 1 / self.fps, self.path.name, progress)
+        ):
             yield Frame(
                 time_s,
                 f"frame{index:06d}",
@@ -139,9 +175,19 @@ class _Video:
 
 
 def _pictures(container: Any, stream: Any, path: Path, progress: Progress) -> Iterator[av.VideoFrame]:
-    damaged, sizes = 0, dict[str, None]()
+    """Decode what can be. Notes at the end count the damaged frames, and say if the file is cut short."""
+    damaged = 0
+    sizes: dict[str, None] = {}
+    end_s = 0.0
     with contextlib.suppress(av.FFmpegError):  # A file that is cut short ends here.
         for packet in container.demux(stream):
+            if packet.pts is not None:
+                end_s = max(
+                    end_s,
+                    float(
+                        (packet.pts + (packet.duration or 0) - (stream.start_time or 0)) * stream.time_base
+                    ),
+                )
             try:
                 pictures = packet.decode()
             except av.FFmpegError:
@@ -149,6 +195,10 @@ def _pictures(container: Any, stream: Any, path: Path, progress: Progress) -> It
                 continue
             sizes |= {f"{picture.width}x{picture.height}": None for picture in pictures}
             yield from pictures
+    if 0 < end_s < (stated_s := _duration_s(container, stream)) - _END_TOLERANCE_S:
+        progress.note(
+            f"{path.name} ends after {end_s:.1f} s of {stated_s:.1f} s: check that it was copied whole"
+        )
     if damaged:
         progress.note(f"skipped {damaged} damaged frames of {path.name}")
     if len(sizes) > 1:

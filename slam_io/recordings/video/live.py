@@ -17,7 +17,7 @@ from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.runtime.progress import Progress
-from slam_io.calibration.files import Calibration
+from slam_io.calibration.intrinsics import Calibration
 from slam_io.recordings.recording import Frame, Incidents, Recording, working_camera
 from slam_io.recordings.video.connection import LiveSettings, Picture, Source, SourceError
 from slam_io.recordings.video.streams import Stream

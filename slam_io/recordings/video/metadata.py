@@ -8,20 +8,26 @@ from pathlib import Path
 from typing import Any
 
 import av
+import numpy as np
 
 from slam_core.earth.geodesy import GpsFix
 from slam_core.earth.geomagnetism import is_unix_time
 from slam_core.errors import InputError
 from slam_core.runtime.progress import Progress
 from slam_core.storage.reading import read_text
+from slam_io.calibration.files import pinhole_of
+from slam_io.calibration.intrinsics import Calibration
 from slam_io.logs.dji import parse_dji, srt_cues
 from slam_io.logs.gpmf import Payload, parse_gpmf
 from slam_io.logs.gps import GpsTrack, gps_track
 from slam_io.recordings.recording import StartTime
+from slam_io.text.documents import numbers
 from slam_io.text.names import find_file
-from slam_io.text.tables import parse_iso_time
+from slam_io.text.times import parse_iso_time
 
 _ANDROID_HANDLER = "VideoHandle"  # Also of versions that write no tag of their own. FFmpeg's is VideoHandler.
+_RECORD3D_INTRINSICS = re.compile(rb'"intrinsicMatrix"\s*:\s*\[([^\]]{0,1000})\]')
+_RECORD3D_TAIL_BYTES = 2**20  # The app's JSON is the last thing in the file.
 _ISO_6709 = re.compile(r"([+-]\d{1,2}\.\d+)([+-]\d{1,3}\.\d+)")
 
 
@@ -61,6 +67,21 @@ def tagged_place(metadata: Mapping[str, str]) -> GpsFix | None:
         with contextlib.suppress(InputError):
             return GpsFix(float(found[1]), float(found[2]))
     return None
+
+
+def record3d_calibration(path: Path) -> Calibration | None:
+    """The intrinsics at the end of Record3D's MP4, whose left half is depth and right half the photo."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _RECORD3D_TAIL_BYTES, 0))
+        if not (found := _RECORD3D_INTRINSICS.findall(file.read())):
+            return None
+    try:
+        by_rows = np.reshape(numbers(found[-1].decode().split(",")), (3, 3)).T
+        return Calibration(str(path), None, pinhole_of(by_rows.ravel().tolist()))
+    except ValueError as error:
+        raise InputError(
+            f"{path} is Record3D's, with unusable intrinsics ({error}): export it again"
+        ) from None
 
 
 def own_gps(container: Any, path: Path, progress: Progress) -> OwnGps | None:

@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import Progress
-from slam_io.calibration.files import Calibration, read_calibration
+from slam_io.calibration.files import read_calibration
+from slam_io.calibration.intrinsics import Calibration
 from slam_io.logs.poses import trajectory_of
+from slam_io.recordings.captures.posed_photos import ARKIT_UP
 from slam_io.recordings.recording import Frame, Recording, working_camera
 from slam_io.recordings.video.file import open_video
 from slam_io.text.tables import TextTable, read_table
+from slam_io.text.times import without_ties
 
 
 def is_stray_scan(path: Path) -> bool:
@@ -29,7 +30,7 @@ def open_stray_scan(
     So every stored picture is read. A given calibration overrides the scan's own.
     """
     table = read_table(folder / "odometry.csv")
-    times_s = table.times_s(table.time_column()).tolist()
+    times_s = without_ties(table.times_s(table.time_column()), table.path, progress).tolist()
     video = open_video(folder / "rgb.mp4", calibration, fps, progress, hidden_frames=True)
     if (first := next(iter(video), None)) is None:
         raise InputError(f"{folder / 'rgb.mp4'} has no frames: copy the scan again")
@@ -56,7 +57,7 @@ def open_stray_scan(
         length=min(video.length or 0, len(times_s)),
         calibrated=bool(calibration or own),
         poses=_poses(table, first.quarter_turns),
-        poses_up=np.array([0.0, 1, 0]),
+        poses_up=ARKIT_UP,
     )
 
 

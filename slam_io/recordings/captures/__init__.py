@@ -1,0 +1,1 @@
+"""The exports of scanning apps, which bring a pose and intrinsics for each frame."""

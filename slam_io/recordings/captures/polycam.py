@@ -1,0 +1,48 @@
+"""Polycam's raw data export, as its polyform project documents it.
+
+keyframes/images/T.jpg goes with keyframes/cameras/T.json, where T is the time in microseconds. If the
+app optimized the poses, corrected_images and corrected_cameras hold those and the undistorted photos.
+"""
+
+from pathlib import Path
+
+from slam_core.runtime.progress import Progress
+from slam_io.calibration.intrinsics import Calibration
+from slam_io.recordings.captures.posed_photos import (
+    PosedPhoto,
+    finite,
+    open_posed_photos,
+    opengl_pose,
+    read_fields,
+    reading_export,
+    with_camera_files,
+)
+from slam_io.recordings.images.discovery import image_files
+from slam_io.recordings.recording import Recording
+
+
+def polycam_photos(path: Path) -> Path | None:
+    """The folder of photos of an export or of its keyframes folder: the corrected ones, if it has them."""
+    for keyframes in (path / "keyframes", path):
+        for prefix in ("corrected_", ""):
+            first = min((keyframes / f"{prefix}cameras").glob("*.json"), default=None)
+            is_polycam = first and (keyframes.name == "keyframes") and first.stem.isdecimal()
+            if is_polycam and (keyframes / f"{prefix}images").is_dir():
+                return keyframes / f"{prefix}images"
+    return None
+
+
+def open_polycam(root: Path, photos: Path, calibration: Calibration | None, progress: Progress) -> Recording:
+    cameras = photos.with_name(photos.name.replace("images", "cameras"))
+    progress.note(f"using Polycam's {photos.name} and {cameras.name}")
+    entries = [_entry(*pair) for pair in with_camera_files(image_files(photos), cameras, progress)]
+    return open_posed_photos(root, entries, calibration, progress)
+
+
+def _entry(photo: Path, file: Path) -> PosedPhoto:
+    with reading_export(file, "Polycam"):
+        fields = read_fields(file)
+        pinhole = finite([fields[name] for name in ("fx", "fy", "cx", "cy")]).reshape(4)
+        own = Calibration(str(file), (int(fields["width"]), int(fields["height"])), tuple(pinhole.tolist()))
+        pose = opengl_pose([fields[f"t_{row}{column}"] for row in range(3) for column in range(4)])
+        return PosedPhoto(photo, int(file.stem) / 1e6, own, pose)
