@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 
 from benchmarks.harness import Figures, anchorslam, run_parts, table, track
+from loc_server.search.extraction import LEARNED_USUAL, SIFT_USUAL
 from loc_server.search.locator import Locator
 from loc_server.search.retrieval.place_filter import Particles, PlaceFilter, PlaceModel
-from loc_server.search.strategies import LEARNED_USUAL, SIFT_USUAL
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import Geodetic

@@ -24,8 +24,8 @@ from benchmarks.harness import (
     track,
 )
 from benchmarks.visits import places, stretches
+from loc_server.search.extraction import Strategy
 from loc_server.search.locator import Locator, Query
-from loc_server.search.strategies import Strategy
 from loc_server.settings import SearchSettings
 from slam_core.wire.jpeg import compress
 from slam_io.logs.poses import read_trajectory

@@ -10,10 +10,10 @@ from loc_server.dead_reckoning import LastFix
 from loc_server.match_cache import WINDOW, MatchCache
 from loc_server.registration import Registration, Tracks, refine, register
 from loc_server.search.estimation.focal import FocalEstimate
+from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locates, Locator
 from loc_server.search.query import Located, Query
 from loc_server.search.retrieval.place_filter import Particles, PlaceFilter
-from loc_server.search.strategies import StrategyMemory
 from slam_core.arrays import rank_in_group
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.stopwatch import Stopwatch

@@ -11,23 +11,88 @@ IndexKind = Literal["faiss", "kdforest", "imi", "grids"]
 
 
 class SearchSettings(Settings):
-    sift: ExtractionSettings = ExtractionSettings(max_pixels=170_000, max_features=1500)
-    index: IndexKind = "faiss"
-    threshold_px: float = Field(default=5.0, gt=0)
-    min_inliers: int = Field(default=20, ge=8)
+    """How one image is searched for in a map, and when its pose is given as a fix."""
+
+    # Where to look.
     slices: bool = True
-    guided: bool = True
-    patches: bool = True
+    """Whether a heading narrows the first search to one orientation slice. A wrong one costs time."""
+    prior_cells: int = Field(default=2, ge=1)
+    """How many of the cells nearest to a position prior are searched. More cover a worse GPS fix."""
+    retrieved_cells: int = Field(default=3, ge=1)
+    """How many cells of the most similar views are searched when no prior leads to a fix."""
+    rival_cells: int = Field(default=8, ge=1)
+    """How many are searched for the true place when a fix may be at a look-alike. Each costs time."""
+    matched_views: int = Field(default=5, ge=1)
+    """How many views the learned features are matched to. More find more matches, both true and false."""
+
+    # Matching and RANSAC.
+    sift: ExtractionSettings = ExtractionSettings(max_pixels=170_000, max_features=1500)
+    """The usual SIFT extraction, most of a query's time. Guided matching makes up for its small size."""
+    index: IndexKind = "faiss"
+    """The nearest-neighbour index for SIFT. The default is stored in the map. Others are built on load."""
+    max_distance_ratio: float = Field(default=0.85, gt=0, le=1)
+    """Lowe's ratio test. A higher ratio keeps more matches in repeated texture, and slows RANSAC."""
+    threshold_px: float = Field(default=5.0, gt=0)
+    """An inlier's largest reprojection error at 640x480. More admits a poor lens model, and chance."""
     two_point: bool = True
-    # The stages of matching in a compressed cell. docs/benchmarks.md measures each on and off.
+    """Whether RANSAC first uses gravity, where it is known, and samples two matches in place of three."""
+    guided: bool = True
+    """Whether a pose is used to find more matches: a hypothesis's, or a session's own."""
+    min_guided_inlier_share: float = Field(default=0.6, gt=0, le=1)
+    """The share of guided matches that confirms a session's pose with no RANSAC. A wrong pose gets 0.11."""
+
+    # Matching in a compressed cell. docs/benchmarks.md measures each stage on and off.
     neighbours: int = Field(default=2, ge=1, le=10)
+    """The candidates that each feature keeps. More keep more true matches, at a lower inlier share."""
     orientation: bool = True
+    """Whether to drop candidates whose keypoint orientation contradicts gravity."""
     position: bool = True
+    """Whether to drop candidates that the map saw from far outside the position prior."""
     voting: bool = False
+    """Whether to filter candidates by voting on position and heading. It costs time for no clear gain."""
     covisibility: bool = False
+    """Whether to keep only the candidates of the largest group of covisible views. It loses weak queries."""
     second_stage: bool = True
+    """Whether to match exhaustively against the views with most candidates, if the first stage fails."""
+
+    # Patch alignment. Each limit trades cheap fixes in changed light against confirming a wrong pose.
+    patches: bool = True
+    """Whether a roughly known pose is refined by the map's patches, at a tenth of SIFT's cost."""
+    min_patch_correlation: float = Field(default=0.8, gt=0, lt=1)
+    """The normalized cross-correlation at which a patch counts as found."""
+    min_probe_share: float = Field(default=0.3, ge=0.15, le=1)
+    """The share of the 40 probe patches that must agree on a pose before all patches are aligned."""
+    min_patch_inliers: int = Field(default=60, ge=8)
+    """The fewest aligned patches that give a fix."""
+    min_patch_share: float = Field(default=0.35, gt=0, le=1)
+    """The share of patches in view that must align. A true pose gets 0.4 to 0.9, a wrong one up to 0.3."""
+
+    # Verification. Each limit trades recall against wrong fixes.
+    min_inliers: int = Field(default=20, ge=8)
+    """The least weight of inliers found with no help from the pose. A SIFT match weighs 1."""
+    distrusted_inliers: float = Field(default=3.0, ge=0)
+    """The sigmas below leave out the most influential inliers up to this weight, as they may be false."""
+    max_sigma_deg: float = Field(default=0.55, gt=0)
+    """The largest orientation sigma of a fix. On real video, poses beyond 0.6 are often half a metre off."""
+    max_sigma_at_min_inliers_deg: float = Field(default=0.32, gt=0)
+    """Above this sigma a fix needs more inliers in proportion: a look-alike's pose is loose for its count."""
+    precise_sigma_deg: float = Field(default=0.35, gt=0)
+    """Above this sigma the search goes on to more expensive features. Less is more exact, and slower."""
+    sift_region_share: float = Field(default=0.2, gt=0, le=1)
+    """An image region is explained if this share of the SIFT matches that it could have are inliers."""
+    learned_region_share: float = Field(default=0.1, gt=0, le=1)
+    """The same for learned features, which are matched in changed light and with no guided matching."""
+    min_explained_share: float = Field(default=0.1, ge=0, le=1)
+    """The least explained share of the image. More rejects copies of an object, and changed places."""
+    well_explained_share: float = Field(default=0.7, ge=0, le=1)
+    """Below this explained share rivals are sought, and a fix is refused where the place repeats."""
+    min_lead: float = Field(default=1.3, ge=1)
+    """The least ratio of a fix's score to that of any pose elsewhere."""
+    min_learned_lead: float = Field(default=2.0, ge=1)
+    """The same for learned matches, over a copy of the place. They match mere layout: a copy can get 1.7."""
+
     memory_bytes: int = Field(default=2 * 2**30, ge=2**20)
-    """For each map's loaded cells."""
+    """The budget for each map's loaded cells. With less, cells are evicted and loaded again."""
     seed: int = Field(default=0, ge=0, lt=2**31)
 
 

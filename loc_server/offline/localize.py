@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locator
-from loc_server.search.strategies import StrategyMemory
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
 from slam_core.reports.statistics import percentile

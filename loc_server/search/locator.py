@@ -1,4 +1,4 @@
-"""One image against one map: features, matches and, if they suffice, a pose."""
+"""The search's entry point: localizing single images in one stored map."""
 
 from __future__ import annotations
 
@@ -6,12 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+from loc_server.search.extraction import StrategyMemory
 from loc_server.search.pipeline import ImageSearch
 from loc_server.search.query import Located, Query
 from loc_server.search.retrieval.atlas import Atlas
 from loc_server.search.retrieval.place_filter import PlaceModel
-from loc_server.search.retrieval.views import Retrieval
-from loc_server.search.strategies import StrategyMemory
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
 from slam_core.features.xfeat.extractor import WITHOUT_MODEL, XFEAT
@@ -36,7 +35,6 @@ class Locator:
     def __init__(self, map_folder: str | Path, settings: SearchSettings | None = None) -> None:
         self.settings = settings or SearchSettings()
         self.atlas = Atlas(Path(map_folder), self.settings)
-        self._retrieval = Retrieval(self.atlas)
         if self.atlas.learned_extractor:
             self.atlas.learned_extractor.load()  # A damaged model is reported now, and not to a client.
 
@@ -54,7 +52,7 @@ class Locator:
 
     @property
     def place_model(self) -> PlaceModel:
-        return self._retrieval.place_model
+        return self.atlas.retrieval.place_model
 
     def localize(
         self,
@@ -67,7 +65,8 @@ class Locator:
     ) -> Located:
         """`image` is 8-bit grey or BGR. If not `calibrated`, the focal length is estimated too.
 
-        Images of one recording may share a `memory`, which saves trying what did not work before.
+        Images of one recording may share a `memory`, so that each first tries the features that localized
+        the one before.
         """
         camera.check_fits(image)
         memory = memory or StrategyMemory()
@@ -83,8 +82,9 @@ class Locator:
 
     def _search(self, grey: Image, query: Query, watch: Stopwatch) -> Located:
         decode_ms = watch.lap_ms()
-        search = ImageSearch(grey, query, self.atlas, self._retrieval, self.settings)
-        located, extract_ms = search.run(), search.image.extract_ms
+        search = ImageSearch.of(grey, query, self.atlas)
+        located = search.run()
+        extract_ms = search.image.extract_ms
         timings = Timings(
             extract_ms=decode_ms + extract_ms, match_ms=watch.lap_ms() - extract_ms, cpu_ms=watch.cpu_ms
         )

@@ -1,12 +1,12 @@
-"""What a search is asked, and what it answers."""
+"""The input and the result of a search for one image."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
 from loc_server.search.estimation.focal import FocalEstimate
+from loc_server.search.extraction import Strategy
 from loc_server.search.matching.matches import Matches
-from loc_server.search.strategies import Strategy
 from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import CoarsePosition, Jpeg, Localization, PoseSigmas, Prior
@@ -14,34 +14,38 @@ from slam_core.wire.messages import CoarsePosition, Jpeg, Localization, PoseSigm
 
 @dataclass(frozen=True, eq=False)
 class Query:
+    """An image, and what its sensors and its session already know about it."""
+
     image: Jpeg
     prior: Prior = field(default_factory=Prior)
     expected: Rigid | None = None
-    """The world-from-camera pose that the session believes in."""
+    """The world-from-camera pose that the session's own tracking gives, once it is registered."""
     hint: CoarsePosition | None = None
-    """Where its earlier images suggest that it is."""
+    """The place filter's position from the session's earlier images."""
     first: Strategy | None = None
-    """What worked for its earlier images."""
+    """The strategy to try first, as it localized the previous image."""
     is_keyframe: bool = False
-    """A keyframe gets only the cheap strategies, as its session's next one is the cheaper try."""
+    """A keyframe skips the expensive fallbacks, since a session soon sends another."""
     costly_turn: int | None = None
-    """Gives a keyframe one of the costly ones too."""
+    """Grants a keyframe one expensive fallback after all: this is its place in their rotation."""
     sigmas: PoseSigmas | None = None
-    """Of `expected`."""
+    """The uncertainty of `expected`."""
     guesses: tuple[Rigid, ...] = ()
-    """Without `expected`: poses that follow from the session's last fix. Only the patches are tried there."""
+    """Without `expected`: poses dead-reckoned from the last fix, at which patch alignment is tried."""
     coarse_first: bool = False
-    """Without `expected`: whether to look for a pose in a small image first, for the patches to confirm."""
+    """Without `expected`: whether to try SIFT on a small image first, and refine its pose by patches."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Located(Localization):
+    """A search's answer, with what a session needs to register its keyframes."""
+
     matches: Matches = field(default_factory=Matches.none)
-    """The inliers of the fix. Without one, the best matches, for several keyframes to settle together."""
+    """The fix's inliers. Without a fix, the best matches, which may add up with other keyframes' to one."""
     threshold: float = 0.0
-    """The largest ray error of an inlier."""
+    """The largest reprojection error of an inlier, in normalized image coordinates."""
     focal: FocalEstimate | None = None
     global_descriptor: Floats | None = None
-    """The whole-image descriptor, if it was needed."""
+    """For the place filter. Only a failed search in a map of several cells, or of none, computes it."""
     strategy: Strategy | None = None
-    """The one that found the fix. None if the map's patches did, with no features."""
+    """The strategy that found the fix. None if patch alignment did, with no features."""

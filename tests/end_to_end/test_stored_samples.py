@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from anchorslam import Locator, open_recording
+from loc_server.search.extraction import LEARNED_USUAL
 from loc_server.search.query import Query
-from loc_server.search.strategies import LEARNED_USUAL
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.meshes import read_mesh_of
 from slam_core.maps.store import MapStore

@@ -47,7 +47,7 @@ def test_patches_place_a_keyframe_with_no_features(locator, jpeg):
 
 
 def test_a_first_keyframe_is_found_in_a_small_image_and_placed_by_patches(locator, jpeg, monkeypatch):
-    monkeypatch.setattr(pipeline.ImageSearch, "_escalate", lambda self: Located(reason="escalated"))
+    monkeypatch.setattr(pipeline.ImageSearch, "_match_features", lambda self: Located(reason="escalated"))
     query = Query(jpeg, is_keyframe=True, coarse_first=True)
     assert distance(locator.locate(query).fix.world_from_camera, POSE) < 0.01
     monkeypatch.setattr(pipeline, "align_patches", lambda *_: None)
@@ -64,7 +64,8 @@ def test_the_search_is_as_wide_as_the_belief_is_uncertain(locator, jpeg):
 def test_patches_confirm_neither_a_wrong_pose_nor_another_room(locator, film):
     here, elsewhere = (to_grey(each.image(POSE)) for each in (film, Film(places.room(seed=5), CAMERA)))
     for grey, belief in ((elsewhere, POSE), (here, turned(8))):
-        assert align_patches(locator.atlas.patches, grey, CAMERA, belief, PoseSigmas(0.1, 2.0), 0) is None
+        sigmas = PoseSigmas(0.1, 2.0)
+        assert align_patches(locator.atlas.patches, grey, CAMERA, belief, sigmas, locator.settings) is None
 
 
 @pytest.mark.parametrize("scale", [2.5, 3.5])

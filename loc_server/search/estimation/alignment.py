@@ -1,7 +1,8 @@
-"""Confirming a session's own pose by aligning the map's patches, with no feature detection.
+"""Refining and confirming a roughly known pose by aligning the map's patches, with no feature detection.
 
-A few patches are first sought all over the region that the pose's uncertainty allows, so that what they
-agree on does not come from the belief. From their pose, every patch is aligned to a fraction of a pixel.
+First 40 probe patches are sought by correlation all over the region that the pose's uncertainty allows, and
+RANSAC gives them a pose that is independent of the expected one. From there, Lucas-Kanade aligns every
+patch to a fraction of a pixel.
 """
 
 from __future__ import annotations
@@ -11,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loc_server.search.matching.matches import Matches, uncertain_matches
+from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import search_radius
+from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.estimation.absolute_pose import ransac_p3p, refine_pose
 from slam_core.features.lucas_kanade import align_patch, cut_patch, differentiate, scratch, search_patch
@@ -24,64 +26,87 @@ from slam_core.maps.uncertainty import PointUncertainty
 from slam_core.runtime.jit import compiled
 from slam_core.wire.messages import PoseSigmas
 
-_PIXELS = 200_000  # A little coarser than the patches, so that more of each is used. Fewer then fail.
+_PIXELS = 200_000
+"""The image is shrunk to this. It is a little coarser than the patches, so that more of each is used."""
 _VIEWS = 20
-_COLUMNS = _ROWS = 32  # Each cell of the image gets the patch that was seen most nearly as now.
-_MAX_TURN, _MAX_ZOOM = math.radians(35), 1.8
-_PROBES, _PROBE_RADII_PX = 40, (12.0, 20.0)
-_MIN_SCORE = 0.8
-_THRESHOLD_PX, _SIGMA_PX = 4.0, 0.8
-_MIN_INLIERS, _MIN_PROBE_SHARE, _MIN_SHARE = 60, 0.3, 0.35
-"""In the kitchen, a true pose aligns 0.4 to 0.9 of the patches, and a wrong one up to 0.3."""
+"""Patches are taken from this many of the map's views, the nearest to the pose."""
+_COLUMNS = _ROWS = 32
+"""Each cell of this grid over the image gets one patch: the one whose viewpoint has changed least."""
+_MAX_TURN_RAD = math.radians(35)
+_MAX_ZOOM = 1.8
+"""The changes of viewing direction and of distance that a warped patch survives."""
+_PROBES = 40
+_PROBE_RADII_PX = (12.0, 20.0)
+"""The least and the greatest radius within which a probe is sought. The pose's sigmas choose between them."""
+_THRESHOLD_PX = 4.0
+"""The largest reprojection error of an inlier."""
+_SIGMA_PX = 0.8
+"""The error of an aligned patch beyond what its gradients predict."""
 _PADDED = 2 * SIDE
+"""A patch's edge pixels are repeated out to this side, so that a warp never reads outside it."""
 _FIRST_ID = 1 << 61
+"""Added to the rows of patches, so that their ids never equal those of the map's points."""
 
 
 def align_patches(
-    stored: MapPatches, grey: Image, camera: Camera, expected: Rigid, sigmas: PoseSigmas | None, seed: int
+    stored: MapPatches,
+    grey: Image,
+    camera: Camera,
+    expected: Rigid,
+    sigmas: PoseSigmas | None,
+    settings: SearchSettings,
 ) -> tuple[Rigid, Matches] | None:
-    """The pose and its inliers. None if the patches do not bear the belief out, as in other light."""
+    """The refined pose and its inliers. None if too few align, as at a wrong pose or in other light."""
     rows, views = _choose(stored, camera, expected)
-    if len(rows) < _MIN_INLIERS:
+    if len(rows) < settings.min_patch_inliers:
         return None
     patches = stored.patches[rows]
-    points, camera = stored.views.centres[views] + patches.arms, camera.within(_PIXELS)
-    search = _Search(patches, points, _FIRST_ID + rows, camera.fit(grey).copy(), camera)
+    points = stored.views.centres[views] + patches.arms
+    camera = camera.within(_PIXELS)
+    matcher = _PatchMatcher(
+        patches, points, _FIRST_ID + rows, camera.fit(grey).copy(), camera, settings.min_patch_correlation
+    )
     threshold = _THRESHOLD_PX / camera.focal_px
     radius_px = search_radius(sigmas, float(np.median(stored.views.depths[views]))) * camera.focal_px
     probes = np.linspace(0, len(rows) - 1, _PROBES).astype(int)
-    found = search.matches(probes, expected, float(np.clip(radius_px, *_PROBE_RADII_PX)))
-    if len(found) < _MIN_PROBE_SHARE * _PROBES:
+    found = matcher.matches(probes, expected, float(np.clip(radius_px, *_PROBE_RADII_PX)))
+    if len(found) < settings.min_probe_share * _PROBES:
         return None
-    fit = refine_pose(found, ransac_p3p(found, threshold, seed, max_iterations=100), threshold, (2, 1))
-    if not fit or fit.inlier_count < _MIN_PROBE_SHARE * _PROBES:
+    start = ransac_p3p(found, threshold, settings.seed, max_iterations=100)
+    fit = refine_pose(found, start, threshold, (2, 1))
+    if not fit or fit.inlier_count < settings.min_probe_share * _PROBES:
         return None
-    found = search.matches(np.arange(len(rows)), fit.pose, 0.0)
+    found = matcher.matches(np.arange(len(rows)), fit.pose, 0.0)
     fit = refine_pose(found, fit.pose, threshold, (2, 1, 1))
-    if not fit or fit.inlier_count < max(_MIN_INLIERS, _MIN_SHARE * len(rows)):
+    if not fit or fit.inlier_count < max(settings.min_patch_inliers, settings.min_patch_share * len(rows)):
         return None
     return fit.pose, found[fit.inliers]
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _PatchMatcher:
+    """The patches that were chosen for one image, and that image."""
+
     patches: Patches
     points: Floats
     ids: Ints
     grey: Image
     camera: Camera
+    min_correlation: float
 
     def matches(self, rows: Ints, pose: Rigid, radius_px: float) -> Matches:
         """Those of the patches that are found within the radius of where the pose puts them."""
-        patches, points, camera = self.patches[rows], self.points[rows], self.camera
+        patches = self.patches[rows]
+        points = self.points[rows]
+        camera = self.camera
         corners = np.concatenate([points[:, None], points[:, None] + patches.axes], axis=1)
         pixels = camera.pixels(rays_to(pose.inverse().apply(corners.reshape(-1, 3)))).reshape(-1, 3, 2)
         found = _find(self.grey, patches.pixels, pixels, radius_px)
-        good = np.flatnonzero(found[:, 2] > _MIN_SCORE)
-        at, sigmas_px = found[good, :2], np.hypot(found[good, 3], _SIGMA_PX)
+        good = np.flatnonzero(found[:, 2] > self.min_correlation)
+        at = found[good, :2]
         known = PointUncertainty.unpacked(patches.packed_uncertainty[good])
-        sigmas = sigmas_px * camera.pixel_sizes(at)
-        return uncertain_matches(camera.rays(at), sigmas, points[good], self.ids[rows[good]], known, 1.0)
+        sigmas = np.hypot(found[good, 3], _SIGMA_PX) * camera.pixel_sizes(at)
+        return Matches.uncertain(camera.rays(at), sigmas, points[good], self.ids[rows[good]], known, 1.0)
 
 
 def _choose(stored: MapPatches, camera: Camera, pose: Rigid) -> tuple[Ints, Ints]:
@@ -93,7 +118,8 @@ def _choose(stored: MapPatches, camera: Camera, pose: Rigid) -> tuple[Ints, Ints
     sides = np.array([[0, camera.cy], [camera.cx, 0], [camera.width, camera.cy], [camera.cx, camera.height]])
     rays = camera.rays(sides)
     bounds = np.clip([rays.min(axis=0), rays.max(axis=0)], -2, 2)
-    starts, counts = stored.starts[nearest], views.counts[nearest]
+    starts = stored.starts[nearest]
+    counts = views.counts[nearest]
     rows, owners = _best_per_cell(stored.patches.arms, starts, counts, shifts[nearest], pose.rotation, bounds)
     return rows, nearest[owners]
 
@@ -102,39 +128,54 @@ def _choose(stored: MapPatches, camera: Camera, pose: Rigid) -> tuple[Ints, Ints
 def _best_per_cell(
     arms: Floats, starts: Ints, counts: Ints, shifts: Floats, rotation: Floats, bounds: Floats
 ) -> tuple[Ints, Ints]:
-    """`shifts` lead from each view to the camera, and `bounds` are its least and greatest rays."""
-    rows, owners = np.full(_ROWS * _COLUMNS, -1), np.zeros(_ROWS * _COLUMNS, np.int64)
-    changes, arm = np.ones(_ROWS * _COLUMNS), np.empty(3)
+    """For each cell of the image's grid, the row and the view of the patch whose viewpoint changes least.
+
+    `arms` lead from a view to its patches, and `shifts` from each view to the camera. `bounds` are the
+    camera's least and greatest rays.
+    """
+    rows = np.full(_ROWS * _COLUMNS, -1)
+    owners = np.zeros(_ROWS * _COLUMNS, np.int64)
+    changes = np.ones(_ROWS * _COLUMNS)
     for view in range(len(starts)):
         for row in range(starts[view], starts[view] + counts[view]):
-            x = y = z = old = both = 0.0
+            x = y = z = old_square = dot = 0.0
             for k in range(3):
-                arm[k] = arms[row, k] - shifts[view, k]
-                x, y, z = (
-                    x + rotation[k, 0] * arm[k],
-                    y + rotation[k, 1] * arm[k],
-                    z + rotation[k, 2] * arm[k],
-                )
-                old, both = old + arms[row, k] ** 2, both + arms[row, k] * arm[k]
+                arm = arms[row, k] - shifts[view, k]
+                x += rotation[k, 0] * arm
+                y += rotation[k, 1] * arm
+                z += rotation[k, 2] * arm
+                old_square += arms[row, k] ** 2
+                dot += arms[row, k] * arm
             across = (x / z - bounds[0, 0]) / (bounds[1, 0] - bounds[0, 0])
             down = (y / z - bounds[0, 1]) / (bounds[1, 1] - bounds[0, 1])
             if z > 0 and 0 < across < 1 and 0 < down < 1:
-                new, cell = x * x + y * y + z * z, int(down * _ROWS) * _COLUMNS + int(across * _COLUMNS)
-                turn_squared = 2 * (1 - both / math.sqrt(old * new))
-                change = turn_squared / _MAX_TURN**2 + (math.log(new / old) / (2 * math.log(_MAX_ZOOM))) ** 2
+                cell = int(down * _ROWS) * _COLUMNS + int(across * _COLUMNS)
+                new_square = x * x + y * y + z * z
+                turn_square = 2 * (1 - dot / math.sqrt(old_square * new_square))
+                zoom = math.log(new_square / old_square) / (2 * math.log(_MAX_ZOOM))
+                change = turn_square / _MAX_TURN_RAD**2 + zoom**2
                 if change < changes[cell]:
-                    changes[cell], rows[cell], owners[cell] = change, row, view
+                    changes[cell] = change
+                    rows[cell] = row
+                    owners[cell] = view
     return rows[rows >= 0], owners[rows >= 0]
 
 
 @compiled
 def _find(grey: Image, squares: Image, pixels: Floats, radius_px: float) -> Floats:
-    """Each square's position, correlation and sigma. `pixels` are where its middle and its axes end."""
-    found, (rim, template, window) = np.zeros((len(squares), 4)), scratch()
-    image, layout = grey.reshape(-1), np.array([0, grey.shape[1], grey.shape[0]])
-    padded, padded_layout = np.empty(_PADDED**2, np.uint8), np.array([0, _PADDED, _PADDED])
+    """Warp each patch and align it in the image. Returns rows of x, y, correlation and sigma.
+
+    `pixels` (n, 3, 2) are the projections of each patch's centre and of the ends of its two axes.
+    """
+    found = np.zeros((len(squares), 4))
+    rim, template, window = scratch()
+    image = grey.reshape(-1)
+    layout = np.array([0, grey.shape[1], grey.shape[0]])
+    padded = np.empty(_PADDED**2, np.uint8)
+    padded_layout = np.array([0, _PADDED, _PADDED])
     edges = np.clip(np.arange(_PADDED) - (_PADDED - SIDE) // 2, 0, SIDE - 1)
-    middle, warp = (_PADDED - 1) / 2, np.empty((2, 2))
+    middle = (_PADDED - 1) / 2
+    warp = np.empty((2, 2))
     for i in range(len(squares)):
         x, y = pixels[i, 0, 0], pixels[i, 0, 1]
         a, b, c, d = pixels[i, 1, 0] - x, pixels[i, 2, 0] - x, pixels[i, 1, 1] - y, pixels[i, 2, 1] - y

@@ -1,7 +1,8 @@
-"""Deciding whether a pose may be given as a fix. An inlier count alone is never enough.
+"""Deciding whether the best pose hypothesis may be given as a fix.
 
-A pose must rest on enough descriptor matches, be firm given their layout and the points' own
-uncertainty, agree with what the map says should be visible, and clearly lead any pose elsewhere.
+An inlier count alone is not enough. A pose must rest on enough descriptor matches, be well constrained by
+them, match what the map says should be visible, and clearly outscore every pose elsewhere. The rest of the
+search sees these tests only through a `Verdict`.
 """
 
 from __future__ import annotations
@@ -15,70 +16,49 @@ import numpy as np
 from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import image_regions, independence
 from loc_server.search.retrieval.atlas import SliceKey
+from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import CoarsePosition, PoseSigmas
 
-_MAX_SIGMA_DEG, _MAX_SIGMA_DEG_AT_FEWEST = 0.55, 0.32
-"""The loosest pose that is given with many matches, and with the fewest. On real video, those over
-0.6 degrees are often half a metre off, and a look-alike's are loose for their number of matches."""
-_SURE_SIGMA_DEG = 0.35
-_MIN_EXPLAINED, _WELL_EXPLAINED = 0.1, 0.7
+_SAME_PLACE_SIGMAS = 10.0
+_SAME_PLACE_DEPTHS = 0.1
+"""Two poses are at one place if they are within 10 position sigmas, or a tenth of the scene's depth."""
+_COPY_SHARE = 0.2
+"""A rival that shares more of its inliers with the best pose sees the same place, and not a copy of it."""
+_MAX_HINT_SIGMA_M = 10.0
+_HINT_SIGMAS = 3.0
+"""The place filter's position excludes poses beyond 3 sigmas (15 m at least), if its sigma is under 10 m."""
 _REGION_FEATURES = 8
-_CLEAR_LEAD, _CLEAR_LEARNED_LEAD = 1.3, 2.0
-"""Learned features also match what merely has the same layout: a street's copy can lead it by 1.7."""
-_COPY_SHARE = 0.2  # A rival with more of the same points is another pose of this place, and no copy of it.
-_SAME_PLACE_SIGMAS, _SAME_PLACE_DEPTHS = 10.0, 0.1
-_HINT_SIGMAS, _SURE_HINT_M = 3.0, 10.0
+"""An image region with fewer features, or fewer map points, says little about whether the place is right."""
 
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """A pose of the query, and the evidence for it."""
+    """A world-from-camera pose of the query, and the evidence for it."""
 
     key: SliceKey
     pose: Rigid
     focal_factor: float
-    """The focal length that it was found with, over the query's."""
+    """The focal length that the pose was found with, over the query's."""
     inliers: Matches
-    """All that agree, including those that were looked for where the pose put them."""
+    """All matches that fit the pose, including those of guided matching."""
     support: float
-    """The inliers that descriptors found with no help from the pose."""
-    firmness: PoseSigmas
-    """How sure the pose is from those alone, even if a few of them are false."""
+    """The total weight of the inliers that descriptors found with no help from the pose."""
+    worst_case_sigmas: PoseSigmas
+    """The pose's sigmas without its most influential inliers, which may be false."""
     explained: float
-    """See `explained_share`."""
+    """The share of the image that matches where the map says that it should. See `explained_share`."""
     guided: Matches = field(default_factory=Matches.none)
-    """The SIFT matches that were looked for where the pose put them."""
+    """The SIFT matches of guided matching, kept for when learned features examine the pose again."""
 
     @cached_property
     def score(self) -> float:
-        """The effective inlier count, which rewards covering the image, less for what is unexplained."""
+        """What ranks hypotheses: the effective inlier count, times the root of the explained share."""
         return float(independence(self.inliers.rays).sum() * np.sqrt(max(self.explained, 0.01)))
 
-    @property
-    def is_firm(self) -> bool:
-        """Whether it is exact enough to be given at all."""
-        return self.firmness.orientation_deg < _MAX_SIGMA_DEG
-
-    @property
-    def is_sure(self) -> bool:
-        """Whether more features would hardly improve it."""
-        return self.firmness.orientation_deg < _SURE_SIGMA_DEG
-
-    @property
-    def is_partial(self) -> bool:
-        """Whether much of the image is not as the map says. It may have changed, or be a look-alike."""
-        return self.explained < _WELL_EXPLAINED
-
-    def lead_needed(self, rival: Hypothesis, min_inliers: int) -> float:
-        """How many times a rival's score this one's must be."""
-        shared = np.isin(rival.inliers.ids, self.inliers.ids).sum()
-        is_copy = rival.support >= min_inliers and shared < _COPY_SHARE * len(rival.inliers)
-        return _CLEAR_LEARNED_LEAD if is_copy and self.inliers.learned.any() else _CLEAR_LEAD
-
     def merged_with(self, others: Sequence[Hypothesis]) -> Hypothesis:
-        """The best supported of several at one place. Any kind of feature may explain the image."""
+        """Of several hypotheses at one place, the one with most inliers, and the largest explained share."""
         best = max([self, *others], key=lambda each: each.inliers.weights.sum())
         return replace(best, explained=max(each.explained for each in (self, *others)))
 
@@ -86,16 +66,23 @@ class Hypothesis:
         return float(np.linalg.norm(self.pose.translation - position))
 
     def is_elsewhere_than(self, other: Hypothesis) -> bool:
-        reach = _SAME_PLACE_SIGMAS * min(self.firmness.position, other.firmness.position)
+        sigma = min(self.worst_case_sigmas.position, other.worst_case_sigmas.position)
         depth = float(np.median(self.inliers.depths(self.pose)))
-        return self.distance_to(other.pose.translation) > max(reach, _SAME_PLACE_DEPTHS * depth)
+        reach = max(_SAME_PLACE_SIGMAS * sigma, _SAME_PLACE_DEPTHS * depth)
+        return self.distance_to(other.pose.translation) > reach
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
+    """The best hypothesis, whether it is a fix, and whether the search should go on."""
+
     best: Hypothesis | None
     objection: str
-    """Why the best is no fix. Empty if it is one."""
+    """Why the best hypothesis is no fix, in words for the user. Empty if it is one."""
+    is_precise: bool = False
+    """There is a fix, and more features would hardly improve it."""
+    is_partial: bool = False
+    """There is a fix, but much of the image does not match: the place has changed, or is a look-alike."""
 
     @property
     def fix(self) -> Hypothesis | None:
@@ -104,37 +91,75 @@ class Verdict:
 
 def verify(
     hypotheses: Sequence[Hypothesis],
-    min_inliers: int,
+    settings: SearchSettings,
     hint: CoarsePosition | None = None,
-    all_searched: bool = True,
+    no_hidden_rival: bool = True,
 ) -> Verdict:
-    """Judge the best hypothesis. Unless `all_searched`, a rival may hide in a cell that was passed over."""
-    if hint and hint.sigma_m < _SURE_HINT_M:
-        reach_m = _HINT_SIGMAS * max(hint.sigma_m, _SURE_HINT_M / 2)
-        hypotheses = [each for each in hypotheses if each.distance_to(hint.position) < reach_m] or hypotheses
-    best = max(hypotheses, key=lambda each: (each.support >= min_inliers, each.score), default=None)
-    support, sigma_deg = (best.support, best.firmness.orientation_deg) if best else (0.0, 0.0)
-    needed = min_inliers * max(1.0, min(sigma_deg, _MAX_SIGMA_DEG) / _MAX_SIGMA_DEG_AT_FEWEST)
-    if best is None or support < needed:
-        counts = f"{support:.0f} matches agree on a pose, and {needed:.0f} are needed"
-        return Verdict(best, f"the image does not match the map: {counts}")
+    """Choose the best hypothesis, and test it against the thresholds and against the others.
+
+    `hint` is the place filter's position. `no_hidden_rival` says that every plausible cell was searched.
+    """
+    hypotheses = _near_hint(hypotheses, hint) or hypotheses
+    best = max(hypotheses, key=lambda each: (each.support >= settings.min_inliers, each.score), default=None)
+    if best is None:
+        return Verdict(None, _too_few_matches(0, settings.min_inliers))
     rivals = [each for each in hypotheses if each.is_elsewhere_than(best)]
-    repeats = not all_searched and any(rival.support >= min_inliers and rival.is_firm for rival in rivals)
-    if not best.is_firm:
-        return Verdict(best, "too little of the image is in the map for a sure pose")
-    if best.explained < _MIN_EXPLAINED or (repeats and best.is_partial):
-        return Verdict(best, "only part of the image matches the map, which may be a look-alike place")
-    if any(best.lead_needed(rival, min_inliers) * rival.score > best.score for rival in rivals):
-        return Verdict(best, "the image is ambiguous: it matches several places equally")
-    return Verdict(best, "")
+    if objection := _objection(best, rivals, settings, no_hidden_rival):
+        return Verdict(best, objection)
+    is_precise = best.worst_case_sigmas.orientation_deg < settings.precise_sigma_deg
+    return Verdict(best, "", is_precise, is_partial=best.explained < settings.well_explained_share)
+
+
+def _objection(
+    best: Hypothesis, rivals: Sequence[Hypothesis], settings: SearchSettings, no_hidden_rival: bool
+) -> str:
+    """The first test that the best hypothesis fails, or an empty string."""
+    sigma_deg = best.worst_case_sigmas.orientation_deg
+    looseness = min(sigma_deg, settings.max_sigma_deg) / settings.max_sigma_at_min_inliers_deg
+    needed = settings.min_inliers * max(1.0, looseness)
+    if best.support < needed:
+        return _too_few_matches(best.support, needed)
+    if not sigma_deg < settings.max_sigma_deg:
+        return "too little of the image is in the map for a sure pose"
+    # A rival that could be a fix shows that the place repeats, so a third copy may be in an unsearched cell.
+    may_repeat = not no_hidden_rival and any(
+        each.support >= settings.min_inliers
+        and each.worst_case_sigmas.orientation_deg < settings.max_sigma_deg
+        for each in rivals
+    )
+    if best.explained < (settings.well_explained_share if may_repeat else settings.min_explained_share):
+        return "only part of the image matches the map, which may be a look-alike place"
+    if any(_lead_needed(best, rival, settings) * rival.score > best.score for rival in rivals):
+        return "the image is ambiguous: it matches several places equally"
+    return ""
+
+
+def _too_few_matches(support: float, needed: float) -> str:
+    counts = f"{support:.0f} matches agree on a pose, and {needed:.0f} are needed"
+    return f"the image does not match the map: {counts}"
+
+
+def _lead_needed(best: Hypothesis, rival: Hypothesis, settings: SearchSettings) -> float:
+    """The least ratio of the best score to a rival's. Learned matches need more over a copy of the place."""
+    shared = np.isin(rival.inliers.ids, best.inliers.ids).sum()
+    is_copy = rival.support >= settings.min_inliers and shared < _COPY_SHARE * len(rival.inliers)
+    return settings.min_learned_lead if is_copy and best.inliers.learned.any() else settings.min_lead
+
+
+def _near_hint(hypotheses: Sequence[Hypothesis], hint: CoarsePosition | None) -> list[Hypothesis]:
+    """The hypotheses that the place filter supports. There are none while it is too uncertain."""
+    if hint is None or hint.sigma_m >= _MAX_HINT_SIGMA_M:
+        return []
+    reach_m = _HINT_SIGMAS * max(hint.sigma_m, _MAX_HINT_SIGMA_M / 2)
+    return [each for each in hypotheses if each.distance_to(hint.position) < reach_m]
 
 
 def explained_share(features: Floats, expected: Floats, inliers: Floats, needed_share: float) -> float:
-    """Of the regions in which both the image and the map have features, the share in which they match.
+    """Of the image regions that have both features and map points, the share in which they match.
 
-    The arguments are the rays of the image's features, of the points that should be visible, and of
-    the inliers. A copy of one house front matches well, but what stands round it does not. What the
-    map never saw counts neither way.
+    The arguments are the rays of the image's features, of the points that should be visible, and of the
+    inliers. A region matches if its inliers are `needed_share` of the most that it could have. A copy of
+    one house front matches well, but its surroundings do not. What the map never saw counts neither way.
     """
     regions, seen = np.unique(image_regions(features), return_counts=True)
     mapped, matched = (

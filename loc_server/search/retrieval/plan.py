@@ -1,10 +1,8 @@
-"""Where to look for an image: the slice that its prior names, and then ever more widely."""
+"""Which slices of a map to search for an image: those that its prior names, or that retrieval suggests."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 from loc_server.search.retrieval.atlas import Atlas, SliceKey
 from slam_core.arrays import Floats
@@ -16,13 +14,14 @@ from slam_core.maps.slices import slice_facing
 from slam_core.wire.messages import CoarsePosition, Prior
 
 _PRIOR_SIGMAS = 3.0
-_PROMPTED_CELLS = 2
-_STEEPEST_SINE = 0.8  # A camera that looks further up or down sees points at every heading.
+"""A position prior's radius, in units of its stated accuracy."""
+_STEEPEST_SINE = 0.8
+"""A camera that looks more than 53 degrees up or down sees points at every heading, so it gets no slice."""
 
 
 @dataclass(frozen=True, eq=False)
 class PosePrior:
-    """What is believed about a camera before matching, in the map's own terms."""
+    """What is known of a camera's pose before matching, in the map's frame."""
 
     position: Floats | None
     radius: float
@@ -31,7 +30,7 @@ class PosePrior:
 
     @staticmethod
     def of(prior: Prior, pose: Rigid | None, frame: WorldFrame) -> PosePrior:
-        """A session's own pose counts for more than its sensors."""
+        """From the device's sensors. A session's own `pose` replaces their position and heading."""
         up = frame.level_from_world[2]
         vertical = None if prior.up_in_camera is None else Vertical(prior.up_in_camera, up)
         if pose is not None:
@@ -44,25 +43,24 @@ class PosePrior:
         return PosePrior(fix, _PRIOR_SIGMAS * prior.accuracy_m, prior.heading_deg, vertical)
 
 
-def prompted_plan(atlas: Atlas, pose_prior: PosePrior, slices: bool) -> Iterator[SliceKey]:
-    """The slices that the prior names, and then their whole cells."""
-    near = [0] if len(atlas.cells) == 1 else []
-    if pose_prior.position is not None:
-        near = atlas.cells_near(pose_prior.position, pose_prior.radius)[:_PROMPTED_CELLS].tolist()
-    if slices and pose_prior.heading_deg is not None:
-        facing = slice_facing(pose_prior.heading_deg)
-        yield from ((cell, facing) for cell in near if facing in atlas.cells[cell].slices)
-    yield from ((cell, None) for cell in near)
+def slices_by_prior(atlas: Atlas, prior: PosePrior) -> list[SliceKey]:
+    """The orientation slices that face the prior's heading in the nearest cells, and then the whole cells."""
+    cells = [0] if len(atlas.cells) == 1 else []
+    if prior.position is not None:
+        cells = atlas.cells_near(prior.position, prior.radius)[: atlas.settings.prior_cells].tolist()
+    whole = [SliceKey(cell) for cell in cells]
+    if not atlas.settings.slices or prior.heading_deg is None:
+        return whole
+    facing = slice_facing(prior.heading_deg)
+    return [SliceKey(cell, facing) for cell in cells if facing in atlas.cells[cell].slices] + whole
 
 
-def suggested_plan(
-    atlas: Atlas, hint: CoarsePosition | None, similar: Floats, slices: bool, count: int
+def slices_by_retrieval(
+    atlas: Atlas, hint: CoarsePosition | None, view_positions: Floats, count: int
 ) -> list[SliceKey]:
-    """The slice where the place filter puts the camera, and `count` cells of the most similar views."""
-    cells = dict.fromkeys(cell for position in similar for cell in atlas.cells_near(position, 0).tolist())
-    keys: list[SliceKey] = [(cell, None) for cell in list(cells)[:count]]
-    if hint:
-        keys[:0] = islice(
-            prompted_plan(atlas, PosePrior(hint.position, 0.0, hint.heading_deg, None), slices), 1
-        )
-    return list(dict.fromkeys(keys))
+    """The slice at the place filter's `hint`, and then the first `count` cells of the retrieved views."""
+    cells = dict.fromkeys(
+        cell for position in view_positions for cell in atlas.cells_near(position, 0).tolist()
+    )
+    hinted = slices_by_prior(atlas, PosePrior(hint.position, 0.0, hint.heading_deg, None))[:1] if hint else []
+    return hinted + [SliceKey(cell) for cell in list(cells)[:count]]

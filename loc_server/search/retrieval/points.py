@@ -23,8 +23,11 @@ _BUILT_ON_LOAD: dict[str, Callable[[Floats, int], Index]] = {
     "imi": MultiIndex,
     "grids": RandomGrids,
 }
+"""The kinds of index that a map does not store."""
 _BUILT_BYTES_PER_ROW = 800
+"""The memory that such an index takes for each descriptor."""
 FIRST_LEARNED_ID = 1 << 60
+"""Added to the ids of learned points, so that they never equal those of SIFT's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,7 @@ class Compressed:
 
     codec: Codec
     angles: Ints
+    """The keypoint's orientation from the vertical, in one byte."""
     views: Ints
     """(rows, 2): views that saw it, the most typical first."""
     cameras: Floats
@@ -46,13 +50,15 @@ class Points:
     ids: Ints
     origin: Floats
     offsets: Floats
+    """Positions relative to `origin`, in float32."""
     stored: Ints
-    """Byte descriptors, or codes."""
+    """Byte descriptors, or in a compressed cell their product-quantization codes."""
     packed_uncertainty: Floats | None
-    """Maps of the first release have none."""
+    """None in maps of format 1, whose points count as exact."""
     extractor: Extractor
     compressed: Compressed | None = None
     bytes: int
+    """The memory that all of this takes."""
 
     def points(self, rows: Ints) -> Floats:
         return np.asarray(self.origin + self.offsets[rows])
@@ -63,24 +69,28 @@ class Points:
         return PointUncertainty.unpacked(self.packed_uncertainty.take(rows, axis=0))
 
     def queries(self, descriptors: Floats) -> Floats:
-        """An image's byte descriptors, in the space of these points'."""
+        """An image's byte descriptors, as vectors that can be compared with `vectors`."""
         vectors = self.extractor.dequantize(descriptors)
         return self.compressed.codec.project(vectors) if self.compressed else vectors
 
     def vectors(self, rows: Ints) -> Floats:
         return _vectors(self.stored.take(rows, axis=0), self.compressed, self.extractor)
 
-    def distances(self, queries: Floats, rows: Ints) -> Floats:
-        """From each query to each of its candidates (queries, k). Infinite where a row is -1."""
+    def ranked(self, queries: Floats, rows: Ints) -> tuple[Ints, Floats]:
+        """Each query's candidate `rows` (queries, k) sorted by distance, and the distances. -1 is no row."""
         asked, slots = np.nonzero(rows >= 0)
         differences = self.vectors(rows[asked, slots])
         differences -= queries.take(asked, axis=0)
         distances = np.full(rows.shape, np.inf, np.float32)
         distances[asked, slots] = np.sqrt(np.einsum("ij,ij->i", differences, differences))
-        return distances
+        order = distances.argsort(axis=1)
+        return np.take_along_axis(rows, order, 1), np.take_along_axis(distances, order, 1)
 
     def seen_from_near(self, rows: Ints, position: Floats, slack: float) -> Mask:
-        """Whether a camera here could see the rows' points as the map's views did."""
+        """Whether the position is near each row's view: within 1.5 times the point's range, plus slack.
+
+        Only a compressed cell stores its rows' views. In any other, all rows pass.
+        """
         if not self.compressed:
             return np.ones(rows.shape, bool)
         cameras = self.compressed.cameras[self.compressed.views[rows, 0]]
@@ -104,16 +114,15 @@ class LearnedPoints(Points):
 
 def load_slice(store: MapStore, cell: int, number: int | None, settings: SearchSettings) -> Slice:
     """Load one orientation slice of a cell, or with None the whole cell."""
-    entry, compressed = store.manifest.cells[cell], None
-    path, is_compressed = slice_path(entry.name, number), store.manifest.kind == "compressed"
+    entry = store.manifest.cells[cell]
+    path = slice_path(entry.name, number)
+    is_compressed = store.manifest.kind == "compressed"
     names = ("codes", "angles", "views", "cameras") if is_compressed else ("descriptors", "ids")
     stored_index, offsets, stored, *rest = arrays = [
         store.array(f"{path}/{name}") for name in ("index", "offsets", *names)
     ]
-    if is_compressed:
-        ids, compressed = _ids_by_position(cell, offsets), Compressed(read_codec(store), *rest)
-    else:
-        ids = rest[0]
+    compressed = Compressed(read_codec(store), *rest) if is_compressed else None
+    ids = _ids_by_position(cell, offsets) if is_compressed else rest[0]
     uncertainty = store.array(f"{path}/uncertainty") if store.has(f"{path}/uncertainty") else None
     size = sum(array.nbytes for array in (*arrays, ids, uncertainty) if array is not None)
     if settings.index == "faiss":
@@ -138,12 +147,14 @@ def load_learned(store: MapStore, cell: int, extractor: Extractor) -> LearnedPoi
     """Load a cell's learned points. Compressed descriptors are decoded once, here."""
     entry = store.manifest.cells[cell]
     path = learned_path(entry.name)
-    offsets, uncertainty = store.array(f"{path}/offsets"), store.array(f"{path}/uncertainty")
+    offsets = store.array(f"{path}/offsets")
+    uncertainty = store.array(f"{path}/uncertainty")
     if store.manifest.kind == "compressed":
         ids = _ids_by_position(cell, offsets)
         stored = extractor.quantize(read_codec(store, LEARNED_CODEC).restore(store.array(f"{path}/codes")))
     else:
-        ids, stored = store.array(f"{path}/ids").astype(np.int64), store.array(f"{path}/descriptors")
+        ids = store.array(f"{path}/ids").astype(np.int64)
+        stored = store.array(f"{path}/descriptors")
     lists = ViewLists.read(store, path)
     return LearnedPoints(
         ids=ids + FIRST_LEARNED_ID,
@@ -158,7 +169,7 @@ def load_learned(store: MapStore, cell: int, extractor: Extractor) -> LearnedPoi
 
 
 def _ids_by_position(cell: int, offsets: Floats) -> Ints:
-    """A compressed cell stores no ids: a point's rows follow each other, and repeat its position."""
+    """Ids for a compressed cell, which stores none: consecutive rows with equal positions are one point."""
     return np.asarray((cell << 32) + np.cumsum(np.append(False, (offsets[1:] != offsets[:-1]).any(axis=1))))
 
 

@@ -1,32 +1,29 @@
-from dataclasses import replace
+"""Single images in maps of the rendered room: ordinary, compressed, in cells, coarse, and in other light."""
+
+import json
 
 import numpy as np
 import onnx
 import pytest
 from onnx import helper
 
-from loc_server.match_cache import WINDOW, MatchCache
-from loc_server.registration import register
+from loc_server.search import pipeline
 from loc_server.search.locator import Locator
-from loc_server.search.matching.compressed import CandidateSearch
-from loc_server.search.matching.matches import Matches
-from loc_server.search.matching.voting import vote
-from loc_server.search.retrieval.plan import PosePrior, prompted_plan
+from loc_server.search.matching.compressed import CompressedMatcher
+from loc_server.search.retrieval.atlas import SliceKey
+from loc_server.search.retrieval.plan import PosePrior
 from loc_server.session import SessionLocalizer
 from loc_server.settings import SearchSettings
-from map_builder.compression.landmarks import select_greedy, select_optimal
-from slam_core.estimation.absolute_pose import Vertical
 from slam_core.features.sift import SIFT
-from slam_core.features.summary import summarize
-from slam_core.geometry.rays import lift, rays_to
-from slam_core.geometry.transforms import Similarity
+from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.maps.store import MapStore
 from slam_core.wire.jpeg import compress
 from slam_core.wire.messages import KeyframeRequest, Prior
 from slam_io.recordings.recording import to_grey
 from slam_lab.scenes import places
+from slam_lab.scenes.altering import altered, by_lamplight
 from slam_lab.scenes.filming import Film, room_visit, standing
-from tests.support import CAMERA, cli, distance, eventually, random_pose, refusal
+from tests.support import CAMERA, cli, distance, eventually, needs_model, refusal
 
 POSE = room_visit().pose(40)
 
@@ -50,22 +47,11 @@ def cells_map(survey, tmp_path_factory):
     return folder
 
 
-def test_keyframes_too_poor_alone_register_exactly_together():
-    rng = np.random.default_rng(0)
-    frame, cache = random_pose(rng), MatchCache()
-    truth = Similarity(3.0, frame.rotation, frame.translation)
-    points = rng.uniform((-2, -2, 4), (2, 2, 8), (40, 3))
-    poses = {number: random_pose(rng, 0.03, 0.3) for number in range(WINDOW + 2)}
-    for number, pose in poses.items():
-        ids = rng.choice(40, 18, replace=False)
-        rays = rays_to(pose.inverse().apply(points[ids]))
-        rays[:6] = rng.uniform(-0.5, 0.5, (6, 2))
-        cache.add(number, Matches.exact(rays, np.full(18, 1e-3), truth.apply(points[ids]), ids))
-    tracks = cache.seen_from(poses)
-    found = register(tracks, 0.003, 20, seed=0)
-    assert set(tracks.keyframes) == set(range(2, WINDOW + 2)) and found.inliers.sum() == 12 * WINDOW
-    assert np.allclose(found.world_from_local.apply(points), truth.apply(points), atol=1e-6)
-    assert register(replace(tracks, rays=rng.permutation(tracks.rays)), 0.003, 20, seed=0) is None
+@pytest.fixture
+def learned_only(monkeypatch):
+    """Rendered textures are too easy for SIFT, so it is taken away."""
+    every = pipeline.escalation
+    monkeypatch.setattr(pipeline, "escalation", lambda *known: [s for s in every(*known) if s.learned])
 
 
 @pytest.mark.parametrize("index", ["faiss", "kdforest", "imi", "grids"])
@@ -101,8 +87,8 @@ def test_the_second_stage_finds_matches_that_the_first_lost(small_map, image):
     atlas, settings = Locator(small_map).atlas, SearchSettings()
     image = image * (np.arange(CAMERA.width) < 160)[:, None]
     where = PosePrior.of(Prior(), None, atlas.frame)
-    points = atlas.slice(next(prompted_plan(atlas, where, slices=False)))
-    search = CandidateSearch(
+    points = atlas.slice(SliceKey(0))
+    search = CompressedMatcher(
         SIFT.extract(to_grey(image), CAMERA, settings.sift), points, points.compressed, where, settings
     )
     few = search.neighbours()[::2]
@@ -112,39 +98,12 @@ def test_the_second_stage_finds_matches_that_the_first_lost(small_map, image):
     assert second > first > 0
 
 
-def test_voting_enriches_true_matches():
-    rng, pose = np.random.default_rng(0), standing([3, 4, 1.5], 70, 10)
-    rays = rng.uniform(-0.5, 0.5, (1000, 2))
-    points = pose.apply(lift(rays) * rng.uniform(8, 15, (1000, 1)))
-    mapped_from = np.tile(pose.translation + (2, 1, 0), (1000, 1))
-    shifts = rng.uniform(-60, 60, (950, 3)) * (1, 1, 0)
-    points[50:], mapped_from[50:] = points[50:] + shifts, mapped_from[50:] + shifts
-    kept = vote(rays, points, mapped_from, Vertical(pose.rotation[2], np.array([0, 0, 1.0])))
-    assert kept[:50].mean() > 0.7 and kept[50:].mean() < 0.05
-
-
 def test_a_compressed_map_keeps_its_budget(small_map, room_map, tmp_path):
     assert 150_000 < sum(path.stat().st_size for path in small_map.rglob("*") if path.is_file()) <= 250_000
     assert "--budget of at least" in refusal(
         "map", "compress", room_map, "--out", tmp_path / "x", "--budget", "10kB"
     )
     assert "use the ordinary map" in refusal("map", "compress", small_map, "--out", tmp_path / "x")
-
-
-@pytest.mark.parametrize("select", [select_greedy, select_optimal])
-def test_selection_does_not_starve_a_view_of_rarely_seen_points(select):
-    points = np.append(np.repeat(np.arange(50), 4), np.arange(50, 70))
-    views = np.append(np.tile(np.arange(4), 50), np.full(20, 4))
-    kept = select(points, views, 30)
-    assert len(kept) == 30 and 5 <= (kept >= 50).sum() <= 20
-
-
-def test_a_landmark_with_two_looks_keeps_both():
-    looks = np.array([0] * 4 + [1] * 8 + [0] * 3)
-    assert (
-        summarize(np.repeat([0, 1], [12, 3]), np.eye(2, dtype=np.float32)[looks]).tolist()
-        == [0] * 4 + [1] * 8 + [2] * 3
-    )
 
 
 def test_a_prior_loads_one_slice_and_a_wrong_or_absent_one_widens_the_search(cells_map, image):
@@ -224,3 +183,57 @@ def test_a_file_that_is_no_model_is_refused(survey, tmp_path):
     assert "not a usable model" in refusal(
         "map", "build", survey, "--place-model", survey / "rgb.txt", "--out", tmp_path / "map"
     )
+
+
+@needs_model
+def test_the_learned_features_localize_in_other_light_and_not_in_another_room(room_map, film, learned_only):
+    locator = Locator(room_map)
+    fix = locator.localize(by_lamplight(film.image(POSE), CAMERA, POSE, 0), CAMERA).fix
+    assert distance(fix.world_from_camera, POSE) < min(0.04, 4 * fix.position_sigma)
+    assert locator.localize(Film(places.room(seed=5), CAMERA).image(POSE), CAMERA).fix is None
+
+
+@needs_model
+@pytest.mark.parametrize("knows_gravity", [True, False])
+def test_an_image_on_its_side_is_turned_upright(room_map, film, learned_only, knows_gravity):
+    pose = POSE @ Rigid(rotation_exp(np.array([0, 0, np.pi / 2])))
+    prior = Prior(up_in_camera=pose.rotation[2] if knows_gravity else None)
+    found = Locator(room_map).localize(np.rot90(film.image(POSE)).copy(), CAMERA.turned(1), prior)
+    assert (found.fix.world_from_camera.inverse() @ pose).angle_deg < 1
+    assert bool(found.strategy.turn_deg) != knows_gravity
+
+
+@needs_model
+def test_a_compressed_map_keeps_them(room_map, film, learned_only, tmp_path):
+    cli(
+        "map", "compress", room_map, "--out", tmp_path / "small", "--budget", "700kB", "--selection", "greedy"
+    )
+    assert (
+        distance(Locator(tmp_path / "small").localize(film.image(POSE), CAMERA).fix.world_from_camera, POSE)
+        < 0.04
+    )
+
+
+@needs_model
+def test_without_the_model_a_map_is_version_1_and_can_be_upgraded(
+    survey, visit, film, tmp_path, monkeypatch, request
+):
+    north, old, new = (
+        altered(survey, tmp_path / "north", order=range(4, 13)),
+        tmp_path / "old",
+        tmp_path / "new",
+    )
+    with monkeypatch.context() as without:
+        without.setenv("ANCHORSLAM_MODELS", str(tmp_path))
+        said = cli("map", "build", north, "--poses", north / "groundtruth.txt", "--no-patches", "--out", old)
+        assert said.count("models install") == 1 and "models install" in Locator(old).limitation
+        assert "models install" in refusal("map", "upgrade", old, "--images", north, "--out", new)
+    assert "map upgrade" in Locator(old).limitation
+    assert "--images lacks" in refusal("map", "upgrade", old, "--images", visit, "--out", new)
+
+    cli("map", "upgrade", old, "--images", north, "--out", new)
+    facts = [json.loads(cli("map", "info", folder, "--json")) for folder in (old, new)]
+    assert [(each["version"], each["patches"]) for each in facts] == [(1, False), (2, True)]
+    assert np.array_equal(*(MapStore(folder).reconstruction().points for folder in (old, new)))
+    request.getfixturevalue("learned_only")
+    assert distance(Locator(new).localize(film.image(POSE), CAMERA).fix.world_from_camera, POSE) < 0.04

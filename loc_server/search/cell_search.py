@@ -1,0 +1,122 @@
+"""Searching a map's cells with one image's features, and collecting the pose hypotheses that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from loc_server.search.estimation.hypotheses import HypothesisGenerator
+from loc_server.search.estimation.verification import Hypothesis, Verdict, verify
+from loc_server.search.extraction import QueryFeatures
+from loc_server.search.matching.matches import Matches
+from loc_server.search.query import Query
+from loc_server.search.retrieval.atlas import Atlas, SliceKey
+from loc_server.search.retrieval.plan import PosePrior, slices_by_prior, slices_by_retrieval
+
+_RETRIEVED_VIEWS = 20
+_RIVAL_VIEWS = 60
+"""How many of the most similar views name the cells to search, for a pose and for its rivals."""
+
+
+class CellSearch:
+    """Chooses the cells to search, and keeps one hypothesis for each place that the image may show.
+
+    Each call brings the features of another strategy, whose evidence adds to that of the earlier ones.
+    """
+
+    def __init__(self, query: Query, atlas: Atlas, generator: HypothesisGenerator) -> None:
+        self._query = query
+        self._atlas = atlas
+        self._settings = atlas.settings
+        self._generator = generator
+        self._prior = PosePrior.of(query.prior, query.expected, atlas.frame)
+        self._prior_slices = slices_by_prior(atlas, self._prior)
+        self._hypotheses: list[Hypothesis] = []
+        self._searched: set[tuple[QueryFeatures, SliceKey]] = set()
+
+    def search(self, features: QueryFeatures) -> None:
+        """Search round the session's pose, then the prior's cells, then those that retrieval suggests."""
+        if len(features.features) < self._settings.min_inliers or self._search_near_expected(features):
+            return
+        for key in self._unsearched(features, self._prior_slices):
+            if self._search_slice(features, key, self._prior):
+                return
+        if len(self._atlas.cells) > 1:
+            self._search_retrieved(features, _RETRIEVED_VIEWS, self._settings.retrieved_cells)
+
+    def search_for_rivals(self, features: QueryFeatures) -> None:
+        """If the fix explains only part of the image, it may be at a look-alike: look for the true place."""
+        verdict = self.verdict()
+        if verdict.fix and verdict.is_partial and len(features.features) >= self._settings.min_inliers:
+            self._add(self._generator.rival(features, verdict.fix))
+            if not self._is_in_prior_cell(verdict.fix):
+                self._search_retrieved(features, _RIVAL_VIEWS, self._settings.rival_cells)
+
+    def verdict(self) -> Verdict:
+        """Whether the hypotheses so far give a fix."""
+        searched_cells = {key.cell for _, key in self._searched}
+        exhaustive = len(searched_cells) == len(self._atlas.cells)
+        no_hidden_rival = exhaustive or all(map(self._is_in_prior_cell, self._hypotheses))
+        return verify(self._hypotheses, self._settings, self._query.hint, no_hidden_rival)
+
+    def unverified_matches(self) -> Matches:
+        """The largest set of SIFT matches, and the matches of any kind that fit the session's own pose."""
+        matches = self._generator.largest_sift_matches
+        if not (self._query.expected and self._prior_slices):
+            return matches
+        near = self._generator.matches_near(self._prior_slices[0].cell, self._query.expected)
+        return Matches.join([near, matches[~np.isin(matches.ids, near.ids)]])
+
+    def _search_near_expected(self, features: QueryFeatures) -> bool:
+        """Match round the session's own pose. True if that gives a precise fix."""
+        expected = self._query.expected
+        if not (expected and self._settings.guided and self._prior_slices):
+            return False
+        self._add(self._generator.near(features, self._prior_slices[0], expected, self._query.sigmas))
+        return self.verdict().is_precise
+
+    def _search_retrieved(self, features: QueryFeatures, views: int, cells: int) -> None:
+        """Search the cells of the most similar views. A fix does not end this, as any may hold a rival."""
+        index = self._atlas.retrieval.index(features.learned)
+        positions = index.positions[index.retrieve(features.global_descriptor, views)]
+        keys = slices_by_retrieval(self._atlas, self._query.hint, positions, cells)
+        for key in self._unsearched(features, keys):
+            self._search_slice(features, key, replace(self._prior, position=None))
+
+    def _search_slice(self, features: QueryFeatures, key: SliceKey, prior: PosePrior) -> bool:
+        """Add the hypotheses of one slice. True if its cell's hypotheses alone would give a fix."""
+        earlier = sorted(self._in_cell(key.cell), key=lambda each: -each.score)
+        for found in self._generator.anywhere(features, key, prior):
+            self._add(found)
+            alone = verify([found], self._settings)
+            if alone.is_precise and not alone.is_partial:
+                earlier = [each for each in earlier if each.is_elsewhere_than(found)]
+                break
+        # The best and its rival both get the new features' evidence, so that their scores stay comparable.
+        for hypothesis in earlier[:2]:
+            if hypothesis.support >= self._settings.min_inliers // 2:
+                self._add(self._generator.with_more_evidence(features, hypothesis))
+        return verify(self._in_cell(key.cell), self._settings).fix is not None
+
+    def _unsearched(self, features: QueryFeatures, keys: list[SliceKey]) -> Iterator[SliceKey]:
+        """Yield the slices that these features have not searched, marking each. XFeat takes whole cells."""
+        for key in keys:
+            entry = features, SliceKey(key.cell) if features.learned else key
+            if entry not in self._searched:
+                self._searched.add(entry)
+                yield key
+
+    def _add(self, found: Hypothesis | None) -> None:
+        """Keep a hypothesis, merged with any earlier ones at the same place."""
+        if found:
+            same = [each for each in self._hypotheses if not each.is_elsewhere_than(found)]
+            others = [each for each in self._hypotheses if each not in same]
+            self._hypotheses = [*others, found.merged_with(same)]
+
+    def _in_cell(self, cell: int) -> list[Hypothesis]:
+        return [each for each in self._hypotheses if each.key.cell == cell]
+
+    def _is_in_prior_cell(self, hypothesis: Hypothesis) -> bool:
+        return any(hypothesis.key.cell == key.cell for key in self._prior_slices)
