@@ -20,16 +20,19 @@ from slam_core.wire.messages import Localization
 from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
 _RUN = 8
-"""So many frames in a row go to one thread, where each first tries what placed the one before."""
+"""Frames go to the threads in runs of this many. Each first tries the strategy that localized the last."""
 
 
 def localize_images(
     recording: Recording, map_folder: Path, out: Path, progress: Progress
 ) -> dict[str, object]:
-    """Writes the poses to `out`, and on a geo-registered map also beside it in WGS-84. Returns figures."""
+    """Localize each frame, and return a summary for the user.
+
+    The poses go to `out`. Beside it go their sigmas, any coarse positions, and on a geo-registered map the
+    poses in WGS-84.
+    """
     locator = Locator(map_folder)
     make_folder(out.parent)
-
     if locator.limitation:
         progress.note(locator.limitation)
 
@@ -40,11 +43,9 @@ def localize_images(
             )
         except UnreadableFrameError as error:
             return frame.time_s, frame.name, Localization(reason=f"unreadable: {error}")
-        return (
-            frame.time_s,
-            frame.name,
-            Localization(fix=found.fix, reason=found.reason, timings=found.timings, coarse=found.coarse),
-        )
+        # Without the matches, which would fill the memory over a long recording.
+        brief = Localization(fix=found.fix, reason=found.reason, timings=found.timings, coarse=found.coarse)
+        return frame.time_s, frame.name, brief
 
     def localize_run(frames: list[Frame]) -> list[tuple[float, str, Localization]]:
         memory = StrategyMemory()
@@ -60,14 +61,10 @@ def localize_images(
     sigmas = np.array([(fix.position_sigma, fix.orientation_sigma_deg) for _, fix in fixes]).reshape(-1, 2)
     write_uncertainty(out.with_suffix(".uncertainty.csv"), poses.times_s, sigmas, np.ones(len(poses), bool))
     write_geo_poses(out, poses, locator.atlas.frame, [name for name, _ in fixes], sigmas=sigmas)
-    write_coarse_positions(
-        out.with_suffix(".coarse.csv"),
-        [(time_s, found.coarse) for time_s, _, found in results if found.coarse],
-        locator.atlas.frame,
-    )
-    for reason, count in Counter(
-        found.reason.partition(":")[0] for *_, found in results if not found.fix
-    ).most_common(3):
+    coarse = [(time_s, found.coarse) for time_s, _, found in results if found.coarse]
+    write_coarse_positions(out.with_suffix(".coarse.csv"), coarse, locator.atlas.frame)
+    reasons = Counter(found.reason.partition(":")[0] for *_, found in results if not found.fix)
+    for reason, count in reasons.most_common(3):
         progress.note(f"{count} not localized: {reason}")
     cpu_ms = percentile([found.timings.cpu_ms for *_, found in results], 50)
     return {"images": len(results), "localized": len(poses), "cpu_ms_median": cpu_ms, "poses": out}

@@ -11,15 +11,21 @@ import numpy as np
 
 from slam_core.arrays import Floats, Ints
 
-DIMENSIONS, CODE_BYTES = 64, 16
+DIMENSIONS = 64
+"""What PCA keeps of a descriptor."""
+CODE_BYTES = 16
+"""One for each sub-quantizer, which codes 4 of those dimensions."""
 _CENTRES = 256
+"""The centres of each sub-quantizer: all that a byte can name."""
 _TRAINING_DESCRIPTORS = 30_000
+"""Over a hundred for each centre. More would only slow the training."""
 
 
 @dataclass(frozen=True, eq=False)
 class Codec:
     mean: Floats
     axes: Floats
+    """(64, descriptor length): the PCA projection, with the balancing rotation."""
     centres: Floats
     """(sub-quantizers, centres, dimensions of each)."""
 
@@ -33,7 +39,9 @@ class Codec:
         mean = sample.mean(axis=0)
         axes = faiss.vector_to_array(pca.A).reshape(DIMENSIONS, -1)
         quantizer = faiss.ProductQuantizer(DIMENSIONS, CODE_BYTES, 8)
-        quantizer.cp.seed, quantizer.cp.niter, quantizer.cp.min_points_per_centroid = seed, 10, 1
+        quantizer.cp.seed = seed
+        quantizer.cp.niter = 10
+        quantizer.cp.min_points_per_centroid = 1
         quantizer.train((sample - mean) @ axes.T)
         return Codec(mean, axes, faiss.vector_to_array(quantizer.centroids).reshape(CODE_BYTES, _CENTRES, -1))
 

@@ -13,10 +13,11 @@ from slam_core.settings import Settings
 
 class ExtractionSettings(Settings):
     max_pixels: int = Field(default=640 * 480, ge=64 * 64)
-    """Larger images are shrunk first. The time taken is proportional to this."""
+    """Larger images are shrunk to this first. The time of extraction is proportional to it."""
     max_features: int = Field(default=2500, ge=50)
+    """Only the strongest keypoints are kept. More find more matches, and slow the matching."""
     min_pixels: int = Field(default=0, ge=0)
-    """Smaller images are enlarged by an extractor that sees only one scale."""
+    """Smaller images are enlarged to this, if the extractor works at a single scale, as XFeat does."""
     faint: bool = False
     """Whether to look for keypoints of very low contrast too, as in the shadows of a bright image."""
     roll_deg: float = 0.0
@@ -28,9 +29,9 @@ class MatchThresholds:
     """The largest distances between two unit descriptors of one point."""
 
     guided: float
-    """When a pose has already narrowed the choice to a few."""
+    """In guided matching, where a pose has narrowed the candidates to a few."""
     unguided: float
-    """When nothing has, and the ratio test cannot be used."""
+    """In matching with no pose, where the ratio test cannot be used."""
     same_point: float
     """When both come from renderings of one model."""
 

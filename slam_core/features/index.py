@@ -21,11 +21,18 @@ class Index(Protocol):
         """The rows (queries, count) of near descriptors, filled up with -1."""
 
 
-class InvertedFile:
-    """Faiss: k-means lists of 4-bit product codes, scanned with SIMD. Exact when small."""
+def _train_briefly(clustering: Any, seed: int) -> None:
+    """Set Faiss's k-means to 8 iterations, and stop its warning about a small training set."""
+    clustering.seed = seed
+    clustering.niter = 8
+    clustering.min_points_per_centroid = 1
 
-    _EXACT_BELOW = 300
-    _PROBES = 12
+
+class InvertedFile:
+    """Faiss: an inverted file of 4-bit product codes, scanned with SIMD, or exact search in a small set."""
+
+    _EXACT_BELOW = 300  # Fewer descriptors cannot train the quantizers.
+    _PROBES = 12  # The lists that a query scans. More find more true neighbours, and take longer.
 
     def __init__(self, index: Any) -> None:
         self._index = index
@@ -38,8 +45,8 @@ class InvertedFile:
         else:
             index = faiss.index_factory(size, f"IVF{int(1.5 * count**0.5)},PQ{size // 4}x4fs")
             for clustering in (index.cp, index.pq.cp):
-                clustering.seed, clustering.niter = seed, 8
-                clustering.min_points_per_centroid, clustering.max_points_per_centroid = 1, 64
+                _train_briefly(clustering, seed)
+                clustering.max_points_per_centroid = 64
             index.nprobe = cls._PROBES
             index.train(descriptors)
         index.add(descriptors)
@@ -59,7 +66,8 @@ class InvertedFile:
 class KdForest:
     """FLANN's randomized kd-trees (Muja and Lowe 2009), as Ventura et al. use them."""
 
-    _TREES, _CHECKS = 4, 128
+    _TREES = 4
+    _CHECKS = 128  # The leaves that a query visits. More find more true neighbours, and take longer.
 
     def __init__(self, descriptors: Floats, seed: int = 0) -> None:
         cv2.setRNGSeed(seed)
@@ -75,16 +83,15 @@ class KdForest:
 
 
 class MultiIndex:
-    """The inverted multi-index (Babenko and Lempitsky 2012): a list for each pair of half-words."""
+    """The inverted multi-index (Babenko and Lempitsky 2012): each half of a descriptor has its own words."""
 
-    _PROBES = 48
+    _PROBES = 48  # The lists that a query scans. There is one for each pair of words, so each is short.
 
     def __init__(self, descriptors: Floats, seed: int = 0) -> None:
         count, size = descriptors.shape
         bits = int(np.clip(np.log2(count / 8) / 2, 1, 10))
         self._index: Any = faiss.index_factory(size, f"IMI2x{bits},SQ8")
-        clustering = faiss.downcast_index(self._index.quantizer).pq.cp
-        clustering.seed, clustering.niter, clustering.min_points_per_centroid = seed, 8, 1
+        _train_briefly(faiss.downcast_index(self._index.quantizer).pq.cp, seed)
         self._index.nprobe = min(self._PROBES, 4**bits)
         self._index.train(descriptors[:: count // 30_000 + 1])
         self._index.add(descriptors)
@@ -94,13 +101,14 @@ class MultiIndex:
 
 
 class RandomGrids:
-    """Random grids (Aiger et al. 2013): neighbours share a cell of some randomly turned and shifted grid.
+    """Random grids (Aiger et al. 2013): neighbours share a cell of a randomly rotated and shifted grid.
 
     Nothing is trained. Each grid looks at a few random directions, which keeps its cells wide.
     """
 
-    _GRIDS, _PER_CELL = 16, 12
-    _CELL_SIGMAS = 2.0
+    _GRIDS = 16
+    _PER_CELL = 12  # The most candidates that one grid's cell gives a query.
+    _CELL_SIGMAS = 2.0  # A cell's side, in standard deviations of the data along each direction.
 
     def __init__(self, descriptors: Floats, seed: int = 0) -> None:
         rng = np.random.default_rng(seed)

@@ -10,12 +10,14 @@ from slam_core.arrays import Floats, Image, unit
 from slam_core.errors import InputError, MissingExtraError
 from slam_core.storage.reading import require_file
 
-_IMAGENET_MEAN, _IMAGENET_SIGMA = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+_IMAGENET_MEAN = np.array([0.485, 0.456, 0.406])
+_IMAGENET_SIGMA = np.array([0.229, 0.224, 0.225])
 _DEFAULT_SIZE = (480, 640)
+"""The height and width of the input, if the model leaves them open."""
 
 
 class PlaceNetwork:
-    """It takes one image (1, channels, height, width), normalized as for ImageNet, and gives one vector.
+    """A network from one image (1, channels, height, width), normalized as for ImageNet, to one vector.
 
     Keyframes travel in grey, so maps are described in grey too.
     """
@@ -32,7 +34,8 @@ class PlaceNetwork:
             raise MissingExtraError("onnx", "A place-recognition model") from None
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 4
+        options.intra_op_num_threads = 1
+        options.log_severity_level = 4  # Only fatal errors.
         try:
             self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
             (self._input,) = self._session.get_inputs()

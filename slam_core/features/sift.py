@@ -10,9 +10,12 @@ from slam_core.geometry.camera import Camera
 _DESCRIPTOR_LENGTH = 512.0
 """Descriptors are unit vectors times this, rounded to bytes."""
 
-_CONTRAST = 0.015  # Under half of OpenCV's default: indoor video is soft, and the budget cuts anyway.
+_CONTRAST = 0.015
+"""Under half of OpenCV's default threshold: indoor video is soft, and only the strongest are kept anyway."""
 _FAINT_CONTRAST = 0.006
+"""The threshold with `ExtractionSettings.faint`."""
 _MAX_GAIN = 4.0
+"""A dark image is brightened by this factor at most, as more would turn its noise into keypoints."""
 
 
 class Sift:

@@ -1,22 +1,20 @@
-"""A landmark's many descriptors as a few: k-means within each track, for all tracks at once."""
+"""Summarizing each landmark's descriptors by up to three k-means centres, for all landmarks at once."""
 
 import numpy as np
 from scipy import sparse
 
 from slam_core.arrays import Floats, Ints, rank_in_group, unit
 
-_OBSERVATIONS_PER_CENTRE, _MAX_CENTRES = 10, 3
+_OBSERVATIONS_PER_CENTRE = 10
+_MAX_CENTRES = 3
+"""A landmark gets another centre for every 10 observations. More match more views, and enlarge the map."""
 _ITERATIONS = 3
-
-
-def centre_counts(track_lengths: Ints) -> Ints:
-    return np.asarray(np.minimum(track_lengths // _OBSERVATIONS_PER_CENTRE + 1, _MAX_CENTRES))
 
 
 def summarize(points: Ints, descriptors: Floats) -> Ints:
     """Each observation's cluster. Clusters are numbered from 0, in the order of their points."""
     lengths = np.bincount(points)
-    counts = centre_counts(lengths)
+    counts = np.minimum(lengths // _OBSERVATIONS_PER_CENTRE + 1, _MAX_CENTRES)
     firsts = (np.cumsum(counts) - counts)[points]
     clusters = firsts + rank_in_group(points, np.arange(len(points))) * counts[points] // lengths[points]
     shared = np.flatnonzero(counts[points] > 1)
@@ -29,7 +27,7 @@ def summarize(points: Ints, descriptors: Floats) -> Ints:
 
 
 def cluster_means(clusters: Ints, vectors: Floats, count: int) -> Floats:
-    """Of unit length."""
+    """The mean vector of each of `count` clusters, scaled to unit length."""
     members = sparse.csr_array(
         (np.ones(len(clusters), np.float32), (clusters, np.arange(len(clusters)))), (count, len(clusters))
     )

@@ -1,4 +1,4 @@
-"""Whole-image descriptors: VLAD (Jegou et al. 2010) over local features, and PCA to shorten any such."""
+"""Whole-image descriptors: VLAD (Jegou et al. 2010) over local features, and PCA to shorten them."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ from slam_core.arrays import Floats, unit
 from slam_core.features.extractor import Extractor
 
 DIMENSIONS = 128
+"""The length of a stored global descriptor."""
 _WORDS = 32
+"""The size of VLAD's vocabulary."""
 _TRAINING_IMAGES = 1500
 _TRAINING_DESCRIPTORS = 20_000
+"""The largest samples that the PCA and the vocabulary are trained on, which bounds the time."""
 
 
 def train_words(images: Sequence[Floats], extractor: Extractor, seed: int = 0) -> Floats:
@@ -53,11 +56,11 @@ class Pca:
         return Pca(sample.mean(axis=0), axes.astype(np.float16).astype(np.float32))
 
     def restore(self, reduced: Floats) -> Floats:
-        """Unit vectors that reduce to these."""
+        """The approximate inverse: unit vectors of the full length whose reductions are these."""
         spread = np.sqrt(1 - self.mean @ self.mean)
         return unit(self.mean + spread * reduced[:, : len(self.axes)] @ self.axes)
 
     def __call__(self, vectors: Floats) -> Floats:
-        """Unit rows of 128 numbers. Images of one place have a large dot product."""
+        """Reduce rows to unit vectors of 128 numbers. Images of one place have a large dot product."""
         reduced = unit((vectors - self.mean) @ self.axes.T)
         return np.pad(reduced, ((0, 0), (0, DIMENSIONS - len(self.axes)))).astype(np.float32)

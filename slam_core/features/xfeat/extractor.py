@@ -1,4 +1,4 @@
-"""XFeat's descriptors, at keypoints that are placed below a pixel.
+"""XFeat's descriptors, at keypoints with sub-pixel positions.
 
 The keypoints are peaks of the Hessian's determinant (Beaudet 1978), ranked with the network's
 reliability. On real video they lie half as far from their epipolar lines as those of the network's
@@ -23,11 +23,12 @@ WITHOUT_MODEL = (
 )
 
 _DESCRIPTOR_LENGTH = 220.0  # Stored as 128 plus this times the unit vector. No element passes 0.58.
-_CONTRAST_LIMIT, _CONTRAST_TILES = 4.0, (6, 6)  # CLAHE, for the shadows of a picture exposed for its windows.
-_BLUR_PX = 2.4
+_CLAHE_LIMIT = 4.0  # Local equalization brings out the shadows of a picture that is exposed for its windows.
+_CLAHE_TILES = (6, 6)
+_BLUR_PX = 2.4  # The sigma of the Gaussian under the Hessian, and so the scale of the keypoints.
 _MIN_CURVATURE = 0.1  # Above what rounding to bytes leaves in a blank wall.
-_PEAK_WINDOW = np.ones((5, 5), np.uint8)
-_BORDER_PX = 3
+_PEAK_WINDOW = np.ones((5, 5), np.uint8)  # For non-maximum suppression.
+_BORDER_PX = 3  # Keypoints nearer to the image's edge are dropped.
 _SIGMA_PX = 0.7  # The keypoints' scatter round their triangulated points, on real video.
 
 
@@ -55,7 +56,8 @@ class XFeat:
         kept = np.flatnonzero(inside if camera.is_pinhole else inside & camera.models(pixels))
         if len(kept := kept[: settings.max_features]) == 0:
             return Features.none(self.dimensions)
-        pixels, descriptors = pixels[kept], _at_keypoints(unit(dense.descriptors), found[kept])
+        pixels = pixels[kept]
+        descriptors = _at_keypoints(unit(dense.descriptors), found[kept])
         sigmas = _SIGMA_PX * zoom * camera.pixel_sizes(pixels)
         return Features(pixels, camera.rays(pixels), sigmas, np.zeros(len(kept)), self.quantize(descriptors))
 
@@ -85,7 +87,7 @@ def _upright(image: Image, camera: Camera, settings: ExtractionSettings) -> tupl
         for sides in (size, np.abs(turn) @ size)
     )
     image = cv2.resize(image, small, interpolation=cv2.INTER_AREA if scale < 0.8 else cv2.INTER_LINEAR)
-    image = cv2.createCLAHE(_CONTRAST_LIMIT, _CONTRAST_TILES).apply(image)
+    image = cv2.createCLAHE(_CLAHE_LIMIT, _CLAHE_TILES).apply(image)
     small_from_canvas = np.column_stack([turn, (small - 1) / 2 - turn @ (canvas - 1) / 2])
     if settings.roll_deg:
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
@@ -111,6 +113,7 @@ def _at_keypoints(cells: Floats, keypoints: Floats) -> Floats:
     """Interpolate values of the cells (rows, columns, channels) bilinearly."""
     last = np.array(cells.shape[1::-1]) - 1
     places = np.clip((keypoints + 0.5) / CELL - 0.5, 0, last - 1e-6)
-    (x, y), (right, down) = places.astype(int).T, (places % 1).astype(np.float32).T[..., None]
+    x, y = places.astype(int).T
+    right, down = (places % 1).astype(np.float32).T[..., None]
     above, below = (cells[row, x] * (1 - right) + cells[row, x + 1] * right for row in (y, y + 1))
     return np.asarray(above * (1 - down) + below * down)

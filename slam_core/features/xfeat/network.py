@@ -20,10 +20,11 @@ from slam_core.features.xfeat.weights import Weights
 CELL = 8
 """The side in pixels of the square that one descriptor stands for."""
 SIDE_MULTIPLE = 32
+"""The network halves its input five times, so an image's sides must be multiples of this."""
 
-_NORM_EPSILON = 1e-5
+_NORM_EPSILON = 1e-5  # PyTorch's default, which the network was trained with.
 _BAND_BYTES = 2**19  # Patches are gathered a band of rows at a time, to stay in the processor's cache.
-_PRODUCT_WIDTH = 32
+_PRODUCT_WIDTH = 32  # A matrix product with fewer output columns is mostly overhead.
 _STRIDES = {
     "block1": (1, 2, 1, 2),
     "block2": (1, 1),
@@ -52,7 +53,7 @@ class Network:
         }
 
     def __call__(self, grey: Image) -> DenseOutput:
-        """The sides of the image are multiples of 32."""
+        """Run the network on an image whose sides are multiples of 32."""
         mean, sigma = (float(value[0, 0]) for value in cv2.meanStdDev(grey))
         image = (grey.astype(np.float32) - mean) / float(np.sqrt(sigma**2 + _NORM_EPSILON))
         pooled = cv2.resize(image, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA)
@@ -88,7 +89,8 @@ class _Convolution:
             kernel = weights[f"{name}.layer.0.weight"] * gains[:, None, None, None]
             bias = -gains * weights[f"{name}.layer.1.running_mean"]
         else:
-            kernel, bias = weights[f"{name}.weight"], weights[f"{name}.bias"]
+            kernel = weights[f"{name}.weight"]
+            bias = weights[f"{name}.bias"]
         return _Convolution(np.ascontiguousarray(kernel.transpose(2, 3, 1, 0)), bias, stride, rectified)
 
     def __call__(self, maps: Floats) -> Floats:
@@ -101,9 +103,11 @@ class _Convolution:
         patches = sliding_window_view(maps, kernel.shape[:3])[:: self.stride, :: group * self.stride]
         matrix = kernel.reshape(-1, group * outputs)
         result = np.empty((len(patches), patches.shape[1] * group, outputs), np.float32)
-        biases, rows = np.tile(self.bias, (result.shape[1], 1)), _BAND_BYTES // patches[0].nbytes + 1
+        biases = np.tile(self.bias, (result.shape[1], 1))
+        rows = _BAND_BYTES // patches[0].nbytes + 1
         for top in range(0, len(result), rows):
-            gathered, band = patches[top : top + rows].reshape(-1, len(matrix)), result[top : top + rows]
+            gathered = patches[top : top + rows].reshape(-1, len(matrix))
+            band = result[top : top + rows]
             np.matmul(gathered, matrix, out=band.reshape(len(gathered), -1))
             band += biases
             if self.rectified:
