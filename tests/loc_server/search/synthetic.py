@@ -1,0 +1,95 @@
+"""Landmarks with random descriptors, as a map's points and as an image's exact features."""
+
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+import numpy as np
+
+from loc_server.search.extraction import QueryFeatures
+from loc_server.search.retrieval.points import FIRST_LEARNED_ID, LearnedPoints, Slice
+from loc_server.settings import SearchSettings
+from slam_core.arrays import Floats, Ints, Table
+from slam_core.features.extractor import Features
+from slam_core.features.index import InvertedFile
+from slam_core.features.sift import SIFT
+from slam_core.geometry.rays import lift, rays_to
+from slam_core.geometry.transforms import Rigid
+from slam_core.maps.manifest import WorldFrame
+from slam_core.maps.view_lists import ViewLists
+
+THRESHOLD = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks(Table):
+    positions: Floats
+    descriptors: Ints
+
+    def moved(self, x):
+        """A copy that looks the same, and stands elsewhere."""
+        return replace(self, positions=self.positions + (x, 0, 0))
+
+
+def at(x):
+    return Rigid(translation=np.array([x, 0.0, 0.0]))
+
+
+def landmarks(count, seed=0, left=-0.48, right=0.48):
+    """In view of a camera at the origin, 4 to 8 away, with rays from `left` to `right`."""
+    rng = np.random.default_rng(seed)
+    rays = rng.uniform((left, -0.24), (right, 0.24), (count, 2))
+    return Landmarks(lift(rays) * rng.uniform(4, 8, (count, 1)), SIFT.quantize(rng.random((count, 128)) ** 4))
+
+
+def features_of(seen):
+    """What a camera at the origin extracts."""
+    rays = rays_to(seen.positions)
+    return Features(500 * rays, rays, np.full(len(seen), 1e-3), np.zeros(len(seen)), seen.descriptors)
+
+
+def query_of(seen, learned=False):
+    retrieval = SimpleNamespace(index=lambda learned: SimpleNamespace(describe=lambda *_: None))
+    return QueryFeatures(features_of(seen), learned, None, retrieval)
+
+
+def _columns(mapped, first_id):
+    return {
+        "ids": first_id + np.arange(len(mapped)),
+        "origin": np.zeros(3),
+        "offsets": mapped.positions.astype(np.float32),
+        "stored": mapped.descriptors,
+        "packed_uncertainty": None,
+        "extractor": SIFT,
+        "bytes": 0,
+    }
+
+
+def slice_of(mapped, first_id=0):
+    """Under 300 landmarks, so that the index is exact."""
+    return Slice(**_columns(mapped, first_id), index=InvertedFile.build(SIFT.dequantize(mapped.descriptors)))
+
+
+def learned_points_of(mapped, rows_by_view):
+    views = np.repeat(np.arange(len(rows_by_view)), [len(rows) for rows in rows_by_view])
+    lists = ViewLists.of(views, np.concatenate(rows_by_view))
+    return LearnedPoints(**_columns(mapped, FIRST_LEARNED_ID), lists=lists)
+
+
+def atlas_of(*cells, **settings):
+    """Stands in for an `Atlas`. Cell n is round x = 100 n, and retrieval ranks the cells in that order."""
+    slices = [slice_of(cell, 1000 * number) for number, cell in enumerate(cells)]
+    centres = np.array([at(100 * number).translation for number in range(len(cells))])
+    index = SimpleNamespace(positions=centres, retrieve=lambda _, count: np.arange(len(cells))[:count])
+
+    def cells_near(position, radius):
+        distances = np.abs(centres[:, 0] - position[0])
+        return np.argsort(distances)[: max(1, (distances <= radius).sum())]
+
+    return SimpleNamespace(
+        settings=SearchSettings(**settings),
+        frame=WorldFrame(metric=True, up=(0, -1, 0)),
+        cells=[SimpleNamespace(slices=[0]) for _ in cells],
+        cells_near=cells_near,
+        slice=lambda key: slices[key.cell],
+        retrieval=SimpleNamespace(index=lambda learned: index),
+    )
