@@ -6,23 +6,21 @@ from loc_server.registration import Tracks
 from loc_server.search.matching.matches import Matches
 from slam_core.geometry.transforms import Rigid, stack
 
-WINDOW = 8
-"""Keyframes that are kept. One similarity cannot fit a longer, drifting path."""
-
-_MAX_MATCHES = 1000  # With the window, this bounds a session's memory at half a megabyte.
+_MAX_MATCHES = 1000  # Of a keyframe. With a window of 8, a session then holds at most half a megabyte.
 
 
 class MatchCache:
     def __init__(self) -> None:
         self._by_keyframe: dict[int, Matches] = {}
 
-    def add(self, keyframe_id: int, matches: Matches) -> None:
+    def add(self, keyframe_id: int, matches: Matches, window: int) -> None:
+        """Keep a keyframe's matches, and drop those of all but the last `window` keyframes."""
         self._by_keyframe[keyframe_id] = matches[:: len(matches) // _MAX_MATCHES + 1]
-        if len(self._by_keyframe) > WINDOW:
+        if len(self._by_keyframe) > window:
             del self._by_keyframe[next(iter(self._by_keyframe))]
 
     def seen_from(self, poses: dict[int, Rigid]) -> Tracks:
-        """The matches of the keyframes that have a pose, listed by map point."""
+        """The matches of the keyframes that have a pose, grouped by map point."""
         keyframes = [number for number in self._by_keyframe if number in poses]
         each = [self._by_keyframe[number] for number in keyframes]
         matches = Matches.join(each)

@@ -1,4 +1,8 @@
-"""What the server does for one client. All of it can be rebuilt from that client's requests."""
+"""One client's session: each keyframe is searched for, and the last few are registered to the map together.
+
+The "belief" is the `world_from_local` that the client sends once it has one. All state can be rebuilt from
+the client's later requests, so a session may move to another server.
+"""
 
 import math
 from collections import deque
@@ -7,27 +11,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from loc_server.dead_reckoning import LastFix
-from loc_server.match_cache import WINDOW, MatchCache
+from loc_server.match_cache import MatchCache
 from loc_server.registration import Registration, Tracks, refine, register
 from loc_server.search.estimation.focal import FocalEstimate
 from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locates, Locator
 from loc_server.search.query import Located, Query
 from loc_server.search.retrieval.place_filter import Particles, PlaceFilter
+from loc_server.settings import RegistrationSettings
 from slam_core.arrays import rank_in_group
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer, KeyframeRequest
 
-MAX_ANCHORS = 300
-_MAX_SCALE_SIGMA = 0.02
-_MAX_SIGMA_DEG, _MAX_WEAK_SIGMA_DEG = 0.4, 1.0
-_MIN_OWN_INLIERS = 8  # For a keyframe to count as placed by its neighbours' similarity.
-_FOCAL_TOLERANCE = 0.03
-_FIRST_CHECK, _CHECK_EVERY = 16, 32  # A check costs as much as ten aligned keyframes.
-_AGREEMENT = 2.0  # Times the inlier threshold.
-_BRIEF_GATES, _EXPLAINED_SHARE = (3, 1), 0.75
-_SPREAD_CELL = 0.08  # In rays: about 40 px.
+MAX_ANCHORS = 300  # In one answer. More cost bandwidth and the client's bundle adjustment time.
+_ANCHOR_GRID = 0.08  # The cell of the grid that anchors are spread over, in normalized coordinates: 40 px.
+_SEEDED_GATES = (3, 1)  # A similarity that starts at a fix needs only two refinement steps.
+_FOCAL_ESTIMATES = 30  # That are averaged.
+_DEFAULTS = RegistrationSettings()
 
 
 @dataclass
@@ -36,25 +37,35 @@ class SessionState:
 
     matches: MatchCache = field(default_factory=MatchCache)
     strategies: StrategyMemory = field(default_factory=StrategyMemory)
-    unanchored: deque[int] = field(default_factory=lambda: deque(maxlen=WINDOW))
-    focals: deque[FocalEstimate] = field(default_factory=lambda: deque(maxlen=30))
+    unanchored: list[int] = field(default_factory=list)
+    """The window's keyframes that had no fix, and whose inliers have not yet been sent as anchors."""
+    focals: deque[FocalEstimate] = field(default_factory=lambda: deque(maxlen=_FOCAL_ESTIMATES))
     particles: Particles | None = None
-    filtered: int = -1
+    last_filtered: int = -1
     """The last keyframe that the place filter saw."""
     hint: CoarsePosition | None = None
     last_fix: LastFix | None = None
-    until_check: int = _FIRST_CHECK
-    """Fixes that may still rest on the client's belief, before a keyframe is searched without it."""
+    guided_fixes: int = 0
+    """Since the belief last passed a check."""
+    was_checked: bool = False
 
 
 class SessionLocalizer:
-    def __init__(self, locates: Locates, locator: Locator, state: SessionState | None = None) -> None:
-        """`locates` does the locator's heavy work, here or on a cluster."""
-        self._locates, self._locator, self._settings = locates, locator, locator.settings
+    def __init__(
+        self,
+        locates: Locates,
+        locator: Locator,
+        state: SessionState | None = None,
+        settings: RegistrationSettings = _DEFAULTS,
+    ) -> None:
+        """`locates` runs the locator's searches, here or on a cluster."""
+        self._locates = locates
+        self._locator = locator
+        self._settings = settings
         self.state = state or SessionState()
 
     def localize(self, request: KeyframeRequest, crowded: bool = False) -> KeyframeAnswer:
-        """`crowded` says that other sessions wait for a core, so a costly search is rarely made."""
+        """Answer a keyframe. If `crowded`, others wait for a worker, so costly fallbacks run less often."""
         state = self.state
         if state.last_fix and state.last_fix.keyframe_id not in request.poses:
             state.last_fix = None
@@ -74,90 +85,117 @@ class SessionLocalizer:
         return replace(answer, timings=timings, coarse=state.hint)
 
     def _locate(self, query: Query) -> Located:
-        """Search round the belief, but now and then without it: a look-alike would confirm it for ever.
+        """Search near the belief, but now and then check it by a search of the whole map.
 
-        If that search contradicts the belief, the next keyframe gets one too, as a client waits for two.
+        Otherwise a look-alike place would confirm a wrong belief for ever. If the check contradicts the
+        belief, the next keyframe is checked too, since a client needs two contradicting fixes to give it up.
         """
         state = self.state
-        if query.expected is None or state.until_check > 0:
+        settings = self._settings
+        interval = settings.check_every_fixes if state.was_checked else settings.first_check_fixes
+        if query.expected is None or state.guided_fixes < interval:
             located = self._locates.locate(query)
-            state.until_check -= query.expected is not None and located.fix is not None
+            state.guided_fixes += query.expected is not None and located.fix is not None
             return located
-        free = self._locates.locate(replace(query, expected=None, costly_turn=None))
-        if free.fix is None:
-            state.until_check, guided = _CHECK_EVERY, self._locates.locate(query)
-            return replace(guided, timings=guided.timings + free.timings)
-        agrees = np.median(free.matches.errors(query.expected)) < _AGREEMENT * free.threshold
-        state.until_check = _CHECK_EVERY if agrees else 0
-        return free
+        located = self._locates.locate(replace(query, expected=None, costly_turn=None))
+        if located.fix is None:
+            guided = self._locates.locate(query)
+            located = replace(guided, timings=guided.timings + located.timings)
+        elif (
+            np.median(located.matches.errors(query.expected))
+            >= settings.max_check_error_thresholds * located.threshold
+        ):
+            return located
+        state.guided_fixes = 0
+        state.was_checked = True
+        return located
 
     def _filter_places(self, request: KeyframeRequest, located: Located) -> CoarsePosition | None:
-        """Where single images do not settle the place, the place filter runs."""
+        """Step the particle filter over retrieval scores, for places that one image cannot settle."""
         if located.global_descriptor is None:
             return None
         state = self.state
-        state.particles = state.particles or Particles(np.random.default_rng(self._settings.seed))
-        previous, state.filtered = request.poses.get(state.filtered), request.keyframe_id
+        state.particles = state.particles or Particles(np.random.default_rng(self._locator.settings.seed))
+        previous = request.poses.get(state.last_filtered)
+        state.last_filtered = request.keyframe_id
         motion = previous.inverse() @ request.poses[request.keyframe_id] if previous else None
         metric = request.metric and self._locator.atlas.frame.metric
         places = PlaceFilter(self._locator.place_model, state.particles)
         return places.step(motion, request.prior.up_in_camera, metric, located.global_descriptor)
 
     def _register(self, request: KeyframeRequest, located: Located) -> KeyframeAnswer:
+        """Add the keyframe's matches to the window, and answer with its fix, the similarity and anchors."""
+        settings = self._settings
         answer = replace(
             unanswered(request), reason=located.reason, focal_factor=self._focal_factor(request, located)
         )
-        if abs((answer.focal_factor or 1) - 1) > _FOCAL_TOLERANCE:
+        if abs((answer.focal_factor or 1) - 1) > settings.max_focal_error:
             return replace(answer, reason="the focal length is being estimated")
-        self.state.matches.add(request.keyframe_id, located.matches)
+        self.state.matches.add(request.keyframe_id, located.matches, settings.window_keyframes)
         tracks = self.state.matches.seen_from(request.poses)
         found = self._similarity_of_window(request, located, tracks)
-        if found and found.orientation_sigma_deg > _MAX_SIGMA_DEG:
+        if found and found.orientation_sigma_deg > settings.max_orientation_sigma_deg:
             found = None
-        fix = located.fix or (_fix_by_neighbours(request, tracks, found) if found else None)
+        fix = located.fix or (fix_from_window(request, tracks, found, settings) if found else None)
         if fix is None:
-            self.state.unanchored.append(request.keyframe_id)
+            self.state.unanchored = [*self.state.unanchored, request.keyframe_id][
+                -settings.window_keyframes :
+            ]
             return answer
         return replace(
             answer,
             fix=fix,
             reason="",
-            world_from_local=_similarity(request, fix, tracks, found),
+            world_from_local=similarity_to_send(request, fix, tracks, found, settings),
             anchors=self._anchors(request.keyframe_id, located, tracks, found),
         )
 
     def _similarity_of_window(
         self, request: KeyframeRequest, located: Located, tracks: Tracks
     ) -> Registration | None:
-        """From a rough scale and the fix if those lead to the matches, which need then not triangulate."""
-        belief, least, last = request.world_from_local, self._settings.min_inliers, self.state.last_fix
+        """Register the window, from the first of three starts that works.
+
+        These are the keyframe's fix with a rough scale, RANSAC over triangulated points, and the belief.
+        Only RANSAC needs points that several keyframes see.
+        """
+        settings = self._settings
+        search = self._locator.settings
+        belief = request.world_from_local
+        last = self.state.last_fix
         pose = located.fix.world_from_camera if located.fix else None
         if pose and (scale := belief.scale if belief else last and last.scale_to(request, pose)):
             start = Similarity.between(pose, request.poses[request.keyframe_id], scale)
-            found = refine(tracks, start, located.threshold, _BRIEF_GATES)
-            if found and found.inliers.mean() > _EXPLAINED_SHARE:
+            found = refine(tracks, start, located.threshold, _SEEDED_GATES)
+            if found and found.inliers.mean() > settings.min_seeded_inlier_share:
                 return found
-        found = register(tracks, located.threshold, least, self._settings.seed)
-        if belief and not (found and len(_own_inliers(request, tracks, found)) >= _MIN_OWN_INLIERS):
+        found = register(
+            tracks, located.threshold, search.min_inliers, settings.min_parallax_deg, search.seed
+        )
+        if belief and not (
+            found and len(_own_inliers(request, tracks, found)) >= settings.min_keyframe_inliers
+        ):
             near = refine(tracks, belief, located.threshold)
-            return near if near and near.distinct_points(tracks) >= least else found
+            return near if near and near.distinct_points(tracks) >= search.min_inliers else found
         return found
 
     def _anchors(
         self, keyframe_id: int, located: Located, tracks: Tracks, found: Registration | None
     ) -> Anchors:
-        """This keyframe's inliers, and those of earlier keyframes that only now have any."""
+        """The inliers of this keyframe and of the unanchored ones, spread over the image, precise first."""
         chosen = (tracks.keyframes == keyframe_id) & (located.fix is not None)
         if found:
             chosen |= found.inliers & np.isin(tracks.keyframes, [*self.state.unanchored, keyframe_id])
             self.state.unanchored.clear()
         seen = tracks[chosen]
-        squares = np.floor(seen.rays / _SPREAD_CELL).astype(np.int64) @ (1, 1000)
-        best_first = np.lexsort((seen.sigmas, rank_in_group(squares, seen.sigmas)))
+        cells = np.floor(seen.rays / _ANCHOR_GRID).astype(np.int64) @ (1, 1000)
+        best_first = np.lexsort((seen.sigmas, rank_in_group(cells, seen.sigmas)))
         return Anchors(seen.keyframes, seen.rays, seen.sigmas, seen.points_in_world)[best_first[:MAX_ANCHORS]]
 
     def _focal_factor(self, request: KeyframeRequest, located: Located) -> float | None:
-        """The mean of the session's estimates, kept in long sides, as images may be resized or turned."""
+        """What to multiply the request's focal length by: the session's estimates, by inverse variance.
+
+        They are kept as multiples of the image's longer side, since images may be resized or turned.
+        """
         camera = request.image.camera
         assumed = camera.focal_px / max(camera.width, camera.height)
         if located.focal:
@@ -169,6 +207,7 @@ class SessionLocalizer:
 
 
 def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
+    """An answer that names its request and says nothing else."""
     return KeyframeAnswer(
         request_id=request.request_id, keyframe_id=request.keyframe_id, local_map_id=request.local_map_id
     )
@@ -194,34 +233,42 @@ def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) 
     return tracks[found.inliers & (tracks.keyframes == request.keyframe_id)]
 
 
-def _fix_by_neighbours(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Fix | None:
-    """A keyframe's pose from the window's similarity, if enough of its own few matches agree with that."""
-    if len(own := _own_inliers(request, tracks, found)) < _MIN_OWN_INLIERS:
+def fix_from_window(
+    request: KeyframeRequest, tracks: Tracks, found: Registration, settings: RegistrationSettings
+) -> Fix | None:
+    """The pose of a keyframe that has too few matches for a fix of its own, from the window's similarity."""
+    if len(own := _own_inliers(request, tracks, found)) < settings.min_keyframe_inliers:
         return None
     pose = found.world_from_local.move(request.poses[request.keyframe_id])
     depth = float(np.median(np.linalg.norm(own.points_in_world - pose.translation, axis=1)))
-    arm = math.dist(pose.translation, found.world_from_local.apply(tracks.centres.mean(axis=0)))
-    repeats = math.sqrt(
-        found.inliers.sum() / found.distinct_points(tracks)
-    )  # A point's errors do not cancel.
-    sigma_deg = repeats * found.orientation_sigma_deg
+    lever_arm = math.dist(pose.translation, found.world_from_local.apply(tracks.centres.mean(axis=0)))
+    # The sigmas take all observations as independent, but those of one point share its error in the map.
+    inflation = math.sqrt(found.inliers.sum() / found.distinct_points(tracks))
+    sigma_deg = inflation * found.orientation_sigma_deg
     sigma = math.hypot(
-        repeats * found.position_sigma, arm * found.scale_sigma, depth * math.radians(sigma_deg)
+        inflation * found.position_sigma, lever_arm * found.scale_sigma, depth * math.radians(sigma_deg)
     )
-    return (
-        Fix(pose, len(own), sigma, sigma_deg) if math.degrees(sigma / depth) < _MAX_WEAK_SIGMA_DEG else None
-    )
+    is_precise = math.degrees(sigma / depth) < settings.max_window_fix_sigma_deg
+    return Fix(pose, len(own), sigma, sigma_deg) if is_precise else None
 
 
-def _similarity(
-    request: KeyframeRequest, fix: Fix, tracks: Tracks, found: Registration | None
+def similarity_to_send(
+    request: KeyframeRequest,
+    fix: Fix,
+    tracks: Tracks,
+    found: Registration | None,
+    settings: RegistrationSettings,
 ) -> Similarity | None:
-    """The window's similarity if it fits this keyframe. A metric client needs no window."""
-    has_scale = found is not None and found.scale_sigma <= _MAX_SCALE_SIGMA
-    if found and has_scale and len(_own_inliers(request, tracks, found)) >= min(fix.inliers, MAX_ANCHORS) / 2:
+    """The window's similarity, if its scale is precise and it explains half of this keyframe's inliers.
+
+    Otherwise a metric client gets the rigid transform through the fix, and any other gets none.
+    """
+    if (
+        found
+        and found.scale_sigma <= settings.max_scale_sigma
+        and len(_own_inliers(request, tracks, found)) >= min(fix.inliers, MAX_ANCHORS) / 2
+    ):
         return found.world_from_local
-    return (
-        Similarity.between(fix.world_from_camera, request.poses[request.keyframe_id], 1.0)
-        if request.metric
-        else None
-    )
+    if request.metric:
+        return Similarity.between(fix.world_from_camera, request.poses[request.keyframe_id], 1.0)
+    return None

@@ -96,14 +96,45 @@ class SearchSettings(Settings):
     seed: int = Field(default=0, ge=0, lt=2**31)
 
 
+class RegistrationSettings(Settings):
+    """How a session's keyframes are registered to the map, and when the result is trusted."""
+
+    window_keyframes: int = Field(default=8, ge=2)
+    """The keyframes whose matches are kept. More fix the scale better, but one similarity fits no drift."""
+    min_parallax_deg: float = Field(default=0.5, gt=0)
+    """Of a point that RANSAC may sample. Less registers after a shorter baseline, from poorer depths."""
+    min_seeded_inlier_share: float = Field(default=0.75, gt=0, le=1)
+    """A similarity refined from the fix is kept above this inlier share. Below it, RANSAC is run."""
+    max_scale_sigma: float = Field(default=0.02, gt=0)
+    """The relative sigma up to which the scale is given to the client. More gives it sooner, less exact."""
+    max_orientation_sigma_deg: float = Field(default=0.4, gt=0)
+    """Of a usable similarity. More accepts windows with few matches, or with all in one part of the view."""
+    min_keyframe_inliers: int = Field(default=8, ge=1)
+    """The inliers that a keyframe needs for the window's similarity to place it. Fewer may be chance."""
+    max_window_fix_sigma_deg: float = Field(default=1.0, gt=0)
+    """The position sigma of such a fix, as an angle at the scene's depth. More gives looser fixes."""
+    max_focal_error: float = Field(default=0.03, gt=0)
+    """While the focal length seems off by more than this share, no fix is given, as it would be biased."""
+    first_check_fixes: int = Field(default=16, ge=1)
+    """The fixes guided by the client's pose before a keyframe is searched for without it, as a check."""
+    check_every_fixes: int = Field(default=32, ge=1)
+    """The same between later checks. Fewer leave a look-alike sooner, and each costs ten guided fixes."""
+    max_check_error_thresholds: float = Field(default=2.0, gt=0)
+    """The median error of a check's matches under the client's pose, in inlier thresholds, that passes."""
+
+
 class Limits(Settings):
+    """What one server accepts. The defaults bound its memory and latency under any load."""
+
     sessions: int = Field(default=256, ge=1)
+    """Open sessions. Each holds up to half a megabyte."""
     queue: int = Field(default=32, ge=1)
-    """Requests that wait for a core."""
+    """Requests that wait for a worker. A longer queue refuses fewer, and answers them later."""
     requests_per_s: float = Field(default=60.0, gt=0)
     """Of one session, with a burst of a second's worth."""
     keyframes: int = Field(default=500_000, ge=1)
     """Of one session. At three a second this is two days."""
     idle_s: float = Field(default=120.0, gt=0)
+    """A session that sends or reads nothing for this long is closed."""
     work_s: float = Field(default=25.0, gt=0)
     """A worker that takes longer over one request counts as hung, and is replaced. Clients wait for 30 s."""

@@ -1,4 +1,4 @@
-"""Running a server's code and loading its map once, so that no client waits for either."""
+"""Loading a map's cells and running the search once, so that no client waits for loading or compilation."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def warm_up(locator: Locator) -> None:
 
 
 def _search_for_noise(locator: Locator) -> None:
-    """The search fails, and so passes through the patches, both kinds of feature and the retrieval."""
+    """Search for an image of noise. That fails, and so runs patch alignment, both features and retrieval."""
     noise = np.random.default_rng(0).integers(0, 256, (30, 40), np.uint8).repeat(4, 0).repeat(4, 1)
     query = Query(
         jpeg.compress(noise, _CAMERA, 80, True), expected=_mapped_pose(locator.atlas), is_keyframe=True
@@ -33,7 +33,7 @@ def _search_for_noise(locator: Locator) -> None:
 
 
 def _mapped_pose(atlas: Atlas) -> Rigid:
-    """Of the view with the most patches, or else of any view."""
+    """The pose of the view with the most patches, or else of any view."""
     if patches := atlas.patches:
         view = patches.views[np.argmax(patches.views.counts, keepdims=True)]
         return Rigid(rotation_onto([0, 0, 1], view.directions[0]), view.centres[0])
@@ -42,11 +42,13 @@ def _mapped_pose(atlas: Atlas) -> Rigid:
 
 
 def _register_exact_matches() -> None:
-    """What only a search that succeeds would reach."""
-    points, cache = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (_POINTS, 3)), MatchCache()
+    """Run pose refinement and registration, which a failing search never reaches."""
+    points = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (_POINTS, 3))
+    cache = MatchCache()
     poses = {number: Rigid(translation=np.array([0.3 * number, 0, 0])) for number in range(2)}
     for number, pose in poses.items():
         rays = rays_to(points - pose.translation)
-        cache.add(number, matches := Matches.exact(rays, np.full(_POINTS, 1e-3), points, np.arange(_POINTS)))
+        matches = Matches.exact(rays, np.full(_POINTS, 1e-3), points, np.arange(_POINTS))
+        cache.add(number, matches, window=len(poses))
         refine_pose(matches, pose, 0.01)
-    register(cache.seen_from(poses), 0.01, _POINTS, 0)
+    register(cache.seen_from(poses), 0.01, _POINTS, min_parallax_deg=0, seed=0)

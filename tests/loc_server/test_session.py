@@ -5,17 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from loc_server.match_cache import MatchCache
+from loc_server.registration import Registration
 from loc_server.search import pipeline
 from loc_server.search.estimation.alignment import align_patches
 from loc_server.search.locator import Located, Locator, Query
 from loc_server.search.matching.matches import Matches
-from loc_server.session import SessionLocalizer
+from loc_server.session import SessionLocalizer, fix_from_window, similarity_to_send
+from loc_server.settings import RegistrationSettings
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.maps.patches import MapPatches
 from slam_core.maps.store import MapStore
 from slam_core.wire.jpeg import compress
-from slam_core.wire.messages import KeyframeRequest, PoseSigmas
+from slam_core.wire.messages import Fix, KeyframeRequest, PoseSigmas
 from slam_io.recordings.recording import to_grey
 from slam_lab.scenes import places
 from slam_lab.scenes.altering import altered
@@ -127,3 +130,38 @@ def test_extending_keeps_the_patches_and_adds_to_them(map_of, survey, visit, tmp
     before, after = (MapPatches.read(MapStore(folder)) for folder in (old, tmp_path / "map"))
     assert len(after.views) == len(before.views) + 3
     assert np.array_equal(after.patches.pixels[: len(before.patches)], before.patches.pixels)
+
+
+def exact_window(own_count, **sigmas):
+    """Keyframe 1's request, with a window of exact matches under a similarity of scale 2."""
+    rng, truth, cache = np.random.default_rng(0), Similarity(2.0), MatchCache()
+    poses = {0: Rigid(), 1: Rigid(translation=np.array([0.2, 0, 0]))}
+    for number, count in enumerate((30, own_count)):
+        cache.add(number, matches_at(truth.move(poses[number]), rng, count), window=8)
+    tracks = cache.seen_from(poses)
+    sigmas = {"scale_sigma": 0.0, "orientation_sigma_deg": 0.0, "position_sigma": 0.0} | sigmas
+    return (
+        KeyframeRequest(1, 1, 0, None, poses),
+        tracks,
+        Registration(truth, np.ones(len(tracks), bool), **sigmas),
+    )
+
+
+@pytest.mark.parametrize(("own", "sigma_deg", "placed"), [(8, 0.9, True), (7, 0.9, False), (8, 1.1, False)])
+def test_the_window_places_a_keyframe_with_enough_inliers_and_precision(own, sigma_deg, placed):
+    fix = fix_from_window(*exact_window(own, orientation_sigma_deg=sigma_deg), RegistrationSettings())
+    assert (fix is not None) == placed
+    if fix:
+        assert fix.world_from_camera.translation == pytest.approx([0.4, 0, 0])
+        assert (fix.inliers, fix.orientation_sigma_deg) == (own, sigma_deg)
+
+
+@pytest.mark.parametrize(
+    ("scale_sigma", "own", "metric", "scale"),
+    [(0.02, 20, False, 2), (0.03, 20, False, None), (0.02, 19, False, None), (0.03, 20, True, 1)],
+)
+def test_a_similarity_is_sent_only_if_its_scale_is_known_and_it_fits_the_fix(scale_sigma, own, metric, scale):
+    request, tracks, found = exact_window(own, scale_sigma=scale_sigma)
+    request, fix = replace(request, metric=metric), Fix(POSE, 40, 0.01, 0.1)
+    sent = similarity_to_send(request, fix, tracks, found, RegistrationSettings())
+    assert (sent and sent.scale) == scale
