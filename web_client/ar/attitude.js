@@ -3,8 +3,8 @@ import { multiply, RADIANS, rotationExp, rotationLog, scale, transpose } from ".
 /** @import { Rotation } from "../geometry/vectors.js" */
 
 const SCREEN_FROM_CAMERA = [1, 0, 0, 0, -1, 0, 0, 0, -1];
-const KEPT = 30;
-const STALE_S = 0.5;
+const KEPT = 30; // Readings: half a second of them.
+const STALE_S = 0.5; // A reading further than this from a frame says nothing of it.
 
 /**
  * The rotation from the rear camera's axes to east, north and up, by a DeviceOrientation event's Z-X'-Y'' angles.

@@ -75,7 +75,8 @@ export class CameraSource {
 
   /** Hand the newest frame over, if the worker is free. Frames are dropped rather than queued. */
   #feed() {
-    const [timeS, width, height] = [this.#waitingS, this.#video.videoWidth, this.#video.videoHeight];
+    const timeS = this.#waitingS;
+    const { videoWidth: width, videoHeight: height } = this.#video;
     if (this.#watchdog || timeS === null || !width) return;
     this.#waitingS = null;
     this.#watchdog = window.setTimeout(() => this.#onSilence(), WORKER_TIMEOUT_MS);

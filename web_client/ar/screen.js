@@ -28,7 +28,7 @@ const HINTS = {
   coasting: "Turn back towards the mapped place. Content may drift here.",
   lost: "Hold still, and point at something with detail.",
 };
-const TAP_REACH = 0.16; // About nine degrees.
+const TAP_REACH = 0.16; // Points within this angle of a tap, in radians, give its surface.
 const FIGURES_EVERY_MS = 300;
 
 /** All that lies over the camera's picture: the content, the state and the hints. It also takes the taps. */

@@ -2,7 +2,7 @@ import { AttitudeHistory, cameraAttitude, headingDeg } from "./attitude.js";
 
 /** @import { Prior } from "../link/messages.js" */
 
-const FRESH_S = { compass: 2, gps: 30 };
+const FRESH_S = { compass: 2, gps: 30 }; // Older readings are not sent as a prior.
 
 /** The gyroscope, the compass and GPS, as far as the device has them and the user allows. */
 export class Sensors {
@@ -50,7 +50,8 @@ export class Sensors {
   /** @param {DeviceOrientationEvent & {webkitCompassHeading?: number}} event @param {boolean} forTurns */
   #read({ alpha, beta, gamma, absolute, timeStamp, webkitCompassHeading }, forTurns) {
     if (alpha === null || beta === null || gamma === null) return;
-    const [timeS, screenDeg] = [timeStamp / 1000, screen.orientation?.angle ?? 0];
+    const timeS = timeStamp / 1000;
+    const screenDeg = screen.orientation?.angle ?? 0;
     const attitude = cameraAttitude({ alpha, beta, gamma }, screenDeg);
     if (forTurns) this.attitudes.add(timeS, attitude);
     if (absolute) this.#compass = { headingDeg: headingDeg(attitude), timeS };

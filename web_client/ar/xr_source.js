@@ -97,7 +97,8 @@ export class XrSource {
 
 /** @param {WebGLRenderingContext} gl @param {WebGLTexture} texture @param {{width: number, height: number}} size */
 function readTexture(gl, texture, { width, height }) {
-  const [framebuffer, pixels] = [gl.createFramebuffer(), new Uint8Array(4 * width * height)];
+  const framebuffer = gl.createFramebuffer();
+  const pixels = new Uint8Array(4 * width * height);
   gl.bindFramebuffer(gl.FRAMEBUFFER, framebuffer);
   gl.framebufferTexture2D(gl.FRAMEBUFFER, gl.COLOR_ATTACHMENT0, gl.TEXTURE_2D, texture, 0);
   gl.readPixels(0, 0, width, height, gl.RGBA, gl.UNSIGNED_BYTE, pixels);

@@ -9,7 +9,7 @@ import { cssColour } from "./dom.js";
 /** @import { Annotation } from "../link/messages.js" */
 /** @typedef {{camera: Camera, pose: Pose}} Viewpoint A camera whose pixels are the page's, and its worldFromCamera. */
 
-const NEAR = 0.01;
+const NEAR = 0.01; // The near clipping plane, in the map's unit.
 const MAX_FACES = 2500; // What a phone's 2D canvas fills within a frame.
 
 /** @type {WeakMap<Annotation, Vector[][]>} */

@@ -3,14 +3,14 @@ import { cross, dot, quantile, scale, subtract } from "./vectors.js";
 /** @import { Pose } from "./pose.js" */
 /** @import { Vector } from "./vectors.js" */
 
-const NEIGHBOURS = 12;
-const ROUGHNESS = 0.015; // As a share of the depth.
+const NEIGHBOURS = 12; // The points nearest to the ray, through which planes are tried.
+const ROUGHNESS = 0.015; // How far a point may lie off its plane, as a share of the depth.
 
 /**
  * Where a ray meets the surface that sparse points lie on, or null if too few are near it.
  *
- * The surface is the plane through three of the nearest points that most of them agree with, the nearer to
- * the ray the weightier. So a tap beside a table's edge lands on the table or the floor, and not between.
+ * The surface is the plane through three of the nearest points that most of them agree with, weighted by
+ * their closeness to the ray. So a tap beside a table's edge lands on the table or the floor, and not between.
  * @param {Vector[]} points In the world.
  * @param {Pose} worldFromCamera
  * @param {Vector} ray In the camera's axes, at depth 1.

@@ -11,11 +11,11 @@ import { decodeAnswer, encodeKeyframe } from "./messages.js";
 /** @typedef {{reason: string, status: number | null, message: string}} LinkState `status` is that of a failure, 0 for silence. */
 
 const WINDOW = 8; // The poses that the server uses.
-const BYTES = { perS: 80_000, burst: 50_000, besidesImage: 3000 };
+const BYTES = { perS: 80_000, burst: 50_000, besidesImage: 3000 }; // The upload budget: a token bucket.
 const PIXELS = { most: 200_000, least: 60_000 }; // The server would shrink anything much larger.
-const INTERVALS_S = { searching: 0, lost: 0, coasting: 0.2, tracking: 0.5 };
-const SILENCE_S = 2.5;
-const TIMEOUT_S = 12;
+const INTERVALS_S = { searching: 0, lost: 0, coasting: 0.2, tracking: 0.5 }; // Between keyframes, by the tracker's state.
+const SILENCE_S = 2.5; // After this long with no answer the user is told.
+const TIMEOUT_S = 12; // After this long the session is given up, and a new one opened.
 
 /** A session on the server: when to send the next keyframe, how large, and starting again after a failure. */
 export class Uplink {
@@ -78,10 +78,13 @@ export class Uplink {
 
   /** The answer, or null after a failure, which `state` then tells of. @param {Keyframe} keyframe @param {Encoder} encode @param {Prior} prior */
   async send(keyframe, encode, prior) {
-    [this.#inFlight, this.#sentS] = [true, this.clock()];
+    this.#inFlight = true;
+    this.#sentS = this.clock();
     try {
       const answer = await this.#exchange(keyframe, encode, prior);
-      [this.#failure, this.#failures, this.#reason] = [null, 0, answer.reason];
+      this.#failure = null;
+      this.#failures = 0;
+      this.#reason = answer.reason;
       this.#notBeforeS = this.#sentS + answer.minIntervalS;
       return answer;
     } catch (cause) {

@@ -16,9 +16,9 @@ import {
 /** @import { Vector } from "../geometry/vectors.js" */
 /** @import { Description } from "../link/messages.js" */
 
-const FOCAL = 0.85;
+const FOCAL = 0.85; // In lengths of the window's longer side.
 const RADIANS_PER_PX = 0.006;
-const STEEPEST = 1.55;
+const STEEPEST = 1.55; // The largest pitch, in radians: just short of straight down.
 
 /** A camera that circles a target, and keeps the map's up pointing up. */
 export class Orbit {

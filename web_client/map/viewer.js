@@ -96,7 +96,8 @@ export class Viewer {
 
   /** @param {keyof TOOLS} tool */
   #use(tool) {
-    [this.#tool, this.#marks] = [tool, []];
+    this.#tool = tool;
+    this.#marks = [];
     this.editor.close();
     byId("screen").dataset.tool = tool;
     for (const button of byId("tools").children) button.ariaPressed = String(button.id === tool);
@@ -140,7 +141,8 @@ export class Viewer {
     this.#drawPending = true;
     requestAnimationFrame(() => {
       this.#drawPending = false;
-      const [viewpoint, context] = [this.orbit.viewpoint(byId("overlay")), contextOf(byId("picture"))];
+      const viewpoint = this.orbit.viewpoint(byId("overlay"));
+      const context = contextOf(byId("picture"));
       drawPoints(context, this.map, viewpoint, this.orbit.size);
       if (/** @type {HTMLInputElement} */ (byId("views")).checked)
         drawViews(context, this.map, viewpoint, this.orbit.size);

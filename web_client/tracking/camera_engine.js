@@ -1,11 +1,12 @@
-// Tracking from the camera's pictures alone: the tracker, and what the server's answers do to it.
+// Tracking from the camera's pictures alone. Each answer of the server adds anchors to the tracker, or restarts it.
 
 import { Camera } from "../geometry/camera.js";
 import { Pose } from "../geometry/pose.js";
 import { norm, quantile, subtract } from "../geometry/vectors.js";
 import { Landmark } from "./landmark.js";
 import { FROM_AFAR, solvePose } from "./pose_solver.js";
-import { MIN_TRACKS, Tracker } from "./tracker.js";
+import { SETTINGS } from "./settings.js";
+import { Tracker } from "./tracker.js";
 import { WarmUp } from "./warm_up.js";
 
 /** @import { Answer } from "../link/messages.js" */
@@ -14,11 +15,9 @@ import { WarmUp } from "./warm_up.js";
 /** @import { View } from "./landmark.js" */
 
 const TYPICAL_FOCAL = 0.8; // A phone's main camera: 28 mm on 35 mm film.
-const FOCAL_SIGMA = 0.012; // Of one of the server's estimates. Averaging gains little after the first few.
+const FOCAL_SIGMA = 0.012; // Relative, of one estimate by the server. Averaging gains little after the first few.
+// The frames kept for a new tracker to catch up on: their least spacing, their number, and how many it takes a frame.
 const BACKLOG = { spacingS: 0.075, frames: 80, perFrame: 5 };
-const AGREEMENT = 0.012; // Radians by which anchors may miss the tracker's belief, and still be found by search.
-const CONTRADICTION = 0.1;
-const MAX_DRIFT = 0.1; // Of the scene's depth. Past it there is no pose worth drawing with.
 
 export class CameraEngine {
   /** @type {Tracker | null} */
@@ -26,7 +25,7 @@ export class CameraEngine {
   /** A tracker that starts at an answered keyframe, and has these frames to catch up on. @type {{tracker: Tracker, frames: Frame[]} | null} */
   #successor = null;
   /** The last keyframe, and the frames since. @type {{view: View, tracker: Tracker | null, since: Frame[]} | null} */
-  #asked = null;
+  #lastKeyframe = null;
   #warmUp = new WarmUp();
   #localMapId = 0;
   #fixSigma = 0;
@@ -41,16 +40,16 @@ export class CameraEngine {
   /** @param {Frame} frame @returns {Estimate} */
   track(frame) {
     const camera = Camera.centred(frame, this.focal);
-    if (this.#asked) remember(this.#asked.since, frame);
-    const awaitsFirst = this.#asked && !this.#tracker && !this.#successor;
-    if (awaitsFirst && this.#asked?.since.at(1)) this.#warmUp.track(frame, camera); // Once the keyframe has left.
+    if (this.#lastKeyframe) remember(this.#lastKeyframe.since, frame);
+    const awaitsFirst = this.#lastKeyframe && !this.#tracker && !this.#successor;
+    if (awaitsFirst && this.#lastKeyframe?.since.at(1)) this.#warmUp.track(frame, camera); // Once the keyframe has left.
     if (!this.#catchUp(frame)) this.#tracker?.track(frame, camera);
     const tracker = this.#trackerAt(frame);
     if (!tracker)
       return { state: this.#tracker ? "lost" : "searching", camera, pose: null, sigma: Infinity, points: [] };
     const byFocal = (tracker.depth * FOCAL_SIGMA) / Math.sqrt(Math.min(Math.max(this.#focalEstimates, 1), 9));
     return {
-      state: tracker.anchorCount >= MIN_TRACKS ? "tracking" : "coasting",
+      state: tracker.anchorCount >= SETTINGS.minTracks ? "tracking" : "coasting",
       camera,
       pose: tracker.view.pose,
       sigma: Math.hypot(this.#fixSigma, tracker.positionSigma, tracker.drift, byFocal),
@@ -65,8 +64,8 @@ export class CameraEngine {
     const tracker = this.#trackerAt(frame);
     const view = tracker?.view ?? { frame, camera: Camera.centred(frame, this.focal), pose: new Pose() };
     // Without a pose, a keyframe is in a frame of its own.
-    if (!tracker || tracker !== this.#asked?.tracker) this.#localMapId++;
-    this.#asked = { view, tracker, since: [] };
+    if (!tracker || tracker !== this.#lastKeyframe?.tracker) this.#localMapId++;
+    this.#lastKeyframe = { view, tracker, since: [] };
     return {
       camera: view.camera,
       localFromCamera: view.pose,
@@ -83,8 +82,8 @@ export class CameraEngine {
    * @param {Answer} answer
    */
   absorb(answer) {
-    if (!this.#asked) return;
-    const { view: sent, tracker, since } = this.#asked;
+    if (!this.#lastKeyframe) return;
+    const { view: sent, tracker, since } = this.#lastKeyframe;
     if (answer.focalFactor) {
       this.focal = (answer.focalFactor * sent.camera.fx) / Math.max(sent.camera.width, sent.camera.height);
       this.#focalEstimates++;
@@ -92,18 +91,23 @@ export class CameraEngine {
     const located = answer.fix && locate(sent, answer.fix.pose, answer.anchors, this.focal);
     if (!answer.fix || !located) return;
     const current = tracker && tracker === this.#tracker && !this.#successor ? tracker : null;
-    const miss = current ? medianMiss(located.anchors, sent) : Infinity;
+    const errorRad = current ? medianErrorRad(located.anchors, sent) : Infinity;
     // One answer that contradicts well-held anchors may be of a look-alike place. A second is believed.
     this.#contradicted =
-      !this.#contradicted && !!current && miss > CONTRADICTION && current.anchorCount > 2 * MIN_TRACKS;
+      !this.#contradicted &&
+      !!current &&
+      errorRad > SETTINGS.minContradictionRad &&
+      current.anchorCount > 2 * SETTINGS.minTracks;
     if (this.#contradicted) return;
-    // The server's own figure knows nothing of blur or a rolling shutter. How far it differs from us does.
+    // The server's sigma leaves out blur and a rolling shutter, so it is raised to the RMS gap between its poses and ours.
     const gap =
-      current && miss < CONTRADICTION ? norm(subtract(located.view.pose.position, sent.pose.position)) : 0;
+      current && errorRad < SETTINGS.minContradictionRad
+        ? norm(subtract(located.view.pose.position, sent.pose.position))
+        : 0;
     this.#fixSigma = Math.max(answer.fix.sigma, Math.sqrt(0.8 * this.#fixSigma ** 2 + 0.2 * gap ** 2));
-    current?.addAnchors(miss < AGREEMENT ? located.anchors : []);
+    current?.addAnchors(errorRad < SETTINGS.maxAgreementRad ? located.anchors : []);
     const keptUp = current && current.view.frame.timeS >= (since.at(-1) ?? sent.frame).timeS;
-    if (miss >= AGREEMENT || !keptUp)
+    if (errorRad >= SETTINGS.maxAgreementRad || !keptUp)
       this.#successor = { tracker: new Tracker(located.view, located.anchors), frames: [...since] };
   }
 
@@ -125,7 +129,9 @@ export class CameraEngine {
   /** The tracker, if it has a pose for this frame that can be trusted. @param {Frame} frame */
   #trackerAt(frame) {
     const tracker = this.#tracker;
-    return tracker?.view.frame === frame && tracker.drift < MAX_DRIFT * tracker.depth ? tracker : null;
+    return tracker?.view.frame === frame && tracker.drift < SETTINGS.maxDriftDepths * tracker.depth
+      ? tracker
+      : null;
   }
 }
 
@@ -136,7 +142,7 @@ function remember(frames, frame) {
 }
 
 /**
- * A keyframe's view and anchors under the newest focal length, which the server's pose may not be under.
+ * Solve a keyframe's pose again from its anchors with the newest focal length, which the server may not have used.
  * @param {View} sent @param {Pose} fix @param {Answer["anchors"]} seen @param {number} focal
  */
 function locate(sent, fix, seen, focal) {
@@ -154,14 +160,14 @@ function locate(sent, fix, seen, focal) {
   const anchors = observations
     .filter(({ sigmaPx }, index) => errorsPx[index] < Math.max(3, 2 * sigmaPx))
     .map(({ x, y, point }) => Landmark.anchor(view, { x, y }, point));
-  return anchors.length >= MIN_TRACKS ? { view, anchors } : null;
+  return anchors.length >= SETTINGS.minTracks ? { view, anchors } : null;
 }
 
-/** The angle by which a view misses the anchors of its own frame. @param {Landmark[]} anchors @param {View} view */
-function medianMiss(anchors, view) {
-  const misses = anchors.map((anchor) => {
+/** The median reprojection error of a keyframe's anchors under its tracked pose, in radians. @param {Landmark[]} anchors @param {View} view */
+function medianErrorRad(anchors, view) {
+  const errorsPx = anchors.map((anchor) => {
     const expected = anchor.pixelIn(view);
     return expected ? Math.hypot(expected.x - anchor.pixel.x, expected.y - anchor.pixel.y) : Infinity;
   });
-  return quantile(misses) / view.camera.fx;
+  return quantile(errorsPx) / view.camera.fx;
 }

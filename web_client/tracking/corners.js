@@ -1,8 +1,8 @@
 /** @import { Frame } from "./frame.js" */
 /** @import { Pixel } from "./patches.js" */
 
-const CELLS = 300;
-const MARGIN_PX = 14;
+const CELLS = 300; // Of the grid, each of which gets at most one new corner.
+const MARGIN_PX = 14; // Room for a patch at half size.
 const MIN_STRENGTH = 36 * 14; // Over a window of 36 pixels, a slope of about two grey levels a pixel each way.
 
 /** Square cells over a picture, by which tracks are spread evenly. */

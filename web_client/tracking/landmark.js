@@ -8,7 +8,8 @@ import { add, rotate, scale, subtract, unrotate } from "../geometry/vectors.js";
 
 /** @typedef {{frame: Frame, camera: Camera, pose: Pose}} View A frame, and its worldFromCamera. */
 
-const GUESSED_SIGMA = 0.6; // These three are shares of the inverse depth.
+// Sigmas as shares of the inverse depth: of a new point, of one whose depth counts as known, and of an anchor.
+const GUESSED_SIGMA = 0.6;
 const KNOWN_SIGMA = 0.04;
 const ANCHOR_SIGMA = 0.003;
 const TRIANGULATION_SIGMA_PX = 1; // Of a track and the two poses together.
@@ -82,8 +83,8 @@ export class Landmark {
   }
 
   /**
-   * Triangulate: a Kalman update of the inverse depth from one more view. Views that follow each other err
-   * alike, so one counts only if its baseline tells more than is known already.
+   * Triangulate: a Kalman update of the inverse depth from one more view. The errors of consecutive views
+   * are correlated, so a view is used only if it adds at least half as much information as there is already.
    * @param {View} view @param {Pixel} seen
    */
   refineDepth(view, seen) {

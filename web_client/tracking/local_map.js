@@ -6,12 +6,12 @@ import { Landmark } from "./landmark.js";
 /** @import { Pixel } from "./patches.js" */
 /** @import { Observation } from "./pose_solver.js" */
 
-export const MARGIN_PX = 7;
-const MAX_TRACKS = 260;
+export const MARGIN_PX = 7; // A patch must lie this far inside the picture.
+const MAX_TRACKS = 260; // Bounds a frame's time.
 const MAX_HOSTS = 40; // Each keeps a frame of 400 kB alive.
 const MAX_LANDMARKS = 2000;
-const MAX_MISSES = 6;
-const RETRY_S = 0.1;
+const MAX_MISSES = 6; // Failed searches in a row, after which a landmark is forgotten.
+const RETRY_S = 0.1; // The pause after a first failed search. It doubles with each further one.
 
 /** The landmarks that the tracker may look for: the server's anchors, and points of its own. */
 export class LocalMap {
@@ -51,7 +51,7 @@ export class LocalMap {
   }
 
   /**
-   * The landmarks worth searching for in a view: at most one in each grid cell that has no track as good.
+   * The landmarks worth searching for in a view: at most one in each grid cell that has no track of its rank.
    * @param {View} view @param {Observation[]} tracks
    */
   candidates(view, tracks) {
@@ -87,5 +87,5 @@ export const sceneInverseDepth = (view, tracks) =>
 const inverseDepthIn = (view, landmark) =>
   landmark.inverseDepth / Math.max(landmark.scaledIn(view.pose)[2], 0.05);
 
-/** @param {Landmark} landmark */
+/** Anchors rank above points with a known depth, and those above the rest. @param {Landmark} landmark */
 const rank = (landmark) => (landmark.isAnchor ? 3 : landmark.hasDepth ? 2 : 1);

@@ -5,7 +5,7 @@ import { wholeShift } from "./patches.js";
 /** @import { Frame } from "./frame.js" */
 /** @import { View } from "./landmark.js" */
 
-const MAX_EXTRAPOLATION_S = 0.15;
+const MAX_EXTRAPOLATION_S = 0.15; // A hand keeps its velocity for about this long.
 
 /**
  * Guesses at a frame's pose from the last two tracked views, the likeliest first: by the gyroscope, at constant

@@ -1,18 +1,16 @@
-// Tracking by another's odometry, which is WebXR's. The server's answers place its frame in the world.
+// Tracking by WebXR's odometry. The server's answers give the similarity from its frame to the world.
 
 import { Pose } from "../geometry/pose.js";
 import { norm, quantile, scale, subtract } from "../geometry/vectors.js";
+import { SETTINGS } from "./settings.js";
 
 /** @import { Camera } from "../geometry/camera.js" */
 /** @import { Vector } from "../geometry/vectors.js" */
 /** @import { Answer } from "../link/messages.js" */
 /** @import { Estimate, Keyframe, Similarity } from "./engine.js" */
 
-const DRIFT = 0.02; // Of the way travelled since the last fix.
 const GLIDE_S = 0.15; // Content glides to a new answer with this time constant, and does not jump.
-const JUMP = 0.1; // Of the scene's depth. A correction past this needs a second answer, and is made at once.
-const CONFIRMED_S = 3;
-const MAX_POINTS = 900;
+const MAX_POINTS = 900; // The anchors of the last three answers, which a tap finds its surface among.
 
 export class OdometryEngine {
   /** The answers' worldFromLocal. @type {Similarity | null} */
@@ -22,7 +20,7 @@ export class OdometryEngine {
   /** @type {{local: Pose, timeS: number, path: number} | null} */
   #last = null;
   /** @type {{local: Pose, timeS: number, path: number} | null} */
-  #asked = null;
+  #lastKeyframe = null;
   #fix = { sigma: 0, timeS: 0, path: 0 };
   /** @type {Vector[]} */
   #points = [];
@@ -47,17 +45,20 @@ export class OdometryEngine {
     const pose = from.compose(correction.partly(1 - Math.exp((last.timeS - timeS) / GLIDE_S)));
     this.#shown = between(pose, local, this.#target.scale);
     return {
-      state: timeS - this.#fix.timeS < CONFIRMED_S ? "tracking" : "coasting",
+      state: timeS - this.#fix.timeS < SETTINGS.confirmedS ? "tracking" : "coasting",
       camera,
       pose,
-      sigma: Math.hypot(this.#fix.sigma, DRIFT * this.#target.scale * (path - this.#fix.path)),
+      sigma: Math.hypot(
+        this.#fix.sigma,
+        SETTINGS.odometryDriftShare * this.#target.scale * (path - this.#fix.path),
+      ),
       points: this.#points,
     };
   }
 
   /** Make the frame that was just tracked the keyframe that `absorb` is about. @param {Camera} camera @returns {Keyframe} */
   keyframe(camera) {
-    this.#asked = this.#last;
+    this.#lastKeyframe = this.#last;
     return {
       camera,
       localFromCamera: this.#last?.local ?? new Pose(),
@@ -71,13 +72,14 @@ export class OdometryEngine {
   /** @param {Answer} answer */
   absorb({ fix, worldFromLocal, anchors }) {
     const factor = this.metric ? 1 : (worldFromLocal ?? this.#target)?.scale;
-    if (!this.#asked || !fix || !factor) return;
-    const { local, timeS, path } = this.#asked;
+    if (!this.#lastKeyframe || !fix || !factor) return;
+    const { local, timeS, path } = this.#lastKeyframe;
     const depth = quantile(anchors.map(({ point }) => norm(subtract(point, fix.pose.position))));
     const jumps =
-      !this.#target || norm(subtract(place(this.#target, local).position, fix.pose.position)) > JUMP * depth;
+      !this.#target ||
+      norm(subtract(place(this.#target, local).position, fix.pose.position)) > SETTINGS.minJumpDepths * depth;
     this.#contradicted =
-      jumps && !!this.#target && !this.#contradicted && timeS - this.#fix.timeS < CONFIRMED_S;
+      jumps && !!this.#target && !this.#contradicted && timeS - this.#fix.timeS < SETTINGS.confirmedS;
     if (this.#contradicted) return;
     // The keyframe's own fix is newer than the server's fit to the last eight, and so has less of the drift.
     this.#target = between(fix.pose, local, factor);
@@ -88,7 +90,7 @@ export class OdometryEngine {
 
   /** Start again, as the odometry has moved its origin. */
   reset() {
-    this.#target = this.#shown = this.#last = this.#asked = null;
+    this.#target = this.#shown = this.#last = this.#lastKeyframe = null;
     this.#localMapId++;
   }
 }

@@ -1,7 +1,7 @@
 // Finding a small patch of one frame in another, to a fraction of a pixel.
 //
 // Inverse-compositional Lucas-Kanade (Baker and Matthews 2004) for the patch's position, coarse to fine, under a
-// given affine warp, and blind to gain and offset. These loops are most of the tracker's time, so they work in
+// given affine warp, and invariant to gain and offset. These loops are most of the tracker's time, so they work in
 // arrays that are made once.
 
 import { LEVELS } from "./frame.js";
@@ -16,7 +16,7 @@ import { LEVELS } from "./frame.js";
  */
 /** @typedef {Pixel & {score: number, sigmaPx: number}} Match `score` is the normalized cross-correlation. */
 
-const SIZE = 10;
+const SIZE = 10; // The side of a patch, in pixels.
 const AREA = SIZE * SIZE;
 const RIM = SIZE + 2; // With the ring of pixels that gradients need.
 const MAX_STEPS = 7;

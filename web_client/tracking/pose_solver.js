@@ -17,9 +17,9 @@ export const FROM_NEAR = [4, 2, 2];
 /**
  * @param {Observation[]} observations
  * @param {View} start
- * @param {number} positionSigma How firmly the position is held to that of the start.
+ * @param {number} positionSigma Of a prior that holds the position at the start's.
  * @param {number[]} widths
- * @returns {{view: View, errorsPx: number[], positionSigma: number}} An error leaves out what depth may explain.
+ * @returns {{view: View, errorsPx: number[], positionSigma: number}} An error excludes the part that the depth's uncertainty explains.
  */
 export function solvePose(observations, start, positionSigma, widths) {
   let view = start;
@@ -45,7 +45,7 @@ export function solvePose(observations, start, positionSigma, widths) {
   };
 }
 
-const COLUMNS = 10; // The normal matrix, the gradient, and three unit vectors that give the position's covariance.
+const COLUMNS = 10; // The normal matrix, the gradient, and three unit vectors that depthWeight the position's covariance.
 const byX = new Float64Array(6);
 const byY = new Float64Array(6);
 
@@ -57,16 +57,18 @@ function residual({ landmark, x, y, sigmaPx }, view) {
   const slope = landmark.epipolarSlope(view);
   const rx = x - expected.x;
   const ry = y - expected.y;
-  const give = landmark.variance / (sigmaPx ** 2 + landmark.variance * (slope.x ** 2 + slope.y ** 2));
-  const errorPx = Math.sqrt(Math.max(rx * rx + ry * ry - give * (slope.x * rx + slope.y * ry) ** 2, 0));
-  return { scaled, slope, rx, ry, give, errorPx };
+  const depthWeight = landmark.variance / (sigmaPx ** 2 + landmark.variance * (slope.x ** 2 + slope.y ** 2));
+  const errorPx = Math.sqrt(
+    Math.max(rx * rx + ry * ry - depthWeight * (slope.x * rx + slope.y * ry) ** 2, 0),
+  );
+  return { scaled, slope, rx, ry, depthWeight, errorPx };
 }
 
 /** @param {Float64Array} system @param {Observation} observation @param {View} view @param {number} width */
 function addObservation(system, observation, view, width) {
   const found = residual(observation, view);
   if (!found) return;
-  const { scaled, slope, rx, ry, give, errorPx } = found;
+  const { scaled, slope, rx, ry, depthWeight, errorPx } = found;
   const weight = 1 / (observation.sigmaPx ** 2 + (errorPx / width) ** 2);
   const x = scaled[0] / scaled[2];
   const y = scaled[1] / scaled[2];
@@ -75,7 +77,7 @@ function addObservation(system, observation, view, width) {
   byX.set([-f * near, 0, f * x * near, f * x * y, -f * (1 + x * x), f * y]);
   byY.set([0, -f * near, f * y * near, f * (1 + y * y), -f * x * y, -f * x]);
   for (let a = 0; a < 6; a++) {
-    const along = give * (byX[a] * slope.x + byY[a] * slope.y);
+    const along = depthWeight * (byX[a] * slope.x + byY[a] * slope.y);
     const leftX = weight * (byX[a] - along * slope.x);
     const leftY = weight * (byY[a] - along * slope.y);
     system[a * COLUMNS + 6] += leftX * rx + leftY * ry;

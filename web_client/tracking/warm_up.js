@@ -1,7 +1,8 @@
 import { Pose } from "../geometry/pose.js";
 import { detectCorners } from "./corners.js";
 import { Landmark } from "./landmark.js";
-import { MIN_TRACKS, Tracker } from "./tracker.js";
+import { SETTINGS } from "./settings.js";
+import { Tracker } from "./tracker.js";
 
 /** @import { Camera } from "../geometry/camera.js" */
 /** @import { Frame } from "./frame.js" */
@@ -9,7 +10,7 @@ import { MIN_TRACKS, Tracker } from "./tracker.js";
 const FRAMES = 10;
 
 /**
- * Tracks the first frames against an imagined wall, and throws the poses away. The JavaScript engine compiles the
+ * Tracks the first frames as if all points lay at depth 1, and throws the poses away. The JavaScript engine compiles the
  * tracker meanwhile, which would otherwise freeze the picture just as the first answer comes.
  */
 export class WarmUp {
@@ -25,7 +26,7 @@ export class WarmUp {
       const view = { frame, camera, pose: new Pose() };
       const corners = detectCorners(frame, []).slice(0, 80);
       const anchors = corners.map(({ x, y }) => Landmark.anchor(view, { x, y }, camera.ray(x, y)));
-      if (anchors.length >= MIN_TRACKS) this.#tracker = new Tracker(view, anchors);
+      if (anchors.length >= SETTINGS.minTracks) this.#tracker = new Tracker(view, anchors);
     }
   }
 }
