@@ -1,1 +1,1 @@
-"""The network faces of the server. Protobuf and HTTP stop here."""
+"""The server's ports, sessions and workers. Nothing else in loc_server knows of gRPC or HTTP."""

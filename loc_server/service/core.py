@@ -17,7 +17,7 @@ from typing import TypeVar
 from loc_server.search.locator import Query
 from loc_server.service.maps import Maps, ServedMap
 from loc_server.service.metrics import Metrics
-from loc_server.service.statuses import BusyError, UnavailableError
+from loc_server.service.statuses import BusyError, Status, UnavailableError, status_of
 from loc_server.service.work.quarantine import Quarantine
 from loc_server.service.work.scheduler import Scheduler
 from loc_server.service.work.workers import Job, LoadedMap, Workers
@@ -32,16 +32,17 @@ from slam_core.wire.messages import Jpeg, KeyframeAnswer, KeyframeRequest, Local
 _T = TypeVar("_T")
 _Saved = tuple[str, bytes]
 """A pickled `SessionState`, which only workers open, after the version of the map that it refers to."""
-_URGENT_REQUESTS = 3  # A client in a place that the map lacks must not go first for ever.
+_URGENT_REQUESTS = 3  # A session's first requests jump the queue, but not for ever if it gets no fix.
 _log = logging.getLogger("anchorslam")
 
 
 class RateLimit:
-    """A token bucket that holds one second's worth."""
+    """A token bucket, which allows a burst of one second's requests."""
 
     def __init__(self, per_s: float) -> None:
         self._per_s = per_s
-        self._tokens, self.last_s = max(per_s, 1.0), time.monotonic()
+        self._tokens = max(per_s, 1.0)
+        self.last_s = time.monotonic()
 
     def take(self) -> None:
         now_s = time.monotonic()
@@ -70,7 +71,8 @@ class Core:
         """Open a session for the length of the block, if the limit on sessions allows."""
         if len(self._sessions) >= self.limits.sessions:
             raise BusyError(f"the server is at its limit of {self.limits.sessions} sessions: try again later")
-        session, opened_s = Session(self), time.monotonic()
+        session = Session(self)
+        opened_s = time.monotonic()
         self._sessions.add(session)
         try:
             yield session
@@ -100,6 +102,12 @@ class Core:
         except TimeoutError:
             raise UnavailableError("no worker finished the request in time: try again") from None
         return *outcome, queue_ms
+
+    def report(self, error: Exception) -> Status:
+        """Log and count a failed call, and return the status to send for it."""
+        status = status_of(error)
+        self.metrics.failed(status.grpc.name)
+        return status
 
     async def localize(self, served: ServedMap, query: Query) -> tuple[Localization, Manifest]:
         """Localize one image. The manifest is that of the map whose frame the answer is in."""
@@ -147,15 +155,17 @@ class Session:
         return answer, manifest
 
     def _book_next(self) -> float:
-        """The seconds from this request to the session's next slot. Zero if it need not wait."""
-        scheduler, now_s = self._core.scheduler, time.monotonic()
+        """Book the session's next slot, and return the seconds from this request to it, or 0 if it is now."""
+        scheduler = self._core.scheduler
+        now_s = time.monotonic()
         slot_s = scheduler.timetable.book(id(self), now_s, scheduler.queued)
         return slot_s - self._rate.last_s if slot_s > now_s else 0.0
 
     def _check(self, request: KeyframeRequest) -> None:
+        """Refuse a request that breaks a limit or the protocol, and otherwise note its keyframe's id."""
         self._rate.take()
-        recent, limit = self._recent_ids, self._core.limits.keyframes
-        if self.keyframes >= limit:
+        recent = self._recent_ids
+        if self.keyframes >= (limit := self._core.limits.keyframes):
             raise LimitError(f"the session is at its limit of {limit} keyframes: open a new one")
         if recent and request.keyframe_id <= recent[-1]:
             raise InputError(

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from loc_server.service.metrics import log_failure
 from loc_server.service.statuses import UnknownMapError
@@ -80,6 +81,13 @@ class WatchedFile:
         return stat.st_ino, stat.st_mtime_ns, stat.st_size
 
 
+class _Shown(NamedTuple):
+    """A map and the annotations in its frame. They are replaced together, so no call sees a mix."""
+
+    store: MapStore
+    annotations: list[Annotation]
+
+
 class _LogNotes(Progress):
     def note(self, message: str) -> None:
         _log.warning(message)
@@ -103,15 +111,15 @@ class ServedMap:
     @property
     def revision(self) -> str:
         """A text that changes with the map or its annotations."""
-        stamps = self._watched_map.stamp, self._watched_annotations.stamp, self._annotated.manifest.frame_id
+        stamps = self._watched_map.stamp, self._watched_annotations.stamp, self._shown.store.manifest.frame_id
         return hashlib.sha256(repr(stamps).encode()).hexdigest()[:12]
 
     def describe(self, max_points: int, max_views: int = 0) -> Description:
         revision = self.revision  # Read first: content newer than its revision is merely asked for again.
-        store = self.store
+        store, annotations = self._shown
         max_points = min(max_points, _MAX_DESCRIBED_POINTS)
         described = Description(
-            self.name, revision, store.manifest.frame, self.annotations, sample_points(store, max_points)
+            self.name, revision, store.manifest.frame, annotations, sample_points(store, max_points)
         )
         return _with_views(described, store, max_points, max_views) if max_views else described
 
@@ -143,17 +151,16 @@ class ServedMap:
         self._watched_map.refresh()
         if self._watched_map.stamp != before:
             _log.info("map replaced", extra={"fields": {"map": self.name}})
-        self._watched_annotations.refresh(force=self._annotated is not self.store)
+        self._watched_annotations.refresh(force=self._shown.store is not self.store)
 
     def _load_map(self) -> None:
         store = MapStore(self._folder)
-        self.limitation = self._workers.load(self.name, self._folder, store.manifest)
+        self.limitation = self._workers.load(self.name, store)
         self.store = store
 
     def _load_annotations(self) -> None:
         store = self.store
-        self.annotations = AnnotationFile(self._folder, _LogNotes(), store.manifest).read()
-        self._annotated = store
+        self._shown = _Shown(store, AnnotationFile(self._folder, _LogNotes(), store.manifest).read())
 
 
 class Maps:

@@ -36,14 +36,16 @@ from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import add_LocalizationServicer_to_server
 
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Localization"].full_name
-_DRAIN_S = 10.0
+_DRAIN_S = 10.0  # For requests to finish after SIGTERM.
 _EXIT_WITHIN_S = 120
-_REFRESH_S = 1.0
+_REFRESH_S = 1.0  # How often the maps and their annotations are checked for changes.
 _log = logging.getLogger("anchorslam")
 
 
 @dataclass(frozen=True)
 class Deployment:
+    """Everything that the flags of `serve` choose."""
+
     maps: Mapping[str, Path]
     listen: Address = Address.parse(DEFAULT_ADDRESS)
     http: Address | None = None
@@ -173,7 +175,8 @@ async def _core(deployment: Deployment, stack: AsyncExitStack) -> Core:
 async def _grpc(core: Core, deployment: Deployment) -> AsyncIterator[Address]:
     access = deployment.access
     server = grpc.aio.server(options=SERVER_OPTIONS, interceptors=[Admission(core, access, SERVICE_NAME)])
-    servicer, checks = Servicer(core, access), health.aio.HealthServicer()
+    servicer = Servicer(core, access)
+    checks = health.aio.HealthServicer()
     add_LocalizationServicer_to_server(servicer, server)
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
     reflection.enable_server_reflection([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)

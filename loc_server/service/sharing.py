@@ -67,7 +67,7 @@ class Share:
         port = (running.web or self.listen).port
         root = f"https://{Address(self.host, port)}"
         tokens = sorted(self.access.tokens, key=lambda token: not self.access.tokens[token])
-        best, least = (f"#token={quote(token, safe='')}" for token in (tokens[0], tokens[-1]))
+        editor, guest = (f"#token={quote(token, safe='')}" for token in (tokens[0], tokens[-1]))
         lines = [
             f"Port {port} is open to this machine only, so no phone can reach it."
             if self.listen.is_loopback
@@ -75,12 +75,12 @@ class Share:
             "Whoever has a link below can use the map"
             + (" and change its content." if self.access.tokens[tokens[0]] else "."),
             "",
-            _qr_code(f"{root}/{best}"),
-            f"AR, on a phone:    {root}/{best}",
-            f"Map, on a desktop: {root}/map{best}",
+            _qr_code(f"{root}/{editor}"),
+            f"AR, on a phone:    {root}/{editor}",
+            f"Map, on a desktop: {root}/map{editor}",
         ]
         if self.access.tokens[tokens[0]] != self.access.tokens[tokens[-1]]:
-            lines.append(f"AR, without edits: {root}/{least}")
+            lines.append(f"AR, without edits: {root}/{guest}")
         if self.own_certificate and self.access.certificate:
             lines += [
                 "",

@@ -36,7 +36,7 @@ class Address:
             return self.host == "localhost"
 
     def bind(self) -> socket.socket:
-        """A listening socket, or a plain account of why there can be none."""
+        """A socket that listens here. The error says why there can be none."""
         family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
         try:
             return socket.create_server((self.host, self.port), family=family)

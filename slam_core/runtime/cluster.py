@@ -43,7 +43,8 @@ class RayWorkers:
         self._ray = join_cluster(address)
 
     def map(self, function: Callable[[_In], _Out], items: Iterable[_In]) -> Iterator[_Out]:
-        task, pending = self._ray.remote(_apply), deque[Any]()
+        task = self._ray.remote(_apply)
+        pending = deque[Any]()
         ahead = 2 * int(self._ray.cluster_resources().get("CPU", 1))
         for item in items:
             pending.append(task.remote(function, item))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def stopping_on_signal(stop: threading.Event) -> Iterator[None]:
-    """Set `stop` on the first Ctrl-C or SIGTERM, to finish the frame in hand. A second interrupts."""
+    """Set `stop` on the first Ctrl-C or SIGTERM, so that work can end cleanly. A second interrupts."""
 
     def handle(number: int, frame: object) -> None:
         if stop.is_set():

@@ -10,7 +10,8 @@ class Stopwatch:
 
     def lap_ms(self) -> float:
         """The time since the last lap."""
-        started, self._lap_started = self._lap_started, time.perf_counter()
+        started = self._lap_started
+        self._lap_started = time.perf_counter()
         return 1000 * (self._lap_started - started)
 
     @property

@@ -21,7 +21,7 @@ def single_threaded_libraries() -> None:
 
 
 def run_only_when_idle(pid: int = 0) -> None:
-    """Give a process, or else this thread, and all that they start, only time that nobody else wants.
+    """Give a process, or else this thread, the lowest CPU priority. Whatever it starts inherits that.
 
     Linux ranks by priority within a session, so this is of no use to a process that has its own.
     """

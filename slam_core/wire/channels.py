@@ -1,4 +1,4 @@
-"""gRPC settings that both ends must agree on, and the client's way to a server."""
+"""gRPC settings that both ends must agree on, and the client's channel to a server."""
 
 import os
 import re
@@ -51,7 +51,7 @@ _CLIENT_OPTIONS: Options = [
 
 @dataclass(frozen=True)
 class Server:
-    """Where a server is, and how to be let in."""
+    """A server's address, with the map to use and the TLS settings and token to connect with."""
 
     address: str
     map: str = ""
@@ -92,7 +92,8 @@ def _system_roots() -> bytes | None:
     """
     if os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH"):
         return None
-    paths, roots = ssl.get_default_verify_paths(), set[bytes]()
+    paths = ssl.get_default_verify_paths()
+    roots = set[bytes]()
     files = [Path(paths.cafile)] if paths.cafile else []
     for path in [*files, *(Path(paths.capath).glob("*.[0-9]") if paths.capath else ())]:
         with suppress(OSError):

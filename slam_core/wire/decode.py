@@ -1,4 +1,4 @@
-"""Protobuf to plain messages. Whatever cannot be true is refused here, as an `InputError`."""
+"""Protobuf to plain messages. Values that are not finite, in range or consistent raise `InputError`."""
 
 import math
 from collections.abc import Sequence
@@ -29,8 +29,8 @@ from slam_core.wire.messages import (
     Timings,
 )
 
-MAX_POSES = 64
-_MAX_COORDINATE = 1e9
+MAX_POSES = 64  # In one request.
+_MAX_COORDINATE = 1e9  # Far beyond Earth-centred metres, and small enough to square without overflow.
 _LENSES: dict[int, Lens] = {pb.LENS_RADIAL_TANGENTIAL: "radtan", pb.LENS_FISHEYE: "fisheye"}
 
 

@@ -66,7 +66,8 @@ def localize_answer(answer: Localization, origin: Geodetic | None) -> pb.Localiz
 
 
 def description(described: Description, may_annotate: bool = False) -> pb.Description:
-    frame, (origin, offsets) = described.frame, _offsets(described.points)
+    frame = described.frame
+    (origin, offsets) = _offsets(described.points)
     return pb.Description(
         map=described.name,
         revision=described.revision,

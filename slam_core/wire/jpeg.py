@@ -1,4 +1,4 @@
-"""Images on the wire."""
+"""Encoding JPEGs for the wire, and decoding them within limits on their cost."""
 
 import io
 import re
@@ -17,7 +17,7 @@ from slam_core.wire.messages import Jpeg
 
 MAX_PIXELS = 16_000_000
 _MAX_SCANS = 32  # A progressive JPEG has about ten, and each one costs a pass over the picture.
-_MAX_SEGMENTS = 4096
+_MAX_SEGMENTS = 4096  # Bounds the time of the check itself.
 _MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")  # Those left out have no length, or are not markers.
 _START_OF_SCAN, _END_OF_IMAGE = b"\xda", b"\xd9"
 _BROKEN = (OSError, SyntaxError, ValueError, EOFError, PIL.Image.DecompressionBombError)
@@ -34,7 +34,7 @@ def jpeg_size(data: bytes) -> tuple[int, int]:
 
 
 def check(image: Jpeg) -> None:
-    """Refuse from its header what must not be decoded."""
+    """Refuse, without decoding it, a JPEG that is too costly to decode or does not fit its camera."""
     width, height = jpeg_size(image.data)
     if width * height > MAX_PIXELS:
         raise LimitError(f"{width}x{height} is over the limit of {MAX_PIXELS:,} pixels: shrink the image")
@@ -48,7 +48,7 @@ def check(image: Jpeg) -> None:
 
 
 def decompress(image: Jpeg) -> Image:
-    """The grey picture."""
+    """Check the JPEG, and decode it to grey."""
     check(image)
     try:
         picture = _open(image.data)

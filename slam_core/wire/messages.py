@@ -19,6 +19,8 @@ from slam_core.maps.reconstruction import View
 
 @dataclass(frozen=True, eq=False)
 class Jpeg:
+    """An encoded image and its intrinsics. With `estimate_focal`, the focal length is only a guess."""
+
     data: bytes
     camera: Camera
     estimate_focal: bool = False
@@ -46,6 +48,8 @@ class PoseSigmas:
 
 @dataclass(frozen=True, eq=False)
 class KeyframeRequest:
+    """A keyframe's image, and the current local poses of it and of the last few keyframes, by id."""
+
     request_id: int
     keyframe_id: int
     local_map_id: int
@@ -60,6 +64,8 @@ class KeyframeRequest:
 
 @dataclass(frozen=True, eq=False)
 class Fix:
+    """An image's verified pose in the map, with standard deviations in the map's unit and in degrees."""
+
     world_from_camera: Rigid
     inliers: int
     position_sigma: float
@@ -95,6 +101,8 @@ class Anchors(Table):
 
 @dataclass(frozen=True)
 class Timings:
+    """The server's wall time for a request by stage, its CPU time, and when the request arrived."""
+
     queue_ms: float = 0.0
     extract_ms: float = 0.0
     match_ms: float = 0.0

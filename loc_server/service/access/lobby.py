@@ -1,4 +1,4 @@
-"""The bounded room that callers without a token share."""
+"""The limit on calls and connections that have shown no token."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -10,7 +10,7 @@ class Lobby:
     """Holds calls or connections that have shown no token, and evicts one when it is over its limit.
 
     Refusing the newest would let whoever fills the lobby first keep out everyone else, health checks and
-    clients about to show a token among them. So the host that holds most loses its oldest.
+    clients about to show a token among them. So the host with the most entries loses its oldest one.
     """
 
     def __init__(self, limit: int = ANONYMOUS_LIMIT) -> None:

@@ -15,7 +15,7 @@ from slam_core.storage.reading import read_text
 
 TOKENS_VARIABLE = "ANCHORSLAM_TOKENS"
 _ANNOTATE = "annotate"
-_MIN_TOKEN_LENGTH = 16
+_MIN_TOKEN_LENGTH = 16  # Even in hexadecimal that is 64 bits, too many to guess over a network.
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Access:
     """Allow listening beyond loopback without TLS and tokens."""
 
     def check_address(self, address: Address) -> None:
+        """Refuse to listen beyond loopback without both TLS and tokens, unless `insecure`."""
         if not (address.is_loopback or self.insecure or (self.tokens and self.certificate)):
             raise InputError(
                 f"{address} is reachable from other machines: give --tls-cert, --tls-key and "

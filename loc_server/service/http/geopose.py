@@ -1,4 +1,4 @@
-"""The Open AR Cloud GeoPose protocol, version 2, to our queries and answers."""
+"""Converting between version 2 of the Open AR Cloud GeoPose protocol and our queries and fixes."""
 
 from __future__ import annotations
 
@@ -23,8 +23,9 @@ from slam_io.calibration.colmap_cameras import from_colmap
 from slam_io.recordings.recording import WORKING_PIXELS, working_camera
 
 _CAMERA_FROM_BODY = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])  # The body has x forward, y left, z up.
-_EXIF_CLOCKWISE_DEG, _EXIF_MIRRORED = {3: 180, 6: 90, 8: 270}, (2, 4, 5, 7)
-_TURNED_QUALITY = 95
+_EXIF_CLOCKWISE_DEG = {3: 180, 6: 90, 8: 270}
+_EXIF_MIRRORED = (2, 4, 5, 7)
+_TURNED_QUALITY = 95  # Of the JPEG that is encoded again after a picture is turned upright.
 
 
 class _Model(BaseModel):
@@ -67,7 +68,7 @@ class _Readings(_Model):
 class GeoPoseRequest(_Model):
     """The parts of a request that we use.
 
-    `heading` is the way of travel and not of view, so it is not one.
+    A location's `heading` is ignored: it is the direction of travel, not that of the camera.
     """
 
     id: str = Field(max_length=200)
@@ -99,13 +100,13 @@ class GeoPoseRequest(_Model):
         pose = origin.geo_pose(fix.world_from_camera)
         quaternion = Rotation.from_matrix(pose.rotation @ _CAMERA_FROM_BODY).as_quat(canonical=True)
         sigma_m, sigma_deg = (fit.sigma_m, fit.sigma_deg) if fit else (0.0, 0.0)
-        swing_m = math.radians(sigma_deg) * float(np.linalg.norm(fix.world_from_camera.translation))
+        lever_arm_m = math.radians(sigma_deg) * float(np.linalg.norm(fix.world_from_camera.translation))
         return {
             "type": "geopose",
             "id": self.id,
             "timestamp": self.timestamp,
             "accuracy": {
-                "position": math.hypot(fix.position_sigma, sigma_m, swing_m),
+                "position": math.hypot(fix.position_sigma, sigma_m, lever_arm_m),
                 "orientation": math.hypot(fix.orientation_sigma_deg, sigma_deg),
             },
             "geopose": {
@@ -124,11 +125,8 @@ def _image(reading: _CameraReading) -> Jpeg:
         data = base64.b64decode(reading.image_bytes.rpartition(",")[2] + "==")  # It may be a data URL.
     except (binascii.Error, ValueError):
         raise InputError("imageBytes is not base64: encode the JPEG's bytes") from None
-    stored, turns = (
-        jpeg_size(data),
-        _quarter_turns(reading.image_orientation or _Orientation(), exif_orientation(data)),
-    )
-    image = _with_camera(data, stored, reading, turns)
+    turns = _quarter_turns(reading.image_orientation or _Orientation(), exif_orientation(data))
+    image = _with_camera(data, jpeg_size(data), reading, turns)
     if turns == 0:
         return image
     camera = image.camera.within(WORKING_PIXELS)
@@ -137,7 +135,7 @@ def _image(reading: _CameraReading) -> Jpeg:
 
 
 def _quarter_turns(orientation: _Orientation, exif: int) -> int:
-    """Anticlockwise, to make the picture upright: by the request, or else by the JPEG's own EXIF."""
+    """The anticlockwise quarter turns that make the picture upright, by the request or else by EXIF."""
     if orientation.mirrored or exif in _EXIF_MIRRORED:
         raise InputError("the image is mirrored: send it as the sensor saw it")
     if orientation.rotation % 90:

@@ -1,4 +1,4 @@
-"""The HTTP face of the server, which speaks GeoPose under the same limits and tokens as gRPC."""
+"""The --http port, which speaks GeoPose under the same limits and tokens as gRPC."""
 
 import asyncio
 import logging
@@ -26,7 +26,8 @@ async def serving_http(
 ) -> AsyncIterator[Address]:
     _check_maps(core)
     guard = HttpGuard(core, access, cors_origins, " or ".join(_PATHS), core.limits.queue)
-    app, routes = guard.application(), _Routes(core, guard)
+    app = guard.application()
+    routes = _Routes(core, guard)
     for path in _PATHS:
         app.add_routes(
             [web.get(path, routes.status), web.post(path, routes.localize), web.options(path, preflight)]
@@ -51,7 +52,8 @@ def _check_maps(core: Core) -> None:
 
 class _Routes:
     def __init__(self, core: Core, guard: HttpGuard) -> None:
-        self._core, self._guard = core, guard
+        self._core = core
+        self._guard = guard
 
     async def status(self, request: web.Request) -> web.Response:
         return web.json_response({"status": "running"})

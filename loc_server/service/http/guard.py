@@ -1,4 +1,4 @@
-"""What the HTTP ports do alike for each request: tokens, bounded bodies, errors and CORS."""
+"""What every HTTP port does for each request: tokens, bounded bodies, errors and CORS."""
 
 import asyncio
 
@@ -8,7 +8,7 @@ from aiohttp.typedefs import Handler
 from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
 from loc_server.service.http.listener import admitted
-from loc_server.service.statuses import BusyError, IdleError, status_of
+from loc_server.service.statuses import BusyError, IdleError
 from slam_core.errors import LimitError
 from slam_core.wire.channels import MAX_REQUEST_BYTES
 
@@ -25,15 +25,19 @@ class HttpGuard:
     def __init__(
         self, core: Core, access: Access, cors_origins: tuple[str, ...], routes: str, max_uploads: int
     ) -> None:
-        """`routes` is what a caller of an unknown route is told to use."""
-        self._core, self._access, self._cors_origins, self._routes = core, access, cors_origins, routes
-        self._max_uploads, self._uploads = max_uploads, 0
+        """`routes` names the valid routes, for the message that a request to any other gets."""
+        self._core = core
+        self._access = access
+        self._cors_origins = cors_origins
+        self._routes = routes
+        self._max_uploads = max_uploads
+        self._uploads = 0
 
     def application(self) -> web.Application:
         return web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=[self._respond])
 
     def admit(self, request: web.Request, to_annotate: bool = False) -> bool:
-        """As `Access.admit`."""
+        """Check the token as `Access.admit` does, and exempt the connection from eviction."""
         may_annotate = self._access.admit(request.headers.get("Authorization", ""), to_annotate)
         admitted(request)
         return may_annotate
@@ -70,8 +74,7 @@ class HttpGuard:
                 {"error": f"{error.reason}: use {self._routes}"}, status=error.status
             )
         except Exception as error:
-            status = status_of(error)
-            self._core.metrics.failed(status.grpc.name)
+            status = self._core.report(error)
             response = web.json_response(
                 {"error": status.message}, status=status.http, headers=_STATUS_HEADERS.get(status.http)
             )

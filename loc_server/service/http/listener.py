@@ -1,4 +1,4 @@
-"""An HTTP port whose connections are bounded, so that none without a token can crowd out one with."""
+"""An HTTP port that limits the connections with no token, so that they cannot crowd out those with one."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from loc_server.service.access.lobby import Lobby
 from slam_core.runtime.addresses import Address
 
 _ANONYMOUS_CONNECTIONS = 256  # A browser opens six to fetch the page, before it shows its token.
-_HANDSHAKE_S = 20.0
-_KEEP_ALIVE_S = 75.0
-_DRAIN_S = 10.0
+_HANDSHAKE_S = 20.0  # For TLS, as on the gRPC port.
+_KEEP_ALIVE_S = 75.0  # Longer than the 60 s for which balancers commonly reuse an idle connection.
+_DRAIN_S = 10.0  # For requests to finish when the server stops.
 _LOBBY = web.AppKey("lobby", Lobby)
 # aiohttp would log every malformed request, with the line at fault, which may hold a token.
 _SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
@@ -69,7 +69,8 @@ async def _accept(
     lobby: Lobby,
 ) -> None:
     """Accept connections by hand, since asyncio's server hides them until their TLS handshake is done."""
-    loop, handshakes = asyncio.get_running_loop(), set[asyncio.Task[None]]()
+    loop = asyncio.get_running_loop()
+    handshakes = set[asyncio.Task[None]]()
 
     async def connect(connection: socket.socket) -> None:
         with suppress(OSError):

@@ -15,17 +15,20 @@ import grpc
 from loc_server.service.access.lobby import Lobby
 from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
-from loc_server.service.statuses import BusyError, UnauthenticatedError, status_of
+from loc_server.service.statuses import BusyError, UnauthenticatedError
 
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 _Handler: TypeAlias = "grpc.RpcMethodHandler[Any, Any]"
 
 
 class Admission(grpc.aio.ServerInterceptor):
-    """Counts calls with a token against the limits. Without one, health and reflection share a `Lobby`."""
+    """Limits the open calls. Health and reflection calls without a token have their own limit, a `Lobby`."""
 
     def __init__(self, core: Core, access: Access, guarded_service: str) -> None:
-        self._core, self._access, self._guarded = core, access, f"/{guarded_service}/"
+        self._core = core
+        self._access = access
+        self._guarded = f"/{guarded_service}/"
+        # A session has its stream, a waiting Describe and an edit. The rest is for single images and health.
         self._limit = 3 * core.limits.sessions + core.limits.queue + 16
         self._calls: set[asyncio.Task[Any]] = set()
         self._lobby = Lobby()
@@ -60,7 +63,7 @@ class Admission(grpc.aio.ServerInterceptor):
         return grpc.stream_stream_rpc_method_handler(refuse)
 
     def _in_lobby(self, handler: _Handler) -> _Handler:
-        """The handler as a stream, so that it can be evicted even while it awaits its first message."""
+        """Wrap the handler as a stream, so that its call can be evicted even before its first message."""
 
         async def run(requests: AsyncIterator[Any], context: Context) -> None:
             try:
@@ -77,8 +80,7 @@ class Admission(grpc.aio.ServerInterceptor):
         )
 
     async def _abort(self, context: Context, error: Exception) -> None:
-        status = status_of(error)
-        self._core.metrics.failed(status.grpc.name)
+        status = self._core.report(error)
         await context.abort(status.grpc, status.message)
 
 

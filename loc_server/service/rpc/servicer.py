@@ -1,4 +1,4 @@
-"""The gRPC face of the server."""
+"""The gRPC methods of the Localization service."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -12,7 +12,7 @@ from loc_server.service.access.policy import Access
 from loc_server.service.calls import Calls
 from loc_server.service.core import Core
 from loc_server.service.rpc.admission import Context
-from loc_server.service.statuses import IdleError, status_of
+from loc_server.service.statuses import IdleError
 from slam_core.errors import InputError
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationServicer
@@ -20,8 +20,11 @@ from slam_core.wire.generated.localization_pb2_grpc import LocalizationServicer
 
 class Servicer(LocalizationServicer):
     def __init__(self, core: Core, access: Access) -> None:
-        self._core, self._access, self._calls = core, access, Calls(core)
-        self._draining, self._waiting = False, set[asyncio.Timeout]()
+        self._core = core
+        self._access = access
+        self._calls = Calls(core)
+        self._draining = False
+        self._waiting = set[asyncio.Timeout]()
 
     def drain(self) -> None:
         """End each session as soon as it has no request in the server. Its client will reconnect."""
@@ -59,6 +62,7 @@ class Servicer(LocalizationServicer):
             return await self._calls.remove_annotation(request)
 
     async def _next(self, context: Context) -> pb.KeyframeRequest | None:
+        """The session's next request. None if the client has finished, or the server is draining."""
         idle_s = self._core.limits.idle_s
         try:
             async with asyncio.timeout(0 if self._draining else idle_s) as wait:
@@ -80,14 +84,13 @@ class Servicer(LocalizationServicer):
 
     @asynccontextmanager
     async def _guarded(self, context: Context, to_annotate: bool = False) -> AsyncIterator[bool]:
+        """Check the token, yield whether it may annotate, and turn the block's errors into statuses."""
         try:
             metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
             yield self._access.admit(str(metadata.get("authorization", "")), to_annotate)
         except grpc.aio.BaseError:  # The client has gone.
             raise asyncio.CancelledError from None
         except Exception as error:
-            status = status_of(
-                InputError("the message is not valid protobuf") if isinstance(error, DecodeError) else error
-            )
-            self._core.metrics.failed(status.grpc.name)
+            malformed = InputError("the message is not valid protobuf")
+            status = self._core.report(malformed if isinstance(error, DecodeError) else error)
             await context.abort(status.grpc, status.message)

@@ -38,7 +38,8 @@ async def serving_web(
 
     @web.middleware
     async def check_caller(request: web.Request, handler: Handler) -> web.StreamResponse:
-        host, origin = request.headers.get("Host", "").lower(), request.headers.get("Origin")
+        host = request.headers.get("Host", "").lower()
+        origin = request.headers.get("Origin")
         if not _is_ours(host, names):
             raise ForbiddenError("this server does not go by that name: use its address, or add --web-host")
         if origin and origin.partition("://")[2].lower() != host and not guard.allows_origin(origin):

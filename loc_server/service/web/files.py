@@ -30,7 +30,8 @@ class _File:
             return web.Response(status=304, headers=headers)
         body = self.content
         if "gzip" in request.headers.get("Accept-Encoding", ""):
-            body, headers["Content-Encoding"] = _compressed(body), "gzip"
+            body = _compressed(body)
+            headers["Content-Encoding"] = "gzip"
         return web.Response(body=body, content_type=self.content_type, charset="utf-8", headers=headers)
 
 

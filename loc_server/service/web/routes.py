@@ -20,8 +20,10 @@ _INLINE_BYTES = 2**18  # Longer JSON is handled in a thread, as it would hold up
 
 class Routes:
     def __init__(self, core: Core, guard: HttpGuard) -> None:
-        self._core, self._guard = core, guard
-        self._calls, self._handles = Calls(core), Handles(core)
+        self._core = core
+        self._guard = guard
+        self._calls = Calls(core)
+        self._handles = Handles(core)
 
     def add_to(self, app: web.Application) -> None:
         for route in (

@@ -21,13 +21,15 @@ class _Held:
 
 
 class Handles:
-    """`owner` is a request's authorization header, so a handle is of no use under another token."""
+    """The open web sessions. `owner` is the authorization header, so a handle works only with its token."""
 
     def __init__(self, core: Core) -> None:
-        self._core, self._held = core, dict[str, _Held]()
+        self._core = core
+        self._held = dict[str, _Held]()
 
     def open(self, owner: str) -> str:
-        handle, closing = secrets.token_urlsafe(24), ExitStack()
+        handle = secrets.token_urlsafe(24)
+        closing = ExitStack()
         session = closing.enter_context(self._core.session())
         self._held[handle] = _Held(session, owner.encode(errors="replace"), closing, self._expiry(handle))
         return handle
@@ -45,7 +47,8 @@ class Handles:
         except BaseException:
             self._end(handle)
             raise
-        held.busy, held.expiry = False, self._expiry(handle)
+        held.busy = False
+        held.expiry = self._expiry(handle)
 
     def close(self, handle: str, owner: str) -> None:
         self._find(handle, owner)

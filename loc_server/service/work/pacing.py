@@ -9,7 +9,7 @@ from collections import deque
 
 _WAITING_PER_CORE = 1.0
 """Slots shorten or lengthen so that the queue has this length after one turn of all sessions."""
-_NEWCOMERS_S = 0.5
+_NEWCOMERS_S = 0.5  # The time over which the arrival rate of new sessions is measured.
 
 
 class Timetable:
@@ -22,6 +22,7 @@ class Timetable:
         self._newcomers_s: deque[float] = deque(maxlen=16 * workers)
 
     def note_work(self, seconds: float) -> None:
+        """Update the moving average of a request's duration. One slow outlier counts as 2 s at most."""
         self._typical_s += 0.05 * (min(seconds, 2.0) - self._typical_s)
 
     def note_newcomer(self, now_s: float) -> None:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from pathlib import Path
 from typing import TypeVar
 
 from loc_server.service.metrics import log_failure
@@ -21,12 +20,13 @@ from loc_server.service.work.processes import (
     fork_worker,
     start_fork_server,
 )
-from loc_server.service.work.workers import Job
+from loc_server.service.work.workers import Job, version_of
 from loc_server.settings import SearchSettings
 from slam_core.maps.manifest import Manifest
+from slam_core.maps.store import MapStore
 
 _T = TypeVar("_T")
-_Maps = dict[str, tuple[Path, Manifest]]
+_Maps = dict[str, MapStore]
 _CHECK_EVERY_S = 0.2
 _MAX_RETRY_S = 15.0
 _LOAD_TIMEOUT_S = 600.0  # Loading may compile inner loops, and read gigabytes.
@@ -46,25 +46,26 @@ class WorkerPool:
         self._wake_supervisor = threading.Event()
 
         self._changed = threading.Condition()  # Guards the next three.
-        self._unreaped: set[Child] = set()
-        self._workers: dict[Child, _Maps] = {}  # Those in service, with the maps that each was forked with.
+        self._unreaped: dict[Child, _Maps] = {}
+        """Every child, and a worker's maps. A replaced map's files are deleted with the last reference."""
+        self._workers: set[Child] = set()
         self._idle: list[Child] = []
 
         self._forking = threading.Lock()  # Guards the next three, and is held while the fork server works.
         self._maps: _Maps = {}
         self._loaded: set[str] = set()
         adopt_orphans(True)
-        self._fork_server = self._watch(start_fork_server(settings))
+        self._fork_server = self._watch(start_fork_server(settings), {})
 
     def start(self) -> None:
         self._fill()
         threading.Thread(target=self._supervise, name="supervisor", daemon=True).start()
 
-    def load(self, name: str, folder: Path, manifest: Manifest) -> str | None:
+    def load(self, name: str, store: MapStore) -> str | None:
         """The fork server loads the map while workers go on with the old one. Then new ones replace them."""
         with self._forking:
-            limitation = self._load(name, folder, manifest)
-            self._maps[name] = folder, manifest
+            limitation = self._load(name, store)
+            self._maps[name] = store
             with self._changed:
                 for worker in self._idle:
                     worker.kill()
@@ -78,7 +79,7 @@ class WorkerPool:
         while True:
             worker, maps = self._take(deadline_s)
             try:
-                return worker.ask((name, job), self._timeout_s), maps[name][1]
+                return worker.ask((name, job), self._timeout_s), maps[name].manifest
             except ChildLostError as error:
                 self._remove(worker, str(error))
                 if not error.before_reading:  # The job may be the cause, so no other worker is given it.
@@ -113,7 +114,7 @@ class WorkerPool:
             if not self._idle or time.monotonic() > deadline_s:
                 raise UnavailableError("the server has no worker running: try again, or see its log")
             worker = self._idle.pop()
-            return worker, self._workers[worker]
+            return worker, self._unreaped[worker]
 
     def _give_back(self, worker: Child) -> None:
         with self._changed:
@@ -127,7 +128,7 @@ class WorkerPool:
         with self._changed:
             if worker in self._workers:
                 _log.error("worker lost", extra={"fields": {"pid": worker.pid, "error": cause}})
-                del self._workers[worker]
+                self._workers.remove(worker)
             if worker in self._idle:
                 self._idle.remove(worker)
 
@@ -148,8 +149,9 @@ class WorkerPool:
 
     def _reap(self) -> None:
         with self._changed:
-            for child in [child for child in self._unreaped if child.poll() is not None]:
-                self._unreaped.remove(child)
+            ended = {child: maps for child, maps in self._unreaped.items() if child.poll() is not None}
+            for child in ended:  # `ended` outlives the lock, so no request waits while files are deleted.
+                del self._unreaped[child]
                 self._remove(child, f"it ended with code {child.poll()}")
 
     def _fill(self) -> None:
@@ -157,29 +159,30 @@ class WorkerPool:
         with self._forking:
             self._revive_fork_server()
             for name in self._maps.keys() - self._loaded:
-                self._load(name, *self._maps[name])
+                self._load(name, self._maps[name])
             for _ in range(self._count - len(self._workers)):
-                worker = self._watch(fork_worker(self._fork_server, self._timeout_s))
+                worker = self._watch(fork_worker(self._fork_server, self._timeout_s), dict(self._maps))
                 worker.ask((next(iter(self._maps)), bool), self._timeout_s)  # A trivial job: is it alive?
                 with self._changed:
-                    self._workers[worker] = dict(self._maps)
+                    self._workers.add(worker)
                     self._give_back(worker)
 
-    def _load(self, name: str, folder: Path, manifest: Manifest) -> str | None:
+    def _load(self, name: str, store: MapStore) -> str | None:
         self._revive_fork_server()
-        limitation: str | None = self._fork_server.ask((name, folder, manifest), _LOAD_TIMEOUT_S)
+        request = name, store.folder, version_of(store.manifest)
+        limitation: str | None = self._fork_server.ask(request, _LOAD_TIMEOUT_S)
         self._loaded.add(name)
         return limitation
 
     def _revive_fork_server(self) -> None:
         if (code := self._fork_server.poll()) is not None and not self._closed:
             _log.error("fork server lost", extra={"fields": {"error": f"it ended with code {code}"}})
-            self._fork_server = self._watch(start_fork_server(self._settings))
+            self._fork_server = self._watch(start_fork_server(self._settings), {})
             self._loaded.clear()
 
-    def _watch(self, child: Child) -> Child:
+    def _watch(self, child: Child, maps: _Maps) -> Child:
         with self._changed:
-            self._unreaped.add(child)
+            self._unreaped[child] = maps
             if self._closed:
                 child.kill()
         return child

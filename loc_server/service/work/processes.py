@@ -126,7 +126,7 @@ def fork_worker(fork_server: Child, timeout_s: float) -> Child:
 
 
 def _serve_forks(connection: socket.socket) -> None:
-    """The fork server. A request is a socket to fork a worker for, or the arguments of `Workers.load`."""
+    """The fork server. A request is a socket to fork a worker for, or what `load_version` takes."""
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     with connection.makefile("rb", buffering=0) as unbuffered:  # The first request may follow at once.
         front, settings = pickle.load(unbuffered)
@@ -135,7 +135,7 @@ def _serve_forks(connection: socket.socket) -> None:
     maps = InThread(settings)
 
     def load(*arguments: Any) -> str | None:
-        limitation = maps.load(*arguments)
+        limitation = maps.load_version(*arguments)
         for thread in threading.enumerate():  # One that fetches a cell may hold a lock that workers need.
             if not (thread.daemon or thread is threading.main_thread()):
                 thread.join()

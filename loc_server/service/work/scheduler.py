@@ -1,7 +1,8 @@
-"""Sharing the cores among sessions.
+"""The queue of requests that wait for a worker.
 
 A session has one request in the server at a time, and they are served in order of arrival, so no
-client can crowd out another. A request without a first fix counts as having come a little earlier.
+client can crowd out another. An urgent request, one of a new session's first, counts as having come
+2 s earlier, and may use the last quarter of the queue, which the others may not.
 """
 
 from __future__ import annotations
@@ -21,14 +22,16 @@ from slam_core.runtime.threads import single_threaded_libraries
 _T = TypeVar("_T")
 
 _HEAD_START_S = 2.0
+_SHARE_FOR_ALL = 0.75
 
 
 class Scheduler:
     def __init__(self, workers: int, max_queue: int) -> None:
-        self.workers, self._max_queue = workers, max_queue
+        self._max_queue = max_queue
         self._pool = ThreadPoolExecutor(workers, "localize", initializer=single_threaded_libraries)
         self._queue: list[tuple[float, int, asyncio.Future[None]]] = []
-        self._numbers, self._free = itertools.count(), workers
+        self._numbers = itertools.count()
+        self._free = workers
         self.timetable = Timetable(workers)
 
     @property
@@ -50,10 +53,11 @@ class Scheduler:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     async def _turn(self, rank: float, urgent: bool) -> None:
+        """Wait for a free worker. The lowest rank goes first."""
         if self._free:
             self._free -= 1
             return
-        if self.queued >= self._max_queue * (1 if urgent else 0.75):  # Room is kept for newcomers.
+        if self.queued >= self._max_queue * (1 if urgent else _SHARE_FOR_ALL):
             raise BusyError(f"the queue is at its limit of {self._max_queue} requests: try again later")
         entry = (rank, next(self._numbers), asyncio.get_running_loop().create_future())
         heapq.heappush(self._queue, entry)

@@ -13,6 +13,7 @@ from loc_server.settings import SearchSettings
 from loc_server.warm_up import warm_up
 from slam_core.errors import AnchorSlamError, MapError
 from slam_core.maps.manifest import Manifest
+from slam_core.maps.store import MapStore
 
 _T = TypeVar("_T")
 
@@ -32,8 +33,8 @@ Job = Callable[[LoadedMap], _T]
 
 
 class Workers(Protocol):
-    def load(self, name: str, folder: Path, manifest: Manifest) -> str | None:
-        """Load the map with this manifest, and use it from then on for the jobs of that name.
+    def load(self, name: str, store: MapStore) -> str | None:
+        """Load a map, and use it from then on for the jobs of that name.
 
         Until this returns, and if it raises, jobs run on the previous map. Returns `Locator.limitation`.
         """
@@ -53,8 +54,10 @@ class InThread:
         self._offload = offload
         self._maps: dict[str, LoadedMap] = {}
 
-    def load(self, name: str, folder: Path, manifest: Manifest) -> str | None:
-        version = version_of(manifest)
+    def load(self, name: str, store: MapStore) -> str | None:
+        return self.load_version(name, store.folder, version_of(store.manifest))
+
+    def load_version(self, name: str, folder: Path, version: str) -> str | None:
         locator = open_version(folder, version, self._settings)
         try:
             warm_up(locator)

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -14,6 +15,7 @@ from loc_server.service.work.pool import WorkerPool
 from loc_server.settings import SearchSettings
 from slam_core.errors import InputError, MapError
 from slam_core.maps.store import MapStore
+from slam_core.storage.folders import replacing_folder
 from tests.loc_server.service.work import jobs
 from tests.support import eventually
 
@@ -23,7 +25,7 @@ WORKERS = 2
 @pytest.fixture(scope="module")
 def running_pool(room_map):
     with closing(WorkerPool(SearchSettings(), WORKERS, timeout_s=30)) as pool:
-        pool.load("room", room_map, MapStore(room_map).manifest)
+        pool.load("room", MapStore(room_map))
         pool.start()
         yield pool
         pids = pool.pids()
@@ -96,19 +98,20 @@ def test_while_workers_die_at_start_up_jobs_fail_in_time_and_the_pool_keeps_tryi
 
 def test_a_job_finishes_on_its_map_and_later_ones_get_the_new_map(pool, room_map, tmp_path):
     folder = shutil.copytree(room_map, tmp_path / "map")
-    old = MapStore(folder).manifest
-    pool.load("other", folder, old)
-    (folder / "manifest.json").write_text(old.model_copy(update={"points": 7}).model_dump_json())
-    new = MapStore(folder).manifest
+    pool.load("other", old := MapStore(folder))
+    before = old.manifest
+    with replacing_folder(folder) as fresh:
+        shutil.copytree(room_map, fresh, dirs_exist_ok=True)
+        (fresh / "manifest.json").write_text(before.model_copy(update={"points": 7}).model_dump_json())
     with pytest.raises(MapError, match="replaced while"):
-        pool.load("other", folder, old)
+        pool.load("other", old)
+    del old
     with ThreadPoolExecutor(1) as thread:
-        slow = thread.submit(
-            pool.run, "other", partial(jobs.points_when, tmp_path / "started", tmp_path / "go")
-        )
-        eventually((tmp_path / "started").exists)
-        pool.load("other", folder, new)
-        assert pool.run("other", jobs.points) == (new.points, new)
+        slow = thread.submit(pool.run, "other", partial(jobs.points_when, tmp_path / "on", tmp_path / "go"))
+        eventually((tmp_path / "on").exists)
+        pool.load("other", new := MapStore(folder))
+        assert pool.run("other", jobs.points) == (7, new.manifest)
         (tmp_path / "go").touch()
-        assert slow.result() == (old.points, old) and old.points != new.points
-    assert {pool.run("other", jobs.points)[0] for _ in range(5)} == {new.points}
+        assert slow.result() == (before.points, before)
+    assert {pool.run("other", jobs.points)[0] for _ in range(5)} == {7}
+    eventually(lambda: gc.collect() >= 0 and not list(tmp_path.glob(".map.*")))  # The old files are deleted.
