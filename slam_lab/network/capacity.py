@@ -8,8 +8,8 @@ from typing import Any
 
 Summary = dict[str, Any]
 MAX_CLIENTS = 10_000
-_BISECTIONS = 2
-_LOCALIZED_SHARE = 0.9  # Of the first run's.
+_BISECTIONS = 2  # They find the capacity to a quarter of the last doubling.
+_LOCALIZED_SHARE = 0.9  # A run fails if it localizes less than this, relative to the first run.
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Capacity:
 
     @property
     def sessions(self) -> int:
-        """The most that passed, below the fewest that failed."""
+        """The largest number of sessions that passed and lies below every number that failed."""
         failed = min((run["clients"] for run in self.curve if run["fault"]), default=MAX_CLIENTS + 1)
         return max((run["clients"] for run in self.curve if run["clients"] < failed), default=0)
 

@@ -78,7 +78,8 @@ class Experiment:
         return rows
 
     def _row(self, network: Profile, settings: ClientSettings, outcome: Outcome) -> dict[str, Any]:
-        summary, round_trips = outcome.summary(), outcome.round_trips
+        summary = outcome.summary()
+        round_trips = outcome.round_trips
         times_ms = np.array([(*round_trip.stages_ms, round_trip.round_trip_ms) for round_trip in round_trips])
         means_ms = times_ms.mean(axis=0).round(1).tolist() if round_trips else [None] * (len(STAGES) + 1)
         errors = (

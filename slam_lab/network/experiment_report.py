@@ -28,7 +28,8 @@ def write_experiment_report(path: Path, rows: list[dict[str, Any]], subtitle: st
         known = ([row[column] for row in group if row[column] is not None] for group in groups.values())
         return [factor * float(np.mean(values)) if values else np.nan for values in known]
 
-    labels, page = list(groups), Page("Network experiment", subtitle)
+    labels = list(groups)
+    page = Page("Network experiment", subtitle)
     columns = {title: means(*source) for title, source in _TABLE.items()}
     table = [
         {"link": label}

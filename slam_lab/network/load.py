@@ -30,10 +30,10 @@ from slam_lab.network.relay import relay
 from slam_lab.network.script import Cue, to_and_fro
 
 SUMMARY_VERSION = 1
-_STAGGER_S = 0.1
-_RETRY_S = 3.0
-_WINDOW = 8
-_SHARED_POINTS = 100
+_STAGGER_S = 0.1  # Between the starts of two sessions.
+_RETRY_S = 3.0  # Before a failed session is opened again.
+_WINDOW = 8  # The poses that a request carries, which is as many as the server uses.
+_SHARED_POINTS = 100  # Assumed between two keyframes, for the drift that a tracker would report.
 
 
 class LoadSettings(Settings):
@@ -152,9 +152,15 @@ async def run_load(load: Load, cues: list[Cue], server: Server, progress: Progre
 
 
 class _Client:
+    """One simulated client, which replays the script through a real client's `Outbox`."""
+
     def __init__(self, number: int, cues: list[Cue], load: Load) -> None:
-        self._number, self._cues, self._load = number, cues, load
-        self._beliefs: dict[int, tuple[Similarity, Drift]] = {}
+        self._number = number
+        self._cues = cues
+        self._load = load
+        self._world_from_local: dict[int, Similarity] = {}
+        self._drifts: dict[int, Drift] = {}
+        """Both are by local map, and start at its first fix with a scale."""
 
     async def run(self, server: Server, delay_s: float) -> None:
         await asyncio.sleep(delay_s)
@@ -177,18 +183,20 @@ class _Client:
         sent: deque[tuple[int, Cue]] = deque(maxlen=_WINDOW)
         next_s, next_cue = next(script)
         for number in itertools.count():
-            cue, first_offer_s, released_s = None, math.inf, -math.inf
+            # Latency counts from when a request was due: offered, and no longer held back on purpose.
+            cue = None
+            first_offer_s = math.inf
+            released_s = -math.inf
             while cue is None:
                 await asyncio.sleep(min(started_s + next_s, outbox.due_at_s()) - time.monotonic())
                 while started_s + next_s <= time.monotonic():
                     sigmas = self._sigmas(next_cue)
                     outbox.offer(next_cue, next_s, 1.0)
-                    step = (
-                        sent[-1][1] if sent else next_cue
-                    ).local_from_camera.inverse() @ next_cue.local_from_camera
+                    last_sent = sent[-1][1] if sent else next_cue
+                    step = last_sent.local_from_camera.inverse() @ next_cue.local_from_camera
                     held_until_s = outbox.due_at_s()
                     outbox.note_sigma(sigmas.position if sigmas else math.inf, step.angle_deg)
-                    if outbox.due_at_s() < held_until_s:  # The time held back is not the server's.
+                    if outbox.due_at_s() < held_until_s:
                         released_s = min(held_until_s, started_s + next_s)
                     first_offer_s = min(first_offer_s, started_s + next_s)
                     next_s, next_cue = next(script)
@@ -198,35 +206,40 @@ class _Client:
             poses = {
                 k: earlier.local_from_camera for k, earlier in sent if earlier.local_map == cue.local_map
             }
-            belief, sigmas = self._beliefs.get(cue.local_map, (None,))[0], self._sigmas(cue)
+            belief = self._world_from_local.get(cue.local_map)
             reply = await connection.round_trip(
-                KeyframeRequest(number, number, cue.local_map, cue.image, poses, belief, sigmas=sigmas)
+                KeyframeRequest(
+                    number, number, cue.local_map, cue.image, poses, belief, sigmas=self._sigmas(cue)
+                )
             )
             self._record(reply, cue, due_s)
-            self._believe(reply.answer, cue)
+            self._register(reply.answer, cue)
             sigmas = self._sigmas(cue)
             outbox.answered(reply.answer, sigmas.position if sigmas else 0.0)
 
     def _record(self, reply: Reply, cue: Cue, due_s: float) -> None:
-        now_s, fix, load = time.monotonic(), reply.answer.fix, self._load
+        now_s = time.monotonic()
+        fix = reply.answer.fix
         error = cue.reference.inverse() @ fix.world_from_camera if fix and cue.reference else None
         round_trip = RoundTrip.of(reply, cue.time_s, 0.0)
-        load.samples.append(
-            Sample(self._number, now_s - load.started_s, 1000 * (now_s - due_s), round_trip, error)
+        self._load.samples.append(
+            Sample(self._number, now_s - self._load.started_s, 1000 * (now_s - due_s), round_trip, error)
         )
 
-    def _believe(self, answer: KeyframeAnswer, cue: Cue) -> None:
-        """Put the local frame through the fix, once the server has told its scale."""
-        anchors, held = answer.anchors.of(answer.keyframe_id), self._beliefs.get(cue.local_map, (None,))[0]
-        if answer.fix and len(anchors) and (known := answer.world_from_local or held):
-            belief = Similarity.between(answer.fix.world_from_camera, cue.local_from_camera, known.scale)
-            self._beliefs[cue.local_map] = belief, Drift.at_fix(answer.fix, anchors, cue.time_s)
+    def _register(self, answer: KeyframeAnswer, cue: Cue) -> None:
+        """Set `world_from_local` so that the keyframe lands on its fix, once the server has given a scale."""
+        anchors = answer.anchors.of(answer.keyframe_id)
+        scaled = answer.world_from_local or self._world_from_local.get(cue.local_map)
+        if answer.fix and len(anchors) and scaled:
+            self._world_from_local[cue.local_map] = Similarity.between(
+                answer.fix.world_from_camera, cue.local_from_camera, scaled.scale
+            )
+            self._drifts[cue.local_map] = Drift.at_fix(answer.fix, anchors, cue.time_s)
 
     def _sigmas(self, cue: Cue) -> PoseSigmas | None:
-        """As a tracker would reckon them, one step from the last fix."""
-        if cue.local_map not in self._beliefs:
+        """The sigmas that a tracker would give this keyframe's pose, one step after the last fix."""
+        if (drift := self._drifts.get(cue.local_map)) is None:
             return None
-        belief, drift = self._beliefs[cue.local_map]
-        pose = belief.move(cue.local_from_camera)
+        pose = self._world_from_local[cue.local_map].move(cue.local_from_camera)
         known = drift.extended(pose, _SHARED_POINTS, drift.depth).uncertainty(pose)
         return PoseSigmas(known.position_sigma, known.orientation_sigma_deg)

@@ -30,7 +30,8 @@ class LoadJob:
 
     def run(self, out: Path) -> dict[str, Any]:
         """Run one load test, write its files, and return the summary."""
-        cues, load = self._prepare(out), Load(self.settings)
+        cues = self._prepare(out)
+        load = Load(self.settings)
         try:
             asyncio.run(run_load(load, cues, self.server, self.progress))
         finally:

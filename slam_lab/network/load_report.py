@@ -15,7 +15,8 @@ _CURVE = ("clients", "keyframes_per_s", "latency_ms_p95", "answer_interval_s", "
 
 
 def write_load_report(path: Path, load: Load, subtitle: str) -> None:
-    summary, page = load.summary(), Page("Load test", subtitle)
+    summary = load.summary()
+    page = Page("Load test", subtitle)
     page.figures(
         {
             "clients": summary["clients"],
@@ -54,7 +55,8 @@ def write_load_report(path: Path, load: Load, subtitle: str) -> None:
 
 
 def write_capacity_report(path: Path, capacity: Capacity, subtitle: str) -> None:
-    summary, page = capacity.summary(), Page("Capacity", subtitle)
+    summary = capacity.summary()
+    page = Page("Capacity", subtitle)
     page.figures({"sessions": summary["capacity"], "limited by": summary["limited_by"]})
     if curve := summary["curve"]:
         figure, axes = panels(3, 1.8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import zipfile
 from collections.abc import Iterator
@@ -21,13 +22,14 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress
+from slam_core.storage.files import write_bytes
 from slam_core.storage.formats import StoredFormat
 from slam_core.wire.messages import Jpeg
 from slam_io.recordings.recording import Recording
 
 FORMAT = StoredFormat("anchorslam-keyframes", 1)
 _LISTING = "keyframes.json"
-_MAX_BYTES = 2**30
+_MAX_BYTES = 2**30  # Unpacked. A script is held in memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,9 @@ class Cue:
 
 def make_script(recording: Recording, progress: Progress, jpeg_bytes: float | None = None) -> list[Cue]:
     """Track the recording once, with no server. Images are encoded as a client with this budget would."""
-    first, encoder, images = next(iter(recording)), Encoder(ClientSettings()), {}
+    first = next(iter(recording))
+    encoder = Encoder(ClientSettings())
+    images = {}
     encoder.budget_bytes = jpeg_bytes or encoder.budget_bytes
     with Session(first.camera, settings=ClientSettings(pace="lockstep")) as session:
         for frame, image in progress.over(
@@ -76,7 +80,8 @@ def with_reference(cues: list[Cue], reference: Trajectory) -> list[Cue]:
 def to_and_fro(cues: list[Cue], start: int) -> Iterator[tuple[float, Cue]]:
     """Cues for ever, forwards and then backwards so that the path never jumps, with the time of each."""
     order = [*cues, *cues[-2:0:-1]]
-    time_s, place = 0.0, start % len(order)
+    time_s = 0.0
+    place = start % len(order)
     while True:
         yield time_s, order[place]
         time_s += abs(order[(place + 1) % len(order)].time_s - order[place].time_s)
@@ -84,11 +89,11 @@ def to_and_fro(cues: list[Cue], start: int) -> Iterator[tuple[float, Cue]]:
 
 
 def write_script(path: Path, cues: list[Cue]) -> None:
-    with zipfile.ZipFile(partial := path.with_suffix(".partial"), "w") as archive:
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
         archive.writestr(_LISTING, json.dumps(FORMAT.header | {"keyframes": [_entry(cue) for cue in cues]}))
         for number, cue in enumerate(cues):
             archive.writestr(f"{number}.jpg", cue.image.data)
-    partial.replace(path)
+    write_bytes(path, content.getvalue())
 
 
 def read_script(path: Path) -> list[Cue]:

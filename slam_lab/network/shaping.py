@@ -1,4 +1,4 @@
-"""When bytes that enter a link come out of it. This is arithmetic alone, with no clock."""
+"""A model of a link's delay, rate, loss and outages, which gives the time at which sent bytes arrive."""
 
 import bisect
 import math
@@ -34,11 +34,13 @@ class Pipe:
             kbps, holds_s = self._rate(time_s)
             if kbps * holds_s >= kbit:
                 return time_s + kbit / kbps
-            time_s, kbit = time_s + holds_s + 1e-9, kbit - kbps * holds_s
+            time_s = time_s + holds_s + 1e-9
+            kbit = kbit - kbps * holds_s
 
     def _rate(self, time_s: float) -> tuple[float, float]:
         """The rate at a time, and for how long it holds."""
-        profile, holds_s = self._profile, math.inf
+        profile = self._profile
+        holds_s = math.inf
         if profile.outage_s:
             left_s = profile.outage_every_s - time_s % profile.outage_every_s
             if left_s <= profile.outage_s:

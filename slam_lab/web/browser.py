@@ -44,8 +44,10 @@ class BrowserError(AnchorSlamError):
 
 class Browser:
     def __init__(self, commands: IO[bytes], answers: IO[bytes]) -> None:
-        self._commands, self._answers = commands, answers
-        self._numbers, self._unread = itertools.count(1), b""
+        self._commands = commands
+        self._answers = answers
+        self._numbers = itertools.count(1)
+        self._unread = b""
         self.faults: list[str] = []
         """Exceptions that pages did not catch, and what the content security policy blocked."""
 

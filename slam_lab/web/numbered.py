@@ -13,7 +13,8 @@ from slam_lab.web.replay import Tracked
 RECORDER = Path(__file__).with_name("recorder.js").read_text()
 """A script for `Browser.open`, which keeps every frame's number and result in `window.shown`."""
 
-_BITS, _BIT_PX = 12, 4
+_BITS = 12
+_BIT_PX = 4
 
 
 def write_video(path: Path, pictures: Iterable[Image], rate: int = 30) -> Path:
@@ -24,7 +25,8 @@ def write_video(path: Path, pictures: Iterable[Image], rate: int = 30) -> Path:
                 video.write(
                     f"YUV4MPEG2 W{picture.shape[1]} H{picture.shape[0]} F{rate}:1 Ip C420jpeg\n".encode()
                 )
-            stamped, bits = picture.copy(), number >> np.arange(_BITS) & 1
+            stamped = picture.copy()
+            bits = number >> np.arange(_BITS) & 1
             stamped[:_BIT_PX, : _BITS * _BIT_PX] = np.repeat(255 * bits, _BIT_PX)[:, None]
             video.write(b"FRAME\n" + cv2.cvtColor(stamped, cv2.COLOR_BGR2YUV_I420).tobytes())
     return path
