@@ -20,7 +20,7 @@ from slam_core.features.sift import SIFT
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.maps.places import RetrievalIndex
+from slam_core.maps.contents.places import RetrievalIndex
 from slam_core.maps.store import MapStore
 from slam_core.runtime.workers import THREADS
 from slam_core.wire.messages import Prior

@@ -18,8 +18,8 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.contents.meshes import read_mesh_of
 from slam_core.maps.manifest import WorldFrame
-from slam_core.maps.meshes import read_mesh_of
 from slam_core.maps.store import MapStore
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer

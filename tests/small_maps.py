@@ -1,13 +1,15 @@
-"""Maps of a few views and arbitrary arrays, which take milliseconds to write."""
+"""Maps and reconstructions of a few views, which take milliseconds to make."""
 
 import json
 
 import numpy as np
 
+from slam_core.features.sift import SIFT
+from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.annotations import Annotation
 from slam_core.maps.manifest import Lineage, Manifest, StoredSimilarity, WorldFrame
-from slam_core.maps.reconstruction import View
+from slam_core.maps.reconstruction import Observations, Reconstruction, View
 from slam_core.maps.replacing import writing_map
 from slam_core.runtime.progress import SILENT, Progress
 from tests.support import CAMERA
@@ -28,6 +30,17 @@ def small_map(folder, seed=0, arrays=None, origin=None, progress=SILENT, source=
         for name, values in (arrays or {}).items():
             writer.array(name, values)
         return writer.finish(Manifest(frame=frame, points=0, views=1, cell_size=None, cells=[], **fields))
+
+
+def seen_from(poses, points):
+    """A reconstruction in which every view sees every point, exactly."""
+    views = [View(f"{number}.jpg", number, CAMERA, pose) for number, pose in enumerate(poses)]
+    pixels = np.stack([CAMERA.pixels(rays_to(pose.inverse().apply(points))) for pose in poses], axis=1)
+    ids, numbers = np.indices(pixels.shape[:2]).reshape(2, -1)
+    seen = Observations(
+        ids, numbers, pixels.reshape(-1, 2), np.zeros(len(ids)), np.ones((len(ids), 128), np.uint8)
+    )
+    return Reconstruction(views, points, np.zeros((len(points), 3), np.uint8), seen, SIFT)
 
 
 def linked_to(old, new_from_old):

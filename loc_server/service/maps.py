@@ -17,8 +17,8 @@ from loc_server.service.work.workers import Workers
 from slam_core.errors import InputError
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
+from slam_core.maps.contents.cells import sample_points
 from slam_core.maps.manifest import FILE_NAME
-from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Description

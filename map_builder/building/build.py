@@ -19,7 +19,7 @@ from map_builder.placing.parts import place_parts
 from map_builder.placing.rebuilding import in_place_of
 from map_builder.posing.given import poses_of
 from map_builder.resuming.checkpoints import Checkpoints
-from map_builder.storing.partition import DEFAULT_CELL_SIZE_M
+from map_builder.storing.settings import DEFAULT_CELL_SIZE_M, StoringSettings
 from map_builder.storing.writing import write_map
 from map_builder.views.capture import Capture, FrameSampler, with_distinct_names
 from map_builder.views.features import ViewFeatures, describe_frames
@@ -31,8 +31,8 @@ from slam_core.features.extractor import ExtractionSettings
 from slam_core.features.network import PlaceNetwork
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.contents.patches import MapPatches
 from slam_core.maps.manifest import Manifest
-from slam_core.maps.patches import MapPatches
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.maps.replacing import check_destination
 from slam_core.rendering.mesh import Mesh
@@ -46,6 +46,7 @@ class BuildSettings(Settings):
     views: ViewSettings = ViewSettings()
     solve: SolveSettings = SolveSettings()
     check: CheckSettings = CheckSettings()
+    storing: StoringSettings = StoringSettings()
     rebuild: RebuildSettings = RebuildSettings()
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
     patches: bool = True
@@ -279,6 +280,7 @@ class MapBuilder:
             mesh=mesh,
             patches=self.earlier_patches if self.settings.patches else None,
             place_model=self.place_model,
+            settings=self.settings.storing,
             workers=self.workers,
             progress=self.progress,
         )

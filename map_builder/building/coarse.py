@@ -12,8 +12,8 @@ from slam_core.earth.geodesy import Geodetic
 from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, facing
+from slam_core.maps.contents.places import write_retrieval_index
 from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.places import write_retrieval_index
 from slam_core.maps.reconstruction import View, estimate_up
 from slam_core.maps.replacing import writing_map
 from slam_io.recordings.recording import Recording

@@ -8,10 +8,10 @@ from map_builder.building.publishing import Draft
 from map_builder.placing.georeferencing import Georeferenced
 from slam_core.errors import MapError
 from slam_core.geometry.trajectory import Trajectory
+from slam_core.maps.contents.meshes import has_mesh, read_mesh_of
+from slam_core.maps.contents.patches import MapPatches
+from slam_core.maps.contents.places import NETWORK_FILE, RetrievalIndex
 from slam_core.maps.manifest import Manifest
-from slam_core.maps.meshes import has_mesh, read_mesh_of
-from slam_core.maps.patches import MapPatches
-from slam_core.maps.places import NETWORK_FILE, RetrievalIndex
 from slam_core.maps.store import MapStore
 from slam_core.storage.files import make_folder
 from slam_io.recordings.recording import Recording
@@ -25,7 +25,8 @@ def extend_map(
     `poses` are in the map's frame. The map's cell size, patches, mesh and annotations come along.
     """
     store = MapStore(folder)
-    old, old_index = store.reconstruction(), RetrievalIndex(store)
+    old = store.reconstruction()
+    old_index = RetrievalIndex(store)
     patches = MapPatches.read(store)
     kept = {"cell_size_m": store.manifest.cell_size or builder.settings.cell_size_m, "patches": bool(patches)}
     network = builder.checkpoints.folder / Path(NETWORK_FILE).name if old_index.network else None
@@ -42,9 +43,8 @@ def extend_map(
     solution = builder.solve(captures, poses, old)
     if len(solution.parts[0].views) == len(old.views):
         raise MapError(
-            f"no view of {recording.name} could be placed in {folder} surely enough "
-            "to rule out a look-alike: "
-            "start recording where the map already reaches, and walk some way within it"
+            f"no view of {recording.name} could be placed in {folder} surely enough to rule out a "
+            "look-alike: start recording where the map already reaches, and walk some way within it"
         )
     if old_index.network:
         for row, vector in enumerate(old_index.pca.restore(old_index.global_descriptors)):

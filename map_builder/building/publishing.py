@@ -1,4 +1,4 @@
-"""The last steps of a build: write the map to the side, check it, mend it, and only then put it in place."""
+"""The last steps of a build: write the map to a staging folder, check it, and then put it in place."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ class Draft:
     frame_is_given: bool = False
     """Whether the user chose its frame, which must then stay even if it replaces a map in another."""
     extends: MapStore | None = None
+    """The map that this one adds views to. Its findings and annotations are carried over."""
 
 
 def publish(
@@ -50,7 +51,11 @@ def publish(
     settings: CheckSettings,
     progress: Progress,
 ) -> Manifest:
-    """Write the map and its report. Views beside a misplaced frame go, unless poses were given."""
+    """Write the map and its report.
+
+    If a held-out frame localizes far from its two neighbouring views, those are removed and the map is
+    written again. Not so if the poses were given, or if over half of the views would go.
+    """
     manifest = write(staging, draft.georeferenced)
     results = localize_held_out(
         staging, draft.georeferenced.reconstruction, draft.captures, settings, progress
@@ -89,7 +94,8 @@ def _quality(
         earlier = old.manifest.quality or examine_stored(old.reconstruction())
     parts = [Part(views=len(part), stretches=stretches_of(timelines, part)) for part in draft.parts]
     if earlier.parts:  # What is added counts to the map's first part.
-        added, first = parts[0].stretches, earlier.parts[0]
+        added = parts[0].stretches
+        first = earlier.parts[0]
         parts = [
             Part(views=first.views + sum(s.views for s in added), stretches=first.stretches + added),
             *earlier.parts[1:],
@@ -114,7 +120,7 @@ def _quality(
 
 
 def _without(reconstruction: Reconstruction, names: set[str]) -> Reconstruction:
-    """The reconstruction less some views, and less the points that then have only one."""
+    """The reconstruction without these views, and without the points that fewer than two views then see."""
     kept = np.array([view.name not in names for view in reconstruction.views])
     seen = reconstruction.observations[kept[reconstruction.observations.views]]
     fewer = replace(

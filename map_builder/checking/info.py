@@ -14,9 +14,9 @@ from map_builder.checking.stored import examine_stored
 from map_builder.checking.stretches import runs_of
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import stack
-from slam_core.maps.patches import has_patches
+from slam_core.maps.contents.cells import sample_points
+from slam_core.maps.contents.patches import has_patches
 from slam_core.maps.quality import Quality
-from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.reports.plots import BLUE, GREY, RED, from_above
 from slam_core.storage.files import make_folder

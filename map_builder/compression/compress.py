@@ -1,8 +1,9 @@
-"""A map made small, cell by cell: fewer landmarks, a few descriptors for each, and 16 bytes for those."""
+"""Compressing a map cell by cell: fewer landmarks, each with a few descriptors of 16 bytes."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -12,13 +13,13 @@ from pydantic import Field
 from map_builder.compression.landmarks import select_greedy, select_optimal
 from map_builder.placing.rebuilding import lineage_of_copy
 from map_builder.storing.partition import (
-    DEFAULT_CELL_SIZE_M,
     Cell,
     cell_entry,
     learned_descriptors,
     point_arrays,
     split,
 )
+from map_builder.storing.settings import DEFAULT_CELL_SIZE_M, StoringSettings
 from slam_core.arrays import Floats, Ints, Mask, rank_in_group
 from slam_core.errors import InputError
 from slam_core.features.codec import Codec
@@ -26,32 +27,50 @@ from slam_core.features.index import InvertedFile
 from slam_core.features.summary import cluster_means, summarize
 from slam_core.geometry.transforms import unrotate
 from slam_core.geometry.upright import rectified_angles_deg
-from slam_core.maps.compressed import LEARNED_CODEC, VIEWS_PER_DESCRIPTOR, to_byte_angles, write_codec
+from slam_core.maps.contents.cells import (
+    CODEC,
+    LEARNED_CODEC,
+    VIEWS_PER_DESCRIPTOR,
+    learned_path,
+    slice_path,
+    to_byte_angles,
+)
+from slam_core.maps.contents.meshes import has_mesh
+from slam_core.maps.contents.places import LEARNED_PLACES, write_shortened_learned_index
+from slam_core.maps.contents.uncertainty import PointUncertainty
 from slam_core.maps.manifest import VIEWS_FILE, CellEntry, Lineage, Manifest
-from slam_core.maps.meshes import has_mesh
-from slam_core.maps.places import LEARNED_PLACES, write_shortened_learned_index
 from slam_core.maps.reconstruction import Observations, Reconstruction
 from slam_core.maps.replacing import writing_map
-from slam_core.maps.slices import learned_path, slice_path
 from slam_core.maps.store import MapStore, MapWriter
-from slam_core.maps.uncertainty import PointUncertainty
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.settings import Settings
 
-_DEFAULT_SHARE, _DEFAULT_MOST = 0.5, 200_000
-_FEWEST = 50
-_ATTEMPTS = 8
-_BYTES_PER_LANDMARK, _BYTES_PER_LEARNED = 80, 60
-_RETRIEVAL_AXES_PER_CELL = 32
-_LEARNED_TABLES_BYTES, _LEARNED_TABLES_SHARE = 260_000, 0.5
-"""The learned features' codec and retrieval index, and the most of a budget that they may take."""
+# Approximate sizes in a compressed map, for the first guess of how many landmarks fit in a budget.
+_BYTES_PER_LANDMARK = 80
+_BYTES_PER_LEARNED_LANDMARK = 60
+_LEARNED_TABLES_BYTES = 260_000  # The learned features' codec and retrieval index.
+_MAX_ATTEMPTS = 8
+_CODEC_TRAINING_DESCRIPTORS = 100_000
 
 
 class CompressSettings(Settings):
     budget_bytes: int | None = Field(default=None, gt=0)
-    """For the whole map. Without one, each cell keeps half of its landmarks, and at most 200,000."""
+    """For the whole map."""
     selection: Literal["optimal", "greedy"] = "optimal"
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
+    kept_share: float = Field(default=0.5, gt=0, le=1)
+    max_cell_landmarks: int = Field(default=200_000, ge=1)
+    """Without a budget, a cell keeps that share of its landmarks, up to this many."""
+    min_cell_landmarks: int = Field(default=50, ge=1)
+    """A budget that leaves a cell fewer is refused, as such a cell would hardly localize an image."""
+    max_view_landmarks: int = Field(default=150, ge=1)
+    """Each view is assured of up to this many. More spread them evenly, fewer favour the most often seen."""
+    selection_timeout_s: float = Field(default=60.0, gt=0)
+    """Of the integer program for one cell. Then its best solution so far is used, or the greedy one."""
+    max_learned_tables_share: float = Field(default=0.5, gt=0, le=1)
+    """If the learned features' fixed tables need more of the budget, all of it goes to SIFT landmarks."""
+    retrieval_axes_per_cell: int = Field(default=32, ge=1)
+    """PCA axes of the learned retrieval index. More tell views apart better, and take from the budget."""
 
 
 def compress_map(
@@ -78,7 +97,9 @@ class _Layer:
     @staticmethod
     def of(reconstruction: Reconstruction, store: MapStore) -> _Layer:
         descriptors = reconstruction.observations.descriptors
-        sample = reconstruction.extractor.dequantize(descriptors[:: len(descriptors) // 100_000 + 1])
+        sample = reconstruction.extractor.dequantize(
+            descriptors[:: len(descriptors) // _CODEC_TRAINING_DESCRIPTORS + 1]
+        )
         uncertainty = PointUncertainty.of(reconstruction, has_mesh(store))
         return _Layer(reconstruction, Codec.train(sample), uncertainty.packed())
 
@@ -94,24 +115,27 @@ class _Compressor:
         self._reconstruction = store.reconstruction()
         self._frame = store.manifest.frame
         self._cell_size = settings.cell_size_m if self._frame.metric else None
-        self._cells = list(split(self._reconstruction, self._frame, self._cell_size))
+        self._cells = list(split(self._reconstruction, self._frame, self._cell_size, StoringSettings()))
         self._layer = _Layer.of(self._reconstruction, store)
         learned = self._reconstruction.learned
-        fits = _LEARNED_TABLES_SHARE * (settings.budget_bytes or np.inf) >= _LEARNED_TABLES_BYTES
+        self._min_learned_budget_bytes = _LEARNED_TABLES_BYTES / settings.max_learned_tables_share
+        fits = (settings.budget_bytes or np.inf) >= self._min_learned_budget_bytes
         self._learned = _Layer.of(learned, store) if learned and fits else None
 
     def run(self, lineage: Lineage | None, progress: Progress) -> Manifest:
-        """The size follows from the share of landmarks that is kept only roughly, so that is iterated."""
+        """Write the map, and again with a smaller share of the landmarks until it fits in the budget."""
         self._write_shared()
-        budget, fixed, share = self._settings.budget_bytes, self._writer.bytes, 1.0
+        budget = self._settings.budget_bytes
+        fixed = self._writer.bytes
+        share = self._settings.kept_share
         if self._reconstruction.learned and not self._learned:
             progress.note(
                 "the learned features are left out, so the map will fail at night and in other light: "
-                f"they need a --budget of {_LEARNED_TABLES_BYTES / _LEARNED_TABLES_SHARE:,.0f} or more"
+                f"they need a --budget of {self._min_learned_budget_bytes:,.0f} or more"
             )
         if budget:
             share = min((budget - fixed) / sum(map(self._whole_bytes, self._cells)), 1.0)
-        for _ in range(_ATTEMPTS):
+        for _ in range(_MAX_ATTEMPTS):
             cells = [
                 self._write_cell(cell, share) for cell in progress.over(self._cells, "Compressing cells")
             ]
@@ -126,9 +150,9 @@ class _Compressor:
             manifest = self._writer.finish(self._store.manifest.model_copy(update=update))
             if not budget or self._writer.bytes <= budget:
                 return manifest
-            if all(cell.points <= _FEWEST for cell in cells):
+            if all(cell.points <= self._settings.min_cell_landmarks for cell in cells):
                 break
-            share *= 0.95 * max(budget - fixed, 0) / (self._writer.bytes - fixed)
+            share *= 0.95 * max(budget - fixed, 0) / (self._writer.bytes - fixed)  # Aims 5% under.
         raise InputError(
             f"this map does not fit in {budget:,} bytes: give a --budget of at least {self._writer.bytes:,}"
         )
@@ -136,20 +160,23 @@ class _Compressor:
     def _whole_bytes(self, cell: Cell) -> int:
         """About what a cell would take with all its landmarks."""
         learned = len(np.unique(cell.learned.points)) if self._learned and cell.learned else 0
-        return _BYTES_PER_LANDMARK * len(np.unique(cell.observations.points)) + _BYTES_PER_LEARNED * learned
+        return (
+            _BYTES_PER_LANDMARK * len(np.unique(cell.observations.points))
+            + _BYTES_PER_LEARNED_LANDMARK * learned
+        )
 
     def _write_shared(self) -> None:
-        """Write what all cells share. A single cell need not be found, so it has no SIFT retrieval index."""
-        write_codec(self._writer, self._layer.codec)
+        """Write what all cells share. A map of one cell needs no SIFT retrieval index to choose a cell."""
+        self._writer.table(CODEC, self._layer.codec)
         self._writer.copy(self._store, VIEWS_FILE)  # Byte for byte, as its checksum identifies the frame.
         for name in self._store.manifest.files:
             finds_cells = name.startswith("places/") and not name.startswith(LEARNED_PLACES)
             if name.startswith("mesh/") or (finds_cells and len(self._cells) > 1):
                 self._writer.copy(self._store, name)
         if self._learned:
-            write_codec(self._writer, self._learned.codec, LEARNED_CODEC)
+            self._writer.table(LEARNED_CODEC, self._learned.codec)
             write_shortened_learned_index(
-                self._writer, self._store, _RETRIEVAL_AXES_PER_CELL * len(self._cells)
+                self._writer, self._store, self._settings.retrieval_axes_per_cell * len(self._cells)
             )
 
     def _write_cell(self, cell: Cell, share: float) -> CellEntry:
@@ -169,15 +196,21 @@ class _Compressor:
     def _select(self, seen: Observations, share: float) -> Mask:
         """Which observations are of the landmarks that stay."""
         ids, points = np.unique(seen.points, return_inverse=True)
-        count = (
-            share * len(ids) if self._settings.budget_bytes else min(_DEFAULT_SHARE * len(ids), _DEFAULT_MOST)
+        settings = self._settings
+        count = max(int(share * len(ids)), settings.min_cell_landmarks)
+        if not settings.budget_bytes:
+            count = min(count, settings.max_cell_landmarks)
+        select = (
+            partial(select_optimal, timeout_s=settings.selection_timeout_s)
+            if settings.selection == "optimal"
+            else select_greedy
         )
-        select = select_optimal if self._settings.selection == "optimal" else select_greedy
-        return np.isin(points, select(points, seen.views, max(int(count), _FEWEST)))
+        return np.isin(points, select(points, seen.views, count, settings.max_view_landmarks))
 
     def _arrays(self, cell: Cell, origin: Floats) -> dict[str, Floats]:
         """One row per descriptor. A landmark's rows follow each other, and repeat its position."""
-        seen, (rotations, centres) = cell.observations, self._reconstruction.poses
+        seen = cell.observations
+        rotations, centres = self._reconstruction.poses
         descriptors = self._store.extractor.dequantize(seen.descriptors)
         clusters = summarize(np.unique(seen.points, return_inverse=True)[1], descriptors)
         means = cluster_means(clusters, descriptors, clusters.max() + 1)

@@ -17,11 +17,14 @@ from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import SILENT, Progress
 from slam_io.models.buildings import Building, read_buildings
 
-_MAX_DISTANCE_M = 20_000.0
+_MAX_DISTANCE_M = 20_000.0  # A place further from the map's origin is taken for a typing error.
+_HORIZONTAL_COSINE = 0.9  # A surface within 26 degrees of level has no up of its own.
 
 
 @dataclass(frozen=True, eq=False)
 class Spot:
+    """Where content goes, and how it is turned."""
+
     position: Floats
     axes: Floats
     """Columns: right, up, and out of the surface."""
@@ -75,10 +78,9 @@ class Placer:
         reconstruction = self._store.reconstruction()
         position, normal = surface_at(reconstruction, pick)
         up = self._frame.level_from_world[2]
-        if abs(normal @ up) > 0.9:  # On a table, up is away from the viewer.
-            up = -reconstruction.views[find_view(reconstruction.views, pick.view)].world_from_camera.rotation[
-                :, 1
-            ]
+        if abs(normal @ up) > _HORIZONTAL_COSINE:  # On a table, use the direction that is up in the picture.
+            view = reconstruction.views[find_view(reconstruction.views, pick.view)]
+            up = -view.world_from_camera.rotation[:, 1]
         right = unit(np.cross(up, normal))
         return Spot(position, np.column_stack([right, np.cross(normal, right), normal]))
 
@@ -93,7 +95,8 @@ class Placer:
         """A model as an annotation: at a spot with its y axis up, or else in the map's frame."""
         from slam_io.models.meshes import read_mesh
 
-        mesh, up = read_mesh(path, self._progress), self._frame.level_from_world[2]
+        mesh = read_mesh(path, self._progress)
+        up = self._frame.level_from_world[2]
         vertices = scale * mesh.vertices
         if spot:
             right = unit(spot.axes[:, 0] - up * (up @ spot.axes[:, 0]))
@@ -116,7 +119,9 @@ class Placer:
         ]
 
     def _building(self, building: Building, ground_m: float, colour: int) -> Annotation:
-        origin, vertices, edges = self._origin(), list[Floats](), []
+        origin = self._origin()
+        vertices: list[Floats] = []
+        edges = []
         for ring in building.rings:
             base = self._near_map(origin.to_enu(np.nan_to_num(ring, nan=origin.height_m + ground_m)))
             bottom = sum(map(len, vertices)) + np.arange(len(ring))

@@ -20,7 +20,7 @@ from slam_core.arrays import Floats
 from slam_core.estimation.alignment import align
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, Similarity, stack
-from slam_core.maps.patches import PICTURE_PIXELS
+from slam_core.maps.contents.patches import PICTURE_PIXELS
 from slam_core.maps.reconstruction import Reconstruction, View
 from slam_core.runtime.progress import Progress
 from slam_core.settings import Settings

@@ -10,22 +10,18 @@ from functools import partial
 
 import numpy as np
 
+from map_builder.storing.settings import StoringSettings
 from slam_core.arrays import Floats, Ints, Mask
 from slam_core.features.extractor import Extractor
 from slam_core.features.index import InvertedFile
 from slam_core.features.summary import cluster_means, summarize
+from slam_core.maps.contents.cells import SLICE_COUNT, ViewLists, in_slice, learned_path, slice_path
+from slam_core.maps.contents.uncertainty import PointUncertainty
 from slam_core.maps.manifest import CellEntry, WorldFrame
 from slam_core.maps.reconstruction import Observations, Reconstruction, point_batches
-from slam_core.maps.slices import SLICE_COUNT, in_slice, learned_path, slice_path
 from slam_core.maps.store import MapWriter
-from slam_core.maps.uncertainty import PointUncertainty
-from slam_core.maps.view_lists import ViewLists
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
-
-DEFAULT_CELL_SIZE_M = 150.0
-_OVERLAP = 0.15
-_MIN_SLICE_POINTS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +42,18 @@ def write_cells(
     frame: WorldFrame,
     cell_size: float | None,
     on_mesh: bool,
+    settings: StoringSettings,
     workers: Workers,
     progress: Progress,
 ) -> list[CellEntry]:
     """Write each cell's slices and learned features. Points `on_mesh` have the model's exact depths."""
-    learned, entries = reconstruction.learned, []
+    learned = reconstruction.learned
+    entries = []
     uncertainty = PointUncertainty.of(reconstruction, on_mesh).packed()
     learned_uncertainty = PointUncertainty.of(learned, on_mesh).packed() if learned else np.empty(0)
     extractor = reconstruction.extractor
-    for cell in progress.over(split(reconstruction, frame, cell_size), "Indexing cells"):
-        slices = dict(_slices(cell))
+    for cell in progress.over(split(reconstruction, frame, cell_size, settings), "Indexing cells"):
+        slices = dict(_slices(cell, settings.min_slice_points))
         origin = np.median(reconstruction.points[cell.observations.points], axis=0)
         means = (mean_descriptors(cell.observations, chosen, extractor) for chosen in slices.values())
         for number, arrays in zip(slices, workers.map(partial(_index_slice, extractor), means), strict=True):
@@ -73,7 +71,7 @@ def write_cells(
 def point_arrays(
     reconstruction: Reconstruction, uncertainty: Floats, ids: Ints, origin: Floats
 ) -> dict[str, Floats]:
-    """What a cell stores of these points' geometry."""
+    """These points' float32 offsets from the cell's origin, and their packed uncertainty."""
     return {
         "offsets": (reconstruction.points[ids] - origin).astype(np.float32),
         "uncertainty": uncertainty[ids],
@@ -81,27 +79,33 @@ def point_arrays(
 
 
 def learned_descriptors(seen: Observations, extractor: Extractor) -> tuple[Ints, Ints, ViewLists]:
-    """The points of a few byte descriptors for each, those descriptors, and the views that saw them."""
-    rows, descriptors, count = np.empty(len(seen), np.int64), [], 0
+    """Cluster each point's descriptors. Gives each cluster's point, its mean, and the views that saw it."""
+    rows = np.empty(len(seen), np.int64)
+    descriptors = []
+    count = 0
     for batch in point_batches(seen.points):
         vectors = extractor.dequantize(seen.descriptors[batch])
         clusters = summarize(np.unique(seen.points[batch], return_inverse=True)[1], vectors)
         descriptors.append(extractor.quantize(cluster_means(clusters, vectors, clusters.max() + 1)))
-        rows[batch], count = count + clusters, count + len(descriptors[-1])
+        rows[batch] = count + clusters
+        count += len(descriptors[-1])
     ids = seen.points[np.unique(rows, return_index=True)[1]]
     return ids, np.vstack(descriptors), ViewLists.of(seen.views, rows)
 
 
-def split(reconstruction: Reconstruction, frame: WorldFrame, cell_size: float | None) -> Iterator[Cell]:
+def split(
+    reconstruction: Reconstruction, frame: WorldFrame, cell_size: float | None, settings: StoringSettings
+) -> Iterator[Cell]:
     """The cells that hold views. Without a size, everything is one cell."""
-    seen, centres = reconstruction.observations, reconstruction.poses[1]
+    seen = reconstruction.observations
+    centres = reconstruction.poses[1]
     learned = reconstruction.learned
     headings_deg = frame.headings_deg(reconstruction.points[seen.points] - centres[seen.views])
     ground = frame.ground(centres)
     in_grid = (ground - ground.min(axis=0)) / (cell_size or np.inf)
     squares = np.floor(in_grid).astype(int)
     for square in np.unique(squares, axis=0):
-        views = (np.abs(in_grid - square - 0.5) <= 0.5 + _OVERLAP).all(axis=1)
+        views = (np.abs(in_grid - square - 0.5) <= 0.5 + settings.cell_overlap_share).all(axis=1)
         if (near := views[seen.views]).any():
             own = ground[(squares == square).all(axis=1)]
             more = _seen_by(views, learned.observations) if learned else None
@@ -135,12 +139,12 @@ def _seen_by(views: Mask, seen: Observations) -> Observations:
     return seen if views.all() else seen[views[seen.views]]
 
 
-def _slices(cell: Cell) -> Iterator[tuple[int | None, Mask]]:
+def _slices(cell: Cell, min_points: int) -> Iterator[tuple[int | None, Mask]]:
     """The whole cell, and each slice that has enough points, with its choice of the cell's observations."""
     yield None, np.ones(len(cell.observations), bool)
     for number in range(SLICE_COUNT):
         chosen = in_slice(cell.headings_deg, number)
-        if len(np.unique(cell.observations.points[chosen])) >= _MIN_SLICE_POINTS:
+        if len(np.unique(cell.observations.points[chosen])) >= min_points:
             yield number, chosen
 
 

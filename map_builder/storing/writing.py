@@ -9,13 +9,14 @@ import numpy as np
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.storing.partition import write_cells
 from map_builder.storing.patches import cut_patches
+from map_builder.storing.settings import StoringSettings
 from map_builder.structure.learned import triangulate_learned
 from map_builder.views.features import ViewFeatures
 from slam_core.features.xfeat.extractor import WITHOUT_MODEL, XFEAT
+from slam_core.maps.contents.meshes import write_mesh
+from slam_core.maps.contents.patches import MapPatches, write_patches
+from slam_core.maps.contents.places import write_learned_retrieval_index, write_retrieval_index
 from slam_core.maps.manifest import Manifest
-from slam_core.maps.meshes import write_mesh
-from slam_core.maps.patches import MapPatches, write_patches
-from slam_core.maps.places import write_learned_retrieval_index, write_retrieval_index
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.maps.replacing import writing_map
 from slam_core.rendering.mesh import Mesh
@@ -33,6 +34,7 @@ def write_map(
     mesh: Mesh | None,
     patches: Sequence[MapPatches] | None,
     place_model: Path | None,
+    settings: StoringSettings,
     workers: Workers,
     progress: Progress,
 ) -> Manifest:
@@ -40,7 +42,9 @@ def write_map(
 
     The views' own patches are added to `patches`. With None, the map gets none.
     """
-    reconstruction, frame = georeferenced.reconstruction, georeferenced.frame
+    reconstruction = georeferenced.reconstruction
+    frame = georeferenced.frame
+    on_mesh = mesh is not None
     by_name = {image.name: image for image in images}
     registered = [by_name.pop(view.name) for view in reconstruction.views]
     cell_size = cell_size_m if frame.metric else None
@@ -55,7 +59,7 @@ def write_map(
             features = [image.learned for image in registered]
             write_learned_retrieval_index(writer, reconstruction.views, frame, features, XFEAT)
         if patches is not None:
-            write_patches(writer, [*patches, *cut_patches(reconstruction, registered, mesh is not None)])
+            write_patches(writer, [*patches, *cut_patches(reconstruction, registered, on_mesh, settings)])
         if mesh:
             write_mesh(writer, mesh)
         manifest = Manifest(
@@ -65,7 +69,7 @@ def write_map(
             lineage=georeferenced.lineage,
             fit=georeferenced.fit,
             quality=georeferenced.quality,
-            cells=write_cells(writer, reconstruction, frame, cell_size, mesh is not None, workers, progress),
+            cells=write_cells(writer, reconstruction, frame, cell_size, on_mesh, settings, workers, progress),
             unregistered=[*left_out, *by_name],
             points=len(reconstruction.points),
             views=len(reconstruction.views),

@@ -19,7 +19,7 @@ from slam_core.features.roll import image_roll_deg
 from slam_core.features.sift import SIFT
 from slam_core.features.xfeat.extractor import XFEAT
 from slam_core.geometry.camera import Camera
-from slam_core.maps.patches import PICTURE_PIXELS
+from slam_core.maps.contents.patches import PICTURE_PIXELS
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.workers import Workers
 from slam_core.wire.messages import Prior

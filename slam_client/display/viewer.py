@@ -18,8 +18,8 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
+from slam_core.maps.contents.cells import sample_points
 from slam_core.maps.manifest import WorldFrame
-from slam_core.maps.sampling import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.storage.files import make_folder
 

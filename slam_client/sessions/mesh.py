@@ -19,7 +19,7 @@ from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.annotation_file import AnnotationFile
-from slam_core.maps.sampling import sample_points
+from slam_core.maps.contents.cells import sample_points
 from slam_core.maps.store import MapStore
 from slam_core.wire.channels import Server
 from slam_core.wire.messages import Description, Prior

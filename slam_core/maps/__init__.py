@@ -1,1 +1,1 @@
-"""The stored map: its contents, its folder format and its cells."""
+"""The stored map: its folder format, its contents and its annotations."""

@@ -20,8 +20,8 @@ MAX_ANNOTATIONS = 2000
 MAX_BYTES = 12 * 2**20
 """Of all of a map's annotations as they are sent: about 200,000 vertices with their triangles."""
 
-_VERTICES = {"label": 1, "quad": 4}
-_CORNERS = {"wireframe": 2, "mesh": 3}
+_VERTEX_COUNTS = {"label": 1, "quad": 4}
+_INDICES_PER_ELEMENT = {"wireframe": 2, "mesh": 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +47,12 @@ class Annotation:
             return f"cannot be a {self.kind!r}: use one of {', '.join(get_args(Kind))}"
         if self.vertices.shape != (count, 3) or not (np.abs(self.vertices) < 1e9).all():
             return "needs finite x, y, z for every vertex"
-        if count != _VERTICES.get(self.kind, max(count, 2)):
-            return f"that is a {self.kind} needs {_VERTICES.get(self.kind, 'more')} vertices, not {count}"
-        if len(self.indices) % _CORNERS.get(self.kind, 1) or (self.kind in _CORNERS) != bool(
-            len(self.indices)
-        ):
+        if count != _VERTEX_COUNTS.get(self.kind, max(count, 2)):
+            return (
+                f"that is a {self.kind} needs {_VERTEX_COUNTS.get(self.kind, 'more')} vertices, not {count}"
+            )
+        step = _INDICES_PER_ELEMENT.get(self.kind)
+        if bool(step) != bool(len(self.indices)) or len(self.indices) % (step or 1):
             return "needs indices in pairs for a wireframe, in triples for a mesh, and else none"
         if ((self.indices < 0) | (self.indices >= count)).any():
             return f"with {count} vertices needs indices from 0 to {count - 1}"
@@ -65,6 +66,7 @@ class Annotation:
 
     @property
     def bytes(self) -> int:
+        """An upper estimate of its size on the wire."""
         return 24 * len(self.vertices) + 4 * len(self.indices) + 4 * len(self.text) + 100
 
     @property

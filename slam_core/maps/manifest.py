@@ -70,6 +70,8 @@ class WorldFrame(Record):
 
 
 class CellEntry(Record):
+    """A square of ground, with all the points that the views on it saw."""
+
     name: str
     points: int
     low: tuple[float, float]
@@ -93,7 +95,7 @@ class Fit(Record):
     """Of the residuals of those used."""
     sigma_m: float
     sigma_deg: float
-    """How sure the map's own position and orientation on the Earth are."""
+    """The standard deviations of the map's position and orientation on the Earth."""
 
     def in_words(self) -> str:
         return (

@@ -8,20 +8,35 @@ from dataclasses import dataclass
 from pathlib import PurePath
 
 import numpy as np
+from pydantic import Field
 
 from slam_core.arrays import Floats, unit
 from slam_core.errors import InputError
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.maps.reconstruction import Reconstruction, View
+from slam_core.settings import Settings
 
-_NEIGHBOURS = 20
-_MAX_GAP = 0.15  # In rays: about 9 degrees.
-_ROUGHNESS = 0.01
-_SAMPLES = 200
+_MIN_POINTS = 4  # Three for a plane, and one to check it.
+_RANSAC_SAMPLES = 200
+
+
+class PickSettings(Settings):
+    """Which of a view's points define the surface at a pixel."""
+
+    neighbours: int = Field(default=20, ge=_MIN_POINTS)
+    """More give a steadier normal, and more often reach onto another surface."""
+    max_gap_rad: float = Field(default=0.15, gt=0)
+    """From the pixel's ray. Wider finds a surface in blank areas, which is more often the wrong one."""
+    weight_gap_rad: float = Field(default=0.02, gt=0)
+    """A point's vote is 1 / (its gap + this). Smaller favours a small object at the pixel over its wall."""
+    max_error_of_depth: float = Field(default=0.01, gt=0)
+    """For a point to lie on the plane. Larger suits rough surfaces, and merges those that are close."""
 
 
 @dataclass(frozen=True)
 class Pick:
+    """A place that the user names by a view, and a pixel in it."""
+
     view: str
     pixel: tuple[float, float] | None = None
     """In the image as it was recorded, upright. None means the camera itself."""
@@ -53,12 +68,14 @@ def spellings(view_name: str) -> tuple[str, str, str]:
     return str(path), path.name, path.stem
 
 
-def surface_at(reconstruction: Reconstruction, pick: Pick) -> tuple[Floats, Floats]:
+def surface_at(
+    reconstruction: Reconstruction, pick: Pick, settings: PickSettings | None = None
+) -> tuple[Floats, Floats]:
     """The point, and the normal of the surface there, facing the view.
 
-    Inverse depth is linear in the ray on a plane, so the plane is the line fit that most of the
-    view's nearest points agree with.
+    On a plane, inverse depth is linear in the ray. RANSAC fits that to the view's points near the pixel.
     """
+    settings = settings or PickSettings()
     view = reconstruction.views[number := find_view(reconstruction.views, pick.view)]
     pose = view.world_from_camera
     if pick.pixel is None:
@@ -68,21 +85,25 @@ def surface_at(reconstruction: Reconstruction, pick: Pick) -> tuple[Floats, Floa
             f"{pick.pixel} is outside the view, which is {view.camera.width}x{view.camera.height}: "
             "give X,Y within it"
         )
-    ray, seen = view.camera.rays(pixel)[0], reconstruction.observations
+    ray = view.camera.rays(pixel)[0]
+    seen = reconstruction.observations
     in_camera = pose.inverse().apply(reconstruction.points[seen.points[seen.views == number]])
     gaps = np.linalg.norm(rays_to(in_camera) - ray, axis=1)
-    near = np.argsort(gaps)[: min(_NEIGHBOURS, (gaps < _MAX_GAP).sum())]
-    if len(near) < 4:
+    near = np.argsort(gaps)[: min(settings.neighbours, (gaps < settings.max_gap_rad).sum())]
+    if len(near) < _MIN_POINTS:
         raise InputError(
             f"the map has no points near {pick.pixel} in {view.name}: choose a spot with texture"
         )
-    plane = _plane(lift(rays_to(in_camera[near])), 1 / in_camera[near, 2], 1 / (gaps[near] + 0.02))
+    plane = _plane(in_camera[near], 1 / (gaps[near] + settings.weight_gap_rad), settings.max_error_of_depth)
     return pose.apply(lift(ray) / (plane @ lift(ray))), -pose.rotation @ unit(plane)
 
 
-def _plane(rays: Floats, inverse_depths: Floats, weights: Floats) -> Floats:
-    samples = np.random.default_rng(0).random((_SAMPLES, len(rays))).argsort(axis=1)[:, :3]
+def _plane(points: Floats, weights: Floats, max_error_of_depth: float) -> Floats:
+    """The vector p with p . x = 1 for the points x of the greatest total weight."""
+    rays = lift(rays_to(points))
+    inverse_depths = 1 / points[:, 2]
+    samples = np.random.default_rng(0).random((_RANSAC_SAMPLES, len(rays))).argsort(axis=1)[:, :3]
     planes = (np.linalg.pinv(rays[samples]) @ inverse_depths[samples, None])[..., 0]
-    fits = np.abs(planes @ rays.T / inverse_depths - 1) < _ROUGHNESS
+    fits = np.abs(planes @ rays.T / inverse_depths - 1) < max_error_of_depth
     best = fits[(fits @ weights).argmax()]
     return np.asarray(np.linalg.lstsq(rays[best], inverse_depths[best])[0])

@@ -40,6 +40,8 @@ class Part(Record):
 
 
 class LeftOut(Stretch):
+    """Views that are not in the map."""
+
     reason: str
     remedy: str
     part: int | None = None
@@ -47,7 +49,7 @@ class LeftOut(Stretch):
 
 
 class Finding(Stretch):
-    """Something that the check of a map did not like."""
+    """A stretch of views in which the builder's self-check found a fault or a weakness."""
 
     kind: FindingKind
     removed: bool = False
@@ -70,7 +72,7 @@ class SelfCheck(Record):
     """Frames that are not among the map's views, and were localized in it."""
     localized: int = 0
     agreeing: int = 0
-    """Those that lie between their neighbours."""
+    """Those whose pose lies between those of the views before and after them."""
     loops_closed: int = 0
     look_alikes_rejected: int = 0
     """Both count pairs of views."""
@@ -78,7 +80,7 @@ class SelfCheck(Record):
 
     @property
     def faults(self) -> list[Finding]:
-        """The findings that may mean a wrong map, and not just a thin one."""
+        """The findings that may mean a wrong map, and not just a sparse one."""
         return [finding for finding in self.findings if finding.kind != "few points"]
 
     def in_words(self) -> str:

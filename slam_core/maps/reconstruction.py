@@ -13,7 +13,8 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, Similarity, stack, unrotate
 
-_BATCH = 30_000
+_BATCH_OBSERVATIONS = 30_000  # Their descriptors take 15 MB as floats.
+_MEAN_UP_WEIGHT = 0.02  # Against 1 for the x axes, so it decides only what they leave open.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class View:
 
 @dataclass(frozen=True, eq=False)
 class Observations(Table):
-    """Sorted by point."""
+    """One row for each keypoint that saw a point: the point's and the view's number. Sorted by point."""
 
     points: Ints
     views: Ints
@@ -63,7 +64,8 @@ class Reconstruction:
         return rays
 
     def reprojection_errors_px(self) -> Floats:
-        (rotations, centres), seen = self.poses, self.observations
+        rotations, centres = self.poses
+        seen = self.observations
         in_cameras = unrotate(rotations[seen.views], self.points[seen.points] - centres[seen.views])
         focals_px = np.array([view.camera.focal_px for view in self.views])
         return np.asarray(ray_errors(in_cameras, self.observed_rays()) * focals_px[seen.views])
@@ -74,6 +76,7 @@ class Reconstruction:
         return replace(self, views=views, points=new_from_world.apply(self.points), learned=learned)
 
     def with_points(self, kept: Mask) -> Reconstruction:
+        """Only these points and their observations, renumbered."""
         seen = self.observations[kept[self.observations.points]]
         seen = replace(seen, points=(np.cumsum(kept) - 1)[seen.points].astype(np.int32))
         return replace(self, points=self.points[kept], colours=self.colours[kept], observations=seen)
@@ -81,16 +84,17 @@ class Reconstruction:
 
 def point_batches(points: Ints) -> list[slice]:
     """Cut observations, given as their ascending points, into runs of whole tracks. This bounds memory."""
-    cuts = np.unique(np.searchsorted(points, points[::_BATCH])).tolist()
+    cuts = np.unique(np.searchsorted(points, points[::_BATCH_OBSERVATIONS])).tolist()
     return [slice(start, end) for start, end in pairwise([*cuts, len(points)])]
 
 
 def estimate_up(views: list[View]) -> Floats:
-    """People pitch a camera but hardly roll it, so up is across all the cameras' x axes.
+    """The direction up, as the one most nearly perpendicular to all the cameras' x axes.
 
-    A walk that never turns leaves the pitch open. There the mean of the cameras' own up
-    directions settles it.
+    People pitch a camera but hardly roll it. A walk that never turns leaves the pitch open, and then the
+    mean of the cameras' own up directions decides.
     """
     rotations = stack([view.world_from_camera for view in views])[0]
-    sides, mean_up = rotations[:, :, 0], unit(-rotations[:, :, 1].mean(axis=0))
-    return unit(np.linalg.solve(sides.T @ sides / len(sides) + 0.02 * np.eye(3), mean_up))
+    x_axes = rotations[:, :, 0]
+    mean_up = unit(-rotations[:, :, 1].mean(axis=0))
+    return unit(np.linalg.solve(x_axes.T @ x_axes / len(x_axes) + _MEAN_UP_WEIGHT * np.eye(3), mean_up))

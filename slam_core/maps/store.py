@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar, cast
 
 import numpy as np
 
@@ -27,6 +27,11 @@ from slam_core.maps.manifest import FILE_NAME, VIEWS_FILE, FileEntry, Manifest, 
 from slam_core.maps.reconstruction import Observations, Reconstruction, View
 from slam_core.storage.files import write_json
 from slam_core.storage.npy import read_array
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+_Table = TypeVar("_Table", bound="DataclassInstance")
 
 # A map up to this size is verified when it is opened. A larger one is verified file by file, as it is read.
 _VERIFIED_ON_OPEN_BYTES = 64 * 2**20
@@ -107,10 +112,15 @@ class MapStore:
             except OSError as error:
                 raise unreadable(self.folder, error) from None
 
+    def table(self, kind: type[_Table], prefix: str) -> _Table:
+        """A dataclass of arrays, each of which is stored under the prefix and its field's name."""
+        return kind(*(self.array(f"{prefix}{field.name}") for field in fields(kind)))
+
     def views(self) -> list[View]:
         return [_view(entry) for entry in json.loads(self.read(VIEWS_FILE))]
 
     def reconstruction(self) -> Reconstruction:
+        """The views, points and observations, which only an ordinary map keeps."""
         if not self.has("survey/points"):
             raise MapError(
                 f"the map {self.folder} is compressed or coarse, and keeps no observations: "
@@ -121,7 +131,7 @@ class MapStore:
         return replace(self._points("survey", views, self.extractor), learned=learned)
 
     def _points(self, folder: str, views: list[View], extractor: Extractor) -> Reconstruction:
-        seen = Observations(*(self.array(f"{folder}/seen-{field.name}") for field in fields(Observations)))
+        seen = self.table(Observations, f"{folder}/seen-")
         return Reconstruction(
             views, self.array(f"{folder}/points"), self.array(f"{folder}/colours"), seen, extractor
         )
@@ -148,6 +158,11 @@ class MapWriter:
         for name, values in named.items():
             self.array(f"{folder}/{name}", values)
 
+    def table(self, prefix: str, table: DataclassInstance) -> None:
+        """Write what `MapStore.table` reads."""
+        for field in fields(table):
+            self.array(f"{prefix}{field.name}", getattr(table, field.name))
+
     def views(self, views: list[View]) -> None:
         (self.folder / VIEWS_FILE).write_text(json.dumps([_view_entry(view) for view in views]))
 
@@ -160,11 +175,10 @@ class MapWriter:
     def _points(self, folder: str, reconstruction: Reconstruction) -> None:
         self.array(f"{folder}/points", reconstruction.points)
         self.array(f"{folder}/colours", reconstruction.colours)
-        for field in fields(Observations):
-            self.array(f"{folder}/seen-{field.name}", getattr(reconstruction.observations, field.name))
+        self.table(f"{folder}/seen-", reconstruction.observations)
 
     def copy(self, store: MapStore, name: str) -> None:
-        """Take over one file of another map."""
+        """Copy one file of another map."""
         (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
         with store.open(name) as source, (self.folder / name).open("wb") as target:
             shutil.copyfileobj(source, target)

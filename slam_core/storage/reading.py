@@ -16,6 +16,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# From the surrogates that stand for undecodable bytes to those bytes' characters in Windows-1252.
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
@@ -66,13 +67,15 @@ def _decoded(path: Path, max_bytes: int) -> tuple[str, bool]:
 
 def decode_text(data: bytes) -> tuple[str, bool]:
     """The text with plain line endings, and whether any of it was guessed to be Windows-1252."""
+    is_guess = False
     try:
-        text, is_guess = data.decode(_encoding(data)), False
+        text = data.decode(_encoding(data))
     except UnicodeDecodeError:
-        text, is_guess = data.decode(errors="surrogateescape"), True
-        strays = len(text) - len(sound := data.decode(errors="ignore"))
-        is_mostly_unicode = len(sound) - len(sound.encode("ascii", "ignore")) > strays
-        text = text.translate(_STRAY_BYTES) if is_mostly_unicode else data.decode("cp1252", "replace")
+        is_guess = True
+        text = data.decode(errors="surrogateescape")
+        valid = data.decode(errors="ignore")
+        is_mostly_utf8 = len(valid) - len(valid.encode("ascii", "ignore")) > len(text) - len(valid)
+        text = text.translate(_STRAY_BYTES) if is_mostly_utf8 else data.decode("cp1252", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a"), is_guess
 
 
@@ -80,7 +83,7 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    if data[:200].count(0) > len(data[:200]) // 3:
+    if data[:200].count(0) > len(data[:200]) // 3:  # Latin text in UTF-16 has a zero in every other byte.
         return "utf-16-le" if data[0] else "utf-16-be"
     return "utf-8"
 

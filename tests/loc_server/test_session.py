@@ -15,7 +15,7 @@ from loc_server.session import SessionLocalizer, fix_from_window, similarity_to_
 from loc_server.settings import RegistrationSettings
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
-from slam_core.maps.patches import MapPatches
+from slam_core.maps.contents.patches import MapPatches
 from slam_core.maps.store import MapStore
 from slam_core.wire.jpeg import compress
 from slam_core.wire.messages import Fix, KeyframeRequest, PoseSigmas

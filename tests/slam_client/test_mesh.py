@@ -16,7 +16,7 @@ from slam_client.engines.mesh.particles import kld_count
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.maps.annotation_file import AnnotationFile
-from slam_core.maps.meshes import read_mesh_of
+from slam_core.maps.contents.meshes import read_mesh_of
 from slam_core.maps.store import MapStore
 from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer

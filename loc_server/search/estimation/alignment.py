@@ -21,8 +21,8 @@ from slam_core.features.lucas_kanade import align_patch, cut_patch, differentiat
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.patches import SIDE, MapPatches, Patches
-from slam_core.maps.uncertainty import PointUncertainty
+from slam_core.maps.contents.patches import SIDE, MapPatches, Patches
+from slam_core.maps.contents.uncertainty import PointUncertainty
 from slam_core.runtime.jit import compiled
 from slam_core.wire.messages import PoseSigmas
 

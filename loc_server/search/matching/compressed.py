@@ -23,7 +23,7 @@ from slam_core.features.extractor import Features
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import rotation_onto
 from slam_core.geometry.upright import angle_between_deg, rectified_angles_deg
-from slam_core.maps.compressed import from_byte_angles
+from slam_core.maps.contents.cells import from_byte_angles
 
 _INDEX_CANDIDATES = 10
 """How many neighbours the index proposes for each feature, before the priors remove some."""

@@ -12,7 +12,7 @@ from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.estimation.pose_solver import Lines
 from slam_core.features.extractor import Features
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.uncertainty import PointUncertainty
+from slam_core.maps.contents.uncertainty import PointUncertainty
 
 _LINE_SIGMA = 1e-3  # Any small value: it makes a point's position linear in its inverse depth.
 

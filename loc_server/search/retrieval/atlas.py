@@ -17,7 +17,7 @@ from loc_server.search.retrieval.views import Retrieval
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
-from slam_core.maps.patches import MapPatches
+from slam_core.maps.contents.patches import MapPatches
 from slam_core.maps.store import MapStore
 
 _Points = TypeVar("_Points", bound=Points)

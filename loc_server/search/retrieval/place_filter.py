@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 from slam_core.arrays import Floats, unit
 from slam_core.estimation.resampling import resample
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.contents.places import RetrievalIndex
 from slam_core.maps.manifest import WorldFrame
-from slam_core.maps.places import RetrievalIndex
 from slam_core.wire.messages import CoarsePosition
 
 _PARTICLES = 500

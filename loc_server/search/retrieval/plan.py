@@ -9,8 +9,8 @@ from slam_core.arrays import Floats
 from slam_core.earth.geodesy import GpsFix
 from slam_core.estimation.absolute_pose import Vertical
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.contents.cells import slice_facing
 from slam_core.maps.manifest import WorldFrame
-from slam_core.maps.slices import slice_facing
 from slam_core.wire.messages import CoarsePosition, Prior
 
 _PRIOR_SIGMAS = 3.0

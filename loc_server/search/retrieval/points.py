@@ -12,11 +12,9 @@ from slam_core.arrays import Floats, Ints, Mask
 from slam_core.features.codec import Codec
 from slam_core.features.extractor import Extractor
 from slam_core.features.index import Index, InvertedFile, KdForest, MultiIndex, RandomGrids
-from slam_core.maps.compressed import LEARNED_CODEC, read_codec
-from slam_core.maps.slices import learned_path, slice_path
+from slam_core.maps.contents.cells import LEARNED_CODEC, ViewLists, learned_path, read_codec, slice_path
+from slam_core.maps.contents.uncertainty import PointUncertainty
 from slam_core.maps.store import MapStore
-from slam_core.maps.uncertainty import PointUncertainty
-from slam_core.maps.view_lists import ViewLists
 
 _BUILT_ON_LOAD: dict[str, Callable[[Floats, int], Index]] = {
     "kdforest": KdForest,

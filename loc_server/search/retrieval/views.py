@@ -10,7 +10,7 @@ from loc_server.search.retrieval.place_filter import PlaceModel
 from loc_server.search.retrieval.points import LearnedPoints
 from slam_core.arrays import Floats, Ints
 from slam_core.geometry.upright import angle_between_deg
-from slam_core.maps.places import RetrievalIndex
+from slam_core.maps.contents.places import RetrievalIndex
 from slam_core.maps.store import MapStore
 
 _ELSEWHERE_SHARE = 0.1

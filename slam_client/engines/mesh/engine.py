@@ -22,7 +22,7 @@ from slam_client.uncertainty import Drift, Uncertainty
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, Similarity
-from slam_core.maps.meshes import read_mesh_of
+from slam_core.maps.contents.meshes import read_mesh_of
 from slam_core.maps.store import MapStore
 
 _WORKING_PIXELS = 320 * 240  # Above the largest size at which the filter aligns an image.

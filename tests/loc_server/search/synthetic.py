@@ -14,8 +14,8 @@ from slam_core.features.index import InvertedFile
 from slam_core.features.sift import SIFT
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
+from slam_core.maps.contents.cells import ViewLists
 from slam_core.maps.manifest import WorldFrame
-from slam_core.maps.view_lists import ViewLists
 
 THRESHOLD = 0.01
 

@@ -12,7 +12,7 @@ from loc_server.search.matching.matchers import (
     match_within,
 )
 from slam_core.arrays import unit
-from slam_core.maps.uncertainty import PointUncertainty
+from slam_core.maps.contents.uncertainty import PointUncertainty
 from tests.loc_server.search.synthetic import (
     Landmarks,
     at,

@@ -7,7 +7,7 @@ stored by view and not by cell: the arrays are memory-mapped, and a query touche
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from slam_core.arrays import Floats, Image, Ints, Table
 from slam_core.maps.store import MapStore, MapWriter
 
 SIDE = 16
+"""Of a patch, in pixels."""
 PICTURE_PIXELS = 640 * 480
 """Patches are cut from pictures of at most this size, which is what clients send."""
 
@@ -25,20 +26,24 @@ class Patches(Table):
     pixels: Image
     """(n, SIDE, SIDE), grey."""
     arms: Floats
-    """From the view's centre to the point in the patch's middle."""
+    """The vector from the view's centre to the map point at the patch's centre, in the world's axes."""
     axes: Floats
     """(n, 2, 3): a step of one pixel to the right and one down, on a plane that faces the view."""
     packed_uncertainty: Floats
+    """Of that point, as `PointUncertainty.packed` gives it."""
 
 
 @dataclass(frozen=True, eq=False)
 class PatchViews(Table):
+    """One row for each view that has patches."""
+
     centres: Floats
     directions: Floats
+    """The optical axes."""
     depths: Floats
     """The median distance to each view's patches."""
     counts: Ints
-    """Of its patches, which follow those of the view before."""
+    """How many patches each view has. They are stored in the order of the views."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +55,7 @@ class MapPatches:
     def read(store: MapStore) -> MapPatches | None:
         if not has_patches(store):
             return None
-        return MapPatches(
-            PatchViews(*(store.array(f"patches/view-{field.name}") for field in fields(PatchViews))),
-            Patches(*(store.array(f"patches/{field.name}") for field in fields(Patches))),
-        )
+        return MapPatches(store.table(PatchViews, "patches/view-"), store.table(Patches, "patches/"))
 
     @cached_property
     def starts(self) -> Ints:
@@ -67,6 +69,5 @@ def has_patches(store: MapStore) -> bool:
 
 def write_patches(writer: MapWriter, parts: Sequence[MapPatches]) -> None:
     if parts:
-        views = PatchViews.join([part.views for part in parts])
-        writer.arrays("patches", {f"view-{name}": column for name, column in vars(views).items()})
-        writer.arrays("patches", vars(Patches.join([part.patches for part in parts])))
+        writer.table("patches/view-", PatchViews.join([part.views for part in parts]))
+        writer.table("patches/", Patches.join([part.patches for part in parts]))

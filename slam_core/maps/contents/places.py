@@ -13,14 +13,18 @@ from slam_core.features.extractor import Extractor, Features
 from slam_core.features.index import InvertedFile
 from slam_core.features.network import PlaceNetwork
 from slam_core.features.vlad import DIMENSIONS, Pca, train_words, vlad
+from slam_core.geometry.transforms import stack
 from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.reconstruction import View
 from slam_core.maps.store import MapStore, MapWriter
 from slam_core.storage.files import make_folder
 
 NETWORK_FILE = "places/network.onnx"
-PLACES, LEARNED_PLACES = "places", "places/learned"
-"""The index over SIFT or a user's network, and the one over the learned features."""
+PLACES = "places"
+"""The folder of the index over SIFT's VLAD vectors, or over the output of a user's network."""
+LEARNED_PLACES = "places/learned"
+"""The folder of the index over the learned features' VLAD vectors."""
+_CANDIDATES_PER_RESULT = 4  # The index is approximate, so more are fetched and ranked by exact distance.
 
 
 def write_retrieval_index(
@@ -39,10 +43,11 @@ def write_retrieval_index(
     else:
         writer.array(f"{folder}/words", words := train_words(content, extractor))
         vectors = np.array([vlad(extractor.dequantize(descriptors), words) for descriptors in content])
-    pca, poses = Pca.train(vectors), [view.world_from_camera for view in views]
+    pca = Pca.train(vectors)
+    rotations, centres = stack([view.world_from_camera for view in views])
     _write_descriptors(writer, folder, pca, pca(vectors))
-    writer.array(f"{folder}/positions", np.array([pose.translation for pose in poses]))
-    writer.array(f"{folder}/headings", frame.headings_deg(np.array([pose.rotation[:, 2] for pose in poses])))
+    writer.array(f"{folder}/positions", centres)
+    writer.array(f"{folder}/headings", frame.headings_deg(rotations[:, :, 2]))
 
 
 def write_learned_retrieval_index(
@@ -60,7 +65,7 @@ def write_learned_retrieval_index(
 
 
 def write_shortened_learned_index(writer: MapWriter, store: MapStore, dimensions: int) -> None:
-    """Copy a map's learned index with only its strongest principal axes, which are most of its size."""
+    """Copy a map's learned index with only its first `dimensions` PCA axes. The axes are most of its size."""
     index = RetrievalIndex(store, learned=True)
     kept = unit(index.global_descriptors.astype(np.float32) * (np.arange(DIMENSIONS) < dimensions))
     _write_descriptors(writer, LEARNED_PLACES, Pca(index.pca.mean, index.pca.axes[:dimensions]), kept)
@@ -103,6 +108,6 @@ class RetrievalIndex:
 
     def retrieve(self, global_descriptor: Floats, count: int) -> Ints:
         """The rows of the most similar views, the best first."""
-        rows = self.index.search(global_descriptor[None], 4 * count)[0]
+        rows = self.index.search(global_descriptor[None], _CANDIDATES_PER_RESULT * count)[0]
         rows = rows[rows >= 0]
         return np.asarray(rows[np.argsort(self.global_descriptors[rows] @ -global_descriptor)[:count]])

@@ -1,8 +1,8 @@
 """How exactly a map knows each of its points, and from where it saw them.
 
-A point's error is modelled as a spindle along its mean line of sight. Each observation along the
-unit direction d from the distance r, with the angular error s, adds the information
-(I - d d') / (s r)^2.
+A point's error is modelled as an ellipsoid that is symmetric about its mean line of sight. Each
+observation along the unit direction d from the distance r, with the angular error s, adds the
+information (I - d d') / (s r)^2.
 """
 
 from __future__ import annotations
@@ -14,10 +14,12 @@ import numpy as np
 from slam_core.arrays import Floats, Ints, Table, mean_per_group, unit
 from slam_core.maps.reconstruction import Reconstruction, point_batches
 
-_SAMPLE = 50_000
-_MIN_SIGMA_PX = 0.2
-_INDEPENDENT_VIEWS = 4  # Neighbouring views share their errors, so a long track counts as no more.
-_MESH_DEPTH_SIGMA = 0.003  # As a share of the distance.
+_SAMPLED_OBSERVATIONS = 50_000  # Enough for the median reprojection error.
+
+# The error model.
+_MIN_SIGMA_PX = 0.2  # Residuals understate the noise, as the points were fitted to them.
+_INDEPENDENT_VIEWS = 4  # Neighbouring views share their errors, so a longer track counts as this many.
+_MESH_DEPTH_SIGMA = 0.003  # Of a point whose depth came from a mesh, as a share of its distance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,9 @@ class PointUncertainty(Table):
     @staticmethod
     def of(reconstruction: Reconstruction, on_mesh: bool) -> PointUncertainty:
         """From the geometry of each track, and the reprojection errors of the whole map."""
-        seen, centres = reconstruction.observations, reconstruction.poses[1]
-        sample = replace(reconstruction, observations=seen[:: len(seen) // _SAMPLE + 1])
+        seen = reconstruction.observations
+        centres = reconstruction.poses[1]
+        sample = replace(reconstruction, observations=seen[:: len(seen) // _SAMPLED_OBSERVATIONS + 1])
         sigma_px = max(float(np.median(sample.reprojection_errors_px())), _MIN_SIGMA_PX)
         sigmas = sigma_px / np.array([view.camera.focal_px for view in reconstruction.views])
         parts = []
@@ -59,11 +62,13 @@ class PointUncertainty(Table):
 
 def _of_tracks(tracks: Ints, arms: Floats, sigmas: Floats) -> PointUncertainty:
     """From each observation's track, its vector from the point to the view, and its angular error."""
-    ranges, ways = np.linalg.norm(arms, axis=1), unit(arms)
+    ranges = np.linalg.norm(arms, axis=1)
+    bearings = unit(arms)
     weights = (sigmas * ranges) ** -2.0
-    directions = unit(mean_per_group(tracks, ways * weights[:, None]))
-    sines_squared = 1 - np.minimum((ways * directions[tracks]).sum(axis=1) ** 2, 1)
+    directions = unit(mean_per_group(tracks, bearings * weights[:, None]))
+    sines_squared = 1 - np.minimum((bearings * directions[tracks]).sum(axis=1) ** 2, 1)
     means = mean_per_group(tracks, np.column_stack([ranges, weights * sines_squared, weights]))
-    distances, counts = means[:, 0], np.minimum(np.bincount(tracks), _INDEPENDENT_VIEWS)
+    distances = means[:, 0]
+    counts = np.minimum(np.bincount(tracks), _INDEPENDENT_VIEWS)
     along, across = (counts * means[:, 1:].T * distances**2 + 1) ** -0.5  # At most the distance itself.
     return PointUncertainty(directions, distances, along, across)
