@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from map_builder.building.build import MapBuilder
+from loc_server.settings import SearchSettings
+from map_builder.building.build import BuildSettings, MapBuilder
+from slam_client.settings import ClientSettings
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.threads import single_threaded_libraries
 from slam_io.logs.poses import read_trajectory
@@ -19,11 +21,14 @@ from slam_io.recordings.sources import open_recording
 from slam_lab.scenes import places
 from slam_lab.scenes.filming import Film, room_survey, room_visit
 from slam_lab.servers import serving
-from tests.support import CAMERA, UTM_SHIFT, cli
+from tests.support import CAMERA, SEED, UTM_SHIFT, cli
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 single_threaded_libraries()
+for seeded in (ClientSettings, SearchSettings, BuildSettings):
+    seeded.model_fields["seed"].default = SEED
+    seeded.model_rebuild(force=True)
 
 
 @pytest.fixture(scope="session")

@@ -29,11 +29,19 @@ from slam_lab.evaluation import evaluate
 ROOT = Path(__file__).resolve().parents[1]
 CAMERA = Camera.centred(480, 360, 375.0)
 UTM_SHIFT = np.array([500_000.0, 5_200_000.0, 400.0])
+SEED = int(os.environ.get("ANCHORSLAM_TEST_SEED", "0"))
+"""The default seed of everything under test. An accuracy limit must hold under 0 to 4."""
 COMMAND = [sys.executable, "-m", "anchorslam"]
 needs_model = pytest.mark.skipif(not XFEAT.is_installed, reason="needs `anchorslam models install`")
 
 
 def _run(arguments):
+    if (
+        SEED
+        and (arguments[:1] == ("track",) or arguments[:2] == ("map", "build"))
+        and "--seed" not in arguments
+    ):
+        arguments = (*arguments, "--seed", SEED)
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), pytest.raises(SystemExit) as ended:
         main([str(argument) for argument in arguments])

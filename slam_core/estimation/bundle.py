@@ -78,7 +78,7 @@ class Bundle:
         """The marginal variances (free views, 6) of each pose's shift and turn."""
         information, count = self.information(x), 6 * len(self.free_views)
         covariance = _factorized(information, _LEAST_DAMPING).solve(np.eye(information.shape[0], count))
-        return np.abs(np.diag(covariance)).reshape(-1, 6)
+        return np.asarray(np.abs(np.diag(covariance)).reshape(-1, 6))
 
     def lens_step(self, x: Unknowns) -> tuple[Floats, Floats]:
         """One Gauss-Newton step of the free lenses and its covariance, with poses and points marginalized.
