@@ -45,7 +45,7 @@ def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None, pr
 
 
 def _write_ply(path: Path, points: Floats, colours: Ints, frame: str) -> None:
-    """Write the points in doubles. At UTM coordinates, floats would put them on stripes 0.5 m apart."""
+    """Write the points in doubles. Floats would round UTM northings to multiples of 0.5 m."""
     rows = np.empty(len(points), [("position", "<f8", 3), ("colour", "u1", 3)])
     rows["position"], rows["colour"] = points, colours
     properties = [f"double {axis}" for axis in "xyz"] + [f"uchar {name}" for name in ("red", "green", "blue")]

@@ -33,6 +33,7 @@ COLMAP_PIXEL_OFFSET = 0.5
 
 
 def from_colmap(model: str, width: int, height: int, params: Sequence[float]) -> Camera:
+    """Our camera for one of COLMAP's. A model that we lack is replaced by the closest that we have."""
     return _from_colmap(model, width, height, tuple(map(float, params)))
 
 

@@ -1,4 +1,4 @@
-"""Calibration files, known by content.
+"""Reading and writing calibration files. Their format is recognized by their content.
 
 Those of OpenCV, ROS, Kalibr, EuRoC, maplab, VINS, ORB-SLAM3, stella_vslam, KITTI and COLMAP are read.
 Whatever a file says of the picture's geometry is obeyed, or else refused by name.
@@ -27,27 +27,11 @@ MAX_CALIBRATION_BYTES = 4 * 2**20
 Document = dict[str, Any]
 
 # Names of lens models, without case or punctuation.
-_FISHEYE = {
-    "equidistant",
-    "equi",
-    "fisheye",
-    "kannalabrandt",
-    "kannalabrandt4",
-    "kannalabrandt8",
-    "kb4",
-    "opencvfisheye",
-}
-_RADTAN = {
-    "",
-    "none",
-    "radtan",
-    "radialtangential",
-    "plumbbob",
-    "rationalpolynomial",
-    "brownconrady",
-    "opencv",
-}
-_RADTAN |= {"pinhole", "pinholefull", "perspective", "rectified"}
+_FISHEYE = {"equidistant", "equi", "fisheye", "opencvfisheye"}
+_FISHEYE |= {"kannalabrandt", "kannalabrandt4", "kannalabrandt8", "kb4"}
+_RADTAN = {"radtan", "radialtangential", "plumbbob", "rationalpolynomial", "brownconrady", "opencv"}
+_RADTAN |= {"", "none", "pinhole", "pinholefull", "perspective", "rectified"}
+# Kalibr's models that one of ours is fitted to. name: (parameters before fx fy cx cy, model)
 _SPHERICAL_MODELS: dict[str, tuple[int, Callable[..., lens_models.Model]]] = {
     "omni": (1, lens_models.unified),
     "unifiedprojection": (1, lens_models.unified),
@@ -141,7 +125,7 @@ def from_camera_info(info: Document, origin: str) -> Calibration:
         )
     model = _first(info, "distortion_model", "camera_model", "lens_model", "lens", "model") or ""
     model = "fisheye" if str(_first(info, "fisheye_model", "fisheye")).lower() in ("1", "true") else model
-    # A model that we do not know is a pinhole if all its coefficients are zero, as a RealSense's often are.
+    # RealSense's inverse and modified Brown-Conrady are not supported, but their coefficients are often zero.
     lens = "radtan" if _plain(model).endswith("brownconrady") and not any(distortion) else _lens(model)
     projection = numbers(_first(info, "projection_matrix", "p") or [])
     rectified = (
@@ -167,7 +151,7 @@ def _maplab_cameras(data: Document) -> list[Document]:
 
 
 def _windowed(full: Calibration, info: Document) -> Calibration:
-    """The calibration of the part of the sensor that is read out, at the size that binning leaves."""
+    """Apply CameraInfo's region of interest and binning to the calibration of the full sensor."""
     region = info.get("roi") or {}
     left, top, width, height = (
         int(region.get(name, 0)) for name in ("x_offset", "y_offset", "width", "height")
@@ -227,25 +211,27 @@ def _from_document(data: Document, path: Path, source: str) -> Calibration | Non
 
 def _kalibr(data: Document, path: Path) -> Calibration:
     """Kalibr's camchain. EuRoC's sensor.yaml has the same shape."""
-    model, values = _plain(data.get("camera_model", "pinhole")), numbers(data["intrinsics"])
+    model = _plain(data.get("camera_model", "pinhole"))
+    values = numbers(data["intrinsics"])
     if model != "pinhole" and model not in _SPHERICAL_MODELS:
         raise ValueError(f"the camera model {model[:40]!r} is not supported")
     if len(values) != (expected := 4 + _SPHERICAL_MODELS.get(model, [0])[0]):
         raise ValueError(f"the camera model {model!r} takes {expected} intrinsics, not {len(values)}")
     distortion = numbers(_first(data, "distortion_coeffs", "distortion_coefficients") or [])
-    bending, size = data.get("distortion_model", ""), _size(*data["resolution"])
+    lens_name = data.get("distortion_model", "")
+    size = _size(*data["resolution"])
     if model in _SPHERICAL_MODELS:
         count, sphere = _SPHERICAL_MODELS[model]
-        if any(distortion) and (count == 2 or _lens(bending) != "radtan"):
-            raise ValueError(f"the camera model {model!r} with the lens model {bending!r} is not supported")
+        if any(distortion) and (count == 2 or _lens(lens_name) != "radtan"):
+            raise ValueError(f"the camera model {model!r} with the lens model {lens_name!r} is not supported")
         fx, fy, cx, cy = values[count:]
         return _fitted(
             str(path), model, size, (fx, fy, cx, cy), sphere(*values[:count], *_trimmed(distortion))
         )
     fx, fy, cx, cy = values
-    if _plain(bending) == "fov":
+    if _plain(lens_name) == "fov":
         return _fitted(str(path), "fov", size, values, lens_models.field_of_view(*distortion))
-    return Calibration(str(path), size, (fx, fy, cx, cy), _trimmed(distortion), _lens(bending))
+    return Calibration(str(path), size, (fx, fy, cx, cy), _trimmed(distortion), _lens(lens_name))
 
 
 def _maplab(camera: Document, path: Path) -> Calibration:
@@ -275,10 +261,8 @@ def _vins(data: Document, path: Path) -> Calibration:
         mei = lens_models.unified(*_required(values, "xi"), *_optional(values, "k1", "k2", "p1", "p2"))
         return _fitted(str(path), model, size, _required(values, "gamma1", "gamma2", "u0", "v0"), mei)
     if lens == "fisheye":
-        pinhole, distortion = (
-            _required(values, "mu", "mv", "u0", "v0"),
-            _optional(values, "k2", "k3", "k4", "k5"),
-        )
+        pinhole = _required(values, "mu", "mv", "u0", "v0")
+        distortion = _optional(values, "k2", "k3", "k4", "k5")
     else:
         pinhole = _required(values, "fx", "fy", "cx", "cy")
         distortion = _optional(values, "k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")

@@ -7,7 +7,7 @@ from slam_core.geometry.camera import Camera, Lens
 
 Size = tuple[int, int]
 
-# With no size in the file, a principal point this far from the centre means another resolution.
+# If a file names no size, a principal point this share of a side off centre means another resolution.
 _OFF_CENTRE = 0.12
 
 
@@ -22,7 +22,7 @@ class Calibration:
     distortion: tuple[float, ...] = ()
     lens: Lens = "radtan"
     is_of_sensor: bool = False
-    """True if it is known to describe the pictures as stored. Otherwise the shape decides."""
+    """True if it describes the pictures as stored. Otherwise it may be of the upright ones, if they fit."""
     rectified_pinhole: tuple[float, ...] | None = None
     """Of the pictures once ROS has rectified them, where the file says."""
 
@@ -43,14 +43,14 @@ class Calibration:
         return replace(self, size=size, pinhole=(fx, fy, cx - left, cy - top))
 
     def stretched(self, stored: Size, shown: Size) -> "Calibration":
-        """Stretch a calibration of the stored pictures, whose pixels are not square, as they are."""
+        """Follow a video's stretch to square pixels. A calibration of the stretched pictures is kept."""
         try:
             return Calibration.of(self.for_images(*stored).resized(*shown), self.origin)
         except InputError:
             return self
 
     def for_images(self, width: int, height: int, quarter_turns: int = 0) -> Camera:
-        """The camera of upright images of this size, which were turned so much after capture."""
+        """The camera of upright images of this size, which were turned by `quarter_turns` after capture."""
         upright = self._camera(self.size or self._guess_size(width, height, quarter_turns))
         for camera in (upright, upright.turned(quarter_turns))[self.is_of_sensor :]:
             if camera.has_aspect(width, height):

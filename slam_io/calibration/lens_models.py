@@ -14,8 +14,8 @@ from slam_core.geometry.camera import Camera, Lens
 Model = Callable[[Floats], Floats]
 
 _MAX_ANGLE_DEG = 75.0  # As far off the axis as our cameras see.
-_MAX_RMS = 0.5 / 1000  # Of the picture's diagonal: under a pixel at the size that features are found at.
-_CLOSE_ENOUGH = _MAX_RMS / 20
+_MAX_RMS = 0.5 / 1000  # The fit's error over the picture's diagonal: under a pixel at the working size.
+_CLOSE_ENOUGH = _MAX_RMS / 20  # A fisheye fit this good saves trying the radial-tangential lens.
 
 
 def fitted_camera(name: str, size: tuple[int, int], pinhole: Sequence[float], model: Model) -> Camera:
@@ -121,7 +121,7 @@ def _brown(
 
 
 def _samples(size: tuple[int, int], pinhole: Sequence[float], model: Model) -> tuple[Floats, Floats]:
-    """Directions on spokes from the axis, as far as their pixels move outwards within the picture."""
+    """Directions along 24 radii, and their pixels, up to the picture's edge or where the model folds back."""
     azimuths, angles = np.meshgrid(
         np.arange(24) * np.pi / 12, np.radians(np.linspace(0.5, _MAX_ANGLE_DEG, 40))
     )
@@ -141,17 +141,17 @@ def _fit(lens: Lens, directions: Floats, pixels: Floats) -> tuple[float, Lens, l
 
     points = _equidistant(directions) if lens == "fisheye" else _perspective(directions)
 
-    def misses(values: Floats) -> Floats:
+    def residuals(values: Floats) -> Floats:
         k = values[4:].tolist()
         bent = (
             _brown(points, k, 0, 0)
             if lens == "fisheye"
             else _brown(points, [*k[:2], k[4]], k[2], k[3], k[5:])
         )
-        # The faint pull to zero keeps a rational lens from putting a pole between the samples.
+        # Regularizing the coefficients keeps a rational lens from putting a pole between the samples.
         return np.append(bent * values[:2] + values[2:4] - pixels, 1e-2 * values[4:])
 
     (fx, cx), (fy, cy) = (np.polyfit(points[:48, axis], pixels[:48, axis], 1) for axis in (0, 1))
     start = [fx, fy, cx, cy, *[0.0] * (4 if lens == "fisheye" else 8)]
-    found = least_squares(misses, start, x_scale="jac", max_nfev=30)
+    found = least_squares(residuals, start, x_scale="jac", max_nfev=30)
     return float(np.sqrt(2 * found.cost / len(pixels))), lens, found.x.tolist()

@@ -12,6 +12,7 @@ from slam_core.storage.reading import read_text
 from slam_io.calibration.files import MAX_CALIBRATION_BYTES, kalibr_camera, maplab_camera
 from slam_io.text.documents import numbers, read_document
 
+# The keys of the mounting in EuRoC, Kalibr, maplab, VINS-Fusion, and ORB-SLAM3's two versions.
 _BODY_FROM_SENSOR = ("t_bs", "t_imu_cam", "t_b_c", "body_t_cam0", "imu.t_b_c1", "tbc")
 # VINS's acc_n and gyr_n are weights that its users tune, and not densities, so they are not read.
 _VALUES = {
@@ -52,10 +53,6 @@ def read_rig_file(path: Path, source: str = "") -> RigFile:
         return RigFile(_mounting(data), data.get("sensor_type") == "imu", values)
     except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is not a usable IMU calibration ({error}): correct that value") from None
-
-
-def body_from_sensor(path: Path) -> Rigid | None:
-    return read_rig_file(path).body_from_sensor
 
 
 def _mounting(data: dict[str, Any]) -> Rigid | None:

@@ -28,12 +28,18 @@ from slam_io.recordings.sources import is_bag, split_topic
 from slam_io.text.headers import METRES_A_SECOND_SQUARED, RADIANS_A_SECOND
 from slam_io.text.tables import TextTable, read_table
 
-_MIN_RATE_HZ, _NOTED_GAP_S, _MAX_GAP_S = 40.0, 0.05, 0.5
-_MAX_RATE, _MAX_TYPICAL_RATE = 35.0, 2.5  # Radians a second. The first is where gyroscopes saturate.
-_RATE_NAMES, _FORCE_NAMES = ("wrss", "w", "gyro", "gyr", "g", "alpha", "omega"), ("arss", "a", "acc", "accel")
-_PROBED_MESSAGES = 50
-_CLOCK_DOUBT_S = 4.0  # A creation time is in whole seconds, and a phone takes a moment to close the file.
-_LONGEST_SEARCH_S = 300.0
+_MIN_RATE_HZ = 40.0  # Slower samples cannot follow a hand's motion.
+_NOTED_GAP_S = 0.05
+_MAX_GAP_S = 0.5  # A longer gap cannot be integrated across.
+# Rates above these, in rad/s, mean that the log is in degrees.
+_MAX_RATE = 35.0  # Gyroscopes saturate here.
+_MAX_TYPICAL_RATE = 2.5  # Of the median.
+# Column names without their axis letter or punctuation. EuRoC's are w_RS_S_x and a_RS_S_x.
+_RATE_NAMES = ("wrss", "w", "gyro", "gyr", "g", "alpha", "omega")
+_FORCE_NAMES = ("arss", "a", "acc", "accel")
+_PROBED_MESSAGES = 50  # Of each topic, to see whether it has rates, forces or both.
+_CLOCK_MARGIN_S = 4.0  # A creation time is in whole seconds, and a phone takes a moment to close the file.
+_LONGEST_SEARCH_S = 300.0  # Of a log with an unrelated clock, this much is searched for the video's start.
 
 
 def load_imu(
@@ -77,17 +83,18 @@ def load_imu(
 def _lead_s(
     recording: Recording, samples: ImuSamples, name: str, offset_s: float, progress: Progress
 ) -> float:
-    """What to add to a frame's time to get the log's. Unless they share a clock, the motion checks it."""
-    first_s, times_s = next(iter(recording)).time_s, samples.times_s
-    # Unlike a GPS log, one that only starts at about the same time would be of no use.
+    """The offset from the frames' clock to the log's. If they differ, the camera's turns refine it."""
+    first_s = next(iter(recording)).time_s
+    times_s = samples.times_s
+    # Fusion needs hundredths of a second, so taking the two to start together would be of no use.
     lead_s = log_lead_s(recording, times_s, name, offset_s, progress, may_guess=False)
     has_own_clock = recording.seek is None or first_s >= 1
     if (has_own_clock and not lead_s) or _fault(samples, times_s[0]):
         return lead_s
-    in_log = times_s[0] - _CLOCK_DOUBT_S <= first_s + lead_s < times_s[-1]
+    in_log = times_s[0] - _CLOCK_MARGIN_S <= first_s + lead_s < times_s[-1]
     first, last = (lead_s, lead_s) if in_log else (times_s[0] - first_s, times_s[-1] - first_s)
     found = gyroscope_offset(
-        recording, samples, first - _CLOCK_DOUBT_S, min(last, first + _LONGEST_SEARCH_S) + _CLOCK_DOUBT_S
+        recording, samples, first - _CLOCK_MARGIN_S, min(last, first + _LONGEST_SEARCH_S) + _CLOCK_MARGIN_S
     )
     if found is None:
         if lead_s:
@@ -96,8 +103,10 @@ def _lead_s(
                 "hundredths of a second: shake the camera a little as you start, or give --log-offset"
             )
         return lead_s
-    if abs(error_s := found.offset_s - lead_s) <= found.doubt_s:
-        progress.note(f"the camera's turns confirm the IMU log's clock, to within {found.doubt_s:.2f} s")
+    if abs(error_s := found.offset_s - lead_s) <= found.uncertainty_s:
+        progress.note(
+            f"the camera's turns confirm the IMU log's clock, to within {found.uncertainty_s:.2f} s"
+        )
         return lead_s
     progress.note(
         f"the camera's turns put the first frame {first_s + found.offset_s - times_s[0]:.3f} s into {name}"
@@ -134,11 +143,10 @@ def _read(path: Path, is_stray: bool, progress: Progress) -> tuple[ImuSamples, b
 
 
 def _triple(table: TextTable, names: Sequence[str], euroc_column: int) -> Sequence[int]:
+    """The x, y and z columns under one of these names, or else those of EuRoC's seven columns."""
     for name in names:
-        if (
-            len(columns := [column for axis in "xyz" if (column := table.column(name + axis)) is not None])
-            == 3
-        ):
+        columns = [column for axis in "xyz" if (column := table.column(name + axis)) is not None]
+        if len(columns) == 3:
             return columns
     if table.width != 7:
         raise InputError(f"{table.path} is not an IMU log: give the columns time, wx, wy, wz, ax, ay, az")
@@ -190,9 +198,8 @@ def _topic(path: Path, topic: str, count: int | None = None) -> ImuSamples:
     from slam_io.recordings.layouts.bags import messages
 
     def vector(value: Any, covariance: Floats) -> tuple[float, ...]:
-        return (
-            (0, 0, 0) if covariance[0] == -1 else (value.x, value.y, value.z)
-        )  # ROS marks what is absent so.
+        is_absent = covariance[0] == -1  # ROS's mark for a quantity that the sensor does not measure.
+        return (0, 0, 0) if is_absent else (value.x, value.y, value.z)
 
     rows = np.array(
         [
@@ -209,7 +216,8 @@ def _topic(path: Path, topic: str, count: int | None = None) -> ImuSamples:
 
 def read_rig(paths: Sequence[Path], imu_from_camera: Rigid | None = None, source: str = "") -> ImuRig:
     """The mounting and the noise in these files. Later files win."""
-    values, body_from_imu = dict[str, float](), Rigid()
+    values: dict[str, float] = {}
+    body_from_imu = Rigid()
     for file in (read_rig_file(path, source) for path in paths):
         values |= file.values
         if file.is_of_imu:
@@ -235,7 +243,9 @@ def check_log(samples: ImuSamples, name: str, first_frame_s: float, progress: Pr
 
 
 def _fault(samples: ImuSamples, first_frame_s: float) -> str | None:
-    times_s, steps_s = samples.times_s, np.diff(samples.times_s)
+    """Why the log cannot be used, with the remedy, or None."""
+    times_s = samples.times_s
+    steps_s = np.diff(times_s)
     if len(samples) < 10 or not np.isfinite([samples.rates, samples.forces]).all():
         return "has fewer than 10 samples, or one that is not finite: record it again"
     force = np.median(np.linalg.norm(samples.forces, axis=1))

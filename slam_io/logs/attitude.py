@@ -17,12 +17,12 @@ from slam_io.text.headers import DEGREES, factor_of
 from slam_io.text.tables import TextTable, read_table
 
 PHONE_FROM_PORTRAIT = np.diag([1.0, -1.0, -1.0])
-"""The phone's axes from the back camera's, for pictures that are upright when the phone is."""
+"""The rotation from the back camera's axes to the phone's, for portrait pictures."""
 
-_HELD_S = 2.0
+_HELD_S = 2.0  # A frame further than this from every sample gets no attitude.
 _TRUE = ("trueheading", "truebearing", "headingtrue", "trueheadingdeg")
 _MAGNETIC = ("magneticheading", "magneticbearing", "headingmagnetic", "magheading", "magneticheadingdeg")
-_UNSAID = ("heading", "headingdeg", "azimuth", "compass")
+_UNSPECIFIED = ("heading", "headingdeg", "azimuth", "compass")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class AttitudeLog:
     rotations: Floats
     """From the camera to east, north and up. A log of headings alone gives a level camera."""
     magnetic: bool
-    """True if north is magnetic north, for want of a declination."""
+    """True while north is magnetic north, because no declination has been applied."""
     of_phone: bool = False
     """True if it is a phone's attitude, and the camera is that of its portrait pictures."""
 
@@ -70,15 +70,15 @@ def _of_phone(times_s: Floats, level_from_phone: Floats, magnetic: bool) -> Atti
 
 def _table(table: TextTable, has_declination: bool, assume_true: bool, progress: Progress) -> AttitudeLog:
     times_s = table.times_s(table.time_column(), progress)
-    for names, magnetic in ((_TRUE, False), (_MAGNETIC, True), (_UNSAID, has_declination)):
+    for names, magnetic in ((_TRUE, False), (_MAGNETIC, True), (_UNSPECIFIED, has_declination)):
         if (column := table.column(*names)) is None:
             continue
-        if names is _UNSAID and not (has_declination or assume_true):
+        if names is _UNSPECIFIED and not (has_declination or assume_true):
             raise InputError(
                 f"{table.path} does not say from which north its headings are: name the column "
                 "true_heading or magnetic_heading, or give --declination (0 for true north)"
             )
-        if names is _UNSAID and not has_declination:
+        if names is _UNSPECIFIED and not has_declination:
             progress.note(
                 f"the headings of {table.path} are taken to be from true north. If not, give --declination"
             )

@@ -10,11 +10,10 @@ from slam_core.arrays import Floats
 
 _NUMBER = r"([+-]?\d{1,9}(?:\.\d{1,20})?)"
 _CUE = re.compile(r"(\d{1,2}):(\d\d):(\d\d)[,.](\d{1,3}) {0,3}-->")
-_NAMED = re.compile(
-    rf"latitude ?: ?{_NUMBER}\W{{1,6}}longt?itude ?: ?{_NUMBER}", re.IGNORECASE
-)  # Some misspell it.
+# Some models write "longtitude".
+_NAMED = re.compile(rf"latitude ?: ?{_NUMBER}\W{{1,6}}longt?itude ?: ?{_NUMBER}", re.IGNORECASE)
 _TUPLE = re.compile(rf"\b(?:GPS|RTK) ?\( ?{_NUMBER}, ?{_NUMBER}(, ?[\d.+-]{{1,12}}M\))?", re.IGNORECASE)
-# In order of preference. All are barometric. A tuple's third number mostly counts satellites.
+# The names of heights, best first. All are barometric. The third number of GPS(a, b, c) is mostly no height.
 _HEIGHTS = [
     re.compile(rf"\b{name} ?[:=( ] ?{_NUMBER}", re.IGNORECASE)
     for name in ("abs_alt", "altitude", "barometer", "rel_alt", "Hb?")
@@ -36,7 +35,8 @@ def srt_cues(text: str) -> list[Cue]:
 def parse_dji(cues: Iterable[Cue]) -> Floats:
     """Rows of video time, latitude, longitude, height and 0 for the unknown accuracy.
 
-    A fix is repeated for every frame until the next arrives, so only its first cue and the last of all count.
+    A fix is repeated for every frame until the next arrives. Repeats are dropped, but for one each second
+    and the last cue.
     """
     rows = np.array(
         [(time_s, *place, _height_m(text), 0) for time_s, text in cues if (place := _place(text))]

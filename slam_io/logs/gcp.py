@@ -17,7 +17,7 @@ from slam_io.logs.places import check_degrees, heights_of, read_positions
 from slam_io.text.headers import METRES
 from slam_io.text.tables import TextTable, is_comment, read_table
 
-_ACCURACY_M = 0.1
+_ACCURACY_M = 0.1  # Of a surveyed point whose file states none.
 _PROJECTION = re.compile(
     r"wgs ?84(?:\s+utm\s+(\d{1,2})\s*([ns]))?|epsg:\d+(\+\d+)?|\+(proj|init)=.*", re.IGNORECASE
 )
@@ -26,7 +26,7 @@ _IMAGE_NAME = re.compile(r"(.{1,500}?\.(?:jpe?g|png|tiff?|hei[cf]|webp|bmp))(?:\
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """Observations of control points. Those with one position are of one point."""
+    """Observations of control points, one a row. Rows with the same position are of the same point."""
 
     images: list[str]
     pixels: Floats
@@ -35,7 +35,10 @@ class Marks:
     accuracies_m: Floats
     heights: Heights = "unknown"
     pixel_kind: Literal["upright", "stored", "normalized"] = "upright"
-    """OpenSfM's are of the picture as stored. Its normalized ones are from the centre, in longer sides."""
+    """Whether `pixels` are in the upright picture or in the one as stored, before EXIF turns it.
+
+    OpenSfM's "normalized" ones are from the stored picture's centre, in units of its longer side.
+    """
 
 
 def read_marks(path: Path, crs: str | None) -> Marks:
@@ -59,7 +62,8 @@ def read_marks(path: Path, crs: str | None) -> Marks:
 
 def _table(table: TextTable, crs: str | None) -> Marks:
     image, x, y = table.required("image", "x", "y")
-    positions, pixels = read_positions(table, crs), table.numbers(x, y)
+    positions = read_positions(table, crs)
+    pixels = table.numbers(x, y)
     for row in np.flatnonzero(~np.isfinite(positions).all(axis=1)):
         raise table.fault(row, "a control point needs both coordinates and a height")
     accuracy = table.column("accuracy", "accuracym")

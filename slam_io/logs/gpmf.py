@@ -16,12 +16,12 @@ from slam_core.earth.geodesy import Heights
 
 _HEADER = struct.Struct(">4scBH")
 _GPS9 = np.dtype([("values", ">i4", 7), ("flags", ">u2", 2)])
-_YEAR_2000_S = 946_684_800
+_YEAR_2000_S = 946_684_800  # As a Unix time.
 _MAX_DOP = 10.0  # Dilution of precision. GoPro calls under 5 good, and writes 99.99 without a fix.
-_METRES_PER_DOP = 3.0
+_METRES_PER_DOP = 3.0  # A consumer receiver's range error, which turns DOP into an accuracy.
 
 Payload = tuple[float, float, bytes]
-"""Its start and its length in the video's seconds, and its bytes."""
+"""One packet of a video's data track: its start and duration in seconds, and its bytes."""
 
 
 def parse_gpmf(payloads: Iterable[Payload]) -> tuple[Floats, Heights, float | None]:
@@ -29,7 +29,9 @@ def parse_gpmf(payloads: Iterable[Payload]) -> tuple[Floats, Heights, float | No
 
     Rows are video time, latitude, longitude, height and accuracy. Damaged payloads are passed over.
     """
-    blocks, zeros_s, above_sea = [np.empty((0, 5))], [], False
+    blocks = [np.empty((0, 5))]
+    zeros_s = []
+    above_sea = False
     for start_s, length_s, data in payloads:
         streams = [
             dict(_items(stream)) for device in _named(data, b"DEVC") for stream in _named(device, b"STRM")

@@ -22,7 +22,8 @@ from slam_io.text.headers import METRES
 from slam_io.text.tables import read_table
 from slam_io.text.times import parse_iso_time
 
-_LONGEST_GAP_S, _HELD_S = 30.0, 2.0
+_LONGEST_GAP_S = 30.0  # Positions are interpolated across gaps up to this long.
+_HELD_S = 2.0  # Beside a longer gap, or beyond the track's ends, a fix still holds for this long.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,8 @@ class GpsTrack:
         """The fix at a time: interpolated, except across long gaps."""
         after = int(np.searchsorted(self.times_s, time_s))
         around = slice(max(after - 1, 0), after + 1)
-        times_s, rows = self.times_s[around], self.rows[around].copy()
+        times_s = self.times_s[around]
+        rows = self.rows[around].copy()
         if np.abs(times_s - time_s).min() > _HELD_S and not 0 < np.ptp(times_s) <= _LONGEST_GAP_S:
             return None
         rows[:, 1] = np.unwrap(rows[:, 1], period=360)

@@ -26,8 +26,9 @@ def parse_nmea(text: str, origin: str, progress: Progress) -> tuple[Floats, Heig
     is no date, and times are seconds since midnight.
     """
     fixes: dict[float, list[float]] = {}
-    midnight_s, clock_s = None, 0.0
-    sentences = list(_sound_sentences(found := SENTENCE.findall(text)))
+    midnight_s = None
+    clock_s = 0.0
+    sentences = list(_valid_sentences(found := SENTENCE.findall(text)))
     if len(sentences) < len(found):
         progress.note(
             f"skipped {len(found) - len(sentences)} of {len(found)} sentences of {origin}: wrong checksum"
@@ -47,16 +48,20 @@ def parse_nmea(text: str, origin: str, progress: Progress) -> tuple[Floats, Heig
 
 
 def with_separations(rows: Floats) -> tuple[Floats, Heights]:
-    """Move the last column, the geoid's height or NaN, into the heights. Rows without it take the median."""
-    rows, known = rows.copy(), np.isfinite(rows[:, 4])
+    """Make heights ellipsoidal by adding the last column, the geoid separation, which is then zeroed.
+
+    Rows whose separation is NaN take the median. If none has one, the heights stay above sea level.
+    """
+    rows = rows.copy()
+    known = np.isfinite(rows[:, 4])
     if known.any():
         rows[:, 3] += np.where(known, rows[:, 4], np.median(rows[known, 4]))
     rows[:, 4] = 0
     return rows, "ellipsoid" if known.any() else "sea level"
 
 
-def _sound_sentences(found: list[tuple[str, str]]) -> Iterator[list[str]]:
-    """The cells of those with a right checksum. Where most have one, a sentence without is cut short."""
+def _valid_sentences(found: list[tuple[str, str]]) -> Iterator[list[str]]:
+    """The fields of the sentences whose checksum is right. If most have one, those without are cut short."""
     required = 2 * sum(bool(checksum) for _, checksum in found) > len(found)
     for body, checksum in found:
         body = body.upper()

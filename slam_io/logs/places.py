@@ -37,7 +37,7 @@ def read_positions(table: TextTable, crs: str | None) -> Floats:
     known = np.isfinite(values[:, :2]).all(axis=1)
     if crs and (first, second) == grid and known.any():
         values[known] = Projection(crs).to_wgs84(np.nan_to_num(values[known]))
-        # A unit in the header holds against the system's.
+        # A unit in the height's header overrides the coordinate system's.
         named = height is not None and factor_of(table.header[height], METRES)
         values[:, 2] = heights if named else np.where(np.isnan(heights), np.nan, values[:, 2])
     check_degrees(values[known], str(table.path))

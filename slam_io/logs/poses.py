@@ -11,13 +11,15 @@ from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, nearest_rotation
 from slam_core.runtime.progress import SILENT, Progress
-from slam_io.calibration.rigs import body_from_sensor
+from slam_io.calibration.rigs import read_rig_file
 from slam_io.text.headers import METRES
 from slam_io.text.numerals import parse_number
 from slam_io.text.tables import TextTable, read_table
 from slam_io.text.times import without_ties
 
-_XYZW, _WXYZ = [4, 5, 6, 7], [5, 6, 7, 4]
+# The columns of qx, qy, qz and qw, in files that store the quaternion in each order.
+_XYZW = [4, 5, 6, 7]
+_WXYZ = [5, 6, 7, 4]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class PoseFile:
     of_imu: bool = False
     """True if they are the poses of an IMU or another part of the rig, and not the camera's."""
     own_from_camera: Rigid | None = None
-    """For those, how the camera is mounted, if that is known."""
+    """If `of_imu`, the camera's pose in that sensor's axes, where it is known."""
 
     def of_camera(self, progress: Progress = SILENT) -> Trajectory:
         """The camera's poses, as far as the mounting is known."""
@@ -97,7 +99,11 @@ def _ascending(poses: Trajectory, path: Path, progress: Progress) -> Trajectory:
 
 
 def _is_of_imu(table: TextTable) -> bool:
-    """Whether it is EuRoC's, with 17 columns or its own names, or VINS's, with 11, or 8 and a last comma."""
+    """Whether the table is EuRoC's ground truth or VINS's result, which hold the IMU's poses with qw first.
+
+    EuRoC's has its own column names or 17 columns. VINS's has nanosecond stamps, and 11 columns, or 8 and
+    a trailing comma.
+    """
     if table.width >= 8 and table.column("qrsw") == 4:
         return True
     if _named_columns(table):
@@ -117,10 +123,12 @@ def _own_from_camera(path: Path) -> Rigid | None:
     folder = path.resolve().parent
     cameras = (base / "cam0" / "sensor.yaml" for base in (folder.parent, folder, folder / "mav0"))
     if (camera := next(filter(Path.is_file, cameras), None)) is None or not (
-        body_from_camera := body_from_sensor(camera)
+        body_from_camera := read_rig_file(camera).body_from_sensor
     ):
         return None
-    own = body_from_sensor(folder / "sensor.yaml") if (folder / "sensor.yaml").is_file() else None
+    own = (
+        read_rig_file(folder / "sensor.yaml").body_from_sensor if (folder / "sensor.yaml").is_file() else None
+    )
     return (own or Rigid()).inverse() @ body_from_camera
 
 

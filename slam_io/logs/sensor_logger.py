@@ -85,7 +85,10 @@ class SensorLogger:
 
     @cached_property
     def _sign(self) -> int:
-        """What makes accelerations Android's. Without metadata, gravity is compared with the attitude."""
+        """-1 if accelerations must be negated to be Android's, else 1.
+
+        Without Metadata.csv, the logged gravity is compared with the attitude.
+        """
         if self._metadata.get("platform") in ("ios", "android"):
             standard = self._metadata.get("standardisation") in ("true", "1")
             return -1 if self._metadata["platform"] == "ios" and not standard else 1

@@ -7,9 +7,10 @@ camera turns, so edges count only if they also stay through a turn that the rest
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -21,18 +22,26 @@ from slam_io.masks.turning import has_turned
 SEARCH_PIXELS = 640 * 480
 """Pictures are searched at this size at most. The lengths below are pixels at that size."""
 MIN_VIEWS = 8
+"""With fewer distinct views, scene edges coincide by chance."""
 
-_EDGE = 6.0  # Grey levels a pixel. Weaker gradients count in proportion.
-_PERSISTENT = 0.7  # Of 1, for a strong edge with the same direction in every view.
-_PERSISTENT_IN_MIDDLE = 0.9
-_MAX_SHARED_EDGES = 0.5  # Two views that share more are the same view.
-_MIN_EDGE_PIXELS = 60  # Of one thing. A character has about 100, and chance gives specks.
-_MIN_TURNS = 2
-_MAX_SHARE = 0.5
-_LINK_PX, _MARGIN_PX, _WORD_GAP_PX = 9, 3, 61
-_STRAIGHT = 0.97  # Of 1, for edges that all have one direction.
-_MOSTLY_STRAIGHT, _FIRM, _MIN_FIRM_SHARE = 0.6, 0.85, 0.3  # Stripes in real scenes had shares up to 0.2.
-_BAR_SPREAD, _MIN_BAR_PX = 3.0, 4
+# An edge's persistence is the length of its mean over the views: 1 if it is strong, with one direction in all.
+_FULL_EDGE = 6.0  # The gradient, in grey levels a pixel, that counts as a strong edge.
+_PERSISTENT = 0.7  # The persistence from which an edge counts as fixed.
+_PERSISTENT_IN_MIDDLE = 0.9  # The same in the picture's middle, where the road ahead hardly moves.
+_MAX_SHARED_EDGES = 0.5  # Two views that share more of their edges are the same view.
+_MIN_EDGE_PIXELS = 60  # Of one fixed object. A character has about 100, and chance gives specks.
+_MIN_TURNS = 2  # Turns of the camera through which an object must stay in place.
+_MAX_SHARE = 0.5  # If more of the picture seems fixed, it is the camera that stands still.
+_LINK_PX = 9  # Edges this close belong to one object.
+_MARGIN_PX = 3  # Added around the mask.
+_WORD_GAP_PX = 61  # The width across which changing text is joined to the fixed text beside it.
+# An object's straightness is the length of its edges' mean direction: 1 for a line.
+_STRAIGHT = 0.97  # Above this it is a horizon or a lane marking.
+_MOSTLY_STRAIGHT = 0.6  # Above this it may be stripes, and needs _MIN_FIRM_SHARE of firm edges.
+_FIRM = 0.85  # The persistence of a firm edge.
+_MIN_FIRM_SHARE = 0.3  # Stripes in real scenes had up to 0.2.
+_BAR_SPREAD = 3.0  # Grey levels by which a letterbox bar may vary.
+_MIN_BAR_PX = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +53,10 @@ class Sample:
 
     @cached_property
     def edges(self) -> Floats:
-        """Complex: the strength up to 1, at twice the gradient's angle, so that its sign does not count."""
+        """A complex number a pixel: the edge's strength up to 1, at twice its angle to ignore its sign."""
         gradients = self._gradients()
         sizes = np.abs(gradients) + np.float32(1e-6)
-        return np.asarray(gradients * gradients * (np.minimum(sizes / _EDGE, 1) ** 2 / (sizes * sizes)))
+        return np.asarray(gradients * gradients * (np.minimum(sizes / _FULL_EDGE, 1) ** 2 / (sizes * sizes)))
 
     def contrast(self) -> Floats:
         """The mean gradient over about one character."""
@@ -74,7 +83,9 @@ def distinct_views(samples: Iterable[Sample]) -> list[Sample]:
     for sample in samples:
         if not any(sample.repeats(view) for view in views[-1:]):
             views.append(sample)
-            if len(views) == MIN_VIEWS and not (_bars(views).any() or _things(_agreement(views), 0.9).any()):
+            if len(views) == MIN_VIEWS and not (
+                _bars(views).any() or _object_edges(_agreement(views), 0.9).any()
+            ):
                 break
     return views
 
@@ -87,11 +98,12 @@ def find_fixed(views: Sequence[Sample], pairs: Iterable[tuple[Sample, Sample]]) 
     """
     if len(views) < MIN_VIEWS:
         return None
-    hidden, agreement = _bars(views), _agreement(views)
+    hidden = _bars(views)
+    agreement = _agreement(views)
     agreement[_grown(hidden, _MARGIN_PX)] = 0
-    if (suspects := _things(agreement)).any() and _grown(suspects, _LINK_PX).mean() < _MAX_SHARE:
+    if (suspects := _object_edges(agreement)).any() and _grown(suspects, _LINK_PX).mean() < _MAX_SHARE:
         ignored = _grown(suspects | hidden, 2 * _LINK_PX)
-        turns = _first(_MIN_TURNS + 1, (pair for pair in pairs if _turns(*pair, ignored)))
+        turns = list(islice((pair for pair in pairs if _turns(*pair, ignored)), _MIN_TURNS + 1))
         if len(turns) >= _MIN_TURNS:
             in_turns = _agreement([sample for pair in turns for sample in pair])
             edges = _confirmed(suspects, np.abs(in_turns) > _PERSISTENT * 0.8)
@@ -113,32 +125,29 @@ def places_of(hidden: Mask) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _first(count: int, pairs: Iterator[tuple[Sample, Sample]]) -> list[tuple[Sample, Sample]]:
-    return [pair for _, pair in zip(range(count), pairs, strict=False)]
-
-
 def _turns(first: Sample, second: Sample, ignored: Mask) -> bool:
     return has_turned(first.image, second.image, first.camera, ignored)
 
 
 def _agreement(views: Sequence[Sample]) -> Floats:
-    """The mean of the views' edges. It counts for less in the middle, where the road ahead hardly moves."""
+    """The mean of the views' edges, scaled down in the middle so that one threshold serves everywhere."""
     mean: Floats = np.asarray(sum(view.edges for view in views) / np.float32(len(views)))
     height, width = mean.shape
     mean[height // 5 : 3 * height // 4, width // 5 : 4 * width // 5] *= _PERSISTENT / _PERSISTENT_IN_MIDDLE
     return mean
 
 
-def _things(agreement: Floats, leniency: float = 1.0) -> Mask:
-    """The persistent edges that form something.
+def _object_edges(agreement: Floats, leniency: float = 1.0) -> Mask:
+    """The persistent edges that form an object.
 
     Specks are dropped, and so are straight lines, such as the horizon or a lane's marking, unless
     they lie across the bottom of the picture as a bonnet's edge does. Stripes persist loosely as they slide
-    along themselves, so a thing with few directions must persist firmly.
+    along themselves, so an object with few edge directions must persist firmly.
     """
     edges = np.abs(agreement) > leniency * _PERSISTENT
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(_grown(edges, _LINK_PX // 2).astype(np.uint8))
-    owners, directions = labels[edges], agreement[edges] / np.abs(agreement[edges])
+    owners = labels[edges]
+    directions = agreement[edges] / np.abs(agreement[edges])
     sizes = np.bincount(owners, minlength=count)
     sums = np.bincount(owners, directions.real, count) + 1j * np.bincount(owners, directions.imag, count)
     height, width = edges.shape
@@ -150,16 +159,17 @@ def _things(agreement: Floats, leniency: float = 1.0) -> Mask:
 
 
 def _confirmed(suspects: Mask, stayed: Mask) -> Mask:
-    """The things among the suspects most of whose edges stayed."""
+    """The suspected objects of which over 60% of the edges stayed in place while the camera turned."""
     count, labels = cv2.connectedComponents(_grown(suspects, _LINK_PX // 2).astype(np.uint8))
     sizes, staying = (np.bincount(labels[edges], minlength=count) for edges in (suspects, suspects & stayed))
     return np.asarray(suspects & (staying > 0.6 * sizes).take(labels.astype(int)))
 
 
 def _joined_to(edges: Mask, fainter: Mask) -> Mask:
-    """Hysteresis, as in Canny's detector: an outline goes on where the scene often has its grey.
+    """Extend edges along fainter ones, by hysteresis as in Canny's detector.
 
-    It may go sideways, and down in the bottom third. Upwards it would follow a kerb into the scene.
+    An outline persists less where the scene behind it often has the same grey. It may be extended
+    sideways, and downwards in the bottom third. Upwards it would follow a kerb into the scene.
     """
     rows = _grown(np.asarray(edges.any(axis=1, keepdims=True)), _LINK_PX)
     rows[2 * len(rows) // 3 :] = np.maximum.accumulate(rows[2 * len(rows) // 3 :])
@@ -169,7 +179,7 @@ def _joined_to(edges: Mask, fainter: Mask) -> Mask:
 
 
 def _with_changing_text(edges: Mask, views: Sequence[Sample]) -> Mask:
-    """The things' areas, and beside them what changes but keeps their contrast, as a clock's digits do."""
+    """Fill the objects, and add what is beside them and as full of contrast, such as a clock's digits."""
     areas: Mask = cv2.morphologyEx(
         _grown(edges, 2).astype(np.uint8), cv2.MORPH_CLOSE, np.ones((_LINK_PX, _WORD_GAP_PX // 2), np.uint8)
     )
@@ -196,7 +206,8 @@ def _bars(views: Sequence[Sample]) -> Mask:
     hidden = np.zeros(images.shape[1:], bool)
     for turns in range(4):
         turned = np.rot90(images, turns, axes=(1, 2))[:, :, ::4]
-        level, depth = np.median(turned[:, 0]), 0
+        level = np.median(turned[:, 0])
+        depth = 0
         # Half of a row is enough, as text is often written on a bar.
         while (
             level < 40

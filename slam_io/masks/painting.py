@@ -21,10 +21,10 @@ from slam_core.errors import InputError
 from slam_core.storage.reading import require_file
 
 _MAX_FILE_BYTES = 64 * 2**20
-_MIN_KEPT_SHARE = 0.05
+_MIN_KEPT_SHARE = 0.05  # A mask that keeps less of the picture is most likely inverted.
 _CELLS = 4800  # Of the grid that the membrane is solved on. It is smooth, so few are needed.
-_BOUNDARY_BLUR_CELLS = 2.5
-_FEATHER_CELLS = 2.5  # Narrower, and each line that runs into the mask ends in a corner.
+_BOUNDARY_BLUR_CELLS = 2.5  # Sigma of the blur that keeps the surrounding texture out of the fill.
+_FEATHER_CELLS = 2.5  # The fade's width. With less, a line that runs into the mask ends in a corner.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class PictureMask:
 
     @cached_property
     def _membrane(self) -> Callable[[Floats], Floats]:
-        """From one channel on the grid to its fill. The equations are factorized once."""
+        """A function from one channel on the grid to its fill. The equations are factorized once."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -73,7 +73,7 @@ class PictureMask:
         coverage = np.maximum(_blurred(known), 1e-6)
         steps = [sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side)) for side in self._grid]
         laplacian = sparse.kronsum(*(step.T @ step for step in steps))
-        # Known cells are tied to the picture by springs. The trace of one elsewhere keeps it solvable.
+        # Known cells are pulled to the picture with weight 1. The 1e-9 elsewhere keeps the matrix regular.
         solve = splu((laplacian + sparse.diags(known.ravel() + 1e-9)).tocsc()).solve
 
         def membrane(plane: Floats) -> Floats:

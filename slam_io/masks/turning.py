@@ -8,17 +8,19 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
 
 _MIN_MATCHES = 40
-_THRESHOLD_PX = 1.0
-_MIN_MOVING_SHARE, _MIN_RIGID_SHARE = 0.9, 0.6
-_MAX_STRAIGHT_SHARE = 0.85  # Of the matches that a general motion explains. A straight drive has over 0.95.
-_HYPOTHESES = 200
+_THRESHOLD_PX = 1.0  # Of a match's distance from its epipolar line, and of the motion that counts as one.
+_MIN_MOVING_SHARE = 0.9  # Of the matches. With fewer, the camera stands and something in front of it moves.
+_MIN_RIGID_SHARE = 0.6  # Of the matches, that one fundamental matrix must explain.
+_MAX_STRAIGHT_SHARE = 0.85  # Of those, that a pure translation may explain. A straight drive has over 0.95.
+_HYPOTHESES = 200  # RANSAC's samples for the epipole.
 
 
 def has_turned(first: Image, second: Image, camera: Camera, ignored: Mask) -> bool:
     """True if the whole scene moves rigidly, and in a way that no translation alone explains."""
     if (rays := matched_rays(first, second, camera, ignored)) is None:
         return False
-    (before, after), threshold = rays, _THRESHOLD_PX / camera.focal_px
+    before, after = rays
+    threshold = _THRESHOLD_PX / camera.focal_px
     if (np.linalg.norm(after - before, axis=1) > threshold).mean() < _MIN_MOVING_SHARE:
         return False
     inliers = cv2.findFundamentalMat(before / threshold, after / threshold, cv2.FM_RANSAC, 1.0, 0.99)[1]
@@ -30,8 +32,9 @@ def has_turned(first: Image, second: Image, camera: Camera, ignored: Mask) -> bo
 def matched_rays(
     first: Image, second: Image, camera: Camera, ignored: Mask | None = None
 ) -> tuple[Floats, Floats] | None:
-    """ORB matches, refined by optical flow. None if there are too few."""
-    orb, usable = cv2.ORB.create(800), None if ignored is None else (~ignored).astype(np.uint8)
+    """The normalized coordinates of ORB matches, refined by optical flow. None if there are under 40."""
+    orb = cv2.ORB.create(800)
+    usable = None if ignored is None else (~ignored).astype(np.uint8)
     (own, descriptors), (other, others) = (orb.detectAndCompute(image, usable) for image in (first, second))
     pairs = cv2.BFMatcher(cv2.NORM_HAMMING).knnMatch(descriptors, others, 2) if own and len(other) > 1 else []
     if (

@@ -16,7 +16,8 @@ from slam_io.logs.places import check_degrees
 from slam_io.text.documents import lower_keys
 from slam_io.text.headers import METRES
 
-_STOREY_M, _DEFAULT_HEIGHT_M = 3.0, 10.0
+_STOREY_M = 3.0
+_DEFAULT_HEIGHT_M = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ def read_buildings(path: Path, progress: Progress = SILENT) -> list[Building]:
 
 def _buildings(features: list[dict[str, Any]]) -> Iterator[Building]:
     for feature in features:
-        geometry, properties = feature.get("geometry", feature) or {}, feature.get("properties") or {}
+        geometry = feature.get("geometry", feature) or {}
+        properties = feature.get("properties") or {}
         kind = geometry.get("type", "").lower()
         if kind in ("polygon", "multipolygon"):
             polygons = geometry["coordinates"] if kind == "multipolygon" else [geometry["coordinates"]]

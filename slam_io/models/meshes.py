@@ -20,6 +20,7 @@ from slam_io.text.names import find_file, is_file
 MAX_MESH_BYTES = 2**30
 _SUFFIXES = (".obj", ".ply", ".gltf", ".glb")
 _ASSET_SUFFIXES = (".mtl", ".png", ".jpg", ".jpeg", ".tga", ".bmp", ".tif", ".tiff", ".webp")
+# The glTF extensions that a file may require: trimesh reads them, or they do not change the surface.
 _EXTENSIONS = {
     "KHR_draco_mesh_compression",
     "KHR_materials_unlit",
@@ -27,6 +28,7 @@ _EXTENSIONS = {
     "KHR_lights_punctual",
     "EXT_texture_webp",
 }
+# What may precede a texture's name in a material file, such as `-s 1 1 1`.
 _MAP_OPTIONS = re.compile(r"^(-[a-z]+( +(-?[\d.]+|on|off))+ +)+")
 
 
@@ -84,7 +86,8 @@ class _Assets(trimesh.resolvers.FilePathResolver):  # type: ignore[misc]
 
     def get(self, name: str) -> bytes:
         """A file's bytes. Its name may be a URI, follow a material's options, or be the exporter's path."""
-        home, plain = self._folders[0], _MAP_OPTIONS.sub("", name.strip()).strip('"')
+        home = self._folders[0]
+        plain = _MAP_OPTIONS.sub("", name.strip()).strip('"')
         base = PureWindowsPath(plain).name
         spellings = (plain, unquote(plain), base, f"textures/{base}", f"../textures/{base}")
         for path in (find_file(folder, spelling) for spelling in spellings for folder in self._folders):

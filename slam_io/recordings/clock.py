@@ -6,8 +6,8 @@ from slam_core.runtime.progress import Progress
 from slam_io.recordings.recording import Recording, StartTime
 from slam_io.text.times import DAY_S
 
-_SLACK_S = 30.0  # By which a recording may stick out of its log, for a time zone to be believed.
-_SLOWEST_FPS = 10.0
+_SLACK_S = 30.0  # A time zone fits if the recording then lies within its log, give or take this.
+_SLOWEST_FPS = 10.0  # Bounds the duration of a recording that states only its number of frames.
 
 
 def log_lead_s(
@@ -18,10 +18,11 @@ def log_lead_s(
     progress: Progress,
     may_guess: bool = True,
 ) -> float:
-    """What to add to a frame's time to get the log's. A note says how the two were aligned.
+    """The offset to add to a frame's time to get the log's time. A note says how it was found.
 
     `offset_s` is the user's correction. Frames that are on the log's clock need no note. If nothing
-    ties the clocks they are taken to start together. Without `may_guess` that needs an `offset_s`.
+    ties the clocks, both are taken to start together. With `may_guess` false that is done only if the
+    user gave an offset, and otherwise the result is 0.
     """
     if (first := next(iter(recording), None)) is None:
         return offset_s
@@ -44,7 +45,11 @@ def log_lead_s(
 
 
 def _start_in_log(recording: Recording, first_s: float, begins_s: float, ends_s: float) -> StartTime | None:
-    """The first frame's time on the log's clock, by the first of these rules that makes them overlap."""
+    """The first frame's time on the log's clock, by the first rule that makes the two overlap.
+
+    The rules are: the frames' own times, the recording's start time, the time of day of either for a log
+    without dates, and either read as local time if exactly one time zone fits.
+    """
     duration_s = recording.duration_s or (recording.length or 0) / _SLOWEST_FPS
     stated = [StartTime(first_s, ""), *filter(None, [recording.start])]
     dated = [start for start in stated if is_unix_time(start.utc_s)]

@@ -29,10 +29,12 @@ from slam_io.recordings.recorder import saved_mask
 from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
 NO_MASK = Path("none")
+"""The value of --mask that turns masking off."""
 
-_SAMPLES = 20
+_SAMPLES = 20  # Frames from all over the recording that are compared.
+# The time between two frames that are tested for a turn of the camera.
 _PAIR_S = 0.4  # Long enough for a car's sway to show, and short enough for a hand-held view to overlap.
-_LIVE_SEARCHES = 8
+_LIVE_SEARCHES = 8  # A live source is searched this often, with fresh frames each time, before giving up.
 
 
 def masked(recording: Recording, file: Path | None, progress: Progress) -> Recording:
@@ -42,22 +44,21 @@ def masked(recording: Recording, file: Path | None, progress: Progress) -> Recor
     if file := file or saved_mask(Path(recording.name)):
         return _with_file(recording, file, progress)
     if recording.is_live:
-        search = _LiveSearch(progress)
-        return replace(recording, frames=lambda: map(search.with_mask, recording))
+        return recording.mapped(_LiveSearch(progress).with_mask)
     if (recording.length or 0) < MIN_VIEWS or not (found := _search(recording)):
         return recording
     size, hidden = found
     fitted = _fitting(hidden)
-    _tell(hidden, progress)
+    _note_found(hidden, progress)
     return _with_masks(recording, lambda frame: fitted(frame, 0) if frame.size == size else None)
 
 
 def _with_masks(recording: Recording, mask_of: Callable[[Frame], PictureMask | None]) -> Recording:
-    return replace(recording, frames=lambda: (replace(frame, mask=mask_of(frame)) for frame in recording))
+    return recording.mapped(lambda frame: replace(frame, mask=mask_of(frame)))
 
 
 def _fitting(hidden: Mask) -> Callable[[Frame, int], PictureMask]:
-    """Gives the mask at a frame's working size, after so many quarter turns."""
+    """A function that turns the mask by some quarter turns and resizes it to a frame's working size."""
 
     @cache
     def resized(width: int, height: int, quarter_turns: int) -> PictureMask:
@@ -69,7 +70,8 @@ def _fitting(hidden: Mask) -> Callable[[Frame, int], PictureMask]:
 
 def _with_file(recording: Recording, file: Path, progress: Progress) -> Recording:
     hidden = read_mask(file)
-    fitted, (height, width) = _fitting(hidden), hidden.shape
+    fitted = _fitting(hidden)
+    height, width = hidden.shape
 
     def mask_of(frame: Frame) -> PictureMask:
         if frame.camera.has_aspect(width, height):
@@ -89,7 +91,7 @@ def _with_file(recording: Recording, file: Path, progress: Progress) -> Recordin
     return _with_masks(recording, mask_of)
 
 
-def _tell(hidden: Mask, progress: Progress) -> None:
+def _note_found(hidden: Mask, progress: Progress) -> None:
     progress.note(
         f"something is fixed in the picture at the {places_of(hidden)}, such as text, a logo, bars or "
         f"a bonnet. That {hidden.mean():.0%} of it is left out. --mask FILE gives your own mask, and "
@@ -103,7 +105,7 @@ def _sample(frame: Frame) -> Sample:
 
 
 def _search(recording: Recording) -> tuple[tuple[int, int], Mask] | None:
-    """What is fixed in the frames that have the first one's size, and that size."""
+    """The first frame's size and the mask of what is fixed in frames of that size, if anything is."""
     size = None
 
     def runs(wanted: int) -> Iterator[list[Sample]]:
@@ -123,6 +125,7 @@ def _search(recording: Recording) -> tuple[tuple[int, int], Mask] | None:
 
 
 def _apart(frames: Iterator[Frame], step_s: float) -> Iterator[Frame]:
+    """The frames that are at least `step_s` after the one yielded before."""
     due_s = -np.inf
     for frame in frames:
         if frame.time_s >= due_s:
@@ -134,10 +137,12 @@ class _LiveSearch:
     """Searches a live source's frames as they pass, on another thread. A mask holds once it is found."""
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._worker = progress, ThreadPoolExecutor(1)
+        self._progress = progress
+        self._worker = ThreadPoolExecutor(1)
         self._busy: Future[None] | None = None
         self._views: list[Sample] = []
-        self._due_s, self._searches = -np.inf, 0
+        self._due_s = -np.inf
+        self._searches = 0
         self._mask: PictureMask | None = None
 
     def with_mask(self, frame: Frame) -> Frame:
@@ -152,7 +157,9 @@ class _LiveSearch:
         if not any(sample.repeats(view) for view in self._views[-1:]):
             self._views.append(sample)
         if len(self._views) == _SAMPLES:
-            views, self._views, self._searches = self._views, [], self._searches + 1
+            views = self._views
+            self._views = []
+            self._searches += 1
             if (hidden := find_fixed(views, itertools.pairwise(views))) is not None:
-                _tell(hidden, self._progress)
+                _note_found(hidden, self._progress)
                 self._mask = _fitting(hidden)(frame, 0)

@@ -1,4 +1,4 @@
-"""Making frames whose intrinsics change, as with a phone's autofocus, those of one camera."""
+"""Resampling frames whose intrinsics change, as with a phone's autofocus, to one fixed camera."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,19 +19,10 @@ def with_one_camera(recording: Recording) -> Recording:
         first = None
         for frame in recording:
             first = first or frame
-            same = frame.camera == first.camera
-            yield (
-                frame
-                if same
-                else replace(
-                    first,
-                    time_s=frame.time_s,
-                    name=frame.name,
-                    gps=frame.gps,
-                    attitude=frame.attitude,
-                    decode=partial(_seen_by, first.camera, frame.unmasked()),
-                )
-            )
+            if frame.camera != first.camera:
+                decode = partial(_seen_by, first.camera, frame.unmasked())
+                frame = replace(frame, camera=first.camera, size=first.size, decode=decode, mask=first.mask)
+            yield frame
 
     return replace(recording, frames=frames)
 

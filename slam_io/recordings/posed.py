@@ -20,13 +20,17 @@ from slam_io.masks.turning import matched_rays, share_explained
 from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
 Motion = Callable[[float, float], Rigid | None]
-"""The camera at the second time in its axes at the first. A zero translation means that it is not known."""
+"""Gives first-from-second for the camera at two times. A zero translation means that it is not known."""
 
-_FRAMES_SEARCHED, _PAIRS_TRIED, _PAIRS = 900, 24, 6
-_PAIR_S = 0.3
-_MIN_TURN_DEG, _LONGEST_PAIR_S = 2.0, 1.0
+# Which way poses are turned is tested on pairs of frames, by their matches' epipolar errors.
+_FRAMES_SEARCHED = 900
+_PAIRS_TRIED = 24
+_PAIRS = 6  # The search ends once this many pairs tell the four turns apart.
+_MIN_TURN_DEG = 2.0  # Two frames make a pair once the camera has turned by this,
+_PAIR_S = 0.3  # and, in a video, this much time has passed,
+_LONGEST_PAIR_S = 1.0  # or else after this long.
 _THRESHOLDS_PX = (0.25, 0.5, 1.0, 2.0)  # A small turn about a wrong axis shows only at the finer ones.
-_CLEARLY_BETTER = 0.08  # Of the matches.
+_CLEARLY_BETTER = 0.08  # The share of matches by which one turn must explain more than another.
 
 
 def poses_for(
@@ -61,7 +65,9 @@ def turns_to_upright(recording: Recording, motion: Motion, name: str, progress: 
     first = None if recording.is_live else next(iter(recording), None)
     if first is None or not (first.quarter_turns or first.size[1] > first.size[0]):
         return 0
-    tried = (_shares(*pair) for pair in itertools.islice(_moving_pairs(recording, motion), _PAIRS_TRIED))
+    tried = (
+        _explained_shares(*pair) for pair in itertools.islice(_moving_pairs(recording, motion), _PAIRS_TRIED)
+    )
     shares = list(itertools.islice((each for each in tried if np.ptp(each) > _CLEARLY_BETTER), _PAIRS))
     explained = np.mean(shares, axis=0) if shares else np.zeros(4)
     turns = next(
@@ -96,6 +102,7 @@ def _of_upright_frames(poses: Trajectory, recording: Recording, name: str, progr
 
 
 def _by_row(poses: Trajectory, path: Path, recording: Recording) -> Trajectory:
+    """Give poses that have no times those of the frames, in order."""
     if len(poses) != recording.length:
         raise InputError(
             f"{path} has no times, and {len(poses)} rows for {recording.length} frames: "
@@ -106,7 +113,7 @@ def _by_row(poses: Trajectory, path: Path, recording: Recording) -> Trajectory:
 
 
 def _moving_pairs(recording: Recording, motion: Motion) -> Iterator[tuple[Floats, Floats, Rigid, float]]:
-    """Of frames between which the camera moved: the matched rays, the motion, and the size of a pixel."""
+    """For each pair of frames: their matched rays, the motion between them, and 1 / focal length."""
     start: Frame | None = None
     for frame in itertools.islice(recording, _FRAMES_SEARCHED):
         moved = motion(start.time_s, frame.time_s) if start and start.size == frame.size else None
@@ -122,7 +129,7 @@ def _moving_pairs(recording: Recording, motion: Motion) -> Iterator[tuple[Floats
             start = frame
 
 
-def _shares(before: Floats, after: Floats, motion: Rigid, pixel: float) -> list[float]:
+def _explained_shares(before: Floats, after: Floats, motion: Rigid, pixel: float) -> list[float]:
     """For each number of quarter turns, the share of the matches that the motion then explains."""
     turns = (Rigid(upright_from_sensor(count)) for count in range(4))
     motions = [turn @ motion @ turn.inverse() for turn in turns]

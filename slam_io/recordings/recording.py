@@ -1,4 +1,4 @@
-"""What every source of frames offers, whatever it is stored as."""
+"""Frames and recordings: the one interface to videos, photos, data sets, bags and live cameras."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Prior
 from slam_io.calibration.intrinsics import Calibration
 from slam_io.logs.attitude import PHONE_FROM_PORTRAIT
+from slam_io.logs.gps import GpsTrack
 from slam_io.masks.painting import PictureMask
 
 WORKING_PIXELS = 1280 * 720
@@ -30,12 +31,13 @@ _T = TypeVar("_T")
 _PORTRAIT_TURNS = 3  # Anticlockwise, from a phone's landscape sensor to its portrait picture.
 _MAX_SQUASH = 0.03  # The relative change of aspect ratio that resizing a frame may cause.
 _MAX_LATE_FRAMES = 5  # A stamp that goes back further means that the clock has restarted.
-_DIAGONAL_35MM = math.hypot(36, 24)
+DIAGONAL_35MM = math.hypot(36, 24)
+"""Of a full-frame sensor, in millimetres. EXIF gives focal lengths as their equivalent on it."""
 _TYPICAL_FOCAL_35MM = 28.0  # A phone's main camera, and most webcams.
 
 
 def working_pixel(camera: Camera) -> float:
-    """The size in rays of a pixel at the resolution that features are found at."""
+    """One pixel at the working resolution, in normalized image coordinates (1 / focal length)."""
     return 1 / camera.within(WORKING_PIXELS).focal_px
 
 
@@ -54,7 +56,7 @@ class Frame:
     size: tuple[int, int]
     """The width and height at which it was recorded."""
     decode: Callable[[bool], Image]
-    """The picture at any size, in colour if the argument is true."""
+    """Gives the picture, in colour if the argument is true. It may not have the camera's size."""
     gps: GpsFix | None = None
     attitude: Floats | None = None
     """From the camera to east, north and up, by compass and accelerometer."""
@@ -70,7 +72,7 @@ class Frame:
         if self.attitude is None:
             return Prior(self.gps)
         heading_deg = math.degrees(math.atan2(self.attitude[0, 2], self.attitude[1, 2])) % 360
-        level = np.allclose(self.attitude[2], (0, -1, 0), atol=1e-9)  # The log has no tilt to tell of.
+        level = np.allclose(self.attitude[2], (0, -1, 0), atol=1e-9)  # A heading alone says nothing of up.
         return Prior(self.gps, heading_deg=heading_deg, up_in_camera=None if level else self.attitude[2])
 
     @property
@@ -80,7 +82,7 @@ class Frame:
 
     @property
     def phone_from_camera(self) -> Floats:
-        """A phone's axes from the upright picture's, for a back camera whose sensor lies in landscape."""
+        """The rotation from the upright camera's axes to a phone's, whose back sensor lies in landscape."""
         stored_turns = _PORTRAIT_TURNS if self.stored_size[1] > self.stored_size[0] else 0
         return np.asarray(
             PHONE_FROM_PORTRAIT @ upright_from_sensor(_PORTRAIT_TURNS - stored_turns - self.quarter_turns)
@@ -114,7 +116,7 @@ class StartTime:
 
     utc_s: float
     basis: str
-    """How that is known, in words."""
+    """How that is known, in words for a note, such as "the video's creation time"."""
 
 
 @dataclass
@@ -144,7 +146,7 @@ class Recording:
     calibrated: bool
     """False if the intrinsics are a guess."""
     start: StartTime | None = None
-    """Where the frames' own times are not Unix times."""
+    """The Unix time of the first frame, if the frames' own times are not Unix times and it is known."""
     heights: Heights = "sea level"
     """What the frames' GPS heights are above. EXIF's are above sea level."""
     stop: threading.Event = field(default_factory=threading.Event)
@@ -158,7 +160,7 @@ class Recording:
     duration_s: float | None = None
     """From the first frame to the last, if that is known without reading them all."""
     seek: Callable[[int], Iterator[Iterator[Frame]]] | None = None
-    """A source's own, faster way to give `excerpts`."""
+    """Gives `excerpts` by seeking, for a source that cannot be read through cheaply."""
     place: GpsFix | None = None
     """Roughly where it was made, if the file is tagged with that."""
     poses_up: Floats | None = None
@@ -169,6 +171,14 @@ class Recording:
 
     def __iter__(self) -> Iterator[Frame]:
         return self.frames()
+
+    def mapped(self, change: Callable[[Frame], Frame]) -> Recording:
+        """The same recording, with `change` applied to each frame as it is read."""
+        return replace(self, frames=lambda: map(change, self))
+
+    def with_gps(self, track: GpsTrack) -> Recording:
+        """The same recording, whose frames carry the fixes of a track on their own clock."""
+        return self.mapped(lambda frame: replace(frame, gps=track.at(frame.time_s)))
 
     def excerpts(self, count: int) -> Iterator[Iterator[Frame]]:
         """About `count` runs of frames that start evenly over the recording, for their pictures only.
@@ -191,7 +201,8 @@ class Recording:
 
 def spread_runs(frames: Iterator[Frame], length: int, count: int) -> Iterator[Iterator[Frame]]:
     """Runs that start evenly over the first `length` frames, in one pass."""
-    numbered, step = enumerate(frames), max(1, length // count)
+    numbered = enumerate(frames)
+    step = max(1, length // count)
     for number, frame in numbered:
         if number >= length:
             return
@@ -207,7 +218,8 @@ def in_time_order(
     A repeated stamp advances by `period_s`, the usual step. A clock that jumps back, as where two files were
     joined, is continued. A picture that is only a few steps late is dropped.
     """
-    shift_s, changed, dropped = 0.0, 0, 0
+    shift_s = 0.0
+    changed = dropped = 0
     last_stamp_s = last_s = -math.inf
     for stamp_s, picture in stamped:
         if stamp_s < last_stamp_s - _MAX_LATE_FRAMES * period_s:
@@ -241,5 +253,5 @@ def working_camera(
     """The camera of upright frames of this size: calibrated, or else from EXIF, or else typical."""
     if calibration:
         return calibration.for_images(width, height, quarter_turns).within(WORKING_PIXELS)
-    focal_px = (focal_35mm or _TYPICAL_FOCAL_35MM) / _DIAGONAL_35MM * math.hypot(width, height)
+    focal_px = (focal_35mm or _TYPICAL_FOCAL_35MM) / DIAGONAL_35MM * math.hypot(width, height)
     return Camera.centred(width, height, focal_px).within(WORKING_PIXELS)

@@ -1,10 +1,9 @@
-"""GPS and compass logs beside a recording."""
+"""Attaching GPS and compass logs to a recording's frames."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,19 +17,21 @@ from slam_io.logs.sensor_logger import SensorLogger
 from slam_io.recordings.clock import log_lead_s
 from slam_io.recordings.recording import Frame, Recording
 
-_FRAMES_SEARCHED_FOR_A_FIX = 30
+_FRAMES_SEARCHED_FOR_A_FIX = 30  # For the place whose magnetic declination is used.
 
 
 @dataclass(frozen=True)
 class SensorLogs:
+    """The logs that the user gave, and how to read them."""
+
     gps: Path | None = None
     compass: Path | None = None
     declination_deg: float | None = None
     crs: str | None = None
     offset_s: float = 0.0
-    """How much later than otherwise assumed the first frame falls in the logs."""
+    """The user's correction: the first frame is put this much later in the logs."""
     assume_true_north: bool = False
-    """For headings that do not say which north they are from. Otherwise those need a declination."""
+    """Whether headings that name no north count as true. If not, they need a declination."""
 
     def attach(self, recording: Recording, progress: Progress) -> Recording:
         """The same recording, whose frames now carry what the logs say of them."""
@@ -56,17 +57,16 @@ class SensorLogs:
         if attitude and attitude.magnetic:
             attitude = to_true_north(attitude, self._place(recording, gps), recording, progress)
 
-        def frames() -> Iterator[Frame]:
-            for frame in recording:
-                yield replace(
-                    frame,
-                    gps=_logged_fix(gps, frame.time_s + lead_s) if gps else frame.gps,
-                    attitude=attitude.at(frame.time_s + compass_lead_s, frame.phone_from_camera)
-                    if attitude
-                    else frame.attitude,
+        def with_logs(frame: Frame) -> Frame:
+            if gps:
+                frame = replace(frame, gps=_logged_fix(gps, frame.time_s + lead_s))
+            if attitude:
+                frame = replace(
+                    frame, attitude=attitude.at(frame.time_s + compass_lead_s, frame.phone_from_camera)
                 )
+            return frame
 
-        return replace(recording, frames=frames, heights=gps.heights if gps else recording.heights)
+        return replace(recording.mapped(with_logs), heights=gps.heights if gps else recording.heights)
 
     def _place(self, recording: Recording, gps: GpsTrack | None) -> GpsFix | None:
         """Roughly where the recording was made: by --gps, the compass's own export, the frames or a tag."""

@@ -1,4 +1,4 @@
-"""From what the user names as SOURCE to a recording."""
+"""Recognizing the format of a SOURCE argument, and opening it as a recording."""
 
 import contextlib
 import os
@@ -29,6 +29,15 @@ from slam_io.text.names import is_file, some
 DEFAULT_FPS = 30.0
 
 _BAG_SUFFIXES = (".bag", ".mcap", ".db3")
+# The formats that bring their own poses and intrinsics: how each is recognized, and how it is opened.
+_CAPTURES = (
+    (is_stray_scan, open_stray_scan),
+    (transforms_file, open_transforms),
+    (is_scanner_app_export, open_scanner_app_export),
+    (is_record3d, open_record3d),
+    (polycam_photos, open_polycam),
+    (kitti_raw_cameras, open_kitti_raw),
+)
 _OWN_CALIBRATIONS = (
     "camera.yaml",
     "mav0/cam0/sensor.yaml",
@@ -47,7 +56,7 @@ def open_recording(
     progress: Progress = SILENT,
     live: LiveSettings | None = None,
 ) -> Recording:
-    """Open a video, an image, a folder of images, a data set's folder, a bag, a webcam or a stream.
+    """Open a video, images, a data set, an app's export, a bag, a webcam or a stream.
 
     `camera` is a calibration file. Without one, the source's own is used. `fps` gives times to
     frames that have none.
@@ -81,7 +90,7 @@ def split_topic(source: str | Path) -> tuple[Path, str]:
 
 
 def is_bag(path: Path) -> bool:
-    """A ROS 2 folder, or a file that starts as a bag does."""
+    """Whether it is a ROS 2 bag's folder, or a file with a bag's magic bytes or extension."""
     if not is_file(path):
         return is_file(path / "metadata.yaml") and any(
             file.suffix in _BAG_SUFFIXES or file.suffix == ".zstd" for file in path.iterdir()
@@ -93,10 +102,11 @@ def is_bag(path: Path) -> bool:
 def _open(
     path: Path, topic: str, calibration: Calibration | None, fps: float, progress: Progress
 ) -> Recording:
-    if capture := _open_capture(path, calibration, fps, progress):
-        return capture
+    for is_format, open_format in _CAPTURES:
+        if is_format(path):
+            return open_format(path, calibration, fps, progress)
     inside = [child for child in path.glob("[!._]*") if child.is_dir()]
-    captures = [child for child in inside if _is_capture(child)]
+    captures = [child for child in inside if any(is_format(child) for is_format, _ in _CAPTURES)]
     if captures:  # Unpacking an app's archive often puts its folder inside another.
         if len(inside) > 1 or image_files(path):
             progress.note(
@@ -119,32 +129,6 @@ def _open(
         raise
     half = find_half(recording)
     return with_one_view(recording, half, calibration, progress) if half else recording
-
-
-def _open_capture(
-    path: Path, calibration: Calibration | None, fps: float, progress: Progress
-) -> Recording | None:
-    """Open a source that brings its own poses and intrinsics. None for any other."""
-    if is_stray_scan(path):
-        if calibration is None and (path / "camera.yaml").is_file():
-            calibration = read_calibration(path / "camera.yaml")
-        return open_stray_scan(path, calibration, fps, progress)
-    if transforms := transforms_file(path):
-        return open_transforms(transforms, calibration, fps, progress)
-    if is_scanner_app_export(path):
-        return open_scanner_app_export(path, calibration, progress)
-    if is_record3d(path):
-        return open_record3d(path, calibration, fps, progress)
-    if photos := polycam_photos(path):
-        return open_polycam(path, photos, calibration, progress)
-    if cameras := kitti_raw_cameras(path):
-        return open_kitti_raw(cameras, calibration, fps, progress)
-    return None
-
-
-def _is_capture(path: Path) -> bool:
-    tests = (is_stray_scan, transforms_file, is_scanner_app_export, is_record3d, polycam_photos)
-    return any(test(path) for test in tests)
 
 
 def _open_pictures(

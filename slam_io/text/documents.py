@@ -15,7 +15,7 @@ BAD_VALUE = (ValueError, TypeError, IndexError, AttributeError, ArithmeticError,
 """What using a parsed document raises when a value has another type or shape than its format says."""
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_MAX_DEPTH = 50
+_MAX_DEPTH = 50  # Of nesting. Deeper YAML is refused before the parser overflows the stack.
 
 
 def parse_yaml(text: str, path: Path) -> Any:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
+# Each table maps a unit's spellings to the factor that converts it to the unit in the table's name.
 SECONDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3),
@@ -28,11 +29,12 @@ METRES_A_SECOND_SQUARED = {
 
 _UNITS = {*SECONDS, *METRES, *DEGREES, *RADIANS_A_SECOND, *METRES_A_SECOND_SQUARED}
 _UNITS |= {"px", "pixel", "pixels", "m/s", "km/h", "utc", "ut", "µt", "%"}
+# What a row of units has under a column that has none.
 _NO_UNIT = {"", "1", "-", "--", "none", "n/a", "unitless", "text", "name"}
 _BRACKETED = re.compile(r"([^\[(]*)[\[(]([^\])]*)")
 _SUFFIXED = re.compile(r"(.*)[_ ]([^_ ]+)")
 _FIRST_COLUMN = re.compile(r"time|stamp|^\W*(t|ts|utc|date|image|lat|latitude)\b")
-_MAX_NAME = 200
+_MAX_NAME = 200  # Only this much of a name is matched, which bounds the patterns' time.
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -49,7 +51,10 @@ def factor_of(name: str, units: Mapping[str, float]) -> float | None:
 
 
 def find_header(lines_above: Sequence[tuple[bool, list[str]]], width: int, spaced: bool) -> list[str]:
-    """The columns' names in lower case, or none. Each line above the data is (is a comment, its cells).
+    """The columns' names in lower case, or none.
+
+    `lines_above` has, for each line above the data, whether it is a comment and its cells. `spaced` says
+    that white space parts the cells.
 
     A row of units below the names is joined to them. Titles and comments in prose are passed over.
     """
@@ -61,7 +66,7 @@ def find_header(lines_above: Sequence[tuple[bool, list[str]]], width: int, space
         under_names = (
             not (spaced or is_comment or above[0])
             and len(above[1]) >= width
-            and _keys(above[1]) > _keys(cells)
+            and _count_first_column_names(above[1]) > _count_first_column_names(cells)
         )
         if not (units or fallback) and (
             has_units(names) or under_names or (names and set(names) <= _NO_UNIT)
@@ -95,8 +100,8 @@ def has_units(cells: list[str]) -> bool:
     )
 
 
-def _keys(cells: list[str]) -> int:
-    """How many of the cells are like the names that tables start with."""
+def _count_first_column_names(cells: list[str]) -> int:
+    """How many cells are named as a first column usually is: time, image or latitude."""
     return sum(bool(_FIRST_COLUMN.search(cell[:_MAX_NAME].lower())) for cell in cells)
 
 

@@ -1,4 +1,4 @@
-"""Files that other files name, whose spelling has often changed on the way between systems."""
+"""Finding files that other files name, though case, slashes or accents have changed between systems."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.reading import read_text
 from slam_io.text.tables import TextTable, is_comment, read_table
 
-_MAX_PATH = 1024
+_MAX_PATH = 1024  # A longer name is damage, and is not looked for.
 _MAX_NAMED = 5  # In one note.
 _TIME_THEN_NAME = re.compile(
     r"\s*([+-]?[\d.,]+(?:e[+-]?\d+)?)[ \t]+(.*\S)|\s*([\d.]+)[,;]\s*(.*\S)", re.IGNORECASE
@@ -37,7 +37,7 @@ def loose_name(name: str) -> str:
 
 
 def find_file(folder: Path, name: str) -> Path:
-    """The file of this relative name, or else the one that is loosely so named. It may not exist."""
+    """The file of this relative name, or else one whose `loose_name` is the same. It may not exist."""
     if os.path.lexists(exact := folder / name[:_MAX_PATH]) or len(name) > _MAX_PATH:
         return exact
     path = folder

@@ -26,13 +26,14 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|NUM|NULL|DIV/0)!)")
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?", re.IGNORECASE)
 _DATE_THEN_TIME = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d:\d\d)")
 _QUOTED_OR_WORD = re.compile(r'"[^"]{0,1000}"(?!\S)|\S+')
+# A row whose first cell is an image called `#1.jpg` is data.
 _NAMED_LIKE_A_COMMENT = re.compile(
     r'[#%][^,;\t]{0,250}\.(jpe?g|png|tiff?|hei[cf]|webp)"?[,;\t]', re.IGNORECASE
 )
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"[^"]{0,1000}"(?![^,;\t|\n])')
 _BLANKS = ("", "nan", "na", "n/a", "null", "none")
 _MAX_VALUE = 1e30  # Its square must stay finite.
-_MAX_LINES_ABOVE = 200
+_MAX_LINES_ABOVE = 200  # Of comments and titles that are searched for the header.
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class TextTable:
         return np.array([parse_number(cell, mark) for cell in cells])
 
     def _decimal_mark(self, cells: list[str]) -> str:
-        """The mark that the column's other numbers show, or else the table's."""
+        """The decimal mark that the column's unambiguous numbers use, or else the whole table's."""
         for marks in (decimal_marks(cells), self._decimal_marks):
             if len(marks) == 1:
                 return next(iter(marks))
@@ -169,7 +170,7 @@ def read_table(path: Path) -> TextTable:
     )
     above = [(comment, cells) for _, comment, cells in split[:start][-_MAX_LINES_ABOVE:]]
     header = find_header(above, width, spaced=delimiter is None)
-    repeated = {tuple(cell.lower() for cell in cells) for _, cells in above[-2:]}  # Where logs were joined.
+    repeated = {tuple(cell.lower() for cell in cells) for _, cells in above[-2:]}  # Joined logs repeat it.
     body = [(n, cells) for n, comment, cells in split[start:] if not comment]
     body = [(n, cells) for n, cells in body if tuple(cell.lower() for cell in cells) not in repeated] or body
     trailing = delimiter is not None and last_lines[-1].removesuffix('""').endswith(delimiter)
@@ -186,7 +187,7 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _filled(table: TextTable, width: int) -> TextTable:
-    """Check the rows' lengths, and give back the empty cells that rows under a header may end in."""
+    """Check the rows' lengths. Under a header, short rows are padded, as trailing empty cells were cut."""
     if width * len(table.rows) > MAX_TEXT_BYTES // 4:
         raise LimitError(
             f"{table.path} has {len(table.rows)} rows of {width} columns, which is too many: split it"
@@ -210,8 +211,9 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
+    """Whether at least half of a row's cells are numbers or times, and it is not a row of units."""
     values = sum(map(_is_value, cells))
-    # A row of units may give 1 for what has none.
+    # A row of units may have 1 for a dimensionless column.
     return 2 * values >= max(1, sum(map(bool, cells))) and (values > cells.count("1") or not has_units(cells))
 
 

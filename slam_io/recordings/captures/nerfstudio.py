@@ -39,13 +39,16 @@ Entry = dict[str, Any]
 
 
 def transforms_file(path: Path) -> Path | None:
-    """The transforms.json that a source names: the file itself, or its folder."""
+    """The transforms.json that a source names: the file itself, or the one in its folder."""
     file = path if path.suffix.lower() == ".json" else path / "transforms.json"
     return file if file.is_file() else None
 
 
-def open_transforms(path: Path, calibration: Calibration | None, fps: float, progress: Progress) -> Recording:
+def open_transforms(
+    source: Path, calibration: Calibration | None, fps: float, progress: Progress
+) -> Recording:
     """Open a capture. Frames without time stamps are timed by `fps`, in the file's order."""
+    path = transforms_file(source) or source
     with reading_export(path, "nerfstudio"):
         content = read_fields(path)
         shared = {key: value for key, value in content.items() if key != "frames"}

@@ -23,16 +23,17 @@ from slam_io.recordings.recording import Recording
 
 def polycam_photos(path: Path) -> Path | None:
     """The folder of photos of an export or of its keyframes folder: the corrected ones, if it has them."""
-    for keyframes in (path / "keyframes", path):
-        for prefix in ("corrected_", ""):
-            first = min((keyframes / f"{prefix}cameras").glob("*.json"), default=None)
-            is_polycam = first and (keyframes.name == "keyframes") and first.stem.isdecimal()
-            if is_polycam and (keyframes / f"{prefix}images").is_dir():
-                return keyframes / f"{prefix}images"
+    keyframes = path if path.name == "keyframes" else path / "keyframes"
+    for prefix in ("corrected_", ""):
+        if (keyframes / f"{prefix}images").is_dir() and any(
+            (keyframes / f"{prefix}cameras").glob("[0-9]*.json")
+        ):
+            return keyframes / f"{prefix}images"
     return None
 
 
-def open_polycam(root: Path, photos: Path, calibration: Calibration | None, progress: Progress) -> Recording:
+def open_polycam(root: Path, calibration: Calibration | None, fps: float, progress: Progress) -> Recording:
+    photos = polycam_photos(root) or root
     cameras = photos.with_name(photos.name.replace("images", "cameras"))
     progress.note(f"using Polycam's {photos.name} and {cameras.name}")
     entries = [_entry(*pair) for pair in with_camera_files(image_files(photos), cameras, progress)]

@@ -48,8 +48,8 @@ def open_record3d(path: Path, calibration: Calibration | None, fps: float, progr
         text = _text(found[0])
     except UNREADABLE as error:
         raise InputError(f"{path} is not Record3D's export ({error}): export it again") from None
-    with reading_export(path, "Record3D"):
-        entries = _entries(lower_keys(parse_json(text, path)), found[1], str(path), fps)
+    with reading_export(file := path / found[0].name, "Record3D"):
+        entries = _entries(lower_keys(parse_json(text, file)), found[1], str(path), fps)
     recording = open_posed_photos(path, entries, calibration, progress)
     if len(entries) > 1 and not np.ptp([entry.world_from_camera.matrix for entry in entries], axis=0).any():
         progress.note(
@@ -74,7 +74,9 @@ def _entries(metadata: dict[str, Any], photos: PhotoPath, origin: str, fps: floa
     """One entry a frame. Older versions write only `fps` and the first frame's K, and no lists of them."""
     count = len(metadata["poses"]) or sum(file.name.endswith(".jpg") for file in photos.iterdir())
     poses = finite(metadata["poses"] or [[0, 0, 0, 1, 0, 0, 0]] * count).reshape(count, 7)
-    stamps_s = metadata.get("frametimestamps") or [n / (metadata.get("fps") or fps) for n in range(count)]
+    stamps_s = metadata.get("frametimestamps") or [
+        n / float(metadata.get("fps") or fps) for n in range(count)
+    ]
     first = pinhole_of(finite(metadata["k"]).reshape(3, 3).T.ravel().tolist())  # K is column-major.
     pinholes = finite(metadata.get("perframeintrinsiccoeffs") or [first] * count).reshape(count, 4)
     size = int(metadata["w"]), int(metadata["h"])

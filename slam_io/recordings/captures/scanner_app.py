@@ -5,7 +5,6 @@ photo, frame_N.jpg. The depth and confidence images, thumbnails and textures bes
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,10 +25,11 @@ from slam_io.recordings.captures.posed_photos import (
     with_camera_files,
 )
 from slam_io.recordings.images.discovery import image_files
-from slam_io.recordings.recording import Frame, Recording, StartTime
+from slam_io.recordings.recording import Recording, StartTime
 
 _APP = "3D Scanner App"
 _FRAME = re.compile(r"frame_\d+")
+# The frame's time, then the fix as a `GpsTrack` takes it, then the Unix time of the fix.
 _FIX_FIELDS = ("time", "latitude", "longitude", "altitude", "horizontalaccuracy", "gpstime")
 
 
@@ -39,7 +39,9 @@ def is_scanner_app_export(path: Path) -> bool:
     return any(b"cameraposearframe" in _start_of(file).replace(b"\0", b"").lower() for file in files)
 
 
-def open_scanner_app_export(folder: Path, calibration: Calibration | None, progress: Progress) -> Recording:
+def open_scanner_app_export(
+    folder: Path, calibration: Calibration | None, fps: float, progress: Progress
+) -> Recording:
     photos = [path for path in image_files(folder) if _FRAME.fullmatch(path.stem)]
     photo_of = {file: photo for photo, file in with_camera_files(photos, folder, progress)}
     entries, fixes = [], []
@@ -57,13 +59,10 @@ def open_scanner_app_export(folder: Path, calibration: Calibration | None, progr
     if (track := gps_track(rows[:, :5], "sea level", str(folder))) is None:
         return recording
 
-    def frames() -> Iterator[Frame]:
-        return (replace(frame, gps=track.at(frame.time_s)) for frame in recording)
-
     # A fix is older than the frame that carries it, so the freshest one ties the clocks best.
     start_utc_s = next(iter(recording)).time_s + float((rows[:, 5] - rows[:, 0]).max())
     start = StartTime(start_utc_s, "the scan's own GPS clock") if is_unix_time(start_utc_s) else None
-    return replace(recording, frames=frames, start=start)
+    return replace(recording.with_gps(track), start=start)
 
 
 def _start_of(file: Path) -> bytes:

@@ -29,6 +29,8 @@ def open_stray_scan(
     The app stamps its first picture at -1/60 s, and the file's edit list hides it from a player.
     So every stored picture is read. A given calibration overrides the scan's own.
     """
+    if calibration is None and (folder / "camera.yaml").is_file():
+        calibration = read_calibration(folder / "camera.yaml")
     table = read_table(folder / "odometry.csv")
     times_s = without_ties(table.times_s(table.time_column()), table.path, progress).tolist()
     video = open_video(folder / "rgb.mp4", calibration, fps, progress, hidden_frames=True)

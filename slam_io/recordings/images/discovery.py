@@ -14,7 +14,7 @@ from slam_io.text.names import some
 
 # What tools name the images that they make from photos.
 _DERIVED = (
-    r"(?:depth|disparity|conf|confidence|mask|normal|seg|segmentation|semantic|thumb|thumbnail|preview"
+    r"(?:depth|disparity|conf|confidence|mask|normal|segmentation|semantic|thumb|thumbnail|preview"
     r"|tex|texture|textured_output|albedo|diffuse|roughness|occlusion|map_kd)s?(?:[\W_]?(?:map|image)s?)?"
 )
 _DERIVED_NAME = re.compile(rf"(?:.*[\W\d_])?{_DERIVED}[\W\d_]*", re.IGNORECASE)  # depth_0001, 0001.depth
@@ -29,6 +29,9 @@ _NOT_READ = {
     "convert such pictures to JPEG or PNG": r".*\.(dng|cr[23]|nef|arw|raf|orf|rw2|gpr|jxl|jp2|gif)",
     "give a video or a bag as a source of its own": r".*\.(mp4|mov|m4v|avi|mkv|mts|webm|bag|mcap|r3d)",
     "give that file as the source, to use its poses": r"transforms.*\.json",
+    "if these hold poses, they are damaged or in a format that is not read": (
+        r"frame_\d+\.json|metadata(\.json)?|.*\.pose\.txt"
+    ),
     "`map import` uses a COLMAP model's poses": r"images\.(bin|txt)",
 }
 

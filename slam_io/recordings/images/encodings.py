@@ -29,7 +29,7 @@ _PACKED_YUV = {
     **dict.fromkeys(("yuv422_yuy2", "yuyv"), cv2.COLOR_YUV2BGR_YUY2),
 }
 _PLANAR_YUV = {"nv12": cv2.COLOR_YUV2BGR_NV12, "nv21": cv2.COLOR_YUV2BGR_NV21}
-_MAX_PIXELS = 2**28
+_MAX_PIXELS = 2**28  # A larger size in a message is damage.
 
 
 def decode_message(message: Any, colour: bool) -> Floats:
@@ -43,8 +43,8 @@ def decode_message(message: Any, colour: bool) -> Floats:
 def full_scale(images: Sequence[Floats], steady: bool = True) -> float:
     """The value that stands for white. Cameras often put 10, 12 or 14 bits into 16.
 
-    The scale of a picture that is judged alone (not `steady`) may differ from its neighbour's,
-    so there only 12 bits are told from 16.
+    With `steady` false, each picture gets a scale of its own. Then only 12 and 16 bits are told apart,
+    so that a dark picture does not get another scale than its neighbours.
     """
     brightest = max(float(np.nan_to_num(image[::4, ::4], posinf=0).max()) for image in images)
     scales = (
@@ -81,9 +81,11 @@ def _raw(message: Any) -> Floats:
     if encoding in _PLANAR_YUV or encoding == "nv24":
         return _planar(message, encoding)
     if named := _NAMED.fullmatch(encoding):
-        (channels, conversion), kind = _COLOURS[named[1]], f"u{int(named[2]) // 8}"
+        channels, conversion = _COLOURS[named[1]]
+        kind = f"u{int(named[2]) // 8}"
     elif typed := _OPENCV_TYPE.fullmatch(encoding):
-        channels, conversion = int(typed[2] or 1), None
+        channels = int(typed[2] or 1)
+        conversion = None
         kind = f"{typed[1][-1].replace('s', 'i')}{int(typed[1][:-1]) // 8}"
     else:
         raise UnreadableFrameError(f"the encoding {message.encoding[:40]} is not a camera's")

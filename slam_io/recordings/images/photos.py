@@ -27,7 +27,7 @@ from slam_core.earth.geodesy import TYPICAL_GPS_ACCURACY_M, GpsFix
 from slam_core.earth.geomagnetism import declination_deg
 from slam_core.errors import InputError
 from slam_io.recordings.images.encodings import full_scale, to_8_bits
-from slam_io.recordings.recording import UnreadableFrameError
+from slam_io.recordings.recording import DIAGONAL_35MM, UnreadableFrameError
 
 pi_heif.register_heif_opener()
 warnings.filterwarnings("ignore", module=r"PIL\.TiffImagePlugin")  # Damaged EXIF counts as absent.
@@ -35,8 +35,9 @@ warnings.filterwarnings("ignore", module=r"PIL\.TiffImagePlugin")  # Damaged EXI
 PhotoPath = Path | zipfile.Path
 """A file on disk, or in an archive."""
 
-_MAX_FILE_BYTES = 2**30
+_MAX_FILE_BYTES = 2**30  # No more is read, which bounds what a ZIP member may unpack to.
 _JPEG = {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"}
+# Pillow decodes these. OpenCV, which is faster, decodes the rest.
 _BY_PILLOW = {".heic", ".heif", ".hif", ".avif", ".tif", ".tiff"}
 IMAGE_SUFFIXES = {".png", ".bmp", ".webp", ".pgm", ".ppm", ".pnm"} | _JPEG | _BY_PILLOW
 QUARTER_TURNS = {3: 2, 4: 2, 5: 1, 6: 3, 7: 3, 8: 1}
@@ -58,12 +59,13 @@ UNREADABLE = (
     RuntimeError,  # A ZIP member that is encrypted, or compressed in an unknown way.
     PIL.Image.DecompressionBombError,
 )
+"""What opening or decoding a damaged image raises."""
 _BAD_EXIF = (KeyError, ValueError, TypeError, ArithmeticError, InputError)
 
 
 @dataclass(frozen=True)
 class Photo:
-    """What a file says of itself, read without decoding it."""
+    """An image file's upright size and EXIF data, read without decoding its pixels."""
 
     path: PhotoPath
     width: int
@@ -84,7 +86,8 @@ class Photo:
         try:
             with path.open("rb") as file, PIL.Image.open(file) as picture:
                 exif = PIL.Image.Image.getexif(picture)  # PNG's own would decode the picture.
-                details, gps = exif.get_ifd(IFD.Exif), exif.get_ifd(IFD.GPSInfo)
+                details = exif.get_ifd(IFD.Exif)
+                gps = exif.get_ifd(IFD.GPSInfo)
                 orientation = exif.get(Base.Orientation, 1)
                 # Pillow gives a TIFF's size upright already, and a HEIF has been turned by its decoder.
                 swap = QUARTER_TURNS.get(orientation, 0) % 2 and picture.format != "TIFF"
@@ -102,7 +105,8 @@ class Photo:
                 f"{path.name} is a 360° picture or a panorama ({projection}), and not a camera's own: "
                 "export perspective views of it"
             )
-        fix, taken_utc_s = _fix(gps), _taken_utc_s(details)
+        fix = _fix(gps)
+        taken_utc_s = _taken_utc_s(details)
         heading_deg = _heading_deg(gps, fix, taken_utc_s)
         return Photo(
             path,
@@ -180,13 +184,14 @@ def _other_projection(picture: PIL.Image.Image, exif: PIL.Image.Exif) -> str | N
 
 
 def _focal_35mm(details: Mapping[int, Any]) -> float | None:
+    """The 35 mm equivalent focal length: as stated, or else from the sensor's size. None if implausible."""
     with contextlib.suppress(*_BAD_EXIF):
         if focal := details.get(Base.FocalLengthIn35mmFilm):
             return float(focal) if 4 < float(focal) < 2000 else None
         mm_per_unit = {2: 25.4, 3: 10.0, 4: 1.0}[details.get(Base.FocalPlaneResolutionUnit, 2)]
         diagonal_px = math.hypot(details[Base.ExifImageWidth], details[Base.ExifImageHeight])
         diagonal_mm = diagonal_px / float(details[Base.FocalPlaneXResolution]) * mm_per_unit
-        focal = float(details[Base.FocalLength]) * math.hypot(36, 24) / diagonal_mm
+        focal = float(details[Base.FocalLength]) * DIAGONAL_35MM / diagonal_mm
         return focal if 8 < focal < 1000 else None
     return None
 

@@ -32,7 +32,7 @@ _RECTIFIED = re.compile(
     r"(?<![a-z])(?<!non_)(?<!not_)(?<!un_)(rect|rectified|undistorted)(?![a-z])", re.IGNORECASE
 )
 _MAGIC = {b"#ROSBAG": ".bag", b"\x89MCAP0\r": ".mcap", b"SQLite ": ".db3"}
-_BRIGHTNESS_SAMPLES = 5
+_BRIGHTNESS_SAMPLES = 5  # Frames from which the bit depth of 16-bit pictures is judged.
 
 
 def open_bag(path: Path, topic: str, calibration: Calibration | None, progress: Progress) -> Recording:
@@ -161,7 +161,7 @@ def _camera_info(path: Path, topic: str) -> Calibration | None:
     if not (name := max(names, key=lambda name: len(namespace(name)), default=None)):
         return None
     info = {key.lower(): _plain_value(value) for key, value in vars(next(messages(path, name))[1]).items()}
-    if not info["k"][0]:  # An uncalibrated camera's.
+    if not info["k"][0]:  # ROS publishes zeros for an uncalibrated camera.
         return None
     if _RECTIFIED.search(topic):
         if info["roi"]["do_rectify"] and info["roi"]["width"] not in (0, info["width"]) and any(info["d"]):
@@ -196,7 +196,7 @@ def _plain_value(value: Any) -> Any:
 
 
 def _white(path: Path, topic: str) -> float:
-    """One full scale for all frames, from a few of them."""
+    """The pixel value that stands for white in all of a topic's frames, judged from a few of them."""
     images = []
     for run in _runs(path, topic, _BRIGHTNESS_SAMPLES):
         with contextlib.suppress(UnreadableFrameError):

@@ -68,8 +68,9 @@ def open_images(
 
 
 def open_photos(root: Path, paths: Sequence[PhotoPath], progress: Progress) -> dict[int, Photo]:
-    """The readable ones, by their place among the paths. The others are counted in a note."""
-    photos, faults = dict[int, Photo](), list[str]()
+    """The readable photos, by their index in `paths`. The others are counted in a note."""
+    photos: dict[int, Photo] = {}
+    faults: list[str] = []
     for index, path in enumerate(paths):
         try:
             photos[index] = Photo.open(path)
@@ -105,7 +106,7 @@ def frame_of(root: Path, photo: Photo, time_s: float, calibration: Calibration |
 
 
 def _stamps_s(paths: Sequence[Path], progress: Progress = SILENT) -> Floats | None:
-    """The times that the files are named by, if they are."""
+    """The times in the files' names, if all are named by a time stamp."""
     if paths and all(_STAMP.fullmatch(path.stem) for path in paths):
         stamps = np.array([float(path.stem) for path in paths])
         if "." in paths[0].stem or stamps.min() > _MIN_WHOLE_STAMP:

@@ -5,7 +5,6 @@ distorted pictures, and records at 100 Hz.
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +21,7 @@ from slam_io.calibration.kitti import read_kitti_raw_camera
 from slam_io.logs.gps import gps_track
 from slam_io.recordings.images.discovery import image_files
 from slam_io.recordings.layouts.folders import open_images
-from slam_io.recordings.recording import Frame, Recording
+from slam_io.recordings.recording import Recording
 from slam_io.text.tables import read_table
 
 _CAMERA = re.compile(r"image_0[0-3]")
@@ -37,11 +36,11 @@ def kitti_raw_cameras(path: Path) -> list[Path]:
     return sorted(file.parent for pattern in patterns for file in path.glob(pattern))
 
 
-def open_kitti_raw(
-    cameras: list[Path], calibration: Calibration | None, fps: float, progress: Progress
-) -> Recording:
+def open_kitti_raw(path: Path, calibration: Calibration | None, fps: float, progress: Progress) -> Recording:
     """Open the first camera of a drive, with its GPS, and its poses in east-north-up metres."""
-    folder, drive = cameras[0], cameras[0].parent
+    cameras = kitti_raw_cameras(path)
+    folder = cameras[0]
+    drive = folder.parent
     if others := [camera.parent for camera in cameras if camera.parent != drive]:
         raise InputError(f"there are several drives, such as {drive} and {others[0]}: give one as the source")
     if cameras[1:]:
@@ -61,20 +60,17 @@ def open_kitti_raw(
     fixes = np.column_stack([oxts_times_s, rows[:, :3], rows[:, 6]])
     if (track := gps_track(fixes, "sea level", str(drive / "oxts"))) is None:
         return recording
-
-    def frames() -> Iterator[Frame]:
-        return (replace(frame, gps=track.at(frame.time_s)) for frame in recording)
-
+    recording = recording.with_gps(track)
     if imu_from_camera is None:
         progress.note(
             f"the poses in {drive / 'oxts'} are not used: put the day's three calib files beside the drive"
         )
-        return replace(recording, frames=frames)
+        return recording
     # In a synchronized drive each record belongs to the picture of its number, a few milliseconds away.
     is_synchronized = [file.stem for file in files] == [record.stem for record in records]
     origin = Geodetic(*track.rows[0, :3].tolist())
     poses = _imu_poses(times_s if is_synchronized else oxts_times_s, rows, origin).of_mounted(imu_from_camera)
-    return replace(recording, frames=frames, poses=poses, poses_up=np.array([0.0, 0, 1]), poses_origin=origin)
+    return replace(recording, poses=poses, poses_up=np.array([0.0, 0, 1]), poses_origin=origin)
 
 
 def _stamped(folder: Path, files: list[Path]) -> tuple[list[Path], Floats]:

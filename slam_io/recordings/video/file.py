@@ -53,7 +53,8 @@ def open_video(
                 )
             layout = Layout.of(first, stream, str(path), container_crop(container))
             start = start_time(container.metadata, stream.metadata.get("handler_name", ""), duration_s)
-            place, gps = tagged_place(container.metadata), own_gps(container, path, progress)
+            place = tagged_place(container.metadata)
+            gps = own_gps(container, path, progress)
     except (av.FFmpegError, IndexError, StopIteration):
         raise InputError(
             f"{path} is not a video that can be decoded: check that it was copied whole"

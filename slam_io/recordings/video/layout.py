@@ -28,6 +28,8 @@ _RECTILINEAR = 4  # Of its AVSphericalProjection.
 
 @dataclass(frozen=True)
 class Layout:
+    """The steps from a decoded picture to the upright one: crop, make pixels square, mirror, turn."""
+
     decoded: Size
     crop: Crop
     pixel_aspect: float
@@ -37,7 +39,7 @@ class Layout:
 
     @staticmethod
     def of(picture: av.VideoFrame, stream: Any, name: str, crop: Crop = NO_CROP) -> Layout:
-        """What the stream says of a picture. A geometry that is not one camera's is refused."""
+        """Read the layout from a picture's side data. 360° and stereo video are refused."""
         if fault := _other_projection(picture):
             raise InputError(f"{name} {fault}: export one flat view of it")
         mirrored, angle_deg = _display(picture)
@@ -57,6 +59,7 @@ class Layout:
 
     @property
     def stored(self) -> Size:
+        """The size after cropping."""
         return self.decoded[0] - sum(self.crop[:2]), self.decoded[1] - sum(self.crop[2:])
 
     @property
@@ -71,7 +74,8 @@ class Layout:
 
     def upright(self, picture: av.VideoFrame, size: Size | None = None, *, colour: bool) -> Image:
         """The picture in 8 bits as a player shows it, at this size or its own."""
-        wanted, pixels = self._turned(size or self.size), "bgr24" if colour else "gray"
+        wanted = self._turned(size or self.size)
+        pixels = "bgr24" if colour else "gray"
         if any(self.crop) or picture.interlaced_frame:
             image: Image = picture.to_ndarray(format=pixels)
             image = _first_field(image) if picture.interlaced_frame else image

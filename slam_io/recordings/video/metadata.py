@@ -25,7 +25,8 @@ from slam_io.text.documents import numbers
 from slam_io.text.names import find_file
 from slam_io.text.times import parse_iso_time
 
-_ANDROID_HANDLER = "VideoHandle"  # Also of versions that write no tag of their own. FFmpeg's is VideoHandler.
+# The name of the video track's handler shows Android even where it writes no tag. FFmpeg's is VideoHandler.
+_ANDROID_HANDLER = "VideoHandle"
 _RECORD3D_INTRINSICS = re.compile(rb'"intrinsicMatrix"\s*:\s*\[([^\]]{0,1000})\]')
 _RECORD3D_TAIL_BYTES = 2**20  # The app's JSON is the last thing in the file.
 _ISO_6709 = re.compile(r"([+-]\d{1,2}\.\d+)([+-]\d{1,3}\.\d+)")
@@ -33,6 +34,8 @@ _ISO_6709 = re.compile(r"([+-]\d{1,2}\.\d+)([+-]\d{1,3}\.\d+)")
 
 @dataclass(frozen=True)
 class OwnGps:
+    """A GPS track that the camera recorded with the video."""
+
     track: GpsTrack
     """On the video's clock."""
     source: str
