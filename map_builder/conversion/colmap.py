@@ -82,7 +82,7 @@ def _load(folder: Path) -> pycolmap.Reconstruction:
 
 
 def _names(model: pycolmap.Reconstruction, folder: Path) -> dict[int, str]:
-    """The registered images' names by id. COLMAP cuts a text model's names at a space, so those are reread."""
+    """The registered images' names by id. COLMAP cuts a text model's names at a space, so we reread them."""
     names = {}
     for number in model.reg_image_ids():
         try:

@@ -24,7 +24,7 @@ SEARCH_PIXELS = 640 * 480
 MIN_VIEWS = 8
 """With fewer distinct views, scene edges coincide by chance."""
 
-# An edge's persistence is the length of its mean over the views: 1 if it is strong, with one direction in all.
+# An edge's persistence is the length of its mean over the views: 1 if always strong, with one direction.
 _FULL_EDGE = 6.0  # The gradient, in grey levels a pixel, that counts as a strong edge.
 _PERSISTENT = 0.7  # The persistence from which an edge counts as fixed.
 _PERSISTENT_IN_MIDDLE = 0.9  # The same in the picture's middle, where the road ahead hardly moves.

@@ -40,9 +40,8 @@ def test_calibrations(data, name, fx, lens):
 
 def test_logs_and_an_old_colmap_model(data):
     nmea, gpx = read_gps(data / "formats/gps/receiver.nmea"), read_gps(data / "formats/gps/drive.gpx")
-    assert nmea.rows[0, :3] == pytest.approx([48.196024, 11.619453, 542.194]) and nmea.times_s[
-        0
-    ] == pytest.approx(1602074797.6, abs=0.01)
+    assert nmea.rows[0, :3] == pytest.approx([48.196024, 11.619453, 542.194])
+    assert nmea.times_s[0] == pytest.approx(1602074797.6, abs=0.01)
     assert len(gpx.times_s) > 50 and gpx.heights == "sea level"
     by_field, by_phone = (
         read_attitude(data / "formats/sensor-logger" / name) for name in ("", "Orientation.csv")

@@ -2,6 +2,7 @@
 
 import json
 import struct
+from datetime import UTC, datetime
 from fractions import Fraction
 
 import av
@@ -12,6 +13,11 @@ from rosbags.typesys import Stores, get_typestore
 
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress
+from slam_io.recordings.sources import open_recording
+
+START = 1_770_000_000
+"""A Unix time."""
+ANDROID = {"com.android.version": "14"}
 
 
 class Notes(Progress):
@@ -43,6 +49,20 @@ def write_video(path, pictures, rate=10, first_pts=0, tags=None, prepare=lambda 
             container.mux(stream.encode(frame))
         container.mux(stream.encode())
     return path
+
+
+def dated_clip(folder, stamp_s=START, tags=None, rotation_deg=0):
+    """Two seconds of video with a creation time, opened."""
+    tags = {"creation_time": datetime.fromtimestamp(stamp_s, UTC).isoformat()} | (tags or {})
+    path = write_video(
+        folder / "a.mp4", numbered(20), tags=tags, prepare=lambda s: s.set_display_rotation(rotation_deg)
+    )
+    return open_recording(path)
+
+
+def only_frame(source, camera=None):
+    (frame,) = open_recording(source, camera)
+    return frame
 
 
 class Bag:

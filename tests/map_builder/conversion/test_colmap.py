@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import PIL.Image
 import pycolmap
@@ -50,3 +52,11 @@ def test_photos_that_exif_turns_are_upright_in_the_map_and_as_stored_in_the_mode
     assert "another model" in refusal(
         "map", "export", tmp_path / "map", "--format", "colmap-text", "--out", tmp_path / "out"
     )
+
+
+@pytest.mark.parametrize("name", ["my photo 1.jpg", os.fsdecode(b"caf\xe9.jpg")])
+def test_a_colmap_text_model_may_name_any_file(tmp_path, name):
+    (tmp_path / "cameras.txt").write_text("1 PINHOLE 64 48 60 60 32 24\n")
+    (tmp_path / "images.txt").write_bytes(os.fsencode(f"1 1 0 0 0 0 0 0 1 {name}\n\n"))
+    (tmp_path / "points3D.txt").touch()
+    assert list(read_model(tmp_path)) == [name]

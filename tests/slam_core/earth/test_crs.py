@@ -36,3 +36,19 @@ def test_confused_coordinates_are_noticed(crs, point, message):
 def test_a_missing_height_stays_missing(crs, point):
     found = to_wgs84(crs, np.array([[*point, 7], [*point, np.nan]]))
     np.testing.assert_allclose(found, [[0, 15, 7], [0, 15, np.nan]], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("system", "height_m", "heights"),
+    [
+        ("EPSG:2263+5703", 30, "sea level"),
+        ("EPSG:2263+6360", 9.144, "sea level"),
+        ("EPSG:2263", 9.144, "unknown"),
+    ],
+)
+def test_heights_have_the_vertical_systems_unit(system, height_m, heights):
+    projection, grid = Projection(system), np.array([[990_000.0, 210_000, 30]])
+    assert (
+        projection.to_wgs84(grid)[0, 2] == pytest.approx(height_m, abs=1e-3) and projection.heights == heights
+    )
+    assert np.allclose(projection.from_wgs84(projection.to_wgs84(grid)), grid)

@@ -1,13 +1,20 @@
 import base64
 import http.client
+import io
 import json
 import re
 
 import cv2
+import numpy as np
+import PIL.Image
 import pytest
 
+from loc_server.service.http.geopose import GeoPoseRequest
+from slam_core.geometry.camera import Camera
+from slam_core.wire import jpeg
 from slam_lab.scenes.filming import standing
 from slam_lab.servers import serving
+from tests.slam_io.making import gradient, unlike
 from tests.support import refusal
 
 TOKEN = "a-token-of-enough-length"
@@ -97,3 +104,32 @@ def test_cors_is_only_for_named_origins(ask):
 
 def test_a_map_off_the_earth_cannot_speak_geopose(room_map):
     assert "geo-registered" in refusal("serve", room_map, "--listen", "0", "--http", "0")
+
+
+PICTURE = gradient()
+
+
+GREY = cv2.cvtColor(PICTURE, cv2.COLOR_BGR2GRAY)
+
+
+def as_jpeg(picture, **options):
+    PIL.Image.fromarray(picture).save(stream := io.BytesIO(), "JPEG", quality=95, **options)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("told_by", ["request", "exif"])
+def test_a_geopose_image_is_turned_upright(told_by):
+    upright = Camera(64, 48, 100, 101, 30, 20)
+    stored, exif = upright.turned(1), PIL.Image.Exif()
+    exif[0x0112] = 6 if told_by == "exif" else 1
+    reading = {
+        "imageBytes": base64.b64encode(as_jpeg(np.rot90(GREY), exif=exif)).decode(),
+        "imageOrientation": {"mirrored": False, "rotation": 90 if told_by == "request" else 0},
+        "params": {
+            "model": "PINHOLE",
+            "modelParams": [stored.fx, stored.fy, stored.cx + 0.5, stored.cy + 0.5],
+        },
+    }
+    body = json.dumps({"id": "a", "timestamp": 0, "sensorReadings": {"cameraReadings": [reading]}})
+    image = GeoPoseRequest.parse(body.encode()).query().image
+    assert image.camera == upright and unlike(jpeg.decompress(image), GREY) < 2

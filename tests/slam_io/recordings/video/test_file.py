@@ -1,9 +1,14 @@
 import av
 import numpy as np
+import pytest
 
+from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
+from slam_io.calibration.files import write_calibration
 from slam_io.recordings.sources import open_recording
+from slam_lab.scenes.altering import altered, as_phone_video
 from tests.slam_io.making import Notes, gradient, texture, unlike, write_video
+from tests.support import CAMERA
 
 
 def test_record3ds_video_gives_its_colour_half_and_its_intrinsics(tmp_path):
@@ -32,3 +37,42 @@ def test_a_video_that_ends_early_says_so(tmp_path):
     assert len(list(open_recording(path, progress=(said := Notes())))) == 40 and "ends after" not in said.text
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     assert len(list(open_recording(path, progress=said))) < 25 and "s of 4.0 s" in said.text
+
+
+@pytest.fixture(scope="module")
+def clip(visit, tmp_path_factory):
+    return altered(visit, tmp_path_factory.mktemp("clip"), order=range(8))
+
+
+@pytest.mark.parametrize(
+    ("name", "turns", "codec", "pixels"),
+    [
+        ("a.mp4", 1, "libx264", "yuv420p"),
+        ("b.MOV", 3, "libx265", "yuv420p10le"),
+        ("c.mp4", 2, "libx264", "yuv420p"),
+    ],
+)
+def test_phone_videos_come_upright_at_their_own_times(clip, tmp_path, name, turns, codec, pixels):
+    frames = list(
+        open_recording(as_phone_video(clip, tmp_path / name, turns, codec, pixels), clip / "camera.yaml")
+    )
+    expected = [frame for number, frame in enumerate(open_recording(clip)) if number != 5]
+    assert np.allclose([frame.time_s for frame in frames], [frame.time_s for frame in expected], atol=1e-3)
+    assert frames[0].camera == CAMERA
+    assert unlike(frames[6].grey(), expected[6].grey()) < 4
+
+
+def test_a_calibration_of_the_sensor_is_turned_with_the_clip(clip, tmp_path):
+    upright = Camera(480, 360, 375.0, 380.0, 230.0, 170.0)
+    write_calibration(tmp_path / "sensor.yaml", upright.turned(-1))
+    assert (
+        next(iter(open_recording(as_phone_video(clip, tmp_path / "a.mp4"), tmp_path / "sensor.yaml"))).camera
+        == upright
+    )
+
+
+def test_a_video_that_is_cut_short_is_refused(clip, tmp_path):
+    path = as_phone_video(clip, tmp_path / "a.mp4")
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(InputError, match="copied whole"):
+        open_recording(path)

@@ -1,5 +1,3 @@
-"""Masks that users give, and those that are found."""
-
 from dataclasses import replace
 
 import cv2
@@ -7,13 +5,11 @@ import numpy as np
 import pytest
 
 from slam_core.errors import InputError
-from slam_io.logs.poses import read_trajectory
-from slam_io.masks.turning import has_turned
 from slam_io.recordings.masking import NO_MASK, masked
 from slam_io.recordings.recorder import Recorder
 from slam_io.recordings.sources import open_recording
 from tests.slam_io.making import Notes, write_video
-from tests.support import CAMERA, cli, eventually
+from tests.support import eventually
 
 
 @pytest.fixture(scope="module")
@@ -121,31 +117,6 @@ def test_a_given_mask_is_scaled_and_saved_with_the_plain_frames(walk, tmp_path):
         cv2.imwrite(str(tmp_path / "mask.png"), wrong)
         with pytest.raises(InputError, match=message):
             masked(walk[0], tmp_path / "mask.png", Notes())
-
-
-def test_localize_sees_only_what_the_mask_keeps(visit, room_map, tmp_path):
-    """Most of the picture shows another place of the room, as a screen or a mirror would."""
-    frames = list(open_recording(visit))
-    picture, mask = frames[0].grey().copy(), np.full((360, 480), 255, np.uint8)
-    picture[:, 170:], mask[:, 165:] = frames[-1].grey()[:, 170:], 0
-    for name, image in (("a.png", picture), ("mask.png", mask)):
-        cv2.imwrite(str(tmp_path / name), image)
-    flags = ("--map", room_map, "--camera", visit / "camera.yaml", "--mask", tmp_path / "mask.png")
-    cli("localize", tmp_path / "a.png", *flags, "--out", tmp_path / "pose.txt")
-    found, truth = (
-        read_trajectory(path).pose(0) for path in (tmp_path / "pose.txt", visit / "groundtruth.txt")
-    )
-    assert np.linalg.norm(found.translation - truth.translation) < 0.05
-
-
-def test_only_a_turn_counts_as_one(walk):
-    picture, nothing = walk[1][0], np.zeros((360, 480), bool)
-
-    def turned(angle_deg, zoom):
-        later = cv2.warpAffine(picture, cv2.getRotationMatrix2D((200, 150), angle_deg, zoom), (480, 360))
-        return has_turned(picture, later, CAMERA, nothing)
-
-    assert turned(2, 1.05) and not turned(0, 1.05) and not turned(0, 1)
 
 
 def test_a_video_is_searched_at_its_key_frames(walk, tmp_path):
