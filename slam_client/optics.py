@@ -1,4 +1,7 @@
-"""A camera with a rolling shutter."""
+"""A camera with a rolling shutter.
+
+A ray is a point on the normalized image plane, and its flow is its velocity there, per second.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +13,22 @@ import numpy as np
 from slam_core.arrays import Floats
 from slam_core.geometry.camera import Camera
 
-_LONGEST_READOUT_S = 0.05
-_STEADY_FLOW = 0.7  # Rays a second: a brisk turn of the wrist.
+_LONGEST_READOUT_S = 0.05  # No video camera takes longer to read one frame.
+_STEADY_FLOW = 0.7  # Normalized image units a second, 40°/s. `trusted` keeps half of a flow this fast.
 
 
 @dataclass(frozen=True)
 class Optics:
     camera: Camera
     readout_s: tuple[float, float] = (0.0, 0.0)
-    """The time that the shutter takes from left to right, and from top to bottom."""
+    """The readout time across the image's width, and down its height."""
     readout_sigma_s: float = 0.0012
-    """How far off a pixel's time may be. Zero once the shutter is known to be global."""
+    """The sigma of the time at which a pixel was read. Zero once the shutter is known to be global."""
     calibration_sigma_s: float = 0.02
     """The standard deviation of `readout_s` as an estimate. Before any calibration it is the prior's."""
 
     def rays(self, pixels: Floats, flows: Floats) -> Floats:
-        """The rays at the middle of the exposure, given how fast each moves a second."""
+        """The rays that a global shutter would have given, at the time when the centre was read."""
         return np.asarray(self.camera.rays(pixels) - self.delays_s(pixels) * flows)
 
     def sigmas(self, pixels: Floats, sigmas_px: Floats, flows: Floats) -> Floats:
@@ -59,6 +62,6 @@ class Optics:
 
 
 def trusted(flows: Floats) -> Floats:
-    """Flows that come from two frames alone, faded out where they are slow and so mostly noise."""
+    """Flows measured between two frames, scaled towards zero if they are slow and so mostly noise."""
     speed = float(np.linalg.norm(flows) / np.sqrt(len(flows) + 1))
     return flows * (speed**4 / (speed**4 + _STEADY_FLOW**4))

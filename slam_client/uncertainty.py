@@ -17,27 +17,33 @@ from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import Fix
 
+# The error model's coefficients. benchmarks/uncertainty.py compares its sigmas with real errors.
 _MAP_SIGMA = 0.002
-"""The least error of a map, as an angle. All its fixes share it. Measured in the kitchen: about a pixel."""
+"""The error of the map itself, in radians as seen from the camera: about a pixel. All fixes share it."""
 _LINK_SIGMA, _LINK_SCALE_SIGMA = 0.007, 0.04
-"""What a step from one view to another adds to angles and to the scale, if they share a single point."""
-_TURN_SIGMA = 0.004  # As a share of the angle turned: what an ordinary calibration leaves.
+"""The error of one step between views, in radians and in relative scale, if they share a single point.
+
+With n shared points it is smaller by the root of n.
+"""
+_TURN_SIGMA = 0.004
+"""The orientation error as a share of the angle turned, which an ordinary calibration's error causes."""
 _GUESSED_SCALE_SIGMA = 0.7
+"""The relative sigma of the scale after it was lost."""
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of one pose, in the units of its frame."""
+    """The sigmas of one pose. The position's is in the units of the pose's frame."""
 
     position_sigma: float
     orientation_sigma_deg: float
     anchored_at_s: float | None = None
     """The time of the latest frame that the map confirmed. None in a local frame."""
     scale_lost: bool = False
-    """Whether the way here led through views with too few known points to carry the scale."""
+    """Whether the path here led through views with too few known points to carry the scale."""
 
     def plus(self, position_sigma: float, orientation_sigma_deg: float) -> Uncertainty:
-        """With an independent error added."""
+        """This uncertainty with an independent error added in quadrature."""
         return replace(
             self,
             position_sigma=math.hypot(self.position_sigma, position_sigma),
@@ -57,7 +63,7 @@ class Drift:
     depth: float
     """The distance of the scene at the start."""
     scale_sigma: float = 0.0
-    """Relative."""
+    """The relative sigma of the scale at the start."""
     links: float = 0.0
     """The sum over the chain's steps of one over the points that the two views share."""
     depth_links: float = 0.0
@@ -65,7 +71,7 @@ class Drift:
     reach: float = 0.0
     """The furthest that the chain has been from the start."""
     scale_lost_at: Rigid | None = None
-    """The first view of the chain from which on the scale is a guess."""
+    """The view at which the scale was lost, if it was."""
 
     @staticmethod
     def at_fix(fix: Fix, anchors: Correspondences, time_s: float) -> Drift:
@@ -87,7 +93,10 @@ class Drift:
         return math.dist(pose.translation, self.start.translation)
 
     def uncertainty(self, pose: Rigid) -> Uncertainty:
-        """Of the pose at the chain's end. A random walk in angle or scale acts over a third of the way."""
+        """The uncertainty of the pose at the chain's end.
+
+        A random walk in angle or scale of variance v, over a distance d, moves the end by v d^2 / 3.
+        """
         cosine = (float(np.vdot(pose.rotation, self.start.rotation)) - 1) / 2
         turn_sigma = _TURN_SIGMA * math.acos(min(max(cosine, -1.0), 1.0))
         lever = math.hypot(math.radians(self.at_start.orientation_sigma_deg), self.scale_sigma)

@@ -1,7 +1,6 @@
 from contextlib import ExitStack, closing
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
@@ -19,17 +18,6 @@ _SHOWN = (
 )
 
 
-class Pace(StrEnum):
-    realtime = "realtime"
-    lockstep = "lockstep"
-
-
-class Axes(StrEnum):
-    opencv = "opencv"
-    opengl = "opengl"
-    ros = "ros"
-
-
 def track(
     source: Annotated[
         str,
@@ -42,8 +30,9 @@ def track(
     camera: options.CameraFile = None,
     mask: options.MaskFile = None,
     pace: Annotated[
-        Pace, Option(help="Drop frames that come too late, or wait for mapper and server and repeat exactly.")
-    ] = Pace.realtime,
+        Literal["realtime", "lockstep"],
+        Option(help="Drop frames that come too late, or wait for mapper and server and repeat exactly."),
+    ] = "realtime",
     duration: Annotated[
         float | None, Option(metavar="SECONDS", min=0, help="Stop after this much of the source.")
     ] = None,
@@ -81,8 +70,9 @@ def track(
         ),
     ] = None,
     odometry_axes: Annotated[
-        Axes, Option(help="Its camera's axes. ARKit and ARCore use opengl.", rich_help_panel=SENSORS)
-    ] = Axes.opencv,
+        Literal["opencv", "opengl", "ros"],
+        Option(help="Its camera's axes. ARKit and ARCore use opengl.", rich_help_panel=SENSORS),
+    ] = "opencv",
     odometry_metric: Annotated[bool, Option(help="Whether it is in metres.", rich_help_panel=SENSORS)] = True,
     mesh: Annotated[
         Path | None,
@@ -135,16 +125,16 @@ def track(
     options.require(for_server | {"--network": network}, "--server", server)
     options.require({"--imu-calibration": imu_calibration}, "--imu", imu or imu_file)
     options.require({"--prior-sigma": prior_sigma}, "--mesh", mesh)
-    settings = ClientSettings(pace=pace.value, anchors=anchors, seed=seed, cloud_points=5000)
+    settings = ClientSettings(pace=pace, anchors=anchors, seed=seed, cloud_points=5000)
     link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
     profile = read_profile(network) if network else None
     logs = SensorLogs(gps, compass, declination, None, log_offset)
     live = LiveSettings(reconnect_s=reconnect, duration_s=duration)
     recording = with_one_camera(logs.attach(options.recording_of(source, camera, fps, mask, live), Bars()))
     sigmas = options.parse_numbers(prior_sigma, "--prior-sigma", 2) if prior_sigma else None
-    ways = FeedOptions(
+    feed_options = FeedOptions(
         odometry,
-        odometry_axes.value,
+        odometry_axes,
         odometry_metric,
         imu,
         imu_file,
@@ -155,11 +145,11 @@ def track(
         logs,
         _focal_factor,
     )
-    feed = ways.choose(source, recording, link is not None, Bars())
+    feed = feed_options.choose(source, recording, link is not None, Bars())
     with ExitStack() as stack:
         watchers: list[Watcher] = [StatusLine()]
         if overlay or view or save_view:
-            shown = DisplayOptions(overlay, view, save_view, font, every_frame=pace is Pace.lockstep)
+            shown = DisplayOptions(overlay, view, save_view, font, every_frame=pace == "lockstep")
             watchers.append(stack.enter_context(closing(Display(shown))))
         route = stack.enter_context(shaped(link, profile, seed))
         job = TrackJob(

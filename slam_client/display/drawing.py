@@ -17,12 +17,12 @@ from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.annotations import Annotation
 
-_PIECES = 8
-_NEAR = 1e-3
-_SUBPIXEL_BITS = 4
+_PIECES = 8  # Straight pieces for each edge.
+_NEAR = 1e-3  # The least depth at which edges are clipped.
+_SUBPIXEL_BITS = 4  # OpenCV draws in fixed point, with this many fractional bits.
 _FILL_OPACITY = 0.45
-_POINT_COLOUR, _ANCHOR_COLOUR = (255, 220, 120), (60, 255, 60)
-_STATE_COLOURS = {
+_POINT_COLOUR, _ANCHOR_COLOUR = (255, 220, 120), (60, 255, 60)  # BGR, for OpenCV.
+_STATE_COLOURS = {  # RGB, for Pillow.
     "global": (46, 158, 91),
     "local": (31, 111, 178),
     "initializing": (224, 138, 30),
@@ -55,12 +55,14 @@ def load_font(path: Path | None, size: int) -> ImageFont.FreeTypeFont:
 
 
 def draw(image: Image, scene: OverlayScene, font: ImageFont.FreeTypeFont) -> Image:
-    image, labels = image.copy(), []
+    image = image.copy()
+    labels = []
     if scene.pose:
-        camera, camera_from_frame = scene.camera, scene.pose.inverse()
+        camera = scene.camera
+        camera_from_frame = scene.pose.inverse()
         for points, colour, radius in ((scene.points, _POINT_COLOUR, 1), (scene.anchors, _ANCHOR_COLOUR, 2)):
             pixels = camera.pixels(rays_to(camera_from_frame.apply(points)))
-            for centre in _fixed(pixels[camera.contains(pixels)]).tolist():
+            for centre in _fixed_point(pixels[camera.contains(pixels)]).tolist():
                 cv2.circle(image, centre, radius << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS)
         for annotation in scene.annotations:
             vertices = camera_from_frame.apply(annotation.vertices)
@@ -68,7 +70,7 @@ def draw(image: Image, scene: OverlayScene, font: ImageFont.FreeTypeFont) -> Ima
             place = camera.pixels(rays_to(vertices.mean(axis=0, keepdims=True)))
             if annotation.text and camera.contains(place)[0]:
                 labels.append((annotation.text, place[0]))
-    return _write(image, labels, scene, font)
+    return _with_text(image, labels, scene, font)
 
 
 def _draw_shape(image: Image, annotation: Annotation, vertices: Floats, camera: Camera) -> None:
@@ -90,7 +92,8 @@ def _draw_shape(image: Image, annotation: Annotation, vertices: Floats, camera: 
 
 def _fill(image: Image, faces: Floats, camera: Camera, colour: tuple[int, ...]) -> None:
     """Translucent faces (n, corners, 3), far ones first, shaded by how they face the camera."""
-    layer, centres = image.copy(), faces.mean(axis=1)
+    layer = image.copy()
+    centres = faces.mean(axis=1)
     facing = np.abs(
         (unit(np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])) * unit(centres)).sum(axis=1)
     )
@@ -101,7 +104,7 @@ def _fill(image: Image, faces: Floats, camera: Camera, colour: tuple[int, ...]) 
         if len(outline := outlines[face][np.abs(outlines[face]).max(axis=1) < 1e5]) >= 3:
             cv2.fillPoly(
                 layer,
-                [_fixed(outline)],
+                [_fixed_point(outline)],
                 (np.array(colour) * (0.5 + facing[face] / 2)).tolist(),
                 cv2.LINE_8,
                 _SUBPIXEL_BITS,
@@ -111,7 +114,8 @@ def _fill(image: Image, faces: Floats, camera: Camera, colour: tuple[int, ...]) 
 
 def _pieces(segments: Floats, camera: Camera) -> Floats:
     """Pixels (n, pieces, 2) along the part of each segment that is in front of the camera."""
-    starts, steps = segments[:, 0], segments[:, 1] - segments[:, 0]
+    starts = segments[:, 0]
+    steps = segments[:, 1] - starts
     ahead = np.linalg.norm(segments, axis=2).min(axis=1) * 0.05 + _NEAR
     crossing = np.clip((ahead - starts[:, 2]) / np.where(steps[:, 2] == 0, 1e-12, steps[:, 2]), 0, 1)
     first = np.where(starts[:, 2] < ahead, crossing, 0)
@@ -123,14 +127,14 @@ def _pieces(segments: Floats, camera: Camera) -> Floats:
 
 def _curves(segments: Floats, camera: Camera) -> list[Floats]:
     curves = (curve[np.abs(curve).max(axis=1) < 1e5] for curve in _pieces(segments, camera))
-    return [_fixed(curve) for curve in curves if len(curve) >= 2]
+    return [_fixed_point(curve) for curve in curves if len(curve) >= 2]
 
 
-def _fixed(pixels: Floats) -> Floats:
+def _fixed_point(pixels: Floats) -> Floats:
     return np.asarray(np.rint(pixels * (1 << _SUBPIXEL_BITS)), np.int32)
 
 
-def _write(
+def _with_text(
     image: Image, labels: list[tuple[str, Floats]], scene: OverlayScene, font: ImageFont.FreeTypeFont
 ) -> Image:
     canvas = PIL.Image.fromarray(cv2.cvtColor(image, cv2.COLOR_BGR2RGB))

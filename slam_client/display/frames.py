@@ -15,7 +15,7 @@ from slam_core.wire.messages import Description
 
 @dataclass(frozen=True, eq=False)
 class DisplayFrame:
-    """One frame. What seldom changes is None unless it has."""
+    """One frame. The last three fields are None while the display's copies are up to date."""
 
     image: Image
     camera: Camera

@@ -7,7 +7,7 @@ import av
 
 from slam_core.arrays import Image
 
-_TICK = Fraction(1, 90_000)
+_TICK = Fraction(1, 90_000)  # MPEG's usual time base, in seconds.
 
 
 class VideoWriter:
@@ -17,14 +17,16 @@ class VideoWriter:
             "libx264", rate=30, options={"preset": "ultrafast", "crf": "24"}
         )
         self._stream.width, self._stream.height = width // 2 * 2, height // 2 * 2  # As H.264 needs.
-        self._stream.pix_fmt, self._stream.thread_count = "yuv420p", 1
+        self._stream.pix_fmt = "yuv420p"
+        self._stream.thread_count = 1
         self._stream.time_base = self._stream.codec_context.time_base = _TICK
         self._first_s: float | None = None
 
     def write(self, image: Image, time_s: float) -> None:
         self._first_s = time_s if self._first_s is None else self._first_s
         frame = av.VideoFrame.from_ndarray(image[: self._stream.height, : self._stream.width].copy(), "bgr24")
-        frame.pts, frame.time_base = round((time_s - self._first_s) / _TICK), _TICK
+        frame.pts = round((time_s - self._first_s) / _TICK)
+        frame.time_base = _TICK
         self._container.mux(self._stream.encode(frame))
 
     def close(self) -> None:

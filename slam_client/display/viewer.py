@@ -13,7 +13,7 @@ import numpy as np
 from slam_client.display.frames import DisplayFrame
 from slam_client.display.window import open_window
 from slam_core.arrays import Floats, Image
-from slam_core.errors import MissingExtraError
+from slam_core.errors import AnchorSlamError, MissingExtraError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.maps.annotation_file import AnnotationFile
@@ -23,9 +23,10 @@ from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.store import MapStore
 from slam_core.storage.files import make_folder
 
-_PICTURE_EVERY_S = 0.1
-_PATH_PIECE = 30
-_MAX_VIEWS = 500
+_PICTURE_EVERY_S = 0.1  # The viewer gets ten overlay images a second.
+_PATH_PIECE = 30  # Poses in one line strip of the path.
+_MAX_VIEWS = 500  # Of a larger map's cameras an even sample is shown.
+_FLUSH_S = 120.0  # How long the viewer may take to accept the rest of the data.
 
 
 class Viewer:
@@ -99,7 +100,10 @@ class Viewer:
                 self.lines(name, item.vertices[item.edges], colour, static)
 
     def close(self) -> None:
-        self.stream.flush()
+        try:
+            self.stream.flush(timeout_sec=_FLUSH_S)
+        except RuntimeError as error:
+            raise AnchorSlamError(f"the viewer did not take all data ({error}): open it again") from None
         self.stream.disconnect()
 
 
@@ -107,7 +111,9 @@ class SessionViewer(Viewer):
     def __init__(self, window: bool, file: Path | None) -> None:
         super().__init__(window, file)
         self._first_s: float | None = None
-        self._picture_at_s, self._pieces, self._frame_name = -np.inf, 0, object()
+        self._picture_at_s = -np.inf
+        self._pieces = 0
+        self._frame_name = object()
         self._path: list[Floats] = []
         views = self.blueprints
         pictures = views.Horizontal(
@@ -149,16 +155,17 @@ class SessionViewer(Viewer):
             self.stream.log("latency/round_trip_ms", self.rr.Scalars(round_trip.round_trip_ms))
 
     def _extend_path(self, frame_name: object, pose: Rigid) -> None:
-        """In pieces, so that a long path is never sent again."""
+        """Add a pose to the path. It is logged in pieces, so that only the last piece is sent again."""
         if frame_name != self._frame_name or len(self._path) > _PATH_PIECE:
             self._path = self._path[-1:] if frame_name == self._frame_name else []
-            self._frame_name, self._pieces = frame_name, self._pieces + 1
+            self._frame_name = frame_name
+            self._pieces += 1
         self._path.append(pose.translation)
         self.lines(f"path/{self._pieces}", np.array([self._path]), (255, 255, 255))
 
 
 def view_map(folder: Path, file: Path | None) -> None:
-    """In a window, or into a file."""
+    """Show a map in a window, or save the view to a file."""
     store = MapStore(folder)
     reconstruction = store.reconstruction() if store.has("survey/points") else None
     with closing(Viewer(file is None, file)) as viewer:

@@ -12,7 +12,7 @@ from slam_core.errors import AnchorSlamError
 from slam_core.runtime.addresses import free_address
 from slam_core.runtime.threads import run_only_when_idle
 
-_START_S = 20.0
+_START_S = 20.0  # How long the viewer may take to open its port.
 
 
 def open_window() -> str:

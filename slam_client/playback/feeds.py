@@ -5,25 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, Protocol
 
 import numpy as np
 
+from slam_client.engines.interface import Setup
 from slam_client.engines.mesh.priors import SensedPoses, read_sensed_poses
 from slam_client.sessions.inertial import InertialSession
 from slam_client.sessions.mesh import MeshSession
 from slam_client.sessions.odometry import OWN_FROM_CAMERA, Axes, OdometrySession
 from slam_client.sessions.session import Estimate, Session
-from slam_client.settings import ClientSettings
 from slam_core.arrays import Image
 from slam_core.errors import InputError
-from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.maps.manifest import read_manifest
 from slam_core.runtime.progress import Progress
-from slam_core.wire.channels import Server
 from slam_core.wire.messages import Prior
 from slam_io.inertial.logs import load_imu
 from slam_io.recordings.posed import poses_for
@@ -33,81 +30,67 @@ from slam_io.recordings.sensors import SensorLogs
 _IMU_LEAD_S = 0.03  # A live IMU is ahead of the camera by about this.
 
 Step = Callable[[Image, float, Prior], Estimate]
+"""Tracks one frame, given its image, time and prior."""
+FocalEstimator = Callable[[Recording, Path, Callable[[float], Rigid | None], Progress], float]
 
 
-class Feed(Protocol):
-    @property
-    def metric(self) -> bool:
-        """Whether its local frame is in metres."""
+@dataclass(frozen=True, kw_only=True)
+class Feed:
+    """Tracks with the camera alone. Each other way of tracking is a subclass."""
 
-    @property
-    def colour(self) -> bool:
-        """Whether it wants frames in colour."""
+    metric: bool = False
+    """Whether the local frame is in metres."""
+    colour: bool = False
+    """Whether frames are needed in colour."""
 
-    def open(
-        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
-    ) -> tuple[Session, Step]: ...
-
-
-@dataclass(frozen=True)
-class CameraFeed:
-    metric: ClassVar[bool] = False
-    colour: ClassVar[bool] = False
-
-    def open(
-        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
-    ) -> tuple[Session, Step]:
-        session = Session(camera, server, settings, calibrated=calibrated)
+    def open(self, setup: Setup) -> tuple[Session, Step]:
+        session = Session(setup.camera, setup.server, setup.settings, calibrated=setup.calibrated)
         return session, session.track
 
 
 @dataclass(frozen=True)
-class OdometryFeed:
+class OdometryFeed(Feed):
     poses: Trajectory
-    metric: bool
-    colour: ClassVar[bool] = False
 
-    def open(
-        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
-    ) -> tuple[Session, Step]:
-        if server is None:
+    def open(self, setup: Setup) -> tuple[Session, Step]:
+        if setup.server is None:
             raise InputError("odometry is corrected by a server's answers: give --server")
-        session = OdometrySession(camera, server, settings, metric=self.metric, calibrated=calibrated)
-        return session, lambda image, time_s, prior: session.track_with(
-            image, time_s, self.poses.at(time_s), prior
+        session = OdometrySession(
+            setup.camera, setup.server, setup.settings, metric=self.metric, calibrated=setup.calibrated
         )
+        return session, lambda image, t, prior: session.track_with(image, t, self.poses.at(t), prior)
 
 
 def _odometry_feed(
     path: Path, recording: Recording, axes: Axes, metric: bool, progress: Progress
 ) -> OdometryFeed:
-    poses, first_s = poses_for(path, recording, progress, OWN_FROM_CAMERA[axes]), next(iter(recording)).time_s
+    poses = poses_for(path, recording, progress, OWN_FROM_CAMERA[axes])
+    first_s = next(iter(recording)).time_s
     if not poses.times_s[0] - (recording.length or 0) / 10 <= first_s <= poses.times_s[-1]:
         raise InputError(
             f"{path} spans {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s, and the frames start at "
             f"{first_s:.3f} s: give both the same clock"
         )
-    return OdometryFeed(poses, metric)
+    return OdometryFeed(poses, metric=metric)
 
 
 @dataclass(frozen=True)
-class InertialFeed:
+class InertialFeed(Feed):
     samples: ImuSamples
     rig: ImuRig
-    colour: ClassVar[bool] = False
-    metric: ClassVar[bool] = True
+    metric: bool = field(default=True, kw_only=True)
 
-    def open(
-        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
-    ) -> tuple[Session, Step]:
-        if not calibrated:
+    def open(self, setup: Setup) -> tuple[Session, Step]:
+        if not setup.calibrated:
             raise InputError("an IMU can be fused only with a calibrated camera: give --camera")
-        session, given = InertialSession(camera, self.rig, server, settings), 0
+        session = InertialSession(setup.camera, self.rig, setup.server, setup.settings)
+        given = 0
 
         def step(image: Image, time_s: float, prior: Prior) -> Estimate:
             nonlocal given
             due = int(np.searchsorted(self.samples.times_s, time_s + self.rig.camera_delay_s + _IMU_LEAD_S))
-            fresh, given = self.samples[given:due], due
+            fresh = self.samples[given:due]
+            given = due
             session.add_imu(fresh.times_s, fresh.rates, fresh.forces)
             return session.track(image, time_s, prior)
 
@@ -115,20 +98,18 @@ class InertialFeed:
 
 
 @dataclass(frozen=True)
-class MeshFeed:
+class MeshFeed(Feed):
     map_folder: Path
     priors: SensedPoses
     focal_factor: float
-    colour: ClassVar[bool] = True
-    metric: ClassVar[bool] = True
+    colour: bool = field(default=True, kw_only=True)
+    metric: bool = field(default=True, kw_only=True)
 
-    def open(
-        self, camera: Camera, server: Server | None, settings: ClientSettings, calibrated: bool
-    ) -> tuple[Session, Step]:
+    def open(self, setup: Setup) -> tuple[Session, Step]:
         session = MeshSession(
-            camera.zoomed(self.focal_factor),
+            setup.camera.zoomed(self.focal_factor),
             self.map_folder,
-            settings,
+            setup.settings,
             prior_sigma_m=self.priors.sigma_m,
             prior_sigma_deg=self.priors.sigma_deg,
         )
@@ -137,6 +118,8 @@ class MeshFeed:
 
 @dataclass(frozen=True)
 class FeedOptions:
+    """The flags of `anchorslam track` that choose a way of tracking."""
+
     odometry: Path | None = None
     axes: Axes = "opencv"
     metric: bool = True
@@ -147,9 +130,7 @@ class FeedOptions:
     prior: Path | None = None
     prior_sigmas: Sequence[float] | None = None
     logs: SensorLogs = field(default_factory=SensorLogs)
-    estimate_focal: Callable[[Recording, Path, Callable[[float], Rigid | None], Progress], float] | None = (
-        None
-    )
+    estimate_focal: FocalEstimator | None = None
     """Finds an uncalibrated camera's focal factor in a mesh's map, as there is no server to ask."""
 
     def choose(self, source: str, recording: Recording, has_server: bool, progress: Progress) -> Feed:
@@ -172,8 +153,8 @@ class FeedOptions:
                 "using the capture's own poses as odometry. "
                 "To use our tracker, give its video or its images as the source"
             )
-            return OdometryFeed(recording.odometry, recording.poses_metric)
-        return CameraFeed()
+            return OdometryFeed(recording.odometry, metric=recording.poses_metric)
+        return Feed()
 
     def _mesh_feed(self, mesh: Path, prior: Path, recording: Recording, progress: Progress) -> MeshFeed:
         frame = read_manifest(mesh).frame

@@ -10,8 +10,9 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Protocol
 
+from slam_client.engines.interface import Setup
 from slam_client.link.updates import RoundTrip
-from slam_client.playback.feeds import CameraFeed, Feed, Step
+from slam_client.playback.feeds import Feed, Step
 from slam_client.playback.outcome import FrameRecord, Outcome, live_trajectory
 from slam_client.playback.pacing import Playback
 from slam_client.sessions.session import Estimate, Session
@@ -31,7 +32,7 @@ from slam_io.recordings.recording import Frame, Recording
 
 
 class Watcher(Protocol):
-    """Something that is shown every frame: a status line, a video, a recorder."""
+    """Something that is shown every frame, such as the status line or the overlay video."""
 
     def see(self, frame: Frame, estimate: Estimate, session: Session) -> None: ...
 
@@ -43,7 +44,7 @@ class TrackJob:
     settings: ClientSettings = field(default_factory=ClientSettings)
     network: str | None = None
     """The name of the profile that the link is shaped by, for the summary."""
-    feed: Feed = field(default_factory=CameraFeed)
+    feed: Feed = Feed()
     watchers: Sequence[Watcher] = ()
     duration_s: float | None = None
     record: Path | None = None
@@ -59,16 +60,16 @@ class TrackJob:
             recorder = (
                 stack.enter_context(closing(Recorder(self.record, self.recording))) if self.record else None
             )
-            session, step = self.feed.open(
-                first.camera, self.server, self.settings, self.recording.calibrated
-            )
+            setup = Setup(first.camera, self.settings, self.server, self.recording.calibrated)
+            session, step = self.feed.open(setup)
             stack.enter_context(session)
             stack.enter_context(stopping_on_signal(self.recording.stop))
             outcome = self._track(session, step, recorder, out)
-        outcome.final.write(out / "final.txt")
         live = outcome.live
+        final = outcome.final
+        final.write(out / "final.txt")
         write_uncertainty(out / "uncertainty.csv", live.times_s, outcome.sigmas(live), outcome.supported)
-        for name, poses in (("live.txt", live), ("final.txt", outcome.final)):
+        for name, poses in (("live.txt", live), ("final.txt", final)):
             write_geo_poses(out / name, poses, outcome.frame, sigmas=outcome.sigmas(poses))
         write_coarse_positions(
             out / "coarse.csv",
@@ -99,7 +100,7 @@ class TrackJob:
             for frame, image in playback:
                 watch = Stopwatch()
                 estimate = step(session.camera.fit(image), frame.time_s, frame.prior)
-                frames.append(_record(estimate, watch.lap_ms(), playback.elapsed_s))
+                frames.append(FrameRecord.of(estimate, watch.lap_ms(), playback.elapsed_s))
                 keep_reports()
                 for watcher in self.watchers:
                     watcher.see(frame, estimate, session)
@@ -139,20 +140,3 @@ class TrackJob:
             "calibrated": self.recording.calibrated,
             "camera": asdict(session.camera),
         }
-
-
-def _record(estimate: Estimate, track_ms: float, elapsed_s: float) -> FrameRecord:
-    return FrameRecord(
-        estimate.time_s,
-        estimate.state,
-        estimate.pose,
-        estimate.local_map,
-        estimate.inliers,
-        estimate.hint,
-        estimate.coarse,
-        track_ms,
-        elapsed_s,
-        estimate.position_sigma,
-        estimate.orientation_sigma_deg,
-        estimate.since_anchor_s,
-    )

@@ -10,33 +10,28 @@ import numpy as np
 
 from slam_client.engines.interface import FinalPose
 from slam_client.link.updates import STAGES, RoundTrip
-from slam_client.sessions.session import State
+from slam_client.sessions.session import Estimate, State
 from slam_core.arrays import Floats, Mask
 from slam_core.geometry.trajectory import Trajectory
-from slam_core.geometry.transforms import Rigid
 from slam_core.maps.manifest import WorldFrame
 from slam_core.reports.statistics import percentile
 from slam_core.reports.uncertainty import SUPPORT_S, unsupported_stretches
-from slam_core.wire.messages import CoarsePosition
 
 SUMMARY_VERSION = 1
 
 
-@dataclass(frozen=True, slots=True)
-class FrameRecord:
-    time_s: float
-    state: State
-    pose: Rigid | None
-    local_map: int | None
-    inliers: int
-    hint: str
-    coarse: CoarsePosition | None
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FrameRecord(Estimate):
+    """A frame's estimate with its timing, and without the transforms that no output file needs."""
+
     track_ms: float
     reported_at_s: float
     """On the wall clock, since the first frame came."""
-    position_sigma: float | None
-    orientation_sigma_deg: float | None
-    since_anchor_s: float | None
+
+    @staticmethod
+    def of(estimate: Estimate, track_ms: float, reported_at_s: float) -> FrameRecord:
+        kept = vars(estimate) | dict.fromkeys(["smooth_pose", "world_from_local", "attachment"])
+        return FrameRecord(**kept, track_ms=track_ms, reported_at_s=reported_at_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +58,7 @@ class Outcome:
 
     @property
     def final(self) -> Trajectory:
+        """The optimized poses: those in the world, or without one those of the longest local map."""
         if self.wants_world:
             return Trajectory.of(
                 (p.time_s, p.world_from_camera) for p in self.final_poses if p.world_from_camera
@@ -78,7 +74,7 @@ class Outcome:
 
     @property
     def supported(self) -> Mask:
-        """For each live pose, whether it came soon after a fix."""
+        """For each live pose, whether it came within `SUPPORT_S` after a fix."""
         return np.array([frame.since_anchor_s for frame in self.live_frames], float) <= SUPPORT_S
 
     def sigmas(self, poses: Trajectory) -> Floats:
@@ -142,7 +138,7 @@ class Outcome:
         return round(frame.reported_at_s if paced else frame.time_s - self.frames[0].time_s, 3)
 
     def _reason(self, localized: bool) -> str:
-        """Why the run did not get as far as it was meant to."""
+        """Why there was no global pose, or without a server no map: the last hint of the commonest kind."""
         if localized or (not self.wants_world and any(frame.state is State.LOCAL for frame in self.frames)):
             return ""
         hints = [frame.hint for frame in self.frames if frame.hint]

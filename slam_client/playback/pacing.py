@@ -13,6 +13,8 @@ from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
 
 
 class Playback:
+    """In real time it waits for each frame's timestamp, and drops frames that the consumer is late for."""
+
     def __init__(
         self, recording: Recording, realtime: bool, duration_s: float | None = None, colour: bool = False
     ) -> None:
@@ -21,8 +23,11 @@ class Playback:
         self._stop = recording.stop
         self._duration_s = math.inf if duration_s is None else duration_s
         self._colour = colour
-        self.dropped = self.unusable = 0
-        self._started_s = self._first_s = 0.0
+        self.dropped = 0
+        self.unusable = 0
+        """Frames that could not be decoded, or whose time does not rise."""
+        self._started_s = 0.0
+        self._first_s = 0.0
         self._last_s: float | None = None
 
     @property
@@ -30,7 +35,7 @@ class Playback:
         return time.perf_counter() - self._started_s
 
     def __iter__(self) -> Iterator[tuple[Frame, Image]]:
-        """Each frame with its picture, at its time. One is dropped if the next is already due."""
+        """Each frame with its decoded image. One is dropped if the next is already due."""
         for frame, following in self._with_next():
             if self._stop.is_set() or (
                 self._last_s is not None and frame.time_s - self._first_s > self._duration_s

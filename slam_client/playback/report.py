@@ -14,7 +14,8 @@ _STATE_COLOURS = {State.GLOBAL: GREEN, State.LOCAL: BLUE, State.INITIALIZING: OR
 
 
 def write_run_report(path: Path, outcome: Outcome) -> None:
-    summary, page = outcome.summary(), Page("Tracking run", outcome.source)
+    summary = outcome.summary()
+    page = Page("Tracking run", outcome.source)
     page.figures(
         {
             "frames": summary["frames"],

@@ -30,15 +30,15 @@ class InertialSession(Session):
         super().__init__(camera, server, settings)
 
     def _start(self, setup: Setup) -> Engine:
-        self.inertial = InertialEngine(setup, self._rig)
-        return self.inertial
+        self._inertial = InertialEngine(setup, self._rig)
+        return self._inertial
 
     def add_imu(self, times_s: ArrayLike, rates: ArrayLike, forces: ArrayLike) -> None:
         """Add one sample or many: radians a second, and specific force in m/s^2."""
         samples = ImuSamples(
             np.array(times_s, float).ravel(), *(np.array(v, float).reshape(-1, 3) for v in (rates, forces))
         )
-        rising = (np.diff(np.append(self.inertial.samples.times_s[-1:], samples.times_s)) >= 0).all()
+        rising = (np.diff(np.append(self._inertial.samples.times_s[-1:], samples.times_s)) >= 0).all()
         if not (
             rising
             and len(samples) == len(samples.rates) == len(samples.forces)
@@ -47,11 +47,11 @@ class InertialSession(Session):
             raise InputError(
                 "the IMU samples are not usable: give rising times, each with a finite rate and force"
             )
-        self.inertial.add(samples)
+        self._inertial.add(samples)
 
     def predict(self, time_s: float) -> Rigid | None:
         """The camera's pose at any time from the last frame up to the newest IMU sample.
 
         It is in the same frame as the last estimate's, and None before there is one.
         """
-        return self.inertial.predict(time_s)
+        return self._inertial.predict(time_s)

@@ -39,12 +39,13 @@ class OdometrySession(Session):
         metric: bool = True,
         calibrated: bool = True,
     ) -> None:
-        """`axes` are the camera's own in the poses. The frame that the poses are in may be any."""
+        """`axes` names the camera convention of the poses. Their world frame is arbitrary."""
         if not server:
             raise InputError("odometry is corrected by a server's answers: give one")
         if axes not in OWN_FROM_CAMERA:
             raise InputError(f"there are no axes {axes!r}: choose from {', '.join(OWN_FROM_CAMERA)}")
-        self._own_from_camera, self._metric = OWN_FROM_CAMERA[axes], metric
+        self._own_from_camera = OWN_FROM_CAMERA[axes]
+        self._metric = metric
         super().__init__(camera, server, settings, calibrated=calibrated)
 
     def _start(self, setup: Setup) -> Engine:
@@ -59,8 +60,5 @@ class OdometrySession(Session):
             and np.allclose(pose.rotation @ pose.rotation.T, np.eye(3), atol=1e-3)
         ):
             raise InputError("the pose is not rigid: give a finite rotation and translation")
-        return self._track(
-            Input(
-                self._checked(image, time_s), time_s, prior or Prior(), pose and pose @ self._own_from_camera
-            )
-        )
+        odometry = pose and pose @ self._own_from_camera
+        return self._track(Input(self._checked(image, time_s), time_s, prior or Prior(), odometry))

@@ -1,1 +1,1 @@
-"""Inertial sensors: their logs, their models, and what follows from integrating them."""
+"""The IMU model, preintegration, and the alignment of an IMU with a camera's path."""

@@ -18,37 +18,44 @@ from slam_core.inertial.preintegration import Deltas, preintegrate
 @dataclass(frozen=True, eq=False)
 class InertialFit:
     scale: float
+    """Metres for each unit of the path."""
     scale_sigma: float
-    """Relative."""
+    """As a share of the scale."""
     gravity: Floats
+    """In the path's frame."""
     velocities: Floats
     """The IMU's, in metres a second along the path's axes."""
     rate_bias: Floats
     turn_error_deg: float
-    """What is left between the camera's turns and the gyroscope's."""
+    """The median difference between the camera's and the gyroscope's rotation from pose to pose."""
 
 
 def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> InertialFit:
+    """Fit the gyroscope's bias to the path's rotations, then the rest by linear least squares."""
     times_s = path.times_s + rig.camera_delay_s
     camera_from_imu = rig.imu_from_camera.inverse()
-    rotations, arms = path.rotations @ camera_from_imu.rotation, path.rotations @ camera_from_imu.translation
+    rotations = path.rotations @ camera_from_imu.rotation
+    lever_arms = path.rotations @ camera_from_imu.translation
     rate_bias = np.zeros(3)
     for _ in range(3):
         deltas = preintegrate(samples, times_s, rate_bias)
-        misses = Rotation.from_matrix(
+        turn_errors = Rotation.from_matrix(
             (rotations[:-1] @ deltas.turns).transpose(0, 2, 1) @ rotations[1:]
         ).as_rotvec()
-        rate_bias = rate_bias + np.linalg.lstsq(deltas.by_biases[:, :3, :3].reshape(-1, 3), misses.ravel())[0]
-    matrix, target = _linear_system(path.positions, rotations, arms, deltas)
+        rate_bias = (
+            rate_bias + np.linalg.lstsq(deltas.by_biases[:, :3, :3].reshape(-1, 3), turn_errors.ravel())[0]
+        )
+    matrix, target = _linear_system(path.positions, rotations, lever_arms, deltas)
     gravity = np.linalg.lstsq(matrix, target)[0][-4:-1]
     for _ in range(2):  # Now with gravity's length known, which leaves it two degrees of freedom.
-        gravity, across = GRAVITY * unit(gravity), null_space(gravity[None])[:, :2]
+        across = null_space(gravity[None])[:, :2]
+        gravity = GRAVITY * unit(gravity)
         reduced = np.column_stack([matrix[:, :-4], matrix[:, -4:-1] @ across, matrix[:, -1]])
         solution = np.linalg.lstsq(reduced, rest := target - matrix[:, -4:-1] @ gravity)[0]
         gravity = gravity + across @ solution[-3:-1]
     variance = np.sum((reduced @ solution - rest) ** 2) / max(len(rest) - len(solution), 1)
     scale_sigma = np.sqrt(variance * np.linalg.pinv(reduced.T @ reduced)[-1, -1]) / max(solution[-1], 1e-12)
-    turn_error_deg = np.degrees(np.median(np.linalg.norm(misses, axis=1)))
+    turn_error_deg = np.degrees(np.median(np.linalg.norm(turn_errors, axis=1)))
     return InertialFit(
         solution[-1],
         scale_sigma,
@@ -61,14 +68,16 @@ def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> Inertial
 
 def _linear_system(centres: Floats, rotations: Floats, arms: Floats, deltas: Deltas) -> tuple[Floats, Floats]:
     """The linear system in velocities, gravity and scale. All its equations are in metres a second."""
-    count, lengths_s = len(deltas), deltas.lengths_s[:, None]
+    count = len(deltas)
+    lengths_s = deltas.lengths_s[:, None]
     matrix = np.zeros((count, 6, 3 * count + 7))
     spans = np.arange(count, dtype=np.intp)[:, None]
     eye = np.eye(3)
     axes = np.arange(3)
     matrix[spans, axes, 3 * spans + axes] = matrix[spans, 3 + axes, 3 * spans + axes] = -1
     matrix[spans, 3 + axes, 3 * spans + 3 + axes] = 1
-    matrix[:, :3, -4:-1], matrix[:, 3:, -4:-1] = -eye * lengths_s[..., None] / 2, -eye * lengths_s[..., None]
+    matrix[:, :3, -4:-1] = -eye * lengths_s[..., None] / 2
+    matrix[:, 3:, -4:-1] = -eye * lengths_s[..., None]
     matrix[:, :3, -1] = np.diff(centres, axis=0) / lengths_s
     shifts = (rotate(rotations[:-1], deltas.shifts) - np.diff(arms, axis=0)) / lengths_s
     return matrix.reshape(6 * count, -1), np.hstack([shifts, rotate(rotations[:-1], deltas.speeds)]).ravel()

@@ -9,8 +9,9 @@ import numpy as np
 from slam_core.arrays import Floats, Table
 from slam_core.geometry.transforms import Rigid
 
-GRAVITY = 9.81
-_FORCE_NOISE_GAIN = 8.0  # Measured on a drone: its IMU against the reference poses of euroc-mh05.
+GRAVITY = 9.81  # m/s^2.
+_FORCE_NOISE_GAIN = 8.0
+"""An accelerometer's noise in motion over that at rest. Measured against EuRoC MH05's ground truth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class ImuSamples(Table):
         return ImuSamples(np.empty(0), np.empty((0, 3)), np.empty((0, 3)))
 
     def steps(self, start_s: float, end_s: float) -> tuple[Floats, Floats, Floats]:
-        """The lengths of the steps between two times, and the rate and the force in the middle of each."""
+        """Split a time span at the samples. Returns each step's length, and its rate and force at midpoint."""
         first, last = np.searchsorted(self.times_s, [start_s, end_s])
         edges = np.unique(np.concatenate([[start_s], self.times_s[first:last], [max(end_s, start_s)]]))
         near = self[max(first - 1, 0) : last + 1]
@@ -44,8 +45,10 @@ class ImuRig:
     imu_from_camera: Rigid
     rate_noise: float = 1e-3
     force_noise: float = 1e-2
+    """Noise densities of gyroscope and accelerometer, in rad/s and m/s^2 per root hertz."""
     rate_walk: float = 1e-4
     force_walk: float = 3e-3
+    """Random walks of their biases, in rad/s^2 and m/s^3 per root hertz."""
     camera_delay_s: float = 0.0
     """A frame's time plus this is the IMU's time."""
 

@@ -27,7 +27,7 @@ class Deltas(Table):
     speeds: Floats
     shifts: Floats
     by_biases: Floats
-    """(n, 9, 6): of turn, speed and shift, by the rate bias and the force bias."""
+    """(n, 9, 6): the Jacobian of dR, dv and dp with respect to the rate bias and the force bias."""
     rate_biases: Floats
 
     def corrected(self, biases: Floats) -> tuple[Floats, Floats, Floats]:
@@ -52,7 +52,8 @@ def preintegrate(samples: ImuSamples, times_s: Floats, rate_bias: Floats) -> Del
     shifts = np.zeros((count, 3))
     by_biases = np.zeros((count, 9, 6))
     for row in table:
-        dt, forces = row[:, :1], row[:, 4:]
+        dt = row[:, :1]
+        forces = row[:, 4:]
         half = Rotation.from_rotvec((row[:, 1:4] - rate_bias) * dt / 2).as_matrix()
         middle = turns @ half
         gained = rotate(middle, forces) * dt

@@ -13,12 +13,11 @@ from slam_core.geometry.transforms import Rigid
 from slam_core.rendering.renderer import Renderer
 from slam_core.runtime.jit import compiled
 
-_STEPS = 5
-_MAX_PIXELS = 2500
-_MIN_PIXELS = 60
-_AMPLE_COVER = 0.3
-_CAUCHY = 0.5
-_PAN, _TILT = 0.3, 0.15  # In rays.
+_STEPS = 5  # Gauss-Newton steps against one rendering.
+_MIN_PIXELS, _MAX_PIXELS = 60, 2500  # The range of the number of textured pixels that are aligned.
+_AMPLE_COVER = 0.3  # If the model covers less of the image, the confidence is reduced in proportion.
+_CAUCHY = 0.5  # The loss's scale, in local standard deviations of the brightness.
+_PAN, _TILT = 0.3, 0.15  # How far `aim` searches to either side, on the normalized image plane.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,8 @@ def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Pose
     if len(rows) < _MIN_PIXELS:
         return PoseHypothesis(pose, 0.0)
     points = lift(camera.rays(np.column_stack([columns, rows]))) / inverse_depths[rows, columns, None]
-    wanted, seen = model[rows, columns], _with_gradients(_normalized(camera.fit(image), covered))
+    wanted = model[rows, columns]
+    seen = _with_gradients(_normalized(camera.fit(image), covered))
     change = Rigid()
     for _ in range(_STEPS):
         hessian, gradient, agreement = _normal_equations(
@@ -55,7 +55,7 @@ def align(renderer: Renderer, image: Image, camera: Camera, pose: Rigid) -> Pose
 def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Rigid:
     """The pose, panned and tilted to where a wider rendering correlates best with the picture.
 
-    One rendering thus stands for every orientation near it, which is where particles are scarcest.
+    One rendering thus covers every orientation nearby, which would otherwise take many particles.
     """
     margins = (np.array([_PAN, _TILT]) * camera.focal_px).astype(int)
     wide = Camera(
@@ -76,7 +76,7 @@ def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Ri
 
 
 def _normalized(image: Image, covered: Floats) -> Floats:
-    """Brightness against its surroundings, which takes out shadows and exposure."""
+    """Brightness less its local mean and over its local deviation, which removes shadows and exposure."""
     grey = cv2.GaussianBlur(cv2.cvtColor(image, cv2.COLOR_BGR2GRAY).astype(np.float32), (0, 0), 0.8)
     reach = (15, 15)
     area = cv2.blur(covered, reach) + 1e-3
@@ -107,7 +107,9 @@ def _normal_equations(
     `points` are in the camera, and the step is the one that `stepped` takes.
     """
     products = seen_squares = 0.0
-    hessian, gradient, found = np.zeros((6, 6)), np.zeros(6), np.empty(3)
+    hessian = np.zeros((6, 6))
+    gradient = np.zeros(6)
+    found = np.empty(3)
     for i in range(len(points)):
         near = 1 / max(points[i, 2], 1e-9)
         x, y = points[i, 0] * near, points[i, 1] * near

@@ -9,19 +9,21 @@ from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_core.rendering.simplifying import simplified
 
-_PROBE = Camera.centred(48, 36, 38.0)
-_DETAIL_PER_DEPTH = 0.06  # About five of a particle's pixels.
-_SIGMA_PER_DEPTH = 0.17
-_FEW_TRIANGLES = 5000
+_PROBE = Camera.centred(48, 36, 38.0)  # Its renderings measure the typical viewing distance.
+_DETAIL_PER_DEPTH = 0.06  # The rough mesh's resolution over that distance: five of a particle's pixels.
+_SIGMA_PER_DEPTH = 0.17  # The default sigma of a prior's position, over that distance.
+_FEW_TRIANGLES = 5000  # A mesh with no more is not simplified.
 
 
 class Model:
     def __init__(self, mesh: Mesh, views: list[Rigid], up: Floats) -> None:
-        """`views` are places from which people would look at it."""
-        self.up, self.fine, self.sample_view = up, Renderer(mesh), views[0]
+        """`views` are typical camera poses, from which the model's viewing distance is measured."""
+        self.up = up
+        self.fine = Renderer(mesh)
+        self.sample_view = views[0]
         depth = typical_depth(self.fine.render(_PROBE, views[:: len(views) // 50 + 1])[1])
         self.default_sigma_m = _SIGMA_PER_DEPTH * depth
-        """How far off a prior may be, unless we are told: metres in a square, less in a room."""
+        """The sigma of a prior's position if the user gives none: metres in a square, less in a room."""
         self.rough = self.fine
         if depth and len(mesh.triangles) > _FEW_TRIANGLES:
             fewer = simplified(mesh, _DETAIL_PER_DEPTH * depth)
@@ -30,5 +32,5 @@ class Model:
 
 
 def typical_depth(inverse_depths: Floats) -> float:
-    """A typical depth of renderings. Zero if they show only sky."""
+    """The 60th percentile of the depths in renderings. Zero if they show only sky."""
     return float(1 / np.percentile(inverse_depths[inverse_depths > 0], 40)) if inverse_depths.any() else 0.0

@@ -21,8 +21,8 @@ from slam_io.recordings.recording import Recording
 from slam_io.recordings.sensors import SensorLogs, to_true_north
 from slam_io.text.tables import read_table
 
-_HELD_S = 2.0
-_SIGMA_DEG = 9.0
+_HELD_S = 2.0  # A frame takes a trajectory's nearest pose within this time.
+_SIGMA_DEG = 9.0  # The default sigma of the orientation, for a phone's compass.
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,16 @@ def read_sensed_poses(
             "a GPS prior needs a geo-registered mesh: "
             "give `map from-mesh` an --origin or --crs, or use a trajectory"
         )
-    gps, attitude = read_gps(path), read_attitude(path, logs.declination_deg)
+    gps = read_gps(path)
+    attitude = read_attitude(path, logs.declination_deg)
     if attitude.magnetic:
         attitude = to_true_north(attitude, gps.at(gps.times_s[0]), recording, progress)
     lead_s = log_lead_s(recording, gps.times_s, str(path), logs.offset_s, progress)
     phone_from_camera = next(iter(recording)).phone_from_camera
 
     def sensed(time_s: float) -> Rigid | None:
-        fix, rotation = gps.at(time_s + lead_s), attitude.at(time_s + lead_s, phone_from_camera)
+        fix = gps.at(time_s + lead_s)
+        rotation = attitude.at(time_s + lead_s, phone_from_camera)
         if fix is None or rotation is None:
             return None
         return Rigid(rotation, origin.locate(fix) + (0, 0, EYE_HEIGHT_M * (fix.height_m is None)))

@@ -1,4 +1,4 @@
-"""How unlike an image and renderings of the model are: colour and gradient magnitude, with sky masked.
+"""The cost of a rendering against an image: by colour and gradient magnitude, with the sky masked.
 
 Each side is first brought to zero mean and unit spread over the pixels that the model covers,
 which takes out the lighting. Differences are truncated, so that what the model lacks, such as a
@@ -12,9 +12,10 @@ import numpy as np
 from slam_core.arrays import Floats, Image, Mask
 from slam_core.runtime.jit import compiled
 
-_TRUNCATION = 2.0
-_MIN_COVERED = 0.15
-_GRADIENT_SHARE = 0.4
+# Numba compiles these in as constants.
+_TRUNCATION = 2.0  # The most that one pixel's squared difference counts, in variances.
+_MIN_COVERED = 0.15  # A rendering in which the model covers less of the image counts as unrelated.
+_GRADIENT_SHARE = 0.4  # The weight of the gradient's cost. Colour has the rest.
 _UNRELATED = 1.0
 """The cost of two pictures that have nothing in common."""
 
@@ -25,7 +26,8 @@ def costs(image: Image, renderings: Image, inverse_depths: Floats) -> Floats:
     seen = _channels(image)
     results = np.full(len(renderings), _UNRELATED)
     for view in range(len(renderings)):
-        shown, covered = _channels(renderings[view]), inverse_depths[view] > 0
+        shown = _channels(renderings[view])
+        covered = inverse_depths[view] > 0
         share = covered.sum() / covered.size
         if share > _MIN_COVERED:
             colour = (
@@ -57,6 +59,7 @@ def _channels(image: Image) -> Floats:
 
 @compiled
 def _difference(first: Floats, second: Floats, covered: Mask) -> float:
+    """The mean truncated squared difference of two standardized channels, over the covered pixels."""
     a, b, mask = first.ravel(), second.ravel(), covered.ravel()
     count = sum_a = sum_b = squares_a = squares_b = total = np.float32(0)
     for k in range(len(a)):

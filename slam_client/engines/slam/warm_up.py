@@ -1,4 +1,4 @@
-"""Running the compiled code once, so that building or loading it does not fall on a real frame."""
+"""Runs the Numba code once, so that compiling or loading it does not delay a real frame."""
 
 from functools import cache
 
