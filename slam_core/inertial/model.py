@@ -27,7 +27,7 @@ class ImuSamples(Table):
         return ImuSamples(np.empty(0), np.empty((0, 3)), np.empty((0, 3)))
 
     def steps(self, start_s: float, end_s: float) -> tuple[Floats, Floats, Floats]:
-        """Split a time span at the samples. Returns each step's length, and its rate and force at midpoint."""
+        """Split a time span at the samples. Returns each step's length, and its midpoint rate and force."""
         first, last = np.searchsorted(self.times_s, [start_s, end_s])
         edges = np.unique(np.concatenate([[start_s], self.times_s[first:last], [max(end_s, start_s)]]))
         near = self[max(first - 1, 0) : last + 1]

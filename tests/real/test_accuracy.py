@@ -11,7 +11,7 @@ from slam_lab.evaluation import evaluate
 from slam_lab.evaluation.consistency import loop_figures
 from slam_lab.scenes.altering import drifting
 from slam_lab.servers import serving
-from tests.slam_client.sigmas import assert_honest_sigmas
+from tests.end_to_end.sigmas import assert_honest_sigmas
 from tests.support import figures, track
 
 

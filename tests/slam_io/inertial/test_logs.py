@@ -1,9 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from slam_io.inertial.logs import load_imu
+from slam_core.errors import InputError
+from slam_core.runtime.progress import SILENT
+from slam_io.inertial.logs import check_log, load_imu
 from slam_io.logs.attitude import PHONE_FROM_PORTRAIT
 from slam_io.recordings.sources import open_recording
+from slam_lab.scenes.flight import Flight
 from tests.slam_io.making import (
     ANDROID,
     START,
@@ -13,6 +18,8 @@ from tests.slam_io.making import (
     gradient,
     write_sensor_logger,
 )
+
+BIASES = np.array([0.01, -0.02, 0.015, 0.03, -0.02, 0.04])
 
 
 @pytest.mark.parametrize(
@@ -41,3 +48,19 @@ def test_a_gyroscope_and_an_accelerometer_on_two_topics(tmp_path):
     samples = load_imu(str(path), open_recording(path), None, [tmp_path / "rig.yaml"], Notes())[0]
     assert len(samples) == 100 and np.allclose(samples.rates, (0.1, 0, 0))
     assert np.allclose(samples.forces[:, 2], samples.times_s - 0.999)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda log: log[::20], "rate of 10 Hz"),
+        (lambda log: log[np.abs(log.times_s - 1) > 0.4], "gap of 0.8"),
+        (lambda log: replace(log, forces=log.forces / 9.81), "in g"),
+        (lambda log: replace(log, rates=np.degrees(log.rates)), "in degrees"),
+        (lambda log: replace(log, forces=log.forces * 0.01), "include gravity"),
+        (lambda log: replace(log, times_s=log.times_s + 100), "same clock"),
+    ],
+)
+def test_a_bad_log_is_named(spoil, message):
+    with pytest.raises(InputError, match=message):
+        check_log(spoil(Flight().log(3, np.random.default_rng(0), BIASES)), "imu.csv", 0.0, SILENT)

@@ -4,8 +4,13 @@ import pytest
 import trimesh
 
 from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.rendering.renderer import Renderer
 from slam_io.models.meshes import read_mesh
 from tests.slam_io.making import Notes
+
+SMALL = Camera.centred(64, 48, 50.0)
 
 
 @pytest.mark.parametrize(
@@ -48,3 +53,18 @@ def test_an_obj_as_windows_saves_it(tmp_path):
     shape = "mtllib a.mtl\nusemtl m\nv 0 0 0\nv 1 0 0\nv 0 1 0\nvt 0 0\nvt 1 1\nf 1/1 2/2 3/1\n"
     (tmp_path / "a.obj").write_text(shape, "utf-8-sig")
     assert read_mesh(tmp_path / "a.obj").textures[0][0, 0].tolist() == [0, 0, 255]
+
+
+@pytest.mark.parametrize("suffix", ["obj", "glb", "ply"])
+def test_textures_are_read_the_right_way_up(tmp_path, suffix):
+    picture = PIL.Image.fromarray(
+        np.repeat([[[255, 0, 0]], [[0, 0, 255]]], 8, axis=0).repeat(16, axis=1).astype(np.uint8)
+    )
+    model = trimesh.Trimesh([[-1, -1, 2], [1, -1, 2], [1, 1, 2], [-1, 1, 2]], [[0, 1, 2], [0, 2, 3]])
+    model.visual = trimesh.visual.TextureVisuals(
+        [[0.01, 0.99], [0.99, 0.99], [0.99, 0.01], [0.01, 0.01]], image=picture
+    )
+    model.visual = model.visual.to_color() if suffix == "ply" else model.visual
+    model.export(tmp_path / f"model.{suffix}")
+    image = Renderer(read_mesh(tmp_path / f"model.{suffix}")).render(SMALL, [Rigid()])[0][0]
+    assert image[2, 32, 2] > 200 < image[45, 32, 0]

@@ -6,80 +6,13 @@ import numpy as np
 import psutil
 import pytest
 
-from slam_client.link.encoder import Encoder
-from slam_client.link.outbox import Outbox
 from slam_client.sessions.session import Session, State
-from slam_client.settings import ClientSettings
-from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.addresses import free_address
-from slam_core.wire.messages import Fix, KeyframeAnswer
 from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.sources import open_recording
 from slam_lab.scenes.altering import altered, drifting
 from slam_lab.servers import serving
 from tests.support import CAMERA, COMMAND, cli, eventually, figures, track
-
-
-def answer(inliers=0, **more):
-    return KeyframeAnswer(
-        request_id=0, keyframe_id=0, local_map_id=0, fix=Fix(Rigid(), inliers, 0, 0), **more
-    )
-
-
-def test_the_outbox_sends_one_at_a_time_and_skips_the_blurred():
-    outbox = Outbox()
-    outbox.offer("first", 0.0, 1.0)
-    assert outbox.take(0.0) == "first"
-    for name, time_s, sharpness in (("old", 0.1, 1.0), ("sharp", 0.9, 1.0), ("blurred", 1.0, 0.3)):
-        outbox.offer(name, time_s, sharpness)
-    assert outbox.take(1.0) is None
-    outbox.answered(answer(min_interval_s=2.0))
-    assert outbox.take(1.9) is None and outbox.take(2.0) == "sharp"
-
-
-def test_a_well_anchored_client_sends_less_until_it_loses_its_fix():
-    outbox = Outbox()
-    outbox.offer("first", 0.0, 1.0)
-    outbox.take(0.0)
-    outbox.answered(answer(300))
-    outbox.offer("second", 0.1, 1.0)
-    assert outbox.take(0.2) is None
-    outbox.offer("lost", 0.2, 1.0, urgent=True)
-    assert outbox.take(0.2) == "lost"
-
-
-@pytest.mark.parametrize("grown", [(0.013, 2.0), (0.0102, 15.0)])
-def test_a_well_anchored_client_sends_when_its_uncertainty_has_grown_or_it_has_turned(grown):
-    outbox = Outbox()
-    outbox.offer("first", 0.0, 1.0)
-    outbox.take(0.0)
-    outbox.answered(answer(300), position_sigma=0.01)
-    outbox.offer("second", 0.5, 1.0)
-    outbox.note_sigma(0.0102, 2.0)
-    assert outbox.take(1.0) is None and outbox.due_at_s() < 2
-    outbox.note_sigma(*grown)
-    assert outbox.take(1.0) == "second"
-
-
-def test_the_first_image_over_a_slow_link_is_small(visit):
-    encoder, image = Encoder(ClientSettings()), next(iter(open_recording(visit))).grey()
-    encoder.connected(0.3)
-    first, second = (len(encoder.encode(image, CAMERA, False).data) for _ in range(2))
-    assert first <= 9_000 < second
-
-
-def test_jpegs_shrink_to_a_slow_uplink_and_grow_back(visit):
-    encoder = Encoder(ClientSettings())
-    image = next(iter(open_recording(visit))).grey()
-    encoder.connected(0.05)
-
-    def settled(bytes_per_s):
-        for _ in range(12):
-            size = len(encoder.encode(image, CAMERA, False).data)
-            encoder.timed(size, 0.05 + size / bytes_per_s)
-        return size
-
-    assert 12_000 < settled(768_000 / 8) <= 24_000 < settled(1e7)
 
 
 def test_lockstep_repeats_exactly_and_is_in_the_maps_frame(visit, server, tmp_path):

@@ -9,13 +9,10 @@ import av
 import numpy as np
 import pytest
 
-from slam_client.display.drawing import OverlayScene, draw, load_font
 from slam_client.sessions.session import Session, State
 from slam_client.settings import ClientSettings
 from slam_core.errors import InputError
-from slam_core.geometry.camera import Camera
-from slam_core.geometry.rays import lift, rays_to
-from slam_core.geometry.transforms import Rigid
+from slam_core.geometry.rays import rays_to
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
 from slam_core.maps.store import MapStore
@@ -32,16 +29,6 @@ WRITER, READER = "writer-token-0123456789", "reader-token-0123456789"
 @pytest.fixture
 def own_map(room_map, tmp_path):
     return shutil.copytree(room_map, tmp_path / "map")
-
-
-def drawn(annotation, camera):
-    nothing = np.empty((0, 3))
-    black = np.zeros((camera.height, camera.width, 3), np.uint8)
-    return draw(
-        black,
-        OverlayScene(camera, "global", "", Rigid(), nothing, nothing, [annotation]),
-        load_font(None, 16),
-    )[40:]
 
 
 def test_a_quad_lies_on_the_wall_at_the_named_pixel(own_map):
@@ -97,22 +84,6 @@ def test_content_placed_before_the_fix_reaches_other_clients_if_the_token_allows
     assert "'annotate' right" in session.warnings[0]
     (shared,) = session.map.annotations
     assert shared.text == "writer" and np.allclose(shared.vertices, truth.positions[0], atol=0.01)
-
-
-def test_straight_edges_bend_with_the_lens():
-    camera = Camera(480, 360, 300, 300, 240, 180, (-0.25,))
-    ends = np.array([[-0.6, 0.5], [0.6, 0.5]])
-    picture = drawn(Annotation("wireframe", lift(ends), indices=[0, 1]), camera)
-    middle, end = camera.pixels(np.array([[0, 0.5], ends[0]]))
-    assert abs(middle[1] - end[1]) > 10
-    assert np.average(np.arange(40, 360), weights=picture[:, 240, 2]) == pytest.approx(middle[1], abs=0.6)
-
-
-def test_labels_in_other_scripts_get_their_own_glyphs():
-    greek, cyrillic, missing = (
-        drawn(Annotation("label", [0, 0, 1], text), CAMERA) for text in ("αβγ", "жзи", "\ue000\ue001\ue002")
-    )
-    assert (greek != cyrillic).any() and (greek != missing).any()
 
 
 def test_overlay_and_viewer_recordings(visit, server, room_map, tmp_path):
