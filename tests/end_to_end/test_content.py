@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 import subprocess
@@ -20,7 +21,7 @@ from slam_core.wire.channels import Server
 from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.sources import open_recording
 from slam_lab.servers import serving
-from tests.support import CAMERA, cli, refusal, track
+from tests.support import CAMERA, cli, eventually, refusal, track
 
 LOCKSTEP = ClientSettings(pace="lockstep")
 WRITER, READER = "writer-token-0123456789", "reader-token-0123456789"
@@ -123,3 +124,21 @@ def test_overlay_and_viewer_recordings(visit, server, room_map, tmp_path):
     ):
         assert f"/{entity}" in stats["a.rrd"]
     assert "/world/views" in stats["map.rrd"]
+
+
+def test_edits_just_before_leaving_a_real_time_session_are_in_the_maps_file(own_map, visit, tmp_path):
+    (tmp_path / "tokens").write_text(f"{WRITER} annotate\n")
+    image = next(iter(open_recording(visit))).grey()
+    times_s = itertools.count(0, 1 / 30)
+    with (
+        serving(own_map, "--tokens", str(tmp_path / "tokens")) as running,
+        Session(CAMERA, Server(running.address, token=WRITER), ClientSettings(close_timeout_s=60)) as session,
+    ):
+        here = eventually(lambda: (e := session.track(image, next(times_s))).state is State.GLOBAL and e, 120)
+        for name in ("kept", "kept", "changed", "removed"):  # The second is what a repeat looks like.
+            session.annotate(Annotation("label", [1, 2, 3], name, id=name), here)
+        session.update_annotation(Annotation("label", [4, 5, 6], "new", id="changed"), here)
+        for _ in range(2):
+            session.remove_annotation("removed")
+    stored = [(each.text, each.vertices.tolist()) for each in AnnotationFile(own_map).read()]
+    assert stored == [("kept", [[1, 2, 3]]), ("new", [[4, 5, 6]])] and not session.undelivered

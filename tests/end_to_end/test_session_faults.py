@@ -78,7 +78,7 @@ def test_a_server_that_never_answers_costs_one_timeout(fake, pace):
     still = Still("odometry", fake.address, pace, answer_timeout_s=1)
     with still.session as session:
         still.until(lambda estimate: asked and "did not answer within 1 s" in estimate.hint)
-        still.until(lambda estimate: len(asked) == 2)
+        still.until(lambda estimate: len(asked) >= 2)
         for _ in range(100):
             assert still.step().state is State.LOCAL
         assert len(asked) < 8, "each of these 12 keyframes was waited for"

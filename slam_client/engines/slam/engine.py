@@ -102,26 +102,26 @@ class SlamEngine(Engine):
 
     def _uncertainty(self) -> Uncertainty:
         """The newest mapped keyframe's drift, extended to this frame, plus the frame's own error."""
-        tracker = self._tracker
+        tracked = self._tracker.map
         latest = self._history.latest
-        is_mapped = latest.drift and latest.keyframes.local_maps[-1] == tracker.map.local_map
-        if not (latest.drift and is_mapped and tracker.map.state.has_depth):
+        is_mapped = latest.drift and latest.keyframes.local_maps[-1] == tracked.local_map
+        if not (latest.drift and is_mapped and tracked.state.has_depth):
             sigma = self._settings.provisional_sigma
-            return Uncertainty(sigma * tracker.map.scene_depth, math.degrees(sigma))
-        world_from_local = tracker.map.state.world_from_local or Similarity()
-        pose = world_from_local.move(tracker.map.pose)
-        depth = world_from_local.scale * tracker.map.scene_depth
-        position_sigma, sigma_deg = tracker.map.pose_sigmas()
-        at_frame = latest.drift.extended(pose, tracker.map.mapped_tracks, depth).uncertainty(pose)
+            return Uncertainty(sigma * tracked.scene_depth, math.degrees(sigma))
+        world_from_local = tracked.state.world_from_local or Similarity()
+        pose = world_from_local.move(tracked.pose)
+        depth = world_from_local.scale * tracked.scene_depth
+        position_sigma, sigma_deg = tracked.pose_sigmas()
+        at_frame = latest.drift.extended(pose, tracked.mapped_tracks, depth).uncertainty(pose)
         return at_frame.plus(world_from_local.scale * position_sigma, sigma_deg)
 
     def _attachment(self, newest_keyframe: int) -> Attachment:
         """To the newest keyframe. Before the map has depth, only the first keyframe's position is final."""
-        tracker = self._tracker
-        first_keyframe = tracker.map.local_map  # A local map is numbered after its first keyframe.
-        use_first = not tracker.map.state.has_depth and first_keyframe in tracker.map.keyframes
+        tracked = self._tracker.map
+        first_keyframe = tracked.local_map  # A local map is numbered after its first keyframe.
+        use_first = not tracked.state.has_depth and first_keyframe in tracked.keyframes
         number = first_keyframe if use_first else newest_keyframe
-        return Attachment(number, tracker.map.keyframes.frame(number), tracker.map.local_map)
+        return Attachment(number, tracked.keyframes.frame(number), tracked.local_map)
 
     def _link_over_restart(self, last: _Tracked, time_s: float, first_keyframe: int) -> None:
         """Record where the new map starts in the old one: at the extrapolated pose, with unit scene depth."""
