@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class FrameRecord(Estimate):
 
     @staticmethod
     def of(estimate: Estimate, track_ms: float, reported_at_s: float) -> FrameRecord:
-        kept = vars(estimate) | dict.fromkeys(["smooth_pose", "world_from_local", "attachment"])
+        kept = vars(replace(estimate, smooth_pose=None, world_from_local=None, attachment=None))
         return FrameRecord(**kept, track_ms=track_ms, reported_at_s=reported_at_s)
 
 
