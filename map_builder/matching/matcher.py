@@ -61,9 +61,12 @@ def verified_links(keypoints: Keypoints, matches: Matches, kind: Kind, settings:
             return links[:0]
         first, second = (keypoints.measure(ends) for ends in links.T)
         sigma = float(np.median(first.sigmas))
-        inliers = cv2.findFundamentalMat(
-            first.rays / sigma, second.rays / sigma, cv2.USAC_FAST, settings.epipolar_sigmas, 0.999, 500
-        )[1]
+        try:
+            inliers = cv2.findFundamentalMat(
+                first.rays / sigma, second.rays / sigma, cv2.USAC_FAST, settings.epipolar_sigmas, 0.999, 500
+            )[1]
+        except cv2.error:  # On some degenerate samples USAC fails an assertion, where it means no model.
+            inliers = None
         is_verified = inliers is not None and inliers.sum() >= settings.min_verified_matches
         return links[inliers.ravel() > 0] if is_verified else links[:0]
 

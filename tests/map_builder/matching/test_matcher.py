@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 
 from map_builder.matching.keypoints import Kind
@@ -24,3 +25,13 @@ def test_verification_drops_false_matches_and_pairs_with_few():
     matches = {(0, 1): np.vstack([rows, false]), (1, 2): rows[:14]}
     links = verified_links(unplaced_model(images).keypoints, matches, Kind.CLASSICAL, MatchingSettings())
     assert np.array_equal(links, rows + (0, 300))
+
+
+def test_a_pair_on_which_opencv_fails_is_dropped(monkeypatch):
+    def fail(*arguments):
+        raise cv2.error("!model.empty()")
+
+    monkeypatch.setattr(cv2, "findFundamentalMat", fail)
+    images = wall()[0]
+    keypoints = unplaced_model(images).keypoints
+    assert len(verified_links(keypoints, true_matches(images), Kind.CLASSICAL, MatchingSettings())) == 0
