@@ -112,4 +112,4 @@ def _turn(first: Image, second: Image, camera: Camera) -> Floats | None:
         weighted = (jacobians * weights[:, None, None]).reshape(-1, 3), (flow * weights[:, None]).ravel()
         turn = np.linalg.lstsq(*weighted)[0]
         weights = 1 / np.hypot(1, camera.focal_px * np.linalg.norm(jacobians @ turn - flow, axis=1))
-    return turn
+    return np.asarray(turn)

@@ -34,7 +34,9 @@ _MIN_SIDE_PX = 128  # Of a picture that is worth examining.
 _MAX_ACROSS, _MAX_DOWN = 0.2, 0.03  # A stereo match's shift, as a share of one view's width and height.
 _MIN_STEREO_SHARE = 0.8  # Of the matches between the halves.
 _MIN_SEAM_RATIO = 4.0  # How much more the colour changes across the middle than within the depth image.
-_MIN_DEPTH_SHARE = 0.97  # Of a depth image's pixels, which are grey or else fully saturated.
+_MIN_DEPTH_SHARE = 0.97  # Of a depth image's pixels, which are grey or else saturated.
+# For stacked halves, where a lawn below the horizon must not pass, and side by side, where jet colours must.
+_MIN_SATURATION = (0.75, 0.4)
 _MIN_CONTRAST = 8  # Grey levels. Smaller differences are noise.
 _USUAL_ASPECTS = (1.0, 2.0)  # A half of another shape may have been squeezed to fit the frame.
 
@@ -121,8 +123,9 @@ def _halves(image: Image, axis: int) -> list[Image]:
 def _half_of(image: Image) -> Half | None:
     for axis in (1, 0):
         first, second = _halves(image, axis)
-        if _has_seam(image if axis else image.swapaxes(0, 1)) and _is_depth(first) != _is_depth(second):
-            return Half(axis, int(_is_depth(first)), "a depth image")
+        is_depth = [_is_depth(half, _MIN_SATURATION[axis]) for half in (first, second)]
+        if sum(is_depth) == 1 and _has_seam(image if axis else image.swapaxes(0, 1)):
+            return Half(axis, is_depth.index(False), "a depth image")
         if _are_stereo(to_grey(first), to_grey(second)):
             return Half(axis, 0, _STEREO)
     return None
@@ -135,11 +138,11 @@ def _has_seam(image: Image) -> bool:
     return bool(across > max(_MIN_SEAM_RATIO * min(before, after), before, after, _MIN_CONTRAST))
 
 
-def _is_depth(image: Image) -> bool:
+def _is_depth(image: Image, min_saturation: float) -> bool:
     """Whether a picture is all grey, or all pure hues and black holes, and is not blank as a sky may be."""
     brightest, darkest = image[::4, ::4].max(axis=2), image[::4, ::4].min(axis=2)
     is_grey = brightest - darkest <= 3
-    is_pure = (darkest < 0.25 * brightest) | (brightest < 16)
+    is_pure = (darkest < (1 - min_saturation) * brightest) | (brightest < 16)
     varies = np.ptp(np.percentile(image[::4, ::4], (5, 95), axis=(0, 1)), axis=0).max() > _MIN_CONTRAST
     return bool(varies and max(is_grey.mean(), is_pure.mean()) > _MIN_DEPTH_SHARE)
 

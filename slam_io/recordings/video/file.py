@@ -149,8 +149,11 @@ class _Video:
 
     def _decoded(self, container: Any, stream: Any, progress: Progress) -> Iterator[Frame]:
         pictures = enumerate(_pictures(container, stream, self.path, progress))
+        # AVI stores no presentation times, so with B-frames FFmpeg reports them in the order of decoding.
+        by_rate = container.format.name == "avi" and stream.codec_context.has_b_frames
         stamped = (
-            (n / self.fps if picture.time is None else picture.time, picture) for n, picture in pictures
+            (n / self.fps if by_rate or picture.time is None else picture.time, picture)
+            for n, picture in pictures
         )
         for index, (time_s, picture) in enumerate(
             in_time_order(stamped, 1 / self.fps, self.path.name, progress)

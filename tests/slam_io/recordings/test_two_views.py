@@ -20,6 +20,7 @@ HUES = cv2.cvtColor(np.dstack([RAMP, np.full((240, 320, 2), 255, np.uint8)]), cv
         (np.hstack([PHOTO, SHIFTED]), "second camera's view, so only its left"),
         (np.vstack([PHOTO, SHIFTED]), "second camera's view, so only its top"),
         (np.hstack([HUES, PHOTO]), "depth image, so only its right"),
+        (np.hstack([PHOTO, cv2.applyColorMap(2 * RAMP, cv2.COLORMAP_JET)]), "depth image, so only its left"),
         (np.hstack([PHOTO, np.dstack([RAMP] * 3)]), "depth image, so only its left"),
     ],
 )

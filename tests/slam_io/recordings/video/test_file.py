@@ -32,6 +32,19 @@ def test_of_several_streams_the_largest_that_is_not_depth_is_used(tmp_path):
     assert frame.size == (64, 48) and "several video streams, and number 2 is used" in said.text
 
 
+@pytest.mark.parametrize("suffix", ["avi", "ts"])
+def test_b_frames_and_joined_files_lose_no_frame(tmp_path, suffix):
+    with av.open(str(path := tmp_path / f"a.{suffix}"), "w") as container:
+        stream = container.add_stream("libx264", 10, {"bf": "2", "b_strategy": "0"}, width=64, height=48)
+        for frame in (*(av.VideoFrame.from_ndarray(gradient(), "bgr24") for _ in range(12)), None):
+            container.mux(stream.encode(frame))
+    copies = 2 if suffix == "ts" else 1
+    path.write_bytes(path.read_bytes() * copies)
+    assert np.diff([frame.time_s for frame in open_recording(path)]) == pytest.approx(
+        [0.1] * (12 * copies - 1)
+    )
+
+
 def test_a_video_that_ends_early_says_so(tmp_path):
     path = write_video(tmp_path / "a.mkv", [texture(64, 48, seed) for seed in range(40)])
     assert len(list(open_recording(path, progress=(said := Notes())))) == 40 and "ends after" not in said.text
