@@ -94,6 +94,8 @@ def choose_frame(
             linked,
             f"As {objection}, annotations move into the new frame, and sessions must localize again",
         )
+    if old.frame.metric and not new.frame.metric:
+        stays += ". It takes its scale from the old map"
     moved = new.reconstruction.moved(old_from_new)
     return replace(new, reconstruction=moved, frame=old.frame, fit=old.fit, lineage=old.passed_on), stays
 
