@@ -76,8 +76,6 @@ class SearchSettings(Settings):
     """The largest orientation sigma of a fix. On real video, poses beyond 0.6 are often half a metre off."""
     max_sigma_at_min_inliers_deg: float = Field(default=0.32, gt=0)
     """Above this sigma a fix needs more inliers in proportion: a look-alike's pose is loose for its count."""
-    precise_sigma_deg: float = Field(default=0.35, gt=0)
-    """Above this sigma the search goes on to more expensive features. Less is more exact, and slower."""
     sift_region_share: float = Field(default=0.2, gt=0, le=1)
     """An image region is explained if this share of the SIFT matches that it could have are inliers."""
     learned_region_share: float = Field(default=0.1, gt=0, le=1)

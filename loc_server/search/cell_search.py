@@ -49,7 +49,7 @@ class CellSearch:
     def search_for_rivals(self, features: QueryFeatures) -> None:
         """If the fix explains only part of the image, it may be at a look-alike: look for the true place."""
         verdict = self.verdict()
-        if verdict.fix and verdict.is_partial and len(features.features) >= self._settings.min_inliers:
+        if verdict.fix and verdict.is_partial:
             self._add(self._generator.rival(features, verdict.fix))
             if not self._is_in_prior_cell(verdict.fix):
                 self._search_retrieved(features, _RIVAL_VIEWS, self._settings.rival_cells)
@@ -70,12 +70,12 @@ class CellSearch:
         return Matches.join([near, matches[~np.isin(matches.ids, near.ids)]])
 
     def _search_near_expected(self, features: QueryFeatures) -> bool:
-        """Match round the session's own pose. True if that gives a precise fix."""
+        """Match round the session's own pose. True if that gives a fix."""
         expected = self._query.expected
         if not (expected and self._settings.guided and self._prior_slices):
             return False
         self._add(self._generator.near(features, self._prior_slices[0], expected, self._query.sigmas))
-        return self.verdict().is_precise
+        return self.verdict().fix is not None
 
     def _search_retrieved(self, features: QueryFeatures, views: int, cells: int) -> None:
         """Search the cells of the most similar views. A fix does not end this, as any may hold a rival."""
@@ -91,13 +91,12 @@ class CellSearch:
         for found in self._generator.anywhere(features, key, prior):
             self._add(found)
             alone = verify([found], self._settings)
-            if alone.is_precise and not alone.is_partial:
+            if alone.fix and not alone.is_partial:
                 earlier = [each for each in earlier if each.is_elsewhere_than(found)]
                 break
         # The best and its rival both get the new features' evidence, so that their scores stay comparable.
         for hypothesis in earlier[:2]:
-            if hypothesis.support >= self._settings.min_inliers // 2:
-                self._add(self._generator.with_more_evidence(features, hypothesis))
+            self._add(self._generator.with_more_evidence(features, hypothesis))
         return verify(self._in_cell(key.cell), self._settings).fix is not None
 
     def _unsearched(self, features: QueryFeatures, keys: list[SliceKey]) -> Iterator[SliceKey]:

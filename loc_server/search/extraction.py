@@ -72,11 +72,8 @@ class Strategy:
 SIFT_COARSE = Strategy(learned=False, scale=0.5)
 SIFT_USUAL = Strategy(learned=False)
 LEARNED_USUAL = Strategy(learned=True)
-_SIFT_DETAILED = Strategy(learned=False, scale=2.0)
-_LEARNED_SMALL = Strategy(learned=True, scale=0.65)
-_LEARNED_LARGE = Strategy(learned=True, scale=1.4)
-_FALLBACKS = (_SIFT_DETAILED, _LEARNED_SMALL, _LEARNED_LARGE)
-_KEYFRAME_FALLBACKS = (_SIFT_DETAILED, _LEARNED_LARGE, _SIFT_DETAILED, _LEARNED_SMALL)
+_FALLBACKS = (Strategy(learned=False, scale=2.0), Strategy(learned=True, scale=1.4))
+"""Both kinds of feature in more detail, for an image in which the map is small or far away."""
 _QUARTER_TURNS = tuple(Strategy(learned=True, scale=0.8, turn_deg=turn) for turn in (90, 270, 180))
 """XFeat fails beyond about 30 degrees of roll, so without gravity the image is also tried on each side."""
 
@@ -97,7 +94,7 @@ def keyframe_escalation(
     """
     ladder = [first] if first and first in _FALLBACKS else [first or SIFT_USUAL, SIFT_USUAL, LEARNED_USUAL]
     if costly_turn is not None:
-        fallbacks = _KEYFRAME_FALLBACKS if knows_gravity else _KEYFRAME_FALLBACKS + _QUARTER_TURNS
+        fallbacks = _FALLBACKS if knows_gravity else _FALLBACKS + _QUARTER_TURNS
         ladder.append(fallbacks[costly_turn % len(fallbacks)])
     return list(dict.fromkeys(ladder))
 

@@ -86,10 +86,9 @@ class ImageSearch:
         return self._align([verdict.fix.pose], verdict.fix.worst_case_sigmas, SIFT_USUAL)
 
     def _match_features(self) -> Located:
-        """Extract, match, estimate and verify with one strategy after another, until a fix is precise."""
+        """Extract, match, estimate and verify with one strategy after another, until one gives a fix."""
         cells = self._cell_search()
         verdict = cells.verdict()
-        found_by = None
         for strategy in self._strategies():
             if strategy.turn_deg and verdict.best and verdict.best.support >= self.settings.min_inliers:
                 break  # So many matches show that the image is the right way up.
@@ -97,11 +96,8 @@ class ImageSearch:
             cells.search(features)
             cells.search_for_rivals(features)
             verdict = cells.verdict()
-            found_by = (found_by or strategy) if verdict.fix else None
-            if verdict.is_precise:
-                break
-        if fix := verdict.fix:
-            return self._fix(fix.pose, fix.inliers, fix.focal_factor, found_by)
+            if fix := verdict.fix:
+                return self._fix(fix.pose, fix.inliers, fix.focal_factor, strategy)
         return self._failure(verdict, cells)
 
     def _cell_search(self) -> CellSearch:

@@ -98,8 +98,7 @@ class HypothesisGenerator:
             views = retrieval.similar_views_elsewhere(points, query.global_descriptor, best.inliers.ids)
             matches = self._pools[best.key.cell].add_views(query.features, points, views)
         errors = zoomed(matches, best.focal_factor).errors(best.pose)
-        outliers = matches[errors > _NEAR_THRESHOLDS * self._threshold]
-        return self._estimate(query, best.key, outliers) if outliers.evidence >= best.support / 2 else None
+        return self._estimate(query, best.key, matches[errors > _NEAR_THRESHOLDS * self._threshold])
 
     def with_more_evidence(self, query: QueryFeatures, earlier: Hypothesis) -> Hypothesis | None:
         """An earlier strategy's hypothesis, examined again with these features."""
@@ -172,8 +171,7 @@ class HypothesisGenerator:
         pose = fit.pose
         inliers = matches[fit.inliers]
         support = self._best_per_point(unguided[unguided.errors(pose) < self._threshold], pose).evidence
-        trusted = inliers[(inliers.weights > 0) & consistent(inliers, pose)]
-        sigmas = worst_case_sigmas(trusted, pose, settings.distrusted_inliers)
+        sigmas = worst_case_sigmas(inliers[consistent(inliers, pose)], pose, settings.distrusted_inliers)
         share = settings.learned_region_share if query.learned else settings.sift_region_share
         explained = explained_share(features.rays, expected_rays, inliers.rays, share)
         return Hypothesis(key, pose, focal_factor, inliers, support, sigmas, explained, guided)

@@ -21,9 +21,8 @@ from slam_core.arrays import Floats
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import CoarsePosition, PoseSigmas
 
-_SAME_PLACE_SIGMAS = 10.0
 _SAME_PLACE_DEPTHS = 0.1
-"""Two poses are at one place if they are within 10 position sigmas, or a tenth of the scene's depth."""
+"""Two poses are at one place if they are within a tenth of the scene's depth of each other."""
 _COPY_SHARE = 0.2
 """A rival that shares more of its inliers with the best pose sees the same place, and not a copy of it."""
 _MAX_HINT_SIGMA_M = 10.0
@@ -66,21 +65,17 @@ class Hypothesis:
         return float(np.linalg.norm(self.pose.translation - position))
 
     def is_elsewhere_than(self, other: Hypothesis) -> bool:
-        sigma = min(self.worst_case_sigmas.position, other.worst_case_sigmas.position)
         depth = float(np.median(self.inliers.depths(self.pose)))
-        reach = max(_SAME_PLACE_SIGMAS * sigma, _SAME_PLACE_DEPTHS * depth)
-        return self.distance_to(other.pose.translation) > reach
+        return self.distance_to(other.pose.translation) > _SAME_PLACE_DEPTHS * depth
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The best hypothesis, whether it is a fix, and whether the search should go on."""
+    """The best hypothesis, whether it is a fix, and whether rivals should be sought."""
 
     best: Hypothesis | None
     objection: str
     """Why the best hypothesis is no fix, in words for the user. Empty if it is one."""
-    is_precise: bool = False
-    """There is a fix, and more features would hardly improve it."""
     is_partial: bool = False
     """There is a fix, but much of the image does not match: the place has changed, or is a look-alike."""
 
@@ -100,14 +95,13 @@ def verify(
     `hint` is the place filter's position. `no_hidden_rival` says that every plausible cell was searched.
     """
     hypotheses = _near_hint(hypotheses, hint) or hypotheses
-    best = max(hypotheses, key=lambda each: (each.support >= settings.min_inliers, each.score), default=None)
+    best = max(hypotheses, key=lambda each: each.score, default=None)
     if best is None:
         return Verdict(None, _too_few_matches(0, settings.min_inliers))
     rivals = [each for each in hypotheses if each.is_elsewhere_than(best)]
     if objection := _objection(best, rivals, settings, no_hidden_rival):
         return Verdict(best, objection)
-    is_precise = best.worst_case_sigmas.orientation_deg < settings.precise_sigma_deg
-    return Verdict(best, "", is_precise, is_partial=best.explained < settings.well_explained_share)
+    return Verdict(best, "", is_partial=best.explained < settings.well_explained_share)
 
 
 def _objection(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
+import faiss
 import numpy as np
 
 from loc_server.search.extraction import QueryFeatures
@@ -65,8 +66,9 @@ def _columns(mapped, first_id):
 
 
 def slice_of(mapped, first_id=0):
-    """Under 300 landmarks, so that the index is exact."""
-    return Slice(**_columns(mapped, first_id), index=InvertedFile.build(SIFT.dequantize(mapped.descriptors)))
+    exact = faiss.IndexFlatL2(128)
+    exact.add(SIFT.dequantize(mapped.descriptors))
+    return Slice(**_columns(mapped, first_id), index=InvertedFile(exact))
 
 
 def learned_points_of(mapped, rows_by_view):

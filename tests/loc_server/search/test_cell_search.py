@@ -37,7 +37,7 @@ def x_of(search):
 def test_exact_features_give_the_exact_pose():
     verdict = searched(atlas_of(SCENE), SCENE).verdict()
     assert np.allclose(verdict.fix.pose.translation, 0, atol=1e-4) and verdict.fix.support == len(SCENE)
-    assert verdict.is_precise and not verdict.is_partial
+    assert not verdict.is_partial
 
 
 def test_a_prior_chooses_between_identical_cells():
@@ -84,3 +84,10 @@ def test_too_few_matches_for_a_fix_are_kept_for_the_session():
     atlas = atlas_of(Landmarks.join([few, few.moved(50)]))
     search = searched(atlas, Landmarks.join([few, RIGHT]), expected=at(0.02))
     assert search.verdict().fix is None and search.unverified_matches().ids.tolist() == list(range(12))
+
+
+def test_a_few_copied_objects_in_another_place_are_no_fix():
+    copied = landmarks(40, seed=6)
+    atlas = atlas_of(Landmarks.join([copied, landmarks(1500, seed=7)]), max_distance_ratio=0.5)
+    image = Landmarks.join([copied, landmarks(1500, seed=8)])
+    assert "only part of the image" in searched(atlas, image).verdict().objection

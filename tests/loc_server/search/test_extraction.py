@@ -11,4 +11,4 @@ def test_a_session_tries_first_what_worked_and_searches_harder_only_with_a_core_
         memory.record(False, None)
     spare, crowded = zip(*turns, strict=True)
     assert None not in spare and crowded.count(None) == 12
-    assert len({keyframe_escalation(None, turn, False)[-1] for turn in spare}) == 6
+    assert len({keyframe_escalation(None, turn, False)[-1] for turn in spare}) == 5

@@ -36,7 +36,7 @@ def objection(*hypotheses, **known):
 
 def test_no_hypothesis_is_no_fix():
     verdict = verify([], SETTINGS)
-    assert verdict.fix is None and not verdict.is_precise
+    assert verdict.fix is None
     assert "0 matches agree on a pose, and 20 are needed" in verdict.objection
 
 
@@ -57,8 +57,7 @@ def test_a_fix_must_explain_a_tenth_of_the_image():
     assert "look-alike" in objection(hypothesis(explained=0.09))
 
 
-def test_a_verdict_says_whether_to_search_on():
-    assert [verify([hypothesis(sigma_deg=deg)], SETTINGS).is_precise for deg in (0.34, 0.36)] == [True, False]
+def test_a_verdict_says_whether_to_look_for_rivals():
     assert [verify([hypothesis(explained=e)], SETTINGS).is_partial for e in (0.69, 0.71)] == [True, False]
 
 
@@ -124,3 +123,8 @@ def test_only_regions_that_the_map_covers_count_towards_the_explained_share():
     assert explained_share(features, mapped, ten_in_each(slice(1)), 0.2) == 0.25
     assert explained_share(features, mapped, mapped[::5], 0.2) == 1
     assert explained_share(features, mapped, mapped[::10], 0.2) == 0
+
+
+def test_a_sparse_map_can_still_explain_an_image():
+    features = np.repeat(REGIONS[:8], 10, axis=0)
+    assert explained_share(features, REGIONS[:8], REGIONS[:6], 0.2) == pytest.approx(0.75)
