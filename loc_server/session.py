@@ -97,7 +97,7 @@ class SessionLocalizer:
             located = self._locates.locate(query)
             state.guided_fixes += query.expected is not None and located.fix is not None
             return located
-        located = self._locates.locate(replace(query, expected=None, costly_turn=None))
+        located = self._locates.locate(replace(query, expected=None, fallback_index=None))
         if located.fix is None:
             guided = self._locates.locate(query)
             located = replace(guided, timings=guided.timings + located.timings)
@@ -222,7 +222,7 @@ def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Quer
         state.hint,
         state.strategies.first,
         is_keyframe=True,
-        costly_turn=state.strategies.costly_turn(crowded),
+        fallback_index=state.strategies.fallback_index(crowded),
         sigmas=request.sigmas,
         guesses=state.last_fix.guesses(request) if state.last_fix and not belief else (),
         coarse_first=state.strategies.coarse_first,

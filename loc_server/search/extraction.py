@@ -85,17 +85,17 @@ def escalation(first: Strategy | None, knows_gravity: bool) -> list[Strategy]:
 
 
 def keyframe_escalation(
-    first: Strategy | None, costly_turn: int | None, knows_gravity: bool
+    first: Strategy | None, fallback_index: int | None, knows_gravity: bool
 ) -> list[Strategy]:
     """The strategies that a keyframe tries: the two usual ones, and one expensive fallback at most.
 
-    `costly_turn` picks the fallback in rotation, so that successive keyframes try them all and no answer
+    `fallback_index` picks the fallback in rotation, so that successive keyframes try them all and no answer
     is late. If `first` is itself a fallback, it replaces the usual ones.
     """
     ladder = [first] if first and first in _FALLBACKS else [first or SIFT_USUAL, SIFT_USUAL, LEARNED_USUAL]
-    if costly_turn is not None:
+    if fallback_index is not None:
         fallbacks = _FALLBACKS if knows_gravity else _FALLBACKS + _QUARTER_TURNS
-        ladder.append(fallbacks[costly_turn % len(fallbacks)])
+        ladder.append(fallbacks[fallback_index % len(fallbacks)])
     return list(dict.fromkeys(ladder))
 
 
@@ -115,12 +115,12 @@ class StrategyMemory:
         """Whether SIFT on a small image is worth trying: the last image did not fail or need a fallback."""
         return not self._failures_in_a_row and self.first in (None, SIFT_USUAL)
 
-    def costly_turn(self, crowded: bool) -> int | None:
+    def fallback_index(self, crowded: bool) -> int | None:
         """The next keyframe's place in the rotation of expensive fallbacks, or None if it gets none."""
         if not crowded:
             return self._failures_in_a_row
-        turn, rest = divmod(self._failures_in_a_row, _CROWDED_FALLBACK_EVERY)
-        return turn if rest == 1 else None
+        index, rest = divmod(self._failures_in_a_row, _CROWDED_FALLBACK_EVERY)
+        return index if rest == 1 else None
 
     def record(self, fixed: bool, worked: Strategy | None) -> None:
         """Note an image's result. `worked` is None after a failure, and after a fix by patches alone."""

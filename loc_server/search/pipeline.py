@@ -107,7 +107,7 @@ class ImageSearch:
     def _strategies(self) -> list[Strategy]:
         knows_gravity = self.image.up_in_camera is not None
         if self.query.is_keyframe:
-            ladder = keyframe_escalation(self.query.first, self.query.costly_turn, knows_gravity)
+            ladder = keyframe_escalation(self.query.first, self.query.fallback_index, knows_gravity)
         else:
             ladder = escalation(self.query.first, knows_gravity)
         usable = [strategy for strategy in ladder if self.atlas.learned_extractor or not strategy.learned]

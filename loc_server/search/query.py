@@ -26,7 +26,7 @@ class Query:
     """The strategy to try first, as it localized the previous image."""
     is_keyframe: bool = False
     """A keyframe skips the expensive fallbacks, since a session soon sends another."""
-    costly_turn: int | None = None
+    fallback_index: int | None = None
     """Grants a keyframe one expensive fallback after all: this is its place in their rotation."""
     sigmas: PoseSigmas | None = None
     """The uncertainty of `expected`."""

@@ -7,7 +7,7 @@ def test_a_session_tries_first_what_worked_and_searches_harder_only_with_a_core_
     assert keyframe_escalation(memory.first, None, True) == [LEARNED_USUAL, SIFT_USUAL]
     turns = []
     for _ in range(16):
-        turns.append((memory.costly_turn(crowded=False), memory.costly_turn(crowded=True)))
+        turns.append((memory.fallback_index(crowded=False), memory.fallback_index(crowded=True)))
         memory.record(False, None)
     spare, crowded = zip(*turns, strict=True)
     assert None not in spare and crowded.count(None) == 12
