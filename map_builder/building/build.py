@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import Field
 
@@ -86,50 +87,30 @@ class MapBuilder:
     ) -> Manifest:
         """Build, check and write the map. With `all_parts`, its other parts become maps beside it."""
         recordings = [recordings] if isinstance(recordings, Recording) else recordings
-        georeferencing = georeferencing or Georeferencing()
-        if georeferencing.gps is None and all(recording.is_video for recording in recordings):
-            georeferencing = replace(georeferencing, gps_may_fail=True)
-        metric = user_gave_poses = poses is not None
-        if poses is None and len(recordings) == 1 and (poses := recordings[0].poses):
-            self.progress.note("using the source's own poses")
-            metric = recordings[0].poses_metric
-            georeferencing = replace(georeferencing, up=recordings[0].poses_up)
-            if (
-                recordings[0].poses_origin
-                and georeferencing.gps is None
-                and not georeferencing.control_points
-            ):
-                heights = georeferencing.heights or recordings[0].heights
-                georeferencing = replace(georeferencing, origin=recordings[0].poses_origin, heights=heights)
-        elif poses is None and any(recording.poses for recording in recordings):
-            self.progress.note("the sources' own poses are not used, as each source has a frame of its own")
-        if metric and georeferencing.scans:
-            self.progress.note("the poses are in metres already, so the scans are not needed for the scale")
-            georeferencing = replace(georeferencing, scans=None)
-        captures = self.capture_all(recordings, poses, georeferencing.needed_views)
-        solution = self.solve(captures, poses)
+        given = _given(recordings, poses, georeferencing or Georeferencing(), self.progress)
+        captures = self.capture_all(recordings, given.poses, given.georeferencing.needed_views)
+        solution = self.solve(captures, given.poses)
         placed = place_parts(
-            solution.parts, solution.images, georeferencing, metric, recordings[0].heights, self.progress
+            solution.parts,
+            solution.images,
+            given.georeferencing,
+            given.metric,
+            recordings[0].heights,
+            self.progress,
         )
         others = [number for number in range(len(solution.parts)) if number not in placed.kept]
-        omissions = solution.omissions(others, placed.failures)
         draft = Draft(
             placed.georeferenced,
             solution.names(placed.kept),
             captures,
-            omissions,
+            solution.omissions(others, placed.failures),
             solution.loops,
-            poses is not None,
-            frame_is_given=user_gave_poses and not placed.georeferenced.frame.origin,
+            poses_given=given.poses is not None,
+            frame_is_given=poses is not None and not placed.georeferenced.frame.origin,
         )
         manifest = self.publish(draft, solution.images)
-        for count, number in enumerate(others if all_parts else [], start=2):
-            self._publish_part(
-                self.out.resolve().with_name(f"{self.out.resolve().name}.part{count}"),
-                draft,
-                solution,
-                number,
-            )
+        if all_parts:
+            self._publish_parts(draft, solution, others)
         self.checkpoints.clear()
         return manifest
 
@@ -152,7 +133,7 @@ class MapBuilder:
         needed: Sequence[str] = (),
         track: bool = False,
     ) -> Capture:
-        """Go through a recording once. With `track`, a video is tracked on the way."""
+        """Choose and describe one recording's views, in one pass. With `track`, a video is tracked too."""
         if recording.is_live:
             raise InputError(
                 "a map is built from a finished recording: save one with `anchorslam track --record`"
@@ -182,7 +163,7 @@ class MapBuilder:
             images,
             recording.calibrated,
             is_video,
-            tracking.finish() if tracking else None,
+            tracking.views if tracking else None,
             sampler.thumbnails,
             sampler.held_out if is_video else [],
             sampler.start_s,
@@ -297,14 +278,47 @@ class MapBuilder:
                 "least 2: move the camera past textured surfaces while recording"
             )
 
-    def _publish_part(self, out: Path, main: Draft, solution: Solution, number: int) -> None:
-        """Write one part as a map of its own, at an arbitrary scale."""
-        names = solution.names([number])
+    def _publish_parts(self, main: Draft, solution: Solution, numbers: Sequence[int]) -> None:
+        """Write these parts as `MAP.part2` and on, each at an arbitrary scale."""
         elsewhere = {view.name: Omission(IN_OTHER_MAP) for part in solution.parts for view in part.views}
-        placed = Georeferencing(gps=False).apply(
-            solution.parts[number], solution.images, False, "unknown", SILENT
-        )
-        self.publish(
-            replace(main, georeferenced=placed, parts=names, omissions=elsewhere), solution.images, out=out
-        )
-        self.progress.note(f"wrote a part of {len(names[0])} views as {out}")
+        for count, number in enumerate(numbers, start=2):
+            out = self.out.resolve().with_name(f"{self.out.resolve().name}.part{count}")
+            part = solution.parts[number]
+            placed = Georeferencing(gps=False).apply(part, solution.images, False, "unknown", SILENT)
+            draft = replace(main, georeferenced=placed, parts=solution.names([number]), omissions=elsewhere)
+            self.publish(draft, solution.images, out=out)
+            self.progress.note(f"wrote a part of {len(part.views)} views as {out}")
+
+
+class _Given(NamedTuple):
+    poses: Trajectory | None
+    metric: bool
+    """Whether there are poses, and they are in metres."""
+    georeferencing: Georeferencing
+
+
+def _given(
+    recordings: Sequence[Recording],
+    poses: Trajectory | None,
+    georeferencing: Georeferencing,
+    progress: Progress,
+) -> _Given:
+    """Complete what the user gave with what a source brings: its own poses, their up and their origin."""
+    if georeferencing.gps is None and all(recording.is_video for recording in recordings):
+        georeferencing = replace(georeferencing, gps_may_fail=True)
+    source = recordings[0]
+    metric = poses is not None
+    if poses is None and len(recordings) == 1 and source.poses:
+        progress.note("using the source's own poses")
+        poses = source.poses
+        metric = source.poses_metric
+        georeferencing = replace(georeferencing, up=source.poses_up)
+        if source.poses_origin and georeferencing.gps is None and not georeferencing.control_points:
+            heights = georeferencing.heights or source.heights
+            georeferencing = replace(georeferencing, origin=source.poses_origin, heights=heights)
+    elif poses is None and any(recording.poses for recording in recordings):
+        progress.note("the sources' own poses are not used, as each source has a frame of its own")
+    if metric and georeferencing.scans:
+        progress.note("the poses are in metres already, so the scans are not needed for the scale")
+        georeferencing = replace(georeferencing, scans=None)
+    return _Given(poses, metric, georeferencing)

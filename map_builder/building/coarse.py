@@ -18,7 +18,7 @@ from slam_core.maps.reconstruction import View, estimate_up
 from slam_core.maps.replacing import writing_map
 from slam_io.recordings.recording import Recording
 
-_MIN_VIEWS = 3
+_MIN_VIEWS = 3  # Retrieval has nothing to choose among with fewer.
 
 
 def build_coarse(
@@ -67,13 +67,13 @@ def build_coarse(
 
 
 def _by_gps(images: Sequence[ViewFeatures]) -> tuple[Geodetic, list[Rigid]]:
-    """Rough poses from GPS. A photo with no compass heading is taken to look the way that its taker went."""
+    """Rough poses from GPS. A photo with no compass heading is taken to face the direction of travel."""
     fixes = [image.gps for image in images if image.gps]
     origin = Geodetic(fixes[0].latitude_deg, fixes[0].longitude_deg, fixes[0].height_m or 0.0)
     positions = np.array([origin.locate(fix) for fix in fixes])
     rows = np.arange(len(fixes))
-    ways = positions[np.minimum(rows + 2, rows[-1])] - positions[np.maximum(rows - 2, 0)]
-    courses_deg = np.degrees(np.arctan2(ways[:, 0], ways[:, 1]))
+    courses = positions[np.minimum(rows + 2, rows[-1])] - positions[np.maximum(rows - 2, 0)]
+    courses_deg = np.degrees(np.arctan2(courses[:, 0], courses[:, 1]))
     headings_deg = [
         course if image.prior.heading_deg is None else image.prior.heading_deg
         for image, course in zip(images, courses_deg, strict=True)

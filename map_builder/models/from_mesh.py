@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from map_builder.building.build import MapBuilder
-from map_builder.matching.tracks import chain
+from map_builder.matching.tracks import join_tracks
 from map_builder.models.model_frame import ModelFrame
 from map_builder.models.settings import MeshMapSettings
 from map_builder.models.texturing import Photo, project_photos
@@ -112,14 +112,9 @@ def _lifted(
     first, second = np.nonzero(distances < reach[:, None])[0], near[distances < reach[:, None]]
     extractor = images[0].extractor
     descriptors = extractor.dequantize(np.vstack([image.features.descriptors for image in images]))
-    similar = (
-        np.linalg.norm(descriptors[first] - descriptors[second], axis=1) < extractor.thresholds.same_point
-    )
-    tracks, rows = chain(
-        np.column_stack([first, second])[similar & (views[first] != views[second])], len(views)
-    )
-    one_per_view = best_per_group(tracks * len(images) + views[rows], reach[rows])
-    tracks, rows = tracks[one_per_view], rows[one_per_view]
+    gaps = np.linalg.norm(descriptors[first] - descriptors[second], axis=1)
+    links = np.column_stack([first, second])[np.argsort(gaps)]
+    tracks, rows = join_tracks(links[np.sort(gaps) < extractor.thresholds.same_point], views)
     closest = rows[best_per_group(tracks, reach[rows])]
     features = rows - (np.cumsum(counts) - counts)[views[rows]]
     return assemble(images, poses, positions[closest], tracks, views[rows], features)

@@ -14,7 +14,7 @@ from map_builder.structure.triangulation import assemble
 from map_builder.views.capture import Capture
 from map_builder.views.features import ViewFeatures, features_of_views
 from map_builder.views.tracking import TrackedView
-from slam_core.arrays import Floats, Ints, best_per_group
+from slam_core.arrays import Floats, Ints
 from slam_core.estimation.lenses import (
     Lenses,
     held_sigmas,
@@ -73,15 +73,12 @@ def corrected_image(model: Model, view: int) -> ViewFeatures:
 def reconstruction_of(
     model: Model, views: Ints, settings: StructureSettings
 ) -> tuple[Reconstruction, list[ViewFeatures]]:
-    """One part's views with their precise SIFT points, observed once a view, and corrected features."""
+    """One part's views with their precise SIFT points, and the views' corrected features."""
     images = [corrected_image(model, view) for view in views]
     rows = model.rows_of(views)
     precise = model.points.sigmas < settings.max_relative_depth_sigma * model.points.estimates[:, 2]
     is_feature = model.keypoints.kinds_of(model.seen.keypoints[rows]) == Kind.CLASSICAL
     rows = rows[is_feature & model.inliers[rows] & precise[model.tracks[rows]]]
-    rows = rows[
-        best_per_group(model.seen.views[rows] * len(model.points) + model.tracks[rows], model.squares[rows])
-    ]
     rows = rows[np.bincount(model.tracks[rows])[model.tracks[rows]] >= 2]
     rows = np.sort(rows)
     tracks, owners = np.unique(model.tracks[rows], return_inverse=True)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from map_builder.matching.keypoints import Keypoints, Measurements
-from map_builder.matching.tracks import chain
+from map_builder.matching.tracks import join_tracks
 from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges
 from slam_core.estimation.bundle import Bundle
 from slam_core.estimation.lenses import Lenses, ideal_rays
@@ -63,7 +63,7 @@ class Model:
         self.rotations = np.tile(np.eye(3), (len(lens_of), 1, 1))
         self.centres = np.zeros((len(lens_of), 3))
         self.links = np.empty((0, 2), np.int64)
-        self._set_tracks(*self._chained(self.links))
+        self._set_tracks(*self._joined(self.links))
 
     def state(self) -> State:
         """A copy of all that changes while the tracks stay the same."""
@@ -148,16 +148,16 @@ class Model:
     def link(self, links: Ints | None = None) -> None:
         """Add any links, and make all tracks and points anew. No track joins two parts.
 
-        A false link chains two points into one track. What then does not fit is chained a second time.
+        A false link joins two points into one track. The outliers are therefore joined a second time.
         """
         self.links = self.links if links is None else np.vstack([self.links, links])
         parts = self.parts[self.keypoints.views_of(self.links)]
         links = self.links[(parts[:, 0] == parts[:, 1]) | (parts == UNPLACED).any(axis=1)]
-        self._set_tracks(*self._chained(links))
+        self._set_tracks(*self._joined(links))
         self.triangulate(np.arange(len(self.points)))
         is_outlier = np.zeros(self.keypoints.count, bool)
         is_outlier[self.seen.keypoints[~self.inliers & (self.parts[self.seen.views] != UNPLACED)]] = True
-        tracks, seen = self._chained(links[is_outlier[links].all(axis=1)])
+        tracks, seen = self._joined(links[is_outlier[links].all(axis=1)])
         if len(tracks):
             kept = ~np.isin(self.seen.keypoints, seen.keypoints)
             first = len(self.points)
@@ -248,8 +248,8 @@ class Model:
         tracks = self.tracks[rows[measured.starts[:-1]]]
         return tracks, measured._replace(hosts=self.points.hosts[tracks])
 
-    def _chained(self, links: Ints) -> tuple[Ints, Measurements]:
-        tracks, keypoints = chain(links, self.keypoints.count)
+    def _joined(self, links: Ints) -> tuple[Ints, Measurements]:
+        tracks, keypoints = join_tracks(links, self.keypoints.views_of(np.arange(self.keypoints.count)))
         order = np.argsort(keypoints)
         return tracks, self.keypoints.measure(keypoints[order])[np.argsort(order)]
 

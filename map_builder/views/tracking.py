@@ -1,4 +1,4 @@
-"""Running the client's tracker through a video, for the views' point tracks and first poses."""
+"""Running the client's tracker through a video, for the views' point tracks and optical flow."""
 
 from __future__ import annotations
 
@@ -10,14 +10,11 @@ import numpy as np
 from map_builder.views.image_motion import ImageMotion
 from map_builder.views.selection import select_views
 from map_builder.views.settings import ViewSettings
-from slam_client.engines.slam.history import History
-from slam_client.engines.slam.settings import SlamEngineSettings
 from slam_client.mapping.mapper import Mapper
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import Floats, Image, Ints, Table
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress
 from slam_io.recordings.recording import Frame, UnreadableFrameError
 
@@ -25,7 +22,7 @@ _TRACKED_PIXELS = 480_000  # Larger frames are shrunk to this for the tracker.
 _KEYFRAMES = 40  # The mapper only has to keep the tracker going, so its map is small,
 _WINDOW = 4  # and so is the window of its bundle adjustments.
 _FLOW_PERCENTILE = 70  # Not the median: in forward motion the median point is far away, and hardly moves.
-_IDS_PER_RUN = 2**40  # Keeps apart the point ids and local maps of a recording's trackers.
+_IDS_PER_RUN = 2**40  # Keeps apart the point ids of a recording's trackers.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +48,10 @@ class TrackedView:
 
     points: TrackedPoints
     motion: ImageMotion
-    local_map: int | None = None
-    local_from_camera: Rigid | None = None
 
     @staticmethod
     def untracked() -> TrackedView:
         return TrackedView(TrackedPoints.none(), ImageMotion.still())
-
-    def motion_to(self, other: TrackedView) -> Rigid | None:
-        """`this_from_other` in the tracker's units, if it followed the camera from one to the other."""
-        if self.local_from_camera and other.local_from_camera and self.local_map == other.local_map:
-            return self.local_from_camera.inverse() @ other.local_from_camera
-        return None
 
 
 class VideoTracking:
@@ -71,9 +60,10 @@ class VideoTracking:
     def __init__(self, settings: ViewSettings, seed: int) -> None:
         self._settings = settings
         self._client = ClientSettings(pace="lockstep", max_keyframes=_KEYFRAMES, window=_WINDOW, seed=seed)
-        self._runs: list[_Run] = []
+        self._run: _Run | None = None
         self._recent: dict[float, TrackedPoints] = {}
-        self._views: dict[float, TrackedView] = {}
+        self.views: list[TrackedView] = []
+        """One for each view that was selected so far."""
 
     def select_views(
         self, frames: Iterable[Frame], needed: Sequence[str], progress: Progress
@@ -81,21 +71,9 @@ class VideoTracking:
         """The frames that become views, as they are tracked."""
         tracked = self._tracked(frames, progress)
         for frame in select_views(tracked, needed, self._settings, progress, self._motion):
-            self._views[frame.time_s] = self._view_at(frame.time_s)
+            self.views.append(self._view_at(frame.time_s))
             self._recent = {time_s: seen for time_s, seen in self._recent.items() if time_s >= frame.time_s}
             yield frame
-
-    def finish(self) -> list[TrackedView]:
-        """The selected views in order, each with its pose in the tracker's finished local map."""
-        for number, run in enumerate(self._runs):
-            for pose in run.history.replay(run.history.latest):
-                if view := self._views.get(pose.time_s):
-                    self._views[pose.time_s] = replace(
-                        view,
-                        local_map=number * _IDS_PER_RUN + pose.local_map,
-                        local_from_camera=pose.local_from_camera,
-                    )
-        return list(self._views.values())
 
     def _tracked(self, frames: Iterable[Frame], progress: Progress) -> Iterator[Frame]:
         """The frames that decode and advance in time. A change of camera starts a new tracker."""
@@ -106,10 +84,11 @@ class VideoTracking:
             except UnreadableFrameError as error:
                 progress.note(f"skipped a frame: {error}")
                 continue
-            if not (self._runs and self._runs[-1].fits(frame.camera)):
-                self._runs.append(_Run(frame.camera, self._client, len(self._runs) * _IDS_PER_RUN))
+            if not (self._run and self._run.fits(frame.camera)):
+                first_id = self._run.first_id + _IDS_PER_RUN if self._run else 0
+                self._run = _Run(frame.camera, self._client, first_id)
             last_s = frame.time_s
-            self._recent[last_s] = self._runs[-1].track(grey, frame, self._settings.max_track_sigma_px)
+            self._recent[last_s] = self._run.track(grey, frame, self._settings.max_track_sigma_px)
             yield _with_grey(frame, grey)
 
     def _motion(self, frame: Frame) -> float | None:
@@ -149,10 +128,9 @@ class _Run:
 
     def __init__(self, camera: Camera, settings: ClientSettings, first_id: int) -> None:
         self._camera = camera.within(_TRACKED_PIXELS)
-        self._first_id = first_id
+        self.first_id = first_id
         self._tracker = Tracker(self._camera, settings)
         self._mapper = Mapper(self._camera, settings, close_loops=False)
-        self.history = History(SlamEngineSettings(resolved_frames=0))
 
     def fits(self, camera: Camera) -> bool:
         """Whether the frame is of the same size. A focal length that breathes from frame to frame is fine."""
@@ -162,13 +140,11 @@ class _Run:
     def track(self, grey: Image, frame: Frame, max_sigma_px: float) -> TrackedPoints:
         if (step := self._tracker.track(self._camera.fit(grey), frame.time_s)) is None:
             return TrackedPoints.none()
-        self.history.add(frame.time_s, step)
         if step.keyframe:
             self._mapper.insert(step.keyframe)
-            self._tracker.map.adopt(snapshot := self._mapper.snapshot())
-            self.history.follow(snapshot)
+            self._tracker.map.adopt(self._mapper.snapshot())
         camera = frame.camera.within(_TRACKED_PIXELS)
         seen = step.seen[step.seen.sigmas_px < max_sigma_px]
         seen = seen[np.argsort(seen.ids)]
         sigmas = seen.sigmas_px * camera.pixel_sizes(seen.pixels)
-        return TrackedPoints(self._first_id + seen.ids, camera.rays(seen.pixels), sigmas)
+        return TrackedPoints(self.first_id + seen.ids, camera.rays(seen.pixels), sigmas)

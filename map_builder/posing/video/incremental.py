@@ -1,7 +1,6 @@
-"""Growing parts view by view, from a well-conditioned pair outwards.
+"""Incremental structure from motion: each part grows view by view from a well-conditioned pair.
 
-The tracker's poses give the first pair its motion and each view its starting pose. Every pose is then
-solved again on the tracks, so a slip of the tracker in a fast turn does not reach the map.
+Only the tracker's point tracks are used, not its poses, so its slips in fast turns do not reach the map.
 """
 
 from __future__ import annotations
@@ -20,7 +19,6 @@ from slam_core.geometry.transforms import Rigid, Similarity, nearest_rotation
 
 _INITIAL_STEPS = (1, 2, 4, 8)  # How many views apart the first pair of a part may be.
 _INITIAL_FOCAL_PX = 300.0  # Sets the two-view threshold: loose, as the lens and shutter are not yet known.
-_RETRY_GROWTH = 1.3
 
 
 class IncrementalMapper:
@@ -29,7 +27,7 @@ class IncrementalMapper:
         self._settings = settings
         self._seed = seed
         self._calibrated_on = np.full(len(model.lenses.priors), settings.min_calibration_views - 1)
-        """For each lens, the most views that it was estimated from. A smaller part must not undo that."""
+        """For each lens, the most views that it was estimated from."""
 
     def reconstruct(self, views: Ints) -> Iterator[int]:
         """Make as many parts as these views need. Yields each view as it is placed."""
@@ -50,19 +48,18 @@ class IncrementalMapper:
         size = len(model.views_in(part))
         reached = np.zeros(len(model.points), bool)
         visible = self._reach(model.views_in(part), reached)
-        needed = np.full(len(model.parts), float(settings.min_inliers))
+        untried = model.parts == UNPLACED
         global_at = settings.global_growth * size + 1
-        while (candidates := visible * (visible >= needed) * (model.parts == UNPLACED)).any():
-            view = int(candidates.argmax())
-            if not register_view(model, view, part, settings, self._seed):
-                needed[view] = _RETRY_GROWTH * visible[view]
-                continue
-            visible += self._reach(view, reached)
-            size += 1
-            if global_at <= size <= settings.max_global_views:
-                self._adjust_part(part)
-                global_at = settings.global_growth * size
-            yield view
+        while visible[untried].max(initial=0) >= settings.min_inliers:
+            view = int((visible * untried).argmax())
+            untried[view] = False
+            if register_view(model, view, part, settings, self._seed):
+                visible += self._reach(view, reached)
+                size += 1
+                if global_at <= size <= settings.max_global_views:
+                    self._adjust_part(part)
+                    global_at = settings.global_growth * size
+                yield view
 
     def _reach(self, views: Ints | int, reached: Ints) -> Ints:
         """Mark these views' tracks as reached, and count for every view how many it sees of the new ones."""
@@ -72,11 +69,12 @@ class IncrementalMapper:
         return np.bincount(model.seen.views[model.rows_in(fresh)], minlength=len(model.parts))
 
     def _adjust_part(self, part: int) -> None:
+        """Adjust a whole part. Its lenses are held unless it has more views of each than any part so far."""
         model = self._model
         views = model.views_in(part)
         counts = np.bincount(model.lens_of[views], minlength=len(self._calibrated_on))
-        calibrate = bool((counts > self._calibrated_on)[counts > 0].all())
-        model.adjust(views, 6, calibrate, self._settings.tracks_per_view)
+        free_lenses = bool((counts > self._calibrated_on)[counts > 0].all())
+        model.adjust(views, 6, free_lenses, self._settings.tracks_per_view)
         self._calibrated_on = np.maximum(self._calibrated_on, counts)
 
     def _initial_pairs(self, views: Ints) -> list[tuple[int, int]]:
@@ -85,9 +83,8 @@ class IncrementalMapper:
         for step in _INITIAL_STEPS:
             for pair in zip(views[:-step].tolist(), views[step:].tolist(), strict=True):
                 if len((rays := self._shared_rays(*pair))[0]) >= self._settings.min_initial_tracks:
-                    scores[pair] = np.sqrt(len(rays[0])) * min(
-                        _parallax(*rays), np.radians(self._settings.ample_parallax_deg)
-                    )
+                    parallax_deg = min(np.degrees(_parallax(*rays)), self._settings.ample_parallax_deg)
+                    scores[pair] = np.sqrt(len(rays[0])) * parallax_deg
         return sorted(scores, key=lambda pair: -scores[pair])
 
     def _shared_rays(self, first: int, second: int) -> tuple[Floats, Floats]:
@@ -100,26 +97,21 @@ class IncrementalMapper:
         """Place a first pair, at a median depth of 1. False unless 30% of its tracks then have a depth."""
         model = self._model
         rays = self._shared_rays(first, second)
+        motion = first_motion(*rays, _INITIAL_FOCAL_PX, 0.0, self._seed)
+        if motion is None:
+            return False
+        model.place(first, part, Rigid())
+        model.place(second, part, Rigid(motion.rotation, unit(motion.translation)))
         pair = np.array([first, second])
         tracks = model.tracks_of(pair)
-        for motion in self._motions(first, second, rays):
-            model.place(first, part, Rigid())
-            model.place(second, part, Rigid(motion.rotation, unit(motion.translation)))
-            for _ in range(2):
-                model.triangulate(tracks, part)
-                model.adjust(pair, 8)
-            points = model.points[tracks]
-            if points.has_depth.sum() >= max(self._settings.min_initial_tracks / 2, 0.3 * len(rays[0])):
-                model.move(pair, Similarity(float(np.median(points.estimates[points.has_depth, 2]))))
-                return True
-        return False
-
-    def _motions(self, first: int, second: int, rays: tuple[Floats, Floats]) -> Iterator[Rigid]:
-        here, there = (self._model.keypoints.tracked[view] for view in (first, second))
-        if motion := here.motion_to(there):
-            yield motion
-        if motion := first_motion(*rays, _INITIAL_FOCAL_PX, 0.0, self._seed):
-            yield motion
+        for _ in range(2):
+            model.triangulate(tracks, part)
+            model.adjust(pair, 8)
+        points = model.points[tracks]
+        if points.has_depth.sum() < max(self._settings.min_initial_tracks / 2, 0.3 * len(rays[0])):
+            return False
+        model.move(pair, Similarity(float(np.median(points.estimates[points.has_depth, 2]))))
+        return True
 
 
 def _parallax(first_rays: Floats, second_rays: Floats) -> float:

@@ -52,8 +52,7 @@ def register_view(model: Model, view: int, part: int, settings: IncrementalSetti
         return False
     views = model.seen.views[model.rows_in(matches.tracks)]
     nearest = int(np.bincount(views[model.parts[views] == part]).argmax())
-    predicted = model.pose(nearest) @ _tracked_motion(model, nearest, view)
-    pose = _absolute_pose(model, matches, predicted, settings, seed)
+    pose = _absolute_pose(model, matches, model.pose(nearest), settings, seed)
     before = model.state()
     if rival := _two_view_pose(model, matches, nearest, pose, settings, seed):
         outcomes = []
@@ -116,10 +115,7 @@ def _correspondences(
     tracks = model.tracks[rows]
     seen = model.seen[rows]
     points = model.points[tracks]
-    nearby = model.points[model.tracks[model.rows_of(np.unique(points.hosts)[-3:])]]
-    typical = next(
-        (float(np.median(p.estimates[p.has_depth, 2])) for p in (points, nearby) if p.has_depth.any()), 1.0
-    )
+    typical = float(np.median(points.estimates[points.has_depth, 2])) if points.has_depth.any() else 1.0
     vague = points.sigmas > typical
     inverse_depths = np.where(vague, typical, points.estimates[:, 2])
     sigmas = np.where(vague, 3 * typical, _DEPTH_SIGMA_GAIN * points.sigmas)
@@ -130,10 +126,10 @@ def _correspondences(
 
 
 def _absolute_pose(
-    model: Model, matches: _Correspondences, predicted: Rigid, settings: IncrementalSettings, seed: int
+    model: Model, matches: _Correspondences, nearby: Rigid, settings: IncrementalSettings, seed: int
 ) -> Rigid:
-    """Refined from the predicted pose, or from P3P if the points of known depth do not bear that out."""
-    cost, pose, inliers = matches.refined(predicted)
+    """Refine from a nearby view's pose, and from P3P too unless most points of known depth then fit."""
+    cost, pose, inliers = matches.refined(nearby)
     known = matches.known
     if inliers[known].sum() >= max(settings.ample_inliers, settings.ample_inlier_share * known.sum()):
         return pose
@@ -143,19 +139,6 @@ def _absolute_pose(
     fit = estimate_pose(located, INLIER_SIGMAS * float(np.median(matches.sigmas)), seed)
     other_cost, other, _ = matches.refined(fit.pose) if fit else (np.inf, pose, None)
     return other if other_cost < cost else pose
-
-
-def _tracked_motion(model: Model, start: int, end: int) -> Rigid:
-    """The tracker's motion between two views, scaled as its step before was. No motion if it has none."""
-    tracked = model.keypoints.tracked
-    if (motion := tracked[start].motion_to(tracked[end])) is None:
-        return Rigid()
-    before, scale = int(np.clip(start + np.sign(start - end), 0, len(tracked) - 1)), 0.0
-    if model.parts[before] == model.parts[start] and (step := tracked[before].motion_to(tracked[start])):
-        scale = np.linalg.norm(model.centres[start] - model.centres[before]) / (
-            np.linalg.norm(step.translation) + 1e-9
-        )
-    return Rigid(motion.rotation, scale * motion.translation)
 
 
 def _two_view_pose(

@@ -13,7 +13,7 @@ class IncrementalSettings(Settings):
     """A view is placed if this many, and this share, of its tracks fit. Less bridges more, some wrongly."""
     ample_inliers: int = 30
     ample_inlier_share: float = 0.9
-    """P3P is skipped, to save time, if the predicted pose fits this many of the points of known depth."""
+    """P3P is skipped, to save time, if refining a neighbour's pose fits this many points of known depth."""
     two_view_lead: float = 1.15
     two_view_turn_deg: float = 0.3
     """The essential matrix's pose is tried too if it fits this much better and differs by this rotation.
