@@ -67,7 +67,8 @@ def verified_links(keypoints: Keypoints, matches: Matches, kind: Kind, settings:
             )[1]
         except cv2.error:  # On some degenerate samples USAC fails an assertion, where it means no model.
             inliers = None
-        is_verified = inliers is not None and inliers.sum() >= settings.min_verified_matches
-        return links[inliers.ravel() > 0] if is_verified else links[:0]
+        if inliers is None or inliers.sum() < settings.min_verified_matches:
+            return links[:0]
+        return links[inliers.ravel() > 0]
 
     return np.vstack([np.empty((0, 2), np.int64), *THREADS.map(verify, matches)])
