@@ -26,7 +26,7 @@ def test_the_api_examples_run(example, visit, room_map, server):
 
 
 def test_the_listed_api_is_the_exported_one():
-    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| `.*? \|", API)))
+    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| `.*? \|", API.partition("\n## ")[0])))
     assert sorted(listed) == sorted(set(anchorslam.__all__) - {"__version__"})
 
 

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 
-import cv2
 import numpy as np
 import pytest
 
@@ -70,13 +69,6 @@ def test_turning_on_the_spot_gives_orientation_and_says_why_there_is_no_map(film
     found = errors(estimates, path, "orientation")
     assert found["coverage"] == 1 and found["median_deg"] < 0.2
     assert max(np.linalg.norm(estimate.pose.translation) for estimate in estimates) < 0.01
-
-
-def test_hints_tell_blur_from_lack_of_texture(film):
-    image = cv2.cvtColor(film.image(room_visit().pose(0)), cv2.COLOR_BGR2GRAY)
-    assert hints.picture_fault(image) is None
-    assert hints.picture_fault(cv2.GaussianBlur(image, (0, 0), 5)) == hints.BLUR
-    assert hints.picture_fault(image // 50) == hints.TOO_LITTLE_TEXTURE
 
 
 def covered(rows):

@@ -1,12 +1,11 @@
-// Tracking from the camera's pictures alone. Each answer of the server adds anchors to the tracker, or restarts it.
+// Tracking from the camera's pictures alone: the tracker, and what the server's answers do to it.
 
 import { Camera } from "../geometry/camera.js";
 import { Pose } from "../geometry/pose.js";
 import { norm, quantile, subtract } from "../geometry/vectors.js";
 import { Landmark } from "./landmark.js";
 import { FROM_AFAR, solvePose } from "./pose_solver.js";
-import { SETTINGS } from "./settings.js";
-import { Tracker } from "./tracker.js";
+import { MIN_TRACKS, Tracker } from "./tracker.js";
 import { WarmUp } from "./warm_up.js";
 
 /** @import { Answer } from "../link/messages.js" */
@@ -15,9 +14,11 @@ import { WarmUp } from "./warm_up.js";
 /** @import { View } from "./landmark.js" */
 
 const TYPICAL_FOCAL = 0.8; // A phone's main camera: 28 mm on 35 mm film.
-const FOCAL_SIGMA = 0.012; // Relative, of one estimate by the server. Averaging gains little after the first few.
-// The frames kept for a new tracker to catch up on: their least spacing, their number, and how many it takes a frame.
+const FOCAL_SIGMA = 0.012; // Of one of the server's estimates. Averaging gains little after the first few.
 const BACKLOG = { spacingS: 0.075, frames: 80, perFrame: 5 };
+const AGREEMENT_RAD = 0.012; // If an answer's anchors reproject within this, the tracker goes on.
+const CONTRADICTION_RAD = 0.1; // Beyond this, only a second answer in a row is believed.
+const MAX_DRIFT = 0.1; // Of the scene's depth. Past it there is no pose worth drawing with.
 
 export class CameraEngine {
   /** @type {Tracker | null} */
@@ -49,7 +50,7 @@ export class CameraEngine {
       return { state: this.#tracker ? "lost" : "searching", camera, pose: null, sigma: Infinity, points: [] };
     const byFocal = (tracker.depth * FOCAL_SIGMA) / Math.sqrt(Math.min(Math.max(this.#focalEstimates, 1), 9));
     return {
-      state: tracker.anchorCount >= SETTINGS.minTracks ? "tracking" : "coasting",
+      state: tracker.anchorCount >= MIN_TRACKS ? "tracking" : "coasting",
       camera,
       pose: tracker.view.pose,
       sigma: Math.hypot(this.#fixSigma, tracker.positionSigma, tracker.drift, byFocal),
@@ -96,18 +97,18 @@ export class CameraEngine {
     this.#contradicted =
       !this.#contradicted &&
       !!current &&
-      errorRad > SETTINGS.minContradictionRad &&
-      current.anchorCount > 2 * SETTINGS.minTracks;
+      errorRad > CONTRADICTION_RAD &&
+      current.anchorCount > 2 * MIN_TRACKS;
     if (this.#contradicted) return;
-    // The server's sigma leaves out blur and a rolling shutter, so it is raised to the RMS gap between its poses and ours.
+    // The server's sigma leaves out blur and a rolling shutter, so it is raised to the RMS gap to our poses.
     const gap =
-      current && errorRad < SETTINGS.minContradictionRad
+      current && errorRad < CONTRADICTION_RAD
         ? norm(subtract(located.view.pose.position, sent.pose.position))
         : 0;
     this.#fixSigma = Math.max(answer.fix.sigma, Math.sqrt(0.8 * this.#fixSigma ** 2 + 0.2 * gap ** 2));
-    current?.addAnchors(errorRad < SETTINGS.maxAgreementRad ? located.anchors : []);
+    current?.addAnchors(errorRad < AGREEMENT_RAD ? located.anchors : []);
     const keptUp = current && current.view.frame.timeS >= (since.at(-1) ?? sent.frame).timeS;
-    if (errorRad >= SETTINGS.maxAgreementRad || !keptUp)
+    if (errorRad >= AGREEMENT_RAD || !keptUp)
       this.#successor = { tracker: new Tracker(located.view, located.anchors), frames: [...since] };
   }
 
@@ -129,9 +130,7 @@ export class CameraEngine {
   /** The tracker, if it has a pose for this frame that can be trusted. @param {Frame} frame */
   #trackerAt(frame) {
     const tracker = this.#tracker;
-    return tracker?.view.frame === frame && tracker.drift < SETTINGS.maxDriftDepths * tracker.depth
-      ? tracker
-      : null;
+    return tracker?.view.frame === frame && tracker.drift < MAX_DRIFT * tracker.depth ? tracker : null;
   }
 }
 
@@ -142,7 +141,7 @@ function remember(frames, frame) {
 }
 
 /**
- * Solve a keyframe's pose again from its anchors with the newest focal length, which the server may not have used.
+ * Solve a keyframe's pose again from its anchors, with the newest focal length.
  * @param {View} sent @param {Pose} fix @param {Answer["anchors"]} seen @param {number} focal
  */
 function locate(sent, fix, seen, focal) {
@@ -160,14 +159,14 @@ function locate(sent, fix, seen, focal) {
   const anchors = observations
     .filter(({ sigmaPx }, index) => errorsPx[index] < Math.max(3, 2 * sigmaPx))
     .map(({ x, y, point }) => Landmark.anchor(view, { x, y }, point));
-  return anchors.length >= SETTINGS.minTracks ? { view, anchors } : null;
+  return anchors.length >= MIN_TRACKS ? { view, anchors } : null;
 }
 
-/** The median reprojection error of a keyframe's anchors under its tracked pose, in radians. @param {Landmark[]} anchors @param {View} view */
+/** The median reprojection error of a keyframe's anchors. @param {Landmark[]} anchors @param {View} view */
 function medianErrorRad(anchors, view) {
-  const errorsPx = anchors.map((anchor) => {
+  const misses = anchors.map((anchor) => {
     const expected = anchor.pixelIn(view);
     return expected ? Math.hypot(expected.x - anchor.pixel.x, expected.y - anchor.pixel.y) : Infinity;
   });
-  return quantile(errorsPx) / view.camera.fx;
+  return quantile(misses) / view.camera.fx;
 }

@@ -2,15 +2,17 @@
 
 import { Pose } from "../geometry/pose.js";
 import { norm, quantile, scale, subtract } from "../geometry/vectors.js";
-import { SETTINGS } from "./settings.js";
 
 /** @import { Camera } from "../geometry/camera.js" */
 /** @import { Vector } from "../geometry/vectors.js" */
 /** @import { Answer } from "../link/messages.js" */
 /** @import { Estimate, Keyframe, Similarity } from "./engine.js" */
 
+const DRIFT = 0.02; // Of the way travelled since the last fix.
 const GLIDE_S = 0.15; // Content glides to a new answer with this time constant, and does not jump.
-const MAX_POINTS = 900; // The anchors of the last three answers, which a tap finds its surface among.
+const JUMP = 0.1; // Of the scene's depth. A correction past this needs a second answer, and is made at once.
+const CONFIRMED_S = 3;
+const MAX_POINTS = 900;
 
 export class OdometryEngine {
   /** The answers' worldFromLocal. @type {Similarity | null} */
@@ -45,13 +47,10 @@ export class OdometryEngine {
     const pose = from.compose(correction.partly(1 - Math.exp((last.timeS - timeS) / GLIDE_S)));
     this.#shown = between(pose, local, this.#target.scale);
     return {
-      state: timeS - this.#fix.timeS < SETTINGS.confirmedS ? "tracking" : "coasting",
+      state: timeS - this.#fix.timeS < CONFIRMED_S ? "tracking" : "coasting",
       camera,
       pose,
-      sigma: Math.hypot(
-        this.#fix.sigma,
-        SETTINGS.odometryDriftShare * this.#target.scale * (path - this.#fix.path),
-      ),
+      sigma: Math.hypot(this.#fix.sigma, DRIFT * this.#target.scale * (path - this.#fix.path)),
       points: this.#points,
     };
   }
@@ -76,10 +75,9 @@ export class OdometryEngine {
     const { local, timeS, path } = this.#lastKeyframe;
     const depth = quantile(anchors.map(({ point }) => norm(subtract(point, fix.pose.position))));
     const jumps =
-      !this.#target ||
-      norm(subtract(place(this.#target, local).position, fix.pose.position)) > SETTINGS.minJumpDepths * depth;
+      !this.#target || norm(subtract(place(this.#target, local).position, fix.pose.position)) > JUMP * depth;
     this.#contradicted =
-      jumps && !!this.#target && !this.#contradicted && timeS - this.#fix.timeS < SETTINGS.confirmedS;
+      jumps && !!this.#target && !this.#contradicted && timeS - this.#fix.timeS < CONFIRMED_S;
     if (this.#contradicted) return;
     // The keyframe's own fix is newer than the server's fit to the last eight, and so has less of the drift.
     this.#target = between(fix.pose, local, factor);

@@ -45,7 +45,7 @@ export function solvePose(observations, start, positionSigma, widths) {
   };
 }
 
-const COLUMNS = 10; // The normal matrix, the gradient, and three unit vectors that depthWeight the position's covariance.
+const COLUMNS = 10; // The normal matrix, the gradient, and three unit vectors that give the position's covariance.
 const byX = new Float64Array(6);
 const byY = new Float64Array(6);
 

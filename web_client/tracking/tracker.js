@@ -1,12 +1,10 @@
-// Tracks each frame's pose directly in the map's frame, by aligning the patches of landmarks: the server's
-// anchors, and points that the tracker triangulates itself. A landmark's host is the view that holds its patch.
+// Tracks each frame's pose in the map's frame, by aligning patches of the server's anchors and of its own points.
 
 import { multiply, norm, quantile, scale, subtract, transpose } from "../geometry/vectors.js";
 import { LocalMap, MARGIN_PX, noteMiss, sceneInverseDepth } from "./local_map.js";
 import { predictions } from "./motion.js";
 import { findPatch } from "./patches.js";
 import { FROM_AFAR, FROM_NEAR, solvePose } from "./pose_solver.js";
-import { SETTINGS } from "./settings.js";
 
 /** @import { Camera } from "../geometry/camera.js" */
 /** @import { Frame } from "./frame.js" */
@@ -16,15 +14,22 @@ import { SETTINGS } from "./settings.js";
 
 /** @typedef {Observation & {unmatched: number}} Track `unmatched` counts frames since it matched its host's patch. */
 
-// These two bound a frame's time.
+export const MIN_TRACKS = 12;
 const COARSE_TRACKS = 48;
+const MIN_COARSE_TRACKS = 8;
 const MAX_SEARCHES = 80;
-// The noise of a track. An anchor's includes the map's error, and `halfSize` is added for a match at half size.
-const SIGMAS_PX = { own: 0.3, anchor: 0.6, halfSize: 0.3, followed: 1.2 };
+const MAX_UNMATCHED = 5; // Frames for which a track may be followed without matching its own patch.
+// The least correlation of a patch, by how it was found.
+const SCORES = { followed: 0.75, aligned: 0.82, halfSize: 0.88, found: 0.87 };
+const SIGMAS_PX = { own: 0.3, anchor: 0.6, halfSize: 0.3, followed: 1.2 }; // An anchor's includes the map's error.
+const GATES_PX = { coarse: 6, fine: 3, shift: 3 };
+const SPEED_SIGMA = 0.4; // Of the predicted position, in scene depths a second.
+const LONG_GAP_S = 0.45;
+const DRIFT = 0.03; // Of the way travelled without anchors.
 
 export class Tracker {
   /** @type {View | null} */
-  #previousView = null;
+  #before = null;
   #map = new LocalMap();
   #tracksAtCorners = 0;
   #cornersS = 0;
@@ -41,7 +46,7 @@ export class Tracker {
     this.tracks = [];
     this.addAnchors(anchors);
     this.tracks = this.#map.candidates(view, []).map(({ landmark }) => atHost(landmark));
-    if (this.tracks.length < 2 * SETTINGS.minTracks) this.tracks = anchors.map(atHost);
+    if (this.tracks.length < 2 * MIN_TRACKS) this.tracks = anchors.map(atHost);
     this.depth = 1 / sceneInverseDepth(view, this.tracks);
     this.#addCorners();
   }
@@ -55,9 +60,9 @@ export class Tracker {
     this.#map.add(anchors, this.tracks);
   }
 
-  /** Track a frame, and return whether that worked. After a failure the last tracked view stays the reference. @param {Frame} frame @param {Camera} camera */
+  /** Whether the frame was tracked. If not, the next is tried from the last that was. @param {Frame} frame @param {Camera} camera */
   track(frame, camera) {
-    for (const pose of predictions(this.#previousView, this.view, frame)) {
+    for (const pose of predictions(this.#before, this.view, frame)) {
       const rough = this.#roughView({ frame, camera, pose });
       if (rough && this.#finish(rough)) return true;
     }
@@ -71,11 +76,9 @@ export class Tracker {
     const sample = pool.filter((_, index) => index % Math.ceil(pool.length / COARSE_TRACKS) === 0);
     const follow = this.#follower(predicted, 3);
     const followed = sample.flatMap((track) => follow(track) ?? []);
-    if (followed.length < SETTINGS.minCoarseTracks) return null;
+    if (followed.length < MIN_COARSE_TRACKS) return null;
     const { view, errorsPx } = solvePose(followed, predicted, this.#predictionSigma(predicted), FROM_AFAR);
-    return errorsPx.filter((error) => error < SETTINGS.maxCoarseErrorPx).length >= SETTINGS.minCoarseTracks
-      ? view
-      : null;
+    return errorsPx.filter((error) => error < GATES_PX.coarse).length >= MIN_COARSE_TRACKS ? view : null;
   }
 
   /** Align every track from a rough pose, search for more, and solve the pose. @param {View} rough */
@@ -84,13 +87,10 @@ export class Tracker {
     const kept = this.tracks.flatMap((track) => this.#realign(track, rough, follow) ?? []);
     const matched = kept.filter((track) => track.unmatched === 0).length;
     // After a long gap the camera may be anywhere, and there too a few patches will look right.
-    if (
-      rough.frame.timeS - this.view.frame.timeS > SETTINGS.longGapS &&
-      matched < SETTINGS.minShareAfterGap * this.tracks.length
-    )
+    if (rough.frame.timeS - this.view.frame.timeS > LONG_GAP_S && matched < 0.3 * this.tracks.length)
       return false;
     const blurred = 2 * matched < kept.length;
-    const lasting = kept.filter((track) => blurred || track.unmatched < SETTINGS.maxUnmatchedFrames);
+    const lasting = kept.filter((track) => blurred || track.unmatched < MAX_UNMATCHED);
     const tracks = [...lasting, ...this.#search(rough, lasting)];
     const { view, errorsPx, positionSigma } = solvePose(
       tracks,
@@ -99,9 +99,9 @@ export class Tracker {
       FROM_NEAR,
     );
     // Blur and a rolling shutter raise all errors together, and the gate widens with them.
-    const gatePx = Math.min(Math.max(4 * quantile(errorsPx), SETTINGS.maxErrorPx), 3 * SETTINGS.maxErrorPx);
+    const gatePx = Math.min(Math.max(4 * quantile(errorsPx), GATES_PX.fine), 3 * GATES_PX.fine);
     const inliers = tracks.filter((_, index) => errorsPx[index] < gatePx);
-    if (inliers.length < Math.max(SETTINGS.minTracks, tracks.length / 2)) return false;
+    if (inliers.length < Math.max(MIN_TRACKS, tracks.length / 2)) return false;
     for (const { landmark } of tracks.filter((_, index) => errorsPx[index] >= gatePx))
       noteMiss(landmark, view.frame.timeS);
     this.positionSigma = positionSigma;
@@ -112,20 +112,14 @@ export class Tracker {
   /** @param {View} view @param {Track[]} tracks */
   #accept(view, tracks) {
     const travelled = norm(subtract(view.pose.position, this.view.pose.position));
-    this.#previousView = this.view;
-    this.view = view;
-    this.tracks = tracks;
+    [this.#before, this.view, this.tracks] = [this.view, view, tracks];
     this.depth = 1 / sceneInverseDepth(view, tracks);
-    this.drift =
-      this.anchorCount >= SETTINGS.minTracks
-        ? 0.7 * this.drift
-        : this.drift + SETTINGS.driftShare * travelled;
+    this.drift = this.anchorCount >= MIN_TRACKS ? 0.7 * this.drift : this.drift + DRIFT * travelled;
     for (const track of tracks) {
       track.landmark.seenS = view.frame.timeS;
       if (track.unmatched === 0) track.landmark.misses = 0;
       track.landmark.refineDepth(view, track);
     }
-    // Detect corners when 30% of the tracks are lost, after 0.3 s when 10% are, and at least every 1.5 s.
     const share = tracks.length / this.#tracksAtCorners;
     const sinceS = view.frame.timeS - this.#cornersS;
     if (share < 0.7 || (share < 0.9 && sinceS > 0.3) || sinceS > 1.5) this.#addCorners();
@@ -147,17 +141,16 @@ export class Tracker {
     if (!guess) return null;
     const patch = track.landmark.patchFor(view);
     const sharp = findPatch(patch, view.frame, guess, 0, 0);
-    if (fits(sharp, SETTINGS.minAlignedScore, guess, SETTINGS.maxShiftPx, view))
-      return matchedAt(track.landmark, sharp, 0);
+    if (fits(sharp, SCORES.aligned, guess, GATES_PX.shift, view)) return matchedAt(track.landmark, sharp, 0);
     const followed = follow(track);
     if (!followed) return null;
     const soft = findPatch(patch, view.frame, followed, 1, 1);
-    return fits(soft, SETTINGS.minHalfSizeScore, followed, SETTINGS.maxShiftPx, view)
+    return fits(soft, SCORES.halfSize, followed, GATES_PX.shift, view)
       ? matchedAt(track.landmark, soft, SIGMAS_PX.halfSize)
       : followed;
   }
 
-  /** A function that follows a track from the last frame into this view, starting at pyramid level `top`. @param {View} view @param {number} top */
+  /** A function that finds a track's patch of the last frame in this view. @param {View} view @param {number} top */
   #follower(view, top) {
     const turn = multiply(transpose(this.view.pose.rotation), view.pose.rotation);
     const zoom = this.view.camera.fx / view.camera.fx;
@@ -166,7 +159,7 @@ export class Tracker {
       const guess = this.#expected(track, view);
       const match =
         guess && findPatch({ frame: this.view.frame, pixel: track, warp }, view.frame, guess, top, 1);
-      if (!match || !fits(match, SETTINGS.minFollowedScore, guess, Infinity, view)) return null;
+      if (!match || !fits(match, SCORES.followed, guess, Infinity, view)) return null;
       return {
         landmark: track.landmark,
         x: match.x,
@@ -186,15 +179,15 @@ export class Tracker {
     return point[2] > 0 && view.camera.contains(pixel) ? pixel : null;
   }
 
-  /** Search for untracked landmarks, in the grid cells that have no track of the same rank or better. @param {View} view @param {Track[]} tracks */
+  /** Search for the map's landmarks where nothing as good is tracked. @param {View} view @param {Track[]} tracks */
   #search(view, tracks) {
-    const top = this.anchorCount < 2 * SETTINGS.minTracks ? 2 : 1;
+    const top = this.anchorCount < 2 * MIN_TRACKS ? 2 : 1;
     return this.#map
       .candidates(view, tracks)
       .slice(0, MAX_SEARCHES)
       .flatMap(({ landmark, guess }) => {
         const match = findPatch(landmark.patchFor(view), view.frame, guess, top, 0);
-        if (fits(match, SETTINGS.minFoundScore, guess, SETTINGS.maxShiftPx * 2 ** top, view))
+        if (fits(match, SCORES.found, guess, GATES_PX.shift * 2 ** top, view))
           return matchedAt(landmark, match, 0);
         noteMiss(landmark, view.frame.timeS);
         return [];
@@ -203,9 +196,7 @@ export class Tracker {
 
   /** @param {View} view */
   #predictionSigma(view) {
-    return (
-      SETTINGS.speedSigmaDepthsPerS * this.depth * Math.max(view.frame.timeS - this.view.frame.timeS, 0.03)
-    );
+    return SPEED_SIGMA * this.depth * Math.max(view.frame.timeS - this.view.frame.timeS, 0.03);
   }
 }
 

@@ -1,8 +1,7 @@
 import { Pose } from "../geometry/pose.js";
 import { detectCorners } from "./corners.js";
 import { Landmark } from "./landmark.js";
-import { SETTINGS } from "./settings.js";
-import { Tracker } from "./tracker.js";
+import { MIN_TRACKS, Tracker } from "./tracker.js";
 
 /** @import { Camera } from "../geometry/camera.js" */
 /** @import { Frame } from "./frame.js" */
@@ -26,7 +25,7 @@ export class WarmUp {
       const view = { frame, camera, pose: new Pose() };
       const corners = detectCorners(frame, []).slice(0, 80);
       const anchors = corners.map(({ x, y }) => Landmark.anchor(view, { x, y }, camera.ray(x, y)));
-      if (anchors.length >= SETTINGS.minTracks) this.#tracker = new Tracker(view, anchors);
+      if (anchors.length >= MIN_TRACKS) this.#tracker = new Tracker(view, anchors);
     }
   }
 }
