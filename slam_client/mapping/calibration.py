@@ -57,7 +57,10 @@ class Calibrator:
 
     def _calibrate_optics(self, window: Ints) -> None:
         optics = self._refined(window, 0.0 if self._is_focal_guessed else self._focal_sigma)
-        self._optics_due_at = int(self._settings.calibration_growth * len(window))
+        if math.dist(self._map.optics.readout_s, optics.readout_s) < self._settings.settled_readout_s:
+            self._optics_due_at = int(self._settings.calibration_growth * len(window))
+        else:  # The map had absorbed part of the error, so a large step falls short.
+            self._optics_due_at = len(window) + 2
         self._map.set_optics(optics)
         self._adjust(window, self._settings.global_iterations, self._settings.local_anchors)
 

@@ -14,7 +14,7 @@ _MAX_HOSTED = 15  # A keyframe that hosts more of the points that it sees is nev
 
 
 def drop_outliers(structure: Structure, errors: Floats, settings: MappingSettings) -> None:
-    """Remove observations with large ray `errors`, and old points that only one keyframe sees."""
+    """Remove observations with large ray `errors`, and points that misfit in their host or are seen once."""
     local_map = structure.map
     seen = structure.observations
     wrong = errors > np.maximum(
@@ -23,9 +23,10 @@ def drop_outliers(structure: Structure, errors: Floats, settings: MappingSetting
     kept = np.ones(len(local_map.observations), bool)
     kept[structure.observation_rows[wrong]] = False
     local_map.observations = local_map.observations[kept]
+    contradicted = seen.ids[wrong & (seen.ids // IDS_PER_KEYFRAME == seen.keyframes)]
     is_old = local_map.points.hosts < local_map.newest - _PROBATION_KEYFRAMES
     unproven = is_old & (local_map.view_counts() < 2)
-    local_map.keep_points(~unproven)
+    local_map.keep_points(~unproven & ~np.isin(local_map.points.ids, contradicted))
 
 
 def cull_keyframes(local_map: LocalMap, max_keyframes: int, settings: MappingSettings) -> None:

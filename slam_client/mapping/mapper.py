@@ -23,7 +23,7 @@ from slam_client.settings import ClientSettings
 from slam_client.sparse_map import NewKeyframe, Snapshot
 from slam_client.uncertainty import Uncertainty
 from slam_core.arrays import Ints
-from slam_core.estimation.absolute_pose import refine_pose
+from slam_core.estimation.absolute_pose import estimate_pose, refine_pose
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Similarity
@@ -60,7 +60,7 @@ class Mapper:
         """Add a keyframe, adjust the map around it, close loops and cull."""
         self._add(keyframe)
         if self.map.state(keyframe.id).has_depth:
-            self._refine_on_known_depths(keyframe.id)
+            self._relocate(keyframe.id)
             self._optimize_window(keyframe.id)
             self._calibrator.update(self.map.siblings(keyframe.id))
         else:
@@ -125,18 +125,16 @@ class Mapper:
         local_map.add_points(MapPoints.of(keyframe.born.stretched(frame.scale), descriptors))
         local_map.add_observations(keyframe.id, keyframe.seen, keyframe.flows)
 
-    def _refine_on_known_depths(self, keyframe_id: int) -> None:
-        """Give the bundle adjustment a starting pose that rests on points of known depth alone.
-
-        The tracker's pose also rests on guessed depths. Where the camera mostly turns, those fit the opposite
-        translation with a reversed relief almost as well, and an adjustment does not leave that minimum.
-        """
+    def _relocate(self, keyframe_id: int) -> None:
+        """Solve a keyframe's pose again if it fits badly, as the tracker's came from an older map."""
         matches, points = self.map.points_in(keyframe_id)
-        if points.mapped.sum() < self._settings.min_known_depths:
-            return
-        threshold = self._settings.keyframe_inlier_px / self.map.focal_px
-        if fit := refine_pose(matches[points.mapped], self.map.keyframes.pose(keyframe_id), threshold):
-            self.map.set_pose(keyframe_id, fit.pose)
+        matches, threshold = matches[points.mapped], 3 / self.map.focal_px
+        pose = self.map.keyframes.pose(keyframe_id)
+        if len(matches) >= 20 and np.median(matches.errors(pose)) > threshold / 2:
+            fit = refine_pose(matches, pose, 2 * threshold) or estimate_pose(
+                matches, threshold, self._client.seed
+            )
+            self.map.set_pose(keyframe_id, fit.pose if fit else pose)
 
     def _initialize(self, keyframe_id: int) -> None:
         """Give the map depth, if two of its keyframes now determine the camera's motion."""
@@ -188,7 +186,7 @@ class Mapper:
         drop_outliers(structure, structure.triangulate(1), self._settings)
 
     def _points_around(self, keyframe_id: int) -> Ints:
-        """Rows of the tracked points, and of the most observed others that may come into view."""
+        """Rows of the points that are being tracked, and of others that may come into view."""
         local_map = self.map
         camera = local_map.given
         points = local_map.points
@@ -197,6 +195,6 @@ class Mapper:
         reach = _SNAPSHOT_FIELD * np.array([camera.width / camera.fx, camera.height / camera.fy]) / 2
         siblings = local_map.siblings(keyframe_id)
         near = np.flatnonzero((np.abs(rays) < reach).all(axis=1) & np.isin(points.hosts, siblings))
-        views = local_map.view_counts()[near]
+        worth = local_map.view_counts()[near] + 10 * (points.hosts[near] >= siblings[-3:][0])
         tracked = local_map.point_rows(local_map.seen_by(siblings[-2:]).ids)
-        return np.union1d(tracked, near[np.argsort(-views, kind="stable")[: self._settings.snapshot_points]])
+        return np.union1d(tracked, near[np.argsort(-worth, kind="stable")[: self._settings.snapshot_points]])

@@ -20,12 +20,6 @@ class MappingSettings(Settings):
     ample_parallax_deg: float = 3.0
     """At this parallax an ambiguous start stops waiting, and takes the motion with the flatter scene."""
 
-    # A new keyframe's pose.
-    min_known_depths: int = 20
-    """With this many points of known depth it is refined on them alone. Fewer may fix it poorly."""
-    keyframe_inlier_px: float = 6.0
-    """That refinement's inlier threshold. Smaller fails when the map has moved since the tracker's copy."""
-
     # Bundle adjustment. More iterations, anchors or keyframes are more accurate, and delay the snapshot.
     local_iterations: int = 4
     global_iterations: int = 8
@@ -46,6 +40,8 @@ class MappingSettings(Settings):
     """It is repeated when the map has grown by this factor."""
     max_skew_sigma_px: float = 1.0
     """And at once if the readout time's uncertainty could shift a row of the new keyframe by more."""
+    settled_readout_s: float = 0.002
+    """After a larger change in the readout time, it is repeated two keyframes later."""
     first_focal_keyframes: int = 4
     """The map's size at the first estimate of an unknown focal length."""
     focal_growth: float = 1.4

@@ -23,13 +23,13 @@ def in_a_row(*positions):
     return local_map
 
 
-def test_observations_beyond_five_sigmas_are_dropped():
+def test_an_outlier_costs_its_observation_and_in_the_host_its_point():
     local_map = in_a_row(0, 0.1, 0.2)
-    errors_px = np.array([[0, 0, 0], [6, 0, 6], [0, 4, 6]])  # By keyframe and point. Five sigmas are 5 px.
+    errors_px = np.array([[0, 0, 6], [6, 0, 0], [0, 4, 0]])  # By keyframe and point. Five sigmas are 5 px.
     structure = Structure.seen_by(local_map, np.arange(3))
     seen = structure.observations
     drop_outliers(structure, errors_px[seen.keyframes, seen.ids] / CAMERA.focal_px, DEFAULT_MAPPING)
-    assert local_map.view_counts().tolist() == [2, 3, 1]
+    assert local_map.points.ids.tolist() == [0, 1] and local_map.view_counts().tolist() == [2, 3]
 
 
 @pytest.mark.parametrize(("x", "stays"), [(0.01, False), (0.02, True)])

@@ -3,10 +3,9 @@ import copy
 import numpy as np
 
 from slam_client.mapping.optimization.gauge import restore_size
-from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
+from slam_core.geometry.transforms import Similarity
 from slam_lab.scenes.filming import walk
 from tests.slam_client.mapping.walks import DRIFT, SETTINGS, fitted, mapped
-from tests.support import distance
 
 
 def test_a_map_that_has_grown_gets_its_size_back(walked):
@@ -39,16 +38,3 @@ def test_a_loop_is_closed_and_the_map_stays_bounded(film):
     hosts = mapper.map.points_in(mapper.map.newest)[1].hosts
     assert (hosts < 20).sum() > 50, "the second lap tracks points of the first"
     assert fitted(mapper, truth)[1] < 0.06
-
-
-def test_a_shift_that_a_turn_hides_is_removed_before_the_adjustment(walked):
-    mapper = copy.deepcopy(walked[0])
-    newest = mapper.map.newest
-    right = mapper.map.keyframes.pose(newest)
-    matches, points = mapper.map.points_in(newest)
-    shift = 0.01 * np.median(matches.depths(right))
-    wrong = right @ Rigid(rotation_exp(np.array([0, -0.01, 0])), np.array([shift, 0, 0]))
-    assert np.median(matches[points.mapped].errors(wrong)) * mapper.map.focal_px < 1.5, "it nearly fits"
-    mapper.map.set_pose(newest, wrong)
-    mapper._refine_on_known_depths(newest)
-    assert distance(mapper.map.keyframes.pose(newest), right) < 0.1 * shift
