@@ -64,6 +64,12 @@ def rank_in_group(groups: Ints, costs: Floats) -> Ints:
     return ranks
 
 
+def rows_per_group(groups: Ints, count: int) -> list[Ints]:
+    """The ascending rows of each of `count` groups."""
+    order = np.argsort(groups, kind="stable")
+    return np.split(order, np.searchsorted(groups[order], range(1, count)))
+
+
 def sum_per_group(groups: Ints, values: Floats, count: int) -> Floats:
     """Sums of the rows of `values`, of any trailing shape, over `count` groups."""
     columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
@@ -75,6 +81,13 @@ def mean_per_group(groups: Ints, values: Floats) -> Floats:
     """Means of the rows (n, d) of `values`, over groups that are numbered from 0 with no gap."""
     counts = np.bincount(groups)
     return np.asarray(sum_per_group(groups, values, len(counts)) / counts[:, None])
+
+
+def median_per_group(groups: Ints, values: Floats, count: int) -> Floats:
+    """The median of the values in each of `count` groups. NaN for an empty one."""
+    return np.array(
+        [np.median(values[rows]) if len(rows) else np.nan for rows in rows_per_group(groups, count)]
+    )
 
 
 def group_by_cube(points: Floats, side: float) -> Ints:

@@ -12,7 +12,8 @@ import pytest
 from hypothesis import settings
 
 from loc_server.settings import SearchSettings
-from map_builder.building.build import BuildSettings, MapBuilder
+from map_builder.building.build import MapBuilder
+from map_builder.building.settings import BuildSettings
 from slam_client.settings import ClientSettings
 from slam_core.geometry.transforms import Similarity
 from slam_core.runtime.threads import single_threaded_libraries

@@ -106,8 +106,9 @@ def build(
 ) -> None:
     """Build a map from recordings, check it, and write MAP.report.html."""
     from anchorslam.terminal import Bars
-    from map_builder.building.build import BuildSettings, MapBuilder
+    from map_builder.building.build import MapBuilder
     from map_builder.building.coarse import build_coarse
+    from map_builder.building.settings import BuildSettings
     from map_builder.placing.georeferencing import Georeferencing, read_georeferencing
     from map_builder.scans.reading import read_scans
     from slam_core.maps.picking import Pick

@@ -34,7 +34,8 @@ def from_mesh(
 ) -> None:
     """Make a map from a textured model, for `track --mesh` and for the server."""
     from anchorslam.terminal import Bars
-    from map_builder.building.build import BuildSettings, MapBuilder
+    from map_builder.building.build import MapBuilder
+    from map_builder.building.settings import BuildSettings
     from map_builder.models.from_mesh import build_from_mesh
     from map_builder.models.model_frame import ModelFrame
     from map_builder.models.settings import MeshMapSettings

@@ -16,7 +16,8 @@ def import_colmap(
 ) -> None:
     """Make a map from a COLMAP model, keeping its poses and its frame."""
     from anchorslam.terminal import Bars
-    from map_builder.building.build import BuildSettings, MapBuilder
+    from map_builder.building.build import MapBuilder
+    from map_builder.building.settings import BuildSettings
     from map_builder.conversion.colmap import import_model
 
     builder = MapBuilder(out, BuildSettings(cell_size_m=cell_size, patches=patches), progress=Bars())

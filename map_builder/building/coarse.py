@@ -36,11 +36,12 @@ def build_coarse(
     views = [
         View(image.name, image.time_s, image.camera, pose) for image, pose in zip(images, placed, strict=True)
     ]
-    frame = (
-        georeferencing.earth_frame(origin, "unknown" if poses else recording.heights, builder.progress)
-        if origin
-        else WorldFrame(metric=True, up=estimate_up(views).tolist())
-    )
+    if origin:
+        frame = georeferencing.earth_frame(
+            origin, "unknown" if poses else recording.heights, builder.progress
+        )
+    else:
+        frame = WorldFrame(metric=True, up=estimate_up(views).tolist())
     left_out = [image.name for image in every if image not in images]
     manifest = Manifest(
         kind="coarse",
@@ -53,14 +54,8 @@ def build_coarse(
     )
     with writing_map(builder.out, builder.progress) as writer:
         writer.views(views)
-        write_retrieval_index(
-            writer,
-            views,
-            frame,
-            [image.content for image in images],
-            images[0].extractor,
-            builder.place_model,
-        )
+        content = [image.content for image in images]
+        write_retrieval_index(writer, views, frame, content, images[0].extractor, builder.place_model)
         writer.finish(manifest)
     builder.checkpoints.clear()
     return manifest
@@ -74,11 +69,8 @@ def _by_gps(images: Sequence[ViewFeatures]) -> tuple[Geodetic, list[Rigid]]:
     rows = np.arange(len(fixes))
     courses = positions[np.minimum(rows + 2, rows[-1])] - positions[np.maximum(rows - 2, 0)]
     courses_deg = np.degrees(np.arctan2(courses[:, 0], courses[:, 1]))
-    headings_deg = [
-        course if image.prior.heading_deg is None else image.prior.heading_deg
-        for image, course in zip(images, courses_deg, strict=True)
-    ]
-    return origin, [
-        Rigid(facing(heading_deg, 0, 0), position)
-        for heading_deg, position in zip(headings_deg, positions, strict=True)
-    ]
+    poses = []
+    for image, course_deg, position in zip(images, courses_deg, positions, strict=True):
+        heading_deg = image.prior.heading_deg
+        poses.append(Rigid(facing(course_deg if heading_deg is None else heading_deg, 0, 0), position))
+    return origin, poses

@@ -8,7 +8,6 @@ from map_builder.building.publishing import Draft
 from map_builder.placing.georeferencing import Georeferenced
 from slam_core.errors import MapError
 from slam_core.geometry.trajectory import Trajectory
-from slam_core.maps.contents.meshes import has_mesh, read_mesh_of
 from slam_core.maps.contents.patches import MapPatches
 from slam_core.maps.contents.places import NETWORK_FILE, RetrievalIndex
 from slam_core.maps.manifest import Manifest
@@ -49,22 +48,18 @@ def extend_map(
     if old_index.network:
         for row, vector in enumerate(old_index.pca.restore(old_index.global_descriptors)):
             solution.images[row] = replace(solution.images[row], global_descriptor=vector)
+    manifest = store.manifest
+    omissions = solution.omissions(range(1, len(solution.parts)), {})
     draft = Draft(
-        Georeferenced(
-            solution.parts[0], store.manifest.frame, store.manifest.fit, lineage=store.manifest.passed_on
-        ),
+        Georeferenced(solution.parts[0], manifest.frame, manifest.fit, manifest.passed_on),
         solution.names([0]),
         captures,
-        {
-            name: replace(why, part=None)
-            for name, why in solution.omissions(range(1, len(solution.parts)), {}).items()
-        },
+        {name: replace(why, part=None) for name, why in omissions.items()},
         solution.loops,
         poses is not None,
         frame_is_given=True,
         extends=store,
     )
-    mesh = read_mesh_of(store) if has_mesh(store) else None
-    manifest = builder.publish(draft, solution.images, store.manifest.unregistered, mesh)
+    manifest = builder.publish(draft, solution.images, builder.out)
     builder.checkpoints.clear()
     return manifest

@@ -3,49 +3,31 @@
 Only the placing of views differs between video and photos. Every other stage is shared.
 """
 
-from __future__ import annotations
-
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from map_builder.building.settings import BuildSettings
+from map_builder.checking.omissions import NO_OVERLAP, NOT_RIGID, Omission
 from map_builder.matching.keypoints import Kind
 from map_builder.matching.matcher import Matcher, Matches, verified_links
 from map_builder.matching.pairing import Pair, Pairs, retrieved_pairs, sequential_pairs
 from map_builder.matching.retrieval import Retrieval
-from map_builder.matching.settings import MatchingSettings
-from map_builder.parts.candidates import loop_candidates, merge_candidates
 from map_builder.parts.loops import allowed_by_motion
 from map_builder.parts.merging import merge_parts
 from map_builder.parts.pose_graph import close_loops
-from map_builder.parts.recognition import PlaceMatch, match_places
+from map_builder.parts.recognition import PlaceMatch, loop_candidates, match_places, merge_candidates
 from map_builder.parts.rigidity import PoseErrors, split_parts
-from map_builder.parts.settings import PartSettings
-from map_builder.posing.given import GivenPoseSettings
-from map_builder.posing.photos.settings import ColmapSettings
 from map_builder.posing.video.incremental import IncrementalMapper
-from map_builder.posing.video.settings import IncrementalSettings
-from map_builder.structure.conversion import model_of
+from map_builder.structure.conversion import model_of, reconstruction_of
 from map_builder.structure.guided import guided_links, guided_pairs
 from map_builder.structure.model import MIN_PART_VIEWS, UNPLACED
-from map_builder.structure.settings import StructureSettings
 from map_builder.views.capture import Capture
+from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Ints
 from slam_core.maps.reconstruction import Reconstruction
-from slam_core.settings import Settings
-
-
-class SolveSettings(Settings):
-    """Of every stage between the views' features and the map's points."""
-
-    matching: MatchingSettings = MatchingSettings()
-    video: IncrementalSettings = IncrementalSettings()
-    photos: ColmapSettings = ColmapSettings()
-    given: GivenPoseSettings = GivenPoseSettings()
-    structure: StructureSettings = StructureSettings()
-    parts: PartSettings = PartSettings()
 
 
 @dataclass
@@ -57,6 +39,28 @@ class Loops:
     """The motion contradicts these, so they were not used."""
 
 
+@dataclass(frozen=True, eq=False)
+class Solution:
+    parts: list[Reconstruction]
+    """Each in a frame of its own. The first is the largest, or the one that holds the existing map."""
+    images: list[ViewFeatures]
+    """Of all views, also those that no part has."""
+    reasons: list[str] = field(default_factory=list)
+    """For each part, why it could not be merged with the first."""
+    loops: Loops = field(default_factory=Loops)
+
+    def names(self, parts: Iterable[int]) -> list[set[str]]:
+        return [{view.name for view in self.parts[number].views} for number in parts]
+
+    def omissions(self, parts: Iterable[int], failures: Mapping[int, str]) -> dict[str, Omission]:
+        """Why the views of these parts are not in the map. The parts are numbered from 2."""
+        omissions: dict[str, Omission] = {}
+        for count, number in enumerate(parts, start=2):
+            reason = self.reasons[number] + (f", and {failures[number]}" if number in failures else "")
+            omissions |= {view.name: Omission(reason, count) for view in self.parts[number].views}
+        return omissions
+
+
 class Reconstructor:
     """Fills a `Model`. The `existing` map's views come first and stay fixed, and the captures' follow."""
 
@@ -65,8 +69,7 @@ class Reconstructor:
         captures: Sequence[Capture],
         existing: Reconstruction | None,
         matcher: Matcher,
-        settings: SolveSettings,
-        seed: int,
+        settings: BuildSettings,
     ) -> None:
         self.model = model_of(captures, existing)
         self.loops = Loops()
@@ -75,10 +78,10 @@ class Reconstructor:
         self._videos = [views for views, capture in self._captures.items() if capture.tracked]
         self._matcher = matcher
         self._settings = settings
-        self._seed = seed
-        self._retrieval = Retrieval(self.model.keypoints.images, seed)
+        self._seed = settings.seed
+        self._retrieval = Retrieval(self.model.keypoints.images, settings.seed)
 
-    def run(self) -> None:
+    def run(self) -> Solution:
         self._place_views()
         stages = (
             self._densify,
@@ -92,6 +95,24 @@ class Reconstructor:
         for stage in self._matcher.progress.over(stages, "Closing loops"):
             if len(self.model.placed):
                 stage()
+        return self._solution()
+
+    def _solution(self) -> Solution:
+        """The parts that have enough points."""
+        model = self.model
+        settings = self._settings
+        linked_parts = np.sort(model.parts[model.keypoints.views_of(model.links)], axis=1)
+        images = {image.name: image for image in model.keypoints.images}
+        parts = []
+        reasons = []
+        for part in np.unique(model.parts[model.placed]):
+            reconstruction, corrected = reconstruction_of(model, model.views_in(part), settings.structure)
+            if len(reconstruction.points) >= settings.structure.min_points:
+                overlaps = (linked_parts == (0, part)).all(axis=1).sum() >= settings.parts.overlap_matches
+                parts.append(reconstruction)
+                reasons.append(NOT_RIGID if overlaps else NO_OVERLAP)
+                images |= {image.name: image for image in corrected}
+        return Solution(parts, list(images.values()), reasons, self.loops)
 
     def _place_views(self) -> None:
         """Match and place each recording on its own: photos by COLMAP, and a video along its tracks."""
@@ -109,20 +130,16 @@ class Reconstructor:
         model.link(np.vstack(links))
         mapper = IncrementalMapper(model, self._settings.video, self._seed)
         for views in self._videos:
-            list(
-                self._matcher.progress.over(mapper.reconstruct(np.array(views)), "Placing views", len(views))
-            )
+            placing = mapper.reconstruct(np.array(views))
+            list(self._matcher.progress.over(placing, "Placing views", len(views)))
         model.link()
 
     def _place_photos(self, views: range, matches: Matches) -> None:
-        from map_builder.posing.photos.colmap import ColmapMapper  # COLMAP is slow to import.
+        from map_builder.posing.photos.colmap import place_photos  # COLMAP is slow to import.
 
         counts = np.array([len(self.model.keypoints.images[view].features) for view in views])
         if (counts >= self._settings.structure.min_points).sum() >= MIN_PART_VIEWS:
-            mapper = ColmapMapper(
-                self._settings.photos, self._seed, self._matcher.checkpoints, self._matcher.progress
-            )
-            mapper.place(self.model, views, matches)
+            place_photos(self.model, views, matches, self._settings.photos, self._seed, self._matcher)
 
     def _densify(self) -> None:
         """Match the features of overlapping views along epipolar lines, for the map's points."""
@@ -145,26 +162,24 @@ class Reconstructor:
         matches = match_places(model, candidates, Kind.CLASSICAL, self._seed)
         if not matches:
             return
-        allowed = allowed_by_motion(
-            model, PoseErrors.of(model, self._seed), matches, self._settings.parts.drift
-        )
+        errors = PoseErrors.of(model, self._seed)
+        allowed = allowed_by_motion(model, errors, matches, self._settings.parts.drift)
         loops = [match for match, is_loop in zip(matches, allowed, strict=True) if is_loop]
         self.loops.closed += [match.pair for match in loops]
         self.loops.look_alikes += [match.pair for match in matches if match not in loops]
-        self._fuse(loops)
+        if loops:
+            self._fuse(loops)
 
     def _merge_parts(self) -> None:
-        """Merge by SIFT, and then recordings that are still apart by learned features, which bridge night."""
+        """Merge by SIFT. Recordings that stay apart are tried by learned features, as for night and day."""
         model = self.model
         merged = self._merge_by(Kind.CLASSICAL, self._retrieval)
         if self._has_recordings_apart() and model.keypoints.has(Kind.LEARNED):
-            pairs = sequential_pairs(
-                range(len(model.parts)), model.keypoints.tracked, self._settings.matching
-            )
+            views = range(len(model.parts))
+            pairs = sequential_pairs(views, model.keypoints.tracked, self._settings.matching)
             model.link(self._verified(self._match(pairs, Kind.LEARNED), Kind.LEARNED))
-            merged |= self._merge_by(
-                Kind.LEARNED, Retrieval(model.keypoints.images_of(Kind.LEARNED), self._seed)
-            )
+            retrieval = Retrieval(model.keypoints.images_of(Kind.LEARNED), self._seed)
+            merged |= self._merge_by(Kind.LEARNED, retrieval)
         if merged:
             self._close_loops()
 
@@ -193,15 +208,14 @@ class Reconstructor:
         """
         model = self.model
         placed = model.parts != UNPLACED
+        count = self._settings.parts.stray_retrieved_views
         pairs = [
             (view, other)
             for views, capture in self._captures.items()
             if not (capture.tracked and placed[views].any())
             for view in views
             if not placed[view]
-            for other in self._retrieval.most_similar(
-                view, placed, self._settings.parts.stray_retrieved_views
-            )
+            for other in self._retrieval.most_similar(view, placed, count)
         ]
         if not pairs:
             return
@@ -219,12 +233,11 @@ class Reconstructor:
         """Spread the matches' error over a pose graph, join their tracks, and adjust everything."""
         model = self.model
         tracks = self._settings.structure.fine_tracks_per_view
-        if matches:
-            close_loops(model, matches)
-            model.link(np.vstack([match.links for match in matches]))
-            model.adjust(model.placed, 4, free_lenses=True, max_tracks=tracks, with_outliers=True)
-            self._link_guided([match.pair for match in matches])
-            model.adjust(model.placed, 4, free_lenses=True, max_tracks=tracks)
+        close_loops(model, matches)
+        model.link(np.vstack([match.links for match in matches]))
+        model.adjust(model.placed, 4, free_lenses=True, max_tracks=tracks, with_outliers=True)
+        self._link_guided([match.pair for match in matches])
+        model.adjust(model.placed, 4, free_lenses=True, max_tracks=tracks)
 
     def _match(self, pairs: Pairs, kind: Kind = Kind.CLASSICAL) -> Matches:
         return self._matcher.match(self.model.keypoints.images_of(kind), pairs)

@@ -12,12 +12,7 @@ from map_builder.storing.partition import write_cells
 from map_builder.storing.patches import cut_patches
 from map_builder.storing.settings import StoringSettings
 from map_builder.structure.learned import triangulate_learned
-from map_builder.views.features import (
-    Picture,
-    ViewFeatures,
-    features_of_views,
-    learned_settings,
-)
+from map_builder.views.features import Picture, ViewFeatures, features_of_views, learned_settings
 from slam_core.arrays import Image
 from slam_core.errors import InputError, MapError
 from slam_core.features.xfeat.extractor import XFEAT
@@ -53,6 +48,7 @@ def upgrade_map(
             f"no learned feature triangulates in {folder}: build it again with `anchorslam map build`"
         )
     reconstruction = replace(reconstruction, learned=learned)
+    on_mesh = has_mesh(store)
     lineage = lineage_of_copy(store, out, images, progress)
     with writing_map(out, progress, store) as writer:
         writer.reconstruction(reconstruction)
@@ -62,20 +58,11 @@ def upgrade_map(
                 writer.copy(store, name)
         if patches:
             kept = MapPatches.read(store)
-            write_patches(
-                writer, [kept] if kept else cut_patches(reconstruction, images, has_mesh(store), settings)
-            )
+            write_patches(writer, [kept] if kept else cut_patches(reconstruction, images, on_mesh, settings))
         features = [image.learned for image in images]
         write_learned_retrieval_index(writer, reconstruction.views, manifest.frame, features, XFEAT)
         cells = write_cells(
-            writer,
-            reconstruction,
-            manifest.frame,
-            manifest.cell_size,
-            has_mesh(store),
-            settings,
-            THREADS,
-            progress,
+            writer, reconstruction, manifest.frame, manifest.cell_size, on_mesh, settings, THREADS, progress
         )
         changes = {"cells": cells, "learned_extractor": XFEAT.name, "lineage": lineage}
         return writer.finish(manifest.model_copy(update=changes))

@@ -40,10 +40,8 @@ class Calibrated:
 
 
 def parse_board(text: str) -> tuple[int, int]:
-    if (
-        not (match := re.fullmatch(r"(\d{1,2})x(\d{1,2})", text.lower()))
-        or min(int(match[1]), int(match[2])) < 3
-    ):
+    match = re.fullmatch(r"(\d{1,2})x(\d{1,2})", text.lower())
+    if not match or min(int(match[1]), int(match[2])) < 3:
         raise InputError(f"{text!r} is not a board: count its inner corners, and write them like 9x6")
     return int(match[1]), int(match[2])
 

@@ -1,7 +1,5 @@
 """Localizing frames that the map was not built from, and comparing them with their neighbours."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +12,7 @@ from map_builder.checking.path import view_depths
 from map_builder.checking.settings import CheckSettings
 from map_builder.checking.stretches import Timeline
 from map_builder.views.capture import Capture
-from slam_core.maps.quality import Finding, FindingKind
+from slam_core.maps.quality import Finding
 from slam_core.maps.reconstruction import Reconstruction, View
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
@@ -29,15 +27,17 @@ class HeldOutResult:
     outcome: Outcome
     timeline: Timeline
     before: int
-    """The row of the view before the frame. The next is the one after."""
+    """The timeline's row of the last view before the frame."""
 
     @property
     def neighbours(self) -> list[str]:
         return self.timeline.names[self.before : self.before + 2]
 
     def finding(self, removed: bool) -> Finding:
-        kind: FindingKind = "misplaced" if self.outcome == "misplaced" else "look-alike"
-        return self.timeline.finding(self.before, self.before + 1, kind, removed)
+        """For a frame that disagrees. With `removed`, the views beside a misplaced one left the map."""
+        if self.outcome == "misplaced":
+            return self.timeline.finding(self.before, self.before + 1, "misplaced", removed)
+        return self.timeline.finding(self.before, self.before + 1, "look-alike")
 
 
 def localize_held_out(
@@ -54,10 +54,8 @@ def localize_held_out(
         timeline = Timeline.of(capture)
         for frame in capture.held_out:
             before = int(np.searchsorted(timeline.times_s, frame.time_s)) - 1
-            if (
-                0 <= before < len(timeline.names) - 1
-                and set(timeline.names[before : before + 2]) <= numbers.keys()
-            ):
+            neighbours = timeline.names[max(before, 0) : before + 2]
+            if len(neighbours) == 2 and set(neighbours) <= numbers.keys():
                 jobs.append((frame, timeline, before))
     if not jobs:
         return []
@@ -68,9 +66,8 @@ def localize_held_out(
         frame, timeline, before = job
         first, second = (numbers[name] for name in timeline.names[before : before + 2])
         neighbours = reconstruction.views[first], reconstruction.views[second]
-        fix = locator.localize(
-            frame.grey(), neighbours[0].camera.resized(frame.camera.width, frame.camera.height)
-        ).fix
+        camera = neighbours[0].camera.resized(frame.camera.width, frame.camera.height)
+        fix = locator.localize(frame.grey(), camera).fix
         depth = float(np.nan_to_num(np.fmax(depths[first], depths[second]), nan=np.nanmedian(depths)))
         outcome = compare_fix(fix, frame.time_s, *neighbours, depth, settings) if fix else "not localized"
         return HeldOutResult(outcome, timeline, before)

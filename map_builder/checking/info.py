@@ -32,11 +32,9 @@ class MapInfo:
         store.verify()
         self._views = store.views()
         self._reconstruction = store.reconstruction() if store.has("survey/points") else None
-        self._weak = (
-            weak_views(self._reconstruction, CheckSettings())
-            if self._reconstruction
-            else np.zeros(len(self._views), bool)
-        )
+        self._weak = np.zeros(len(self._views), bool)
+        if self._reconstruction:
+            self._weak = weak_views(self._reconstruction, CheckSettings())
 
     @cached_property
     def quality(self) -> Quality | None:
@@ -48,6 +46,7 @@ class MapInfo:
         manifest = self._store.manifest
         frame = manifest.frame
         reconstruction = self._reconstruction
+        error_px = np.median(reconstruction.reprojection_errors_px()) if reconstruction else None
         return {
             "version": manifest.version,
             "kind": manifest.kind,
@@ -65,9 +64,7 @@ class MapInfo:
             "up": frame.up,
             "fit": manifest.fit.model_dump() if manifest.fit else None,
             "observations": len(reconstruction.observations) if reconstruction else None,
-            "reprojection_error_px": round(float(np.median(reconstruction.reprojection_errors_px())), 3)
-            if reconstruction
-            else None,
+            "reprojection_error_px": None if error_px is None else round(float(error_px), 3),
             "weak_areas": self._weak_areas(),
             "unregistered": manifest.unregistered,
             **(self.quality.model_dump() if self.quality else dict.fromkeys(Quality.model_fields)),
@@ -125,21 +122,18 @@ class MapInfo:
 
     def _weak_areas(self) -> list[dict[str, Any]]:
         """Runs of consecutive views that see few points."""
+        centres = [view.world_from_camera.translation for view in self._views]
         return [
             {
                 "first": self._views[first].name,
                 "last": self._views[last].name,
                 "views": last - first + 1,
-                "position": self._views[(first + last + 1) // 2]
-                .world_from_camera.translation.round(2)
-                .tolist(),
+                "position": centres[(first + last + 1) // 2].round(2).tolist(),
             }
             for first, last in runs_of(self._weak)
         ]
 
 
 def _some(names: list[str]) -> str | None:
-    return (
-        ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
-        or None
-    )
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more or None

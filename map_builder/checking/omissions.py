@@ -1,7 +1,5 @@
 """Why views are not in a map, and what to film so that they will be."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 

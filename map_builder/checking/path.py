@@ -1,7 +1,5 @@
 """Checks that need only the map: jumps, breaks in scale, and views that rest on few points."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from map_builder.checking.settings import CheckSettings
 from map_builder.checking.stretches import Timeline, runs_of
 from map_builder.parts.continuity import CameraPath
-from slam_core.arrays import Floats, Mask, rank_in_group
+from slam_core.arrays import Floats, Mask, median_per_group
 from slam_core.maps.quality import Finding
 from slam_core.maps.reconstruction import Reconstruction
 
@@ -19,13 +17,8 @@ _AROUND_VIEWS = 2  # Points are shared across a scale break if the views this fa
 def view_depths(reconstruction: Reconstruction) -> Floats:
     """Each view's median distance to its points. NaN where it has none."""
     seen = reconstruction.observations
-    depths = np.full(len(reconstruction.views), np.nan)
-    distances = np.linalg.norm(
-        reconstruction.points[seen.points] - reconstruction.poses[1][seen.views], axis=1
-    )
-    middle = rank_in_group(seen.views, distances) == np.bincount(seen.views)[seen.views] // 2
-    depths[seen.views[middle]] = distances[middle]
-    return depths
+    arms = reconstruction.points[seen.points] - reconstruction.poses[1][seen.views]
+    return median_per_group(seen.views, np.linalg.norm(arms, axis=1), len(reconstruction.views))
 
 
 def weak_views(reconstruction: Reconstruction, settings: CheckSettings) -> Mask:

@@ -1,7 +1,5 @@
 """`MAP.report.html`: the map from above and from the side, and pictures of what is weak or missing."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -69,20 +67,10 @@ def _illustrate(
         page.text(text)
         if number < _MAX_ILLUSTRATED and {stretch.first, stretch.last} <= thumbnails.keys():
             first, last = names.index(stretch.first), names.index(stretch.last)
-            captions = {
-                first - 1: "before: ",
-                last + 1: "after: ",
-                first: "",
-                (first + last) // 2: "",
-                last: "",
-            }
-            page.pictures(
-                {
-                    captions[row] + names[row]: thumbnails[names[row]]
-                    for row in sorted(captions)
-                    if 0 <= row < len(names)
-                }
-            )
+            captions = dict.fromkeys((first, (first + last) // 2, last), "")
+            captions |= {first - 1: "before: ", last + 1: "after: "}
+            rows = [row for row in sorted(captions) if 0 <= row < len(names)]
+            page.pictures({captions[row] + names[row]: thumbnails[names[row]] for row in rows})
 
 
 def _plan_and_elevation(
@@ -97,13 +85,11 @@ def _plan_and_elevation(
     points = reconstruction.points[every] @ frame.level_from_world.T
     colours = reconstruction.colours[every] / 255
     near = near_paths(points, centres)
-    along = np.append(
-        np.linalg.svd(centres[:, :2] - centres[:, :2].mean(axis=0), full_matrices=False)[2][0], 0
-    )
+    longest = np.linalg.svd(centres[:, :2] - centres[:, :2].mean(axis=0), full_matrices=False)[2][0]
     unit = "m" if frame.metric else "arbitrary units"
     figure = Figure((9, 9), layout="constrained")
     plan, elevation = figure.subplots(2, height_ratios=[3, 2])
-    for axes, onto in ((plan, np.eye(3)[:, :2]), (elevation, np.column_stack([along, [0, 0, 1]]))):
+    for axes, onto in ((plan, np.eye(3)[:, :2]), (elevation, np.column_stack([[*longest, 0], [0, 0, 1]]))):
         axes.scatter(*(points[near] @ onto).T, s=1.2, c=0.75 * colours[near], linewidths=0, alpha=0.6)
         _draw_path(axes, centres @ onto, reconstruction, quality, captures)
         axes.set_aspect("equal", adjustable="datalim")

@@ -4,11 +4,11 @@ import numpy as np
 
 from map_builder.checking.path import check_path
 from map_builder.checking.settings import CheckSettings
-from map_builder.checking.stretches import Timeline, stretches_of
+from map_builder.checking.stretches import Timeline, part_of
 from map_builder.parts.rigidity import PoseErrors, split_parts
 from map_builder.parts.settings import SplitSettings
 from map_builder.structure.conversion import model_of
-from slam_core.maps.quality import Part, Quality, SelfCheck
+from slam_core.maps.quality import Quality, SelfCheck
 from slam_core.maps.reconstruction import Reconstruction
 
 
@@ -21,9 +21,7 @@ def examine_stored(reconstruction: Reconstruction) -> Quality:
     names = np.array([view.name for view in reconstruction.views])
     timelines = Timeline.of_stored(reconstruction.views)
     parts = [set(names[model.views_in(part)].tolist()) for part in np.unique(model.parts[model.placed])]
+    findings = check_path(reconstruction, timelines, [set(names.tolist())], CheckSettings())
     return Quality(
-        parts=[Part(views=len(part), stretches=stretches_of(timelines, part)) for part in parts],
-        self_check=SelfCheck(
-            findings=check_path(reconstruction, timelines, [set(names.tolist())], CheckSettings())
-        ),
+        parts=[part_of(timelines, part) for part in parts], self_check=SelfCheck(findings=findings)
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from map_builder.views.capture import Capture
 from slam_core.arrays import Mask
-from slam_core.maps.quality import Finding, FindingKind, Stretch
+from slam_core.maps.quality import Finding, FindingKind, Part, Stretch
 from slam_core.maps.reconstruction import View
 
 
@@ -28,9 +28,8 @@ class Timeline:
     def of(capture: Capture) -> Timeline:
         names = [image.name for image in capture.images]
         times_s = [image.time_s for image in capture.images]
-        return Timeline(
-            PurePath(capture.name).name, names, times_s, capture.start_s if capture.is_video else None
-        )
+        start_s = capture.start_s if capture.is_video else None
+        return Timeline(PurePath(capture.name).name, names, times_s, start_s)
 
     @staticmethod
     def of_stored(views: Sequence[View]) -> list[Timeline]:
@@ -66,5 +65,7 @@ def runs_of(flags: Mask) -> list[tuple[int, int]]:
     return [(first, end - 1) for first, end in edges.tolist()]
 
 
-def stretches_of(timelines: Sequence[Timeline], names: Collection[str]) -> list[Stretch]:
-    return [timeline.stretch(*run) for timeline in timelines for run in timeline.runs(names)]
+def part_of(timelines: Sequence[Timeline], names: Collection[str]) -> Part:
+    """The manifest's record of the part that has these views."""
+    stretches = [timeline.stretch(*run) for timeline in timelines for run in timeline.runs(names)]
+    return Part(views=len(names), stretches=stretches)

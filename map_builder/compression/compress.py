@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -12,13 +11,7 @@ from pydantic import Field
 
 from map_builder.compression.landmarks import select_greedy, select_optimal
 from map_builder.placing.rebuilding import lineage_of_copy
-from map_builder.storing.partition import (
-    Cell,
-    cell_entry,
-    learned_descriptors,
-    point_arrays,
-    split,
-)
+from map_builder.storing.partition import Cell, cell_entry, learned_descriptors, point_arrays, split
 from map_builder.storing.settings import DEFAULT_CELL_SIZE_M, StoringSettings
 from slam_core.arrays import Floats, Ints, Mask, rank_in_group
 from slam_core.errors import InputError
@@ -97,9 +90,8 @@ class _Layer:
     @staticmethod
     def of(reconstruction: Reconstruction, store: MapStore) -> _Layer:
         descriptors = reconstruction.observations.descriptors
-        sample = reconstruction.extractor.dequantize(
-            descriptors[:: len(descriptors) // _CODEC_TRAINING_DESCRIPTORS + 1]
-        )
+        step = len(descriptors) // _CODEC_TRAINING_DESCRIPTORS + 1
+        sample = reconstruction.extractor.dequantize(descriptors[::step])
         uncertainty = PointUncertainty.of(reconstruction, has_mesh(store))
         return _Layer(reconstruction, Codec.train(sample), uncertainty.packed())
 
@@ -160,10 +152,8 @@ class _Compressor:
     def _whole_bytes(self, cell: Cell) -> int:
         """About what a cell would take with all its landmarks."""
         learned = len(np.unique(cell.learned.points)) if self._learned and cell.learned else 0
-        return (
-            _BYTES_PER_LANDMARK * len(np.unique(cell.observations.points))
-            + _BYTES_PER_LEARNED_LANDMARK * learned
-        )
+        landmarks = len(np.unique(cell.observations.points))
+        return _BYTES_PER_LANDMARK * landmarks + _BYTES_PER_LEARNED_LANDMARK * learned
 
     def _write_shared(self) -> None:
         """Write what all cells share. A map of one cell needs no SIFT retrieval index to choose a cell."""
@@ -175,9 +165,8 @@ class _Compressor:
                 self._writer.copy(self._store, name)
         if self._learned:
             self._writer.table(LEARNED_CODEC, self._learned.codec)
-            write_shortened_learned_index(
-                self._writer, self._store, self._settings.retrieval_axes_per_cell * len(self._cells)
-            )
+            axes = self._settings.retrieval_axes_per_cell * len(self._cells)
+            write_shortened_learned_index(self._writer, self._store, axes)
 
     def _write_cell(self, cell: Cell, share: float) -> CellEntry:
         kept = self._select(cell.observations, share)
@@ -200,12 +189,10 @@ class _Compressor:
         count = max(int(share * len(ids)), settings.min_cell_landmarks)
         if not settings.budget_bytes:
             count = min(count, settings.max_cell_landmarks)
-        select = (
-            partial(select_optimal, timeout_s=settings.selection_timeout_s)
-            if settings.selection == "optimal"
-            else select_greedy
-        )
-        return np.isin(points, select(points, seen.views, count, settings.max_view_landmarks))
+        problem = points, seen.views, count, settings.max_view_landmarks
+        if settings.selection == "greedy":
+            return np.isin(points, select_greedy(*problem))
+        return np.isin(points, select_optimal(*problem, settings.selection_timeout_s))
 
     def _arrays(self, cell: Cell, origin: Floats) -> dict[str, Floats]:
         """One row per descriptor. A landmark's rows follow each other, and repeat its position."""

@@ -11,9 +11,8 @@ def select_greedy(points: Ints, views: Ints, count: int, max_per_view: int) -> I
     """`points` and `views` list the observations. Each view first gets its own most often seen points."""
     seen = np.bincount(points)
     needed = np.zeros(len(seen), bool)
-    needed[points[rank_in_group(views, -seen[points]) < min(count / len(np.unique(views)), max_per_view)]] = (
-        True
-    )
+    per_view = min(count / len(np.unique(views)), max_per_view)
+    needed[points[rank_in_group(views, -seen[points]) < per_view]] = True
     return np.sort(np.lexsort((-seen, ~needed))[:count])
 
 
@@ -42,8 +41,6 @@ def select_optimal(points: Ints, views: Ints, count: int, max_per_view: int, tim
         bounds=Bounds(0, np.where(kept_only, 1, np.inf)),
         options={"time_limit": timeout_s, "mip_rel_gap": 0.01},
     )
-    return (
-        select_greedy(points, views, count, max_per_view)
-        if result.x is None
-        else np.flatnonzero(result.x[: len(seen)] > 0.5)
-    )
+    if result.x is None:
+        return select_greedy(points, views, count, max_per_view)
+    return np.flatnonzero(result.x[: len(seen)] > 0.5)

@@ -15,7 +15,7 @@ import pycolmap
 from map_builder.building.build import MapBuilder
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.posing.photos.colmap import colmap_camera, pose_of, quiet_colmap
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, rows_per_group
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import upright_from_sensor
@@ -43,12 +43,11 @@ def read_model(folder: Path, progress: Progress = SILENT) -> PosedImages:
     """
     for pattern in (".", "[0-9]*", "sparse", "sparse/*", "colmap/sparse/*"):
         places = [folder] if pattern == "." else sorted(folder.glob(pattern))
-        if models := {
-            place: _load(place) for place in places if any(map(Path.is_file, _camera_files(place)))
-        }:
+        if places := [place for place in places if any(map(Path.is_file, _camera_files(place)))]:
             break
     else:
         raise InputError(f"{folder} holds no COLMAP model: give the folder with cameras, images and points3D")
+    models = {place: _load(place) for place in places}
     found, *others = sorted(models, key=lambda place: -models[place].num_reg_images())
     model = models[found]
     if others:
@@ -121,13 +120,8 @@ def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -
         builder.progress.note(f"{unposed} images of {images} are not in the model. `map extend` can add them")
     pose_by_name = {frame.name: pose for frame, pose in frames.items()}
     reconstruction = builder.triangulate(views, [pose_by_name[view.name] for view in views]).parts[0]
-    return builder.write(
-        Georeferenced(
-            reconstruction, WorldFrame(metric=metric, up=estimate_up(reconstruction.views).tolist())
-        ),
-        views,
-        missing,
-    )
+    frame = WorldFrame(metric=metric, up=estimate_up(reconstruction.views).tolist())
+    return builder.write(Georeferenced(reconstruction, frame), views, missing)
 
 
 def _upright_frames(posed: PosedImages, folder: Path) -> Iterator[tuple[Frame, Rigid]]:
@@ -165,7 +159,7 @@ def write_model(reconstruction: Reconstruction, folder: Path, text: bool, progre
     quiet_colmap()
     model = pycolmap.Reconstruction()
     seen = reconstruction.observations
-    rows_of = [np.flatnonzero(seen.views == number) for number in range(len(reconstruction.views))]
+    rows_of = rows_per_group(seen.views, len(reconstruction.views))
     stored = [
         _as_stored(view, seen.pixels[rows]) for view, rows in zip(reconstruction.views, rows_of, strict=True)
     ]

@@ -34,12 +34,8 @@ def export_map(folder: Path, out: Path, kind: Format | None, crs: str | None, pr
                 f"a COLMAP model does not store its place on the Earth. Its frame is: {frame.in_words()}"
             )
     elif crs and frame.origin:
-        _write_ply(
-            out,
-            Projection(crs).from_wgs84(frame.origin.from_enu(reconstruction.points)),
-            reconstruction.colours,
-            " ".join(crs.split()),
-        )
+        points = Projection(crs).from_wgs84(frame.origin.from_enu(reconstruction.points))
+        _write_ply(out, points, reconstruction.colours, " ".join(crs.split()))
     else:
         _write_ply(out, reconstruction.points, reconstruction.colours, frame.in_words())
 

@@ -1,7 +1,5 @@
 """One numbering of all views' keypoints: SIFT features, learned features, and the tracker's points."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum

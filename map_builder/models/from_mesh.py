@@ -1,7 +1,5 @@
 """A map from a textured model: the mesh for the particle filter, and its features for the server."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -88,13 +86,8 @@ def _posed_photos(photos: Recording, poses: Trajectory | None, builder: MapBuild
 def _rendered(renderer: Renderer, poses: list[Rigid]) -> Iterator[Frame]:
     for number, pose in enumerate(poses):
         image = cv2.GaussianBlur(renderer.render(_CAMERA, [pose])[0][0], (3, 3), 0.7)
-        yield Frame(
-            float(number),
-            f"view{number:04d}",
-            _CAMERA,
-            (_CAMERA.width, _CAMERA.height),
-            lambda colour, image=image: image,  # type: ignore[misc]
-        )
+        size = _CAMERA.width, _CAMERA.height
+        yield Frame(float(number), f"view{number:04d}", _CAMERA, size, lambda _, image=image: image)  # type: ignore[misc]
 
 
 def _lifted(

@@ -47,14 +47,8 @@ def project_photos(
     if len(used) == 0:
         raise MapError("no photo shows a whole triangle of the mesh: check the poses and the calibration")
     textures = [photos[number][0] for number in used]
-    return Mesh(
-        mesh.vertices[vertices],
-        triangles.reshape(-1, 3),
-        np.ones((len(vertices), 3)),
-        uvs[best > 0],
-        materials,
-        textures,
-    )
+    white = np.ones((len(vertices), 3))
+    return Mesh(mesh.vertices[vertices], triangles.reshape(-1, 3), white, uvs[best > 0], materials, textures)
 
 
 def _subdivided(mesh: Mesh, longest: float) -> Mesh:

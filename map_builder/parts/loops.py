@@ -1,10 +1,9 @@
 """Telling a true loop from a look-alike: the gap that it would close must be one that drift can explain."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from map_builder.parts.recognition import PlaceMatch
@@ -21,9 +20,9 @@ def allowed_by_motion(
 
     The test is anisotropic. Scale drifts most, and moves a level walk hardly at all in height.
     """
-    shared = model.covisibility().tocoo()
-    shared.data = np.linalg.norm(model.centres[shared.row] - model.centres[shared.col], axis=1) + 1e-12
-    graph = shared.tocsr()
+    first, second, _ = model.covisible_pairs()
+    lengths = np.linalg.norm(model.centres[first] - model.centres[second], axis=1) + 1e-12
+    graph = sparse.csr_array((lengths, (first, second)), (len(model.parts),) * 2)
     allowed = []
     for match in matches:
         path = dijkstra(graph, indices=match.first)[match.second]

@@ -1,7 +1,5 @@
 """Merging two parts that show the same place. No path lies between them, so the images alone must decide."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import IntEnum
@@ -13,7 +11,8 @@ from map_builder.parts.recognition import PlaceMatch
 from map_builder.parts.settings import MergeSettings
 from map_builder.structure.model import Model
 from slam_core.arrays import Ints
-from slam_core.geometry.transforms import Rigid, Similarity
+from slam_core.estimation.loops import DriftBound
+from slam_core.geometry.transforms import Similarity
 
 _HYPOTHESES = 30  # At most this many matches are tried as the transform, most of them the strongest.
 _BEST_MATCHES = 3  # The share of matched points is the mean over this many.
@@ -72,18 +71,12 @@ def _consensus(model: Model, matches: list[PlaceMatch], settings: MergeSettings)
     implied = [match.implied(model) for match in matches]
 
     def agrees(hypothesis: int, other: int) -> bool:
-        centre = model.centres[matches[other].second]
-        distance = np.linalg.norm(
-            model.centres[matches[other].first] - model.centres[matches[hypothesis].first]
-        )
-        gap = np.linalg.norm(implied[hypothesis].apply(centre) - implied[other].apply(centre))
-        return bool(
-            gap
-            < settings.tolerance_of_distance * distance + settings.tolerance_of_depth * matches[other].depth
-            and Rigid(implied[hypothesis].rotation.T @ implied[other].rotation).angle_deg
-            < settings.tolerance_deg
-            and abs(np.log(implied[hypothesis].scale / implied[other].scale)) < settings.tolerance_log_scale
-        )
+        match = matches[other]
+        distance = np.linalg.norm(model.centres[match.first] - model.centres[matches[hypothesis].first])
+        shift = settings.tolerance_of_distance * distance + settings.tolerance_of_depth * match.depth
+        bound = DriftBound(shift**2 * np.eye(3), settings.tolerance_deg, settings.tolerance_log_scale)
+        centre = implied[other].apply(model.centres[match.second])
+        return bound.allows(implied[hypothesis] @ implied[other].inverse(), centre)
 
     hypotheses = np.unique(np.geomspace(1, len(matches), _HYPOTHESES).astype(int)) - 1
     support = np.array([[agrees(row, other) for other in range(len(matches))] for row in hypotheses])

@@ -1,7 +1,5 @@
 """Bending a reconstruction until its loops meet, by a pose graph over the views that share points."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +13,7 @@ from slam_core.estimation.pose_graph import Edge, optimize_pose_graph
 from slam_core.geometry.transforms import Similarity
 
 _NEIGHBOURS = 4  # Edges from each view, to those that share most points with it.
-_SCALE_SIGMA_GAIN = 5.0  # Scale drifts so many times more than the angle does, in radians.
+_SCALE_SIGMA_GAIN = 5.0  # An edge's sigma of log scale, over its sigma of rotation in radians.
 
 
 def close_loops(model: Model, loops: Sequence[PlaceMatch]) -> None:
@@ -35,20 +33,14 @@ def _covisibility_edges(model: Model, frames: Sequence[Similarity]) -> list[Edge
     first, second, counts = model.covisible_pairs()
     tree = minimum_spanning_tree(sparse.coo_array((1 / counts, (first, second)), (len(frames),) * 2)).tocoo()
     best = rank_in_group(first, -counts) < _NEIGHBOURS
+    pairs = [*zip(first[best], second[best], counts[best], strict=True)]
+    pairs += zip(tree.row, tree.col, 1 / tree.data, strict=True)
     depths = model.depths()
     depths = np.nan_to_num(depths, nan=np.nanmedian(depths))
-    return [
-        _edge(a, b, frames[a].inverse() @ frames[b], depths[a], count)
-        for a, b, count in zip(
-            np.append(first[best], tree.row).tolist(),
-            np.append(second[best], tree.col).tolist(),
-            np.append(counts[best], 1 / tree.data).tolist(),
-            strict=True,
-        )
-    ]
+    return [_edge(a, b, frames[a].inverse() @ frames[b], depths[a], float(count)) for a, b, count in pairs]
 
 
 def _edge(first: int, second: int, first_from_second: Similarity, depth: float, points: float) -> Edge:
-    """An edge that rests on so many points at this depth."""
+    """An edge whose sigmas fall with the square root of the number of points, which lie at `depth`."""
     sigma = points**-0.5
     return Edge(first, second, first_from_second, sigma * depth, sigma, _SCALE_SIGMA_GAIN * sigma)

@@ -1,14 +1,15 @@
 """Place recognition: pairs of views that show one place, and the similarity between them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from map_builder.matching.keypoints import Kind
-from map_builder.structure.model import Model
+from map_builder.matching.pairing import Pair
+from map_builder.matching.retrieval import Retrieval
+from map_builder.parts.settings import PartSettings
+from map_builder.structure.model import UNPLACED, Model
 from slam_core.arrays import Floats, Ints
 from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.estimation.loops import LoopLimits, verify_loop
@@ -18,7 +19,7 @@ from slam_core.runtime.workers import THREADS
 
 _LIMITS = LoopLimits(threshold=0.008, min_inliers=15, max_orientation_sigma_deg=1.0)
 """The threshold is wide, as the two ends of a loop may have been seen through different lenses."""
-_MATCHED = 1200  # Of each view's features, the coarsest first.
+_MATCHED = 1200  # At most this many features of a view are matched, the largest first.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +32,49 @@ class PlaceMatch:
     """Of the matched points from the first view."""
     links: Ints
     share: float
-    """Of the points that both views would see if this is right, those that matched."""
+    """The share that matched, of the points that project into both views under this similarity."""
 
     @property
-    def pair(self) -> tuple[int, int]:
+    def pair(self) -> Pair:
         return self.first, self.second
 
     def implied(self, model: Model) -> Similarity:
-        """What takes the second view's surroundings to where the first has them."""
-        first, second = (
-            Similarity(1.0, model.rotations[v], model.centres[v]) for v in (self.first, self.second)
-        )
+        """The change of world frame that would move the second view to where this match puts it."""
+        first, second = (Similarity(1.0, model.rotations[v], model.centres[v]) for v in self.pair)
         return first @ self.first_from_second @ second.inverse()
 
 
-def match_places(model: Model, pairs: Iterable[tuple[int, int]], kind: Kind, seed: int) -> list[PlaceMatch]:
+def loop_candidates(model: Model, retrieval: Retrieval, settings: PartSettings) -> list[Pair]:
+    """Pairs of similar views of one part that share next to no points, and are not close in time."""
+    first, second, shared = model.covisible_pairs()
+    covisible = shared >= settings.covisible_points
+    pairs = set()
+    for view in model.placed[~model.fixed[model.placed]].tolist():
+        apart = model.parts == model.parts[view]
+        apart[second[covisible & (first == view)]] = False
+        apart[max(view - settings.loop_gap_views, 0) : view + settings.loop_gap_views + 1] = False
+        others = retrieval.most_similar(view, apart, settings.retrieved_views)
+        pairs |= {(min(view, other), max(view, other)) for other in others}
+    return sorted(pairs)
+
+
+def merge_candidates(model: Model, retrieval: Retrieval, settings: PartSettings) -> list[Pair]:
+    """Pairs of views of two parts that are similar or close in time. The lower-numbered part's is first."""
+    parts = model.parts
+    placed = model.placed.tolist()
+    pairs = set()
+    for row, view in enumerate(placed):
+        if not model.fixed[view]:
+            elsewhere = (parts != parts[view]) & (parts != UNPLACED)
+            following = [other for other in placed[row + 1 :][: settings.following_views] if elsewhere[other]]
+            for other in retrieval.most_similar(view, elsewhere, settings.retrieved_views) + following:
+                pairs.add((view, other) if parts[view] < parts[other] else (other, view))
+    return sorted(pairs)
+
+
+def match_places(model: Model, pairs: Iterable[Pair], kind: Kind, seed: int) -> list[PlaceMatch]:
     """Match the features that have points in both views, and keep the pairs that one similarity explains."""
-    known = model.inliers & model.points.has_depth[model.tracks]
+    known = model.with_depth
 
     def points_of(view: int) -> tuple[Ints, Floats]:
         """Rows of a view's observations that are of this kind, and their points in its camera."""
@@ -56,7 +83,7 @@ def match_places(model: Model, pairs: Iterable[tuple[int, int]], kind: Kind, see
         rows = rows[np.argsort(-model.seen.sigmas[rows], kind="stable")[:_MATCHED]]
         return rows, model.pose(view).inverse().apply(model.positions(model.tracks[rows]))
 
-    def match(pair: tuple[int, int]) -> PlaceMatch | None:
+    def match(pair: Pair) -> PlaceMatch | None:
         (first_rows, first_points), (second_rows, second_points) = map(points_of, pair)
         keypoints = model.seen.keypoints[first_rows], model.seen.keypoints[second_rows]
         here, there = model.keypoints.match(pair, kind, keypoints).T

@@ -46,9 +46,8 @@ class PoseErrors:
         baselines = model.centres[partners] - model.centres
         stretches = ((shifts[:, partners] - shifts) * baselines).sum(axis=2)
         with np.errstate(invalid="ignore"):
-            return PoseErrors(
-                shifts, turns, np.where(model.fixed, 0.0, stretches / (baselines**2).sum(axis=1))
-            )
+            log_scales = np.where(model.fixed, 0.0, stretches / (baselines**2).sum(axis=1))
+        return PoseErrors(shifts, turns, log_scales)
 
 
 def split_parts(model: Model, errors: PoseErrors, videos: Sequence[range], settings: SplitSettings) -> bool:
@@ -95,7 +94,7 @@ def _discontinuities(model: Model, videos: Sequence[range], settings: Continuity
 
 def _covisible_pairs(model: Model) -> tuple[Ints, Ints, Floats]:
     """Both orders of every pair of views that share enough points of known depth, and how many."""
-    first, second, counts = model.covisible_pairs(model.inliers & model.points.has_depth[model.tracks])
+    first, second, counts = model.covisible_pairs(model.with_depth)
     kept = counts >= _MIN_SHARED
     return first[kept], second[kept], counts[kept]
 

@@ -5,8 +5,6 @@ path is straight. So each offset is scored by how well the path's shape, seen fr
 the track. Only corners and changes of speed that are well above the receiver's noise decide.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

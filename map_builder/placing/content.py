@@ -1,7 +1,5 @@
 """Making annotations for a map: at a pixel of a view, at coordinates, or from a file of shapes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -102,21 +100,15 @@ class Placer:
             right = unit(spot.axes[:, 0] - up * (up @ spot.axes[:, 0]))
             vertices = spot.position + vertices @ np.array([right, up, np.cross(right, up)])
         solid = Annotation("mesh", vertices, text, mesh.triangles, colour)
-        return (
-            replace(solid, kind="wireframe", indices=np.unique(np.sort(solid.edges), axis=0))
-            if wireframe
-            else solid
-        )
+        if wireframe:
+            return replace(solid, kind="wireframe", indices=np.unique(np.sort(solid.edges), axis=0))
+        return solid
 
     def _buildings(self, path: Path, colour: int) -> list[Annotation]:
-        """Wireframes of outlines. Without heights they stand at eye height below the map's cameras."""
-        ground_m = (
-            float(np.median([view.world_from_camera.translation[2] for view in self._store.views()]))
-            - EYE_HEIGHT_M
-        )
-        return [
-            self._building(building, ground_m, colour) for building in read_buildings(path, self._progress)
-        ]
+        """Wireframes of outlines. Those with no base height stand one eye height below the median view."""
+        heights_m = [view.world_from_camera.translation[2] for view in self._store.views()]
+        ground_m = float(np.median(heights_m)) - EYE_HEIGHT_M
+        return [self._building(each, ground_m, colour) for each in read_buildings(path, self._progress)]
 
     def _building(self, building: Building, ground_m: float, colour: int) -> Annotation:
         origin = self._origin()

@@ -1,7 +1,5 @@
 """Ground control points: marks of known position, and the pixels at which images show them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Choosing a new map's frame from whatever the user has: control points, GPS, or one known distance."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -24,7 +22,6 @@ from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import Fit, Lineage, WorldFrame
 from slam_core.maps.picking import Pick, surface_at
-from slam_core.maps.quality import Quality
 from slam_core.maps.reconstruction import Reconstruction, estimate_up
 from slam_core.runtime.progress import Progress
 from slam_io.recordings.posed import poses_for_all
@@ -38,7 +35,6 @@ class Georeferenced:
     reconstruction: Reconstruction
     frame: WorldFrame
     fit: Fit | None = None
-    quality: Quality | None = None
     lineage: Lineage | None = None
 
 
@@ -63,6 +59,10 @@ class Georeferencing:
     """The direction up in the frame of given poses, if their format defines it."""
     gps_may_fail: bool = False
     """Whether to go on if GPS cannot place the map. Set for a video's embedded GPS, used unasked."""
+    gps_heights: Heights = "unknown"
+    """What the recording says that its GPS heights are above. `heights` overrides it."""
+    metric: bool = False
+    """Whether the reconstruction is in metres already, as it is at most given poses."""
     settings: PlacingSettings = PlacingSettings()
 
     @property
@@ -70,24 +70,18 @@ class Georeferencing:
         """The frames that must become views, as a control point, the distance or a scan refers to them."""
         picks = [pick for point in self.control_points for pick in point.picks]
         picks += self.distance[:2] if self.distance else ()
-        return [pick.view for pick in picks] + [
-            scan.frame for scan in (self.scans.scans if self.scans else [])
-        ]
+        scans = self.scans.scans if self.scans else []
+        return [pick.view for pick in picks] + [scan.frame for scan in scans]
 
     def apply(
-        self,
-        reconstruction: Reconstruction,
-        images: Sequence[ViewFeatures],
-        metric: bool,
-        heights: Heights,
-        progress: Progress,
+        self, reconstruction: Reconstruction, images: Sequence[ViewFeatures], progress: Progress
     ) -> Georeferenced:
         """Scale and place a reconstruction by the best evidence that there is."""
         by_name = {image.name: image for image in images}
         images = [by_name[view.name] for view in reconstruction.views]
-        if self.scans and not metric:
+        metric = self.metric or self.scans is not None
+        if self.scans:
             reconstruction = fuse_scans(reconstruction, self.scans, self.settings.scans, progress)
-            metric = True
         if self.origin:
             return Georeferenced(reconstruction, self.earth_frame(self.origin, "unknown", progress))
         up, up_sigma_deg = _up(reconstruction, images, self.up, self.settings)
@@ -100,13 +94,11 @@ class Georeferencing:
 
         if points := self.control_points:
             return registered(locate_control_points(reconstruction, points, self.settings), points[0].heights)
-        if self.gps or (
-            self.gps is None and not (metric or self.distance) and any(image.gps for image in images)
-        ):
+        has_gps = any(image.gps for image in images)
+        if self.gps or (self.gps is None and has_gps and not (metric or self.distance)):
             try:
-                return registered(
-                    _gps_fixes(reconstruction, images, up, metric, self.settings, progress), heights
-                )
+                fixes = _gps_fixes(reconstruction, images, up, metric, self.settings, progress)
+                return registered(fixes, self.gps_heights)
             except MapError as error:
                 if not self.gps_may_fail:
                     raise MapError(
@@ -115,14 +107,13 @@ class Georeferencing:
                 progress.note(f"the map is not placed on the Earth, as {error}")
         if self.distance:
             reconstruction = reconstruction.moved(Similarity(_scale(reconstruction, *self.distance)))
+            metric = True
         elif not metric:
             progress.note(
                 "the map's scale is arbitrary. --poses, --gps, --control-points, "
                 "--scans or --distance would set it"
             )
-        return Georeferenced(
-            reconstruction, WorldFrame(metric=metric or self.distance is not None, up=up.tolist())
-        )
+        return Georeferenced(reconstruction, WorldFrame(metric=metric, up=up.tolist()))
 
     def earth_frame(self, origin: Geodetic, heights: Heights, progress: Progress) -> WorldFrame:
         """The frame round an origin. Its heights become ellipsoidal if an offset or a geoid grid allows."""
@@ -178,16 +169,14 @@ def _gps_fixes(
         (fix.latitude_deg, fix.longitude_deg, np.nan if fix.height_m is None else fix.height_m)
         for fix in fixes
     ]
-    return GeoCorrespondences(
-        "GPS fixes", centres, np.array(positions), np.array([fix.accuracy_m for fix in fixes])
-    )
+    sigmas_m = np.array([fix.accuracy_m for fix in fixes])
+    return GeoCorrespondences("GPS fixes", centres, np.array(positions), sigmas_m)
 
 
 def _scale(reconstruction: Reconstruction, first: Pick, second: Pick, metres: float) -> float:
     """The scale at which the surface points under two pixels are `metres` apart."""
-    length = float(
-        np.linalg.norm(surface_at(reconstruction, first)[0] - surface_at(reconstruction, second)[0])
-    )
+    start, end = (surface_at(reconstruction, pick)[0] for pick in (first, second))
+    length = float(np.linalg.norm(end - start))
     if not (0 < metres < np.inf and length > 1e-3 * np.linalg.norm(reconstruction.points.std(axis=0))):
         raise InputError(
             f"--distance needs two different places and a positive length, not {metres:g} m: "

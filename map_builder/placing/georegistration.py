@@ -5,8 +5,6 @@ then fitted with a robust loss and a prior on the direction up. The prior settle
 walk along one street leaves open, and gives way where the positions know better.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,10 +81,8 @@ def _require_good_fit(
             f"{sigma_m:g} m. Check that they belong to this recording and are on its clock"
         )
     # One stale fix on every view fits exactly, with the map shrunk to a point.
-    if (
-        not fit.sigma_deg < settings.max_rotation_sigma_deg
-        or max(fit.median_m, _MIN_SPREAD * sigma_m) > spread_m
-    ):
+    has_collapsed = spread_m < max(fit.median_m, _MIN_SPREAD * sigma_m)
+    if has_collapsed or not fit.sigma_deg < settings.max_rotation_sigma_deg:
         raise MapError(
             f"the {measured.source} spread over {2 * spread_m:.1f} m, "
             f"with residuals of {fit.median_m:.1f} m and an "
@@ -104,14 +100,13 @@ class _Problem:
         self._measured = measured
         self._up_sigma = np.radians(up_sigma_deg)
         self._settings = settings
+        self._limits_m = settings.inlier_sigmas * measured.sigmas_m
         self._has_height = np.isfinite(measured.positions[:, 2])
-        height_m = (
-            float(np.median(measured.positions[self._has_height, 2])) if self._has_height.any() else 0.0
-        )
+        heights_m = measured.positions[self._has_height, 2]
+        height_m = float(np.median(heights_m)) if len(heights_m) else 0.0
         middle = np.argsort(measured.positions[:, 0])[len(measured.positions) // 2]
-        self._origin = Geodetic(
-            float(measured.positions[middle, 0]), float(measured.positions[middle, 1]), height_m
-        )
+        latitude_deg, longitude_deg = measured.positions[middle, :2].tolist()
+        self._origin = Geodetic(latitude_deg, longitude_deg, height_m)
         self._targets = self._origin.to_enu(np.nan_to_num(measured.positions, nan=height_m))
         level = WorldFrame(metric=False, up=up.tolist()).level_from_world
         self._level_from_model = Similarity(1.0, level, -level @ measured.in_model.mean(axis=0))
@@ -120,17 +115,11 @@ class _Problem:
     def solve(self) -> Georegistration:
         parameters, inliers = self._from_above()
         for _ in range(2):
-            solution = least_squares(
-                self._residuals, parameters, loss="soft_l1", x_scale="jac", args=(inliers,)
-            )
-            parameters = solution.x
-            misses_m = np.linalg.norm(
-                (_similarity(solution.x).apply(self._level) - self._targets)[:, :2], axis=1
-            )
-            inliers = misses_m <= np.maximum(
-                self._settings.inlier_sigmas * self._measured.sigmas_m, np.sort(misses_m)[1]
-            )
-        sigmas = np.sqrt(np.abs(np.diag(np.linalg.pinv(solution.jac.T @ solution.jac))))
+            found = least_squares(self._residuals, parameters, loss="soft_l1", x_scale="jac", args=(inliers,))
+            parameters = found.x
+            misses_m = np.linalg.norm(self._offsets_m(parameters)[:, :2], axis=1)
+            inliers = misses_m <= np.maximum(self._limits_m, np.sort(misses_m)[1])
+        sigmas = np.sqrt(np.abs(np.diag(np.linalg.pinv(found.jac.T @ found.jac))))
         fit = Fit(
             source=self._measured.source,
             used=int(inliers.sum()),
@@ -156,18 +145,17 @@ class _Problem:
         shifts = target[first] - gains * own[first]
         # Until the tilt is fitted, an error in it shifts points by a share of their height.
         slack_m = 3 * self._up_sigma * np.abs(gains[:, None]) * np.ptp(self._level[:, 2])
-        misses = np.abs(gains[:, None] * own + shifts[:, None] - target) / (
-            self._settings.inlier_sigmas * self._measured.sigmas_m + slack_m
-        )
+        misses = np.abs(gains[:, None] * own + shifts[:, None] - target) / (self._limits_m + slack_m)
         best = (np.minimum(misses, 1) ** 2).sum(axis=1).argmin()
         gain, shift = gains[best], shifts[best]
         start = [np.log(abs(gain)), 0, 0, np.angle(gain), shift.real, shift.imag, 0]
         return np.array(start), misses[best] < 1
 
+    def _offsets_m(self, parameters: Floats) -> Floats:
+        return np.asarray(_similarity(parameters).apply(self._level) - self._targets)
+
     def _residuals(self, parameters: Floats, inliers: Mask) -> Floats:
-        offsets = (_similarity(parameters).apply(self._level) - self._targets) / self._measured.sigmas_m[
-            :, None
-        ]
+        offsets = self._offsets_m(parameters) / self._measured.sigmas_m[:, None]
         offsets[:, 2] *= np.where(self._has_height, 1 / self._settings.height_sigma_gain, 1e-3)
         share = min(1.0, self._settings.independent_positions / max(inliers.sum(), 1))
         return np.append(np.sqrt(share) * offsets[inliers], parameters[1:3] / self._up_sigma)

@@ -5,8 +5,6 @@ the two poses, and scale from the ratio of the two maps' depths along the same r
 independent test of the others. The views that agree are then fitted together by least squares.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

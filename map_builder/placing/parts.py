@@ -1,7 +1,5 @@
 """One frame for several rigid parts: each is placed on the Earth, or else only the largest is kept."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,15 +7,11 @@ import numpy as np
 
 from map_builder.placing.georeferencing import Georeferenced, Georeferencing
 from map_builder.views.features import ViewFeatures
-from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.errors import InputError, MapError
-from slam_core.estimation.alignment import align
+from slam_core.maps.annotation_file import enu_from_enu
 from slam_core.maps.manifest import Fit
 from slam_core.maps.reconstruction import Observations, Reconstruction
 from slam_core.runtime.progress import SILENT, Progress
-
-# Points round an origin, from which the rigid motion between two east-north-up frames is fitted.
-_CORNERS_M = 100 * np.vstack([np.eye(3), -np.eye(3)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,25 +27,22 @@ def place_parts(
     parts: Sequence[Reconstruction],
     images: Sequence[ViewFeatures],
     georeferencing: Georeferencing,
-    metric: bool,
-    heights: Heights,
     progress: Progress,
 ) -> PlacedParts:
     """Place the first part. If that is on the Earth, every other part that can be placed joins it."""
-    placed = {0: georeferencing.apply(parts[0], images, metric, heights, progress)}
+    placed = {0: georeferencing.apply(parts[0], images, progress)}
     failures = {}
     if (origin := placed[0].frame.origin) is None or len(parts) == 1:
         return PlacedParts(placed[0], [0], {})
     for number, part in enumerate(parts[1:], start=1):
         try:
-            own = georeferencing.apply(part, images, metric, heights, SILENT)
+            own = georeferencing.apply(part, images, SILENT)
         except (InputError, MapError) as error:
             failures[number] = str(error).partition(":")[0]
             continue
         if own.frame.origin:
-            placed[number] = replace(
-                own, reconstruction=_in_frame_of(origin, own.frame.origin, own.reconstruction)
-            )
+            moved = own.reconstruction.moved(enu_from_enu(origin, own.frame.origin))
+            placed[number] = replace(own, reconstruction=moved)
     joined = join_reconstructions([part.reconstruction for part in placed.values()])
     fit = _joint_fit([part.fit for part in placed.values() if part.fit])
     return PlacedParts(Georeferenced(joined, placed[0].frame, fit), list(placed), failures)
@@ -74,10 +65,6 @@ def join_reconstructions(parts: Sequence[Reconstruction]) -> Reconstruction:
         parts[0].extractor,
         join_reconstructions(learned) if len(learned) == len(parts) else None,
     )
-
-
-def _in_frame_of(origin: Geodetic, own_origin: Geodetic, part: Reconstruction) -> Reconstruction:
-    return part.moved(align(_CORNERS_M, origin.to_enu(own_origin.from_enu(_CORNERS_M)), with_scale=False))
 
 
 def _joint_fit(fits: Sequence[Fit]) -> Fit:

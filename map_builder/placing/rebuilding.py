@@ -4,8 +4,6 @@ A map of the same place moves into the old frame, unless that would undo somethi
 a scale or a better geo-registration. Then it keeps its own, and records the similarity from the old one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -44,7 +42,7 @@ def in_place_of(
             return new
         found = _align(new, images, store, settings, progress)
     except AnchorSlamError as error:
-        found = str(error).rpartition(": ")[0]  # The cause, without a remedy that no longer applies.
+        found = str(error).rsplit(": ", 1)[0]  # The cause, without a remedy that no longer applies.
     if isinstance(found, str):
         progress.note(f"the new map has a frame of its own, as it cannot be tied to the old {out}: {found}")
         return new
@@ -90,10 +88,8 @@ def choose_frame(
         objection = f"its metre measures {old_from_new.scale:.3f} m in the old map"
     if objection:
         linked = replace(new, lineage=_with_link(new.lineage, old, old_from_new.inverse()))
-        return (
-            linked,
-            f"As {objection}, annotations move into the new frame, and sessions must localize again",
-        )
+        moves = "annotations move into the new frame, and sessions must localize again"
+        return linked, f"As {objection}, {moves}"
     if old.frame.metric and not new.frame.metric:
         stays += ". It takes its scale from the old map"
     moved = new.reconstruction.moved(old_from_new)

@@ -3,8 +3,6 @@
 Each result is filed under a hash of all that it was computed from, so none can ever be stale.
 """
 
-from __future__ import annotations
-
 import hashlib
 import shutil
 import zipfile

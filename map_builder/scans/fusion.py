@@ -1,7 +1,5 @@
 """Making a reconstruction metric: poses and points are optimized on images and scans together."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +21,7 @@ from slam_io.recordings.recording import working_pixel
 _SCAN_NEIGHBOURS = (1, 2, 4)  # Each scan is registered to those this far ahead,
 _POINTS_PER_PAIR = 300  # by at most this many points,
 _ITERATIONS = 4  # in this many iterations a round.
+_ZOOMS = np.geomspace(0.75, 1.33, 21)  # Tried for a depth camera's focal length, over the colour camera's.
 
 
 class ScanSettings(Settings):
@@ -58,13 +57,8 @@ def fuse_scans(
             "record more slowly, with more overlap"
         )
     if scans.guessed_focal:
-        zoom = min(
-            np.geomspace(0.75, 1.33, 21),
-            key=lambda zoom: _range_ratio(
-                reconstruction, {v: c / (zoom, zoom, 1) for v, c in clouds.items()}, settings
-            )[1],
-        )
-        clouds = {view: cloud / (zoom, zoom, 1) for view, cloud in clouds.items()}
+        zoom = min(_ZOOMS, key=lambda zoom: _range_ratio(reconstruction, _zoomed(clouds, zoom), settings)[1])
+        clouds = _zoomed(clouds, zoom)
         progress.note(
             "no --scan-calibration: "
             f"the depth camera's focal length was fitted as {zoom:.2f} times the colour camera's"
@@ -76,6 +70,10 @@ def fuse_scans(
         reach_m = reach * settings.voxel_of_range * range_m
         reconstruction = _adjusted(reconstruction, surfaces, reach_m, settings.sigma_of_range * range_m)
     return reconstruction
+
+
+def _zoomed(clouds: dict[int, Floats], zoom: float) -> dict[int, Floats]:
+    return {view: cloud / (zoom, zoom, 1) for view, cloud in clouds.items()}
 
 
 def _adjusted(

@@ -1,7 +1,5 @@
 """Range scans: lidar clouds as PLY, PCD or KITTI files, or depth images, and how they are mounted."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -161,11 +159,8 @@ def _depth_image(path: Path, rig: ScanRig, colour_camera: Camera) -> Floats:
     sampled = image[::_DEPTH_STRIDE, ::_DEPTH_STRIDE]
     confident = _confident(path, image.shape)[::_DEPTH_STRIDE, ::_DEPTH_STRIDE]
     rows, columns = np.nonzero((sampled > 0) & (sampled < 65535) & confident)
-    return np.asarray(
-        lift(camera.rays(_DEPTH_STRIDE * np.column_stack([columns, rows])))
-        * sampled[rows, columns, None]
-        / rig.units_per_metre
-    )
+    rays = camera.rays(_DEPTH_STRIDE * np.column_stack([columns, rows]))
+    return np.asarray(lift(rays) * sampled[rows, columns, None] / rig.units_per_metre)
 
 
 def _confident(depth: Path, shape: tuple[int, ...]) -> Mask:

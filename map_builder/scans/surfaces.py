@@ -1,7 +1,5 @@
 """A scan as planes and edges, and the distances of other points from them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,10 +26,8 @@ class Surface:
         usable = is_edge | (spreads[:, 0] < _THIN * spreads[:, 1])
         self.points = points[usable]
         self.tree = KDTree(self.points)
-        self.across = (
-            axes.transpose(0, 2, 1)[:, :2]
-            * np.column_stack([np.where(is_edge, 0.6, 1), 0.6 * is_edge])[..., None]
-        )[usable]
+        weights = np.column_stack([np.where(is_edge, 0.6, 1), 0.6 * is_edge])
+        self.across = (axes.transpose(0, 2, 1)[:, :2] * weights[..., None])[usable]
         """(n, 2, 3): a plane's normal and a zero row, or two directions across an edge, which count less."""
 
     def nearest(self, points: Floats, reach_m: float) -> tuple[Ints, Ints]:

@@ -1,1 +1,1 @@
-"""Writing a reconstruction as a map: its points, cells and patches."""
+"""Writing a map's cells and patches."""

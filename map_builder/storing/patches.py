@@ -1,7 +1,5 @@
 """Cutting a map's patches out of its views' pictures."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import cv2
@@ -10,7 +8,7 @@ from scipy.spatial import KDTree
 
 from map_builder.storing.settings import StoringSettings
 from map_builder.views.features import ViewFeatures
-from slam_core.arrays import Floats, best_per_group, unit
+from slam_core.arrays import Floats, best_per_group, rows_per_group, unit
 from slam_core.geometry.rays import lift
 from slam_core.maps.contents.patches import PICTURE_PIXELS, SIDE, MapPatches, Patches, PatchViews
 from slam_core.maps.contents.uncertainty import PointUncertainty
@@ -23,8 +21,7 @@ def cut_patches(
     """The patches of each view that has kept its picture. `images` are the views' features, in order."""
     seen = reconstruction.observations
     uncertainty = PointUncertainty.of(reconstruction, on_mesh)
-    by_view = np.argsort(seen.views, kind="stable")
-    rows = np.split(by_view, np.searchsorted(seen.views[by_view], range(1, len(images))))
+    rows = rows_per_group(seen.views, len(images))
     found = (
         _of_view(view, image, seen.pixels[own], reconstruction.points[ids], uncertainty[ids], settings)
         for view, image, own in zip(reconstruction.views, images, rows, strict=True)
@@ -54,11 +51,8 @@ def _of_view(
     strengths = cv2.cornerMinEigenVal(grey, 7)[y, x]
     usable = np.flatnonzero(camera.contains(pixels, SIDE / 2) & (strengths > settings.min_corner_strength))
     cells = (pixels // np.sqrt(grey.size / settings.patch_grid_cells)).astype(int) @ (1, 1000)
-    costs = (
-        image.features.sigmas[features]
-        * np.sqrt(uncertainty.along)
-        / strengths.clip(settings.min_corner_strength) ** 0.25
-    )
+    weakness = strengths.clip(settings.min_corner_strength) ** -0.25
+    costs = image.features.sigmas[features] * np.sqrt(uncertainty.along) * weakness
     if len(kept := usable[best_per_group(cells[usable], costs[usable])]) < settings.min_view_patches:
         return None
     pixels = pixels[kept]
@@ -66,17 +60,9 @@ def _of_view(
     distances = np.linalg.norm(arms, axis=1)
     middle, *beside = (unit(lift(camera.rays(pixels + step))) for step in ((0, 0), (1, 0), (0, 1)))
     axes = (np.stack(beside, axis=1) - middle[:, None]) @ pose.rotation.T * distances[:, None, None]
+    squares = np.array([cv2.getRectSubPix(grey, (SIDE, SIDE), centre) for centre in pixels.tolist()])
+    depth = np.median(distances)
     return MapPatches(
-        PatchViews(
-            pose.translation[None],
-            pose.rotation[None, :, 2],
-            np.median(distances)[None],
-            np.array([len(kept)]),
-        ),
-        Patches(
-            np.array([cv2.getRectSubPix(grey, (SIDE, SIDE), centre) for centre in pixels.tolist()]),
-            arms.astype(np.float32),
-            axes.astype(np.float32),
-            uncertainty[kept].packed(),
-        ),
+        PatchViews(pose.translation[None], pose.rotation[None, :, 2], depth[None], np.array([len(kept)])),
+        Patches(squares, arms.astype(np.float32), axes.astype(np.float32), uncertainty[kept].packed()),
     )

@@ -1,7 +1,5 @@
 """Making a `Model` from captures and a stored map, and a map's views and points from a `Model`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,13 +13,7 @@ from map_builder.views.capture import Capture
 from map_builder.views.features import ViewFeatures, features_of_views
 from map_builder.views.tracking import TrackedView
 from slam_core.arrays import Floats, Ints
-from slam_core.estimation.lenses import (
-    Lenses,
-    held_sigmas,
-    prior_sigmas,
-    refined_camera,
-    without_shutter,
-)
+from slam_core.estimation.lenses import Lenses, held_sigmas, prior_sigmas, refined_camera, without_shutter
 from slam_core.maps.reconstruction import Reconstruction
 
 
@@ -62,10 +54,8 @@ def corrected_image(model: Model, view: int) -> ViewFeatures:
 
     def move(pixels: Floats) -> Floats:
         rays = image.camera.rays(pixels)
-        shift = image.camera.pixels(without_shutter(rays, motion.flows(rays), lens)) - image.camera.pixels(
-            rays
-        )
-        return np.asarray(pixels + shift)
+        corrected = without_shutter(rays, motion.flows(rays), lens)
+        return np.asarray(pixels + (image.camera.pixels(corrected) - image.camera.pixels(rays)))
 
     return image if model.fixed[view] else image.corrected(refined_camera(image.camera, lens), move)
 

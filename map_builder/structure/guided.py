@@ -1,7 +1,5 @@
 """Guided matching: once poses are known, each feature is compared only with those near its epipolar line."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -35,13 +33,8 @@ def guided_links(model: Model, pairs: Sequence[Pair], settings: MatchingSettings
     """Match the SIFT features of those pairs that are in one part, unless both views are fixed."""
     depths = model.depths()
     keypoints = model.keypoints
-    pairs = sorted(
-        {
-            (min(a, b), max(a, b))
-            for a, b in pairs
-            if model.parts[a] == model.parts[b] != UNPLACED and not (model.fixed[a] and model.fixed[b])
-        }
-    )
+    pairs = [(a, b) for a, b in pairs if model.parts[a] == model.parts[b] != UNPLACED]
+    pairs = sorted({(min(a, b), max(a, b)) for a, b in pairs if not (model.fixed[a] and model.fixed[b])})
     rays = {
         view: model.ideal_rays(keypoints.measure(keypoints.numbers(view, Kind.CLASSICAL))).astype(np.float32)
         for view in np.unique(pairs)
@@ -64,9 +57,8 @@ def guided_links(model: Model, pairs: Sequence[Pair], settings: MatchingSettings
         )
         rows = np.flatnonzero(nearest >= 0)
         rows = rows[best_per_group(nearest[rows], distances[rows])]
-        return np.asarray(
-            np.column_stack([rows, nearest[rows]]) + keypoints.first(np.array(pair), Kind.CLASSICAL)
-        )
+        starts = keypoints.first(np.array(pair), Kind.CLASSICAL)
+        return np.asarray(starts + np.column_stack([rows, nearest[rows]]))
 
     return np.vstack([np.empty((0, 2), np.int64), *THREADS.map(match, pairs)])
 
@@ -104,11 +96,8 @@ def _match_on_segments(
             continue
         reach = min(1.0, 0.8 * directions[i, 2] / max(-shift[2], 1e-9))  # Stay in front of the camera.
         band = bands[i]
-        x, y, z = (
-            directions[i, 0] / directions[i, 2],
-            directions[i, 1] / directions[i, 2],
-            directions[i, 2] + reach * shift[2],
-        )
+        x, y = directions[i, 0] / directions[i, 2], directions[i, 1] / directions[i, 2]
+        z = directions[i, 2] + reach * shift[2]
         dx, dy = (directions[i, 0] + reach * shift[0]) / z - x, (directions[i, 1] + reach * shift[1]) / z - y
         left = max(math.floor((x + min(dx, 0.0) - band - low_x) * per_x), 0)
         right = min(math.floor((x + max(dx, 0.0) + band - low_x) * per_x), _GRID - 1)

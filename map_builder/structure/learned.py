@@ -76,11 +76,10 @@ def _pair_scores(reconstruction: Reconstruction, ample_parallax_deg: float) -> s
     seen = reconstruction.observations
     centres = reconstruction.poses[1]
     directions = unit(reconstruction.points[seen.points] - centres[seen.views])
+    shape = len(centres), len(reconstruction.points)
 
     def summed_products(values: Floats) -> sparse.csr_array:
-        table = sparse.csr_array(
-            (values, (seen.views, seen.points)), (len(centres), len(reconstruction.points))
-        )
+        table = sparse.csr_array((values, (seen.views, seen.points)), shape)
         return table @ table.T
 
     shared = summed_products(np.ones(len(seen)))

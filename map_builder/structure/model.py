@@ -10,7 +10,7 @@ from scipy import sparse
 
 from map_builder.matching.keypoints import Keypoints, Measurements
 from map_builder.matching.tracks import join_tracks
-from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges
+from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges, median_per_group
 from slam_core.estimation.bundle import Bundle
 from slam_core.estimation.lenses import Lenses, ideal_rays
 from slam_core.estimation.reprojection import Tracks, Views, propose_points, refine_points
@@ -97,9 +97,8 @@ class Model:
     def rows_of(self, views: Ints | int) -> Ints:
         """The rows in `seen` of some views' observations."""
         views = np.atleast_1d(views)
-        return np.asarray(
-            self._by_view[expand_ranges(self._view_starts[views], np.diff(self._view_starts)[views])]
-        )
+        places = expand_ranges(self._view_starts[views], np.diff(self._view_starts)[views])
+        return np.asarray(self._by_view[places])
 
     def tracks_of(self, views: Ints | int) -> Ints:
         """The tracks that some views observe, each once."""
@@ -121,27 +120,27 @@ class Model:
     def positions(self, tracks: Ints) -> Floats:
         return self._views.positions(self.points.hosts[tracks], self.points.estimates[tracks])
 
+    @property
+    def with_depth(self) -> Mask:
+        """Marks the observations that are inliers of a point of known depth."""
+        return np.asarray(self.inliers & self.points.has_depth[self.tracks])
+
     def depths(self) -> Floats:
         """Each view's median distance to its points of known depth. NaN where it has none."""
-        known = self.inliers & self.points.has_depth[self.tracks]
-        depths = np.full(len(self.parts), np.nan)
-        for view in self.placed:
-            if len(tracks := self.tracks[(rows := self.rows_of(view))[known[rows]]]):
-                depths[view] = np.median(np.linalg.norm(self.positions(tracks) - self.centres[view], axis=1))
-        return depths
+        known = self.with_depth
+        views = self.seen.views[known]
+        tracks, owners = np.unique(self.tracks[known], return_inverse=True)
+        distances = np.linalg.norm(self.positions(tracks)[owners] - self.centres[views], axis=1)
+        return median_per_group(views, distances, len(self.parts))
 
-    def covisibility(self, observations: Mask | None = None) -> sparse.csr_array:
-        """How many tracks each pair of views shares, among some observations: by default the inliers."""
+    def covisible_pairs(self, observations: Mask | None = None) -> tuple[Ints, Ints, Floats]:
+        """Both orders of each pair of views that share tracks, and how many. By default, inliers count."""
         used = self.inliers if observations is None else observations
         sees = sparse.csr_array(
             (np.ones(used.sum(), np.float32), (self.seen.views[used], self.tracks[used])),
             (len(self.parts), len(self.points)),
         )
-        return sees @ sees.T
-
-    def covisible_pairs(self, observations: Mask | None = None) -> tuple[Ints, Ints, Floats]:
-        """The `covisibility` as a list: both orders of each pair that shares tracks, and how many."""
-        shared = self.covisibility(observations).tocoo()
+        shared = (sees @ sees.T).tocoo()
         distinct = shared.row != shared.col
         return shared.row[distinct], shared.col[distinct], shared.data[distinct]
 

@@ -9,7 +9,7 @@ from map_builder.matching.pairing import Pair
 from map_builder.matching.tracks import join_tracks
 from map_builder.structure.settings import TriangulationSettings
 from map_builder.views.features import ViewFeatures
-from slam_core.arrays import Floats, Ints, Mask
+from slam_core.arrays import Floats, Ints, Mask, rows_per_group
 from slam_core.estimation.triangulation import PosedObservations, triangulate
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.transforms import Rigid, stack
@@ -106,9 +106,7 @@ def assemble(
         np.empty((count, images[0].extractor.dimensions), np.uint8),
     )
     colours = np.empty((count, 3), np.uint8)
-    by_view = np.argsort(views, kind="stable")
-    rows_of_views = np.split(by_view, np.searchsorted(views[by_view], range(1, len(images))))
-    for image, rows in zip(images, rows_of_views, strict=True):
+    for image, rows in zip(images, rows_per_group(views, len(images)), strict=True):
         own = image.features[features[rows]]
         seen.pixels[rows] = own.pixels
         seen.angles_deg[rows] = own.angles_deg
@@ -118,6 +116,5 @@ def assemble(
         View(image.name, image.time_s, image.camera, pose, image.exif_orientation)
         for image, pose in zip(images, poses, strict=True)
     ]
-    return Reconstruction(
-        posed, points, colours[np.unique(owners, return_index=True)[1]], seen, images[0].extractor
-    )
+    first_rows = np.unique(owners, return_index=True)[1]
+    return Reconstruction(posed, points, colours[first_rows], seen, images[0].extractor)

@@ -1,7 +1,5 @@
 """What the builder keeps of a recording in place of its images: features, tracks and a few frames."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress

@@ -11,7 +11,7 @@ import numpy as np
 
 from map_builder.resuming.checkpoints import Arrays, Checkpoints, key_of
 from map_builder.views.settings import ViewSettings
-from slam_core.arrays import Floats, Image, Ints
+from slam_core.arrays import Floats, Image, Ints, rows_per_group
 from slam_core.earth.geodesy import GpsFix
 from slam_core.features.extractor import ExtractionSettings, Extractor, Features
 from slam_core.features.network import PlaceNetwork
@@ -105,44 +105,39 @@ def describe_frames(
     network: PlaceNetwork | None,
 ) -> list[ViewFeatures]:
     """Extract each frame's SIFT features, and its learned features too if that model is installed."""
-    blanks: list[ViewFeatures] = []
+    partial_views: list[Callable[..., ViewFeatures]] = []
     thinning = _Thinning(settings)
 
     def jobs() -> Iterator[tuple[str, _Job]]:
-        none = Features.none(SIFT.dimensions), np.empty((0, 3))
         for frame in frames:
-            image, camera = frame.colour(), frame.camera.resized(*frame.size)
-            global_descriptor = network(to_grey(image)) if network else None
-            blanks.append(
-                ViewFeatures(
+            image = frame.colour()
+            camera = frame.camera.resized(*frame.size)
+            partial_views.append(
+                partial(
+                    ViewFeatures,
                     frame.name,
                     frame.time_s,
                     camera,
-                    *none,
-                    SIFT,
-                    frame.prior,
-                    global_descriptor,
+                    prior=frame.prior,
+                    global_descriptor=network(to_grey(image)) if network else None,
                     exif_orientation=frame.exif_orientation,
                 )
             )
             wanted = XFEAT.is_installed and thinning.keeps(image, frame.time_s)
             learned = learned_settings(frame.prior.up_in_camera) if wanted else None
-            yield (
-                key_of(SIFT.name, _PICTURE_QUALITY, sift, learned, camera, image),
-                (image, camera, learned),
-            )
+            yield key_of(SIFT.name, _PICTURE_QUALITY, sift, learned, camera, image), (image, camera, learned)
 
     results = list(checkpoints.map(workers, partial(_describe, sift=sift), jobs()))
     count = len(fields(Features))
     return [
-        replace(
-            blank,
+        view(
+            extractor=SIFT,
             colours=colours,
             features=Features(*columns[:count]),
             learned=Features(*columns[count:]) if columns[count:] else None,
             picture=Picture(jpeg, keypoints),
         )
-        for blank, (colours, jpeg, keypoints, *columns) in zip(blanks, results, strict=True)
+        for view, (colours, jpeg, keypoints, *columns) in zip(partial_views, results, strict=True)
     ]
 
 
@@ -178,8 +173,8 @@ def features_of_views(reconstruction: Reconstruction) -> tuple[list[ViewFeatures
     sigma_px = _LEARNED_SIGMA_PX if reconstruction.extractor is XFEAT else _SIGMA_PX
     views = []
     places = np.empty(len(reconstruction.observations), int)
-    for number, view in enumerate(reconstruction.views):
-        rows = np.flatnonzero(seen.views == number)
+    for number, rows in enumerate(rows_per_group(seen.views, len(reconstruction.views))):
+        view = reconstruction.views[number]
         sigmas = np.full(len(rows), sigma_px * working_pixel(view.camera))
         features = Features(
             seen.pixels[rows].astype(float), rays[rows], sigmas, seen.angles_deg[rows], seen.descriptors[rows]
@@ -204,9 +199,8 @@ def _describe(job: _Job, sift: ExtractionSettings) -> Arrays:
     """A view as flat arrays for a checkpoint: colours, `Picture`, SIFT `Features`, then any learned ones."""
     image, camera, learned = job
     features = SIFT.extract(grey := to_grey(image), camera, sift)
-    columns, rows = (
-        ((features.pixels + 0.5) * image.shape[1::-1] / (camera.width, camera.height)).astype(int).T
-    )
+    pixels = (features.pixels + 0.5) * image.shape[1::-1] / (camera.width, camera.height)
+    columns, rows = pixels.astype(int).T
     more = vars(XFEAT.extract(grey, camera, learned)).values() if learned else ()
     picture = Picture.of(grey, camera, features)
     return image[rows, columns, ::-1], *vars(picture).values(), *vars(features).values(), *more

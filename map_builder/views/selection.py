@@ -24,12 +24,12 @@ def select_views(
     needed: Sequence[str],
     settings: ViewSettings,
     progress: Progress,
-    tracked_motion: Callable[[Frame], float | None] | None = None,
+    tracked_motion: Callable[[Frame, Image], float | None] | None = None,
 ) -> Iterator[Frame]:
     """Yield the sharpest frame of each stretch of image motion, and every frame that is named in `needed`.
 
-    Photos are further apart than one stretch, so each becomes a view. `tracked_motion` gives the motion
-    into a frame where a tracker knows it. Otherwise it is measured by optical flow.
+    Photos are further apart than one stretch, so each becomes a view. `tracked_motion` is shown each
+    frame with its grey picture, and gives the motion into it. Where it gives None, optical flow is used.
     """
     spacing = settings.spacing_of_diagonal
     previous: Image | None = None
@@ -38,11 +38,12 @@ def select_views(
     wanted = {name.lower() for name in needed}
     for frame in frames:
         try:
-            thumbnail = frame.camera.within(_THUMBNAIL_PIXELS).fit(frame.grey())
+            grey = frame.grey()
         except UnreadableFrameError as error:
             progress.note(f"skipped a frame: {error}")
             continue
-        motion = tracked_motion(frame) if tracked_motion else None
+        thumbnail = frame.camera.within(_THUMBNAIL_PIXELS).fit(grey)
+        motion = tracked_motion(frame, grey) if tracked_motion else None
         travelled += _flow(previous, thumbnail, settings) if motion is None else motion
         is_needed = not wanted.isdisjoint(spellings(frame.name))
         if best and (travelled >= spacing or (is_needed and best[0] == np.inf)):

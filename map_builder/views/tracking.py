@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import Floats, Image, Ints, Table
 from slam_core.geometry.camera import Camera
 from slam_core.runtime.progress import Progress
-from slam_io.recordings.recording import Frame, UnreadableFrameError
+from slam_io.recordings.recording import Frame
 
 _TRACKED_PIXELS = 480_000  # Larger frames are shrunk to this for the tracker.
 _KEYFRAMES = 40  # The mapper only has to keep the tracker going, so its map is small,
@@ -62,37 +62,29 @@ class VideoTracking:
         self._client = ClientSettings(pace="lockstep", max_keyframes=_KEYFRAMES, window=_WINDOW, seed=seed)
         self._run: _Run | None = None
         self._recent: dict[float, TrackedPoints] = {}
+        """By time, for the last view and the frames since."""
         self.views: list[TrackedView] = []
         """One for each view that was selected so far."""
 
     def select_views(
         self, frames: Iterable[Frame], needed: Sequence[str], progress: Progress
     ) -> Iterator[Frame]:
-        """The frames that become views, as they are tracked."""
-        tracked = self._tracked(frames, progress)
-        for frame in select_views(tracked, needed, self._settings, progress, self._motion):
+        """Track the frames whose time advances, and yield those that become views."""
+        advancing = (frame for frame in frames if frame.time_s > next(reversed(self._recent), -np.inf))
+        for frame in select_views(advancing, needed, self._settings, progress, self._track):
             self.views.append(self._view_at(frame.time_s))
             self._recent = {time_s: seen for time_s, seen in self._recent.items() if time_s >= frame.time_s}
             yield frame
 
-    def _tracked(self, frames: Iterable[Frame], progress: Progress) -> Iterator[Frame]:
-        """The frames that decode and advance in time. A change of camera starts a new tracker."""
-        last_s = -np.inf
-        for frame in (frame for frame in frames if frame.time_s > last_s):
-            try:
-                grey = frame.grey()
-            except UnreadableFrameError as error:
-                progress.note(f"skipped a frame: {error}")
-                continue
-            if not (self._run and self._run.fits(frame.camera)):
-                first_id = self._run.first_id + _IDS_PER_RUN if self._run else 0
-                self._run = _Run(frame.camera, self._client, first_id)
-            last_s = frame.time_s
-            self._recent[last_s] = self._run.track(grey, frame, self._settings.max_track_sigma_px)
-            yield _with_grey(frame, grey)
+    def _track(self, frame: Frame, grey: Image) -> float | None:
+        """Track a frame, and return the image motion into it as a share of the diagonal.
 
-    def _motion(self, frame: Frame) -> float | None:
-        """The image motion into the newest frame, as a share of the diagonal. Infinite if tracking broke."""
+        That is infinite if tracking broke, and None if neither this frame nor the last has any points.
+        """
+        if not (self._run and self._run.fits(frame.camera)):
+            first_id = self._run.first_id + _IDS_PER_RUN if self._run else 0
+            self._run = _Run(frame.camera, self._client, first_id)
+        self._recent[frame.time_s] = self._run.track(grey, frame, self._settings.max_track_sigma_px)
         if len(self._recent) < 2:
             return 0.0
         before, now = list(self._recent.values())[-2:]
@@ -116,11 +108,6 @@ class VideoTracking:
             flows = (other.rays[there] - points.rays[here]) / (other_s - time_s)
             motions.append(ImageMotion.fit(points.rays[here], flows))
         return TrackedView(points, ImageMotion.mean(motions))
-
-
-def _with_grey(frame: Frame, grey: Image) -> Frame:
-    """The frame with its grey picture cached, so that it is not decoded again."""
-    return replace(frame, decode=lambda colour: frame.decode(True) if colour else grey)
 
 
 class _Run:

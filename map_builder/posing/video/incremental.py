@@ -3,8 +3,6 @@
 Only the tracker's point tracks are used, not its poses, so its slips in fast turns do not reach the map.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -5,8 +5,6 @@ solved on them locks the path into a mirrored scene. The essential matrix to the
 of those depths, so where the two disagree, both are adjusted and the better fit stays.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

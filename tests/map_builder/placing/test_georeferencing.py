@@ -20,9 +20,9 @@ def test_gps_that_nobody_asked_for_may_fail_and_a_stated_up_is_kept(room_map):
     reconstruction = MapStore(room_map).reconstruction()
     images = [replace(image, prior=Prior(GpsFix(48, 11))) for image in features_of_views(reconstruction)[0]]
     with pytest.raises(MapError, match="--no-exif-gps"):
-        Georeferencing().apply(reconstruction, images, False, "unknown", Notes())
+        Georeferencing().apply(reconstruction, images, Notes())
     lenient = Georeferencing(gps_may_fail=True, up=np.array([0.0, 1, 0]))
-    frame = lenient.apply(reconstruction, images, False, "unknown", said := Notes()).frame
+    frame = lenient.apply(reconstruction, images, said := Notes()).frame
     assert frame.origin is None and tuple(frame.up) == (0, 1, 0) and "not placed on the Earth" in said.text
 
 

@@ -2,11 +2,13 @@ import numpy as np
 import pycolmap
 import pytest
 
+from map_builder.matching.matcher import Matcher
 from map_builder.posing.photos import colmap
 from map_builder.posing.photos.settings import ColmapSettings
 from map_builder.resuming.checkpoints import Checkpoints
 from slam_core.errors import MapError
 from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import THREADS
 from tests.map_builder.making import true_matches, unplaced_model, wall
 
 
@@ -17,9 +19,8 @@ def placed(folder, settings=ColmapSettings()):
     notes = []
     progress = Progress()
     progress.note = notes.append
-    colmap.ColmapMapper(settings, 0, Checkpoints(folder / "map"), progress).place(
-        model, range(5), true_matches(images)
-    )
+    matcher = Matcher(THREADS, Checkpoints(folder / "map"), progress)
+    colmap.place_photos(model, range(5), true_matches(images), settings, 0, matcher)
     return model, notes
 
 
