@@ -109,11 +109,13 @@ def test_a_stall_gives_no_wrong_global_pose(film, server, stall):
 
 def test_the_first_frames_compile_nothing_that_the_warm_up_has_not():
     script = """
-from slam_client.engines.slam.warm_up import warm_up_tracker
+from slam_client.engines.slam.warm_up import warm_up_mapper, warm_up_tracker
 from slam_client.tracking import landmarks, patches
-from slam_core.estimation import pose_solver
+from slam_core.estimation import pose_solver, reprojection
 warm_up_tracker()
+warm_up_mapper()
 loops = landmarks._in_view, landmarks._warps, landmarks._flows, patches._find, pose_solver._solve
+loops += reprojection.refine_points, reprojection.number_blocks, reprojection.reduce_system
 print(all(loop.signatures for loop in loops))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True"

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from slam_client.mapping.mapper import Mapper
+from slam_client.mapping.optimization.self_calibration import optics_step
 from slam_client.mapping.optimization.structure import Structure
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
@@ -32,4 +33,6 @@ def warm_up_mapper() -> None:
     assert step is not None and step.keyframe is not None
     mapper = Mapper(_CAMERA, ClientSettings())
     mapper.insert(step.keyframe)
-    Structure.seen_by(mapper.map, mapper.map.keyframes.ids).triangulate(1)
+    structure = Structure.seen_by(mapper.map, mapper.map.keyframes.ids)
+    structure.triangulate(1)
+    optics_step(structure, np.ones(len(structure.rows), bool), np.zeros(2), np.ones(2))

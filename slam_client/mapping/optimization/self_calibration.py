@@ -62,7 +62,7 @@ def refine_optics(
     if used[structure.owners].sum() < settings.min_observations:
         return optics
     priors = (Optics(given).parameters - optics.parameters)[: len(sigmas)]
-    step, variances = _step(structure, used, priors, sigmas / np.sqrt(settings.variance_inflation))
+    step, variances = optics_step(structure, used, priors, sigmas / np.sqrt(settings.variance_inflation))
     variances *= settings.variance_inflation
     if focal_sigma and variances[4] > max(settings.max_focal_sigma, abs(step[4]) / 3) ** 2:
         return refine_optics(structure, optics, given, 0.0, settings)
@@ -73,7 +73,9 @@ def refine_optics(
     return Optics(refined.camera, refined.readout_s, calibration_sigma_s=sigma_s)
 
 
-def _step(structure: Structure, used: Mask, priors: Floats, prior_sigmas: Floats) -> tuple[Floats, Floats]:
+def optics_step(
+    structure: Structure, used: Mask, priors: Floats, prior_sigmas: Floats
+) -> tuple[Floats, Floats]:
     """The step in the first few `Optics.parameters`, and its variances, from the `used` points."""
     local_map, camera = structure.map, structure.map.optics.camera
     seen, owners = structure.observations[used[structure.owners]], structure.owners[used[structure.owners]]
