@@ -11,7 +11,7 @@ import os
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +50,8 @@ class _Entry:
         """An entry that names no frame, as in version 1, is in the frame of the map beside the file."""
         values = {**stored}
         frame_id, origin = values.pop("frame", None), values.pop("origin", None)
+        if unknown := sorted(values.keys() - {field.name for field in fields(Annotation)}):
+            raise ValueError(f"an annotation has the unknown key {unknown[0]!r}, which an edit would lose")
         if frame_id is None:
             return _Entry.of(Annotation(**values), beside)
         place = Geodetic(**{name: float(value) for name, value in {**origin}.items()}) if origin else None

@@ -40,6 +40,7 @@ class Annotation:
         object.__setattr__(self, "indices", np.asarray(self.indices, np.int64).ravel())
         if fault := self._fault():
             raise InputError(f"an annotation {fault}")
+        object.__setattr__(self, "colour", int(self.colour))  # A JSON tool may have written 255.0.
 
     def _fault(self) -> str | None:
         count = len(self.vertices)

@@ -78,3 +78,15 @@ def test_an_id_is_not_given_twice(tmp_path):
     with pytest.raises(InputError, match="another annotation has the id door"):
         file.add([label("window"), label("door", (0, 0, 0))])
     assert positions(file) == {"door": [1, 2, 3]}
+
+
+def test_a_file_that_another_program_rewrote(tmp_path):
+    small_map(tmp_path / "map")
+    (file := AnnotationFile(tmp_path / "map")).add([label("door")])
+    stored = json.loads(file.path.read_text(), parse_int=float)
+    file.path.write_text(json.dumps(stored))
+    assert file.read()[0].colour.to_bytes(3) == bytes.fromhex("ffc400")
+    stored["annotations"][0]["remarks"] = "locked at night"
+    file.path.write_text(json.dumps(stored))
+    with pytest.raises(InputError, match="unknown key 'remarks'"):
+        file.read()
