@@ -45,6 +45,7 @@ WORKERS = 2
 SHORT_SESSION_S = 40.0  # One client keeps its session throughout. The other closes and reopens this often.
 EDITS = 150  # Of each caller in a run. An edit rewrites the whole file, so many more would slow the server.
 BURST_S = 3.0
+QUERIES = 20  # The frames that the probe sends in turn. They are neighbours, so each costs about the same.
 
 MAX_CALL_S = 60.0  # The server answers within 50 s whatever fails, so a longer call has hung.
 MAX_RECOVERY_S = 120.0
@@ -147,9 +148,9 @@ class Site:
         self._stub = LocalizationStub(
             stack.enter_context(grpc.insecure_channel(self.server.address, options))
         )
-        self._query = encode.localize_request(
-            Jpeg((work / "visit/rgb/000000.jpg").read_bytes(), CAMERA), Prior(), ""
-        )
+        # The server refuses an image for a minute once two workers have died with it, so these must differ.
+        images = [Jpeg(path.read_bytes(), CAMERA) for path in sorted(work.glob("visit/rgb/*.jpg"))[:QUERIES]]
+        self._queries = itertools.cycle([encode.localize_request(image, Prior(), "") for image in images])
         self._start()
 
     def processes(self) -> list[psutil.Process]:
@@ -181,7 +182,7 @@ class Site:
         return self.localizes() and len(self.processes()) == 2 + WORKERS
 
     def localizes(self) -> bool:
-        answer = self._call(self._stub.Localize, self._query)
+        answer = self._call(self._stub.Localize, next(self._queries))
         return bool(answer and answer.HasField("fix"))
 
     def throughput(self, seconds: float = BURST_S) -> float:
