@@ -12,7 +12,7 @@ from slam_io.recordings.sources import open_recording
 from slam_lab.evaluation import evaluate
 
 
-@pytest.mark.parametrize("start", [0, 2, 7])
+@pytest.mark.parametrize("start", [0, 2, 4, 7])
 def test_an_unknown_rolling_shutter_does_not_mirror_the_path_when_a_turn_reverses(data, start):
     """The camera turns steadily for 45 frames, which hardly shows the readout time, and then turns back."""
     frames = list(itertools.islice(open_recording(data / "tum-rpy"), start, 62))
@@ -22,4 +22,4 @@ def test_an_unknown_rolling_shutter_does_not_mirror_the_path_when_a_turn_reverse
         path = Trajectory.of((pose.time_s, pose.local_from_camera) for pose in session.finish())
     # The similarity is fitted to the positions, so a path of the wrong shape shows in the orientations.
     found = evaluate(path, read_trajectory(data / "tum-rpy/groundtruth.txt"), "similarity").figures()
-    assert found["median_deg"] < 25
+    assert found["median_deg"] < 14

@@ -28,7 +28,9 @@ class SelfCalibrationSettings(Settings):
     """Wider priors let the optics follow the images sooner, and follow their noise too."""
 
     readout_sigma_s: float = 0.02
-    """The prior on the time that the shutter takes to cross the image."""
+    """The prior on the time that the shutter takes to cross the image's shorter side, as sensors do."""
+    lengthwise_readout_sigma_s: float = 0.002
+    """The same along the longer side. In a steady turn a wider one absorbs the skew, and mirrors the path."""
     distortion_sigma: float = 0.03
     """The prior on k1 and k2."""
     global_shutter_s: float = 0.004
@@ -56,6 +58,7 @@ def refine_optics(
     the given focal length. If it is zero, the focal length is kept.
     """
     sigmas = np.array([settings.readout_sigma_s] * 2 + [settings.distortion_sigma] * 2 + [focal_sigma])
+    sigmas[0 if given.width >= given.height else 1] = settings.lengthwise_readout_sigma_s
     sigmas = sigmas[: 5 if focal_sigma else 4 if given.is_pinhole else 2]
     mapped = structure.map.points.mapped[structure.rows]
     used = mapped & (np.bincount(structure.owners) >= 3)
