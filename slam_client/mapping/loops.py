@@ -74,6 +74,20 @@ class _LoopCandidate:
     pixels: Floats
 
 
+def is_same_correction(mapped: Rigid, first: Rigid, second: Rigid, depth: float, tolerance: float) -> bool:
+    """Whether two poses from loop matches agree within `tolerance`, and twice as well as with the map's.
+
+    A few matches give a pose only roughly. Without the second test, one that found no drift would confirm
+    any other whose error is within the tolerance.
+    """
+
+    def gap(pose: Rigid) -> float:
+        change = pose.inverse() @ second
+        return max(math.radians(change.angle_deg), float(np.linalg.norm(change.translation)) / depth)
+
+    return gap(first) < min(tolerance, gap(mapped) / 2)
+
+
 class LoopCloser:
     """Recognizes old places from new keyframes, by binary descriptors of the tracker's corners."""
 
@@ -136,21 +150,14 @@ class LoopCloser:
     def _is_confirmed(self, keyframe_id: int, found: _LoopCandidate) -> bool:
         """Whether a recent keyframe's few matches asked for the same correction as this one's."""
         keyframes = self._map.keyframes
-        earlier = self._unconfirmed
+        earlier, earlier_pose = self._unconfirmed or (-1, found.pose)
         self._unconfirmed = (keyframe_id, found.pose)
-        if (
-            earlier is None
-            or earlier[0] < keyframe_id - self._settings.every_keyframes
-            or earlier[0] not in keyframes
-        ):
+        if earlier < keyframe_id - self._settings.every_keyframes or earlier not in keyframes:
             return False
-        expected = earlier[1] @ keyframes.pose(earlier[0]).inverse() @ keyframes.pose(keyframe_id)
-        miss = expected.inverse() @ found.pose
-        depth = np.median(found.matches.depths(found.pose))
-        return bool(
-            max(math.radians(miss.angle_deg), np.linalg.norm(miss.translation) / depth)
-            < self._settings.same_correction
-        )
+        mapped = keyframes.pose(keyframe_id)
+        expected = earlier_pose @ keyframes.pose(earlier).inverse() @ mapped
+        depth = float(np.median(found.matches.depths(found.pose)))
+        return is_same_correction(mapped, expected, found.pose, depth, self._settings.same_correction)
 
     def _search_all(self, keyframe: NewKeyframe, old: MapPoints) -> _LoopCandidate | None:
         """Let matches to all old points vote for a place, and then match with that place alone."""
