@@ -1,4 +1,5 @@
 import re
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,40 +8,25 @@ from typer import Option
 from anchorslam.commands.options import MapArgument, parse_numbers
 from slam_core.errors import InputError
 
-_WHERE, _WHAT = "Where", "What"
+_where = partial(Option, rich_help_panel="Where")
+_what = partial(Option, rich_help_panel="What")
 
 
 def annotate(
     map_folder: MapArgument,
     pixel: Annotated[
-        str | None,
-        Option(
-            metavar="VIEW:X,Y", help="On the surface at this pixel of a map view.", rich_help_panel=_WHERE
-        ),
+        str | None, _where(metavar="VIEW:X,Y", help="On the surface at this pixel of a map view.")
     ] = None,
-    at: Annotated[
-        str | None, Option(metavar="X,Y,Z", help="In the map's frame.", rich_help_panel=_WHERE)
-    ] = None,
-    geo: Annotated[
-        str | None, Option(metavar="LAT,LON[,HEIGHT]", help="On the Earth.", rich_help_panel=_WHERE)
-    ] = None,
-    label: Annotated[
-        str, Option(metavar="TEXT", help="A text, alone or on a shape.", rich_help_panel=_WHAT)
-    ] = "",
-    quad: Annotated[
-        str | None, Option(metavar="WIDTH,HEIGHT", help="A rectangle on the surface.", rich_help_panel=_WHAT)
-    ] = None,
+    at: Annotated[str | None, _where(metavar="X,Y,Z", help="In the map's frame.")] = None,
+    geo: Annotated[str | None, _where(metavar="LAT,LON[,HEIGHT]", help="On the Earth.")] = None,
+    label: Annotated[str, _what(metavar="TEXT", help="A text, alone or on a shape.")] = "",
+    quad: Annotated[str | None, _what(metavar="WIDTH,HEIGHT", help="A rectangle on the surface.")] = None,
     model: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE", help="An OBJ, PLY or glTF model, or GeoJSON buildings.", rich_help_panel=_WHAT
-        ),
+        Path | None, _what(metavar="FILE", help="An OBJ, PLY or glTF model, or GeoJSON buildings.")
     ] = None,
-    wireframe: Annotated[
-        bool, Option("--wireframe", help="Draw only the model's edges.", rich_help_panel=_WHAT)
-    ] = False,
-    scale: Annotated[float, Option(help="Multiplies the model's size.", rich_help_panel=_WHAT)] = 1.0,
-    colour: Annotated[str, Option(metavar="RRGGBB", rich_help_panel=_WHAT)] = "ffc400",
+    wireframe: Annotated[bool, _what("--wireframe", help="Draw only the model's edges.")] = False,
+    scale: Annotated[float, _what(help="Multiplies the model's size.")] = 1.0,
+    colour: Annotated[str, _what(metavar="RRGGBB")] = "ffc400",
     remove: Annotated[str | None, Option(metavar="ID", help="Delete an annotation.")] = None,
     show_all: Annotated[bool, Option("--list", help="List the annotations.")] = False,
     adopt: Annotated[

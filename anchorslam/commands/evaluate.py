@@ -1,24 +1,18 @@
 import json
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from anchorslam.commands.options import Json
 
 
-class Align(StrEnum):
-    none = "none"
-    rigid = "rigid"
-    similarity = "similarity"
-    orientation = "orientation"
-
-
 def evaluate(
     estimate: Annotated[Path, Argument(help="A TUM, KITTI, EuRoC or VINS trajectory.")],
     reference: Annotated[Path, Argument(help="The trajectory that counts as true.")],
-    align: Annotated[Align, Option(help="What to fit before comparing.")] = Align.none,
+    align: Annotated[
+        Literal["none", "rigid", "similarity", "orientation"], Option(help="What to fit before comparing.")
+    ] = "none",
     tolerance: Annotated[
         float, Option(metavar="SECONDS", min=0, help="How far apart two times may be and still pair.")
     ] = 0.005,
@@ -34,9 +28,7 @@ def evaluate(
     from slam_lab.evaluation.inputs import read_pair
     from slam_lab.evaluation.report import write_accuracy_report
 
-    result = accuracy.evaluate(
-        *read_pair(estimate, reference, tolerance, Bars()), align.value, tolerance, Bars()
-    )
+    result = accuracy.evaluate(*read_pair(estimate, reference, tolerance, Bars()), align, tolerance, Bars())
     report = report or (None if as_json else estimate.with_suffix(".eval.html"))
     if as_json:
         print(json.dumps(result.figures()))

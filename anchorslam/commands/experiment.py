@@ -2,23 +2,13 @@ from typing import Annotated
 
 from typer import Option
 
-from anchorslam.commands.options import (
-    CameraFile,
-    Fps,
-    MapOption,
-    OutFolder,
-    Reference,
-    Source,
-    own_truth,
-    parse_numbers,
-    recording_of,
-)
+from anchorslam.commands import options
 
 
 def experiment(
-    source: Source,
-    map_folder: MapOption,
-    out: OutFolder,
+    source: options.Source,
+    map_folder: options.MapOption,
+    out: options.OutFolder,
     networks: Annotated[
         str, Option(metavar="A,B", help="Profiles, TOML files or traces, with commas between.")
     ] = "wifi,3g",
@@ -29,25 +19,23 @@ def experiment(
     jpeg_width: Annotated[
         str | None, Option(metavar="A,B", help="Image widths to sweep, such as 320,640.")
     ] = None,
-    reference: Reference = None,
-    camera: CameraFile = None,
-    fps: Fps = 30.0,
+    reference: options.Reference = None,
+    camera: options.CameraFile = None,
+    fps: options.Fps = 30.0,
 ) -> None:
     """Track one recording over several networks. Writes results.csv, results.json and report.html."""
     from anchorslam.terminal import Bars, show
-    from slam_io.logs.poses import read_trajectory
     from slam_lab.network.experiment import Experiment
     from slam_lab.network.profiles import read_profile
 
-    reference = reference or own_truth(source)
     rows = Experiment(
-        recording_of(source, camera, fps),
+        options.recording_of(source, camera, fps),
         map_folder,
-        [read_profile(name.strip()) for name in networks.split(",")],
+        [read_profile(name.strip(), Bars()) for name in networks.split(",")],
         repeats,
-        [*map(int, parse_numbers(jpeg_quality, "--jpeg-quality"))] if jpeg_quality else [None],
-        [*map(int, parse_numbers(jpeg_width, "--jpeg-width"))] if jpeg_width else [None],
-        read_trajectory(reference) if reference else None,
+        [*map(int, options.parse_numbers(jpeg_quality, "--jpeg-quality"))] if jpeg_quality else [None],
+        [*map(int, options.parse_numbers(jpeg_width, "--jpeg-width"))] if jpeg_width else [None],
+        options.reference_of(reference, source),
     ).run(out, Bars())
     lines = {
         f"{number}. {row['network']}": (

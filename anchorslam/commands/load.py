@@ -58,7 +58,6 @@ def load(
 ) -> None:
     """Replay a recording's keyframes as many sessions. Writes summary.json and report.html."""
     from anchorslam.terminal import Bars, show
-    from slam_io.logs.poses import read_trajectory
     from slam_lab.network.capacity import Capacity
     from slam_lab.network.load import LoadSettings
     from slam_lab.network.load_job import LoadJob
@@ -72,14 +71,13 @@ def load(
         duration_s=duration,
         ramp_s=ramp,
         paced=not ignore_pacing,
-        network=read_profile(network) if network else None,
+        network=read_profile(network, Bars()) if network else None,
     )
-    reference = reference or options.own_truth(source)
     job = LoadJob(
         Path(source) if source.lower().endswith(".zip") else options.recording_of(source, camera, fps),
         options.server_of(server, map_name, tls, tls_ca, token_file),
         settings,
-        read_trajectory(reference) if reference else None,
+        options.reference_of(reference, source),
         Bars(),
     )
     if find_capacity:

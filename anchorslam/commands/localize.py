@@ -3,32 +3,21 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from anchorslam.commands.options import (
-    CameraFile,
-    Compass,
-    Declination,
-    Fps,
-    Gps,
-    LogOffset,
-    MapOption,
-    MaskFile,
-    Reconnect,
-    recording_of,
-)
+from anchorslam.commands import options
 
 
 def localize(
     images: Annotated[str, Argument(metavar="IMAGES", help="An image, or any source that `track` takes.")],
-    map_folder: MapOption,
+    map_folder: options.MapOption,
     out: Annotated[Path, Option(metavar="FILE", help="The poses, in TUM format.")],
-    camera: CameraFile = None,
-    mask: MaskFile = None,
-    fps: Fps = 30.0,
-    reconnect: Reconnect = 20.0,
-    gps: Gps = None,
-    compass: Compass = None,
-    declination: Declination = None,
-    log_offset: LogOffset = 0.0,
+    camera: options.CameraFile = None,
+    mask: options.MaskFile = None,
+    fps: options.Fps = 30.0,
+    reconnect: options.Reconnect = 20.0,
+    gps: options.Gps = None,
+    compass: options.Compass = None,
+    declination: options.Declination = None,
+    log_offset: options.LogOffset = 0.0,
 ) -> None:
     """Localize each image on its own, with no server and no tracking."""
     from anchorslam.terminal import Bars, show
@@ -37,6 +26,6 @@ def localize(
     from slam_io.recordings.video.connection import LiveSettings
 
     logs = SensorLogs(gps, compass, declination, None, log_offset)
-    recording = recording_of(images, camera, fps, mask, LiveSettings(reconnect_s=reconnect))
+    recording = options.recording_of(images, camera, fps, mask, LiveSettings(reconnect_s=reconnect))
     show(localize_images(logs.attach(recording, Bars()), map_folder, out, Bars()))
     recording.incidents.raise_failure()

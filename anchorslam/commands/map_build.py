@@ -1,27 +1,19 @@
 from collections.abc import Sequence
-from enum import StrEnum
+from functools import partial
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from anchorslam.commands import options
-from anchorslam.commands.built import show_built
 from slam_core.errors import InputError
 
 if TYPE_CHECKING:
     from slam_core.earth.geodesy import Heights
 
-_EARTH = "Scale and place"
-
-
-class Datum(StrEnum):
-    ellipsoid = "ellipsoid"
-    sea_level = "sea-level"
-
-
-_HEIGHTS: dict[Datum, "Heights"] = {Datum.ellipsoid: "ellipsoid", Datum.sea_level: "sea level"}
+_earth = partial(Option, rich_help_panel="Scale and place")
+_HEIGHTS: dict[str, "Heights"] = {"ellipsoid": "ellipsoid", "sea-level": "sea level"}
 
 
 def build(
@@ -57,52 +49,42 @@ def build(
     compass: options.Compass = None,
     declination: options.Declination = None,
     log_offset: options.LogOffset = 0.0,
-    exif_gps: Annotated[
-        bool, Option(help="Geo-register by the photos' or the video's own GPS.", rich_help_panel=_EARTH)
-    ] = True,
+    exif_gps: Annotated[bool, _earth(help="Geo-register by the photos' or the video's own GPS.")] = True,
     control_points: Annotated[
         Path | None,
-        Option(
+        _earth(
             metavar="FILE",
             help="A table of image, x, y, latitude, longitude, height, or OpenDroneMap's or OpenSfM's.",
-            rich_help_panel=_EARTH,
         ),
     ] = None,
     crs: Annotated[
         str | None,
-        Option(
-            metavar="EPSG:N",
-            help="The projected system of --poses, or of eastings and northings.",
-            rich_help_panel=_EARTH,
-        ),
+        _earth(metavar="EPSG:N", help="The projected system of --poses, or of eastings and northings."),
     ] = None,
     scans: Annotated[
         Path | None,
-        Option(
-            metavar="PATH",
-            help="Lidar clouds or depth images: a folder, or a list with times.",
-            rich_help_panel=_EARTH,
-        ),
+        _earth(metavar="PATH", help="Lidar clouds or depth images: a folder, or a list with times."),
     ] = None,
     scan_calibration: Annotated[
-        Path | None, Option(metavar="FILE", help="How the scanner is mounted.", rich_help_panel=_EARTH)
+        Path | None, _earth(metavar="FILE", help="How the scanner is mounted.")
     ] = None,
     distance: Annotated[
         tuple[str, str, float] | None,
-        Option(
-            metavar="VIEW:X,Y VIEW:X,Y METRES",
-            help="A known length, to set the scale.",
-            rich_help_panel=_EARTH,
-        ),
+        _earth(metavar="VIEW:X,Y VIEW:X,Y METRES", help="A known length, to set the scale."),
     ] = None,
     heights: Annotated[
-        Datum | None, Option(help="What the given heights are above.", rich_help_panel=_EARTH)
+        Literal["ellipsoid", "sea-level"] | None, _earth(help="What the given heights are above.")
     ] = None,
     height_offset: Annotated[
-        float | None,
-        Option(metavar="METRES", help="Add this to make heights ellipsoidal.", rich_help_panel=_EARTH),
+        float | None, _earth(metavar="METRES", help="Add this to make heights ellipsoidal.")
     ] = None,
-    geoid: options.Geoid = None,
+    geoid: Annotated[
+        Path | None,
+        _earth(
+            metavar="FILE",
+            help="A geoid grid for PROJ, to make heights ellipsoidal. By default an installed one.",
+        ),
+    ] = None,
 ) -> None:
     """Build a map from recordings, check it, and write MAP.report.html."""
     from anchorslam.terminal import Bars
@@ -151,4 +133,4 @@ def build(
         manifest = build_coarse(builder, recordings[0], trajectory, georeferencing)
     else:
         manifest = builder.build(recordings, trajectory, georeferencing, all_parts=all_parts)
-    show_built(out, manifest, offer_parts=not all_parts)
+    options.show_built(out, manifest, offer_parts=not all_parts)

@@ -1,14 +1,8 @@
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
 from anchorslam.commands import options
-
-
-class Selection(StrEnum):
-    optimal = "optimal"
-    greedy = "greedy"
 
 
 def compress(
@@ -19,8 +13,8 @@ def compress(
         Option(metavar="SIZE", help="For the whole map, such as 15MB. By default half the points stay."),
     ] = None,
     selection: Annotated[
-        Selection, Option(help="Choose points by the integer program, or quickly.")
-    ] = Selection.optimal,
+        Literal["optimal", "greedy"], Option(help="Choose points by the integer program, or quickly.")
+    ] = "optimal",
     cell_size: options.CellSize = 150.0,
 ) -> None:
     """Make a small copy of a map, which serves the same commands."""
@@ -29,7 +23,7 @@ def compress(
 
     settings = CompressSettings(
         budget_bytes=options.parse_bytes(budget) if budget else None,
-        selection=selection.value,
+        selection=selection,
         cell_size_m=cell_size,
     )
     options.show_map(out, compress_map(map_folder, out, settings, Bars()))

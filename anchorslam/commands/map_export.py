@@ -1,22 +1,18 @@
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
 from anchorslam.commands.options import MapArgument
 
 
-class Format(StrEnum):
-    ply = "ply"
-    colmap = "colmap"
-    colmap_text = "colmap-text"
-
-
 def export(
     map_folder: MapArgument,
     out: Annotated[Path, Option(metavar="PATH", help="A .ply file, or a folder for a COLMAP model.")],
-    kind: Annotated[Format | None, Option("--format", help="By default it follows from --out.")] = None,
+    kind: Annotated[
+        Literal["ply", "colmap", "colmap-text"] | None,
+        Option("--format", help="By default it follows from --out."),
+    ] = None,
     crs: Annotated[
         str | None, Option(metavar="EPSG:N", help="Write the PLY in this projected system.")
     ] = None,
@@ -25,5 +21,5 @@ def export(
     from anchorslam.terminal import Bars, show
     from map_builder.conversion.export import export_map
 
-    export_map(map_folder, out, kind.value if kind else None, crs, Bars())
+    export_map(map_folder, out, kind, crs, Bars())
     show({"written": out})

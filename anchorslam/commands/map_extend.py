@@ -1,5 +1,4 @@
 from anchorslam.commands import options
-from anchorslam.commands.built import show_built
 
 
 def extend(
@@ -19,4 +18,4 @@ def extend(
 
     recording = options.recording_of(source, camera, fps, mask)
     trajectory = poses_for(poses, recording, Bars()) if poses else None
-    show_built(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))
+    options.show_built(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))

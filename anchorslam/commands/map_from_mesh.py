@@ -1,15 +1,9 @@
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from anchorslam.commands import options
-
-
-class Up(StrEnum):
-    y = "y"
-    z = "z"
 
 
 def from_mesh(
@@ -22,7 +16,9 @@ def from_mesh(
         Path | None, Option(metavar="FILE", help="Their poses. By default SOURCE/groundtruth.txt.")
     ] = None,
     camera: options.CameraFile = None,
-    up: Annotated[Up | None, Option(help="The model's vertical axis. By default z, and y for glTF.")] = None,
+    up: Annotated[
+        Literal["y", "z"] | None, Option(help="The model's vertical axis. By default z, and y for glTF.")
+    ] = None,
     origin: Annotated[
         str | None, Option(metavar="LAT,LON,HEIGHT", help="Where on Earth the model's origin is.")
     ] = None,
@@ -44,7 +40,7 @@ def from_mesh(
 
     options.require({"--poses": poses, "--camera": camera}, "--photos", photos)
     place = Geodetic(*options.parse_numbers(origin, "--origin", 3)) if origin else None
-    frame = ModelFrame(None if up is None else up is Up.y, place, crs)
+    frame = ModelFrame(None if up is None else up == "y", place, crs)
     recording = options.recording_of(photos, camera, fps) if photos else None
     poses = poses or options.own_truth(photos)
     trajectory = poses_for(poses, recording, Bars()) if poses and recording else None

@@ -1,17 +1,20 @@
-"""Arguments that several commands share."""
+"""What several commands share: their arguments, how those are read, and how a map is printed."""
 
 from __future__ import annotations
 
 import math
 import re
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from anchorslam.terminal import Bars, say, show
 from slam_core.errors import InputError
 
 if TYPE_CHECKING:
+    from slam_core.geometry.trajectory import Trajectory
     from slam_core.maps.manifest import Manifest
     from slam_core.wire.channels import Server
     from slam_io.recordings.recording import Recording
@@ -55,76 +58,49 @@ Patches = Annotated[
 ]
 CellSize = Annotated[float, Option(metavar="METRES", help="The side of a cell.")]
 
-SENSORS = "Other sensors"
+sensor_option = partial(Option, rich_help_panel="Other sensors")
 Gps = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="A GPX, NMEA or CSV track, recorded alongside.", rich_help_panel=SENSORS),
+    Path | None, sensor_option(metavar="FILE", help="A GPX, NMEA or CSV track, recorded alongside.")
 ]
 Compass = Annotated[
-    Path | None,
-    Option(metavar="PATH", help="A table of headings, or a Sensor Logger folder.", rich_help_panel=SENSORS),
+    Path | None, sensor_option(metavar="PATH", help="A table of headings, or a Sensor Logger folder.")
 ]
 Declination = Annotated[
     float | None,
-    Option(
+    sensor_option(
         metavar="DEGREES",
         help="How far magnetic north is east of true north. By default from the place and date.",
-        rich_help_panel=SENSORS,
     ),
 ]
 LogOffset = Annotated[
-    float,
-    Option(
-        metavar="SECONDS", help="The first frame is this much later in the logs.", rich_help_panel=SENSORS
-    ),
+    float, sensor_option(metavar="SECONDS", help="The first frame is this much later in the logs.")
 ]
 
-Geoid = Annotated[
-    Path | None,
-    Option(
-        metavar="FILE",
-        help="A geoid grid for PROJ, to make heights ellipsoidal. By default an installed one.",
-        rich_help_panel="Scale and place",
-    ),
-]
-
-Imu = Annotated[bool, Option("--imu", help="Use the source's own IMU log.", rich_help_panel=SENSORS)]
+Imu = Annotated[bool, sensor_option("--imu", help="Use the source's own IMU log.")]
 ImuFile = Annotated[
-    Path | None,
-    Option(
-        metavar="FILE", help="An IMU log: a table, a bag or a Sensor Logger folder.", rich_help_panel=SENSORS
-    ),
+    Path | None, sensor_option(metavar="FILE", help="An IMU log: a table, a bag or a Sensor Logger folder.")
 ]
 ImuCalibration = Annotated[
     list[Path] | None,
-    Option(
-        metavar="FILE",
-        help="Kalibr or EuRoC files of mounting and noise. May be repeated.",
-        rich_help_panel=SENSORS,
-    ),
+    sensor_option(metavar="FILE", help="Kalibr or EuRoC files of mounting and noise. May be repeated."),
 ]
 
-SERVER = "Server"
+server_option = partial(Option, rich_help_panel="Server")
 Network = Annotated[
     str | None,
-    Option(
-        metavar="PROFILE",
-        help="Shape the link: wifi, 4g, 3g, edge, flaky, a TOML file or a trace.",
-        rich_help_panel=SERVER,
+    server_option(
+        metavar="PROFILE", help="Shape the link: wifi, 4g, 3g, edge, flaky, a TOML file or a trace."
     ),
 ]
 MapName = Annotated[
-    str,
-    Option(metavar="NAME", help="Which of the server's maps. By default its first.", rich_help_panel=SERVER),
+    str, server_option(metavar="NAME", help="Which of the server's maps. By default its first.")
 ]
-Tls = Annotated[bool, Option("--tls", help="Connect with TLS.", rich_help_panel=SERVER)]
+Tls = Annotated[bool, server_option("--tls", help="Connect with TLS.")]
 TlsCa = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="Connect with TLS, trusting this certificate.", rich_help_panel=SERVER),
+    Path | None, server_option(metavar="FILE", help="Connect with TLS, trusting this certificate.")
 ]
 TokenFile = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="Holds the bearer token. Or set ANCHORSLAM_TOKEN.", rich_help_panel=SERVER),
+    Path | None, server_option(metavar="FILE", help="Holds the bearer token. Or set ANCHORSLAM_TOKEN.")
 ]
 
 
@@ -141,7 +117,6 @@ def recording_of(
 
     Such a command ends with `recording.incidents.raise_failure()`, after it has written its results.
     """
-    from anchorslam.terminal import Bars
     from slam_io.recordings.masking import masked
     from slam_io.recordings.sources import open_recording
     from slam_io.recordings.video.live import ending_when_lost
@@ -176,24 +151,40 @@ def own_truth(source: str | None) -> Path | None:
     return path if source and (path := Path(source) / "groundtruth.txt").is_file() else None
 
 
+def reference_of(file: Path | None, source: str) -> Trajectory | None:
+    """The poses of --reference, or else the source's own."""
+    from slam_io.logs.poses import read_trajectory
+
+    return read_trajectory(path, Bars()) if (path := file or own_truth(source)) else None
+
+
 def show_map(folder: Path, manifest: Manifest) -> None:
-    from anchorslam.terminal import show
     from slam_core.maps.store import MapStore
 
-    fit = {"fit": manifest.fit.in_words()} if manifest.fit else {}
-    views = f"{manifest.views}" + (
-        f", and {len(manifest.unregistered)} did not register" if manifest.unregistered else ""
-    )
-    show(
-        {
-            "map": folder,
-            "views": views,
-            "points": manifest.points,
-            "size": f"{MapStore(folder).bytes / 1e6:.2f} MB",
-            "frame": manifest.frame.in_words(),
-            **fit,
-        }
-    )
+    unregistered = f", and {len(manifest.unregistered)} did not register" if manifest.unregistered else ""
+    lines = {
+        "map": folder,
+        "views": f"{manifest.views}{unregistered}",
+        "points": manifest.points,
+        "size": f"{MapStore(folder).bytes / 1e6:.2f} MB",
+        "frame": manifest.frame.in_words(),
+    }
+    show(lines | ({"fit": manifest.fit.in_words()} if manifest.fit else {}))
+
+
+def show_built(folder: Path, manifest: Manifest, offer_parts: bool = False) -> None:
+    """Print a map and its self-check, with a warning if views were left out or the check found a fault."""
+    from map_builder.checking.report import report_path
+
+    show_map(folder, manifest)
+    if quality := manifest.quality:
+        show(quality.in_words() | {"report": str(report_path(folder))})
+        if count := sum(stretch.views for stretch in quality.left_out):
+            has_parts = offer_parts and any(stretch.part for stretch in quality.left_out)
+            advice = ". --all-parts writes the other parts too" if has_parts else ""
+            say(f"warning: {count} views are left out{advice}")
+        if quality.self_check.faults:
+            say("warning: the self-check found faults: look at the report before you use this map")
 
 
 def parse_bytes(text: str) -> int:

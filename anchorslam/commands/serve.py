@@ -1,20 +1,13 @@
-from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from anchorslam.commands.options import parse_bytes
-from slam_core.errors import InputError
+from anchorslam.commands.options import parse_bytes, require
 
-_ACCESS, _LIMITS = "Access", "Limits"
-
-
-class Index(StrEnum):
-    faiss = "faiss"
-    kdforest = "kdforest"
-    imi = "imi"
-    grids = "grids"
+_access = partial(Option, rich_help_panel="Access")
+_limit = partial(Option, rich_help_panel="Limits")
 
 
 def serve(
@@ -32,61 +25,40 @@ def serve(
         str | None, Option(metavar="HOST:PORT", help="Also speak the GeoPose protocol here.")
     ] = None,
     metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics here.")] = None,
-    index: Annotated[Index, Option(help="The nearest-neighbour index.")] = Index.faiss,
+    index: Annotated[
+        Literal["faiss", "kdforest", "imi", "grids"], Option(help="The nearest-neighbour index.")
+    ] = "faiss",
     workers: Annotated[
         int | None, Option(min=1, help="Images worked on at once. By default one a core.")
     ] = None,
     ray: Annotated[
         str | None, Option(metavar="ADDRESS", help="Extract and match on this Ray cluster.")
     ] = None,
-    tls_cert: Annotated[
-        Path | None, Option(metavar="FILE", help="A PEM certificate chain.", rich_help_panel=_ACCESS)
-    ] = None,
-    tls_key: Annotated[
-        Path | None, Option(metavar="FILE", help="Its private key.", rich_help_panel=_ACCESS)
-    ] = None,
+    tls_cert: Annotated[Path | None, _access(metavar="FILE", help="A PEM certificate chain.")] = None,
+    tls_key: Annotated[Path | None, _access(metavar="FILE", help="Its private key.")] = None,
     tokens: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="Bearer tokens, one a line. Or set ANCHORSLAM_TOKENS.",
-            rich_help_panel=_ACCESS,
-        ),
+        Path | None, _access(metavar="FILE", help="Bearer tokens, one a line. Or set ANCHORSLAM_TOKENS.")
     ] = None,
     insecure: Annotated[
-        bool,
-        Option("--insecure", help="Listen beyond loopback without TLS and tokens.", rich_help_panel=_ACCESS),
+        bool, _access("--insecure", help="Listen beyond loopback without TLS and tokens.")
     ] = False,
     cors: Annotated[
         list[str] | None,
-        Option(
-            metavar="ORIGIN",
-            help="Let pages of this origin, or *, call --http and --web.",
-            rich_help_panel=_ACCESS,
-        ),
+        _access(metavar="ORIGIN", help="Let pages of this origin, or *, call --http and --web."),
     ] = None,
     web_host: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME",
-            help="A name that --web is reached by, if no certificate gives it.",
-            rich_help_panel=_ACCESS,
-        ),
+        _access(metavar="NAME", help="A name that --web is reached by, if no certificate gives it."),
     ] = None,
-    memory: Annotated[
-        str, Option(metavar="SIZE", help="For each map's loaded cells.", rich_help_panel=_LIMITS)
-    ] = "2GiB",
-    max_sessions: Annotated[int, Option(help="Open sessions.", rich_help_panel=_LIMITS)] = 256,
-    max_queue: Annotated[int, Option(help="Requests that wait for a core.", rich_help_panel=_LIMITS)] = 32,
-    max_rate: Annotated[
-        float, Option(help="Requests a second of one session.", rich_help_panel=_LIMITS)
-    ] = 60.0,
+    memory: Annotated[str, _limit(metavar="SIZE", help="For each map's loaded cells.")] = "2GiB",
+    max_sessions: Annotated[int, _limit(help="Open sessions.")] = 256,
+    max_queue: Annotated[int, _limit(help="Requests that wait for a core.")] = 32,
+    max_rate: Annotated[float, _limit(help="Requests a second of one session.")] = 60.0,
     idle_timeout: Annotated[
-        float, Option(metavar="SECONDS", help="Close a silent session after this.", rich_help_panel=_LIMITS)
+        float, _limit(metavar="SECONDS", help="Close a silent session after this.")
     ] = 120.0,
     work_timeout: Annotated[
-        float,
-        Option(metavar="SECONDS", help="Replace a worker that takes this long.", rich_help_panel=_LIMITS),
+        float, _limit(metavar="SECONDS", help="Replace a worker that takes this long.")
     ] = 25.0,
     stop_with_stdin: Annotated[bool, Option("--stop-with-stdin", hidden=True)] = False,
 ) -> None:
@@ -98,8 +70,7 @@ def serve(
     from loc_server.settings import Limits, SearchSettings
     from slam_core.runtime.addresses import Address
 
-    if web_host and not web:
-        raise InputError("--web-host has no effect without --web: add that, or leave it out")
+    require({"--web-host": web_host}, "--web", web)
     deployment = server.Deployment(
         maps=name_maps(maps),
         listen=Address.parse(listen),
@@ -107,7 +78,7 @@ def serve(
         cors_origins=tuple(cors or ()),
         metrics=Address.parse(metrics) if metrics else None,
         access=Access(read_tokens(tokens), Certificate.read(tls_cert, tls_key), insecure),
-        search=SearchSettings(index=index.value, memory_bytes=parse_bytes(memory)),
+        search=SearchSettings(index=index, memory_bytes=parse_bytes(memory)),
         limits=Limits(
             sessions=max_sessions,
             queue=max_queue,

@@ -1,13 +1,15 @@
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
 from anchorslam.commands import options
-from anchorslam.commands.options import SENSORS, SERVER
+from anchorslam.commands.options import sensor_option, server_option
 
-_SHOW, _MESH = "Seeing it", "Textured model"
+_seeing = partial(Option, rich_help_panel="Seeing it")
+_model = partial(Option, rich_help_panel="Textured model")
 _SHOWN = (
     "frames",
     "frames_tracked",
@@ -43,17 +45,14 @@ def track(
     fps: options.Fps = 30.0,
     seed: options.Seed = 0,
     server: Annotated[
-        str | None,
-        Option(metavar="HOST:PORT", help="Track in the frame of this server's map.", rich_help_panel=SERVER),
+        str | None, server_option(metavar="HOST:PORT", help="Track in the frame of this server's map.")
     ] = None,
     network: options.Network = None,
     map_name: options.MapName = "",
     tls: options.Tls = False,
     tls_ca: options.TlsCa = None,
     token_file: options.TokenFile = None,
-    anchors: Annotated[
-        bool, Option(help="Use the server's anchors in the bundle adjustment.", rich_help_panel=SERVER)
-    ] = True,
+    anchors: Annotated[bool, server_option(help="Use the server's anchors in the bundle adjustment.")] = True,
     gps: options.Gps = None,
     compass: options.Compass = None,
     declination: options.Declination = None,
@@ -63,50 +62,29 @@ def track(
     imu_calibration: options.ImuCalibration = None,
     odometry: Annotated[
         Path | None,
-        Option(
-            metavar="FILE",
-            help="Poses from another tracker, to use in place of ours.",
-            rich_help_panel=SENSORS,
-        ),
+        sensor_option(metavar="FILE", help="Poses from another tracker, to use in place of ours."),
     ] = None,
     odometry_axes: Annotated[
         Literal["opencv", "opengl", "ros"],
-        Option(help="Its camera's axes. ARKit and ARCore use opengl.", rich_help_panel=SENSORS),
+        sensor_option(help="Its camera's axes. ARKit and ARCore use opengl."),
     ] = "opencv",
-    odometry_metric: Annotated[bool, Option(help="Whether it is in metres.", rich_help_panel=SENSORS)] = True,
+    odometry_metric: Annotated[bool, sensor_option(help="Whether it is in metres.")] = True,
     mesh: Annotated[
-        Path | None,
-        Option(metavar="MAP", help="Track against this map's mesh, with no server.", rich_help_panel=_MESH),
+        Path | None, _model(metavar="MAP", help="Track against this map's mesh, with no server.")
     ] = None,
     prior: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="A GPS and attitude log, or a rough trajectory.", rich_help_panel=_MESH),
+        Path | None, _model(metavar="FILE", help="A GPS and attitude log, or a rough trajectory.")
     ] = None,
     prior_sigma: Annotated[
         str | None,
-        Option(
-            metavar="METRES,DEGREES",
-            help="How far off it may be. By default from the scene's size.",
-            rich_help_panel=_MESH,
-        ),
+        _model(metavar="METRES,DEGREES", help="How far off it may be. By default from the scene's size."),
     ] = None,
     overlay: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE.mp4",
-            help="Draw annotations, points and the state on the video.",
-            rich_help_panel=_SHOW,
-        ),
+        Path | None, _seeing(metavar="FILE.mp4", help="Draw annotations, points and the state on the video.")
     ] = None,
-    font: Annotated[
-        Path | None, Option(metavar="FILE", help="A font for labels in other scripts.", rich_help_panel=_SHOW)
-    ] = None,
-    view: Annotated[
-        bool, Option("--view", help="Show the session live in Rerun.", rich_help_panel=_SHOW)
-    ] = False,
-    save_view: Annotated[
-        Path | None, Option(metavar="FILE.rrd", help="Save what --view shows.", rich_help_panel=_SHOW)
-    ] = None,
+    font: Annotated[Path | None, _seeing(metavar="FILE", help="A font for labels in other scripts.")] = None,
+    view: Annotated[bool, _seeing("--view", help="Show the session live in Rerun.")] = False,
+    save_view: Annotated[Path | None, _seeing(metavar="FILE.rrd", help="Save what --view shows.")] = None,
 ) -> None:
     """Track a camera. Writes live.txt, final.txt, summary.json and report.html."""
     from anchorslam.terminal import Bars, StatusLine, say, show
@@ -127,7 +105,7 @@ def track(
     options.require({"--prior-sigma": prior_sigma}, "--mesh", mesh)
     settings = ClientSettings(pace=pace, anchors=anchors, seed=seed, cloud_points=5000)
     link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
-    profile = read_profile(network) if network else None
+    profile = read_profile(network, Bars()) if network else None
     logs = SensorLogs(gps, compass, declination, None, log_offset)
     live = LiveSettings(reconnect_s=reconnect, duration_s=duration)
     recording = with_one_camera(logs.attach(options.recording_of(source, camera, fps, mask, live), Bars()))

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
+from slam_core.runtime.progress import SILENT, Progress
 from slam_core.settings import Settings
 from slam_core.storage.reading import read_text
 from slam_io.text.tables import TextTable, read_table
@@ -71,7 +72,7 @@ PROFILES = {
 }
 
 
-def read_profile(name: str) -> Profile:
+def read_profile(name: str, progress: Progress = SILENT) -> Profile:
     """A built-in profile, a TOML file with the fields of `Profile`, or a bandwidth trace."""
     if name.lower() in PROFILES:
         return PROFILES[name.lower()]
@@ -80,22 +81,24 @@ def read_profile(name: str) -> Profile:
             f"there is no network {name!r}: choose from {', '.join(PROFILES)}, or give a TOML file or a trace"
         )
     if path.suffix.lower() != ".toml":
-        return Profile(name=path.stem, round_trip_ms=PROFILES["4g"].round_trip_ms, trace=read_trace(path))
+        return Profile(
+            name=path.stem, round_trip_ms=PROFILES["4g"].round_trip_ms, trace=read_trace(path, progress)
+        )
     try:
         values = {key.lower(): value for key, value in tomllib.loads(read_text(path, 2**20)).items()}
         if not values:
             raise InputError("it is empty")
         if isinstance(values.get("trace"), str):
-            values["trace"] = read_trace(path.parent / values["trace"])
+            values["trace"] = read_trace(path.parent / values["trace"], progress)
         return Profile(**{"name": path.stem, **values})
     except (ValueError, RecursionError, InputError) as error:
         raise InputError(f"{path}: {error}. docs/network.md lists the fields") from None
 
 
-def read_trace(path: Path) -> Trace:
+def read_trace(path: Path, progress: Progress = SILENT) -> Trace:
     """Rows of time, up and down kbit/s, or Mahimahi's one millisecond stamp per packet."""
     table = read_table(path)
-    times_s, rates = _mahimahi(table) if table.width == 1 else _rate_rows(table)
+    times_s, rates = _mahimahi(table) if table.width == 1 else _rate_rows(table, progress)
     if (
         len(times_s) < 2
         or (np.diff(times_s) <= 0).any()
@@ -116,20 +119,16 @@ def read_trace(path: Path) -> Trace:
     )
 
 
-def _rate_rows(table: TextTable) -> tuple[Floats, Floats]:
+def _rate_rows(table: TextTable, progress: Progress) -> tuple[Floats, Floats]:
     up, down = table.column("upkbps", "up"), table.column("downkbps", "down")
-    time = table.time_column()
     columns = (up, down) if up is not None and down is not None else (1, min(2, table.width - 1))
-    return table.times_s(time), table.numbers(*columns)
+    return table.times_s(table.time_column(), progress), table.numbers(*columns)
 
 
 def _mahimahi(table: TextTable) -> tuple[Floats, Floats]:
     stamps_s = table.numbers(0)[:, 0] / 1000
     if np.ptp(stamps_s) > 86_400:
         raise InputError(f"{table.path} spans more than a day: a one-column trace gives milliseconds")
-    kbps = (
-        np.bincount(((stamps_s - stamps_s.min()) / _TRACE_STEP_S + 1e-9).astype(int))
-        * _MAHIMAHI_PACKET_KBIT
-        / _TRACE_STEP_S
-    )
+    packets = np.bincount(((stamps_s - stamps_s.min()) / _TRACE_STEP_S + 1e-9).astype(int))
+    kbps = packets * _MAHIMAHI_PACKET_KBIT / _TRACE_STEP_S
     return np.arange(len(kbps)) * _TRACE_STEP_S, np.column_stack([kbps, kbps])

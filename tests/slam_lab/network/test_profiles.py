@@ -2,6 +2,7 @@ import pytest
 
 from slam_core.errors import InputError
 from slam_lab.network.profiles import PROFILES, read_profile
+from tests.small_maps import Notes
 
 
 @pytest.mark.parametrize(
@@ -12,3 +13,9 @@ def test_bad_profiles_are_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read_profile(str(tmp_path / "own.toml"))
     assert set(PROFILES) == {"wifi", "4g", "3g", "edge", "flaky"}
+
+
+def test_a_trace_whose_unit_of_time_is_guessed_says_so(tmp_path):
+    (tmp_path / "trace.csv").write_text("0,500,900\n10,400,800\n20,300,700\n")
+    read_profile(str(tmp_path / "trace.csv"), notes := Notes())
+    assert "read as milliseconds" in notes.text
