@@ -96,6 +96,11 @@ def group_by_cube(points: Floats, side: float) -> Ints:
     return np.unique(keys, return_inverse=True)[1]
 
 
+def interpolate(at: Floats | float, times: Floats, rows: Floats) -> Floats:
+    """`np.interp` on each column of `rows`. The result has the shape of `at`, and then the columns."""
+    return np.stack([np.interp(at, times, column) for column in rows.T], axis=-1)
+
+
 def expand_ranges(starts: Ints, counts: Ints) -> Ints:
     """The concatenation of `range(start, start + count)` over all pairs."""
     offsets = np.cumsum(counts) - counts

@@ -21,11 +21,8 @@ _AREA_MARGIN_DEG = 3.0  # Positions may lie this far outside a system's area of 
 
 def to_wgs84(system: str, rows: Floats) -> Floats:
     """Rows of (easting or longitude, northing or latitude, height or NaN) as (latitude, longitude, m)."""
-    if (crs := _parsed(system)).is_geographic:
-        return _convert(crs, rows)
-    positions = Projection(system).to_wgs84(np.nan_to_num(rows))
-    positions[np.isnan(rows[:, 2]), 2] = np.nan
-    return positions
+    crs = _parsed(system)
+    return _convert(crs, rows) if crs.is_geographic else Projection(system).to_wgs84(rows)
 
 
 def heights_in(system: str) -> Heights:
@@ -77,7 +74,7 @@ class Projection:
         self.heights = heights_in(name)
 
     def to_wgs84(self, projected: Floats) -> Floats:
-        """Rows of latitude, longitude and height in metres."""
+        """Rows of latitude, longitude and height in metres. A height that is NaN stays so."""
         if (np.abs(projected[:, :2]) <= 180).all() and self._area:
             raise InputError(
                 f"the coordinates look like degrees or local metres, not {self._name}: "
@@ -112,7 +109,7 @@ class Projection:
         return origin, Trajectory(poses.times_s, enu_from_grid @ poses.rotations, positions)
 
     def _in_area(self, positions: Floats) -> bool:
-        if not np.isfinite(positions).all():
+        if not np.isfinite(positions[:, :2]).all():
             return False
         west, south, east, north = self._area.bounds if self._area else (-180, -90, 180, 90)
         span = ((east - west) % 360 or 360) + 2 * _AREA_MARGIN_DEG

@@ -3,11 +3,6 @@
 import time
 from functools import cache
 
-import numpy as np
-
-from slam_core.arrays import Floats
-from slam_core.geometry.transforms import rotation_exp
-
 _FIRST_MODEL, _LAST_MODEL = 2010, 2025  # The epochs of the oldest and newest model in pygeomag.
 _YEAR_S = 365.2425 * 86_400
 
@@ -21,11 +16,6 @@ def declination_deg(latitude_deg: float, longitude_deg: float, time_s: float | N
     """How far magnetic north lies east of true north. Without a Unix time, today's is given."""
     year = 1970 + (time_s if time_s is not None and is_unix_time(time_s) else time.time()) / _YEAR_S
     return _declination_deg(round(latitude_deg, 2), round(longitude_deg, 2), round(year, 1))
-
-
-def true_from_magnetic(declination_deg: float) -> Floats:
-    """The rotation from magnetic east-north-up to true east-north-up."""
-    return rotation_exp(np.radians([0, 0, -declination_deg]))
 
 
 @cache

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slam_core.arrays import Floats, Table
+from slam_core.arrays import Floats, Table, interpolate
 from slam_core.geometry.transforms import Rigid
 
 GRAVITY = 9.81  # m/s^2.
@@ -32,10 +32,8 @@ class ImuSamples(Table):
         edges = np.unique(np.concatenate([[start_s], self.times_s[first:last], [max(end_s, start_s)]]))
         near = self[max(first - 1, 0) : last + 1]
         middles = (edges[1:] + edges[:-1]) / 2
-        values = np.column_stack(
-            [np.interp(middles, near.times_s, column) for column in (*near.rates.T, *near.forces.T)]
-        )
-        return np.diff(edges), values[:, :3], values[:, 3:]
+        rates, forces = (interpolate(middles, near.times_s, rows) for rows in (near.rates, near.forces))
+        return np.diff(edges), rates, forces
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from slam_core.arrays import Floats
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera, Lens
 from slam_core.runtime.progress import SILENT, Progress
@@ -18,7 +21,7 @@ from slam_core.storage.reading import read_text
 from slam_io.calibration import lens_models
 from slam_io.calibration.colmap_cameras import from_colmap
 from slam_io.calibration.intrinsics import Calibration, Size
-from slam_io.text.documents import BAD_VALUE, lower_keys, numbers, read_document
+from slam_io.text.documents import lower_keys, numbers, read_document, refusing_bad_values
 from slam_io.text.names import find_file
 from slam_io.text.tables import read_table
 
@@ -31,6 +34,8 @@ _FISHEYE = {"equidistant", "equi", "fisheye", "opencvfisheye"}
 _FISHEYE |= {"kannalabrandt", "kannalabrandt4", "kannalabrandt8", "kb4"}
 _RADTAN = {"radtan", "radialtangential", "plumbbob", "rationalpolynomial", "brownconrady", "opencv"}
 _RADTAN |= {"", "none", "pinhole", "pinholefull", "perspective", "rectified"}
+_RADTAN_NAMES = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+_MATRIX_KEYS = ("camera_matrix", "cameramatrix", "k", "mtx", "m1")
 # Kalibr's models that one of ours is fitted to. name: (parameters before fx fy cx cy, model)
 _SPHERICAL_MODELS: dict[str, tuple[int, Callable[..., lens_models.Model]]] = {
     "omni": (1, lens_models.unified),
@@ -55,26 +60,17 @@ def read_calibration(path: Path, source: str = "", progress: Progress = SILENT) 
     """
     text = read_text(path, MAX_CALIBRATION_BYTES)
     document: Document = {}
-    try:
-        found = _kitti(text, path) or _colmap(text, path) or _bare_matrix(text, path)
-        found = found or _from_document(document := read_document(text, path), path, source)
-    except KeyError as error:
-        raise InputError(f"{path} has no {error}: add it, or export the calibration again") from None
-    except BAD_VALUE as error:
-        raise InputError(
-            f"{path} is not a usable calibration ({error}): correct it, or calibrate again"
-        ) from None
+    with refusing_bad_values(path, "is not a usable calibration", "correct it, or calibrate again"):
+        if not (found := _from_lines(text, path)):
+            found = _from_document(document := read_document(text, path), path, source)
     if found is None:
         raise InputError(
             f"{path} holds no camera intrinsics: "
             "give a calibration in one of the formats of docs/inputs.md, "
             "or make one with `anchorslam calibrate`"
         )
-    if (
-        _SECOND_CAMERA.search(text)
-        or len(_COLMAP_ROW.findall(text)) > 1
-        or len(_maplab_cameras(document)) > 1
-    ):
+    listed = len(_COLMAP_ROW.findall(text)) + len(_maplab_cameras(document))
+    if listed > 1 or _SECOND_CAMERA.search(text):
         used = kalibr_camera(document, source) if "cam0" in document else "the first"
         progress.note(
             f"{path} has several cameras, and {used} is used. For another, give a file with only that one"
@@ -114,26 +110,22 @@ def write_calibration(path: Path, camera: Camera) -> None:
 
 def from_camera_info(info: Document, origin: str) -> Calibration:
     """Read ROS's CameraInfo or OpenCV's matrices by lower-case keys, with region of interest and binning."""
-    pinhole = pinhole_of(numbers(_first(info, "camera_matrix", "cameramatrix", "k", "mtx", "m1")))
+    pinhole = pinhole_of(numbers(_first(info, *_MATRIX_KEYS)))
     names = ("distortion_coefficients", "distcoeffs", "dist_coeffs", "dist_coeff", "d", "dist", "d1")
     distortion = numbers(_first(info, *names) or [])
     sides = _first(info, "image_width", "width"), _first(info, "image_height", "height")
     size = _size(*(numbers(_first(info, "image_size", "resolution", "dim") or []) or sides))
     if "xi" in info:
-        return _fitted(
-            origin, "omnidirectional", size, pinhole, lens_models.unified(*numbers(info["xi"]), *distortion)
-        )
+        unified = lens_models.unified(*numbers(info["xi"]), *distortion)
+        return _fitted(origin, "omnidirectional", size, pinhole, unified)
     model = _first(info, "distortion_model", "camera_model", "lens_model", "lens", "model") or ""
     model = "fisheye" if str(_first(info, "fisheye_model", "fisheye")).lower() in ("1", "true") else model
     # RealSense's inverse and modified Brown-Conrady are not supported, but their coefficients are often zero.
     lens = "radtan" if _plain(model).endswith("brownconrady") and not any(distortion) else _lens(model)
     projection = numbers(_first(info, "projection_matrix", "p") or [])
-    rectified = (
-        tuple(projection[n] for n in (0, 5, 2, 6)) if len(projection) == 12 and projection[0] else None
-    )
-    return _windowed(
-        Calibration(origin, size, pinhole, _trimmed(distortion), lens, rectified_pinhole=rectified), info
-    )
+    rectified = _pinhole_of_projection(projection) if len(projection) == 12 and projection[0] else None
+    full = Calibration(origin, size, pinhole, _trimmed(distortion), lens, rectified_pinhole=rectified)
+    return _windowed(full, info)
 
 
 def maplab_camera(data: Document) -> Document:
@@ -142,10 +134,8 @@ def maplab_camera(data: Document) -> Document:
 
 
 def _maplab_cameras(data: Document) -> list[Document]:
-    rigs = [
-        data,
-        *(rig for key in ("sensors", "ncameras") if isinstance(data.get(key), list) for rig in data[key]),
-    ]
+    nested = [rig for key in ("sensors", "ncameras") if isinstance(data.get(key), list) for rig in data[key]]
+    rigs = [data, *nested]
     lists = [rig["cameras"] for rig in rigs if isinstance(rig, dict) and isinstance(rig.get("cameras"), list)]
     return [entry for entries in lists for entry in entries if isinstance(entry, dict) and "camera" in entry]
 
@@ -169,24 +159,15 @@ def _windowed(full: Calibration, info: Document) -> Calibration:
     return replace(full, size=size, pinhole=moved(full.pinhole), rectified_pinhole=rectified)
 
 
-def _kitti(text: str, path: Path) -> Calibration | None:
-    if not (row := _KITTI_ROW.search(text)):
-        return None
-    projection = numbers(row[1])
-    return Calibration(str(path), None, tuple(projection[i] for i in (0, 5, 2, 6)))
-
-
-def _colmap(text: str, path: Path) -> Calibration | None:
-    if not (row := _COLMAP_ROW.search(text)):
-        return None
-    return Calibration.of(from_colmap(row[1], int(row[2]), int(row[3]), numbers(row[4])), str(path))
-
-
-def _bare_matrix(text: str, path: Path) -> Calibration | None:
-    """Three rows of three numbers, as Stray Scanner and `numpy.savetxt` write them."""
-    if not re.fullmatch(r"[\d\s,;.eE+-]+", text):
-        return None
-    return Calibration(str(path), None, pinhole_of(read_table(path).numbers(0, 1, 2).ravel().tolist()))
+def _from_lines(text: str, path: Path) -> Calibration | None:
+    """The first camera of KITTI's calib.txt or COLMAP's cameras.txt, or a bare matrix as NumPy saves it."""
+    if row := _KITTI_ROW.search(text):
+        return Calibration(str(path), None, _pinhole_of_projection(numbers(row[1])))
+    if row := _COLMAP_ROW.search(text):
+        return Calibration.of(from_colmap(row[1], int(row[2]), int(row[3]), numbers(row[4])), str(path))
+    if re.fullmatch(r"[\d\s,;.eE+-]+", text):
+        return Calibration(str(path), None, pinhole_of(read_table(path).numbers(0, 1, 2)))
+    return None
 
 
 def _from_document(data: Document, path: Path, source: str) -> Calibration | None:
@@ -204,7 +185,7 @@ def _from_document(data: Document, path: Path, source: str) -> Calibration | Non
         return _kalibr(data, path)
     if "camera1.fx" in data or "camera.fx" in data or "camera.model" in data:
         return _orb_slam(data, path)
-    if _first(data, "camera_matrix", "cameramatrix", "k", "mtx", "m1") is None:
+    if _first(data, *_MATRIX_KEYS) is None:
         return None
     return from_camera_info(data, str(path))
 
@@ -224,14 +205,10 @@ def _kalibr(data: Document, path: Path) -> Calibration:
         count, sphere = _SPHERICAL_MODELS[model]
         if any(distortion) and (count == 2 or _lens(lens_name) != "radtan"):
             raise ValueError(f"the camera model {model!r} with the lens model {lens_name!r} is not supported")
-        fx, fy, cx, cy = values[count:]
-        return _fitted(
-            str(path), model, size, (fx, fy, cx, cy), sphere(*values[:count], *_trimmed(distortion))
-        )
-    fx, fy, cx, cy = values
+        return _fitted(str(path), model, size, values[count:], sphere(*values[:count], *_trimmed(distortion)))
     if _plain(lens_name) == "fov":
         return _fitted(str(path), "fov", size, values, lens_models.field_of_view(*distortion))
-    return Calibration(str(path), size, (fx, fy, cx, cy), _trimmed(distortion), _lens(lens_name))
+    return Calibration(str(path), size, tuple(values), _trimmed(distortion), _lens(lens_name))
 
 
 def _maplab(camera: Document, path: Path) -> Calibration:
@@ -251,11 +228,8 @@ def _vins(data: Document, path: Path) -> Calibration:
     """The camodocal format of VINS-Mono and VINS-Fusion."""
     model = data.get("model_type", "pinhole")
     lens = "radtan" if _plain(model) == "mei" else _lens(model)
-    values = (
-        data["projection_parameters"]
-        | data.get("distortion_parameters", {})
-        | data.get("mirror_parameters", {})
-    )
+    parts = data.get("distortion_parameters", {}) | data.get("mirror_parameters", {})
+    values = data["projection_parameters"] | parts
     size = _size(data.get("image_width"), data.get("image_height"))
     if _plain(model) == "mei":
         mei = lens_models.unified(*_required(values, "xi"), *_optional(values, "k1", "k2", "p1", "p2"))
@@ -265,7 +239,7 @@ def _vins(data: Document, path: Path) -> Calibration:
         distortion = _optional(values, "k2", "k3", "k4", "k5")
     else:
         pinhole = _required(values, "fx", "fy", "cx", "cy")
-        distortion = _optional(values, "k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+        distortion = _optional(values, *_RADTAN_NAMES)
     return Calibration(str(path), size, pinhole, _trimmed(distortion), lens)
 
 
@@ -277,15 +251,11 @@ def _orb_slam(data: Document, path: Path) -> Calibration:
     pinhole = _required(data, *(prefix + name for name in ("fx", "fy", "cx", "cy")))
     size = _size(_first(data, "camera.width", "camera.cols"), _first(data, "camera.height", "camera.rows"))
     if _plain(model) == "radialdivision":
-        return _fitted(
-            str(path), model, size, pinhole, lens_models.division(*_required(data, "camera.distortion"))
-        )
-    names = (
-        ("k1", "k2", "k3", "k4") if lens == "fisheye" else ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
-    )
-    return Calibration(
-        str(path), size, pinhole, _trimmed(_optional(data, *(prefix + name for name in names))), lens
-    )
+        division = lens_models.division(*_required(data, "camera.distortion"))
+        return _fitted(str(path), model, size, pinhole, division)
+    names = ("k1", "k2", "k3", "k4") if lens == "fisheye" else _RADTAN_NAMES
+    distortion = _optional(data, *(prefix + name for name in names))
+    return Calibration(str(path), size, pinhole, _trimmed(distortion), lens)
 
 
 def _fitted(
@@ -314,8 +284,14 @@ def _number(name: str, value: Any) -> float:
     return values[0]
 
 
-def pinhole_of(matrix: list[float]) -> tuple[float, ...]:
-    """fx, fy, cx and cy of a row-major camera matrix. Raises ValueError for any other matrix."""
+def _pinhole_of_projection(matrix: list[float]) -> tuple[float, ...]:
+    """fx, fy, cx and cy of a row-major 3x4 projection matrix."""
+    return matrix[0], matrix[5], matrix[2], matrix[6]
+
+
+def pinhole_of(values: Floats | list[float]) -> tuple[float, ...]:
+    """fx, fy, cx and cy of a camera matrix, 3x3 or row-major. Raises ValueError for any other matrix."""
+    matrix = np.ravel(values).tolist()
     if len(matrix) != 9 or any(abs(value) > 1e-6 for value in (matrix[3], *matrix[6:8], matrix[8] - 1)):
         raise ValueError("the camera matrix is not fx 0 cx, 0 fy cy, 0 0 1")
     if abs(matrix[1]) > _MAX_SKEW * abs(matrix[0]):

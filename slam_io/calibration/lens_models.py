@@ -34,8 +34,7 @@ def fitted_camera(name: str, size: tuple[int, int], pinhole: Sequence[float], mo
     if not rms_px <= _MAX_RMS * np.hypot(*size):
         raise InputError(
             f"the camera model {name} with these parameters is {rms_px:.1f} px from any lens that is "
-            "supported: "
-            "undistort the images, or calibrate with a radial-tangential or an equidistant lens"
+            "supported: undistort the images, or calibrate with a radial-tangential or an equidistant lens"
         )
     return Camera(*size, fx, fy, cx, cy, tuple(distortion), lens)
 
@@ -46,9 +45,8 @@ def field_of_view(omega: float) -> Model:
     def model(directions: Floats) -> Floats:
         rays = _perspective(directions)
         radii = np.linalg.norm(rays, axis=1, keepdims=True)
-        return (
-            rays if abs(omega) < 1e-6 else rays * np.arctan(2 * radii * np.tan(omega / 2)) / (omega * radii)
-        )
+        gains = np.arctan(2 * radii * np.tan(omega / 2)) / (omega * radii)
+        return rays if abs(omega) < 1e-6 else rays * gains
 
     return model
 
@@ -143,11 +141,8 @@ def _fit(lens: Lens, directions: Floats, pixels: Floats) -> tuple[float, Lens, l
 
     def residuals(values: Floats) -> Floats:
         k = values[4:].tolist()
-        bent = (
-            _brown(points, k, 0, 0)
-            if lens == "fisheye"
-            else _brown(points, [*k[:2], k[4]], k[2], k[3], k[5:])
-        )
+        terms = (k, 0, 0, []) if lens == "fisheye" else ([*k[:2], k[4]], k[2], k[3], k[5:])
+        bent = _brown(points, *terms)
         # Regularizing the coefficients keeps a rational lens from putting a pole between the samples.
         return np.append(bent * values[:2] + values[2:4] - pixels, 1e-2 * values[4:])
 

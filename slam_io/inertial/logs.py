@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from slam_core.arrays import Floats
+from slam_core.arrays import interpolate
 from slam_core.errors import InputError
 from slam_core.geometry.trajectory import upright_from_sensor
 from slam_core.geometry.transforms import Rigid, rotation_exp
@@ -57,12 +57,8 @@ def load_imu(
     if recording.is_live:
         raise InputError("a live camera has no IMU log: feed an InertialSession through the Python API")
     folder = split_topic(source)[0]
-    own = (
-        folder / "mav0/imu0/data.csv",
-        folder / "imu0/data.csv",
-        folder / "imu.csv",
-        *([folder] if is_bag(folder) else []),
-    )
+    own = [folder / name for name in ("mav0/imu0/data.csv", "imu0/data.csv", "imu.csv")]
+    own += [folder] if is_bag(folder) else []
     if (path := file or next((path for path in own if path.exists()), None)) is None:
         raise InputError(f"{source} has no IMU log: give one with --imu-file")
     samples, is_phone = _read(path, is_stray_scan(path.parent), progress)
@@ -122,9 +118,8 @@ def _turn_between(samples: ImuSamples, rig: ImuRig, first_s: float, second_s: fl
     if not samples.times_s[0] <= start_s < end_s <= samples.times_s[-1]:
         return None
     steps_s, rates, _ = samples.steps(start_s, end_s)
-    return Rigid(
-        reduce(np.matmul, map(rotation_exp, steps_s[:, None] * rates @ rig.imu_from_camera.rotation))
-    )
+    turns = steps_s[:, None] * rates @ rig.imu_from_camera.rotation
+    return Rigid(reduce(np.matmul, map(rotation_exp, turns)))
 
 
 def _read(path: Path, is_stray: bool, progress: Progress) -> tuple[ImuSamples, bool]:
@@ -139,7 +134,7 @@ def _read(path: Path, is_stray: bool, progress: Progress) -> tuple[ImuSamples, b
     forces = table.numbers(*_triple(table, _FORCE_NAMES, 4), units=METRES_A_SECOND_SQUARED)
     if is_stray:  # Core Motion gives the pull of gravity, in g.
         forces = -forces * (GRAVITY if np.median(np.linalg.norm(forces, axis=1)) < 2 else 1)
-    return ImuSamples(table.times_s(table.time_column(), progress), rates, forces), is_stray
+    return ImuSamples(table.times_s(progress=progress), rates, forces), is_stray
 
 
 def _triple(table: TextTable, names: Sequence[str], euroc_column: int) -> Sequence[int]:
@@ -166,16 +161,15 @@ def _bag(path: Path, wanted: str, progress: Progress) -> ImuSamples:
     starts = {topic: _topic(path, topic, _PROBED_MESSAGES) for topic in topics}
     with_rates = [topic for topic, start in starts.items() if start.rates.any()]
     with_forces = [topic for topic, start in starts.items() if start.forces.any()]
-    topic = wanted or next(
-        (t for t in with_forces if t in with_rates), with_forces[0] if with_forces else topics[0]
-    )
-    gyroscope, accelerometer = (
-        max(
-            found or [topic],
-            key=lambda other: (other == topic, len(set(other.split("/")) & set(topic.split("/")))),
-        )
-        for found in (with_rates, with_forces)
-    )
+    with_both = [topic for topic in with_forces if topic in with_rates]
+    topic = wanted or (with_both or with_forces or topics)[0]
+
+    def kinship(other: str) -> tuple[bool, int]:
+        """Ranks the topic itself first, and then those that share most parts of its name."""
+        return other == topic, len(set(other.split("/")) & set(topic.split("/")))
+
+    gyroscope = max(with_rates or [topic], key=kinship)
+    accelerometer = max(with_forces or [topic], key=kinship)
     if len(topics) > 1:
         progress.note(f"using the IMU on {' and '.join(dict.fromkeys([gyroscope, accelerometer]))}")
     samples = _topic(path, gyroscope)
@@ -188,29 +182,20 @@ def _bag(path: Path, wanted: str, progress: Progress) -> ImuSamples:
         raise InputError(
             f"the topics {gyroscope} and {accelerometer} of {path} do not overlap: give both the same clock"
         )
-    return replace(
-        samples,
-        forces=np.column_stack([np.interp(samples.times_s, other.times_s, axis) for axis in other.forces.T]),
-    )
+    return replace(samples, forces=interpolate(samples.times_s, other.times_s, other.forces))
 
 
 def _topic(path: Path, topic: str, count: int | None = None) -> ImuSamples:
     from slam_io.recordings.layouts.bags import messages
 
-    def vector(value: Any, covariance: Floats) -> tuple[float, ...]:
-        is_absent = covariance[0] == -1  # ROS's mark for a quantity that the sensor does not measure.
+    def vector(message: Any, name: str) -> tuple[float, ...]:
+        value = getattr(message, name)
+        is_absent = getattr(message, f"{name}_covariance")[0] == -1  # ROS's mark for what is not measured.
         return (0, 0, 0) if is_absent else (value.x, value.y, value.z)
 
-    rows = np.array(
-        [
-            (
-                t,
-                *vector(m.angular_velocity, m.angular_velocity_covariance),
-                *vector(m.linear_acceleration, m.linear_acceleration_covariance),
-            )
-            for t, m in itertools.islice(messages(path, topic), count)
-        ]
-    ).reshape(-1, 7)
+    timed = itertools.islice(messages(path, topic), count)
+    values = [(t, *vector(m, "angular_velocity"), *vector(m, "linear_acceleration")) for t, m in timed]
+    rows = np.reshape(values, (-1, 7))
     return ImuSamples(rows[:, 0], rows[:, 1:4], rows[:, 4:])
 
 

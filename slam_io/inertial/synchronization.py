@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from slam_core.arrays import Floats, Image, unit
+from slam_core.arrays import Floats, Image, interpolate, unit
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.inertial.model import ImuSamples
@@ -66,20 +66,17 @@ def _correlations(turns: Floats, samples: ImuSamples, offsets_s: Floats) -> Floa
     means = (samples.rates[1:] + samples.rates[:-1]) / 2
     angles = np.cumsum(np.vstack([np.zeros(3), means * np.diff(samples.times_s)[:, None]]), axis=0)
 
-    def angles_at(times_s: Floats) -> Floats:
-        return np.stack([np.interp(times_s, samples.times_s, axis) for axis in angles.T], axis=-1)
-
     def without_trend(vectors: Floats) -> Floats:
         return np.asarray(vectors - uniform_filter1d(vectors, window, axis=-2))
 
     by_camera = without_trend(turns[:, 2:])
     scores = []
     for some_s in np.array_split(offsets_s[:, None], len(offsets_s) // _OFFSETS_AT_ONCE + 1):
-        by_gyroscope = without_trend(angles_at(ends_s + some_s) - angles_at(starts_s + some_s))
+        before, after = (interpolate(t + some_s, samples.times_s, angles) for t in (starts_s, ends_s))
+        by_gyroscope = without_trend(after - before)
         common = np.linalg.svd(by_camera.T @ by_gyroscope, compute_uv=False).sum(axis=1)
-        scores.append(
-            common / (np.linalg.norm(by_camera) * np.linalg.norm(by_gyroscope, axis=(1, 2)) + 1e-12)
-        )
+        norms = np.linalg.norm(by_camera) * np.linalg.norm(by_gyroscope, axis=(1, 2))
+        scores.append(common / (norms + 1e-12))
     return np.concatenate(scores)
 
 

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.earth.geomagnetism import true_from_magnetic
 from slam_core.errors import InputError
-from slam_core.geometry.transforms import facing
+from slam_core.geometry.transforms import facing, rotation_exp
 from slam_core.runtime.progress import SILENT, Progress
 from slam_io.logs.sensor_logger import SensorLogger
 from slam_io.text.headers import DEGREES, factor_of
@@ -47,7 +46,8 @@ class AttitudeLog:
         """The declination is how far magnetic north lies east of true north."""
         if declination_deg is None or not self.magnetic:
             return self
-        return replace(self, rotations=true_from_magnetic(declination_deg) @ self.rotations, magnetic=False)
+        true_from_magnetic = rotation_exp(np.radians([0, 0, -declination_deg]))
+        return replace(self, rotations=true_from_magnetic @ self.rotations, magnetic=False)
 
 
 def read_attitude(
@@ -69,7 +69,7 @@ def _of_phone(times_s: Floats, level_from_phone: Floats, magnetic: bool) -> Atti
 
 
 def _table(table: TextTable, has_declination: bool, assume_true: bool, progress: Progress) -> AttitudeLog:
-    times_s = table.times_s(table.time_column(), progress)
+    times_s = table.times_s(progress=progress)
     for names, magnetic in ((_TRUE, False), (_MAGNETIC, True), (_UNSPECIFIED, has_declination)):
         if (column := table.column(*names)) is None:
             continue
@@ -82,17 +82,14 @@ def _table(table: TextTable, has_declination: bool, assume_true: bool, progress:
             progress.note(
                 f"the headings of {table.path} are taken to be from true north. If not, give --declination"
             )
-        if (
-            not factor_of(table.header[column], DEGREES)
-            and 0 < np.abs(table.numbers(column)).max() <= 2 * np.pi
-        ):
+        headings = table.numbers(column, units=DEGREES)[:, 0]
+        if not factor_of(table.header[column], DEGREES) and 0 < np.abs(headings).max() <= 2 * np.pi:
             progress.note(
                 f"the headings of {table.path} are read as degrees, though none exceeds 2π. "
                 "If they are radians, add [rad] to the column's name"
             )
-        columns = (column, *(table.column(name, f"{name}deg") for name in ("pitch", "roll")))
-        angles = (0 * times_s if c is None else table.numbers(c, units=DEGREES)[:, 0] for c in columns)
-        return AttitudeLog(times_s, facing(*angles), magnetic)
+        pitches, rolls = (table.optional((name, f"{name}deg"), 0, DEGREES) for name in ("pitch", "roll"))
+        return AttitudeLog(times_s, facing(headings, pitches, rolls), magnetic)
     if table.column("qw") is None:
         raise InputError(
             f"{table.path} has no heading: "

@@ -11,9 +11,9 @@ import numpy as np
 from slam_core.arrays import Floats
 from slam_core.earth.crs import heights_in, to_wgs84
 from slam_core.earth.geodesy import Heights
-from slam_core.errors import InputError
 from slam_core.storage.reading import parse_json, read_text
 from slam_io.logs.places import check_degrees, heights_of, read_positions
+from slam_io.text.documents import refusing_bad_values
 from slam_io.text.headers import METRES
 from slam_io.text.tables import TextTable, is_comment, read_table
 
@@ -46,16 +46,10 @@ def read_marks(path: Path, crs: str | None) -> Marks:
     text = read_text(path)
     if text.lstrip().startswith("{"):
         return _opensfm_json(text, path)
-    lines = [
-        (n, line.strip())
-        for n, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not is_comment(line.strip())
-    ]
-    if (
-        lines[1:]
-        and (projection := _PROJECTION.fullmatch(lines[0][1]))
-        and "image" not in lines[1][1].lower().split(",")[:1]
-    ):
+    numbered = enumerate(map(str.strip, text.split("\n")), 1)
+    lines = [(n, line) for n, line in numbered if line and not is_comment(line)]
+    is_list = len(lines) > 1 and lines[1][1].lower().partition(",")[0] != "image"
+    if is_list and (projection := _PROJECTION.fullmatch(lines[0][1])):
         return _gcp_list(path, _system(projection), lines[1:])
     return _table(read_table(path), crs)
 
@@ -66,13 +60,8 @@ def _table(table: TextTable, crs: str | None) -> Marks:
     pixels = table.numbers(x, y)
     for row in np.flatnonzero(~np.isfinite(positions).all(axis=1)):
         raise table.fault(row, "a control point needs both coordinates and a height")
-    accuracy = table.column("accuracy", "accuracym")
-    accuracies_m = (
-        np.full(len(pixels), _ACCURACY_M) if accuracy is None else table.numbers(accuracy, units=METRES)[:, 0]
-    )
-    return Marks(
-        table.texts(image), pixels, positions, np.maximum(accuracies_m, 1e-3), heights_of(table, crs)
-    )
+    accuracies_m = np.maximum(table.optional(("accuracy", "accuracym"), _ACCURACY_M, METRES), 1e-3)
+    return Marks(table.texts(image), pixels, positions, accuracies_m, heights_of(table, crs))
 
 
 def _system(projection: re.Match[str]) -> str:
@@ -97,7 +86,7 @@ def _gcp_list(path: Path, system: str, lines: list[tuple[int, str]]) -> Marks:
 def _opensfm_json(text: str, path: Path) -> Marks:
     """ground_control_points.json. Points without a position are only tie points, and are passed over."""
     content = parse_json(text, path)
-    try:
+    with refusing_bad_values(path, "is not OpenSfM's ground_control_points.json", "export it again"):
         seen = [
             (point["position"], mark)
             for point in content["points"]
@@ -111,9 +100,5 @@ def _opensfm_json(text: str, path: Path) -> Marks:
         )
         if not (seen and np.isfinite([pixels, positions[:, :2]]).all()):
             raise ValueError("no point has a position and an observation")
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise InputError(
-            f"{path} is not OpenSfM's ground_control_points.json ({error}): export it again"
-        ) from None
     check_degrees(positions, str(path))
     return Marks(names, pixels, positions, np.full(len(names), _ACCURACY_M), pixel_kind="normalized")

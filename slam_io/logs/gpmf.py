@@ -41,23 +41,14 @@ def parse_gpmf(payloads: Iterable[Payload]) -> tuple[Floats, Heights, float | No
                 samples, utc_s = _gps9(stream) if b"GPS9" in stream else _gps5(stream)
                 latitude, longitude, height_m, dop, fix = samples.T
                 times_s = start_s + length_s * np.arange(len(samples)) / max(len(samples), 1)
-                rows = np.column_stack(
-                    [
-                        times_s,
-                        latitude,
-                        longitude,
-                        np.where(fix >= 3, height_m, np.nan),
-                        _METRES_PER_DOP * np.maximum(dop, 1),
-                    ]
-                )
+                heights_m = np.where(fix >= 3, height_m, np.nan)  # A fix of type 2 is two-dimensional.
+                accuracies_m = _METRES_PER_DOP * np.maximum(dop, 1)
+                rows = np.column_stack([times_s, latitude, longitude, heights_m, accuracies_m])
                 blocks.append(rows[good := (fix >= 2) & (dop <= _MAX_DOP)])
                 zeros_s += [utc_s - start_s] if good[:1].any() else []
                 above_sea |= stream.get(b"GPSA", b"").startswith(b"MSLV")
-    return (
-        np.vstack(blocks),
-        "sea level" if above_sea else "ellipsoid",
-        float(np.median(zeros_s)) if zeros_s else None,
-    )
+    zero_s = float(np.median(zeros_s)) if zeros_s else None
+    return np.vstack(blocks), "sea level" if above_sea else "ellipsoid", zero_s
 
 
 def _items(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -83,10 +74,8 @@ def _scaled(values: Floats, stream: dict[bytes, bytes]) -> Floats:
 def _gps5(stream: dict[bytes, bytes]) -> tuple[Floats, float]:
     """A GPS5 stream's samples and time. One fix type and precision hold for the whole payload."""
     samples = _scaled(np.frombuffer(stream[b"GPS5"], ">i4").reshape(-1, 5), stream)
-    samples[:, 3:] = (
-        int.from_bytes(stream.get(b"GPSP", b"")[:2]) / 100,
-        int.from_bytes(stream.get(b"GPSF", b"\3")[:4]),
-    )
+    samples[:, 3] = int.from_bytes(stream.get(b"GPSP", b"")[:2]) / 100
+    samples[:, 4] = int.from_bytes(stream.get(b"GPSF", b"\3")[:4])
     moment = datetime.strptime(stream[b"GPSU"].decode().strip("\0"), "%y%m%d%H%M%S.%f")
     return samples, moment.replace(tzinfo=UTC).timestamp()
 

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, interpolate
 from slam_core.earth.geodesy import TYPICAL_GPS_ACCURACY_M, GpsFix, Heights
 from slam_core.errors import InputError
 from slam_core.runtime.progress import SILENT, Progress
@@ -42,9 +42,7 @@ class GpsTrack:
         if np.abs(times_s - time_s).min() > _HELD_S and not 0 < np.ptp(times_s) <= _LONGEST_GAP_S:
             return None
         rows[:, 1] = np.unwrap(rows[:, 1], period=360)
-        latitude, longitude, height_m, accuracy_m = (
-            float(np.interp(time_s, times_s, column)) for column in rows.T
-        )
+        latitude, longitude, height_m, accuracy_m = interpolate(time_s, times_s, rows).tolist()
         return GpsFix(
             latitude, (longitude + 180) % 360 - 180, None if np.isnan(height_m) else height_m, accuracy_m
         )
@@ -111,9 +109,8 @@ def _gpx_points(track: Element, path: Path) -> Floats:
     """Rows of time, latitude, longitude, height and the geoid's height. What is missing is NaN."""
     rows = []
     for point in track.iter("trkpt"):
-        values = {name.lower(): value for name, value in point.attrib.items()} | {
-            child.tag: child.text or "" for child in point
-        }
+        values = {name.lower(): value for name, value in point.attrib.items()}
+        values |= {child.tag: child.text or "" for child in point}
         try:
             numbers = [
                 float(values.get(name, "").strip().replace(",", ".") or "nan")
@@ -128,12 +125,8 @@ def _gpx_points(track: Element, path: Path) -> Floats:
 def _table(path: Path, crs: str | None, progress: Progress) -> tuple[Floats, Heights]:
     table = read_table(path)
     positions = read_positions(table, crs)
-    accuracy = table.column("horizontalaccuracy", "accuracy", "accuracym", "hacc")
-    accuracies_m = (
-        np.zeros(len(positions))
-        if accuracy is None
-        else table.numbers(accuracy, blank_is_nan=True, units=METRES)[:, 0]
-    )
+    names = ("horizontalaccuracy", "accuracy", "accuracym", "hacc")
+    accuracies_m = table.optional(names, 0, METRES, blank_is_nan=True)
     # Sensor Logger's `altitude` is above the ellipsoid.
     heights: Heights = heights_of(table, crs) if table.column("secondselapsed") is None else "ellipsoid"
-    return np.column_stack([table.times_s(table.time_column(), progress), positions, accuracies_m]), heights
+    return np.column_stack([table.times_s(progress=progress), positions, accuracies_m]), heights

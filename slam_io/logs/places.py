@@ -27,19 +27,13 @@ def read_positions(table: TextTable, crs: str | None) -> Floats:
             else "add a header row that names them, since their order cannot be guessed"
         )
         raise InputError(f"{table.path} has no latitude and longitude columns: {remedy}")
-    height = table.column(*_HEIGHT)
-    heights = (
-        np.full(len(table.rows), np.nan)
-        if height is None
-        else table.numbers(height, blank_is_nan=True, units=METRES)[:, 0]
-    )
+    heights = table.optional(_HEIGHT, np.nan, METRES, blank_is_nan=True)
     values = np.column_stack([table.numbers(first, second, blank_is_nan=True, units=DEGREES), heights])
     known = np.isfinite(values[:, :2]).all(axis=1)
     if crs and (first, second) == grid and known.any():
-        values[known] = Projection(crs).to_wgs84(np.nan_to_num(values[known]))
-        # A unit in the height's header overrides the coordinate system's.
-        named = height is not None and factor_of(table.header[height], METRES)
-        values[:, 2] = heights if named else np.where(np.isnan(heights), np.nan, values[:, 2])
+        values[known] = Projection(crs).to_wgs84(values[known])
+        if (height := table.column(*_HEIGHT)) is not None and factor_of(table.header[height], METRES):
+            values[:, 2] = heights  # A unit in the header overrides the coordinate system's.
     check_degrees(values[known], str(table.path))
     return values
 

@@ -58,12 +58,8 @@ def read_pose_file(path: Path, progress: Progress = SILENT) -> PoseFile:
     table = read_table(path)
     if table.width in (12, 16) and not (_named_columns(table) or _is_of_imu(table)):
         times_s = _kitti_times_s(table)
-        rows = np.arange(len(table.rows), dtype=float)
-        return PoseFile(
-            path,
-            _ascending(_from_matrices(table, rows if times_s is None else times_s), path, progress),
-            times_s is not None,
-        )
+        poses = _from_matrices(table, np.arange(len(table.rows), dtype=float) if times_s is None else times_s)
+        return PoseFile(path, _ascending(poses, path, progress), timed=times_s is not None)
     found = PoseFile(path, trajectory_of(table, progress))
     if _is_of_imu(table):
         return replace(found, of_imu=True, own_from_camera=_own_from_camera(path))
@@ -76,18 +72,19 @@ def read_pose_file(path: Path, progress: Progress = SILENT) -> PoseFile:
 
 def trajectory_of(table: TextTable, progress: Progress = SILENT) -> Trajectory:
     """The poses of a table of times, positions and quaternions."""
-    if named := _named_columns(table):
-        return _ascending(_from_quaternions(table, *named, progress), table.path, progress)
-    if table.width == 8 or _is_of_imu(table):
-        return _ascending(
-            _from_quaternions(table, 0, [1, 2, 3], _WXYZ if _is_of_imu(table) else _XYZW, progress),
-            table.path,
-            progress,
+    if not ((named := _named_columns(table)) or table.width == 8 or _is_of_imu(table)):
+        raise InputError(
+            f"{table.path} has {table.width} columns: give TUM rows (timestamp tx ty tz qx qy qz qw), "
+            "KITTI rows (12 numbers), a EuRoC state file, or a header that names those columns"
         )
-    raise InputError(
-        f"{table.path} has {table.width} columns: give TUM rows (timestamp tx ty tz qx qy qz qw), "
-        "KITTI rows (12 numbers), a EuRoC state file, or a header that names those columns"
-    )
+    time, position, xyzw = named or (0, [1, 2, 3], _WXYZ if _is_of_imu(table) else _XYZW)
+    quaternions = table.numbers(*xyzw)
+    lengths = np.linalg.norm(quaternions, axis=1)
+    for row in np.flatnonzero(np.abs(lengths - 1) > 0.02):
+        raise table.fault(row, f"the quaternion has length {lengths[row]:.3g}, not 1")
+    rotations = Rotation.from_quat(quaternions).as_matrix()
+    poses = Trajectory(table.times_s(time, progress), rotations, table.numbers(*position, units=METRES))
+    return _ascending(poses, table.path, progress)
 
 
 def _ascending(poses: Trajectory, path: Path, progress: Progress) -> Trajectory:
@@ -122,13 +119,10 @@ def _own_from_camera(path: Path) -> Rigid | None:
     """The camera's mounting, from the sensor.yaml files of EuRoC's layout, where ground truth is a sensor."""
     folder = path.resolve().parent
     cameras = (base / "cam0" / "sensor.yaml" for base in (folder.parent, folder, folder / "mav0"))
-    if (camera := next(filter(Path.is_file, cameras), None)) is None or not (
-        body_from_camera := read_rig_file(camera).body_from_sensor
-    ):
+    camera = next(filter(Path.is_file, cameras), None)
+    if not (body_from_camera := read_rig_file(camera).body_from_sensor if camera else None):
         return None
-    own = (
-        read_rig_file(folder / "sensor.yaml").body_from_sensor if (folder / "sensor.yaml").is_file() else None
-    )
+    own = read_rig_file(file).body_from_sensor if (file := folder / "sensor.yaml").is_file() else None
     return (own or Rigid()).inverse() @ body_from_camera
 
 
@@ -142,17 +136,6 @@ def _named_columns(table: TextTable) -> tuple[int, list[int], list[int]] | None:
     ]
     found = [column for column in (time, *position, *quaternion) if column is not None]
     return (found[0], found[1:4], found[4:]) if len(set(found)) == 8 else None
-
-
-def _from_quaternions(
-    table: TextTable, time: int, position: list[int], xyzw: list[int], progress: Progress
-) -> Trajectory:
-    quaternions = table.numbers(*xyzw)
-    lengths = np.linalg.norm(quaternions, axis=1)
-    for row in np.flatnonzero(np.abs(lengths - 1) > 0.02):
-        raise table.fault(row, f"the quaternion has length {lengths[row]:.3g}, not 1")
-    rotations = Rotation.from_quat(quaternions).as_matrix()
-    return Trajectory(table.times_s(time, progress), rotations, table.numbers(*position, units=METRES))
 
 
 def _from_matrices(table: TextTable, times_s: Floats) -> Trajectory:
@@ -169,9 +152,8 @@ def _from_matrices(table: TextTable, times_s: Floats) -> Trajectory:
 def _kitti_times_s(table: TextTable) -> Floats | None:
     """The times in the times.txt beside the poses, or in KITTI's sequences/00 for poses/00.txt."""
     folder = table.path.resolve().parent
-    for path in filter(
-        Path.is_file, (folder / "times.txt", folder.parent / "sequences" / table.path.stem / "times.txt")
-    ):
+    places = folder / "times.txt", folder.parent / "sequences" / table.path.stem / "times.txt"
+    for path in filter(Path.is_file, places):
         if len(times_s := read_table(path).times_s(0)) == len(table.rows):
             return times_s
     return None

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_core.arrays import Floats, unit
+from slam_core.arrays import Floats, interpolate, unit
 from slam_core.errors import InputError
 from slam_core.geometry.transforms import nearest_rotation
 from slam_core.storage.reading import read_text
@@ -39,11 +39,8 @@ class SensorLogger:
         times_s, rates = self._vectors("Gyroscope")
         if self.has("TotalAcceleration") and not (self.has("Accelerometer") and self.has("Gravity")):
             return times_s, rates, self._at(times_s, "TotalAcceleration")
-        return (
-            times_s,
-            rates,
-            self._sign * (self._at(times_s, "Accelerometer") + self._at(times_s, "Gravity")),
-        )
+        forces = self._at(times_s, "Accelerometer") + self._at(times_s, "Gravity")
+        return times_s, rates, self._sign * forces
 
     def attitude(self) -> tuple[Floats, Floats, bool]:
         """Times, east-north-up from the phone, and whether north is magnetic.
@@ -68,7 +65,7 @@ class SensorLogger:
 
     def orientation(self, table: TextTable) -> tuple[Floats, Floats, bool]:
         """Like `attitude`, from the quaternions of this export's Orientation.csv alone."""
-        times_s, rotations = table.times_s(table.time_column()), _rotations(table)
+        times_s, rotations = table.times_s(), _rotations(table)
         if self._metadata.get("platform") == "ios" or self._sign < 0:
             return times_s, _ENU_FROM_NORTH_WEST_UP @ rotations, False
         return times_s, rotations, True
@@ -95,16 +92,15 @@ class SensorLogger:
         if not (self.has("Gravity") and self.has("Orientation")):
             return 1
         table = read_table(self.file("Orientation"))
-        gravity = self._at(table.times_s(table.time_column()), "Gravity")
+        gravity = self._at(table.times_s(), "Gravity")
         return -1 if (gravity * _rotations(table)[:, 2]).sum() < 0 else 1
 
     def _vectors(self, sensor: str) -> tuple[Floats, Floats]:
         table = read_table(self.file(sensor))
-        return table.times_s(table.time_column()), table.numbers(*table.required("x", "y", "z"))
+        return table.times_s(), table.numbers(*table.required("x", "y", "z"))
 
     def _at(self, times_s: Floats, sensor: str) -> Floats:
-        own_s, vectors = self._vectors(sensor)
-        return np.column_stack([np.interp(times_s, own_s, axis) for axis in vectors.T])
+        return interpolate(times_s, *self._vectors(sensor))
 
 
 def _rotations(table: TextTable) -> Floats:

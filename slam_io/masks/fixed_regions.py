@@ -103,7 +103,8 @@ def find_fixed(views: Sequence[Sample], pairs: Iterable[tuple[Sample, Sample]]) 
     agreement[_grown(hidden, _MARGIN_PX)] = 0
     if (suspects := _object_edges(agreement)).any() and _grown(suspects, _LINK_PX).mean() < _MAX_SHARE:
         ignored = _grown(suspects | hidden, 2 * _LINK_PX)
-        turns = list(islice((pair for pair in pairs if _turns(*pair, ignored)), _MIN_TURNS + 1))
+        turned = ((a, b) for a, b in pairs if has_turned(a.image, b.image, a.camera, ignored))
+        turns = list(islice(turned, _MIN_TURNS + 1))
         if len(turns) >= _MIN_TURNS:
             in_turns = _agreement([sample for pair in turns for sample in pair])
             edges = _confirmed(suspects, np.abs(in_turns) > _PERSISTENT * 0.8)
@@ -123,10 +124,6 @@ def places_of(hidden: Mask) -> str:
         places.append(f"{row} {column}".strip() or ("rim" if across > 0.7 * width else "middle"))
     *others, last = dict.fromkeys(places)
     return f"{', '.join(others)} and {last}" if others else last
-
-
-def _turns(first: Sample, second: Sample, ignored: Mask) -> bool:
-    return has_turned(first.image, second.image, first.camera, ignored)
 
 
 def _agreement(views: Sequence[Sample]) -> Floats:

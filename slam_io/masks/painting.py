@@ -67,9 +67,8 @@ class PictureMask:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        known = (
-            cv2.resize(self.hidden.astype(np.float32), self._grid, interpolation=cv2.INTER_AREA) == 0
-        ).astype(np.float32)
+        hidden = cv2.resize(self.hidden.astype(np.float32), self._grid, interpolation=cv2.INTER_AREA)
+        known = (hidden == 0).astype(np.float32)
         coverage = np.maximum(_blurred(known), 1e-6)
         steps = [sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side)) for side in self._grid]
         laplacian = sparse.kronsum(*(step.T @ step for step in steps))
@@ -101,11 +100,8 @@ def read_mask(path: Path) -> Mask:
     if has_alpha and not planes[planes[..., 3] > 0, :3].any():  # Black paint on an empty layer.
         kept = planes[..., 3].max() - planes[..., 3]
     else:
-        kept = (
-            np.minimum(planes[..., :3].max(axis=2), planes[..., 3])
-            if has_alpha
-            else planes[..., :3].max(axis=2)
-        )
+        brightest = planes[..., :3].max(axis=2)
+        kept = np.minimum(brightest, planes[..., 3]) if has_alpha else brightest
     hidden = np.asarray(kept <= kept.max() / 2)
     if 1 - hidden.mean() < _MIN_KEPT_SHARE:
         raise InputError(

@@ -5,6 +5,7 @@ import numpy as np
 
 from slam_core.arrays import Floats, Image, Mask, unit
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
 
 _MIN_MATCHES = 40
@@ -37,10 +38,8 @@ def matched_rays(
     usable = None if ignored is None else (~ignored).astype(np.uint8)
     (own, descriptors), (other, others) = (orb.detectAndCompute(image, usable) for image in (first, second))
     pairs = cv2.BFMatcher(cv2.NORM_HAMMING).knnMatch(descriptors, others, 2) if own and len(other) > 1 else []
-    if (
-        len(matches := [best for best, rival in pairs if best.distance < 0.75 * rival.distance])
-        < _MIN_MATCHES
-    ):
+    matches = [best for best, runner_up in pairs if best.distance < 0.75 * runner_up.distance]
+    if len(matches) < _MIN_MATCHES:
         return None
     before: Floats = np.array([own[match.queryIdx].pt for match in matches], np.float32)
     after: Floats = np.array([other[match.trainIdx].pt for match in matches], np.float32)
@@ -56,8 +55,8 @@ def share_explained(before: Floats, after: Floats, first_from_second: Rigid, thr
     Once the rotation is taken out, every match's line passes through one point, the epipole. If the
     translation is zero, the best epipole is found by RANSAC from pairs of matches.
     """
-    before, after = (np.column_stack([rays, np.ones(len(rays))]) for rays in (before, after))
-    after = after @ first_from_second.rotation.T
+    before = lift(before)
+    after = lift(after) @ first_from_second.rotation.T
     if first_from_second.translation.any():
         epipoles = first_from_second.translation[None]
     else:

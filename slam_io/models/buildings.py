@@ -13,7 +13,7 @@ from slam_core.errors import InputError
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.reading import parse_json, read_labels
 from slam_io.logs.places import check_degrees
-from slam_io.text.documents import lower_keys
+from slam_io.text.documents import lower_keys, refusing_bad_values
 from slam_io.text.headers import METRES
 
 _STOREY_M = 3.0
@@ -31,13 +31,9 @@ class Building:
 def read_buildings(path: Path, progress: Progress = SILENT) -> list[Building]:
     """The outlines in a file. A height is `height`, or else 3 m a `building:levels`, or else 10 m."""
     content = lower_keys(parse_json(read_labels(path, progress), path))
-    try:
+    with refusing_bad_values(path, "is not GeoJSON", "give features with Polygon or MultiPolygon outlines"):
         features = content.get("features", [content])
         buildings = list(_buildings(features))
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError):
-        raise InputError(
-            f"{path} is not GeoJSON: give features with Polygon or MultiPolygon outlines"
-        ) from None
     if not (buildings := [building for building in buildings if building.rings]):
         raise InputError(f"{path} holds no polygon: give building outlines")
     corners = np.vstack([ring for building in buildings for ring in building.rings])
@@ -65,14 +61,9 @@ def _buildings(features: list[dict[str, Any]]) -> Iterator[Building]:
                 for polygon in polygons
                 for ring in polygon
             ]
-            height_m = _number(properties.get("height")) or _STOREY_M * _number(
-                properties.get("building:levels")
-            )
-            yield Building(
-                str(properties.get("name") or ""),
-                [ring for ring in rings if len(ring) >= 3],
-                height_m,
-            )
+            storeys = _number(properties.get("building:levels"))
+            height_m = _number(properties.get("height")) or _STOREY_M * storeys
+            yield Building(str(properties.get("name") or ""), [r for r in rings if len(r) >= 3], height_m)
 
 
 def _number(value: object) -> float:

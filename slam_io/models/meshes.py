@@ -114,11 +114,8 @@ def _required_extensions(path: Path) -> set[str]:
         return set()
     with path.open("rb") as file:
         head = file.read(20)
-        text = (
-            file.read(int.from_bytes(head[12:16], "little"))
-            if head.startswith(b"glTF")
-            else head + file.read()
-        )
+        is_binary = head.startswith(b"glTF")
+        text = file.read(int.from_bytes(head[12:16], "little")) if is_binary else head + file.read()
     return set(json.loads(text).get("extensionsRequired", ()))
 
 

@@ -64,14 +64,12 @@ def _start_in_log(recording: Recording, first_s: float, begins_s: float, ends_s:
     for start in dated:  # Many cameras write their local time as if it were UTC.
         for step_h in (1.0, 0.25):
             zones_h = [step_h * n for n in range(int(-12 / step_h), int(14 / step_h) + 1)]
-            fitting = [
-                h
-                for h in zones_h
-                if begins_s - _SLACK_S <= start.utc_s - 3600 * h <= ends_s - duration_s + _SLACK_S
-            ]
+            earliest_s, latest_s = begins_s - _SLACK_S, ends_s - duration_s + _SLACK_S
+            fitting = [h for h in zones_h if earliest_s <= start.utc_s - 3600 * h <= latest_s]
             if len(fitting) == 1:
-                basis = (
-                    f"{start.basis or 'the times of the frames'}, read as local time at UTC{fitting[0]:+g}"
+                basis = start.basis or "the times of the frames"
+                zone_h = fitting[0]
+                return StartTime(
+                    start.utc_s - 3600 * zone_h, f"{basis}, read as local time at UTC{zone_h:+g}"
                 )
-                return StartTime(start.utc_s - 3600 * fitting[0], basis)
     return None

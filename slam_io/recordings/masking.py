@@ -50,11 +50,9 @@ def masked(recording: Recording, file: Path | None, progress: Progress) -> Recor
     size, hidden = found
     fitted = _fitting(hidden)
     _note_found(hidden, progress)
-    return _with_masks(recording, lambda frame: fitted(frame, 0) if frame.size == size else None)
-
-
-def _with_masks(recording: Recording, mask_of: Callable[[Frame], PictureMask | None]) -> Recording:
-    return recording.mapped(lambda frame: replace(frame, mask=mask_of(frame)))
+    return recording.mapped(
+        lambda frame: replace(frame, mask=fitted(frame, 0) if frame.size == size else None)
+    )
 
 
 def _fitting(hidden: Mask) -> Callable[[Frame, int], PictureMask]:
@@ -88,7 +86,7 @@ def _with_file(recording: Recording, file: Path, progress: Progress) -> Recordin
     for first in itertools.islice(recording, 1):
         mask_of(first)
     progress.note(f"{file} leaves out {hidden.mean():.0%} of the picture, at the {places_of(hidden)}")
-    return _with_masks(recording, mask_of)
+    return recording.mapped(lambda frame: replace(frame, mask=mask_of(frame)))
 
 
 def _note_found(hidden: Mask, progress: Progress) -> None:
@@ -148,6 +146,9 @@ class _LiveSearch:
     def with_mask(self, frame: Frame) -> Frame:
         searching = self._mask is None and self._searches < _LIVE_SEARCHES
         if searching and frame.time_s >= self._due_s and (self._busy is None or self._busy.done()):
+            if self._busy:
+                with contextlib.suppress(UnreadableFrameError):
+                    self._busy.result()  # Any other failure of the thread is raised here.
             self._due_s = frame.time_s + _PAIR_S
             self._busy = self._worker.submit(self._add, frame)
         return replace(frame, mask=self._mask)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from slam_core.earth.geodesy import GpsFix
@@ -36,24 +37,15 @@ class SensorLogs:
     def attach(self, recording: Recording, progress: Progress) -> Recording:
         """The same recording, whose frames now carry what the logs say of them."""
         gps = read_gps(self.gps, self.crs, progress) if self.gps else None
-        attitude = (
-            read_attitude(self.compass, self.declination_deg, self.assume_true_north, progress)
-            if self.compass
-            else None
-        )
+        attitude = None
+        if self.compass:
+            attitude = read_attitude(self.compass, self.declination_deg, self.assume_true_north, progress)
         if not (log := gps or attitude):
             return recording
-        lead_s = compass_lead_s = log_lead_s(
-            recording, log.times_s, str(self.gps or self.compass), self.offset_s, progress
-        )
-        if (
-            gps
-            and attitude
-            and not (attitude.times_s[0] <= gps.times_s[-1] and gps.times_s[0] <= attitude.times_s[-1])
-        ):
-            compass_lead_s = log_lead_s(
-                recording, attitude.times_s, str(self.compass), self.offset_s, progress
-            )
+        lead_of = partial(log_lead_s, recording, offset_s=self.offset_s, progress=progress)
+        lead_s = compass_lead_s = lead_of(log.times_s, str(self.gps or self.compass))
+        if attitude and (attitude.times_s[0] > log.times_s[-1] or attitude.times_s[-1] < log.times_s[0]):
+            compass_lead_s = lead_of(attitude.times_s, str(self.compass))  # The two logs have other clocks.
         if attitude and attitude.magnetic:
             attitude = to_true_north(attitude, self._place(recording, gps), recording, progress)
 
@@ -76,10 +68,8 @@ class SensorLogs:
                 gps = read_gps(export.file("Location"))
         if gps:
             return gps.at(gps.times_s[0])
-        return next(
-            (frame.gps for frame in itertools.islice(recording, _FRAMES_SEARCHED_FOR_A_FIX) if frame.gps),
-            recording.place,
-        )
+        fixes = (frame.gps for frame in itertools.islice(recording, _FRAMES_SEARCHED_FOR_A_FIX))
+        return next(filter(None, fixes), recording.place)
 
 
 def to_true_north(

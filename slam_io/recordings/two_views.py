@@ -58,8 +58,8 @@ class Half:
     def size_in(self, size: Size) -> Size:
         return (size[0] // 2, size[1]) if self.axis else (size[0], size[1] // 2)
 
-    def of(self, image: Image) -> Image:
-        return np.ascontiguousarray(_halves(image, self.axis)[self.index])
+    def decode(self, frame: Frame, colour: bool) -> Image:
+        return np.ascontiguousarray(_halves(frame.decode(colour), self.axis)[self.index])
 
 
 def find_half(recording: Recording) -> Half | None:
@@ -83,11 +83,8 @@ def with_one_view(
 ) -> Recording:
     """The recording with each picture cut to that half. `calibration` is of the half."""
     width, height = half.size_in(next(iter(recording)).size)
-    if (
-        calibration is None
-        and not _USUAL_ASPECTS[0] <= width / height <= _USUAL_ASPECTS[1]
-        and half.other == _STEREO
-    ):
+    is_usual = _USUAL_ASPECTS[0] <= width / height <= _USUAL_ASPECTS[1]
+    if half.other == _STEREO and not (calibration or is_usual):
         raise InputError(
             f"{recording.name} holds stereo pairs, whose views of {width}x{height} may be squeezed: "
             "export one view, or give its calibration with --camera"
@@ -100,7 +97,7 @@ def with_one_view(
         for frame in frames:
             size = half.size_in(frame.size)
             camera = working_camera(calibration, *size).within(WORKING_PIXELS / 2)
-            yield replace(frame, camera=camera, size=size, decode=partial(_decode, frame, half))
+            yield replace(frame, camera=camera, size=size, decode=partial(half.decode, frame))
 
     next(halved(iter(recording)))  # Refuses a calibration of another shape now, and not during the work.
     return replace(
@@ -109,10 +106,6 @@ def with_one_view(
         seek=(lambda count: map(halved, recording.excerpts(count))) if recording.seek else None,
         calibrated=calibration is not None,
     )
-
-
-def _decode(frame: Frame, half: Half, colour: bool) -> Image:
-    return half.of(frame.decode(colour))
 
 
 def _halves(image: Image, axis: int) -> list[Image]:

@@ -1,6 +1,8 @@
 """YAML, JSON and XML as plain data. Nothing in a file is executed, fetched or expanded."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -11,11 +13,19 @@ from defusedxml import DefusedXmlException, ElementTree
 from slam_core.errors import InputError
 from slam_core.storage.reading import parse_json
 
-BAD_VALUE = (ValueError, TypeError, IndexError, AttributeError, ArithmeticError, RecursionError)
-"""What using a parsed document raises when a value has another type or shape than its format says."""
-
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _MAX_DEPTH = 50  # Of nesting. Deeper YAML is refused before the parser overflows the stack.
+
+
+@contextmanager
+def refusing_bad_values(origin: object, fault: str, remedy: str) -> Iterator[None]:
+    """Report a field that is missing, or has the wrong type or shape, as an `InputError` about `origin`."""
+    try:
+        yield
+    except KeyError as error:
+        raise InputError(f"{origin} has no {error}: {remedy}") from None
+    except (ValueError, TypeError, IndexError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise InputError(f"{origin} {fault} ({error}): {remedy}") from None
 
 
 def parse_yaml(text: str, path: Path) -> Any:

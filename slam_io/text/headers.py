@@ -95,9 +95,8 @@ def find_header(lines_above: Sequence[tuple[bool, list[str]]], width: int, space
 def has_units(cells: list[str]) -> bool:
     """Whether most of a row's cells are units, leaving aside those that stand for none."""
     named = [cell.lower() for cell in cells if cell.lower() not in _NO_UNIT]
-    return 2 * sum(cell.strip("[]() ") in _UNITS or cell.startswith(("[", "(")) for cell in named) > len(
-        named
-    )
+    units = [cell for cell in named if cell.strip("[]() ") in _UNITS or cell.startswith(("[", "("))]
+    return 2 * len(units) > len(named)
 
 
 def _count_first_column_names(cells: list[str]) -> int:
@@ -109,10 +108,8 @@ def _with_units_joined(words: list[str]) -> list[str]:
     """The names in a header parted by spaces, where `x [m]` and `w [rad s^-1]` are each one."""
     names: list[str] = []
     for word in words:
-        last = names[-1] if names else ""
-        unclosed = len(last) < _MAX_NAME and last.count("[") + last.count("(") > last.count("]") + last.count(
-            ")"
-        )
+        last = names[-1][:_MAX_NAME] if names else ""
+        unclosed = last.count("[") + last.count("(") > last.count("]") + last.count(")")
         if names and len(last) < _MAX_NAME and (unclosed or word.startswith(("[", "("))):
             names[-1] += f" {word}"
         else:

@@ -64,9 +64,8 @@ def read_listing(
         table = TextTable(path, [], rows, [n for n, _ in found])
     elif (table := read_table(path)).width < 2:
         raise InputError(f"{path} needs a time and a file name on each line: add them")
-    return [find_file(folder, name) for name in table.texts(-1 if last_column else 1)], table.times_s(
-        0, progress
-    )
+    names = table.texts(-1 if last_column else 1)
+    return [find_file(folder, name) for name in names], table.times_s(0, progress)
 
 
 @lru_cache(maxsize=8)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -76,12 +76,8 @@ class TextTable:
     def time_column(self) -> int:
         """The column of times, by its name, or else the first."""
         units = ("", "s", "ms", "us", "ns", "utc", "sec")
-        return (
-            self.column(
-                *(name + unit for name in ("timestamp", "time", "datetime", "t", "utc") for unit in units)
-            )
-            or 0
-        )
+        names = ("timestamp", "time", "datetime", "t", "utc")
+        return self.column(*(name + unit for name in names for unit in units)) or 0
 
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -103,6 +99,14 @@ class TextTable:
             values *= [factor_of(self.header[column], units) or 1 for column in columns]
         return values
 
+    def optional(
+        self, names: Sequence[str], default: float, units: Mapping[str, float], blank_is_nan: bool = False
+    ) -> Floats:
+        """The numbers in the column with one of these names. If there is none, `default` for every row."""
+        if (column := self.column(*names)) is None:
+            return np.full(len(self.rows), float(default))
+        return self.numbers(column, blank_is_nan=blank_is_nan, units=units)[:, 0]
+
     def _values(self, column: int) -> Floats:
         cells = self.texts(column)
         mark = self._decimal_mark(cells) if any(map(is_ambiguous, cells)) else "."
@@ -113,9 +117,8 @@ class TextTable:
         for marks in (decimal_marks(cells), self._decimal_marks):
             if len(marks) == 1:
                 return next(iter(marks))
-        if (
-            row := next((n for n, cell in enumerate(cells) if "," in cell and is_ambiguous(cell)), None)
-        ) is None:
+        row = next((n for n, cell in enumerate(cells) if "," in cell and is_ambiguous(cell)), None)
+        if row is None:
             return "."
         if self.delimiter == ";":  # Spreadsheets use semicolons because the comma is taken.
             return ","
@@ -129,8 +132,9 @@ class TextTable:
     def _decimal_marks(self) -> set[str]:
         return decimal_marks(cell for row in self.rows[:1000] for cell in row)
 
-    def times_s(self, column: int, progress: Progress = SILENT) -> Floats:
-        """A column of times, in seconds. ISO 8601 without a zone is read as UTC."""
+    def times_s(self, column: int | None = None, progress: Progress = SILENT) -> Floats:
+        """A column of times in seconds, by default `time_column`. ISO 8601 without a zone is read as UTC."""
+        column = self.time_column() if column is None else column
         if _ISO_TIME.fullmatch(self.rows[0][column]):
             return np.array([self._iso_time(row, column) for row in range(len(self.rows))])
         values = self.numbers(column)[:, 0]

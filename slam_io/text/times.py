@@ -4,11 +4,11 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, rank_in_group
+from slam_core.earth.geomagnetism import is_unix_time
 from slam_core.runtime.progress import Progress
 
 _UNITS = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
-_UNIX_RANGE_S = (6e8, 4e9)  # The years 1989 to 2096.
 _LONGEST_STEP_S = 5.0  # Cameras and sensors report more often, so longer steps mean a finer unit.
 DAY_S = 86_400
 
@@ -28,7 +28,7 @@ def in_seconds(stamps: Floats, origin: object, progress: Progress) -> Floats:
     typical = float(np.median(np.abs(stamps)))
     step = float(np.median(np.diff(np.sort(stamps)))) if len(stamps) > 1 else 0.0
     for unit_s in _UNITS:
-        if _UNIX_RANGE_S[0] < typical * unit_s < _UNIX_RANGE_S[1] and step * unit_s < DAY_S:
+        if is_unix_time(typical * unit_s) and step * unit_s < DAY_S:
             return stamps * unit_s
     unit_s = next((unit_s for unit_s in _UNITS if step * unit_s < _LONGEST_STEP_S), 1e-9)
     if unit_s != 1:
@@ -48,10 +48,7 @@ def without_ties(times_s: Floats, origin: object, progress: Progress) -> Floats:
     if len(distinct_s) == len(times_s):
         return times_s
     tick_s = np.diff(distinct_s).min(initial=1.0)
-    ranks = np.empty(len(times_s))
-    ranks[np.argsort(groups, kind="stable")] = np.arange(len(ranks)) - np.repeat(
-        counts.cumsum() - counts, counts
-    )
+    ranks = rank_in_group(groups, np.arange(len(groups)))
     progress.note(
         f"{counts[counts > 1].sum()} times of {origin} equal another, "
         f"so they are spread over the {tick_s:.3g} s that follow, in their order"

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from slam_core.arrays import Floats, best_per_group
+from slam_core.arrays import Floats, best_per_group, interpolate
 from slam_core.errors import InputError
 from slam_core.estimation.alignment import align
 from slam_core.geometry.trajectory import SAME_FRAME_S, Trajectory
@@ -60,6 +60,7 @@ class Evaluation:
         degrees = self.errors_deg
         own_turns, own_steps = _steps(self.estimate)
         true_turns, true_steps = _steps(self.truth)
+        offsets = self.estimate.positions - self.truth.positions
         figures = {
             "coverage": len(self.truth) / self.frames,
             "first_pose_s": self.truth.times_s[0] - self.reference.times_s[0],
@@ -71,9 +72,7 @@ class Evaluation:
             "median_deg": np.median(degrees),
             "relative_rmse_m": _rms(np.linalg.norm(own_steps - true_steps, axis=1)),
             "relative_rmse_deg": _rms(_angles_deg(true_turns, own_turns)),
-            "jitter_m": _rms(
-                np.linalg.norm(np.diff(self.estimate.positions - self.truth.positions, axis=0), axis=1)
-            ),
+            "jitter_m": _rms(np.linalg.norm(np.diff(offsets, axis=0), axis=1)),
             "scale": self.scale,
         }
         for name, (limit_m, limit_deg) in RECALL_THRESHOLDS.items():
@@ -139,9 +138,7 @@ def _interpolated(
     estimate = estimate[reference.nearest(estimate.times_s, max(tolerance_s, 1 / _rate_hz(reference)))[1]]
     times_s = np.clip(estimate.times_s, *reference.times_s[[0, -1]])
     rotations = Slerp(reference.times_s, Rotation.from_matrix(reference.rotations))(times_s).as_matrix()
-    positions = np.column_stack(
-        [np.interp(times_s, reference.times_s, axis) for axis in reference.positions.T]
-    )
+    positions = interpolate(times_s, reference.times_s, reference.positions)
     return estimate, Trajectory(estimate.times_s, rotations, positions)
 
 
@@ -150,9 +147,8 @@ def _alignment(estimate: Trajectory, truth: Trajectory, alignment: Alignment) ->
     if alignment == "none":
         return Similarity()
     if alignment == "orientation":
-        turn = (
-            Rotation.from_matrix(truth.rotations @ estimate.rotations.transpose(0, 2, 1)).mean().as_matrix()
-        )
+        turns = Rotation.from_matrix(truth.rotations @ estimate.rotations.transpose(0, 2, 1))
+        turn = turns.mean().as_matrix()
         return Similarity(1.0, turn, truth.positions.mean(axis=0) - turn @ estimate.positions.mean(axis=0))
     for name, path in (("estimate", estimate), ("reference", truth)):
         extents = np.linalg.svd(path.positions - path.positions.mean(axis=0), compute_uv=False)

@@ -122,7 +122,7 @@ def read_trace(path: Path, progress: Progress = SILENT) -> Trace:
 def _rate_rows(table: TextTable, progress: Progress) -> tuple[Floats, Floats]:
     up, down = table.column("upkbps", "up"), table.column("downkbps", "down")
     columns = (up, down) if up is not None and down is not None else (1, min(2, table.width - 1))
-    return table.times_s(table.time_column(), progress), table.numbers(*columns)
+    return table.times_s(progress=progress), table.numbers(*columns)
 
 
 def _mahimahi(table: TextTable) -> tuple[Floats, Floats]:

@@ -93,16 +93,11 @@ def _calibration(path: Path, entry: Entry, width: int, height: int) -> Calibrati
             "export perspective or fisheye images"
         )
     fx = float(entry.get("fl_x") or width / 2 / math.tan(entry["camera_angle_x"] / 2))
-    centre = (
-        float(entry.get(name, side / 2)) - COLMAP_PIXEL_OFFSET
-        for name, side in (("cx", width), ("cy", height))
-    )
-    k1, k2, k3, k4, p1, p2 = map(
-        float,
-        entry.get("distortion_params")
-        or (entry.get(name, 0) for name in ("k1", "k2", "k3", "k4", "p1", "p2")),
-    )
-    pinhole = (fx, float(entry.get("fl_y") or fx), *centre)
+    cx = float(entry.get("cx", width / 2)) - COLMAP_PIXEL_OFFSET
+    cy = float(entry.get("cy", height / 2)) - COLMAP_PIXEL_OFFSET
+    named = [entry.get(name, 0) for name in ("k1", "k2", "k3", "k4", "p1", "p2")]
+    k1, k2, k3, k4, p1, p2 = map(float, entry.get("distortion_params") or named)
+    pinhole = (fx, float(entry.get("fl_y") or fx), cx, cy)
     if model == "OPENCV_FISHEYE":
         return Calibration(str(path), (width, height), pinhole, (k1, k2, k3, k4), "fisheye")
     if k4:

@@ -25,10 +25,9 @@ def polycam_photos(path: Path) -> Path | None:
     """The folder of photos of an export or of its keyframes folder: the corrected ones, if it has them."""
     keyframes = path if path.name == "keyframes" else path / "keyframes"
     for prefix in ("corrected_", ""):
-        if (keyframes / f"{prefix}images").is_dir() and any(
-            (keyframes / f"{prefix}cameras").glob("[0-9]*.json")
-        ):
-            return keyframes / f"{prefix}images"
+        photos = keyframes / f"{prefix}images"
+        if photos.is_dir() and any(keyframes.glob(f"{prefix}cameras/[0-9]*.json")):
+            return photos
     return None
 
 

@@ -1,7 +1,7 @@
 """What the scanning apps' readers share: photos that each have a pose and intrinsics, as a recording."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from slam_core.arrays import Floats
-from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory, upright_from_sensor
 from slam_core.geometry.transforms import Rigid, nearest_rotation
 from slam_core.runtime.progress import Progress
@@ -18,7 +17,7 @@ from slam_io.calibration.intrinsics import Calibration
 from slam_io.recordings.images.photos import PhotoPath
 from slam_io.recordings.layouts.folders import frame_of, open_photos
 from slam_io.recordings.recording import Recording
-from slam_io.text.documents import BAD_VALUE, lower_keys
+from slam_io.text.documents import lower_keys, refusing_bad_values
 from slam_io.text.times import without_ties
 
 ARKIT_UP = np.array([0.0, 1, 0])
@@ -90,15 +89,8 @@ def opengl_pose(values: Any) -> Rigid:
     return Rigid.from_matrix(matrix) @ OPENGL_FROM_CAMERA
 
 
-@contextlib.contextmanager
-def reading_export(path: Path, app: str) -> Iterator[None]:
-    """Report a missing or malformed field of an app's file as an `InputError`."""
-    try:
-        yield
-    except KeyError as error:
-        raise InputError(f"{path} has no {error}, which {app} writes: export it again") from None
-    except BAD_VALUE as error:
-        raise InputError(f"{path} is not as {app} writes it ({error}): export it again") from None
+def reading_export(path: Path, app: str) -> contextlib.AbstractContextManager[None]:
+    return refusing_bad_values(path, f"is not as {app} writes it", "export it again")
 
 
 def with_camera_files(photos: Sequence[Path], folder: Path, progress: Progress) -> list[tuple[Path, Path]]:

@@ -77,7 +77,7 @@ def _entries(metadata: dict[str, Any], photos: PhotoPath, origin: str, fps: floa
     stamps_s = metadata.get("frametimestamps") or [
         n / float(metadata.get("fps") or fps) for n in range(count)
     ]
-    first = pinhole_of(finite(metadata["k"]).reshape(3, 3).T.ravel().tolist())  # K is column-major.
+    first = pinhole_of(finite(metadata["k"]).reshape(3, 3).T)  # K is column-major.
     pinholes = finite(metadata.get("perframeintrinsiccoeffs") or [first] * count).reshape(count, 4)
     size = int(metadata["w"]), int(metadata["h"])
     return [

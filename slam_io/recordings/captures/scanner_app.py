@@ -51,7 +51,7 @@ def open_scanner_app_export(
             if fields.get("hasgps") and fields.keys() >= set(_FIX_FIELDS):
                 fixes.append(finite([fields[name] for name in _FIX_FIELDS]).reshape(6))
             if file in photo_of:
-                own = Calibration(str(file), None, pinhole_of(finite(fields["intrinsics"]).ravel().tolist()))
+                own = Calibration(str(file), None, pinhole_of(finite(fields["intrinsics"])))
                 pose = opengl_pose(fields["cameraposearframe"])
                 entries.append(PosedPhoto(photo_of[file], finite(fields["time"]).item(), own, pose))
     recording = open_posed_photos(folder, entries, calibration, progress)

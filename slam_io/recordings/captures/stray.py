@@ -32,7 +32,7 @@ def open_stray_scan(
     if calibration is None and (folder / "camera.yaml").is_file():
         calibration = read_calibration(folder / "camera.yaml")
     table = read_table(folder / "odometry.csv")
-    times_s = without_ties(table.times_s(table.time_column()), table.path, progress).tolist()
+    times_s = without_ties(table.times_s(), table.path, progress).tolist()
     video = open_video(folder / "rgb.mp4", calibration, fps, progress, hidden_frames=True)
     if (first := next(iter(video), None)) is None:
         raise InputError(f"{folder / 'rgb.mp4'} has no frames: copy the scan again")
@@ -45,12 +45,10 @@ def open_stray_scan(
 
     def frames() -> Iterator[Frame]:
         for row, (frame, time_s) in enumerate(zip(video, times_s, strict=False)):
-            camera = (
-                working_camera(own[row].of_sensor(), *frame.size, frame.quarter_turns)
-                if own
-                else frame.camera
-            )
-            yield replace(frame, time_s=time_s, camera=camera)
+            if own:
+                camera = working_camera(own[row].of_sensor(), *frame.size, frame.quarter_turns)
+                frame = replace(frame, camera=camera)
+            yield replace(frame, time_s=time_s)
 
     return replace(
         video,

@@ -89,11 +89,8 @@ def _folders(root: Path, folder: Path, visited: set[Path], skipped: list[str]) -
     visited.add(folder.resolve())
     yield folder
     for child in filter(Path.is_dir, _visible(folder)):
-        if (
-            child.name in _SYSTEM_FOLDERS
-            or child.resolve() in visited
-            or root.resolve().is_relative_to(child.resolve())
-        ):
+        is_loop = child.resolve() in visited or root.resolve().is_relative_to(child.resolve())
+        if is_loop or child.name in _SYSTEM_FOLDERS:
             continue
         if not _is_derived_folder(child):
             yield from _folders(root, child, visited, skipped)

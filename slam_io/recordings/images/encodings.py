@@ -47,12 +47,9 @@ def full_scale(images: Sequence[Floats], steady: bool = True) -> float:
     so that a dark picture does not get another scale than its neighbours.
     """
     brightest = max(float(np.nan_to_num(image[::4, ::4], posinf=0).max()) for image in images)
-    scales = (
-        [256.0, 1024.0, 4096.0, 16384.0, 65536.0]
-        if steady or images[0].dtype.kind == "f"
-        else [4096.0, 65536.0]
-    )
-    scales = [1.004, *scales] if images[0].dtype.kind == "f" else scales
+    is_float = images[0].dtype.kind == "f"
+    scales = [2.0**bits for bits in ((8, 10, 12, 14, 16) if steady or is_float else (12, 16))]
+    scales = [1.004, *scales] if is_float else scales
     return next((scale for scale in scales if brightest < scale), brightest)
 
 

@@ -91,12 +91,11 @@ class Photo:
                 orientation = exif.get(Base.Orientation, 1)
                 # Pillow gives a TIFF's size upright already, and a HEIF has been turned by its decoder.
                 swap = QUARTER_TURNS.get(orientation, 0) % 2 and picture.format != "TIFF"
-                width, height = picture.size[::-1] if swap else picture.size
+                size = (picture.height, picture.width) if swap else picture.size
                 turns = QUARTER_TURNS.get(picture.info.get("original_orientation") or orientation, 0)
                 # A phone's JPEG or HEIF may also hold a preview, a gain map or depth.
-                has_more_pages = picture.format not in ("MPO", "HEIF") and getattr(
-                    picture, "is_animated", False
-                )
+                is_animated = getattr(picture, "is_animated", False)
+                has_more_pages = is_animated and picture.format not in ("MPO", "HEIF")
                 projection = _other_projection(picture, exif)
         except UNREADABLE as error:
             raise UnreadableFrameError(f"{path.name} is not a readable image") from error
@@ -106,20 +105,10 @@ class Photo:
                 "export perspective views of it"
             )
         fix = _fix(gps)
-        taken_utc_s = _taken_utc_s(details)
-        heading_deg = _heading_deg(gps, fix, taken_utc_s)
-        return Photo(
-            path,
-            width,
-            height,
-            turns,
-            _focal_35mm(details),
-            taken_utc_s,
-            fix,
-            heading_deg,
-            orientation,
-            has_more_pages,
-        )
+        time_s = _taken_utc_s(details)
+        heading_deg = _heading_deg(gps, fix, time_s)
+        focal_mm = _focal_35mm(details)
+        return Photo(path, *size, turns, focal_mm, time_s, fix, heading_deg, orientation, has_more_pages)
 
     @property
     def stored_size(self) -> tuple[int, int]:
@@ -140,14 +129,14 @@ class Photo:
     def decode(self, colour: bool) -> Image:
         """The upright picture."""
         try:
-            image = (
-                _decode_upright(self.path) if self.path.suffix.lower() in _BY_PILLOW else self._decode(colour)
-            )
+            image = self._decode(colour)
         except (*UNREADABLE, cv2.error) as error:
             raise UnreadableFrameError(f"{self.path.name} cannot be decoded") from error
         return image if image.dtype == np.uint8 else to_8_bits(image, full_scale([image], steady=False))
 
     def _decode(self, colour: bool) -> Image:
+        if self.path.suffix.lower() in _BY_PILLOW:
+            return _decode_upright(self.path)
         # Only JPEG is cheaper to decode as grey. Others turn grey exactly as live frames do.
         as_grey = not colour and self.path.suffix.lower() in _JPEG
         mode = cv2.IMREAD_GRAYSCALE if as_grey else cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH
@@ -173,13 +162,10 @@ def _other_projection(picture: PIL.Image.Image, exif: PIL.Image.Exif) -> str | N
     xmp = picture.info.get("xmp") or b""
     if found := _PROJECTION.search(xmp.encode() if isinstance(xmp, str) else bytes(xmp)):
         return found[1].decode()
-    if picture.width == 2 * picture.height and _SPHERICAL_CAMERAS.search(
-        f"{exif.get(Base.Make)} {exif.get(Base.Model)}"
-    ):
+    make = exif.get(Base.Make)
+    if picture.width == 2 * picture.height and _SPHERICAL_CAMERAS.search(f"{make} {exif.get(Base.Model)}"):
         return "equirectangular"
-    swept = (
-        exif.get(Base.Make) == "Apple" and exif.get_ifd(IFD.Exif).get(Base.CustomRendered) == _SWEPT_PANORAMA
-    )
+    swept = make == "Apple" and exif.get_ifd(IFD.Exif).get(Base.CustomRendered) == _SWEPT_PANORAMA
     return "cylindrical" if swept else None
 
 

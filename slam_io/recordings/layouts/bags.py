@@ -25,6 +25,7 @@ from slam_io.logs.gps import GpsTrack, gps_track
 from slam_io.recordings.images.discovery import is_derived_name
 from slam_io.recordings.images.encodings import decode_message, full_scale, to_8_bits
 from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError, in_time_order, working_camera
+from slam_io.text.documents import refusing_bad_values
 from slam_io.text.names import some
 
 _IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
@@ -56,14 +57,9 @@ def open_bag(path: Path, topic: str, calibration: Calibration | None, progress: 
 
     def frames(timed: Iterator[tuple[float, Any]]) -> Iterator[Frame]:
         for index, (time_s, message) in enumerate(timed):
-            yield Frame(
-                time_s,
-                f"frame{index:06d}",
-                camera,
-                (width, height),
-                partial(_picture, message, white),
-                gps.at(time_s) if gps else None,
-            )
+            decode = partial(_picture, message, white)
+            fix = gps.at(time_s) if gps else None
+            yield Frame(time_s, f"frame{index:06d}", camera, (width, height), decode, fix)
 
     return Recording(
         str(path),
@@ -100,10 +96,8 @@ def _messages(reader: AnyReader, path: Path, topic: str, start_ns: int | None) -
         connections = [connection for connection in reader.connections if connection.topic == topic]
         for connection, recorded_ns, data in reader.messages(connections, start_ns):
             message: Any = reader.deserialize(data, connection.msgtype)
-            yield (
-                (message.header.stamp.sec + message.header.stamp.nanosec / 1e9) or recorded_ns / 1e9,
-                message,
-            )
+            stamp = message.header.stamp
+            yield (stamp.sec + stamp.nanosec / 1e9) or recorded_ns / 1e9, message
 
 
 @contextlib.contextmanager
@@ -169,10 +163,8 @@ def _camera_info(path: Path, topic: str) -> Calibration | None:
                 f"{path}#{topic} is a rectified region of interest, which is not supported: use the raw topic"
             )
         info |= {"distortion_model": "", "d": []}
-    try:
+    with refusing_bad_values(f"{path}#{name}", "is not a usable calibration", "give --camera"):
         return from_camera_info(info, f"{path}#{name}")
-    except ValueError as error:
-        raise InputError(f"{path}#{name} is not a usable calibration ({error}): give --camera") from None
 
 
 def _gps(path: Path, progress: Progress) -> GpsTrack | None:

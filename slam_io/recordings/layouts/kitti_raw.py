@@ -46,9 +46,8 @@ def open_kitti_raw(path: Path, calibration: Calibration | None, fps: float, prog
     if cameras[1:]:
         progress.note(f"using {folder}. For {', '.join(c.name for c in cameras[1:])}, give that folder")
     files, times_s = _stamped(folder, image_files(folder / "data") if (folder / "data").is_dir() else [])
-    day = next(
-        (up for up in (drive, drive.resolve().parent) if (up / "calib_cam_to_cam.txt").is_file()), None
-    )
+    days = (day for day in (drive, drive.resolve().parent) if (day / "calib_cam_to_cam.txt").is_file())
+    day = next(days, None)
     rectified = not drive.resolve().name.endswith("_extract")
     own, imu_from_camera = read_kitti_raw_camera(day, folder.name[-2:], rectified) if day else (None, None)
     recording = open_images(drive, files, times_s, calibration or own, fps, progress)
@@ -90,9 +89,7 @@ def _stamped(folder: Path, files: list[Path]) -> tuple[list[Path], Floats]:
 def _imu_poses(times_s: Floats, rows: Floats, origin: Geodetic) -> Trajectory:
     """The IMU's poses around the origin. Each record's angles are from the level at its own position."""
     levels = np.array([Geodetic(*row[:3]).earth_from_enu.rotation for row in rows.tolist()])
-    rotations = (
-        origin.earth_from_enu.rotation.T @ levels @ Rotation.from_euler("xyz", rows[:, 3:6]).as_matrix()
-    )
-    return Trajectory(times_s, rotations, origin.to_enu(rows[:, :3]))[
-        np.unique(times_s, return_index=True)[1]
-    ]
+    level_from_imu = Rotation.from_euler("xyz", rows[:, 3:6]).as_matrix()
+    rotations = origin.earth_from_enu.rotation.T @ levels @ level_from_imu
+    poses = Trajectory(times_s, rotations, origin.to_enu(rows[:, :3]))
+    return poses[np.unique(times_s, return_index=True)[1]]

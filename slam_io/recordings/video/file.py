@@ -75,14 +75,8 @@ def open_video(
         calibration = calibration.cropped(layout.crop[0], layout.crop[2], layout.stored)
     if calibration and layout.square != layout.stored:
         calibration = calibration.stretched(layout.stored, layout.square)
-    video = _Video(
-        path,
-        options,
-        layout,
-        working_camera(calibration, *layout.size, layout.quarter_turns),
-        fps if first.time is None else rate,
-        gps,
-    )
+    camera = working_camera(calibration, *layout.size, layout.quarter_turns)
+    video = _Video(path, options, layout, camera, fps if first.time is None else rate, gps)
     return Recording(
         str(path),
         partial(video.frames, progress),
@@ -155,9 +149,8 @@ class _Video:
             (n / self.fps if by_rate or picture.time is None else picture.time, picture)
             for n, picture in pictures
         )
-        for index, (time_s, picture) in enumerate(
-            in_time_order(stamped, 1 / self.fps, self.path.name, progress)
-        ):
+        ordered = in_time_order(stamped, 1 / self.fps, self.path.name, progress)
+        for index, (time_s, picture) in enumerate(ordered):
             yield Frame(
                 time_s,
                 f"frame{index:06d}",
@@ -171,9 +164,8 @@ class _Video:
     def _upright(self, picture: av.VideoFrame, colour: bool) -> Image:
         width, height = self.layout.decoded
         resized = (picture.width, picture.height) != (width, height)
-        if resized and (
-            any(self.layout.crop) or abs(picture.width * height / (picture.height * width) - 1) > 0.01
-        ):
+        reshaped = abs(picture.width * height / (picture.height * width) - 1) > 0.01
+        if resized and (reshaped or any(self.layout.crop)):
             raise UnreadableFrameError(f"the picture changes shape to {picture.width}x{picture.height}")
         return self.layout.upright(picture, (self.camera.width, self.camera.height), colour=colour)
 
@@ -186,12 +178,8 @@ def _pictures(container: Any, stream: Any, path: Path, progress: Progress) -> It
     with contextlib.suppress(av.FFmpegError):  # A file that is cut short ends here.
         for packet in container.demux(stream):
             if packet.pts is not None:
-                end_s = max(
-                    end_s,
-                    float(
-                        (packet.pts + (packet.duration or 0) - (stream.start_time or 0)) * stream.time_base
-                    ),
-                )
+                ticks = packet.pts + (packet.duration or 0) - (stream.start_time or 0)
+                end_s = max(end_s, float(ticks * stream.time_base))
             try:
                 pictures = packet.decode()
             except av.FFmpegError:

@@ -15,8 +15,8 @@ from av.sidedata.sidedata import Type
 
 from slam_core.arrays import Image
 from slam_core.errors import InputError
+from slam_io.calibration.intrinsics import Size
 
-Size = tuple[int, int]
 Crop = tuple[int, ...]
 """Pixels off the left, the right, the top and the bottom."""
 
@@ -80,11 +80,8 @@ class Layout:
             image: Image = picture.to_ndarray(format=pixels)
             image = _first_field(image) if picture.interlaced_frame else image
             left, _, top, _ = self.crop
-            image = cv2.resize(
-                image[top : top + self.stored[1], left : left + self.stored[0]],
-                wanted,
-                interpolation=cv2.INTER_AREA,
-            )
+            image = image[top : top + self.stored[1], left : left + self.stored[0]]
+            image = cv2.resize(image, wanted, interpolation=cv2.INTER_AREA)
         else:
             image = picture.reformat(*wanted, pixels, interpolation="AREA").to_ndarray()
         return np.ascontiguousarray(np.rot90(image[:, ::-1] if self.mirrored else image, self.quarter_turns))

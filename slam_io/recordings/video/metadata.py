@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,11 @@ from slam_core.runtime.progress import Progress
 from slam_core.storage.reading import read_text
 from slam_io.calibration.files import pinhole_of
 from slam_io.calibration.intrinsics import Calibration
-from slam_io.logs.dji import parse_dji, srt_cues
+from slam_io.logs.dji import Cue, parse_dji, srt_cues
 from slam_io.logs.gpmf import Payload, parse_gpmf
 from slam_io.logs.gps import GpsTrack, gps_track
 from slam_io.recordings.recording import StartTime
-from slam_io.text.documents import numbers
+from slam_io.text.documents import numbers, refusing_bad_values
 from slam_io.text.names import find_file
 from slam_io.text.times import parse_iso_time
 
@@ -78,13 +78,9 @@ def record3d_calibration(path: Path) -> Calibration | None:
         file.seek(max(path.stat().st_size - _RECORD3D_TAIL_BYTES, 0))
         if not (found := _RECORD3D_INTRINSICS.findall(file.read())):
             return None
-    try:
-        by_rows = np.reshape(numbers(found[-1].decode().split(",")), (3, 3)).T
-        return Calibration(str(path), None, pinhole_of(by_rows.ravel().tolist()))
-    except ValueError as error:
-        raise InputError(
-            f"{path} is Record3D's, with unusable intrinsics ({error}): export it again"
-        ) from None
+    with refusing_bad_values(path, "is Record3D's, with unusable intrinsics", "export it again"):
+        by_columns = np.reshape(numbers(found[-1].decode().split(",")), (3, 3))
+        return Calibration(str(path), None, pinhole_of(by_columns.T))
 
 
 def own_gps(container: Any, path: Path, progress: Progress) -> OwnGps | None:
@@ -107,9 +103,8 @@ def _gopro(container: Any, path: Path) -> OwnGps | None:
 
 def _dji(container: Any, path: Path) -> OwnGps | None:
     beside = find_file(path.parent, f"{path.stem}.srt")
-    if beside.is_file() and (
-        track := gps_track(parse_dji(srt_cues(read_text(beside))), "unknown", str(beside))
-    ):
+    cues: Iterable[Cue] = srt_cues(read_text(beside)) if beside.is_file() else []
+    if track := gps_track(parse_dji(cues), "unknown", str(beside)):
         return OwnGps(track, beside.name)
     for stream in container.streams.subtitles:
         cues = ((start_s, data.decode("latin-1")) for start_s, _, data in _payloads(container, stream))
@@ -127,8 +122,5 @@ def _payloads(container: Any, wanted: Any) -> Iterator[Payload]:
     with contextlib.suppress(av.FFmpegError):
         for packet in container.demux(wanted):
             if packet.pts is not None and wanted.time_base:
-                yield (
-                    float(packet.pts * wanted.time_base),
-                    float((packet.duration or 0) * wanted.time_base),
-                    bytes(packet),
-                )
+                tick_s = float(wanted.time_base)
+                yield packet.pts * tick_s, (packet.duration or 0) * tick_s, bytes(packet)
