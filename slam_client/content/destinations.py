@@ -4,8 +4,7 @@ from contextlib import AsyncExitStack
 from typing import Protocol
 
 from slam_client.content.edits import Edit
-from slam_client.link.network_thread import run_on_network_thread
-from slam_client.link.stream import Connection, connect
+from slam_client.link.stream import Connection, connect, run_on_network_thread
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.wire.channels import Server
 

@@ -62,8 +62,7 @@ def draw(image: Image, scene: OverlayScene, font: ImageFont.FreeTypeFont) -> Ima
         camera_from_frame = scene.pose.inverse()
         for points, colour, radius in ((scene.points, _POINT_COLOUR, 1), (scene.anchors, _ANCHOR_COLOUR, 2)):
             pixels = camera.pixels(rays_to(camera_from_frame.apply(points)))
-            for centre in _fixed_point(pixels[camera.contains(pixels)]).tolist():
-                cv2.circle(image, centre, radius << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS)
+            _dots(image, pixels[camera.contains(pixels)], radius, colour)
         for annotation in scene.annotations:
             vertices = camera_from_frame.apply(annotation.vertices)
             _draw_shape(image, annotation, vertices, camera)
@@ -73,42 +72,36 @@ def draw(image: Image, scene: OverlayScene, font: ImageFont.FreeTypeFont) -> Ima
     return _with_text(image, labels, scene, font)
 
 
+def _dots(image: Image, pixels: Floats, radius: int, colour: tuple[int, ...]) -> None:
+    for centre in _fixed_point(pixels).tolist():
+        cv2.circle(image, centre, radius << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS)
+
+
 def _draw_shape(image: Image, annotation: Annotation, vertices: Floats, camera: Camera) -> None:
     colour = tuple(annotation.colour.to_bytes(3, "little"))
     if annotation.kind == "label":
-        for centre in _curves(vertices[annotation.edges], camera):
-            cv2.circle(
-                image, centre[0].tolist(), 4 << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS
-            )
+        _dots(image, camera.pixels(rays_to(vertices)), 4, colour)
     elif annotation.kind == "mesh":
         _fill(image, vertices[annotation.indices.reshape(-1, 3)], camera, colour)
     else:
         if annotation.kind == "quad":
             _fill(image, vertices[None], camera, colour)
-        cv2.polylines(
-            image, _curves(vertices[annotation.edges], camera), False, colour, 2, cv2.LINE_AA, _SUBPIXEL_BITS
-        )
+        curves = [_fixed_point(curve) for curve in _pieces(vertices[annotation.edges], camera)]
+        curves = [curve for curve in curves if len(curve) >= 2]
+        cv2.polylines(image, curves, False, colour, 2, cv2.LINE_AA, _SUBPIXEL_BITS)
 
 
 def _fill(image: Image, faces: Floats, camera: Camera, colour: tuple[int, ...]) -> None:
     """Translucent faces (n, corners, 3), far ones first, shaded by how they face the camera."""
     layer = image.copy()
     centres = faces.mean(axis=1)
-    facing = np.abs(
-        (unit(np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])) * unit(centres)).sum(axis=1)
-    )
-    outlines = _pieces(
-        np.stack([faces, np.roll(faces, -1, axis=1)], axis=2).reshape(-1, 2, 3), camera
-    ).reshape(len(faces), -1, 2)
+    normals = unit(np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0]))
+    shades = np.outer(0.5 + np.abs((normals * unit(centres)).sum(axis=1)) / 2, colour)
+    edges = np.stack([faces, np.roll(faces, -1, axis=1)], axis=2).reshape(-1, 2, 3)
+    outlines = _pieces(edges, camera).reshape(len(faces), -1, 2)
     for face in np.argsort(-np.linalg.norm(centres, axis=1)):
-        if len(outline := outlines[face][np.abs(outlines[face]).max(axis=1) < 1e5]) >= 3:
-            cv2.fillPoly(
-                layer,
-                [_fixed_point(outline)],
-                (np.array(colour) * (0.5 + facing[face] / 2)).tolist(),
-                cv2.LINE_8,
-                _SUBPIXEL_BITS,
-            )
+        if len(outline := _fixed_point(outlines[face])) >= 3:
+            cv2.fillPoly(layer, [outline], shades[face].tolist(), cv2.LINE_8, _SUBPIXEL_BITS)
     cv2.addWeighted(layer, _FILL_OPACITY, image, 1 - _FILL_OPACITY, 0, image)
 
 
@@ -125,13 +118,9 @@ def _pieces(segments: Floats, camera: Camera) -> Floats:
     return camera.pixels(rays_to(points)).reshape(len(segments), -1, 2)
 
 
-def _curves(segments: Floats, camera: Camera) -> list[Floats]:
-    curves = (curve[np.abs(curve).max(axis=1) < 1e5] for curve in _pieces(segments, camera))
-    return [_fixed_point(curve) for curve in curves if len(curve) >= 2]
-
-
 def _fixed_point(pixels: Floats) -> Floats:
-    return np.asarray(np.rint(pixels * (1 << _SUBPIXEL_BITS)), np.int32)
+    """The pixels as OpenCV draws them, without those so far outside the image that they would overflow."""
+    return np.asarray(np.rint(pixels[np.abs(pixels).max(axis=1) < 1e5] * (1 << _SUBPIXEL_BITS)), np.int32)
 
 
 def _with_text(

@@ -10,7 +10,8 @@ import numpy as np
 
 from slam_client.child import Channel, Child, serve_parent
 from slam_client.display.drawing import OverlayScene, draw, load_font
-from slam_client.display.frames import DisplayFrame
+from slam_client.display.video import VideoWriter
+from slam_client.display.viewer import DisplayFrame, SessionViewer
 from slam_client.engines.interface import LocalScene
 from slam_client.sessions.session import Estimate, Session
 from slam_core.errors import InputError
@@ -91,21 +92,16 @@ class Display:
 
 
 def _serve(channel: Channel) -> None:
-    from slam_client.display.video import VideoWriter
-    from slam_client.display.viewer import SessionViewer
-
     single_threaded_libraries()
     options = channel.receive()
     font = load_font(options.font, 16)
     video = None
+    viewer = None
     scenery = LocalScene()
     annotations = list[Annotation]()
     with ExitStack() as stack:
-        viewer = (
-            stack.enter_context(closing(SessionViewer(options.view, options.view_file)))
-            if options.view or options.view_file
-            else None
-        )
+        if options.view or options.view_file:
+            viewer = stack.enter_context(closing(SessionViewer(options.view, options.view_file)))
         channel.send(_READY)
         if not options.every_frame:
             run_only_when_idle()
@@ -114,14 +110,12 @@ def _serve(channel: Channel) -> None:
             annotations = annotations if shown.annotations is None else shown.annotations
             picture = None
             if options.overlay or (viewer and viewer.wants_picture(shown.estimate.time_s)):
-                picture = draw(
-                    shown.camera.fit(shown.image), _overlay_scene(shown, scenery, annotations), font
-                )
-            if options.overlay and picture is not None:
-                video = video or stack.enter_context(
-                    closing(VideoWriter(options.overlay, shown.camera.width, shown.camera.height))
-                )
-                video.write(picture, shown.estimate.time_s)
+                scene = _overlay_scene(shown, scenery, annotations)
+                picture = draw(shown.camera.fit(shown.image), scene, font)
+                if options.overlay:
+                    size = shown.camera.width, shown.camera.height
+                    video = video or stack.enter_context(closing(VideoWriter(options.overlay, *size)))
+                    video.write(picture, shown.estimate.time_s)
             if viewer:
                 viewer.show(shown, picture)
             channel.send(_DRAWN)

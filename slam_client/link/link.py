@@ -9,9 +9,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from slam_client.link.network_thread import network_loop, run_on_network_thread
 from slam_client.link.settings import LinkSettings
-from slam_client.link.stream import Connection, Reply, ServerError, connect
+from slam_client.link.stream import Connection, Reply, ServerError, connect, run_on_network_thread
 from slam_client.link.updates import Described
 from slam_client.settings import ClientSettings
 from slam_core.wire.channels import Server
@@ -58,7 +57,7 @@ class Link:
 
     def send(self, session: int, request: KeyframeRequest) -> None:
         """Queue a request. One for a session that has since broken is dropped."""
-        network_loop().call_soon_threadsafe(self._requests.put_nowait, (session, request))
+        run_on_network_thread(self._requests.put((session, request)))
 
     def close(self) -> None:
         self._task.cancel()

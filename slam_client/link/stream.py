@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import asyncio
+import os
+import threading
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Coroutine
+from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
 from dataclasses import astuple, dataclass
 from typing import Any, TypeVar
@@ -22,7 +25,7 @@ from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
 from slam_core.wire.messages import Description, KeyframeAnswer, KeyframeRequest
 
-_Decoded = TypeVar("_Decoded")
+_Result = TypeVar("_Result")
 
 _MAX_INTERVAL_S = 3600.0  # No working server asks for a longer pause between keyframes.
 _FINAL_REFUSALS = (
@@ -33,6 +36,19 @@ _FINAL_REFUSALS = (
     StatusCode.UNAUTHENTICATED,
     StatusCode.UNIMPLEMENTED,
 )
+
+_lock = threading.Lock()
+_loops: dict[int, asyncio.AbstractEventLoop] = {}
+"""By process id, since a fork inherits the loop without its thread."""
+
+
+def run_on_network_thread(work: Coroutine[Any, Any, _Result]) -> Future[_Result]:
+    """All of a process's calls share one thread, since gRPC's poller fails with several event loops."""
+    with _lock:
+        if os.getpid() not in _loops:
+            _loops[os.getpid()] = loop = asyncio.new_event_loop()
+            threading.Thread(target=loop.run_forever, name="network", daemon=True).start()
+    return asyncio.run_coroutine_threadsafe(work, _loops[os.getpid()])
 
 
 class ServerError(NetworkError):
@@ -129,7 +145,7 @@ class Connection:
             what = f"did not answer within {self._timeout_s:g} s: check its load and the network"
             raise ServerError(self._server, what, StatusCode.DEADLINE_EXCEEDED, timed_out=True) from None
 
-    def _decoded(self, message: Any, decoder: Callable[[Any], _Decoded]) -> _Decoded:
+    def _decoded(self, message: Any, decoder: Callable[[Any], _Result]) -> _Result:
         try:
             if message is None:  # This is how gRPC reports a failure to parse.
                 raise InputError("it is not valid protobuf")

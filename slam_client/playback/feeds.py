@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from slam_client.engines.interface import Setup
-from slam_client.engines.mesh.priors import SensedPoses, read_sensed_poses
+from slam_client.engines.mesh.priors import read_sensed_poses
 from slam_client.sessions.inertial import InertialSession
 from slam_client.sessions.mesh import MeshSession
 from slam_client.sessions.odometry import OWN_FROM_CAMERA, Axes, OdometrySession
@@ -34,86 +34,20 @@ Step = Callable[[Image, float, Prior], Estimate]
 FocalEstimator = Callable[[Recording, Path, Callable[[float], Rigid | None], Progress], float]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Feed:
-    """Tracks with the camera alone. Each other way of tracking is a subclass."""
+def _open_slam(setup: Setup) -> tuple[Session, Step]:
+    session = Session(setup.camera, setup.server, setup.settings, calibrated=setup.calibrated)
+    return session, session.track
 
+
+@dataclass(frozen=True)
+class Feed:
+    """A way of tracking. By default it uses the camera alone."""
+
+    open: Callable[[Setup], tuple[Session, Step]] = _open_slam
     metric: bool = False
     """Whether the local frame is in metres."""
     colour: bool = False
     """Whether frames are needed in colour."""
-
-    def open(self, setup: Setup) -> tuple[Session, Step]:
-        session = Session(setup.camera, setup.server, setup.settings, calibrated=setup.calibrated)
-        return session, session.track
-
-
-@dataclass(frozen=True)
-class OdometryFeed(Feed):
-    poses: Trajectory
-
-    def open(self, setup: Setup) -> tuple[Session, Step]:
-        if setup.server is None:
-            raise InputError("odometry is corrected by a server's answers: give --server")
-        session = OdometrySession(
-            setup.camera, setup.server, setup.settings, metric=self.metric, calibrated=setup.calibrated
-        )
-        return session, lambda image, t, prior: session.track_with(image, t, self.poses.at(t), prior)
-
-
-def _odometry_feed(
-    path: Path, recording: Recording, axes: Axes, metric: bool, progress: Progress
-) -> OdometryFeed:
-    poses = poses_for(path, recording, progress, OWN_FROM_CAMERA[axes])
-    first_s = next(iter(recording)).time_s
-    if not poses.times_s[0] - (recording.length or 0) / 10 <= first_s <= poses.times_s[-1]:
-        raise InputError(
-            f"{path} spans {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s, and the frames start at "
-            f"{first_s:.3f} s: give both the same clock"
-        )
-    return OdometryFeed(poses, metric=metric)
-
-
-@dataclass(frozen=True)
-class InertialFeed(Feed):
-    samples: ImuSamples
-    rig: ImuRig
-    metric: bool = field(default=True, kw_only=True)
-
-    def open(self, setup: Setup) -> tuple[Session, Step]:
-        if not setup.calibrated:
-            raise InputError("an IMU can be fused only with a calibrated camera: give --camera")
-        session = InertialSession(setup.camera, self.rig, setup.server, setup.settings)
-        given = 0
-
-        def step(image: Image, time_s: float, prior: Prior) -> Estimate:
-            nonlocal given
-            due = int(np.searchsorted(self.samples.times_s, time_s + self.rig.camera_delay_s + _IMU_LEAD_S))
-            fresh = self.samples[given:due]
-            given = due
-            session.add_imu(fresh.times_s, fresh.rates, fresh.forces)
-            return session.track(image, time_s, prior)
-
-        return session, step
-
-
-@dataclass(frozen=True)
-class MeshFeed(Feed):
-    map_folder: Path
-    priors: SensedPoses
-    focal_factor: float
-    colour: bool = field(default=True, kw_only=True)
-    metric: bool = field(default=True, kw_only=True)
-
-    def open(self, setup: Setup) -> tuple[Session, Step]:
-        session = MeshSession(
-            setup.camera.zoomed(self.focal_factor),
-            self.map_folder,
-            setup.settings,
-            prior_sigma_m=self.priors.sigma_m,
-            prior_sigma_deg=self.priors.sigma_deg,
-        )
-        return session, lambda image, time_s, prior: session.track_near(image, time_s, self.priors.at(time_s))
 
 
 @dataclass(frozen=True)
@@ -141,24 +75,70 @@ class FeedOptions:
                 raise InputError("--mesh and --prior go together, and need no --server: give just those two")
             return self._mesh_feed(self.mesh, self.prior, recording, progress)
         if self.imu or self.imu_file:
-            return InertialFeed(
-                *load_imu(
-                    source, recording, self.imu_file, self.imu_calibrations, progress, self.logs.offset_s
-                )
-            )
+            calibrations, offset_s = self.imu_calibrations, self.logs.offset_s
+            return _inertial(*load_imu(source, recording, self.imu_file, calibrations, progress, offset_s))
         if self.odometry:
-            return _odometry_feed(self.odometry, recording, self.axes, self.metric, progress)
+            poses = poses_for(self.odometry, recording, progress, OWN_FROM_CAMERA[self.axes])
+            first_s = next(iter(recording)).time_s
+            if not poses.times_s[0] - (recording.length or 0) / 10 <= first_s <= poses.times_s[-1]:
+                raise InputError(
+                    f"{self.odometry} spans {poses.times_s[0]:.3f} to {poses.times_s[-1]:.3f} s, "
+                    f"and the frames start at {first_s:.3f} s: give both the same clock"
+                )
+            return _odometry(poses, self.metric)
         if has_server and recording.odometry is not None:
             progress.note(
                 "using the capture's own poses as odometry. "
                 "To use our tracker, give its video or its images as the source"
             )
-            return OdometryFeed(recording.odometry, metric=recording.poses_metric)
+            return _odometry(recording.odometry, recording.poses_metric)
         return Feed()
 
-    def _mesh_feed(self, mesh: Path, prior: Path, recording: Recording, progress: Progress) -> MeshFeed:
+    def _mesh_feed(self, mesh: Path, prior: Path, recording: Recording, progress: Progress) -> Feed:
         frame = read_manifest(mesh).frame
         priors = read_sensed_poses(prior, recording, frame, self.logs, self.prior_sigmas, progress)
-        if recording.calibrated or self.estimate_focal is None:
-            return MeshFeed(mesh, priors, 1.0)
-        return MeshFeed(mesh, priors, self.estimate_focal(recording, mesh, priors.at, progress))
+        focal_factor = 1.0
+        if self.estimate_focal and not recording.calibrated:
+            focal_factor = self.estimate_focal(recording, mesh, priors.at, progress)
+
+        def start(setup: Setup) -> tuple[Session, Step]:
+            camera = setup.camera.zoomed(focal_factor)
+            session = MeshSession(
+                camera, mesh, setup.settings, prior_sigma_m=priors.sigma_m, prior_sigma_deg=priors.sigma_deg
+            )
+            return session, lambda image, time_s, prior: session.track_near(image, time_s, priors.at(time_s))
+
+        return Feed(start, metric=True, colour=True)
+
+
+def _odometry(poses: Trajectory, metric: bool) -> Feed:
+    def start(setup: Setup) -> tuple[Session, Step]:
+        if setup.server is None:
+            raise InputError("odometry is corrected by a server's answers: give --server")
+        session = OdometrySession(
+            setup.camera, setup.server, setup.settings, metric=metric, calibrated=setup.calibrated
+        )
+        return session, lambda image, t, prior: session.track_with(image, t, poses.at(t), prior)
+
+    return Feed(start, metric)
+
+
+def _inertial(samples: ImuSamples, rig: ImuRig) -> Feed:
+    def start(setup: Setup) -> tuple[Session, Step]:
+        if not setup.calibrated:
+            raise InputError("an IMU can be fused only with a calibrated camera: give --camera")
+        session = InertialSession(setup.camera, rig, setup.server, setup.settings)
+        given = 0
+
+        def step(image: Image, time_s: float, prior: Prior) -> Estimate:
+            nonlocal given
+            fresh = samples[
+                given : np.searchsorted(samples.times_s, time_s + rig.camera_delay_s + _IMU_LEAD_S)
+            ]
+            given += len(fresh)
+            session.add_imu(fresh.times_s, fresh.rates, fresh.forces)
+            return session.track(image, time_s, prior)
+
+        return session, step
+
+    return Feed(start, metric=True)

@@ -57,32 +57,25 @@ class TrackJob:
         if (first := next(iter(self.recording), None)) is None:
             raise InputError(f"{self.recording.name} has no frames: check the source")
         with ExitStack() as stack:
-            recorder = (
-                stack.enter_context(closing(Recorder(self.record, self.recording))) if self.record else None
-            )
+            recorder = self.record and stack.enter_context(closing(Recorder(self.record, self.recording)))
             setup = Setup(first.camera, self.settings, self.server, self.recording.calibrated)
             session, step = self.feed.open(setup)
             stack.enter_context(session)
             stack.enter_context(stopping_on_signal(self.recording.stop))
             outcome = self._track(session, step, recorder, out)
         live = outcome.live
-        final = outcome.final
-        final.write(out / "final.txt")
+        outcome.final.write(out / "final.txt")
         write_uncertainty(out / "uncertainty.csv", live.times_s, outcome.sigmas(live), outcome.supported)
-        for name, poses in (("live.txt", live), ("final.txt", final)):
+        for name, poses in (("live.txt", live), ("final.txt", outcome.final)):
             write_geo_poses(out / name, poses, outcome.frame, sigmas=outcome.sigmas(poses))
-        write_coarse_positions(
-            out / "coarse.csv",
-            [(frame.time_s, frame.coarse) for frame in outcome.frames if frame.coarse],
-            outcome.frame,
-        )
+        coarse = [(frame.time_s, frame.coarse) for frame in outcome.frames if frame.coarse]
+        write_coarse_positions(out / "coarse.csv", coarse, outcome.frame)
         write_json(out / "summary.json", outcome.summary())
         return outcome
 
     def _track(self, session: Session, step: Step, recorder: Recorder | None, out: Path) -> Outcome:
-        playback = Playback(
-            self.recording, self.settings.pace == "realtime", self.duration_s, self.feed.colour
-        )
+        realtime = self.settings.pace == "realtime"
+        playback = Playback(self.recording, realtime, self.duration_s, self.feed.colour)
         wants_world = self.server is not None or session.map is not None
         frames = Spool[FrameRecord]()
         round_trips = Spool[RoundTrip]()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,11 +53,11 @@ class Outcome:
     settings: dict[str, Any]
     interrupted: bool
 
-    @property
+    @cached_property
     def live(self) -> Trajectory:
         return live_trajectory(self.frames, self.wants_world)
 
-    @property
+    @cached_property
     def final(self) -> Trajectory:
         """The optimized poses: those in the world, or without one those of the longest local map."""
         if self.wants_world:
@@ -68,7 +69,7 @@ class Outcome:
             (p.time_s, p.local_from_camera) for p in self.final_poses if p.local_map == longest
         )
 
-    @property
+    @cached_property
     def live_frames(self) -> list[FrameRecord]:
         return _live_frames(self.frames, self.wants_world)
 
@@ -80,9 +81,8 @@ class Outcome:
     def sigmas(self, poses: Trajectory) -> Floats:
         """(n, 2): the sigmas that were reported live at these poses' times, or NaN where none were."""
         reported = {f.time_s: (f.position_sigma, f.orientation_sigma_deg) for f in self.live_frames}
-        return np.array([reported.get(time_s, (None, None)) for time_s in poses.times_s], float).reshape(
-            -1, 2
-        )
+        sigmas = [reported.get(time_s, (None, None)) for time_s in poses.times_s]
+        return np.array(sigmas, float).reshape(-1, 2)
 
     def summary(self) -> dict[str, Any]:
         frames = self.frames
@@ -91,6 +91,9 @@ class Outcome:
         localized = [frame for frame in frames if frame.state is State.GLOBAL]
         served = [round_trip for round_trip in round_trips if not round_trip.refused]
         stages_ms = {name: percentile([e.stages_ms[n] for e in served], 50) for n, name in enumerate(STAGES)}
+        live = self.live
+        medians = np.median(self.sigmas(live), axis=0).round(5).tolist() if len(live) else [None, None]
+        waits_s = [frame.since_anchor_s for frame in frames if frame.since_anchor_s is not None]
         return {
             "version": SUMMARY_VERSION,
             "frames": count,
@@ -102,7 +105,11 @@ class Outcome:
             "track_ms_p99": percentile([frame.track_ms for frame in frames], 99),
             "cpu_ms_per_frame": round(1000 * self.cpu_s / max(count, 1), 2),
             "first_global_pose_s": self._wait_s(localized[0]) if localized else None,
-            **self._uncertainty_figures(),
+            "position_sigma_median": medians[0],
+            "orientation_sigma_deg_median": medians[1],
+            "frames_supported": int(self.supported.sum()),
+            "unsupported_s": unsupported_stretches(live.times_s, self.supported) if self.wants_world else [],
+            "longest_without_fix_s": percentile(waits_s, 100),
             "requests": len(round_trips),
             "requests_localized": sum(round_trip.inliers > 0 for round_trip in round_trips),
             "bytes_sent": sum(round_trip.bytes_sent for round_trip in round_trips),
@@ -120,18 +127,6 @@ class Outcome:
             "settings": self.settings,
         }
 
-    def _uncertainty_figures(self) -> dict[str, Any]:
-        live, supported = self.live, self.supported
-        medians = np.median(self.sigmas(live), axis=0).round(5).tolist() if len(live) else [None, None]
-        waits_s = [frame.since_anchor_s for frame in self.frames if frame.since_anchor_s is not None]
-        return {
-            "position_sigma_median": medians[0],
-            "orientation_sigma_deg_median": medians[1],
-            "frames_supported": int(supported.sum()),
-            "unsupported_s": unsupported_stretches(live.times_s, supported) if self.wants_world else [],
-            "longest_without_fix_s": percentile(waits_s, 100),
-        }
-
     def _wait_s(self, frame: FrameRecord) -> float:
         """The time since the first frame: on the wall clock in real time, and else on the recording's."""
         paced = self.settings["pace"] == "realtime"
@@ -142,10 +137,8 @@ class Outcome:
         if localized or (not self.wants_world and any(frame.state is State.LOCAL for frame in self.frames)):
             return ""
         hints = [frame.hint for frame in self.frames if frame.hint]
-        kind = _commonest([hint.partition(":")[0] for hint in hints])
-        hint = next(
-            (hint for hint in reversed(hints) if hint.partition(":")[0] == kind), "no frame was tracked"
-        )
+        latest = {hint.partition(":")[0]: hint for hint in hints}
+        hint = latest.get(_commonest([hint.partition(":")[0] for hint in hints]), "no frame was tracked")
         return f"no global pose: {hint}" if self.wants_world else f"no map could be made: {hint}"
 
 

@@ -28,7 +28,7 @@ class Playback:
         """Frames that could not be decoded, or whose time does not rise."""
         self._started_s = 0.0
         self._first_s = 0.0
-        self._last_s: float | None = None
+        self._last_s = -math.inf
 
     @property
     def elapsed_s(self) -> float:
@@ -37,19 +37,13 @@ class Playback:
     def __iter__(self) -> Iterator[tuple[Frame, Image]]:
         """Each frame with its decoded image. One is dropped if the next is already due."""
         for frame, following in self._with_next():
-            if self._stop.is_set() or (
-                self._last_s is not None and frame.time_s - self._first_s > self._duration_s
-            ):
+            has_started = self._last_s > -math.inf
+            if self._stop.is_set() or (has_started and frame.time_s - self._first_s > self._duration_s):
                 return
-            if (
-                self._realtime
-                and following
-                and self._last_s is not None
-                and self.elapsed_s > following.time_s - self._first_s
-            ):
+            if has_started and following and self.elapsed_s > following.time_s - self._first_s:
                 self.dropped += 1
             elif (image := self._decoded(frame)) is not None:
-                if self._last_s is None:
+                if not has_started:
                     self._started_s = time.perf_counter()
                     self._first_s = frame.time_s
                 if self._realtime:
@@ -65,7 +59,7 @@ class Playback:
 
     def _decoded(self, frame: Frame) -> Image | None:
         with contextlib.suppress(UnreadableFrameError):
-            if self._last_s is None or frame.time_s > self._last_s:
+            if frame.time_s > self._last_s:
                 return frame.colour() if self._colour else frame.grey()
         self.unusable += 1
         return None

@@ -65,19 +65,14 @@ def _timeline(outcome: Outcome) -> Figure:
     rows[2].set(ylabel="tracking (ms)", ylim=(0, None))
     sigmas = outcome.sigmas(live := outcome.live)
     metric = outcome.frame.metric if outcome.frame else outcome.metric
-    for row, label in enumerate(
-        (f"position\nsigma ({'m' if metric else 'map units'})", "orientation\nsigma (°)")
-    ):
+    unit = "m" if metric else "map units"
+    for row, label in enumerate((f"position\nsigma ({unit})", "orientation\nsigma (°)")):
         rows[3 + row].plot(live.times_s - start_s, sigmas[:, row], ".", color=BLUE, markersize=2)
         rows[3 + row].set(ylabel=label, ylim=(0, None))
     if outcome.round_trips:
         colours = [GREEN if round_trip.inliers else RED for round_trip in outcome.round_trips]
-        rows[5].scatter(
-            [e.time_s - start_s for e in outcome.round_trips],
-            [e.round_trip_ms for e in outcome.round_trips],
-            10,
-            colours,
-        )
+        sent_s = [round_trip.time_s - start_s for round_trip in outcome.round_trips]
+        rows[5].scatter(sent_s, [round_trip.round_trip_ms for round_trip in outcome.round_trips], 10, colours)
         rows[5].set(ylabel="round trip (ms)\ngreen: localized", ylim=(0, None))
     rows[-1].set_xlabel("time (s)")
     return figure
