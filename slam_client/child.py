@@ -4,8 +4,6 @@ It is started by module name, so a user's script needs no `__main__` guard. It h
 of its own, so Ctrl-C reaches only its parent, which can then close it in order.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import queue

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from slam_client.optics import Optics
 from slam_client.uncertainty import Drift
@@ -71,14 +72,16 @@ class Measurements(Table):
     ids: Ints
     pixels: Floats
     sigmas_px: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Flows(Table):
-    """Optical flow: the velocity of the rays at some pixels, per second."""
-
-    pixels: Floats
     flows: Floats
+    """The velocity of each ray, per second, for the rolling shutter's correction."""
+
+    @staticmethod
+    def none() -> Measurements:
+        return Measurements(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0), np.empty((0, 2)))
+
+    def flows_at(self, pixels: Floats) -> Floats:
+        """The image motion anywhere in the image, taken from the nearest measurement."""
+        return self.flows[KDTree(self.pixels).query(pixels)[1]] if len(self) else np.zeros_like(pixels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,9 @@ class KeyframePoses(Table):
 
     def rows(self, keyframe_ids: Ints) -> Ints:
         return np.searchsorted(self.ids, keyframe_ids)
+
+    def of(self, keyframe_ids: Ints) -> KeyframePoses:
+        return self[self.rows(keyframe_ids)]
 
     def row(self, keyframe_id: int) -> int:
         return int(np.searchsorted(self.ids, keyframe_id))
@@ -145,12 +151,10 @@ class NewKeyframe:
     previous_from_camera: Rigid | None
     """The pose relative to the previous keyframe. None starts a new local map."""
     seen: Measurements
-    flows: Floats
-    """The velocity of each measurement's ray, per second, for the rolling shutter's correction."""
     born: Points
     """The new points that it hosts. Their inverse depths are in its own units, without the map's scale."""
-    onward: Flows
-    """The optical flow just after the previous keyframe, which was not yet known when that one was sent."""
+    onward: Measurements
+    """Of the frame after the previous keyframe, whose flows were not known when that one was sent."""
     prior: Prior = field(default_factory=Prior)
     step_s: float = 0.0
     """The time since the frame before, over which the flows were measured."""

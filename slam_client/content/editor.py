@@ -4,8 +4,6 @@ An edit that is made in a local frame waits, attached to a keyframe, until that 
 An edit in the world goes to the sender, and is drawn over the map's content until that includes it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

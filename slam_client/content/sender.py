@@ -1,7 +1,5 @@
 """A thread that delivers edits one at a time and in order, and repeats each until it is confirmed."""
 
-from __future__ import annotations
-
 import threading
 import time
 from collections import deque

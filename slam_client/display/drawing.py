@@ -1,7 +1,5 @@
 """Drawing a session's content on a frame. Lines are cut into pieces, so they bend with the lens."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

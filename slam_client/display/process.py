@@ -1,7 +1,5 @@
 """The overlay and the viewer, in a child process. In real time it runs only on otherwise idle cores."""
 
-from __future__ import annotations
-
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path

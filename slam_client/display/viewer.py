@@ -1,7 +1,5 @@
 """Sessions and maps in Rerun. Its analytics are off."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import socket

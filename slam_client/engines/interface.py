@@ -1,7 +1,5 @@
 """What a session needs of an engine, which tracks by the camera, an IMU, a mesh or a device's odometry."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """An asyncio task that keeps one session open on the server, and opens another when that one breaks."""
 
-from __future__ import annotations
-
 import asyncio
 import random
 import threading

@@ -1,7 +1,5 @@
 """Which keyframe to send, and when. One request is in flight at a time, so there is never a backlog."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from dataclasses import dataclass

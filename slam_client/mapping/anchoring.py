@@ -4,8 +4,6 @@ An answer's anchors are a keyframe's matches to points of the server's map. Once
 the bundle adjustment as fixed points.
 """
 
-from __future__ import annotations
-
 import enum
 import math
 from dataclasses import dataclass
@@ -17,7 +15,7 @@ from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.optimization.pose_graph import spread_correction
 from slam_client.mapping.placement import place
 from slam_client.mapping.settings import MappingSettings
-from slam_client.sparse_map import IDS_PER_KEYFRAME, LocalMapState, Measurements, Points
+from slam_client.sparse_map import IDS_PER_KEYFRAME, LocalMapState, Points
 from slam_client.tracking.corners import MARGIN_PX
 from slam_client.tracking.frame_tracker import SIGMA_FLOOR_PX
 from slam_core.estimation.absolute_pose import Correspondences
@@ -83,7 +81,8 @@ class Anchoring:
                 return Verdict.REJECTED
             corrected = True
         self._pending = None
-        self._keep_anchors(answer)
+        for number in np.intersect1d(answer.anchors.keyframes, self._map.siblings(keyframe)).tolist():
+            self._map.anchors[number] = answer.anchors.of(number)
         self._seed_points(keyframe, anchors)
         if self._correct_scale(keyframe) or corrected:
             return Verdict.CORRECTED
@@ -134,7 +133,7 @@ class Anchoring:
             return False
         parts = [local_map.anchors_in_local(number, _RESCALE_ANCHORS) for number in anchored.tolist()]
         anchors = Correspondences.join(parts)
-        views = local_map.keyframes[np.repeat(local_map.keyframes.rows(anchored), [len(p) for p in parts])]
+        views = local_map.keyframes.of(np.repeat(anchored, [len(part) for part in parts]))
         new_from_old = Similarity()
         for _ in range(_RESCALE_STEPS):
             moved = Correspondences(anchors.rays, anchors.sigmas, new_from_old.apply(anchors.points))
@@ -148,12 +147,6 @@ class Anchoring:
         seeded = local_map.points.ids % IDS_PER_KEYFRAME >= IDS_PER_KEYFRAME // 2
         local_map.points.priors[seeded] /= new_from_old.scale  # They keep their depths in the world.
         return True
-
-    def _keep_anchors(self, answer: KeyframeAnswer) -> None:
-        for keyframe in np.intersect1d(
-            answer.anchors.keyframes, self._map.siblings(answer.keyframe_id)
-        ).tolist():
-            self._map.anchors[keyframe] = answer.anchors.of(keyframe)
 
     def _seed_points(self, keyframe: int, anchors: Correspondences) -> None:
         """Add the anchors as points to track, where the map has few of known depth.
@@ -169,9 +162,8 @@ class Anchoring:
             return
         camera = local_map.given
         pixels = camera.pixels(anchors.rays)
-        depths = (
-            anchors.depths(world_from_local.move(local_map.keyframes.pose(keyframe))) / world_from_local.scale
-        )
+        pose = world_from_local.move(local_map.keyframes.pose(keyframe))
+        depths = anchors.depths(pose) / world_from_local.scale
         rows = np.flatnonzero(camera.contains(pixels, 2 * MARGIN_PX) & (depths > 0))[:limit]
         seeds = Points.new(first_id, pixels[rows], anchors.rays[rows], 1 / depths[rows], _SEED_DEPTH_SIGMA)
         if len(seeds):  # Corners of unknown depth are most likely as far away as the anchor beside them.
@@ -180,6 +172,4 @@ class Anchoring:
             local_map.points.priors[vague] = local_map.points.inverse_depths[vague] = guesses
             local_map.points.prior_sigmas[vague] *= _GUESS_SIGMA_GAIN if len(seeds) >= _AMPLE_SEEDS else 1
         local_map.add_points(MapPoints.of(seeds))
-        local_map.add_observations(
-            keyframe, Measurements(seeds.ids, seeds.pixels, np.full(len(seeds), SIGMA_FLOOR_PX))
-        )
+        local_map.add_matches(keyframe, seeds.ids, seeds.pixels, SIGMA_FLOOR_PX)

@@ -17,11 +17,9 @@ def drop_outliers(structure: Structure, errors: Floats, settings: MappingSetting
     """Remove observations with large ray `errors`, and points that misfit in their host or are seen once."""
     local_map = structure.map
     seen = structure.observations
-    wrong = errors > np.maximum(
-        settings.outlier_sigmas * seen.sigmas, settings.outlier_px / local_map.focal_px
-    )
-    kept = np.ones(len(local_map.observations), bool)
-    kept[structure.observation_rows[wrong]] = False
+    limits = np.maximum(settings.outlier_sigmas * seen.sigmas, settings.outlier_px / local_map.focal_px)
+    wrong = errors > limits
+    kept = np.delete(np.arange(len(local_map.observations)), structure.observation_rows[wrong])
     local_map.observations = local_map.observations[kept]
     contradicted = seen.ids[wrong & (seen.ids // IDS_PER_KEYFRAME == seen.keyframes)]
     is_old = local_map.points.hosts < local_map.newest - _PROBATION_KEYFRAMES
@@ -49,7 +47,7 @@ def _is_redundant(local_map: LocalMap, keyframe_id: int, settings: MappingSettin
         return len(points) == 0
     pose = local_map.keyframes.pose(keyframe_id)
     siblings = local_map.siblings(keyframe_id)
-    older = local_map.keyframes[local_map.keyframes.rows(siblings[siblings < keyframe_id])]
+    older = local_map.keyframes.of(siblings[siblings < keyframe_id])
     distances = np.linalg.norm(older.centres - pose.translation, axis=1) * np.median(points.inverse_depths)
     aligned = older.rotations[:, :, 2] @ pose.rotation[:, 2] > np.cos(np.radians(settings.redundant_turn_deg))
     twins = older.ids[aligned & (distances < settings.redundant_distance_depths)]

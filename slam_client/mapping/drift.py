@@ -3,8 +3,6 @@
 A camera that keeps seeing old points stays a short chain from a fix, however long the server is away.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from dataclasses import replace

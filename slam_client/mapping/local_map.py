@@ -10,10 +10,9 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from slam_client.optics import Optics
-from slam_client.sparse_map import Flows, KeyframePoses, LocalMapState, Measurements, Points
+from slam_client.sparse_map import KeyframePoses, LocalMapState, Measurements, Points
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
@@ -43,7 +42,6 @@ class MapPoints(Points):
 
 @dataclass(frozen=True, eq=False)
 class Observations(Measurements):
-    flows: Floats
     keyframes: Ints
     rays: Floats
     sigmas: Floats
@@ -57,9 +55,7 @@ class LocalMap:
         self.optics = Optics(camera)
         self.keyframes = KeyframePoses.none()
         self.points = MapPoints.of(Points.none())
-        self.observations = self._observations(
-            0, Measurements(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0)), np.empty((0, 2))
-        )
+        self.observations = self._observations(0, Measurements.none())
         self.anchors: dict[int, Correspondences] = {}
         """By keyframe, with points in the world."""
         self.states: dict[int, LocalMapState] = {}
@@ -80,48 +76,44 @@ class LocalMap:
 
     def siblings(self, keyframe_id: int) -> Ints:
         """The keyframes in the same local frame."""
-        return np.asarray(
-            self.keyframes.ids[self.keyframes.local_maps == self.keyframes.local_map(keyframe_id)]
-        )
+        local_map = self.keyframes.local_map(keyframe_id)
+        return np.asarray(self.keyframes.ids[self.keyframes.local_maps == local_map])
 
     def add_keyframe(self, keyframe_id: int, local_map: int, frame: Similarity) -> None:
-        self.keyframes = KeyframePoses.join(
-            [self.keyframes, KeyframePoses.one(keyframe_id, local_map, frame)]
-        )
+        added = KeyframePoses.one(keyframe_id, local_map, frame)
+        self.keyframes = KeyframePoses.join([self.keyframes, added])
         self.states.setdefault(local_map, LocalMapState())
 
     def add_points(self, points: MapPoints) -> None:
         joined = MapPoints.join([self.points, points])
         self.points = joined[np.argsort(joined.ids, kind="stable")]
 
-    def add_observations(self, keyframe_id: int, seen: Measurements, flows: Floats | None = None) -> None:
+    def add_observations(self, keyframe_id: int, seen: Measurements) -> None:
         """Add a keyframe's observations, except those of points that have been culled."""
-        flows = self.flows_at(keyframe_id, seen.pixels) if flows is None else flows
-        new = self._observations(keyframe_id, seen, flows)[find_sorted(self.points.ids, seen.ids)[1]]
+        new = self._observations(keyframe_id, seen)[find_sorted(self.points.ids, seen.ids)[1]]
         self.observations = Observations.join([self.observations, new])
 
-    def _observations(self, keyframe_id: int, seen: Measurements, flows: Floats) -> Observations:
-        rays = self.optics.rays(seen.pixels, flows)
-        sigmas = self.optics.sigmas(seen.pixels, seen.sigmas_px, flows)
-        keyframes = np.full(len(seen), keyframe_id)
-        return Observations(seen.ids, seen.pixels, seen.sigmas_px, flows, keyframes, rays, sigmas)
+    def add_matches(self, keyframe_id: int, point_ids: Ints, pixels: Floats, sigma_px: float) -> None:
+        """Add observations that the tracker did not make, and that so have no flows of their own."""
+        flows = self.seen_by(keyframe_id).flows_at(pixels)
+        sigmas_px = np.full(len(pixels), sigma_px)
+        self.add_observations(keyframe_id, Measurements(point_ids, pixels, sigmas_px, flows))
 
-    def flows_at(self, keyframe_id: int, pixels: Floats) -> Floats:
-        """The image motion anywhere in a keyframe, taken from the nearest tracked point."""
-        seen = self.seen_by(keyframe_id)
-        return seen.flows[KDTree(seen.pixels).query(pixels)[1]] if len(seen) else np.zeros_like(pixels)
+    def _observations(self, keyframe_id: int, seen: Measurements) -> Observations:
+        rays = self.optics.rays(seen.pixels, seen.flows)
+        sigmas = self.optics.sigmas(seen.pixels, seen.sigmas_px, seen.flows)
+        return Observations(**vars(seen), keyframes=np.full(len(seen), keyframe_id), rays=rays, sigmas=sigmas)
 
     def global_shutter_rays(self, keyframe_id: int, pixels: Floats) -> Floats:
-        return self.optics.rays(pixels, self.flows_at(keyframe_id, pixels))
+        return self.optics.rays(pixels, self.seen_by(keyframe_id).flows_at(pixels))
 
-    def centre_flows(self, keyframe_id: int, onward: Flows) -> None:
+    def centre_flows(self, keyframe_id: int, onward: Measurements) -> None:
         """Make a keyframe's flows central differences, by averaging them with the flows just after it."""
         first = len(self.siblings(keyframe_id)) == 1  # No frame came before it.
         seen = self.observations
-        rows = np.flatnonzero(self.observations.keyframes == keyframe_id)
-        if len(rows) and len(onward):
-            flows = onward.flows[KDTree(onward.pixels).query(seen.pixels[rows])[1]]
-            self.set_flows(rows, flows if first else (seen.flows[rows] + flows) / 2)
+        rows = np.flatnonzero(seen.keyframes == keyframe_id)
+        flows = onward.flows_at(seen.pixels[rows])
+        self.set_flows(rows, flows if first else (seen.flows[rows] + flows) / 2)
 
     def set_flows(self, rows: Ints, flows: Floats) -> None:
         """Give some observations another image motion, and the rays that follow from it."""
@@ -173,10 +165,8 @@ class LocalMap:
 
     def count_seen(self, point_ids: Ints) -> Ints:
         """For every keyframe, how many of these points it sees."""
-        shared = np.isin(self.observations.ids, point_ids)
-        return np.bincount(
-            self.keyframes.rows(self.observations.keyframes[shared]), minlength=len(self.keyframes)
-        )
+        observers = self.observations.keyframes[np.isin(self.observations.ids, point_ids)]
+        return np.bincount(self.keyframes.rows(observers), minlength=len(self.keyframes))
 
     def set_pose(self, keyframe_id: int, pose: Rigid) -> None:
         row = self.keyframes.row(keyframe_id)

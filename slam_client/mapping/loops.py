@@ -1,9 +1,7 @@
 """Place recognition: closing loops in one local map, and merging a new map into an older one."""
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -13,8 +11,9 @@ from slam_client.mapping.descriptors import dense_corners, describe
 from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.optimization.pose_graph import spread_correction
 from slam_client.mapping.placement import place
-from slam_client.sparse_map import LocalMapState, Measurements, NewKeyframe
-from slam_core.arrays import Floats, Ints, Mask, best_per_group, unit
+from slam_client.sparse_map import LocalMapState, NewKeyframe
+from slam_client.tracking.landmarks import are_similar_views
+from slam_core.arrays import Floats, Ints, Mask, best_per_group
 from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.estimation.loops import DriftBound, LoopLimits, verify_loop
 from slam_core.geometry.rays import rays_to
@@ -111,8 +110,7 @@ class LoopCloser:
             self._merge(keyframe.id, newest_host, old_from_new)
         elif not self._close_loop(keyframe.id, found, old_from_new):
             return False
-        sigmas_px = np.full(len(found.points), self._settings.sigma_px)
-        self._map.add_observations(keyframe.id, Measurements(found.points.ids, found.pixels, sigmas_px))
+        self._map.add_matches(keyframe.id, found.points.ids, found.pixels, self._settings.sigma_px)
         return True
 
     def _recognize(self, keyframe: NewKeyframe) -> _LoopCandidate | None:
@@ -134,18 +132,11 @@ class LoopCloser:
             return None
         pixels = dense_corners(keyframe.image) if is_long else keyframe.seen.pixels
         near = cdist(self._map.optics.camera.rays(pixels), rays) < self._settings.search_radius
-        found = self._verify(
-            keyframe,
-            pixels,
-            expected,
-            self._settings.min_guided_inliers if is_long else self._settings.min_inliers,
-            near,
-        )
-        if found and (
-            len(found.points) >= self._settings.min_inliers or self._is_confirmed(keyframe.id, found)
-        ):
-            return found
-        return None
+        least = self._settings.min_guided_inliers if is_long else self._settings.min_inliers
+        found = self._verify(keyframe, pixels, expected, least, near)
+        if found and len(found.points) < self._settings.min_inliers:
+            return found if self._is_confirmed(keyframe.id, found) else None
+        return found
 
     def _is_confirmed(self, keyframe_id: int, found: _LoopCandidate) -> bool:
         """Whether a recent keyframe's few matches asked for the same correction as this one's."""
@@ -166,11 +157,7 @@ class LoopCloser:
         old = old[np.array_split(np.arange(len(old)), stretches)[-1 - self._attempts % stretches]]
         queries = describe(keyframe.image, keyframe.seen.pixels, _SCALES[self._attempts % len(_SCALES)])
         voted = self._most_voted(old, self._match([queries], old.descriptors, self._settings.voting_ratio)[1])
-        return (
-            self._verify(keyframe, keyframe.seen.pixels, voted, self._settings.min_inliers)
-            if len(voted)
-            else None
-        )
+        return self._verify(keyframe, keyframe.seen.pixels, voted, self._settings.min_inliers)
 
     def _in_view(self, old: MapPoints, keyframe_id: int) -> tuple[MapPoints, Floats]:
         """The points in view from about their hosts' angle and distance, and their predicted rays."""
@@ -179,16 +166,9 @@ class LoopCloser:
         pose = keyframes.pose(keyframe_id)
         positions = keyframes.positions(old)
         then, now = positions - keyframes.lines(old)[0], positions - pose.translation
-        zooms = np.linalg.norm(then, axis=1) / np.linalg.norm(now, axis=1)
         rays = rays_to(now @ pose.rotation)
-        usable = (
-            (np.abs(rays) < (camera.width / camera.fx / 2, camera.height / camera.fy / 2)).all(axis=1)
-            & (
-                (unit(then) * unit(now)).sum(axis=1)
-                > math.cos(math.radians(self._settings.max_view_change_deg))
-            )
-            & (np.maximum(zooms, 1 / zooms) < self._settings.max_zoom)
-        )
+        usable = are_similar_views(then, now, self._settings.max_view_change_deg, self._settings.max_zoom)
+        usable &= (np.abs(rays) < (camera.width / camera.fx / 2, camera.height / camera.fy / 2)).all(axis=1)
         return old[usable], rays[usable]
 
     def _most_voted(self, old: MapPoints, matched: Ints) -> MapPoints:
@@ -196,9 +176,8 @@ class LoopCloser:
         keyframes = self._map.keyframes
         hosts = keyframes.rows(old.hosts)
         rows = np.arange(len(keyframes))
-        places = (np.abs(rows[:, None] - rows) <= self._settings.place_keyframes) & (
-            keyframes.local_maps[:, None] == keyframes.local_maps
-        )
+        places = np.abs(rows[:, None] - rows) <= self._settings.place_keyframes
+        places &= keyframes.local_maps[:, None] == keyframes.local_maps
         votes = places[:, hosts[matched]].sum(axis=1)
         return old[places[votes.argmax(), hosts] & (votes.max() >= self._settings.min_votes)]
 
@@ -208,22 +187,16 @@ class LoopCloser:
         Across a drifted loop the tracker finds a few old points by chance, and those must not count.
         """
         local_map, keyframes = self._map, self._map.keyframes
-        apart = (
-            local_map.shared_points(local_map.siblings(keyframe_id)[-3:]) < self._settings.covisible_points
-        )
-        apart &= (keyframes.local_maps != keyframes.local_map(keyframe_id)) | (
-            keyframes.ids < keyframe_id - _RECENT_KEYFRAMES
-        )
+        shared = local_map.shared_points(local_map.siblings(keyframe_id)[-3:])
+        # A recent fix from the server holds this local map, so that it has no drift for a loop to take out.
+        is_anchored = max(local_map.anchors, default=-math.inf) > keyframe_id - _RECENT_KEYFRAMES
+        apart = (keyframes.ids < keyframe_id - _RECENT_KEYFRAMES) & (not is_anchored)
+        apart |= keyframes.local_maps != keyframes.local_map(keyframe_id)
+        apart &= shared < self._settings.covisible_points
         flat = np.array([not local_map.states[number].has_depth for number in keyframes.local_maps])
         hosts = keyframes.rows(local_map.points.hosts)
         described = local_map.points.descriptors.any(axis=1)
-        if self._is_anchored(keyframe_id):
-            apart &= keyframes.local_maps != keyframes.local_map(keyframe_id)
         return local_map.points[apart[hosts] & (local_map.points.mapped | flat[hosts]) & described]
-
-    def _is_anchored(self, keyframe_id: int) -> bool:
-        """Whether the server's recent fixes hold the map, so that it has no drift for a loop to take out."""
-        return max(self._map.anchors, default=-math.inf) > keyframe_id - _RECENT_KEYFRAMES
 
     def _verify(
         self,
@@ -234,7 +207,7 @@ class LoopCloser:
         allowed: Mask | None = None,
     ) -> _LoopCandidate | None:
         """Match the keyframe's corners to the points, and find a pose with at least `least` inliers."""
-        if len(pixels) < least:
+        if len(pixels) < least or len(points) == 0:
             return None
         queries = [describe(keyframe.image, pixels, scale) for scale in _SCALES[1:]]
         asked, rows = self._match(queries, points.descriptors, self._settings.ratio, allowed)
@@ -264,33 +237,27 @@ class LoopCloser:
         """Move the keyframe's whole local map into the frame of an older one."""
         local_map = self._map
         old, new = local_map.state(old_keyframe), local_map.state(keyframe_id)
-        moved = local_map.keyframes[local_map.keyframes.rows(local_map.siblings(keyframe_id))].moved(
-            old_from_new
-        )
-        local_map.set_frames(
-            replace(moved, local_maps=np.full(len(moved), local_map.keyframes.local_map(old_keyframe)))
-        )
+        moved = local_map.keyframes.of(local_map.siblings(keyframe_id)).moved(old_from_new)
+        moved.local_maps[:] = local_map.keyframes.local_map(old_keyframe)
+        local_map.set_frames(moved)
         world_from_old = new.world_from_local and new.world_from_local @ old_from_new.inverse()
-        local_map.set_state(
-            keyframe_id, LocalMapState(old.has_depth or new.has_depth, old.world_from_local or world_from_old)
-        )
+        merged = LocalMapState(old.has_depth or new.has_depth, old.world_from_local or world_from_old)
+        local_map.set_state(keyframe_id, merged)
 
     def _close_loop(self, keyframe_id: int, found: _LoopCandidate, correction: Similarity) -> bool:
         """Spread the correction round the loop, unless it is negligible or more than drift can explain."""
         local_map = self._map
-        drift_px = np.median(found.matches.errors(local_map.keyframes.pose(keyframe_id))) * local_map.focal_px
-        anchored = np.array(list(local_map.anchors), int)
-        if drift_px < self._settings.negligible_drift_px:
+        pose = local_map.keyframes.pose(keyframe_id)
+        if np.median(found.matches.errors(pose)) * local_map.focal_px < self._settings.negligible_drift_px:
             return False
-        keyframes = local_map.keyframes[local_map.keyframes.rows(local_map.siblings(keyframe_id))]
-        path = keyframes.centres[keyframes.ids >= np.median(found.points.hosts)]
-        longest = self._settings.max_drift * np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
-        if not DriftBound(longest**2 * np.eye(3)).allows(
-            correction, local_map.keyframes.pose(keyframe_id).translation
-        ):
+        keyframes = local_map.keyframes.of(local_map.siblings(keyframe_id))
+        start = np.median(found.points.hosts)
+        steps = np.diff(keyframes.centres[keyframes.ids >= start], axis=0)
+        longest = self._settings.max_drift * np.linalg.norm(steps, axis=1).sum()
+        if not DriftBound(longest**2 * np.eye(3)).allows(correction, pose.translation):
             return False
-        older = local_map.keyframes.ids[local_map.keyframes.ids <= np.median(found.points.hosts)]
-        spread_correction(local_map, keyframe_id, correction, np.concatenate([older, anchored]))
+        held = np.array([*keyframes.ids[keyframes.ids <= start], *local_map.anchors])
+        spread_correction(local_map, keyframe_id, correction, held)
         return True
 
     def _match(

@@ -1,7 +1,5 @@
 """The mapper: keyframes and the server's answers in, snapshots for the tracker out."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +15,7 @@ from slam_client.mapping.optimization.bundle import adjust
 from slam_client.mapping.optimization.gauge import restore_size, set_unit_depth
 from slam_client.mapping.optimization.structure import Structure
 from slam_client.mapping.optimization.turn_rates import refine_turn_rates
-from slam_client.mapping.settings import DEFAULT_MAPPING, MappingSettings
+from slam_client.mapping.settings import DEFAULT_MAPPING
 from slam_client.mapping.two_view import initialize_from_two_views
 from slam_client.settings import ClientSettings
 from slam_client.sparse_map import NewKeyframe, Snapshot
@@ -35,13 +33,7 @@ _SNAPSHOT_FIELD = 1.6  # Times the field of view: the camera turns before the ne
 
 class Mapper:
     def __init__(
-        self,
-        camera: Camera,
-        client: ClientSettings,
-        *,
-        close_loops: bool = True,
-        focal_sigma: float = 0.0,
-        settings: MappingSettings = DEFAULT_MAPPING,
+        self, camera: Camera, client: ClientSettings, *, close_loops: bool = True, focal_sigma: float = 0.0
     ) -> None:
         """Without `close_loops`, places are not recognized: loops stay open and local maps apart.
 
@@ -49,9 +41,9 @@ class Mapper:
         """
         self.map = LocalMap(camera)
         self._client = client
-        self._settings = settings
-        self._calibrator = Calibrator(self.map, settings, focal_sigma, self._optimize)
-        self._anchoring = Anchoring(self.map, client.anchors, settings)
+        self._settings = DEFAULT_MAPPING
+        self._calibrator = Calibrator(self.map, self._settings, focal_sigma, self._optimize)
+        self._anchoring = Anchoring(self.map, client.anchors, self._settings)
         self._drift = DriftGraph(self.map)
         self._loops = LoopCloser(self.map, client.seed) if close_loops else None
         self._has_sparse_frames = False
@@ -90,7 +82,7 @@ class Mapper:
     def snapshot(self) -> Snapshot:
         """A copy of what the tracker needs next."""
         snapshot = Snapshot(
-            self.map.keyframes[np.arange(len(self.map.keyframes))],
+            self.map.keyframes.of(self.map.keyframes.ids),
             self.map.points[self._points_around(self.map.newest)].plain(),
             dict(self.map.states),
             self.map.optics,
@@ -123,7 +115,7 @@ class Mapper:
         local_map.add_keyframe(keyframe.id, number, frame)
         descriptors = describe(keyframe.image, keyframe.born.pixels) if self._loops else None
         local_map.add_points(MapPoints.of(keyframe.born.stretched(frame.scale), descriptors))
-        local_map.add_observations(keyframe.id, keyframe.seen, keyframe.flows)
+        local_map.add_observations(keyframe.id, keyframe.seen)
 
     def _relocate(self, keyframe_id: int) -> None:
         """Solve a keyframe's pose again if it fits badly, as the tracker's came from an older map."""
@@ -148,9 +140,8 @@ class Mapper:
     def _widest_window(self, keyframe_id: int) -> Ints:
         """The whole local map if it is small enough to adjust while tracking, and else the usual window."""
         siblings = self.map.siblings(keyframe_id)
-        return (
-            siblings if len(siblings) <= self._settings.live_global_keyframes else self._window(keyframe_id)
-        )
+        is_small = len(siblings) <= self._settings.live_global_keyframes
+        return siblings if is_small else self._window(keyframe_id)
 
     def _window(self, keyframe_id: int) -> Ints:
         """Half a window of the latest keyframes, filled up with those most covisible with this one."""
@@ -172,7 +163,7 @@ class Mapper:
         self, window: Ints, iterations: int, anchors_per_keyframe: int, *, keep_size: bool = True
     ) -> None:
         """Bundle-adjust a window and drop outliers. Without anchors, the map's origin and size stay."""
-        before = self.map.keyframes[self.map.keyframes.rows(self.map.siblings(int(window[-1])))]
+        before = self.map.keyframes.of(self.map.siblings(int(window[-1])))
         anchored = np.isin(before.ids, list(self.map.anchors)).any()
         free = window if anchored else window[window != before.ids[0]]
         structure = Structure.seen_by(self.map, window)

@@ -1,7 +1,5 @@
 """The ways to track a recording. Each opens its kind of session, and gives it what it needs per frame."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Tracking a whole recording."""
 
-from __future__ import annotations
-
 import gc
 import time
 from collections.abc import Sequence
@@ -57,7 +55,9 @@ class TrackJob:
         if (first := next(iter(self.recording), None)) is None:
             raise InputError(f"{self.recording.name} has no frames: check the source")
         with ExitStack() as stack:
-            recorder = self.record and stack.enter_context(closing(Recorder(self.record, self.recording)))
+            recorder = None
+            if self.record:
+                recorder = stack.enter_context(closing(Recorder(self.record, self.recording)))
             setup = Setup(first.camera, self.settings, self.server, self.recording.calibrated)
             session, step = self.feed.open(setup)
             stack.enter_context(session)

@@ -1,7 +1,5 @@
 """Feeding a recording's frames as a camera would."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import math

@@ -1,7 +1,5 @@
 """What a session returns for each frame."""
 
-from __future__ import annotations
-
 import enum
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """A session that fuses the camera with an IMU. Its local frame is in metres, with z up."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -39,11 +37,8 @@ class InertialSession(Session):
             np.array(times_s, float).ravel(), *(np.array(v, float).reshape(-1, 3) for v in (rates, forces))
         )
         rising = (np.diff(np.append(self._inertial.samples.times_s[-1:], samples.times_s)) >= 0).all()
-        if not (
-            rising
-            and len(samples) == len(samples.rates) == len(samples.forces)
-            and all(np.isfinite(c).all() for c in vars(samples).values())
-        ):
+        complete = all(len(c) == len(samples) and np.isfinite(c).all() for c in vars(samples).values())
+        if not (rising and complete):
             raise InputError(
                 "the IMU samples are not usable: give rising times, each with a finite rate and force"
             )

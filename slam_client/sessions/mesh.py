@@ -1,7 +1,5 @@
 """A session that is localized against a textured model, with no server."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A session that takes its local poses from the device's own tracker."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np

@@ -3,8 +3,6 @@
 They are apart from `Session` so that a finalizer can close them once the session itself is gone.
 """
 
-from __future__ import annotations
-
 import os
 import threading
 import time

@@ -1,7 +1,5 @@
 """The client's API: give it a frame, and get back a state and a pose."""
 
-from __future__ import annotations
-
 import math
 import weakref
 from typing import Self

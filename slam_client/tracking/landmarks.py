@@ -13,13 +13,14 @@ from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.estimation.pose_solver import Lines, into_camera
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.lens import pixel_of
+from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.jit import compiled
 
 _SIGMA_INFLATION = 2.0  # The mapper's depth sigmas take the keyframe poses as exact, and are too small.
 # Limits of the patch matcher. A landmark is sought only if
 _SEARCH_PX = 4.0  # its depth's sigma moves it by less than this,
-_MIN_VIEW_COSINE = math.cos(math.radians(40))  # it is seen within this angle of its host's view,
+_MAX_VIEW_CHANGE_DEG = 40.0  # it is seen within this angle of its host's view,
 _MAX_ZOOM = 2.5  # and its distance is within this factor of that from its host.
 _MIN_FORWARD = 0.05  # A point whose depth is a smaller share of that in its host counts as behind the camera.
 _MAX_BACKOFF_DOUBLINGS = 7
@@ -70,28 +71,36 @@ class Landmarks:
 
     def in_view(self, pose: Rigid, frame_number: int, tracked: Ints) -> tuple[Ints, Floats]:
         """Rows and predicted pixels of the untracked landmarks that are due and within the limits above."""
-        lines = self.lines
-        camera = self._camera
         due = self._retry_at <= frame_number
         due[tracked] = False
-        limits = np.array(
-            [2 * MARGIN_PX, camera.width - 1 - 2 * MARGIN_PX, camera.height - 1 - 2 * MARGIN_PX]
-        )
-        return _in_view(
-            camera.lens_array,
-            limits,
-            lines.origins,
-            lines.directions,
-            lines.inverse_depths,
-            self.points.sigmas,
-            due,
-            pose.matrix,
-        )
+        rows = np.flatnonzero(due)
+        positions = self.scaled_positions(rows, self.lines.inverse_depths[rows], pose)
+        pixels = self._camera.pixels(rays_to(positions))
+        inside = self._camera.contains(pixels, 2 * MARGIN_PX)
+        rows = rows[inside]
+        lines = self.lines[rows]
+        baselines = lines.origins - pose.translation
+        now = lines.directions + lines.inverse_depths[:, None] * baselines
+        usable = are_similar_views(lines.directions, now, _MAX_VIEW_CHANGE_DEG, _MAX_ZOOM)
+        usable &= _lengths(baselines) * self.points.sigmas[rows] * self._camera.fx < _SEARCH_PX
+        return rows[usable], pixels[inside][usable]
 
     def note_misses(self, rows: Ints, frame_number: int) -> None:
         """Record failed searches. Each doubles the wait before the next search."""
         self._misses[rows] += 1
         self._retry_at[rows] = frame_number + 2 ** np.minimum(self._misses[rows], _MAX_BACKOFF_DOUBLINGS)
+
+
+def are_similar_views(then: Floats, now: Floats, max_angle_deg: float, max_zoom: float) -> Mask:
+    """Which points are seen from about the same direction and distance, given the vectors to them."""
+    zooms = _lengths(then) / _lengths(now)
+    cosines = np.einsum("ij,ij->i", then, now) / (_lengths(then) * _lengths(now))
+    facing = cosines > math.cos(math.radians(max_angle_deg))
+    return np.asarray(facing & (np.maximum(zooms, 1 / zooms) < max_zoom))
+
+
+def _lengths(vectors: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", vectors, vectors)))  # Far quicker than `norm`.
 
 
 @compiled
@@ -100,13 +109,11 @@ def _scaled_positions(
 ) -> Floats:
     positions = np.empty((len(rows), 3))
     for i, row in enumerate(rows):
-        for axis in range(3):
-            positions[i, axis] = directions[row, axis] + inverse_depths[i] * (
-                origins[row, axis] - pose[axis, 3]
-            )
-        positions[i, 0], positions[i, 1], positions[i, 2] = into_camera(
-            pose, positions[i, 0], positions[i, 1], positions[i, 2]
-        )
+        p = inverse_depths[i]
+        x = directions[row, 0] + p * (origins[row, 0] - pose[0, 3])
+        y = directions[row, 1] + p * (origins[row, 1] - pose[1, 3])
+        z = directions[row, 2] + p * (origins[row, 2] - pose[2, 3])
+        positions[i, 0], positions[i, 1], positions[i, 2] = into_camera(pose, x, y, z)
     return positions
 
 
@@ -150,39 +157,3 @@ def _warps(
             warps[i, axis, 0] = (there[axis, 0] * here[1, 1] - there[axis, 1] * here[1, 0]) / determinant
             warps[i, axis, 1] = (there[axis, 1] * here[0, 0] - there[axis, 0] * here[0, 1]) / determinant
     return warps
-
-
-@compiled
-def _in_view(
-    lens: Floats,
-    limits: Floats,
-    origins: Floats,
-    directions: Floats,
-    inverse_depths: Floats,
-    sigmas: Floats,
-    due: Mask,
-    pose: Floats,
-) -> tuple[Ints, Floats]:
-    rows = np.empty(len(due), np.int64)
-    pixels = np.empty((len(due), 2))
-    count = 0
-    for row in range(len(due)):
-        if not due[row]:
-            continue
-        a, b, c = into_camera(pose, directions[row, 0], directions[row, 1], directions[row, 2])
-        dx, dy, dz = into_camera(
-            pose, origins[row, 0] - pose[0, 3], origins[row, 1] - pose[1, 3], origins[row, 2] - pose[2, 3]
-        )
-        x, y, z = a + inverse_depths[row] * dx, b + inverse_depths[row] * dy, c + inverse_depths[row] * dz
-        u, v = pixel_of(lens, x / max(z, 1e-9), y / max(z, 1e-9))
-        then = math.sqrt(a * a + b * b + c * c)  # Distance from the host, times the inverse depth.
-        now = math.sqrt(x * x + y * y + z * z)
-        similar = (
-            a * x + b * y + c * z > _MIN_VIEW_COSINE * then * now and max(then / now, now / then) < _MAX_ZOOM
-        )
-        certain = math.sqrt(dx * dx + dy * dy + dz * dz) * sigmas[row] * lens[0] < _SEARCH_PX
-        if similar and certain and limits[0] < u < limits[1] and limits[0] < v < limits[2]:
-            rows[count] = row
-            pixels[count, 0], pixels[count, 1] = u, v
-            count += 1
-    return rows[:count], pixels[:count]

@@ -1,7 +1,5 @@
 """The tracker's side of the map: the mapper's last snapshot, what has been added since, and the tracks."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -80,14 +78,12 @@ class TrackedMap:
         return int(np.count_nonzero(self.landmarks.mapped[self.tracks.rows]))
 
     def measurements(self) -> Measurements:
+        """The tracks, with their flows over the last step."""
         tracks = self.tracks
-        return Measurements(self.landmarks.points.ids[tracks.rows], tracks.pixels, tracks.sigmas_px)
-
-    def flows(self) -> Floats:
-        """The velocity of each track's ray over the last step, per second."""
         before = self.pose @ self.motion.step.inverse()
-        shifts = self.landmarks.flows(self.tracks.rows, self.tracks.inverse_depths, before, self.pose)
-        return shifts / self.motion.step_s
+        shifts = self.landmarks.flows(tracks.rows, tracks.inverse_depths, before, self.pose)
+        ids = self.landmarks.points.ids[tracks.rows]
+        return Measurements(ids, tracks.pixels, tracks.sigmas_px, shifts / self.motion.step_s)
 
     def residual(self) -> float:
         """The tracks' median ray error. Before the map has depth, this is their parallax."""

@@ -1,21 +1,19 @@
 """The tracker: a pose in the local frame for every image. It never waits for the mapper."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from slam_client.optics import Optics
 from slam_client.settings import ClientSettings
-from slam_client.sparse_map import Flows, Measurements, NewKeyframe
+from slam_client.sparse_map import Measurements, NewKeyframe
 from slam_client.tracking.corners import Grid, detect_corners
 from slam_client.tracking.frame_tracker import MIN_TRACKS, FrameTracker
 from slam_client.tracking.keyframe_policy import KeyframePolicy
 from slam_client.tracking.motion import FrameClock
 from slam_client.tracking.provisional import ProvisionalPoses
 from slam_client.tracking.pyramids import Pyramids
-from slam_client.tracking.settings import DEFAULT_TRACKING, TrackingSettings
+from slam_client.tracking.settings import DEFAULT_TRACKING
 from slam_client.tracking.tracked_map import TrackedMap
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.camera import Camera
@@ -36,49 +34,45 @@ class Step:
     """The newest keyframe."""
     keyframe_from_camera: Rigid
     seen: Measurements
-    flows: Floats
-    """The velocity of each measurement's ray, per second."""
     keyframe: NewKeyframe | None
     """Set if this frame became a keyframe."""
 
 
 class Tracker:
-    def __init__(
-        self,
-        camera: Camera,
-        client: ClientSettings,
-        wants_fixes: bool = False,
-        settings: TrackingSettings = DEFAULT_TRACKING,
-    ) -> None:
+    def __init__(self, camera: Camera, client: ClientSettings, wants_fixes: bool = False) -> None:
         """With `wants_fixes`, keyframes come more often until a server has placed the map."""
         self.map = TrackedMap(camera)
         self._given = camera
-        self._settings = settings
+        self._settings = DEFAULT_TRACKING
         self._grid = Grid(camera, client.features)
         self._pyramids = Pyramids(camera.width, camera.height, client.max_keyframes + _SPARE_SLOTS)
         self._frame_slots = (0, 1)
         """The pyramid slots of the last tracked frame and of the current one."""
         self._clock = FrameClock()
-        self._policy = KeyframePolicy(settings, wants_fixes)
+        self._policy = KeyframePolicy(self._settings, wants_fixes)
         self._provisional = ProvisionalPoses()
-        self._failures = settings.failures_before_restart
+        self._failures = self._settings.failures_before_restart
         """Frames lost in a row. It starts at the limit, so that the first frame starts a map."""
-        self._onward: Flows | None = None
-        """The image motion in the first frame after the newest keyframe."""
+        self._onward = Measurements.none()
+        """Those of the first frame after the newest keyframe, once there is one."""
 
     def track(self, image: Image, stamp_s: float) -> Step | None:
         """Track a frame, or return None. After a few lost frames a new local map starts."""
         time_s = self._clock.steady(stamp_s)
         self._pyramids.fill(self._frame_slots[1], image)
         if self._follow_map(time_s):
-            keyframe = self._add_keyframe(image, stamp_s) if self._policy.is_due(self.map) else None
+            keyframe = None
+            if self._policy.is_due(self.map):
+                corners = self._detect(self.map.tracks.pixels)
+                keyframe = self._new_keyframe(image, stamp_s, corners, self._keyframe_from_camera())
         else:
             self._failures += 1
             if (keyframe := self._restart(image, stamp_s, time_s)) is None:
                 return None
         self._failures = 0
         self._frame_slots = self._frame_slots[::-1]
-        return self._step(keyframe)
+        pose = self._provisional.report(self.map, is_keyframe=keyframe is not None)
+        return Step(pose, self.map.newest, self._keyframe_from_camera(), self.map.measurements(), keyframe)
 
     def zoom(self, factor: float) -> None:
         """Multiply the focal length. That invalidates the map's rays, so a new local map starts."""
@@ -98,16 +92,13 @@ class Tracker:
             return False
         self.map.tracks, pose = found
         self.map.motion = self.map.motion.to(time_s, pose)
-        if self._onward is None:
-            self._onward = Flows(self.map.tracks.pixels, self.map.flows())
+        self._onward = self._onward or self.map.measurements()
         return True
 
     def _frame_tracker(self, time_s: float) -> FrameTracker:
         step_s = self.map.motion.elapsed_s(time_s)
         has_depth = self.map.state.has_depth
-        slack = (
-            max(step_s / self._settings.long_gap_s, 1.0) ** 2
-        )  # Over a long gap, a prediction says little.
+        slack = max(step_s / self._settings.long_gap_s, 1.0) ** 2  # After a gap, a prediction says little.
         position_sigma = slack * self._settings.position_sigma_depths / self.map.scene_inverse_depth
         return FrameTracker(
             self.map.optics,
@@ -133,18 +124,14 @@ class Tracker:
         self.map.restart(time_s)
         return self._new_keyframe(image, stamp_s, corners, None)
 
-    def _add_keyframe(self, image: Image, stamp_s: float) -> NewKeyframe:
-        corners = self._detect(self.map.tracks.pixels)
-        return self._new_keyframe(image, stamp_s, corners, self._keyframe_from_camera())
-
     def _new_keyframe(
         self, image: Image, stamp_s: float, corners: Floats, previous_from_camera: Rigid | None
     ) -> NewKeyframe:
         born = self.map.add_keyframe(corners)
         self._pyramids.copy(self._frame_slots[1], self.map.slots[self.map.newest])
         self._policy.note_keyframe(self.map)
-        onward = self._onward or Flows(np.empty((0, 2)), np.empty((0, 2)))
-        self._onward = None
+        onward = self._onward
+        self._onward = Measurements.none()
         return NewKeyframe(
             self.map.newest,
             stamp_s,
@@ -152,7 +139,6 @@ class Tracker:
             self._given,
             previous_from_camera,
             self.map.measurements(),
-            self.map.flows(),
             born,
             onward,
             step_s=self.map.motion.step_s,
@@ -165,8 +151,3 @@ class Tracker:
 
     def _keyframe_from_camera(self) -> Rigid:
         return self.map.keyframes.frame(self.map.newest).inverse().move(self.map.pose)
-
-    def _step(self, keyframe: NewKeyframe | None) -> Step:
-        pose = self._provisional.report(self.map, is_keyframe=keyframe is not None)
-        seen = self.map.measurements()
-        return Step(pose, self.map.newest, self._keyframe_from_camera(), seen, self.map.flows(), keyframe)

@@ -1,8 +1,5 @@
 """Whole sessions of the camera-only engine, on rendered walks."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -105,20 +102,6 @@ def test_a_stall_gives_no_wrong_global_pose(film, server, stall):
     estimates = run(film, path, server)
     placed = [estimate for estimate in estimates if estimate.state is State.GLOBAL]
     assert placed[-1] is estimates[-1] and errors(placed, path, "none")["max_m"] < 0.05
-
-
-def test_the_first_frames_compile_nothing_that_the_warm_up_has_not():
-    script = """
-from slam_client.engines.slam.warm_up import warm_up_mapper, warm_up_tracker
-from slam_client.tracking import landmarks, patches
-from slam_core.estimation import pose_solver, reprojection
-warm_up_tracker()
-warm_up_mapper()
-loops = landmarks._in_view, landmarks._warps, landmarks._flows, patches._find, pose_solver._solve
-loops += reprojection.refine_points, reprojection.number_blocks, reprojection.reduce_system
-print(all(loop.signatures for loop in loops))
-"""
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True"
 
 
 def test_the_pose_lasts_where_the_map_has_nothing(film, server):

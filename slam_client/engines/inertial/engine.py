@@ -1,7 +1,5 @@
 """The visual-inertial engine: front end, filter and link, all in the tracker's thread."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -27,9 +25,9 @@ _SAMPLES_KEPT_S = 6.0  # Before the last frame. Starting in motion looks back 4 
 
 
 class InertialEngine(MaplessEngine):
-    def __init__(self, setup: Setup, rig: ImuRig, settings: InertialSettings | None = None) -> None:
+    def __init__(self, setup: Setup, rig: ImuRig) -> None:
         self.samples = ImuSamples.none()
-        self._settings = settings or InertialSettings()
+        self._settings = InertialSettings()
         self._rig = rig.in_motion()
         self._front_end = FrontEnd(setup.camera, self._settings)
         self._initializer = Initializer(setup.camera, self._rig, setup.settings.seed, self._settings)

@@ -68,13 +68,8 @@ class FrontEnd:
         """Detect new corners. This frame becomes their host, in the slot of the oldest host."""
         half_image = self._pyramids.level(self._frame_slots[1], 1)
         number = self._host_count
-        corners = detect_corners(
-            half_image,
-            self._camera,
-            self._grid,
-            self._tracks.pixels,
-            self._settings.features - len(self._tracks),
-        )
+        count = self._settings.features - len(self._tracks)
+        corners = detect_corners(half_image, self._camera, self._grid, self._tracks.pixels, count)
         if len(corners) < MIN_TRACKS:
             return
         tracks = self._tracks[self._landmarks.points.hosts[self._tracks.rows] > number - _HOSTS]

@@ -1,7 +1,5 @@
 """The filter's first state: from rest by gravity, or in motion by aligning the IMU to a short SLAM run."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from slam_client.engines.inertial.filter import DOWN, FORCE_BIAS, TURN, Filter, Motion

@@ -1,7 +1,5 @@
 """The sliding window: which clones the filter keeps, and when each track is used in an update."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

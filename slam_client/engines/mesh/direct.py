@@ -58,14 +58,8 @@ def aim(renderer: Renderer, thumbnail: Image, camera: Camera, pose: Rigid) -> Ri
     One rendering thus covers every orientation nearby, which would otherwise take many particles.
     """
     margins = (np.array([_PAN, _TILT]) * camera.focal_px).astype(int)
-    wide = Camera(
-        camera.width + 2 * margins[0],
-        camera.height + 2 * margins[1],
-        camera.fx,
-        camera.fy,
-        camera.cx + margins[0],
-        camera.cy + margins[1],
-    )
+    width, height = (camera.width, camera.height) + 2 * margins
+    wide = Camera(width, height, camera.fx, camera.fy, camera.cx + margins[0], camera.cy + margins[1])
     (rendering,), (inverse_depths,) = renderer.render(wide, [pose])
     covered = (inverse_depths > 0).astype(np.float32)
     model = _normalized(rendering, covered) * covered

@@ -1,7 +1,5 @@
 """The mesh engine: our tracker gives the motion, and a particle filter the pose in a textured model."""
 
-from __future__ import annotations
-
 import math
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -50,22 +48,15 @@ class _FilterResult:
 
 
 class MeshEngine(SlamEngine):
-    def __init__(
-        self,
-        setup: Setup,
-        store: MapStore,
-        sigma_m: float | None,
-        sigma_deg: float,
-        settings: MeshSettings | None = None,
-    ) -> None:
-        self._mesh_settings = settings or MeshSettings()
+    def __init__(self, setup: Setup, store: MapStore, sigma_m: float | None, sigma_deg: float) -> None:
+        self._mesh_settings = MeshSettings()
         self._lens = setup.camera.within(_WORKING_PIXELS)
         self._lockstep = setup.settings.pace == "lockstep"
         views = [view.world_from_camera for view in store.views()]
         model = Model(read_mesh_of(store), views, store.manifest.frame.level_from_world[2])
         sigma_m = sigma_m or model.default_sigma_m
         self._filter = ParticleFilter(
-            model, self._lens.without_lens(), sigma_m, sigma_deg, setup.settings.seed, self._mesh_settings
+            model, self._lens.without_lens(), sigma_m, sigma_deg, setup.settings.seed
         )
         self._filter.warm_up()
         super().__init__(setup)

@@ -5,8 +5,6 @@ and anneals them over several rounds, so that the first good guess cannot trap i
 converged, a few dozen are enough. The best particle is refined by direct image alignment.
 """
 
-from __future__ import annotations
-
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from heapq import nlargest
@@ -37,17 +35,9 @@ _KLD_ERROR, _KLD_QUANTILE = 0.1, 1.28  # A divergence under 0.1, with a probabil
 
 
 class ParticleFilter:
-    def __init__(
-        self,
-        model: Model,
-        camera: Camera,
-        sigma_m: float,
-        sigma_deg: float,
-        seed: int,
-        settings: MeshSettings | None = None,
-    ) -> None:
+    def __init__(self, model: Model, camera: Camera, sigma_m: float, sigma_deg: float, seed: int) -> None:
         """`camera` is the pinhole camera of the images. The sigmas are those of the sensors' pose."""
-        self._settings = settings or MeshSettings()
+        self._settings = MeshSettings()
         self._model = model
         self._camera = camera
         self._small = camera.within(PARTICLE_PIXELS)
@@ -63,10 +53,8 @@ class ParticleFilter:
         """The best pose for an image, or None. `motions` are guesses at the motion since the last step."""
         thumbnail = self._small.fit(image)
         hypotheses = [self._follow(image, thumbnail, sensed, motions)] if self._best else []
-        if sensed and (
-            not hypotheses
-            or (self._searches_left and hypotheses[0].confidence < self._settings.sure_confidence)
-        ):
+        is_unsure = bool(hypotheses) and hypotheses[0].confidence < self._settings.sure_confidence
+        if sensed and (not hypotheses or (is_unsure and self._searches_left)):
             self._searches_left = self._searches_left - 1 if hypotheses else self._settings.repeated_searches
             hypotheses.append(self._search(image, thumbnail, sensed))
         hypothesis = max(hypotheses, key=_CONFIDENCE, default=None)
@@ -102,28 +90,22 @@ class ParticleFilter:
         return costs(thumbnail, *self._model.rough.render(self._small, poses))
 
     def _search(self, image: Image, thumbnail: Image, sensed: Rigid) -> PoseHypothesis:
+        settings = self._settings
         depth = self._depth(sensed)
-        poses = self._scattered([sensed] * self._settings.search_particles, 1.0, depth, fixated=False)
-        poses[: self._settings.aimed_particles] = self._pool.map(
-            lambda pose: aim(self._model.rough, thumbnail, self._small, pose),
-            poses[: self._settings.aimed_particles],
-        )
+        poses = self._scattered([sensed] * settings.search_particles, 1.0, depth, fixated=False)
+        aimed = partial(aim, self._model.rough, thumbnail, self._small)
+        poses[: settings.aimed_particles] = self._pool.map(aimed, poses[: settings.aimed_particles])
         scores = self.weigh(thumbnail, poses)
-        for count, spread in self._settings.annealing:
-            fresh = self._scattered(
-                [poses[row] for row in self._draw(scores, count)], spread, depth, fixated=True
-            )
+        for count, spread in settings.annealing:
+            parents = [poses[row] for row in self._draw(scores, count)]
+            fresh = self._scattered(parents, spread, depth, fixated=True)
             kept = np.argsort(scores)[: count // 2]
             poses = [poses[row] for row in kept] + fresh
             scores = np.append(scores[kept], self.weigh(thumbnail, fresh))
-        candidates = [
-            poses[row] for row in self._bins(poses, scores, depth, len(poses))[: self._settings.candidates]
-        ]
+        distinct = self._bins(poses, scores, depth, len(poses))[: settings.candidates]
+        candidates = [poses[row] for row in distinct]
         refined = self._pool.map(partial(self._refined, image, _CANDIDATE_PIXELS), candidates)
-        finalists = [
-            hypothesis.world_from_camera
-            for hypothesis in nlargest(self._settings.finalists, refined, key=_CONFIDENCE)
-        ]
+        finalists = [h.world_from_camera for h in nlargest(settings.finalists, refined, key=_CONFIDENCE)]
         polished = self._pool.map(partial(self._refined, image, _FINALIST_PIXELS), finalists)
         return max(polished, key=_CONFIDENCE)
 
@@ -135,12 +117,8 @@ class ParticleFilter:
         depth = self._depth(self._best[0])
         parents = (moved or self._best) * 3 + self._best
         poses = moved[:: len(self._best)] + [self._best[0]] + ([sensed] if sensed else [])
-        poses += self._scattered(
-            [parents[row] for row in self._rng.integers(len(parents), size=self.count - len(poses))],
-            self._settings.tracking_spread,
-            depth,
-            fixated=True,
-        )
+        drawn = [parents[row] for row in self._rng.integers(len(parents), size=self.count - len(poses))]
+        poses += self._scattered(drawn, self._settings.tracking_spread, depth, fixated=True)
         scores = self.weigh(thumbnail, poses)
         needed = kld_count(len(self._bins(poses, scores, depth, len(poses) // 3)))
         self.count = max(needed, self._settings.min_particles)
@@ -148,20 +126,15 @@ class ParticleFilter:
         return self._refined(image, _FOLLOWING_PIXELS, self._best[0])
 
     def _refined(self, image: Image, sizes: tuple[int, ...], pose: Rigid) -> PoseHypothesis:
-        hypothesis = PoseHypothesis(pose, 0.0)
         for pixels in sizes:
-            hypothesis = align(
-                self._model.fine, image, self._camera.within(pixels), hypothesis.world_from_camera
-            )
+            hypothesis = align(self._model.fine, image, self._camera.within(pixels), pose)
+            pose = hypothesis.world_from_camera
         return hypothesis
 
     def _draw(self, scores: Floats, count: int) -> Ints:
         """Resample, at a temperature that gives the best tenth most of the weight."""
-        weights = np.exp(
-            (scores.min() - scores)
-            / (np.quantile(scores, self._settings.elite_share) - scores.min() + 1e-6)
-            * 2
-        )
+        temperature = (np.quantile(scores, self._settings.elite_share) - scores.min() + 1e-6) / 2
+        weights = np.exp((scores.min() - scores) / temperature)
         return resample(weights / weights.sum(), count, self._rng)
 
     def _bins(self, poses: list[Rigid], scores: Floats, depth: float, among: int) -> Ints:
@@ -171,13 +144,9 @@ class ParticleFilter:
         """
         rotations, centres = stack(poses)
         good = np.argsort(scores)[:among]
-        keys = np.column_stack(
-            [
-                (centres - centres[good[0]]) / (0.1 * depth),
-                rotations[:, :, 2] / 0.1 - rotations[good[0], :, 2] / 0.1,
-            ]
-        ).round()
-        return np.asarray(good[np.sort(np.unique(keys[good], axis=0, return_index=True)[1])])
+        places = np.column_stack([centres / depth, rotations[:, :, 2]])[good]
+        keys = ((places - places[0]) / 0.1).round()
+        return np.asarray(good[np.sort(np.unique(keys, axis=0, return_index=True)[1])])
 
     def _scattered(self, poses: list[Rigid], spread: float, depth: float, fixated: bool) -> list[Rigid]:
         """Add noise to poses: less in height and tilt, which sensors measure better.
@@ -187,10 +156,8 @@ class ParticleFilter:
         """
         rotations, centres = stack(poses)
         up = self._model.up
-        shifts, turns = (
-            self._rng.normal(0, spread, (2, len(poses), 3))
-            * np.array([self._sigma_m, self._sigma])[:, None, None]
-        )
+        shifts = self._rng.normal(0, spread * self._sigma_m, (len(poses), 3))
+        turns = self._rng.normal(0, spread * self._sigma, (len(poses), 3))
         shifts -= 0.6 * np.outer(shifts @ up, up)
         turns = 0.5 * (turns + np.outer(turns @ up, up))
         if fixated:

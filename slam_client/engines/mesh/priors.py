@@ -1,7 +1,5 @@
 """Rough poses to start from: a trajectory in the map's frame, or a GPS and attitude log."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path

@@ -4,8 +4,6 @@
 by the Kalman gain, so a weak fix counts for little and a good one for nearly all.
 """
 
-from __future__ import annotations
-
 import bisect
 import math
 from collections import deque
@@ -36,8 +34,8 @@ class _Correction:
 
 
 class OdometryEngine(MaplessEngine):
-    def __init__(self, setup: Setup, metric: bool, settings: OdometrySettings | None = None) -> None:
-        self._settings = settings or OdometrySettings()
+    def __init__(self, setup: Setup, metric: bool) -> None:
+        self._settings = OdometrySettings()
         self._frames = Spool[tuple[float, Rigid]]()
         self._previous: Rigid | None = None
         self._corrections = Spool[_Correction]()
@@ -128,18 +126,13 @@ class OdometryEngine(MaplessEngine):
         The server's own scale rests on the odometry's orientations, and mistakes their drift for parallax.
         """
         settings = self._settings
-        positions = np.array(
-            [*self._recent_positions, (local.translation, fix.world_from_camera.translation)]
-        )
-        in_local, in_world = np.linalg.norm(positions.std(axis=0), axis=1)
+        positions = [*self._recent_positions, (local.translation, fix.world_from_camera.translation)]
+        in_local, in_world = np.linalg.norm(np.std(positions, axis=0), axis=1)
         is_exact = in_world > settings.exact_scale_sigmas * fix.position_sigma
         is_rough = in_world > settings.rough_scale_sigmas * fix.position_sigma
-        contradicts = (
-            abs(in_world - by_server * in_local) > settings.contradiction_sigmas * fix.position_sigma
-        )
-        return (
-            float(in_world / in_local) if in_local and (is_exact or (is_rough and contradicts)) else by_server
-        )
+        misfit = abs(in_world - by_server * in_local)
+        contradicts = is_rough and misfit > settings.contradiction_sigmas * fix.position_sigma
+        return float(in_world / in_local) if in_local and (is_exact or contradicts) else by_server
 
     def _predicted_variance(self, last: _Correction, local: Rigid, time_s: float) -> float:
         """The variance of the position that the odometry predicts."""

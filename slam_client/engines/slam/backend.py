@@ -1,7 +1,5 @@
 """Everything behind the tracker: the mapper and the link to the server."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

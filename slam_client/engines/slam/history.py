@@ -1,9 +1,7 @@
 """The record of past frames and culled keyframes, by which poses and content follow the map as it changes."""
 
-from __future__ import annotations
-
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +12,7 @@ from slam_client.optics import trusted
 from slam_client.sparse_map import KeyframePoses, LocalMapState, Measurements, Snapshot
 from slam_client.spool import Spool
 from slam_client.tracking.tracker import Step
-from slam_core.arrays import Floats, find_sorted
+from slam_core.arrays import find_sorted
 from slam_core.estimation.pose_solver import FROM_FAR, Lines, solve_pose
 from slam_core.geometry.transforms import Rigid, Similarity
 
@@ -22,11 +20,6 @@ _Value = TypeVar("_Value")
 
 _REMEMBERED = 2000
 """Culled keyframes that are kept in memory, so that content can still be placed by an old estimate."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Seen(Measurements):
-    flows: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +47,7 @@ class History:
         self._settings = settings
         self._frames = Spool[tuple[float, int, Rigid]]()
         """Each frame's time, its keyframe's id, and its pose relative to that keyframe."""
-        self._measurements: deque[_Seen] = deque(maxlen=settings.resolved_frames)
+        self._measurements: deque[Measurements] = deque(maxlen=settings.resolved_frames)
         """Those of the latest frames."""
         self._culled = Spool[tuple[int, _Follower | _Keyframe]]()
         self._recently_culled: dict[int, _Follower | _Keyframe] = {}
@@ -63,8 +56,9 @@ class History:
 
     def add(self, time_s: float, step: Step) -> None:
         self._frames.append((time_s, step.keyframe_id, step.keyframe_from_camera))
-        columns = step.seen.pixels, step.seen.sigmas_px, trusted(step.flows)
-        self._measurements.append(_Seen(step.seen.ids, *(column.astype(np.float32) for column in columns)))
+        columns = step.seen.pixels, step.seen.sigmas_px, trusted(step.seen.flows)
+        compact = (column.astype(np.float32) for column in columns)
+        self._measurements.append(Measurements(step.seen.ids, *compact))
 
     def follow(self, snapshot: Snapshot) -> None:
         """Tie each culled keyframe to the surviving one nearest in time. Call it with every snapshot."""
@@ -139,13 +133,11 @@ class History:
         for number, fate in reversed(list(self._culled)):
             if isinstance(fate, _Follower):
                 parent = keyframes[fate.parent]
-                fate = _Keyframe(
-                    parent.local_map, parent.state, parent.local_from_keyframe @ fate.parent_from_own
-                )
+                fate = replace(parent, local_from_keyframe=parent.local_from_keyframe @ fate.parent_from_own)
             keyframes[number] = fate
         return keyframes
 
-    def _solved_again(self, pose: Rigid, seen: _Seen, lines: Lines) -> Rigid:
+    def _solved_again(self, pose: Rigid, seen: Measurements, lines: Lines) -> Rigid:
         optics = self.latest.optics
         rows, found = find_sorted(self.latest.points.ids, seen.ids)
         if found.sum() < self._settings.min_resolved_points or optics is None:

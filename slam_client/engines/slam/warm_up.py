@@ -5,12 +5,13 @@ from functools import cache
 import cv2
 import numpy as np
 
-from slam_client.mapping.mapper import Mapper
-from slam_client.mapping.optimization.self_calibration import optics_step
-from slam_client.mapping.optimization.structure import Structure
 from slam_client.settings import ClientSettings
 from slam_client.tracking.tracker import Tracker
 from slam_core.arrays import Image
+from slam_core.estimation.bundle import Bundle
+from slam_core.estimation.lenses import Lenses
+from slam_core.estimation.reprojection import Tracks, Views, propose_points, refine_points
+from slam_core.estimation.terms import Unknowns
 from slam_core.geometry.camera import Camera
 
 _CAMERA = Camera(192, 144, 160.0, 160.0, 95.5, 71.5, distortion=(0.01,))
@@ -29,10 +30,12 @@ def warm_up_tracker() -> None:
 
 @cache
 def warm_up_mapper() -> None:
-    step = Tracker(_CAMERA, ClientSettings()).track(_texture(), 0.0)
-    assert step is not None and step.keyframe is not None
-    mapper = Mapper(_CAMERA, ClientSettings())
-    mapper.insert(step.keyframe)
-    structure = Structure.seen_by(mapper.map, mapper.map.keyframes.ids)
-    structure.triangulate(1)
-    optics_step(structure, np.ones(len(structure.rows), bool), np.zeros(2), np.ones(2))
+    """Triangulate and self-calibrate on one point, which two cameras see."""
+    rotations, centres = np.array([np.eye(3)] * 2), np.eye(2, 3)
+    views = Views.of(rotations, centres)
+    zeros, numbers = np.zeros(2, np.int64), np.arange(2)
+    tracks = Tracks.of(zeros, numbers, -0.1 * centres[:, :2], np.ones(2))
+    points = propose_points(views, tracks)
+    refine_points(views, tracks, points, 1, True)
+    bundle = Bundle(zeros, numbers, tracks, lenses=Lenses.held(), free_lenses=zeros[:1])
+    bundle.lens_step(Unknowns(rotations, centres, points))

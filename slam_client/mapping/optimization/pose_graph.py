@@ -15,7 +15,7 @@ _MAX_EDGES_PER_KEYFRAME = 4
 def spread_correction(local_map: LocalMap, keyframe_id: int, correction: Similarity, held: Ints) -> None:
     """Move this keyframe and all later ones by `correction`. The `held` ones stay, and the rest bend."""
     ids = local_map.siblings(keyframe_id)
-    before = local_map.keyframes[local_map.keyframes.rows(ids)]
+    before = local_map.keyframes.of(ids)
     frames = [before.frame(number) for number in ids]
     depth = 1 / float(np.median(local_map.points_in(keyframe_id)[1].inverse_depths))
     edges = [Edge(b, a, frames[b].inverse() @ frames[a], depth) for a, b in _links(local_map, before)]
@@ -23,11 +23,8 @@ def spread_correction(local_map: LocalMap, keyframe_id: int, correction: Similar
     start = [correction @ frame if moves else frame for frame, moves in zip(frames, corrected, strict=True)]
     solved = optimize_pose_graph(start, edges, corrected | np.isin(ids, held))
     number = int(before.local_maps[0])
-    local_map.set_frames(
-        KeyframePoses.join(
-            [KeyframePoses.one(k, number, frame) for k, frame in zip(ids, solved, strict=True)]
-        )
-    )
+    moved = [KeyframePoses.one(k, number, frame) for k, frame in zip(ids, solved, strict=True)]
+    local_map.set_frames(KeyframePoses.join(moved))
 
 
 def _links(local_map: LocalMap, keyframes: KeyframePoses) -> list[tuple[int, int]]:

@@ -6,8 +6,6 @@ distortion: 0.01 in k1 costs about a degree in a quarter turn. Both get one Gaus
 bundle adjustment, with all poses and points marginalized.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from slam_client.mapping.optimization.structure import Structure
@@ -65,7 +63,7 @@ def refine_optics(
     if used[structure.owners].sum() < settings.min_observations:
         return optics
     priors = (Optics(given).parameters - optics.parameters)[: len(sigmas)]
-    step, variances = optics_step(structure, used, priors, sigmas / np.sqrt(settings.variance_inflation))
+    step, variances = _step(structure, used, priors, sigmas / np.sqrt(settings.variance_inflation))
     variances *= settings.variance_inflation
     if focal_sigma and variances[4] > max(settings.max_focal_sigma, abs(step[4]) / 3) ** 2:
         return refine_optics(structure, optics, given, 0.0, settings)
@@ -76,14 +74,12 @@ def refine_optics(
     return Optics(refined.camera, refined.readout_s, calibration_sigma_s=sigma_s)
 
 
-def optics_step(
-    structure: Structure, used: Mask, priors: Floats, prior_sigmas: Floats
-) -> tuple[Floats, Floats]:
+def _step(structure: Structure, used: Mask, priors: Floats, prior_sigmas: Floats) -> tuple[Floats, Floats]:
     """The step in the first few `Optics.parameters`, and its variances, from the `used` points."""
     local_map, camera = structure.map, structure.map.optics.camera
     seen, owners = structure.observations[used[structure.owners]], structure.owners[used[structure.owners]]
     ids, numbers = np.unique(seen.keyframes, return_inverse=True)
-    keyframes = local_map.keyframes[local_map.keyframes.rows(ids)]
+    keyframes = local_map.keyframes.of(ids)
     tracks = Tracks.of(owners, numbers, seen.rays, seen.sigmas, seen.flows)
     positions = local_map.keyframes.positions(local_map.points[structure.rows[used]])
     points = Views.of(keyframes.rotations, keyframes.centres).hosted(tracks.hosts, positions)

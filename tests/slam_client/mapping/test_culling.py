@@ -5,7 +5,7 @@ from slam_client.mapping.culling import cull_keyframes, drop_outliers
 from slam_client.mapping.local_map import LocalMap, MapPoints
 from slam_client.mapping.optimization.structure import Structure
 from slam_client.mapping.settings import DEFAULT_MAPPING
-from slam_client.sparse_map import Measurements, Points
+from slam_client.sparse_map import Points
 from slam_core.geometry.transforms import Similarity
 from tests.support import CAMERA
 
@@ -17,9 +17,7 @@ def in_a_row(*positions):
     local_map.add_points(MapPoints.of(Points.new(0, CAMERA.pixels(rays), rays, np.ones(3), 0.01)))
     for number, x in enumerate(positions):
         local_map.add_keyframe(number, 0, Similarity(translation=np.array([x, 0.0, 0])))
-        local_map.add_observations(
-            number, Measurements(np.arange(3), CAMERA.pixels(rays - [x, 0]), np.ones(3))
-        )
+        local_map.add_matches(number, np.arange(3), CAMERA.pixels(rays - [x, 0]), 1.0)
     return local_map
 
 

@@ -60,9 +60,9 @@ def test_an_attachment_crosses_a_restart_even_before_the_mapper_has_the_new_keyf
 def test_a_long_run_forgets_old_keyframes_in_memory_and_still_replays_every_frame(monkeypatch):
     monkeypatch.setattr(module, "_REMEMBERED", 10)
     history = history_of()
-    seen = Measurements(np.empty(0, np.int64), np.empty((0, 2)), np.empty(0))
+    seen = Measurements.none()
     for number in range(1, 251):
-        step = SimpleNamespace(keyframe_id=number, keyframe_from_camera=Rigid(), seen=seen, flows=seen.pixels)
+        step = SimpleNamespace(keyframe_id=number, keyframe_from_camera=Rigid(), seen=seen)
         history.add(float(number), step)
         history.follow(snapshot({number - 1: (0, at(number - 1)), number: (0, at(number))}))
     assert history.relocate(forgotten := Attachment(5, at(5), 0), NONE) is forgotten
