@@ -196,7 +196,7 @@ class Reconstructor:
             merged = True
 
     def _has_recordings_apart(self) -> bool:
-        """Whether there are several recordings, counting the existing map, and some part has only one."""
+        """Whether one of several recordings has a part to itself. An existing map counts as a recording."""
         recordings = [*map(np.array, self._captures), self.model.fixed]
         parts = [own for views in recordings if (own := set(self.model.parts[views]) - {UNPLACED})]
         return len(parts) > 1 and 1 in Counter(part for own in parts for part in own).values()
@@ -204,7 +204,7 @@ class Reconstructor:
     def _add_strays(self) -> None:
         """Register unplaced photos against similar placed views.
 
-        A video's views are tried only if none of them is placed. Otherwise its gaps are real ones.
+        A video's views are tried only if none is placed, since the others were tried along its tracks.
         """
         model = self.model
         placed = model.parts != UNPLACED

@@ -46,7 +46,7 @@ def merge_parts(
         kept_from_moved = agreeing[0].implied(model)
         views = model.views_in(moved)
         share = np.mean(sorted((match.share for match in agreeing), reverse=True)[:_BEST_MATCHES])
-        share *= len(agreeing) / len(group)  # Matches that point elsewhere show a place that repeats.
+        share *= len(agreeing) / len(group)  # Matches that disagree suggest a place that repeats.
         speed = _speed_verdict(
             model, videos, model.views_in(kept), views, kept_from_moved, agreeing[0].depth, settings
         )

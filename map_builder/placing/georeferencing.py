@@ -62,7 +62,7 @@ class Georeferencing:
     gps_heights: Heights = "unknown"
     """What the recording says that its GPS heights are above. `heights` overrides it."""
     metric: bool = False
-    """Whether the reconstruction is in metres already, as it is at most given poses."""
+    """Whether the reconstruction is in metres already, because its poses were given so."""
     settings: PlacingSettings = PlacingSettings()
 
     @property

@@ -24,8 +24,6 @@ class IncrementalMapper:
         self._model = model
         self._settings = settings
         self._seed = seed
-        self._calibrated_on = np.full(len(model.lenses.priors), settings.min_calibration_views - 1)
-        """For each lens, the most views that it was estimated from."""
 
     def reconstruct(self, views: Ints) -> Iterator[int]:
         """Make as many parts as these views need. Yields each view as it is placed."""
@@ -55,7 +53,8 @@ class IncrementalMapper:
                 visible += self._reach(view, reached)
                 size += 1
                 if global_at <= size <= settings.max_global_views:
-                    self._adjust_part(part)
+                    free_lenses = size >= settings.min_calibration_views
+                    model.adjust(model.views_in(part), 6, free_lenses, settings.tracks_per_view)
                     global_at = settings.global_growth * size
                 yield view
 
@@ -65,15 +64,6 @@ class IncrementalMapper:
         tracks = model.tracks_of(views)
         reached[fresh := tracks[~reached[tracks]]] = True
         return np.bincount(model.seen.views[model.rows_in(fresh)], minlength=len(model.parts))
-
-    def _adjust_part(self, part: int) -> None:
-        """Adjust a whole part. Its lenses are held unless it has more views of each than any part so far."""
-        model = self._model
-        views = model.views_in(part)
-        counts = np.bincount(model.lens_of[views], minlength=len(self._calibrated_on))
-        free_lenses = bool((counts > self._calibrated_on)[counts > 0].all())
-        model.adjust(views, 6, free_lenses, self._settings.tracks_per_view)
-        self._calibrated_on = np.maximum(self._calibrated_on, counts)
 
     def _initial_pairs(self, views: Ints) -> list[tuple[int, int]]:
         """Pairs that are close in time, those with many tracks and ample parallax first."""
