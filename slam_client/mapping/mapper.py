@@ -118,7 +118,10 @@ class Mapper:
         local_map.add_observations(keyframe.id, keyframe.seen)
 
     def _relocate(self, keyframe_id: int) -> None:
-        """Solve a keyframe's pose again if it fits badly, as the tracker's came from an older map."""
+        """Solve a keyframe's pose again on known depths alone, if it fits them badly.
+
+        The tracker's pose also rests on guessed depths. In a turn those nearly fit the opposite translation.
+        """
         matches, points = self.map.points_in(keyframe_id)
         matches, threshold = matches[points.mapped], 3 / self.map.focal_px
         pose = self.map.keyframes.pose(keyframe_id)
@@ -152,6 +155,7 @@ class Mapper:
         return np.sort(self.map.keyframes.ids[best[shared[best] > 0]])
 
     def _optimize_window(self, keyframe_id: int) -> None:
+        """A young map gets more iterations, since the first calibration of the shutter rests on it."""
         young = len(self.map.siblings(keyframe_id)) <= self._client.window
         iterations = self._settings.global_iterations if young else self._settings.local_iterations
         self._optimize(self._window(keyframe_id), iterations, self._settings.local_anchors)
@@ -177,7 +181,7 @@ class Mapper:
         drop_outliers(structure, structure.triangulate(1), self._settings)
 
     def _points_around(self, keyframe_id: int) -> Ints:
-        """Rows of the points that are being tracked, and of others that may come into view."""
+        """Rows of the tracked points, and of the most observed others that may come into view."""
         local_map = self.map
         camera = local_map.given
         points = local_map.points
@@ -186,6 +190,6 @@ class Mapper:
         reach = _SNAPSHOT_FIELD * np.array([camera.width / camera.fx, camera.height / camera.fy]) / 2
         siblings = local_map.siblings(keyframe_id)
         near = np.flatnonzero((np.abs(rays) < reach).all(axis=1) & np.isin(points.hosts, siblings))
-        worth = local_map.view_counts()[near] + 10 * (points.hosts[near] >= siblings[-3:][0])
+        views = local_map.view_counts()[near]
         tracked = local_map.point_rows(local_map.seen_by(siblings[-2:]).ids)
-        return np.union1d(tracked, near[np.argsort(-worth, kind="stable")[: self._settings.snapshot_points]])
+        return np.union1d(tracked, near[np.argsort(-views, kind="stable")[: self._settings.snapshot_points]])

@@ -32,7 +32,6 @@ _SIGMA_GAIN = 1.5  # A match's own sigma assumes independent pixel noise, and is
 _COARSE_TRACKS = 48  # The sample that gives the rough pose.
 _MIN_COARSE_TRACKS = 8
 _GUESS_SIGMA_GAIN = 10.0  # Widens the priors of guessed depths.
-_UNMAPPED_SUPPORT = 0.25  # A track of unknown depth fits many poses, so it counts as this much of a track.
 _UNMAPPED_RANK = 2**40  # Ranks landmarks of unknown depth after those of any host keyframe.
 
 
@@ -93,19 +92,14 @@ class FrameTracker:
         After a sudden turn some tracks also survive under a wrong pose, which would corrupt the map's scale.
         """
         after_gap = was_lost or self.step_s >= self.settings.long_gap_s
-        enough = self.settings.convincing_share * self._support(tracks)
-        best = None
-        best_support = 0.0
+        results = []
         for start in self._predictions(tracks, previous, predicted):
             found = self.track(tracks, previous, start)
-            if found is None or not is_plausible(found[0].misses, len(tracks), after_gap, self.settings):
-                continue
-            if (support := self._support(found[0])) > best_support:
-                best = found
-                best_support = support
-            if best_support >= enough:
-                break
-        return best
+            if found and is_plausible(found[0].misses, len(tracks), after_gap, self.settings):
+                results.append(found)
+                if len(found[0]) >= self.settings.convincing_share * len(tracks):
+                    break
+        return max(results, key=lambda result: len(result[0]), default=None)
 
     def track(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> tuple[Tracks, Rigid] | None:
         """Track from one prediction, coarse to fine: a sample gives a rough pose, which guides the rest."""
@@ -129,10 +123,6 @@ class FrameTracker:
         x, y = np.arctan(shift - np.median(flows, axis=0))
         yield moved @ Rigid(rotation_exp(np.array([y, -x, 0.0])))
         yield previous
-
-    def _support(self, tracks: Tracks) -> float:
-        """The number of tracks, with those of unknown depth discounted."""
-        return float(np.where(self.landmarks.mapped[tracks.rows], 1.0, _UNMAPPED_SUPPORT).sum())
 
     def _rough_pose(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> Rigid | None:
         """Follow a sample of the tracks. Known depths come first: unknown ones fit a mirrored scene too."""

@@ -11,7 +11,6 @@ from slam_core.arrays import Floats, Ints, Mask, find_sorted
 from slam_core.estimation.reprojection import Tracks, Views, refine_points
 
 _FARTHEST = 1e-2  # The least inverse depth, as a share of its prior's sigma.
-_SETTLED = 0.3  # A depth whose sigma is under this share of its prior's no longer needs the first guess.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +37,9 @@ class Structure:
 
     def triangulate(self, steps: int) -> Floats:
         """Refine the points at the keyframes' poses, and return the ray errors of the observations."""
-        points = self.map.points
         estimates, squares, _, sigmas = self._solved(self.observations.sigmas, 1.0, steps)
         self.store(estimates)
-        points.sigmas[self.rows] = sigmas
-        # The prior of a settled point only steadies the scale, and must not pull towards the first guess.
-        settled = self.rows[sigmas < _SETTLED * points.prior_sigmas[self.rows]]
-        points.priors[settled] = points.inverse_depths[settled]
+        self.map.points.sigmas[self.rows] = sigmas
         return np.asarray(np.sqrt(squares) * self.observations.sigmas)
 
     def store(self, estimates: Floats) -> None:
