@@ -9,16 +9,15 @@ def demo(out: OutFolder = Path("cache/demo")) -> None:
     from anchorslam.terminal import Bars, StatusLine, show
     from slam_lab.scenes.demo import run_demo
 
-    result = run_demo(out, Bars(), [StatusLine()])
-    figures = result.figures
+    figures = run_demo(out, Bars(), [StatusLine()])
     show(
         {
             "frames with a global pose": f"{figures['coverage']:.1%}",
             "first global pose": f"{figures['first_pose_s']:.2f} s",
             "median error (synthetic)": f"{1000 * figures['median_m']:.1f} mm, {figures['median_deg']:.3f}°",
-            "trajectory plot": result.plot,
-            "overlay video": result.overlay,
-            "report": result.report,
+            "trajectory plot": out / "run/trajectory.png",
+            "overlay video": out / "run/overlay.mp4",
+            "report": out / "run/report.html",
         }
     )
     folder = shlex.quote(str(out / "map"))

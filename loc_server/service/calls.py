@@ -76,7 +76,7 @@ class Calls:
         """Wait until the map's revision is another, for a limited time."""
         if self._long_polls >= (limit := self._core.limits.sessions + self._core.limits.queue):
             raise BusyError(f"the server is at its limit of {limit} waiting calls: try again later")
-        self._long_polls = self._long_polls + 1
+        self._long_polls += 1
         deadline_s = time.monotonic() + _LONG_POLL_S
         try:
             while served.revision == revision and time.monotonic() < deadline_s and not self._draining:

@@ -31,7 +31,7 @@ from slam_core.wire.messages import Jpeg, KeyframeAnswer, KeyframeRequest, Local
 
 _T = TypeVar("_T")
 _Saved = tuple[str, bytes]
-"""A pickled `SessionState`, which only workers open, after the version of the map that it refers to."""
+"""A map's version, and a pickled `SessionState` that refers to that map. Only workers unpickle it."""
 _URGENT_REQUESTS = 3  # A session's first requests jump the queue, but not for ever if it gets no fix.
 _log = logging.getLogger("anchorslam")
 
@@ -78,11 +78,9 @@ class Core:
             yield session
         finally:
             self._sessions.remove(session)
-            counts = {"keyframes": session.keyframes, "localized": session.localized}
-            _log.info(
-                "session closed",
-                extra={"fields": counts | {"seconds": round(time.monotonic() - opened_s, 1)}},
-            )
+            seconds = round(time.monotonic() - opened_s, 1)
+            counts = {"keyframes": session.keyframes, "localized": session.localized, "seconds": seconds}
+            _log.info("session closed", extra={"fields": counts})
 
     async def run(
         self, served: ServedMap, job: Job[_T], image: Jpeg, urgent: bool
@@ -106,7 +104,7 @@ class Core:
     def report(self, error: Exception) -> Status:
         """Log and count a failed call, and return the status to send for it."""
         status = status_of(error)
-        self.metrics.failed(status.grpc.name)
+        self.metrics.failures.labels(status.grpc.name).inc()
         return status
 
     async def localize(self, served: ServedMap, query: Query) -> tuple[Localization, Manifest]:
@@ -149,7 +147,7 @@ class Session:
         answer = replace(answer, timings=timings, min_interval_s=self._book_next(), revision=served.revision)
         self.localized += answer.fix is not None
         if answer.refused:
-            core.metrics.refused(served.name)
+            core.metrics.requests.labels(served.name, "refused").inc()
         else:
             core.metrics.answered(served.name, answer)
         return answer, manifest
@@ -172,9 +170,8 @@ class Session:
                 f"keyframe {request.keyframe_id} is repeated or out of order: use an id above {recent[-1]}"
             )
         forgotten_below = recent[0] if len(recent) == recent.maxlen else 0
-        if unknown := [
-            k for k in request.poses if k != request.keyframe_id and k not in recent and k >= forgotten_below
-        ]:
+        known = {request.keyframe_id, *recent}
+        if unknown := [k for k in request.poses if k >= forgotten_below and k not in known]:
             raise InputError(
                 f"keyframe {unknown[0]} is unknown: give poses only of keyframes sent in this session"
             )

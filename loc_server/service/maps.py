@@ -163,28 +163,16 @@ class ServedMap:
         self._shown = _Shown(store, AnnotationFile(self._folder, _LogNotes(), store.manifest).read())
 
 
-class Maps:
+class Maps(dict[str, ServedMap]):
+    """The served maps by name. The empty name stands for the first."""
+
     def __init__(self, folders: Mapping[str, Path], workers: Workers) -> None:
-        self._maps = {name: ServedMap(name, folder, workers) for name, folder in folders.items()}
+        super().__init__((name, ServedMap(name, folder, workers)) for name, folder in folders.items())
 
-    @property
-    def names(self) -> list[str]:
-        return list(self._maps)
-
-    def __getitem__(self, name: str) -> ServedMap:
-        """The map of this name, or the first if the name is empty."""
-        if name and name not in self._maps:
-            raise UnknownMapError(f"there is no map named {name[:60]!r}: choose from {', '.join(self._maps)}")
-        return self._maps[name or self.names[0]]
-
-    @property
-    def limitations(self) -> list[str]:
-        """Why some maps are searched by SIFT alone, each reason once."""
-        return list(dict.fromkeys(served.limitation for served in self._maps.values() if served.limitation))
-
-    def refresh(self) -> None:
-        for served in self._maps.values():
-            served.refresh()
+    def __missing__(self, name: str) -> ServedMap:
+        if name:
+            raise UnknownMapError(f"there is no map named {name[:60]!r}: choose from {', '.join(self)}")
+        return next(iter(self.values()))
 
 
 def _content(annotation: Annotation) -> tuple[object, ...]:

@@ -56,10 +56,10 @@ class Metrics:
         registry.register(ProcessTreeCollector(children))
         Gauge("anchorslam_sessions", "Open sessions.", registry=registry).set_function(sessions)
         Gauge("anchorslam_queued", "Requests waiting for a core.", registry=registry).set_function(queued)
-        self._requests = Counter(
+        self.requests = Counter(
             "anchorslam_requests", "Answered images.", ["map", "outcome"], registry=registry
         )
-        self._failures = Counter(
+        self.failures = Counter(
             "anchorslam_failures", "Calls that ended in an error.", ["status"], registry=registry
         )
         self._stages = Histogram(
@@ -67,15 +67,9 @@ class Metrics:
         )
 
     def answered(self, map_name: str, answer: Localization) -> None:
-        self._requests.labels(map_name, "localized" if answer.fix else "not_localized").inc()
+        self.requests.labels(map_name, "localized" if answer.fix else "not_localized").inc()
         for stage in ("queue", "extract", "match", "register", "cpu"):
             self._stages.labels(stage).observe(getattr(answer.timings, f"{stage}_ms") / 1000)
-
-    def refused(self, map_name: str) -> None:
-        self._requests.labels(map_name, "refused").inc()
-
-    def failed(self, status: str) -> None:
-        self._failures.labels(status).inc()
 
 
 def log_failure(event: str, error: BaseException, **fields: object) -> None:

@@ -17,7 +17,6 @@ from pathlib import Path
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from prometheus_client.exposition import choose_encoder
 
 from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
@@ -67,18 +66,13 @@ class Running:
 
     core: Core
     listen: Address
-    http: Address | None
-    metrics: Address | None
-    web: Address | None
+    others: dict[str, Address]
+    """Those of "http", "metrics" and "web" that are open."""
 
     @property
     def banner(self) -> str:
-        others = "".join(
-            f", {name} on {address}"
-            for name, address in (("http", self.http), ("metrics", self.metrics), ("web", self.web))
-            if address
-        )
-        return f"listening on {self.listen}{others}, serving {', '.join(self.core.maps.names)}"
+        others = "".join(f", {name} on {address}" for name, address in self.others.items())
+        return f"listening on {self.listen}{others}, serving {', '.join(self.core.maps)}"
 
 
 def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_stdin: bool = False) -> None:
@@ -97,7 +91,7 @@ def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_st
         async with _running(deployment) as server:
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
-            for limitation in server.core.maps.limitations:
+            for limitation in filter(None, {served.limitation for served in server.core.maps.values()}):
                 _log.warning(limitation)
             if stop_with_stdin:
                 threading.Thread(target=_stop_when_stdin_closes, daemon=True).start()
@@ -134,24 +128,28 @@ async def _running(deployment: Deployment) -> AsyncIterator[Running]:
         stack.callback(core.scheduler.close)
         stack.callback((stopping := threading.Event()).set)
         threading.Thread(target=_refresh_maps, args=(core.maps, stopping), name="reload", daemon=True).start()
-        http = metrics = web = None
-        if deployment.metrics:
-            metrics = await stack.enter_async_context(_metrics(core, deployment.metrics))
-        if deployment.http:
-            from loc_server.service.http.geopose_port import serving_http  # Only then is aiohttp loaded.
+        others = await _http_ports(core, deployment, stack)
+        yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), others)
 
-            http = await stack.enter_async_context(
-                serving_http(core, deployment.http, deployment.access, deployment.cors_origins)
-            )
-        if deployment.web:
-            from loc_server.service.web.app import serving_web
 
-            web = await stack.enter_async_context(
-                serving_web(
-                    core, deployment.web, deployment.access, deployment.cors_origins, deployment.web_hosts
-                )
-            )
-        yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), http, metrics, web)
+async def _http_ports(core: Core, deployment: Deployment, stack: AsyncExitStack) -> dict[str, Address]:
+    """Open the HTTP ports that are asked for. Only then is aiohttp loaded."""
+    if not (deployment.http or deployment.metrics or deployment.web):
+        return {}
+    from loc_server.service.http.applications import geopose_application, metrics_application
+    from loc_server.service.http.listener import listening
+    from loc_server.service.web.app import web_application
+
+    access, origins = deployment.access, deployment.cors_origins
+    ports = {}
+    if address := deployment.http:
+        ports["http"] = listening(geopose_application(core, access, origins), address, access.certificate)
+    if address := deployment.metrics:
+        ports["metrics"] = listening(metrics_application(core), address)
+    if address := deployment.web:
+        app = web_application(core, access, origins, [address.host, *deployment.web_hosts])
+        ports["web"] = listening(app, address, access.certificate)
+    return {name: await stack.enter_async_context(port) for name, port in ports.items()}
 
 
 async def _core(deployment: Deployment, stack: AsyncExitStack) -> Core:
@@ -196,24 +194,7 @@ async def _grpc(core: Core, deployment: Deployment) -> AsyncIterator[Address]:
         await server.stop(_DRAIN_S)
 
 
-@asynccontextmanager
-async def _metrics(core: Core, address: Address) -> AsyncIterator[Address]:
-    """Serve Prometheus metrics on every path, with no token."""
-    from aiohttp import web
-
-    from loc_server.service.http.listener import listening
-
-    async def scrape(request: web.Request) -> web.Response:
-        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        body = await asyncio.to_thread(encode, core.metrics.registry)  # It reads /proc for each worker.
-        return web.Response(body=body, headers={"Content-Type": content_type})
-
-    app = web.Application()
-    app.router.add_get("/{path:.*}", scrape)
-    async with listening(app, address) as bound:
-        yield bound
-
-
 def _refresh_maps(maps: Maps, stopping: threading.Event) -> None:
     while not stopping.wait(_REFRESH_S):
-        maps.refresh()
+        for served in maps.values():
+            served.refresh()

@@ -64,7 +64,7 @@ class Share:
 
     def announcement(self, running: Running) -> str:
         """What to tell the user once the port is open: the warning, the QR code and the links."""
-        port = (running.web or self.listen).port
+        port = running.others["web"].port
         root = f"https://{Address(self.host, port)}"
         tokens = sorted(self.access.tokens, key=lambda token: not self.access.tokens[token])
         editor, guest = (f"#token={quote(token, safe='')}" for token in (tokens[0], tokens[-1]))

@@ -119,7 +119,7 @@ class Camera:
 
     @cached_property
     def lens_array(self) -> Floats:
-        """The lens as one array, for compiled code. It sees as far as its polynomial takes rays outwards."""
+        """The lens as `lens.py` takes it. Its field of view ends where its polynomial stops increasing."""
         from slam_core.geometry.lens import pixels_of
 
         lens = np.array(
@@ -148,10 +148,8 @@ class Camera:
         return self.resized(width, height)
 
     def check_fits(self, image: Image) -> None:
-        if image.dtype != np.uint8 or image.shape not in (
-            (self.height, self.width),
-            (self.height, self.width, 3),
-        ):
+        shape = self.height, self.width
+        if image.dtype != np.uint8 or image.shape not in (shape, (*shape, 3)):
             raise InputError(
                 f"the frame is {image.dtype} of shape {image.shape}, and the camera is "
                 f"{self.width}x{self.height}: give 8-bit grey or BGR frames of the camera's size"
@@ -169,11 +167,8 @@ class Camera:
 
     def undistort(self, image: Image) -> Image:
         """The picture as `without_lens()` would have taken it."""
-        return (
-            self.fit(image)
-            if self.is_pinhole
-            else cv2.remap(self.fit(image), *self._undistortion, cv2.INTER_LINEAR)
-        )
+        image = self.fit(image)
+        return image if self.is_pinhole else cv2.remap(image, *self._undistortion, cv2.INTER_LINEAR)
 
     @cached_property
     def _undistortion(self) -> tuple[Floats, Floats]:

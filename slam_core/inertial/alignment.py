@@ -39,12 +39,10 @@ def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> Inertial
     rate_bias = np.zeros(3)
     for _ in range(3):
         deltas = preintegrate(samples, times_s, rate_bias)
-        turn_errors = Rotation.from_matrix(
-            (rotations[:-1] @ deltas.turns).transpose(0, 2, 1) @ rotations[1:]
-        ).as_rotvec()
-        rate_bias = (
-            rate_bias + np.linalg.lstsq(deltas.by_biases[:, :3, :3].reshape(-1, 3), turn_errors.ravel())[0]
-        )
+        differences = (rotations[:-1] @ deltas.turns).transpose(0, 2, 1) @ rotations[1:]
+        turn_errors = Rotation.from_matrix(differences).as_rotvec()
+        by_bias = deltas.by_biases[:, :3, :3].reshape(-1, 3)
+        rate_bias = rate_bias + np.linalg.lstsq(by_bias, turn_errors.ravel())[0]
     matrix, target = _linear_system(path.positions, rotations, lever_arms, deltas)
     gravity = np.linalg.lstsq(matrix, target)[0][-4:-1]
     for _ in range(2):  # Now with gravity's length known, which leaves it two degrees of freedom.
@@ -56,14 +54,9 @@ def fit_inertial(path: Trajectory, samples: ImuSamples, rig: ImuRig) -> Inertial
     variance = np.sum((reduced @ solution - rest) ** 2) / max(len(rest) - len(solution), 1)
     scale_sigma = np.sqrt(variance * np.linalg.pinv(reduced.T @ reduced)[-1, -1]) / max(solution[-1], 1e-12)
     turn_error_deg = np.degrees(np.median(np.linalg.norm(turn_errors, axis=1)))
-    return InertialFit(
-        solution[-1],
-        scale_sigma,
-        GRAVITY * unit(gravity),
-        solution[:-3].reshape(-1, 3),
-        rate_bias,
-        turn_error_deg,
-    )
+    velocities = solution[:-3].reshape(-1, 3)
+    gravity = GRAVITY * unit(gravity)
+    return InertialFit(solution[-1], scale_sigma, gravity, velocities, rate_bias, turn_error_deg)
 
 
 def _linear_system(centres: Floats, rotations: Floats, arms: Floats, deltas: Deltas) -> tuple[Floats, Floats]:

@@ -35,7 +35,7 @@ _UNKNOWN_FRAME = "unknown"
 class _Entry:
     annotation: Annotation
     frame_id: str | None
-    """None only where there is no map to ask."""
+    """None if the file names no frame and there is no map beside it."""
     origin: Geodetic | None
     """Of that frame, if it is on the Earth."""
 
@@ -67,6 +67,7 @@ class _Contents:
     """The file's entries as one map sees them."""
 
     def __init__(self, entries: list[_Entry], own: Manifest | None, beside: Manifest | None) -> None:
+        """`own` is the map that the caller has open, if any, and `beside` the one that is now on disk."""
         self.entries = entries
         self.manifest = own or beside
         self._frame_id = self.manifest.frame_id if self.manifest else None
@@ -170,14 +171,12 @@ class AnnotationFile:
         """Show those set aside: at their latitude and longitude if both frames have any, else unmoved."""
         with self._editing() as contents:
             origin = contents.manifest.frame.origin if contents.manifest else None
-            adopted = [
-                entry.annotation.moved(enu_from_enu(origin, entry.origin))
-                if origin and entry.origin
-                else entry.annotation
-                for entry in contents.aside
-            ]
+            aside = contents.aside
             contents.entries = list(filter(contents.shows, contents.entries))
-            for annotation in adopted:
+            for entry in aside:
+                annotation = entry.annotation
+                if origin and entry.origin:
+                    annotation = annotation.moved(enu_from_enu(origin, entry.origin))
                 if contents.add([annotation]):
                     contents.add([replace(annotation, id=uuid.uuid4().hex[:12])])
 
@@ -193,9 +192,8 @@ class AnnotationFile:
     def convert(self) -> None:
         """Rewrite the shown annotations in the map's own frame, for programs that read the file directly."""
         with self._editing() as contents:
-            contents.entries = [
-                _Entry.of(each, contents.manifest) for each in contents.shown
-            ] + contents.aside
+            shown = [_Entry.of(each, contents.manifest) for each in contents.shown]
+            contents.entries = shown + contents.aside
 
     def _load(self, for_editing: bool = False) -> _Contents:
         if not self.path.exists():

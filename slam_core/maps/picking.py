@@ -69,13 +69,12 @@ def spellings(view_name: str) -> tuple[str, str, str]:
 
 
 def surface_at(
-    reconstruction: Reconstruction, pick: Pick, settings: PickSettings | None = None
+    reconstruction: Reconstruction, pick: Pick, settings: PickSettings = PickSettings()
 ) -> tuple[Floats, Floats]:
     """The point, and the normal of the surface there, facing the view.
 
     On a plane, inverse depth is linear in the ray. RANSAC fits that to the view's points near the pixel.
     """
-    settings = settings or PickSettings()
     view = reconstruction.views[number := find_view(reconstruction.views, pick.view)]
     pose = view.world_from_camera
     if pick.pixel is None:

@@ -32,20 +32,12 @@ class Mesh:
         return Mesh(vertices, triangles, colours, np.zeros((count, 3, 2)), np.zeros(count, int), [white])
 
     @staticmethod
-    def quad(
-        corner: Sequence[float],
-        across: Sequence[float],
-        down: Sequence[float],
-        texture: Image,
-        repeats: float = 1,
-    ) -> Mesh:
+    def quad(corner: Sequence[float], across: Sequence[float], down: Sequence[float], texture: Image) -> Mesh:
         """A textured parallelogram. `corner` is where the texture's top left goes."""
         uvs = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
         triangles = np.array([[0, 2, 1], [0, 3, 2]])
         vertices = np.array(corner) + uvs @ np.array([across, down], float)
-        return Mesh(
-            vertices, triangles, np.ones((4, 3)), repeats * uvs[triangles], np.zeros(2, int), [texture]
-        )
+        return Mesh(vertices, triangles, np.ones((4, 3)), uvs[triangles], np.zeros(2, int), [texture])
 
     @staticmethod
     def join(meshes: Sequence[Mesh]) -> Mesh:

@@ -32,33 +32,22 @@ def write_geo_poses(
     """
     if frame is None or frame.origin is None:
         return
-    records = []
+    columns = [*_COLUMNS, "height_above", *(["image"] if names else [])]
+    columns += () if sigmas is None else SIGMA_COLUMNS
+    rows, features = [], []
     for row, time_s in enumerate(poses.times_s.tolist()):
         pose = frame.origin.geo_pose(poses.pose(row))
         values = (time_s, *astuple(pose.position), pose.heading_deg, pose.pitch_deg, pose.roll_deg)
-        record: dict[str, object] = dict(zip(_COLUMNS, map(round, values, _DECIMALS), strict=True))
-        records.append(record | {"height_above": frame.heights} | ({"image": names[row]} if names else {}))
-    columns = [*_COLUMNS, "height_above", *(["image"] if names else [])]
-    if sigmas is not None:
-        columns += SIGMA_COLUMNS
-        for record, pair in zip(records, sigmas.round(5).tolist(), strict=True):
-            record |= {
-                name: value if math.isfinite(value) else None
-                for name, value in zip(SIGMA_COLUMNS, pair, strict=True)
-            }
-    write_csv(beside.with_suffix(".wgs84.csv"), columns, (list(record.values()) for record in records))
-    features = [
-        {
-            "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": [r["longitude"], r["latitude"], r["height_m"]]},
-            "properties": r,
-        }
-        for r in records
-    ]
-    write_json(
-        beside.with_name(beside.stem + ".wgs84" * (beside.suffix == ".geojson") + ".geojson"),
-        {"type": "FeatureCollection", "features": features},
-    )
+        cells = [*map(round, values, _DECIMALS), frame.heights, *names[row : row + 1]]
+        if sigmas is not None:
+            cells += [sigma if math.isfinite(sigma) else None for sigma in sigmas[row].round(5).tolist()]
+        rows.append(cells)
+        record = dict(zip(columns, cells, strict=True))
+        point = {"type": "Point", "coordinates": [record[n] for n in ("longitude", "latitude", "height_m")]}
+        features.append({"type": "Feature", "geometry": point, "properties": record})
+    write_csv(beside.with_suffix(".wgs84.csv"), columns, rows)
+    suffix = ".wgs84.geojson" if beside.suffix == ".geojson" else ".geojson"
+    write_json(beside.with_suffix(suffix), {"type": "FeatureCollection", "features": features})
 
 
 def write_coarse_positions(
@@ -67,18 +56,9 @@ def write_coarse_positions(
     """Write coarse positions, if any, in a file of their own so that nobody takes them for poses."""
     if not (timed and frame):
         return
-    positions = np.array([coarse.position for _, coarse in timed])
-    on_earth = (
-        frame.origin.from_enu(positions)[:, :2].round(7).tolist()
-        if frame.origin
-        else [[None, None]] * len(timed)
-    )
-    rows = (
-        [
-            round(time_s, 6),
-            *np.round([*coarse.position, coarse.sigma_m, coarse.heading_deg], 2).tolist(),
-            *place,
-        ]
-        for (time_s, coarse), place in zip(timed, on_earth, strict=True)
-    )
+    rows = []
+    for time_s, coarse in timed:
+        place = frame.origin.from_enu(coarse.position[None])[0, :2].round(7) if frame.origin else (None, None)
+        values = np.round([*coarse.position, coarse.sigma_m, coarse.heading_deg], 2)
+        rows.append([round(time_s, 6), *values, *place])
     write_csv(path, ("timestamp", "x", "y", "z", "sigma_m", "heading_deg", "latitude", "longitude"), rows)

@@ -44,15 +44,8 @@ def from_above(frame: WorldFrame, points: Floats, paths: Mapping[str, Floats]) -
         x, y = ground[:: len(ground) // 30_000 + 1].T
         axes.scatter(x, y, s=1.5, c="#b9c1ca", linewidths=0)
     for (name, path), colour in zip(paths.items(), (BLUE, ORANGE, "black"), strict=False):
-        axes.plot(
-            *frame.ground(path).T,
-            color=colour,
-            linewidth=1.1,
-            label=name,
-            marker="o",
-            markevery=[0] if len(path) else [],
-            markersize=4,
-        )
+        start = [0] if len(path) else []
+        axes.plot(*frame.ground(path).T, "o-", c=colour, lw=1.1, label=name, markevery=start, markersize=4)
     unit = "m" if frame.metric else "arbitrary units"
     axes.set(
         xlabel=f"east ({unit})" if frame.origin else unit, ylabel=f"north ({unit})" if frame.origin else unit
@@ -77,11 +70,8 @@ def bars(labels: Sequence[str], parts: Mapping[str, Sequence[float]], unit: str)
         axes.barh(range(len(labels)), np.nan_to_num(values), left=left, height=0.6, label=name)
         left += np.nan_to_num(values)
     for row, total in enumerate(left):
-        axes.annotate(
-            f" {total:.3g}" if 0 < total < 1000 else f" {total:.0f}" if total else " none",
-            (total, row),
-            va="center",
-        )
+        text = f" {total:.3g}" if total < 1000 else f" {total:.0f}"
+        axes.annotate(text if total else " none", (total, row), va="center")
     axes.set_yticks(range(len(labels)), labels)
     axes.set(xlabel=unit, xlim=(0, 1.1 * max(left.max(), 1e-9)), ylim=(len(labels) - 0.5, -0.5))
     if len(parts) > 1:

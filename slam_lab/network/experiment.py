@@ -82,11 +82,9 @@ class Experiment:
         round_trips = outcome.round_trips
         times_ms = np.array([(*round_trip.stages_ms, round_trip.round_trip_ms) for round_trip in round_trips])
         means_ms = times_ms.mean(axis=0).round(1).tolist() if round_trips else [None] * (len(STAGES) + 1)
-        errors = (
-            evaluate(outcome.live, self.reference).figures()
-            if self.reference and len(outcome.live) >= 3
-            else {}
-        )
+        errors = {}
+        if self.reference and len(outcome.live) >= 3:
+            errors = evaluate(outcome.live, self.reference).figures()
         return {
             "network": network.name,
             "jpeg_quality": settings.jpeg_quality,

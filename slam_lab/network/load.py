@@ -77,9 +77,14 @@ class Load:
     started_s: float = field(default_factory=time.monotonic)
     elapsed_s: float = 0.0
 
+    @property
+    def served(self) -> list[Sample]:
+        return [sample for sample in self.samples if not sample.round_trip.refused]
+
     def summary(self) -> dict[str, Any]:
-        served = [sample for sample in self.samples if not sample.round_trip.refused]
+        served = self.served
         latencies_ms = [sample.latency_ms for sample in served]
+        cpu_ms = [sample.round_trip.server_cpu_ms for sample in served]
         fixed = [s for s in served if s.round_trip.inliers]
         return {
             "version": SUMMARY_VERSION,
@@ -96,9 +101,7 @@ class Load:
             "refused_sessions": self.refused_sessions,
             "errors": self.errors.total(),
             "error_messages": dict(self.errors),
-            "server_cpu_ms_mean": round(sum(s.round_trip.server_cpu_ms for s in served) / len(served), 1)
-            if served
-            else None,
+            "server_cpu_ms_mean": round(sum(cpu_ms) / len(cpu_ms), 1) if served else None,
             "settings": self.settings.model_dump(exclude={"network": {"trace"}}),
         }
 

@@ -65,17 +65,11 @@ class LoadJob:
         single_threaded_libraries()
         asyncio.run(_check(self.server))
         if isinstance(self.source, Path):
-            cues = read_script(self.source)
-        else:
-            network = self.settings.network
-            cues = make_script(
-                self.source,
-                self.progress,
-                network.up_kbps * 125 * LinkSettings().upload_s if network else None,
-            )
-        cues = with_reference(cues, self.reference) if self.reference else cues
-        if not isinstance(self.source, Path):
-            write_script(out / "keyframes.zip", cues)
+            return with_reference(read_script(self.source), self.reference)
+        network = self.settings.network
+        jpeg_bytes = network.up_kbps * 1000 / 8 * LinkSettings().upload_s if network else None
+        cues = with_reference(make_script(self.source, self.progress, jpeg_bytes), self.reference)
+        write_script(out / "keyframes.zip", cues)
         return cues
 
 

@@ -32,25 +32,19 @@ def write_load_report(path: Path, load: Load, subtitle: str) -> None:
         }
     )
     page.table("Errors", [{"message": message, "count": count} for message, count in load.errors.items()])
-    if served := [sample for sample in load.samples if not sample.round_trip.refused]:
+    if served := load.served:
         figure, (latency, throughput) = panels(2, 2.0)
         times_s = [sample.done_s for sample in served]
-        latency.scatter(
-            times_s,
-            [sample.latency_ms for sample in served],
-            6,
-            [GREEN if s.round_trip.inliers else RED for s in served],
-        )
+        colours = [GREEN if sample.round_trip.inliers else RED for sample in served]
+        latency.scatter(times_s, [sample.latency_ms for sample in served], 6, colours)
         latency.set(ylabel="latency (ms)\ngreen: localized", ylim=(0, None))
         edges = np.linspace(0, load.elapsed_s, min(max(int(load.elapsed_s), 1), 120) + 1)
         throughput.stairs(np.histogram(times_s, edges)[0] / edges[1], edges, color=BLUE, fill=True)
         throughput.set(ylabel="keyframes a second", xlabel="time (s)")
         page.plot("Over time", figure)
         means_ms = np.mean([sample.round_trip.stages_ms for sample in served], axis=0)
-        page.plot(
-            "Where a request's time goes",
-            bars(["mean"], {name: [mean] for name, mean in zip(STAGES[1:], means_ms[1:], strict=True)}, "ms"),
-        )
+        stages = {name: [mean] for name, mean in zip(STAGES[1:], means_ms[1:], strict=True)}
+        page.plot("Where a request's time goes", bars(["mean"], stages, "ms"))
     page.write(path)
 
 

@@ -99,24 +99,16 @@ def read_trace(path: Path, progress: Progress = SILENT) -> Trace:
     """Rows of time, up and down kbit/s, or Mahimahi's one millisecond stamp per packet."""
     table = read_table(path)
     times_s, rates = _mahimahi(table) if table.width == 1 else _rate_rows(table, progress)
-    if (
-        len(times_s) < 2
-        or (np.diff(times_s) <= 0).any()
-        or (rates < 0).any()
-        or not (rates.max(axis=0) >= 1).all()
-    ):
+    is_rising = len(times_s) > 1 and (np.diff(times_s) > 0).all()
+    if not (is_rising and (rates >= 0).all() and (rates.max(axis=0) >= 1).all()):
         raise InputError(
             f"{path} is not a bandwidth trace: "
             "give two or more rows of rising time, up kbit/s and down kbit/s"
         )
     starts_s = times_s - times_s[0]
     length_s = 2 * starts_s[-1] - starts_s[-2]
-    return Trace(
-        starts_s=starts_s.tolist(),
-        up_kbps=rates[:, 0].tolist(),
-        down_kbps=rates[:, 1].tolist(),
-        length_s=length_s,
-    )
+    up_kbps, down_kbps = rates.T.tolist()
+    return Trace(starts_s=starts_s.tolist(), up_kbps=up_kbps, down_kbps=down_kbps, length_s=length_s)
 
 
 def _rate_rows(table: TextTable, progress: Progress) -> tuple[Floats, Floats]:

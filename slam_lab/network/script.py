@@ -70,7 +70,9 @@ def make_script(recording: Recording, progress: Progress, jpeg_bytes: float | No
     return cues
 
 
-def with_reference(cues: list[Cue], reference: Trajectory) -> list[Cue]:
+def with_reference(cues: list[Cue], reference: Trajectory | None) -> list[Cue]:
+    if not reference:
+        return cues
     cues = [replace(cue, reference=reference.at(cue.time_s)) for cue in cues]
     if not any(cue.reference for cue in cues):
         raise InputError("the reference has no pose at any keyframe's time: check --reference")
@@ -102,7 +104,9 @@ def read_script(path: Path) -> list[Cue]:
             raise InputError(f"{path} unpacks to more than the limit of 1 GiB: use a shorter recording")
         if FORMAT.describes(content := json.loads(archive.read(_LISTING)), path):
             entries = enumerate(content["keyframes"])
-            return [_cue(entry, archive.read(f"{number}.jpg")) for number, entry in entries]
+            cues = [_cue(entry, archive.read(f"{number}.jpg")) for number, entry in entries]
+            if len({cue.time_s for cue in cues}) > 1:  # Otherwise a replay would never advance in time.
+                return cues
     raise InputError(f"{path} is not the keyframes.zip of a load test: give that, or a recording")
 
 

@@ -95,16 +95,8 @@ def gather(recording: Recording, locator: Locator, progress: Progress) -> Eviden
     )
     matches = {number: match for number, (_, match) in examined.items() if match}
     features = {number: found for number, (found, _) in examined.items()}
-    return Evidence(
-        camera,
-        times_s,
-        poses,
-        seen,
-        mapper.map,
-        {number: keyframes[number][0] for number in kept},
-        features,
-        matches,
-    )
+    keyframe_times_s = {number: keyframes[number][0] for number in kept}
+    return Evidence(camera, times_s, poses, seen, mapper.map, keyframe_times_s, features, matches)
 
 
 def sift_tracks(evidence: Evidence, keyframes: list[int], poses: list[Rigid]) -> Reconstruction:

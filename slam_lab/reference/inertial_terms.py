@@ -7,16 +7,14 @@ vector.
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, Ints
 from slam_core.estimation.terms import Residuals, Term, Unknowns
 from slam_core.geometry.transforms import unrotate
 from slam_core.inertial.model import GRAVITY, ImuRig
 from slam_core.inertial.preintegration import Deltas
 
 _STEP = 1e-6  # Of the forward differences.
-_FORCE_BIAS_SIGMA = (
-    0.2  # m/s². A prior on the first accelerometer bias, which is otherwise confused with tilt.
-)
+_FORCE_BIAS_SIGMA = 0.2  # m/s². A prior on the first accelerometer bias, which is easily confused with tilt.
 _GRAVITY_SIGMA = 1e-3  # m/s². Holds the length of gravity, and leaves its direction free.
 
 
@@ -39,40 +37,31 @@ def inertial_terms(deltas: Deltas, rig: ImuRig) -> list[Term]:
         poses are perturbed at once, and then all odd ones.
         """
         values = _residuals(x, deltas, rig) / sigmas
+
+        def derivative(by: Ints | int) -> Floats:
+            step = np.zeros(x.width)
+            step[by] = _STEP
+            return np.asarray((_residuals(x.stepped(step), deltas, rig) / sigmas - values) / _STEP)
+
         columns = []
-        for start, size, stride in ((0, 6, 6), (first_extra, 9, 9)):
+        for start, size in ((0, 6), (first_extra, 9)):
             jacobians = np.zeros((2, count, 15, size))
             for parity, axis in np.ndindex(2, size):
-                step = np.zeros(x.width)
-                step[start + stride * np.arange(parity, count + 1, 2) + axis] = _STEP
-                jacobians[parity, :, :, axis] = (
-                    _residuals(x.stepped(step), deltas, rig) / sigmas - values
-                ) / _STEP
-            columns += [
-                (start + stride * (spans + end), jacobians[(spans + end) % 2, spans]) for end in (0, 1)
-            ]
-        by_gravity = [
-            (
-                _residuals(x.stepped(_STEP * np.eye(1, x.width, x.width - 3 + axis)[0]), deltas, rig) / sigmas
-                - values
-            )
-            / _STEP
-            for axis in range(3)
-        ]
-        return Residuals(values, [*columns, (np.full(count, x.width - 3), np.stack(by_gravity, axis=2))])
+                moved = np.arange(parity, count + 1, 2)
+                jacobians[parity, :, :, axis] = derivative(start + size * moved + axis)
+            columns += [(start + size * ends, jacobians[ends % 2, spans]) for ends in (spans, spans + 1)]
+        by_gravity = np.stack([derivative(axis - 3) for axis in range(3)], axis=2)
+        return Residuals(values, [*columns, (np.full(count, x.width - 3), by_gravity)])
 
     def gravity_length(x: Unknowns) -> Residuals:
         length = np.linalg.norm(x.extras[-3:])
-        return Residuals(
-            np.array([[length - GRAVITY]]) / _GRAVITY_SIGMA,
-            [(np.array([x.width - 3]), x.extras[None, None, -3:] / length / _GRAVITY_SIGMA)],
-        )
+        jacobian = x.extras[None, None, -3:] / length / _GRAVITY_SIGMA
+        value = np.array([[length - GRAVITY]]) / _GRAVITY_SIGMA
+        return Residuals(value, [(np.array([x.width - 3]), jacobian)])
 
     def small_bias(x: Unknowns) -> Residuals:
-        return Residuals(
-            x.extras[None, 6:9] / _FORCE_BIAS_SIGMA,
-            [(np.array([first_extra + 6]), np.eye(3)[None] / _FORCE_BIAS_SIGMA)],
-        )
+        jacobian = np.eye(3)[None] / _FORCE_BIAS_SIGMA
+        return Residuals(x.extras[None, 6:9] / _FORCE_BIAS_SIGMA, [(np.array([first_extra + 6]), jacobian)])
 
     return [motion, gravity_length, small_bias]
 
@@ -91,11 +80,6 @@ def _residuals(x: Unknowns, deltas: Deltas, rig: ImuRig) -> Floats:
         (rotations[:-1] @ turns).transpose(0, 2, 1) @ rotations[1:], assume_valid=True
     ).as_rotvec()
     velocity_errors = unrotate(rotations[:-1], np.diff(velocities, axis=0) - gravity * lengths_s) - speeds
-    position_errors = (
-        unrotate(
-            rotations[:-1],
-            np.diff(positions, axis=0) - (velocities[:-1] + gravity * lengths_s / 2) * lengths_s,
-        )
-        - shifts
-    )
+    ballistic = (velocities[:-1] + gravity * lengths_s / 2) * lengths_s
+    position_errors = unrotate(rotations[:-1], np.diff(positions, axis=0) - ballistic) - shifts
     return np.hstack([rotation_errors, velocity_errors, position_errors, np.diff(states[:, 3:], axis=0)])

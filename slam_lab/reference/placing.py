@@ -24,10 +24,9 @@ class FixCheckSettings(Settings):
     """The median reprojection error below which a neighbour agrees. Lower also rejects fixes over drift."""
 
 
-_DEFAULTS = FixCheckSettings()
-
-
-def trusted_matches(evidence: Evidence, settings: FixCheckSettings = _DEFAULTS) -> dict[int, MapMatch]:
+def trusted_matches(
+    evidence: Evidence, settings: FixCheckSettings = FixCheckSettings()
+) -> dict[int, MapMatch]:
     """Reject the fixes that their neighbours contradict.
 
     A fix places the SLAM map in the world, and so predicts the poses of nearby keyframes. A neighbour
@@ -50,7 +49,7 @@ def trusted_matches(evidence: Evidence, settings: FixCheckSettings = _DEFAULTS) 
 
 
 def world_from_locals(
-    evidence: Evidence, matches: dict[int, MapMatch], settings: FixCheckSettings = _DEFAULTS
+    evidence: Evidence, matches: dict[int, MapMatch], settings: FixCheckSettings = FixCheckSettings()
 ) -> dict[int, Similarity]:
     """The transform to the world for each keyframe whose local map has a fix.
 

@@ -25,9 +25,9 @@ from slam_lab.reference.placing import trusted_matches, world_from_locals
 
 Imu = tuple[ImuSamples, ImuRig]
 
-_MATCH_SIGMA_GAIN = 0.7
+_MATCH_SIGMA_GAIN = 0.7  # Times the sigmas of matches to the map. Smaller trusts the map over the tracks.
 _OVERCOUNT = 3.0  # Errors of one point, and of the map, are shared, so formal sigmas are too small.
-_MIN_POINTS = 15
+_MIN_POINTS = 15  # A frame that sees fewer of the solved points is not fitted to them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +73,13 @@ class _Keyframes:
     def __init__(
         self, evidence: Evidence, placed: dict[int, Similarity], matches: dict[int, MapMatch], imu: Imu | None
     ) -> None:
-        slam, self.ids = evidence.slam, np.array(sorted(placed))
+        slam = evidence.slam
+        self.ids = np.array(sorted(placed))
+        self.placed = placed
         self.times_s = np.array([evidence.keyframe_times_s[k] for k in self.ids.tolist()])
         poses = [placed[k].move(slam.keyframes.pose(k)) for k in self.ids.tolist()]
         points = slam.points[np.isin(slam.points.hosts, self.ids) & slam.points.mapped]
-        self.point_ids, self.placed = points.ids, placed
+        self.point_ids = points.ids
         positions = slam.keyframes.positions(points)
         for host in self.ids.tolist():
             positions[points.hosts == host] = placed[host].apply(positions[points.hosts == host])
@@ -92,9 +94,7 @@ class _Keyframes:
         self.solution = solved = bundle.solve(start, iterations=12)
         positions[numbers] = Views.of(solved.rotations, solved.centres).positions(tracks.hosts, solved.points)
         self.positions = positions
-        self.variances = (
-            np.pad(bundle.pose_variances(solved), ((held, 0), (0, 0))).reshape(-1, 2, 3).sum(axis=2)
-        )
+        self.variances = _summed(np.pad(bundle.pose_variances(solved), ((held, 0), (0, 0))))
 
     def _tracks(self, evidence: Evidence, poses: list[Rigid]) -> tuple[Tracks, Ints, Floats]:
         """The tracker's tracks and SIFT tracks, the number of each one's point, and the SIFT points.
@@ -115,17 +115,16 @@ class _Keyframes:
         rays = np.vstack([seen.rays, sift_rays])
         sigmas = np.append(seen.sigmas, np.full(len(sift_rays), 1 / slam.focal_px))
         order = np.argsort(owners, kind="stable")
-        return (
-            Tracks.of(owners[order], views[order], rays[order], sigmas[order]),
-            np.unique(owners),
-            sift.points,
-        )
+        tracks = Tracks.of(owners[order], views[order], rays[order], sigmas[order])
+        return tracks, np.unique(owners), sift.points
 
     def _match_term(self, evidence: Evidence, number: int, match: MapMatch) -> Term:
-        inliers, view = match.inliers, np.searchsorted(self.ids, number)
+        inliers = match.inliers
         rays = evidence.slam.global_shutter_rays(number, evidence.camera.pixels(inliers.rays))
         sigmas = _MATCH_SIGMA_GAIN * inliers.sigmas
-        return fixed_point_term(np.full(len(rays), view), rays, sigmas, inliers.points)
+        return fixed_point_term(
+            np.full(len(rays), np.searchsorted(self.ids, number)), rays, sigmas, inliers.points
+        )
 
 
 def _with_imu(
@@ -137,12 +136,10 @@ def _with_imu(
     rows = np.arange(0, len(times_s), len(times_s) // 150 + 1)
     fit = fit_inertial(Trajectory(times_s, start.rotations, start.centres)[rows], samples, rig)
     velocities = np.gradient(start.centres, times_s, axis=0)
-    extras = np.append(
-        np.column_stack([velocities, np.tile([*fit.rate_bias, 0, 0, 0], (len(times_s), 1))]), fit.gravity
-    )
-    return replace(start, extras=extras), terms + inertial_terms(
-        preintegrate(samples, times_s + rig.camera_delay_s, fit.rate_bias), rig.in_motion()
-    )
+    biases = np.tile([*fit.rate_bias, 0, 0, 0], (len(times_s), 1))
+    extras = np.append(np.column_stack([velocities, biases]), fit.gravity)
+    deltas = preintegrate(samples, times_s + rig.camera_delay_s, fit.rate_bias)
+    return replace(start, extras=extras), terms + inertial_terms(deltas, rig.in_motion())
 
 
 def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> tuple[Trajectory, Floats]:
@@ -154,7 +151,8 @@ def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> t
     terms = list[tuple[Ints, Floats, Floats, Floats]]()
     for time_s in evidence.times_s:
         row = int(np.abs(keyframes.times_s - time_s).argmin())
-        number, tracked = int(keyframes.ids[row]), evidence.poses.get(time_s)
+        number = int(keyframes.ids[row])
+        tracked = evidence.poses.get(time_s)
         if tracked and tracked.local_map == slam.keyframes.local_map(number):
             frame = Similarity.between(
                 solved.pose(row), slam.keyframes.pose(number), keyframes.placed[number].scale
@@ -180,9 +178,8 @@ def _all_frames(keyframes: _Keyframes, evidence: Evidence, imu: Imu | None) -> t
     start, all_terms = _with_imu(start, [fixed_point_term(views, rays, sigmas, points)], path.times_s, imu)
     bundle = Bundle.of_poses(len(path), None, all_terms)
     solution = bundle.solve(start, iterations=8)
-    return Trajectory(path.times_s, solution.rotations, solution.centres), _sigmas(
-        keyframes.variances[nearest] + _own_variances(bundle.information(solution), len(path))
-    )
+    variances = keyframes.variances[nearest] + _own_variances(bundle.information(solution), len(path))
+    return Trajectory(path.times_s, solution.rotations, solution.centres), _sigmas(variances)
 
 
 def _own_variances(information: sparse.csc_array, count: int) -> Floats:
@@ -190,9 +187,12 @@ def _own_variances(information: sparse.csc_array, count: int) -> Floats:
     index = 6 * np.arange(count)[:, None] + np.arange(6)
     rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
     blocks = information.tocsr()[rows.ravel(), columns.ravel()].reshape(count, 6, 6)
-    return np.asarray(
-        np.abs(np.linalg.inv(blocks + np.eye(6)).diagonal(axis1=1, axis2=2)).reshape(count, 2, 3).sum(axis=2)
-    )
+    return _summed(np.abs(np.linalg.inv(blocks + np.eye(6)).diagonal(axis1=1, axis2=2)))
+
+
+def _summed(variances: Floats) -> Floats:
+    """From the variances (n, 6) of shifts and turns about each axis to those (n, 2) over all three axes."""
+    return np.asarray(variances.reshape(-1, 2, 3).sum(axis=2))
 
 
 def _sigmas(variances: Floats) -> Floats:

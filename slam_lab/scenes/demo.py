@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -27,16 +26,8 @@ from slam_lab.scenes.filming import Film, room_survey, room_visit
 from slam_lab.servers import serving
 
 
-@dataclass(frozen=True)
-class DemoResult:
-    figures: dict[str, float]
-    overlay: Path
-    plot: Path
-    report: Path
-
-
-def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> DemoResult:
-    """Write the recordings, the map and the run under `out`. It works with or without the XFeat model."""
+def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> dict[str, float]:
+    """Write the recordings, the map and `run/` under `out`, and return the errors. It needs no model."""
     film = Film(places.room())
     survey = room_survey()
     visit = room_visit()
@@ -52,13 +43,9 @@ def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> DemoResu
         serving(map_folder) as server,
         closing(Display(DisplayOptions(overlay=run / "overlay.mp4", every_frame=True))) as display,
     ):
-        job = TrackJob(
-            recording,
-            Server(server.address, token=None),
-            ClientSettings(cloud_points=20_000),
-            watchers=[*watchers, display],
-        )
-        outcome = job.run(run)
+        settings = ClientSettings(cloud_points=20_000)
+        link = Server(server.address, token=None)
+        outcome = TrackJob(recording, link, settings, watchers=[*watchers, display]).run(run)
     if outcome.interrupted:
         raise KeyboardInterrupt
     write_run_report(run / "report.html", outcome)
@@ -70,29 +57,19 @@ def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> DemoResu
         "truth": visit.positions,
     }
     from_above(outcome.frame, outcome.points, paths).savefig(run / "trajectory.png", dpi=110)
-    return DemoResult(
-        evaluate(outcome.live, visit).figures(),
-        run / "overlay.mp4",
-        run / "trajectory.png",
-        run / "report.html",
-    )
+    return evaluate(outcome.live, visit).figures()
 
 
 def _content() -> list[Annotation]:
     """A pyramid on one crate, a cube on another, and a sign on the wall."""
     square = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0.0]])
     pyramid = np.vstack([0.28 * square, [0, 0, 0.55]]) + (0.5, 1.7, 0.6)
+    faces = [(k, (k + 1) % 4, 4) for k in range(4)]
     cube = np.vstack([0.2 * square, 0.2 * square + (0, 0, 0.4)]) + (-1.1, 1.8, 0.9)
     cube_edges = [(k + a, (k + b) % 4 + c) for k in range(4) for a, b, c in ((0, 1, 0), (4, 1, 4), (0, 0, 4))]
     sign = square[:, [0, 2, 1]] * (0.55, 0, 0.2) + (0.2, places.ROOM[1] / 2, 1.65)
     return [
-        Annotation(
-            "mesh",
-            pyramid,
-            indices=np.array([(k, (k + 1) % 4, 4) for k in range(4)]),
-            colour=0xFF3060,
-            id="pyramid",
-        ),
+        Annotation("mesh", pyramid, indices=np.array(faces), colour=0xFF3060, id="pyramid"),
         Annotation("wireframe", cube, indices=np.array(cube_edges), colour=0x00E5FF, id="cube"),
         Annotation("quad", sign, "anchorslam", id="sign"),
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import cv2
@@ -43,7 +43,7 @@ def walk(waypoints: Sequence[Sequence[float]], frames: int, fps: float = 30.0) -
 class Film:
     """A mesh as a real camera would show it: through its lens, under a sky, with sensor noise."""
 
-    def __init__(self, mesh: Mesh, camera: Camera = VGA, seed: int = 0) -> None:
+    def __init__(self, mesh: Mesh, camera: Camera = VGA) -> None:
         self.camera = camera
         self._renderer = Renderer(mesh)
         self._pinhole = camera.without_lens()
@@ -54,11 +54,8 @@ class Film:
             width, height = (2 * np.abs(rays).max(axis=0) * camera.focal_px).astype(int) + 4
             self._pinhole = Camera.centred(int(width), int(height), camera.focal_px)
             self._lens = self._pinhole.pixels(rays).reshape(*shape, 2).astype(np.float32)
-        self._noise = (
-            np.random.default_rng(seed)
-            .normal(0, _NOISE_LEVELS, (2 * shape[0], 2 * shape[1], 1))
-            .astype(np.float32)
-        )
+        noise = np.random.default_rng(0).normal(0, _NOISE_LEVELS, (2 * shape[0], 2 * shape[1], 1))
+        self._noise = noise.astype(np.float32)
 
     def image(self, pose: Rigid) -> Image:
         (image,), (inverse_depths,) = self._renderer.render(self._pinhole, [pose])
@@ -73,20 +70,13 @@ class Film:
             np.clip(image + self._noise[top : top + height, left : left + width] + 0.5, 0, 255), np.uint8
         )
 
-    def record(
-        self,
-        folder: Path,
-        path: Trajectory,
-        progress: Progress = SILENT,
-        alter: Callable[[int, Image], Image] | None = None,
-    ) -> Path:
+    def record(self, folder: Path, path: Trajectory, progress: Progress = SILENT) -> Path:
         """Write a folder in the TUM layout, with `camera.yaml` and `groundtruth.txt`."""
         make_folder(folder / "rgb")
 
         def render(row: int) -> str:
-            image = self.image(path.pose(row))
             name = f"rgb/{row:06d}.jpg"
-            cv2.imencode(".jpg", alter(row, image) if alter else image)[1].tofile(folder / name)
+            cv2.imencode(".jpg", self.image(path.pose(row)))[1].tofile(folder / name)
             return f"{path.times_s[row]:.6f} {name}\n"
 
         rows = list(
@@ -100,28 +90,23 @@ class Film:
 
 def room_survey(frames: int = 48) -> Trajectory:
     """A path along the northern half of the room, as someone who maps it would walk."""
-    return walk(
-        [
-            (-1.6, -1.0, 1.5, -55, -8),
-            (-0.8, -0.4, 1.7, -15, -14),
-            (0.2, -1.0, 1.3, 15, -6),
-            (0.9, -0.3, 1.6, 55, -14),
-            (0.6, -1.2, 1.5, 95, -8),
-        ],
-        frames,
-        fps=4.0,
-    )
+    waypoints = [
+        (-1.6, -1.0, 1.5, -55, -8),
+        (-0.8, -0.4, 1.7, -15, -14),
+        (0.2, -1.0, 1.3, 15, -6),
+        (0.9, -0.3, 1.6, 55, -14),
+        (0.6, -1.2, 1.5, 95, -8),
+    ]
+    return walk(waypoints, frames, fps=4.0)
 
 
-def room_visit(frames: int = 240) -> Trajectory:
-    """Another path through the same half."""
-    return walk(
-        [
-            (-1.0, -1.3, 1.4, -8, -10),
-            (-0.3, -0.8, 1.55, 2, -14),
-            (0.6, -0.7, 1.35, -12, -12),
-            (1.0, -1.1, 1.5, 12, -10),
-            (0.2, -1.3, 1.6, 38, -12),
-        ],
-        frames,
-    )
+def room_visit() -> Trajectory:
+    """Another path through the same half, of 8 s."""
+    waypoints = [
+        (-1.0, -1.3, 1.4, -8, -10),
+        (-0.3, -0.8, 1.55, 2, -14),
+        (0.6, -0.7, 1.35, -12, -12),
+        (1.0, -1.1, 1.5, 12, -10),
+        (0.2, -1.3, 1.6, 38, -12),
+    ]
+    return walk(waypoints, 240)

@@ -37,11 +37,8 @@ class Flight:
         positions = np.column_stack(
             [0.6 * np.sin(1.3 * t), 0.3 * np.sin(1.9 * t) - 0.8, 0.25 * np.sin(2.3 * t) + 1.5]
         )
-        return Trajectory(
-            times_s,
-            facing(15 + 20 * np.sin(0.9 * t), 8 * np.sin(1.7 * t) - 8, 8 * np.sin(1.1 * t)),
-            positions,
-        )
+        rotations = facing(15 + 20 * np.sin(0.9 * t), 8 * np.sin(1.7 * t) - 8, 8 * np.sin(1.1 * t))
+        return Trajectory(times_s, rotations, positions)
 
     def imu(self, times_s: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """The IMU's true rotations, positions, velocities, angular rates and specific forces."""
@@ -57,17 +54,10 @@ class Flight:
         """IMU samples with the rig's noise, and biases that start at `biases` (6,) and then drift."""
         times_s = np.arange(-1, length_s + 1, 1 / _RATE_HZ)
         white, steps = rng.normal(size=(2, len(times_s), 6))
-        walk = (
-            np.cumsum(steps * (times_s > 0)[:, None], axis=0)
-            * np.repeat([RIG.rate_walk, RIG.force_walk], 3)
-            / np.sqrt(_RATE_HZ)
-        )
-        values = (
-            np.hstack(self.imu(times_s)[3:])
-            + biases
-            + walk
-            + white * np.repeat([RIG.rate_noise, RIG.force_noise], 3) * np.sqrt(_RATE_HZ)
-        )
+        walks = np.repeat([RIG.rate_walk, RIG.force_walk], 3) / np.sqrt(_RATE_HZ)
+        noises = np.repeat([RIG.rate_noise, RIG.force_noise], 3) * np.sqrt(_RATE_HZ)
+        drift = np.cumsum(steps * (times_s > 0)[:, None], axis=0) * walks
+        values = np.hstack(self.imu(times_s)[3:]) + biases + drift + white * noises
         return ImuSamples(times_s, values[:, :3], values[:, 3:])
 
 
@@ -82,17 +72,9 @@ def simulate(seed: int, length_s: float = 6.0, delay_s: float | None = None) -> 
     (rotation,), (position,), (velocity,), _, _ = flight.imu(np.zeros(1))
     undo = Rigid(rotation_exp(error[:3]), error[3:6]).inverse()
     samples = flight.log(length_s, rng, error[9:])
-    state = Filter(
-        RIG,
-        Motion(
-            0.0,
-            undo @ Rigid(rotation, position),
-            undo.rotation @ (velocity - error[6:9]),
-            np.zeros(3),
-            np.zeros(3),
-        ),
-        sigmas,
-    )
+    velocity = undo.rotation @ (velocity - error[6:9])
+    start = Motion(0.0, undo @ Rigid(rotation, position), velocity, np.zeros(3), np.zeros(3))
+    state = Filter(RIG, start, sigmas)
     window = Window(state, InertialSettings())
     points = rng.uniform((-4, 1.5, -0.5), (5, 5, 3.5), (120, 3))
     for number, time_s in enumerate(np.arange(0.1, length_s, 0.1)):

@@ -1,6 +1,7 @@
 """The rendered places, in metres with z up."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,16 +20,11 @@ _OUTDOOR_TEXELS_PER_M = 28
 
 def walls(corners: Sequence[tuple[float, float]], height: float, paint: Paint) -> list[Mesh]:
     """Walls round a polygon. Anticlockwise they face out, and clockwise in."""
-    ends = zip(corners, [*corners[1:], corners[0]], strict=True)
-    return [
-        Mesh.quad(
-            (x, y, height),
-            (to_x - x, to_y - y, 0),
-            (0, 0, -height),
-            paint(np.hypot(to_x - x, to_y - y), height),
-        )
-        for (x, y), (to_x, to_y) in ends
-    ]
+    quads = []
+    for (x, y), (to_x, to_y) in pairwise([*corners, corners[0]]):
+        texture = paint(np.hypot(to_x - x, to_y - y), height)
+        quads.append(Mesh.quad((x, y, height), (to_x - x, to_y - y, 0), (0, 0, -height), texture))
+    return quads
 
 
 def rectangle(x: float, y: float, width: float, depth: float) -> list[tuple[float, float]]:
@@ -36,11 +32,9 @@ def rectangle(x: float, y: float, width: float, depth: float) -> list[tuple[floa
     return [(x + i * width / 2, y + j * depth / 2) for i, j in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
 
 
-def level(
-    x: float, y: float, z: float, width: float, depth: float, texture: Image, repeats: float = 1
-) -> Mesh:
+def level(x: float, y: float, z: float, width: float, depth: float, texture: Image) -> Mesh:
     """A horizontal rectangle about (x, y) at height z, such as a floor."""
-    return Mesh.quad((x - width / 2, y + depth / 2, z), (width, 0, 0), (0, -depth, 0), texture, repeats)
+    return Mesh.quad((x - width / 2, y + depth / 2, z), (width, 0, 0), (0, -depth, 0), texture)
 
 
 def box(x: float, y: float, width: float, depth: float, height: float, paint: Paint) -> list[Mesh]:
@@ -80,9 +74,9 @@ def facade_painter(rng: np.random.Generator) -> Paint:
     )
 
 
-def square(size_m: float = 60.0, seed: int = 0) -> Mesh:
+def square(size_m: float = 60.0) -> Mesh:
     """Houses round an open square with a few kiosks on it, centred on the origin."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     paint = facade_painter(rng)
     count = round(size_m / 10)
     parts = [level(0, 0, 0, 2 * size_m, 2 * size_m, textures.paving(rng, 2048, 96))]
@@ -90,31 +84,25 @@ def square(size_m: float = 60.0, seed: int = 0) -> Mesh:
         for side in (-1, 1):
             for x, y in ((along, side * (size_m / 2 + 5)), (side * (size_m / 2 + 5), along)):
                 shift = 1 + rng.uniform(-0.02, 0.02)
-                parts += walls(
-                    rectangle(x * shift, y * shift, size_m / count, size_m / count),
-                    _STOREY_M * rng.integers(3, 6),
-                    paint,
-                )
+                outline = rectangle(x * shift, y * shift, size_m / count, size_m / count)
+                parts += walls(outline, _STOREY_M * rng.integers(3, 6), paint)
     for x, y in rectangle(0, 0, size_m / 5, size_m / 5):
         parts += box(x, y, 3, 3, 3, lambda across, down: textures.poster(rng, 200, 200))
     return Mesh.join(parts)
 
 
-def district(blocks: int, pitch_m: float = 40.0, designs: int = 12, seed: int = 0) -> Mesh:
-    """A grid of streets along x, y = 0, `pitch_m`, ..., whose house fronts repeat a few designs."""
-    rng = np.random.default_rng(seed)
+def district(blocks: int, pitch_m: float = 40.0) -> Mesh:
+    """A grid of streets along x, y = 0, `pitch_m`, ..., whose house fronts repeat twelve designs."""
+    rng = np.random.default_rng(0)
     side_m = pitch_m - 14
-    fronts = [facade_painter(rng)(side_m / 2, 4 * _STOREY_M) for _ in range(designs)]
+    fronts = [facade_painter(rng)(side_m / 2, 4 * _STOREY_M) for _ in range(12)]
     middle = blocks * pitch_m / 2
     size_m = (blocks + 2) * pitch_m
-    parts = [
-        level(
-            middle, middle, 0, size_m, size_m, textures.weathered(rng, np.full((64, 64, 3), 110, np.uint8), 1)
-        )
-    ]
+    asphalt = textures.weathered(rng, np.full((64, 64, 3), 110, np.uint8), 1)
+    parts = [level(middle, middle, 0, size_m, size_m, asphalt)]
     for x in (np.arange(-1, blocks + 1) + 0.5) * pitch_m:
         for y in (np.arange(-1, blocks + 1) + 0.5) * pitch_m:
             corners = np.array(rectangle(x, y, side_m, side_m))
             halves = np.stack([corners, (corners + np.roll(corners, -1, axis=0)) / 2], axis=1).reshape(-1, 2)
-            parts += walls(halves.tolist(), 4 * _STOREY_M, lambda across, down: fronts[rng.integers(designs)])
+            parts += walls(halves.tolist(), 4 * _STOREY_M, lambda across, down: fronts[rng.integers(12)])
     return Mesh.join(parts)

@@ -38,15 +38,8 @@ def poster(rng: np.random.Generator, width: int, height: int) -> Image:
         else:
             cv2.fillPoly(image, [corners.astype(np.int32)], colour(rng), cv2.LINE_AA)
     word = "".join(rng.choice(list(string.ascii_uppercase), 6))
-    cv2.putText(
-        image,
-        word,
-        (8, int(rng.uniform(0.3, 0.9) * height)),
-        cv2.FONT_HERSHEY_DUPLEX,
-        width / 160,
-        (20, 20, 20),
-        2,
-    )
+    baseline = (8, int(rng.uniform(0.3, 0.9) * height))
+    cv2.putText(image, word, baseline, cv2.FONT_HERSHEY_DUPLEX, width / 160, (20, 20, 20), 2)
     cv2.rectangle(image, (0, 0), (width - 1, height - 1), (240, 240, 240), 6)
     return image
 

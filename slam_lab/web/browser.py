@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import itertools
 import json
 import os
@@ -65,17 +64,14 @@ class Browser:
             raise BrowserError(f"{method} failed: {message['error']}")
         return message["result"]
 
-    def open(
-        self, url: str, size: tuple[int, int] = PHONE, scripts: Sequence[str] = (), density: int = 1
-    ) -> Page:
+    def open(self, url: str, size: tuple[int, int] = PHONE, scripts: Sequence[str] = ()) -> Page:
         """Load a page in a window of its own. The scripts run before any of the page's."""
         target = self.call("Target.createTarget", url="about:blank", newWindow=True)["targetId"]
-        page = Page(
-            self, target, self.call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
-        )
+        session = self.call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
+        page = Page(self, target, session)
         for domain in ("Page", "Runtime", "Log"):
             page.call(f"{domain}.enable")
-        page.resize(size, density)
+        page.resize(size)
         for source in scripts:
             page.call("Page.addScriptToEvaluateOnNewDocument", source=source)
         page.call("Page.navigate", url=url)
@@ -137,12 +133,9 @@ class Page:
         )
         self.click_at(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
 
-    def resize(self, size: tuple[int, int], density: int = 1) -> None:
-        metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": density, "mobile": False}
+    def resize(self, size: tuple[int, int]) -> None:
+        metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": False}
         self.call("Emulation.setDeviceMetricsOverride", **metrics)
-
-    def screenshot(self, path: Path) -> None:
-        path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))
 
     def close(self) -> None:
         self.browser.call("Target.closeTarget", targetId=self.target)

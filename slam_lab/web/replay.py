@@ -12,7 +12,6 @@ from typing import Any
 
 import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Floats, Image
 from slam_core.geometry.transforms import Rigid
@@ -67,14 +66,8 @@ def replay(
 def errors(tracked: Iterable[Tracked], truth: Iterable[Rigid]) -> Floats:
     """Rows of the error in position and in degrees. Both are infinite for a frame without a pose."""
     gaps = [frame.pose and true.inverse() @ frame.pose for frame, true in zip(tracked, truth, strict=True)]
-    return np.array(
-        [
-            (np.linalg.norm(gap.translation), np.degrees(Rotation.from_matrix(gap.rotation).magnitude()))
-            if gap
-            else (np.inf, np.inf)
-            for gap in gaps
-        ]
-    )
+    rows = [(np.linalg.norm(gap.translation), gap.angle_deg) if gap else (np.inf, np.inf) for gap in gaps]
+    return np.array(rows)
 
 
 def _write_frames(pictures: Iterable[Picture], folder: Path) -> dict[str, object]:
@@ -89,13 +82,6 @@ def _write_frames(pictures: Iterable[Picture], folder: Path) -> dict[str, object
             small = cv2.resize(picture.grey, size, interpolation=cv2.INTER_AREA)
             cv2.imwrite(jpeg := str(folder / f"{number}.jpg"), small, [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])
             attitude = None if picture.attitude is None else picture.attitude.ravel().tolist()
-            frames.append(
-                {
-                    "width": width,
-                    "height": height,
-                    "timeS": picture.time_s,
-                    "attitude": attitude,
-                    "jpeg": jpeg,
-                }
-            )
+            frame = {"width": width, "height": height, "timeS": picture.time_s}
+            frames.append(frame | {"attitude": attitude, "jpeg": jpeg})
     return {"pixels": str(folder / "pixels"), "frames": frames}

@@ -56,11 +56,8 @@ def read_tokens(path: Path | None) -> dict[str, bool]:
     for number, (token, *rights) in ((n, line.split()) for n, line in enumerate(lines, 1) if line.strip()):
         if token.startswith("#"):
             continue
-        if (
-            len(token) < _MIN_TOKEN_LENGTH
-            or not token.isascii()
-            or [r.lower() for r in rights] not in ([], [_ANNOTATE])
-        ):
+        has_known_rights = " ".join(rights).lower() in ("", _ANNOTATE)
+        if len(token) < _MIN_TOKEN_LENGTH or not (token.isascii() and has_known_rights):
             raise InputError(
                 f"{origin}, entry {number}, is not a token of {_MIN_TOKEN_LENGTH} or more ASCII characters, "
                 f"optionally followed by '{_ANNOTATE}': make one with `openssl rand -hex 16`"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import binascii
 import math
 from typing import Any
 
@@ -87,12 +86,8 @@ class GeoPoseRequest(_Model):
         place = next(iter(self.sensor_readings.geolocation_readings or []), None)
         fix = None
         if place and (place.latitude or place.longitude):
-            fix = GpsFix(
-                place.latitude,
-                place.longitude,
-                place.altitude or None,
-                max(place.accuracy or 0, 0) or TYPICAL_GPS_ACCURACY_M,
-            )
+            accuracy_m = max(place.accuracy or 0, 0) or TYPICAL_GPS_ACCURACY_M
+            fix = GpsFix(place.latitude, place.longitude, place.altitude or None, accuracy_m)
         return Query(_image(self.sensor_readings.camera_readings[0]), Prior(fix))
 
     def response(self, fix: Fix, origin: Geodetic, fit: Fit | None) -> dict[str, Any]:
@@ -123,7 +118,7 @@ class GeoPoseRequest(_Model):
 def _image(reading: _CameraReading) -> Jpeg:
     try:
         data = base64.b64decode(reading.image_bytes.rpartition(",")[2] + "==")  # It may be a data URL.
-    except (binascii.Error, ValueError):
+    except ValueError:
         raise InputError("imageBytes is not base64: encode the JPEG's bytes") from None
     turns = _quarter_turns(reading.image_orientation or _Orientation(), exif_orientation(data))
     image = _with_camera(data, jpeg_size(data), reading, turns)
@@ -151,7 +146,5 @@ def _with_camera(data: bytes, stored: tuple[int, int], reading: _CameraReading, 
     if not (params and params.model and params.model_params) or params.model.upper().startswith("UNKNOWN"):
         return Jpeg(data, working_camera(None, *stored).resized(*stored), estimate_focal=True)
     camera = from_colmap(params.model, *(reading.size or stored), params.model_params)
-    fitting = (
-        option.resized(*stored) for option in (camera, camera.turned(-turns)) if option.has_aspect(*stored)
-    )
-    return Jpeg(data, next(fitting, camera))
+    fitting = [option for option in (camera, camera.turned(-turns)) if option.has_aspect(*stored)]
+    return Jpeg(data, fitting[0].resized(*stored) if fitting else camera)

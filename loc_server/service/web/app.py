@@ -1,8 +1,7 @@
 """The web port: which hosts and origins it answers, and what it lets a browser do."""
 
 import ipaddress
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Sequence
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -10,11 +9,9 @@ from aiohttp.typedefs import Handler
 from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
 from loc_server.service.http.guard import HttpGuard
-from loc_server.service.http.listener import listening
 from loc_server.service.statuses import ForbiddenError
 from loc_server.service.web.files import add_files
 from loc_server.service.web.routes import Routes
-from slam_core.runtime.addresses import Address
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -27,12 +24,11 @@ _HEADERS = {
 }
 
 
-@asynccontextmanager
-async def serving_web(
-    core: Core, address: Address, access: Access, cors_origins: tuple[str, ...], hosts: Sequence[str]
-) -> AsyncIterator[Address]:
+def web_application(
+    core: Core, access: Access, cors_origins: tuple[str, ...], hosts: Sequence[str]
+) -> web.Application:
     certified = access.certificate.host_names if access.certificate else []
-    names = {name.lower() for name in ("localhost", address.host, *hosts, *certified)}
+    names = {name.lower() for name in ("localhost", *hosts, *certified)}
     max_uploads = core.limits.sessions + core.limits.queue
     guard = HttpGuard(core, access, cors_origins, "/, /map or a route of docs/protocol.md", max_uploads)
 
@@ -51,8 +47,7 @@ async def serving_web(
     app.on_response_prepare.append(_add_headers)
     add_files(app)
     Routes(core, guard).add_to(app)
-    async with listening(app, address, access.certificate) as bound:
-        yield bound
+    return app
 
 
 def _is_ours(host_header: str, names: set[str]) -> bool:

@@ -43,7 +43,10 @@ class Timetable:
         return free_s
 
     def _slot_length_s(self, now_s: float, queued: int) -> float:
-        """The time between slots, which leaves room for new sessions while they keep arriving."""
+        """The time between slots: a request's typical duration over the cores that new sessions leave free.
+
+        The last factor stretches the slots while more than `_WAITING_PER_CORE` requests a core are queued.
+        """
         newcomers_per_s = sum(time_s > now_s - _NEWCOMERS_S for time_s in self._newcomers_s) / _NEWCOMERS_S
         cores = max(self._workers - newcomers_per_s * self._typical_s, self._workers / 3)
         turn = len(self._slots_s) + self._workers + queued
