@@ -39,6 +39,13 @@ def test_links_lead_somewhere(page):
         assert heading in [title.lower().replace(" ", "-") for title in titles], heading
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_modules_that_a_page_names_exist(page):
+    packages = "|".join(path.name for path in ROOT.iterdir() if (path / "__init__.py").is_file())
+    for path in re.findall(rf"`((?:{packages}|tests)/[\w/.]+)`", page.read_text()):
+        assert (ROOT / path).exists(), path
+
+
 def test_help_groups_the_commands_and_loads_nothing_heavy():
     assert all(task in cli("--help") for task in ("Start here", "Prepare a place", "Localize", "Measure"))
     assert "bool" not in cli("--help") + cli("track", "--help")
