@@ -14,6 +14,9 @@ from slam_core.wire.messages import KeyframeRequest
 _LOCAL_DEPTHS = (1.0, 1.25, 0.8, 1.55, 0.65)
 # As a share of that depth. Patch alignment converges from this far, so a closer guess adds nothing.
 _MIN_SEPARATION = 0.05
+# Two fixes agree with the motion between them within this angle, and this share of the scene's depth.
+_MAX_MISS_DEG = 3.0
+_MAX_MISS = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,16 @@ class LastFix:
             ):
                 poses.append(pose)
         return tuple(poses)
+
+    def leads_to(self, request: KeyframeRequest, world_from_camera: Rigid) -> bool:
+        """Whether the client's motion since, at some scale, takes the camera from this fix to that pose."""
+        scale = self.scale_to(request, world_from_camera) or 1e-9
+        then = request.poses[self.keyframe_id]
+        predicted = Similarity.between(self.world_from_camera, then, scale).move(
+            request.poses[request.keyframe_id]
+        )
+        miss = predicted.inverse() @ world_from_camera
+        return miss.angle_deg < _MAX_MISS_DEG and math.hypot(*miss.translation) < _MAX_MISS * self.depth
 
     def scale_to(self, request: KeyframeRequest, world_from_camera: Rigid) -> float | None:
         """The ratio of the distance moved since, in the world and locally. None if the camera stood still."""

@@ -5,29 +5,30 @@ the client's later requests, so a session may move to another server.
 """
 
 import math
-from collections import deque
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from loc_server.dead_reckoning import LastFix
+from loc_server.focal_tracking import FocalTracker
 from loc_server.match_cache import MatchCache
 from loc_server.registration import Registration, Tracks, refine, register
-from loc_server.search.estimation.focal import FocalEstimate
+from loc_server.search.estimation.camera import intrinsics_prior
 from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locates, Locator
 from loc_server.search.query import Located, Query
 from loc_server.search.retrieval.place_filter import Particles, PlaceFilter
 from loc_server.settings import RegistrationSettings
 from slam_core.arrays import rank_in_group
-from slam_core.geometry.transforms import Similarity
+from slam_core.estimation.resection import Resection
+from slam_core.geometry.transforms import Rigid, Similarity
 from slam_core.runtime.stopwatch import Stopwatch
 from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer, KeyframeRequest
 
 MAX_ANCHORS = 300  # In one answer. More cost bandwidth and the client's bundle adjustment time.
 _ANCHOR_GRID = 0.08  # The cell of the grid that anchors are spread over, in normalized coordinates: 40 px.
 _SEEDED_GATES = (3, 1)  # A similarity that starts at a fix needs only two refinement steps.
-_FOCAL_ESTIMATES = 30  # That are averaged.
+_SURE_CHANCE = -3.0  # The log odds of chance below which a refused pose still measures the focal length.
 _DEFAULTS = RegistrationSettings()
 
 
@@ -39,12 +40,15 @@ class SessionState:
     strategies: StrategyMemory = field(default_factory=StrategyMemory)
     unanchored: list[int] = field(default_factory=list)
     """The window's keyframes that had no fix, and whose inliers have not yet been sent as anchors."""
-    focals: deque[FocalEstimate] = field(default_factory=lambda: deque(maxlen=_FOCAL_ESTIMATES))
+    focal: FocalTracker = field(default_factory=FocalTracker)
     particles: Particles | None = None
     last_filtered: int = -1
     """The last keyframe that the place filter saw."""
     hint: CoarsePosition | None = None
     last_fix: LastFix | None = None
+    recent: Rigid | None = None
+    since_fix: int = 0
+    """The pose of the last fix that was given, and the keyframes since. It is dropped after a few."""
     guided_fixes: int = 0
     """Since the belief last passed a check."""
     was_checked: bool = False
@@ -69,14 +73,26 @@ class SessionLocalizer:
         state = self.state
         if state.last_fix and state.last_fix.keyframe_id not in request.poses:
             state.last_fix = None
-        located = self._locate(_query(request, state, crowded))
+        image = request.image
+        alone = intrinsics_prior(image.camera, not image.estimate_focal, self._locator.atlas.cameras)
+        query = replace(_query(request, state, crowded), intrinsics=state.focal.prior(image, alone))
+        located = self._locate(query)
         watch = Stopwatch()
-        answer = self._register(request, located)
+        if camera := _camera_of(located):
+            state.focal.update(image, camera.correction)
+        answer = replace(unanswered(request), focal_factor=state.focal.factor(request.image))
+        if objection := self._focal_objection(request) or self._doubt(request, located):
+            answer = replace(answer, reason=objection)
+        else:
+            answer = self._register(request, located, replace(answer, reason=located.reason))
         if located.strategy and located.fix:
             pose = located.fix.world_from_camera
             state.last_fix = LastFix(
                 request.keyframe_id, pose, float(np.median(located.matches.depths(pose)))
             )
+        state.since_fix = 0 if answer.fix else state.since_fix + 1
+        if answer.fix or state.since_fix > self._settings.recent_keyframes:
+            state.recent = answer.fix.world_from_camera if answer.fix else None
         state.strategies.record((answer.fix or located.fix) is not None, located.strategy)
         state.hint = None if answer.fix else self._filter_places(request, located)
         timings = replace(
@@ -97,7 +113,7 @@ class SessionLocalizer:
             located = self._locates.locate(query)
             state.guided_fixes += query.expected is not None and located.fix is not None
             return located
-        located = self._locates.locate(replace(query, expected=None, fallback_index=None))
+        located = self._locates.locate(replace(query, expected=None, recent=None, fallback_index=None))
         if located.fix is None:
             guided = self._locates.locate(query)
             located = replace(guided, timings=guided.timings + located.timings)
@@ -123,14 +139,34 @@ class SessionLocalizer:
         places = PlaceFilter(self._locator.place_model, state.particles)
         return places.step(motion, request.prior.up_in_camera, metric, located.global_descriptor)
 
-    def _register(self, request: KeyframeRequest, located: Located) -> KeyframeAnswer:
-        """Add the keyframe's matches to the window, and answer with its fix, the similarity and anchors."""
-        settings = self._settings
-        answer = replace(
-            unanswered(request), reason=located.reason, focal_factor=self._focal_factor(request, located)
+    def _focal_objection(self, request: KeyframeRequest) -> str:
+        """Why the keyframe's rays cannot be used under the client's focal length, or an empty string."""
+        focal = self.state.focal
+        factor = focal.factor(request.image) or 1.0
+        if abs(factor - 1) <= self._settings.max_focal_error:
+            return "the focal length seems to have changed, and is being checked" if focal.candidate else ""
+        sent_px = request.image.camera.focal_px
+        return (
+            f"the focal length is being estimated: it is about {factor * sent_px:.0f} px, not {sent_px:.0f}"
         )
-        if abs((answer.focal_factor or 1) - 1) > settings.max_focal_error:
-            return replace(answer, reason="the focal length is being estimated")
+
+    def _doubt(self, request: KeyframeRequest, located: Located) -> str:
+        """Withhold a doubtful fix from a client that has no pose, unless the last fix bears it out."""
+        fix = located.fix
+        if (
+            request.world_from_local
+            or not fix
+            or (fix.confidence or 1) >= self._settings.min_first_confidence
+        ):
+            return ""
+        last = self.state.last_fix
+        if last and last.leads_to(request, fix.world_from_camera):
+            return ""
+        return "one image matches the map, but not surely: keep looking round"
+
+    def _register(self, request: KeyframeRequest, located: Located, answer: KeyframeAnswer) -> KeyframeAnswer:
+        """Add the keyframe's matches to the window, and the fix, similarity and anchors to the answer."""
+        settings = self._settings
         self.state.matches.add(request.keyframe_id, located.matches, settings.window_keyframes)
         tracks = self.state.matches.seen_from(request.poses)
         found = self._similarity_of_window(request, located, tracks)
@@ -191,20 +227,6 @@ class SessionLocalizer:
         best_first = np.lexsort((seen.sigmas, rank_in_group(cells, seen.sigmas)))
         return Anchors(seen.keyframes, seen.rays, seen.sigmas, seen.points_in_world)[best_first[:MAX_ANCHORS]]
 
-    def _focal_factor(self, request: KeyframeRequest, located: Located) -> float | None:
-        """What to multiply the request's focal length by: the session's estimates, by inverse variance.
-
-        They are kept as multiples of the image's longer side, since images may be resized or turned.
-        """
-        camera = request.image.camera
-        assumed = camera.focal_px / max(camera.width, camera.height)
-        if located.focal:
-            self.state.focals.append(replace(located.focal, factor=located.focal.factor * assumed))
-        if not (request.image.estimate_focal and self.state.focals):
-            return None
-        factors, weights = np.array([(focal.factor, focal.sigma**-2) for focal in self.state.focals]).T
-        return float(np.average(factors, weights=weights) / assumed)
-
 
 def unanswered(request: KeyframeRequest) -> KeyframeAnswer:
     """An answer that names its request and says nothing else."""
@@ -226,7 +248,16 @@ def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Quer
         sigmas=request.sigmas,
         guesses=state.last_fix.guesses(request) if state.last_fix and not belief else (),
         coarse_first=state.strategies.coarse_first,
+        recent=state.recent,
     )
+
+
+def _camera_of(located: Located) -> Resection | None:
+    """The fix's camera, or that of a refused pose whose matches are no accident even so."""
+    best = located.verdict.best if located.verdict else None
+    if best and not located.camera and replace(best.evidence, surprise=0.0).doubt.chance < _SURE_CHANCE:
+        return best.camera
+    return located.camera
 
 
 def _own_inliers(request: KeyframeRequest, tracks: Tracks, found: Registration) -> Tracks:

@@ -68,26 +68,32 @@ class SearchSettings(Settings):
     """The share of patches in view that must align. A true pose gets 0.4 to 0.9, a wrong one up to 0.3."""
 
     # Verification. Each limit trades recall against wrong fixes.
+    min_confidence: float = Field(default=0.7, gt=0, lt=1)
+    """The least probability that a fix is at the right place. `evidence.py` defines it."""
+    sure_confidence: float = Field(default=0.92, gt=0, le=1)
+    """Below this, a fix by SIFT is examined with the learned features too. More is safer, and slower."""
+    session_evidence: float = Field(default=5.0, ge=0)
+    """By how much the log odds of a look-alike fall at the place where a session already is."""
+    path_evidence: float = Field(default=1.0, ge=0)
+    """In `localize`: by how much each further pose on a steady path lowers the log odds of chance."""
+    max_path_sigma_deg: float = Field(default=1.5, gt=0)
+    """There, this replaces `max_sigma_deg`, as the other poses bound the error."""
     min_inliers: int = Field(default=20, ge=8)
-    """The least weight of inliers found with no help from the pose. A SIFT match weighs 1."""
+    """The fewest features worth searching with, and the fewest points that register a session."""
+    min_examined_support: float = Field(default=6.0, gt=0)
+    """A pose from RANSAC is examined if its inliers weigh this much. Less costs time on chance poses."""
     distrusted_inliers: float = Field(default=3.0, ge=0)
     """The sigmas below leave out the most influential inliers up to this weight, as they may be false."""
-    max_sigma_deg: float = Field(default=0.55, gt=0)
-    """The largest orientation sigma of a fix. On real video, poses beyond 0.6 are often half a metre off."""
-    max_sigma_at_min_inliers_deg: float = Field(default=0.32, gt=0)
-    """Above this sigma a fix needs more inliers in proportion: a look-alike's pose is loose for its count."""
+    max_sigma_deg: float = Field(default=0.35, gt=0)
+    """The largest orientation sigma of a fix. On real video, looser poses can be half a metre off."""
+    max_focal_sigma: float = Field(default=0.1, gt=0)
+    """The same for the focal length, as a share. A wall seen head-on leaves it and the distance open."""
     sift_region_share: float = Field(default=0.2, gt=0, le=1)
     """An image region is explained if this share of the SIFT matches that it could have are inliers."""
     learned_region_share: float = Field(default=0.1, gt=0, le=1)
     """The same for learned features, which are matched in changed light and with no guided matching."""
-    min_explained_share: float = Field(default=0.1, ge=0, le=1)
-    """The least explained share of the image. More rejects copies of an object, and changed places."""
     well_explained_share: float = Field(default=0.7, ge=0, le=1)
-    """Below this explained share rivals are sought, and a fix is refused where the place repeats."""
-    min_lead: float = Field(default=1.3, ge=1)
-    """The least ratio of a fix's score to that of any pose elsewhere."""
-    min_learned_lead: float = Field(default=2.0, ge=1)
-    """The same for learned matches, over a copy of the place. They match mere layout: a copy can get 1.7."""
+    """Below this explained share of the image, rivals are sought in more cells, and learned features added."""
 
     memory_bytes: int = Field(default=2 * 2**30, ge=2**20)
     """The budget for each map's loaded cells. With less, cells are evicted and loaded again."""
@@ -113,6 +119,10 @@ class RegistrationSettings(Settings):
     """The position sigma of such a fix, as an angle at the scene's depth. More gives looser fixes."""
     max_focal_error: float = Field(default=0.03, gt=0)
     """While the focal length seems off by more than this share, no fix is given, as it would be biased."""
+    min_first_confidence: float = Field(default=0.9, ge=0, le=1)
+    """Below this, a client with no pose needs two fixes that agree with its motion. More delays its start."""
+    recent_keyframes: int = Field(default=12, ge=0)
+    """For so many keyframes a fix tells where the session is. More bridge gaps, also in a lift."""
     first_check_fixes: int = Field(default=16, ge=1)
     """The fixes guided by the client's pose before a keyframe is searched for without it, as a check."""
     check_every_fixes: int = Field(default=32, ge=1)

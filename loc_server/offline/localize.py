@@ -1,12 +1,13 @@
 """Localizing every frame of a recording on its own."""
 
 from collections import Counter
-from itertools import chain, islice, takewhile
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from loc_server.search.extraction import StrategyMemory
+from loc_server.offline.focal_length import FocalFindings
+from loc_server.offline.sequence import SequenceLocator
 from loc_server.search.locator import Locator
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.reports.geo_output import write_coarse_positions, write_geo_poses
@@ -14,13 +15,9 @@ from slam_core.reports.statistics import percentile
 from slam_core.reports.uncertainty import write_uncertainty
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.signals import stopping_on_signal
-from slam_core.runtime.workers import THREADS
 from slam_core.storage.files import make_folder
 from slam_core.wire.messages import Localization
-from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
-
-_RUN = 8
-"""Frames go to the threads in runs of this many. Each first tries the strategy that localized the last."""
+from slam_io.recordings.recording import Recording
 
 
 def localize_images(
@@ -35,26 +32,20 @@ def localize_images(
     make_folder(out.parent)
     if locator.limitation:
         progress.note(locator.limitation)
-
-    def localize(frame: Frame, memory: StrategyMemory) -> tuple[float, str, Localization]:
-        try:
-            found = locator.localize(
-                frame.grey(), frame.camera, frame.prior, calibrated=recording.calibrated, memory=memory
-            )
-        except UnreadableFrameError as error:
-            return frame.time_s, frame.name, Localization(reason=f"unreadable: {error}")
-        # Without the matches, which would fill the memory over a long recording.
-        brief = Localization(fix=found.fix, reason=found.reason, timings=found.timings, coarse=found.coarse)
-        return frame.time_s, frame.name, brief
-
-    def localize_run(frames: list[Frame]) -> list[tuple[float, str, Localization]]:
-        memory = StrategyMemory()
-        return [localize(frame, memory) for frame in frames]
-
+    results = []
+    focal = FocalFindings(recording.calibrated)
     with stopping_on_signal(recording.stop):
         frames = takewhile(lambda _: not recording.stop.is_set(), recording)
-        runs = THREADS.map(localize_run, iter(lambda: list(islice(frames, _RUN)), []))
-        results = list(progress.over(chain.from_iterable(runs), "Localizing", recording.length))
+        located = SequenceLocator(locator, recording.calibrated).localize(frames)
+        for frame, found in progress.over(located, "Localizing", recording.length):
+            focal.add(frame, found)
+            # Without the matches, which would fill the memory over a long recording.
+            brief = Localization(
+                fix=found.fix, reason=found.reason, timings=found.timings, coarse=found.coarse
+            )
+            results.append((frame.time_s, frame.name, brief))
+    for note in focal.notes():
+        progress.note(note)
     poses = Trajectory.of((time_s, found.fix.world_from_camera) for time_s, _, found in results if found.fix)
     poses.write(out)
     fixes = [(name, found.fix) for _, name, found in results if found.fix]

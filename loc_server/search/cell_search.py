@@ -15,6 +15,8 @@ from loc_server.search.query import Query
 from loc_server.search.retrieval.atlas import Atlas, SliceKey
 from loc_server.search.retrieval.plan import PosePrior, slices_by_prior, slices_by_retrieval
 
+_HOPELESS_CHANCE = 2.0
+"""A pose with these log odds of being chance is not examined with further features."""
 _RETRIEVED_VIEWS = 20
 _RIVAL_VIEWS = 60
 """How many of the most similar views name the cells to search, for a pose and for its rivals."""
@@ -45,21 +47,33 @@ class CellSearch:
                 return
         if len(self._atlas.cells) > 1:
             self._search_retrieved(features, _RETRIEVED_VIEWS, self._settings.retrieved_cells)
+        if neighbour := self._query.neighbour:
+            key = SliceKey(int(self._atlas.cells_near(neighbour.translation, 0.0)[0]))
+            self._add(self._generator.beside(features, key, neighbour))
 
     def search_for_rivals(self, features: QueryFeatures) -> None:
-        """If the fix explains only part of the image, it may be at a look-alike: look for the true place."""
+        """Look for the true place, in case the best pose is at a copy: in its outliers, and in more cells."""
         verdict = self.verdict()
-        if verdict.fix and verdict.is_partial:
-            self._add(self._generator.rival(features, verdict.fix))
-            if not self._is_in_prior_cell(verdict.fix):
-                self._search_retrieved(features, _RIVAL_VIEWS, self._settings.rival_cells)
+        if not (best := verdict.best) or verdict.doubt.chance > 0:
+            return
+        if self.is_partial(best) or not self._query.expected:  # A session's own pose chooses among twins.
+            self._add(self._generator.rival(features, best))
+        if verdict.fix and self.is_partial(best) and not self._is_in_prior_cell(best):
+            self._search_retrieved(features, _RIVAL_VIEWS, self._settings.rival_cells)
+
+    def is_partial(self, hypothesis: Hypothesis) -> bool:
+        """Whether much of the image does not match: the place has changed, or is a look-alike."""
+        return hypothesis.evidence.explained < self._settings.well_explained_share
 
     def verdict(self) -> Verdict:
         """Whether the hypotheses so far give a fix."""
         searched_cells = {key.cell for _, key in self._searched}
         exhaustive = len(searched_cells) == len(self._atlas.cells)
         no_hidden_rival = exhaustive or all(map(self._is_in_prior_cell, self._hypotheses))
-        return verify(self._hypotheses, self._settings, self._query.hint, no_hidden_rival)
+        query = self._query
+        return verify(
+            self._hypotheses, self._settings, query.hint, no_hidden_rival, query.expected or query.recent
+        )
 
     def unverified_matches(self) -> Matches:
         """The largest set of SIFT matches, and the matches of any kind that fit the session's own pose."""
@@ -84,19 +98,21 @@ class CellSearch:
         keys = slices_by_retrieval(self._atlas, self._query.hint, positions, cells)
         for key in self._unsearched(features, keys):
             self._search_slice(features, key, replace(self._prior, position=None))
+        if keys and not self.verdict().fix:
+            self._add(self._generator.across_cells(features, keys[0]))
 
     def _search_slice(self, features: QueryFeatures, key: SliceKey, prior: PosePrior) -> bool:
         """Add the hypotheses of one slice. True if its cell's hypotheses alone would give a fix."""
         earlier = sorted(self._in_cell(key.cell), key=lambda each: -each.score)
         for found in self._generator.anywhere(features, key, prior):
             self._add(found)
-            alone = verify([found], self._settings)
-            if alone.fix and not alone.is_partial:
+            if verify([found], self._settings).fix and not self.is_partial(found):
                 earlier = [each for each in earlier if each.is_elsewhere_than(found)]
                 break
         # The best and its rival both get the new features' evidence, so that their scores stay comparable.
         for hypothesis in earlier[:2]:
-            self._add(self._generator.with_more_evidence(features, hypothesis))
+            if hypothesis.evidence.doubt.chance < _HOPELESS_CHANCE:
+                self._add(self._generator.with_more_evidence(features, hypothesis))
         return verify(self._in_cell(key.cell), self._settings).fix is not None
 
     def _unsearched(self, features: QueryFeatures, keys: list[SliceKey]) -> Iterator[SliceKey]:

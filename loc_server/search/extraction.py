@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,8 @@ _DETAILED_SIFT = ExtractionSettings(max_pixels=480_000, max_features=6000, faint
 """For images that show little of the map, or show it in shadow."""
 _USUAL_LEARNED = ExtractionSettings(max_pixels=230_000, max_features=1200)
 """XFeat at a strategy's scale of 1."""
+_MAX_LEARNED_ZOOM = 1.4
+"""The change of scale that XFeat's descriptors survive."""
 _MIN_FOCAL_PX = 380.0
 """An image is not shrunk below this focal length, as coarser pixels make a wide lens's pose less exact."""
 _FORGET_EVERY = 8
@@ -52,7 +54,7 @@ class Strategy:
             return ExtractionSettings(
                 min_pixels=pixels,
                 max_pixels=max(pixels, 64 * 64),
-                max_features=round(_USUAL_LEARNED.max_features * self.scale**2),
+                max_features=max(round(_USUAL_LEARNED.max_features * self.scale**2), 50),
                 roll_deg=(roll_deg + self.turn_deg) % 360,
             )
         if self.scale > 1:
@@ -151,9 +153,19 @@ class QueryImage:
     """A query's image. It extracts each strategy's features once, when they are first asked for."""
 
     def __init__(
-        self, grey: Image, camera: Camera, up_in_camera: Floats | None, guided: bool, atlas: Atlas
+        self,
+        grey: Image,
+        camera: Camera,
+        up_in_camera: Floats | None,
+        guided: bool,
+        atlas: Atlas,
+        zoom: float,
     ) -> None:
-        """`guided` says that the pose is roughly known, so that fewer features will do."""
+        """`guided` says that the pose is roughly known, so that fewer features will do.
+
+        `zoom` is how many times narrower the view is than the map's. XFeat knows one scale, so it is undone.
+        """
+        self._zoom = zoom if zoom > _MAX_LEARNED_ZOOM else 1.0
         self.grey = grey
         self.camera = camera
         self.up_in_camera = up_in_camera
@@ -172,7 +184,8 @@ class QueryImage:
             started_s = time.perf_counter()
             atlas = self._atlas
             roll_deg = image_roll_deg(self.up_in_camera)
-            settings = strategy.settings(self.camera, atlas.settings.sift, roll_deg, self._guided)
+            scaled = replace(strategy, scale=strategy.scale / self._zoom) if strategy.learned else strategy
+            settings = scaled.settings(self.camera, atlas.settings.sift, roll_deg, self._guided)
             extractor = (strategy.learned and atlas.learned_extractor) or atlas.store.extractor
             features = extractor.extract(self.grey, self.camera, settings)
             self._extracted[strategy] = QueryFeatures(features, strategy.learned, self.grey, atlas.retrieval)

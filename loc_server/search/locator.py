@@ -71,16 +71,18 @@ class Locator:
         camera.check_fits(image)
         memory = memory or StrategyMemory()
         query = Query(Jpeg(b"", camera, not calibrated), prior or Prior(), first=memory.first)
-        located = self._search(to_grey(image), query, Stopwatch())
+        located = self.search(to_grey(image), query)
         memory.record(located.fix is not None, located.strategy)
         return located
 
     def locate(self, query: Query) -> Located:
         """Localize an image as it came over the wire."""
         watch = Stopwatch()
-        return self._search(decompress(query.image), query, watch)
+        return self.search(decompress(query.image), query, watch)
 
-    def _search(self, grey: Image, query: Query, watch: Stopwatch) -> Located:
+    def search(self, grey: Image, query: Query, watch: Stopwatch | None = None) -> Located:
+        """Localize a decoded image. `watch` was started before the decoding."""
+        watch = watch or Stopwatch()
         decode_ms = watch.lap_ms()
         search = ImageSearch.of(grey, query, self.atlas)
         located = search.run()
@@ -88,4 +90,4 @@ class Locator:
         timings = Timings(
             extract_ms=decode_ms + extract_ms, match_ms=watch.lap_ms() - extract_ms, cpu_ms=watch.cpu_ms
         )
-        return replace(located, threshold=search.threshold, timings=timings)
+        return replace(located, threshold=search.solver.threshold, timings=timings)

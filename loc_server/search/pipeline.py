@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from loc_server.search.cell_search import CellSearch
-from loc_server.search.estimation.alignment import align_patches
-from loc_server.search.estimation.focal import refine_focal, zoomed
+from loc_server.search.estimation.alignment import PatchAligner
+from loc_server.search.estimation.camera import CameraSolver, intrinsics_prior
+from loc_server.search.estimation.evidence import Evidence
 from loc_server.search.estimation.hypotheses import HypothesisGenerator
 from loc_server.search.estimation.verification import Verdict
 from loc_server.search.extraction import (
@@ -20,18 +22,20 @@ from loc_server.search.extraction import (
     keyframe_escalation,
 )
 from loc_server.search.matching.matches import Matches
-from loc_server.search.pose import pose_sigmas
+from loc_server.search.pose import effective_count
 from loc_server.search.query import Located, Query
 from loc_server.search.retrieval.atlas import Atlas
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
+from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-from slam_core.wire.messages import Fix, PoseSigmas
+from slam_core.wire.messages import PoseSigmas
 
 _THRESHOLD_PIXELS = 640 * 480
 """The size of image that `threshold_px` refers to. In a larger one it grows with the resolution."""
 _MIN_COARSE_PIXELS = 100_000
 """A smaller image skips the coarse search: SIFT on all of it is as cheap, and its patches often fail."""
+_MIRRORED = "the image is mirrored: flip it, or switch off the front camera's mirroring"
 _GUESS_SIGMAS = PoseSigmas(0.0, 5.0)
 """The uncertainty of a dead-reckoned guess, which is enough to search as widely as patches can."""
 
@@ -44,8 +48,8 @@ class ImageSearch:
     image: QueryImage
     atlas: Atlas
     settings: SearchSettings
-    threshold: float
-    """The largest reprojection error of an inlier, in normalized image coordinates."""
+    solver: CameraSolver
+    patches: PatchAligner | None
 
     @staticmethod
     def of(grey: Image, query: Query, atlas: Atlas) -> ImageSearch:
@@ -55,9 +59,16 @@ class ImageSearch:
         if up_in_camera is None and query.expected:
             up_in_camera = atlas.frame.level_from_world[2] @ query.expected.rotation
         guided = query.expected is not None and settings.guided
-        image = QueryImage(grey, camera, up_in_camera, guided, atlas)
         threshold = settings.threshold_px / camera.within(_THRESHOLD_PIXELS).focal_px
-        return ImageSearch(query, image, atlas, settings, threshold)
+        intrinsics = query.intrinsics or intrinsics_prior(
+            camera, not query.image.estimate_focal, atlas.cameras
+        )
+        zoom = (
+            intrinsics.mode.focal_factor * _focal_in_diagonals(camera) / _focal_in_diagonals(atlas.cameras[0])
+        )
+        image = QueryImage(grey, camera, up_in_camera, guided, atlas, zoom)
+        patches = PatchAligner(atlas.patches, grey, camera, settings) if atlas.patches else None
+        return ImageSearch(query, image, atlas, settings, CameraSolver(intrinsics, threshold), patches)
 
     def run(self) -> Located:
         return self._align_at_expected_pose() or self._align_at_coarse_fix() or self._match_features()
@@ -76,36 +87,53 @@ class ImageSearch:
         query = self.query
         if not query.coarse_first or query.expected or query.image.estimate_focal:
             return None
-        if not self.atlas.patches or self.image.grey.size < _MIN_COARSE_PIXELS:
+        if not self.patches or self.image.grey.size < _MIN_COARSE_PIXELS:
             return None
-        cells = self._cell_search()
+        cells = CellSearch(query, self.atlas, HypothesisGenerator(self.atlas, self.solver))
         cells.search(self.image.features(SIFT_COARSE))
         verdict = cells.verdict()
-        if not verdict.fix or verdict.is_partial:
+        if not verdict.fix or cells.is_partial(verdict.fix):
             return None
         return self._align([verdict.fix.pose], verdict.fix.worst_case_sigmas, SIFT_USUAL)
 
     def _match_features(self) -> Located:
         """Extract, match, estimate and verify with one strategy after another, until one gives a fix."""
-        cells = self._cell_search()
+        generator = HypothesisGenerator(self.atlas, self.solver, self.patches)
+        cells = CellSearch(self.query, self.atlas, generator)
         verdict = cells.verdict()
-        for strategy in self._strategies():
-            if strategy.turn_deg and verdict.best and verdict.best.support >= self.settings.min_inliers:
+        strategies = self._strategies()
+        found_by = None
+        for strategy in strategies:
+            if strategy.turn_deg and verdict.doubt.chance < 0:
                 break  # So many matches show that the image is the right way up.
             features = self.image.features(strategy)
+            if strategy.learned and (strategy.turn_deg or not generator.learned_witness):
+                generator.learned_witness = features.features
             cells.search(features)
             cells.search_for_rivals(features)
             verdict = cells.verdict()
-            if fix := verdict.fix:
-                return self._fix(fix.pose, fix.inliers, fix.focal_factor, strategy)
-        return self._failure(verdict, cells)
+            if strategy == SIFT_USUAL and verdict.best and generator.is_mirrored(features, verdict.best):
+                return Located(reason=_MIRRORED)
+            found_by = (found_by or strategy) if verdict.fix else None
+            if self._is_settled(verdict, can_add_learned=LEARNED_USUAL in strategies):
+                break
+        if not (fix := verdict.fix):
+            return self._failure(verdict, cells)
+        self.atlas.fetch_around(fix.pose.translation)
+        located = Located.at(fix.camera, fix.inliers, verdict.doubt.confidence, self.solver)
+        return replace(located, strategy=found_by, verdict=verdict)
 
-    def _cell_search(self) -> CellSearch:
-        generator = HypothesisGenerator(self.atlas, self.threshold, self.query.image.estimate_focal)
-        return CellSearch(self.query, self.atlas, generator)
+    def _is_settled(self, verdict: Verdict, can_add_learned: bool) -> bool:
+        """Whether more strategies would change nothing. Trying all would give a look-alike many chances."""
+        if can_add_learned and verdict.best and not verdict.best.evidence.learned:
+            is_whole = verdict.best.evidence.explained >= self.settings.well_explained_share
+            return bool(
+                verdict.fix and is_whole and verdict.doubt.confidence >= self.settings.sure_confidence
+            )
+        return verdict.fix is not None or verdict.is_look_alike
 
     def _strategies(self) -> list[Strategy]:
-        knows_gravity = self.image.up_in_camera is not None
+        knows_gravity = self.image.up_in_camera is not None or self.query.neighbour is not None
         if self.query.is_keyframe:
             ladder = keyframe_escalation(self.query.first, self.query.fallback_index, knows_gravity)
         else:
@@ -118,30 +146,14 @@ class ImageSearch:
     ) -> Located | None:
         """The fix from the first of the poses at which the map's patches align."""
         for pose in poses:
-            if (patches := self.atlas.patches) and (
-                aligned := align_patches(
-                    patches, self.image.grey, self.image.camera, pose, sigmas, self.settings
-                )
-            ):
-                return self._fix(*aligned, 1.0, found_by)
+            if not (self.patches and (aligned := self.patches.near(self.solver.start_at(pose), sigmas))):
+                continue
+            refined, inliers, tally = aligned
+            if camera := self.solver.refine(inliers, self.solver.start_at(refined)):
+                confidence = Evidence(effective_count(inliers, camera), 1.0, patches=tally).doubt.confidence
+                if confidence >= self.settings.min_confidence:
+                    return replace(Located.at(camera, inliers, confidence, self.solver), strategy=found_by)
         return None
-
-    def _fix(self, pose: Rigid, inliers: Matches, focal_factor: float, found_by: Strategy | None) -> Located:
-        """The answer for a pose. The inliers' rays are under `focal_factor` times the given focal length."""
-        if found_by:
-            self.atlas.fetch_around(pose.translation)
-        sigmas = pose_sigmas(inliers, pose)
-        inliers = zoomed(inliers, 1 / focal_factor)
-        focal = None
-        if self.query.image.estimate_focal:
-            focal = refine_focal(inliers, pose, focal_factor, self.threshold)
-        return Located(
-            fix=Fix(pose, len(inliers), sigmas.position, sigmas.orientation_deg),
-            matches=inliers,
-            focal=focal,
-            focal_factor=focal_factor if focal else None,
-            strategy=found_by,
-        )
 
     def _failure(self, verdict: Verdict, cells: CellSearch) -> Located:
         """The answer without a fix: the reason, the best matches, and a coarse position by retrieval."""
@@ -150,10 +162,17 @@ class ImageSearch:
             reason = "the map has no points, and gives only a coarse position"
         elif self.image.most_features < self.settings.min_inliers:
             return Located(reason=f"the image has too little texture: {self.image.most_features} features")
-        failed = Located(reason=reason, matches=cells.unverified_matches())
+        # A window of keyframes can make up for too few matches, and must not add up those of a look-alike.
+        is_refuted = verdict.doubt.look_alike > 0 or verdict.doubt.rival > 0
+        matches = Matches.none() if is_refuted else cells.unverified_matches()
+        failed = Located(reason=reason, matches=matches, verdict=verdict)
         if len(self.atlas.cells) == 1:
             return failed
         model = self.atlas.retrieval.place_model
         learned = model.places.extractor is self.atlas.learned_extractor
         descriptor = self.image.features(LEARNED_USUAL if learned else SIFT_USUAL).global_descriptor
         return replace(failed, global_descriptor=descriptor, coarse=model.nearest_image(descriptor))
+
+
+def _focal_in_diagonals(camera: Camera) -> float:
+    return camera.focal_px / math.hypot(camera.width, camera.height)

@@ -11,6 +11,7 @@ from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints, Mask
 from slam_core.estimation.absolute_pose import PoseFit, Vertical, estimate_pose
 from slam_core.estimation.pose_solver import linearize
+from slam_core.estimation.resection import Resection
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import PoseSigmas
 
@@ -22,6 +23,8 @@ _GATE_SIGMAS = 3.5
 """A match further than this from the pose's prediction is inconsistent with it."""
 _MAP_ERROR_GAIN = 2.0
 """The error of the map's views, in units of the lateral error of their points."""
+_SHARED_DEPTH_VARIANCE = 1.0
+"""The variance of the bias that all depths share, over that of each point's own depth."""
 _RADIUS_SIGMAS = 3.0
 """How many sigmas of an uncertain pose a guided search covers."""
 
@@ -49,12 +52,22 @@ def search_radius(sigmas: PoseSigmas | None, depth: float) -> float:
     )
 
 
-def pose_sigmas(inliers: Matches, pose: Rigid) -> PoseSigmas:
-    """The sigmas of a pose, including the error of the map's own views, which all matches share."""
-    own = _sigmas(_information(inliers, pose).sum(axis=0))
+def pose_sigmas(inliers: Matches, found: Resection) -> PoseSigmas:
+    """The sigmas of a pose, from the matches' own errors, the intrinsics, and the errors that the map shares.
+
+    The shared ones are a shift of all the map's views, and a bias in all depths. Far points are triangulated
+    from the same few views, so an error in those views' poses moves them all nearer or all further.
+    """
+    inliers = found.correction.applied(inliers)
+    pose = found.pose
+    information = _information(inliers, pose)
+    own = _inverse(information.sum(axis=0))
+    by_depths = own @ np.einsum("nij,nj->i", information[:, :, :3], inliers.depth_errors @ pose.rotation)
+    shared = _SHARED_DEPTH_VARIANCE * np.outer(by_depths, by_depths)
+    sigmas = _sigmas(own + shared + found.covariance_from_intrinsics)
     shift = _MAP_ERROR_GAIN * float(np.median(inliers.lateral_sigmas))
     turn_deg = _MAP_ERROR_GAIN * np.degrees(np.median(inliers.lateral_sigmas / inliers.depths(pose)))
-    return PoseSigmas(float(np.hypot(own.position, shift)), float(np.hypot(own.orientation_deg, turn_deg)))
+    return PoseSigmas(math.hypot(sigmas.position, shift), math.hypot(sigmas.orientation_deg, turn_deg))
 
 
 def worst_case_sigmas(inliers: Matches, pose: Rigid, distrusted: float) -> PoseSigmas:
@@ -68,7 +81,7 @@ def worst_case_sigmas(inliers: Matches, pose: Rigid, distrusted: float) -> PoseS
     for _ in range(len(inliers)):
         most = np.einsum("nij,ij->n", information, _inverse(total)).argmax()
         if (distrusted := distrusted - weights[most]) < 0:
-            return _sigmas(total)
+            return _sigmas(_inverse(total))
         total = total - information[most]
         information[most] = 0
     return PoseSigmas(np.inf, np.inf)
@@ -84,6 +97,14 @@ def independence(rays: Floats) -> Floats:
     return np.asarray(1 / (1 + _CORRELATION * (sizes[regions] - 1)))
 
 
+def effective_count(matches: Matches, found: Resection) -> float:
+    """How many independent SIFT matches these are worth. Several at one feature count as one."""
+    distinct = matches[np.unique(matches.rays[:, 0], return_index=True)[1]]
+    rays = found.correction.rays(distinct.rays)
+    kinds = distinct.learned, ~distinct.learned
+    return float(sum(independence(rays[kind]) @ distinct.weights[kind] for kind in kinds))
+
+
 def image_regions(rays: Floats) -> Ints:
     """The number of the square, about 7 degrees wide, that each ray is in."""
     return np.asarray(np.floor(np.arctan(rays) / _REGION_RAD).astype(int) @ (1, 1000))
@@ -95,8 +116,8 @@ def _information(inliers: Matches, pose: Rigid) -> Floats:
     return np.asarray(information * independence(inliers.rays)[:, None, None])
 
 
-def _sigmas(information: Floats) -> PoseSigmas:
-    variances = np.abs(np.diag(_inverse(information)))
+def _sigmas(covariance: Floats) -> PoseSigmas:
+    variances = np.abs(np.diag(covariance))
     return PoseSigmas(float(np.sqrt(variances[:3].sum())), float(np.degrees(np.sqrt(variances[3:].sum()))))
 
 

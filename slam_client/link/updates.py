@@ -63,4 +63,4 @@ class LinkUpdate:
     described: Described | None = None
     coarse: CoarsePosition | None = None
     focal_px: float | None = None
-    """The server's estimate of an uncalibrated camera's focal length."""
+    """The server's estimate of the focal length, if that was a guess or the images contradict it."""

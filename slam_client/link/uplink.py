@@ -200,10 +200,20 @@ class Uplink:
         self._update.reason = answer.reason
         self._update.coarse = answer.coarse
         if answer.focal_factor:
-            self._update.focal_px = answer.focal_factor * sent.keyframe.camera.focal_px
+            self._note_focal(answer.focal_factor * sent.keyframe.camera.focal_px, sent.keyframe.camera)
         self._owner.absorb(answer, sent.frame)
         self._outbox.answered(answer, self._position_sigma(answer.keyframe_id))
         self._note_drift(int(self._owner.keyframes.ids[-1]))
+
+    def _note_focal(self, focal_px: float, sent: Camera) -> None:
+        """Pass on the server's estimate. The first one for a calibrated camera overrules the calibration."""
+        self._update.focal_px = focal_px
+        if not self._estimate_focal:
+            self._estimate_focal = True
+            self._update.warnings.append(
+                f"the images contradict the calibration: their focal length is {focal_px:.0f} px, and not "
+                f"{sent.focal_px:.0f}. Calibrate the camera in the mode and at the zoom that it films in"
+            )
 
     def _note_drift(self, keyframe_id: int) -> None:
         keyframes = self._owner.keyframes

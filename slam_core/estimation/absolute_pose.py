@@ -18,7 +18,7 @@ from slam_core.geometry.transforms import Rigid, rotation_exp, rotation_onto, sk
 # PoseLib works in the pixels of a camera. This one makes them thousandths of a ray.
 _FOCAL = 1000.0
 _CAMERA = {"model": "SIMPLE_PINHOLE", "width": 1, "height": 1, "params": [_FOCAL, 0, 0]}
-_MIN_POINTS = 6  # Twice the minimal sample, so that a fit has been checked.
+MIN_POINTS = 6  # Twice the minimal sample, so that a fit has been checked.
 _UPRIGHT_SAMPLES = 200  # Finds an all-inlier pair 99 times in 100 at 15% inliers.
 _UPRIGHT_SCORED = 200  # Matches that each two-point hypothesis is scored on.
 _EXACT = 1e-9  # The relative sigma of a depth that is taken as known.
@@ -50,9 +50,7 @@ class PoseFit:
     """From the camera to the frame of the points."""
     inliers: Mask
     covariance: Floats
-    """Of a shift and a turn of the camera in its own axes, and of the log focal length if it was refined."""
-    focal_factor: float = 1.0
-    """The focal length that fits, over the one that the rays were computed with."""
+    """Of a shift and a turn of the camera in its own axes."""
 
     @property
     def inlier_count(self) -> int:
@@ -79,7 +77,7 @@ def estimate_pose(
     matches: Correspondences, threshold: float, seed: int, vertical: Vertical | None = None
 ) -> PoseFit | None:
     """The pose that most matches agree with, to a ray error of `threshold`."""
-    if len(matches) < _MIN_POINTS:
+    if len(matches) < MIN_POINTS:
         return None
     if vertical is None:
         return refine_pose(matches, ransac_p3p(matches, threshold, seed), threshold)
@@ -91,20 +89,17 @@ def refine_pose(
     pose: Rigid,
     threshold: float,
     gates: Sequence[float] = (3, 2, 1, 1, 1, 1),
-    focal_factor: float | None = None,
 ) -> PoseFit | None:
-    """Improve a pose, and with a `focal_factor` to start from the focal length too.
+    """Improve a pose.
 
     Each Gauss-Newton step uses the matches whose error is under its gate times `threshold`.
     Returns None if fewer than six pass a gate.
     """
     schedule = Schedule.gated(*(gate * threshold for gate in gates))
-    found = solve_pose(*matches.solver_inputs(pose), pose, schedule, focal_factor=focal_factor)
-    if found.fewest_points < _MIN_POINTS or not np.isfinite(found.pose.matrix).all():
+    found = solve_pose(*matches.solver_inputs(pose), pose, schedule)
+    if found.fewest_points < MIN_POINTS or not np.isfinite(found.pose.matrix).all():
         return None
-    factor = found.focal_factor
-    errors = factor * ray_errors(found.pose.inverse().apply(matches.points), matches.rays / factor)
-    return PoseFit(found.pose, errors < threshold, found.covariance, factor)
+    return PoseFit(found.pose, matches.errors(found.pose) < threshold, found.covariance)
 
 
 def pose_jacobians(points_in_camera: Floats) -> Floats:

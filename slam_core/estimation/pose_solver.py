@@ -20,9 +20,8 @@ from slam_core.estimation.losses import CAUCHY_SIGMAS
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.jit import compiled
 
-_POSE_COLUMNS, _FOCAL_COLUMN, _RESIDUAL_COLUMN = 6, 6, 7
-"""The layout of a linearized row: a shift, a turn, the log focal length, and then the residual."""
-_MAX_FOCAL_STEP = 0.3  # Of the log focal length. The linearization holds no further.
+POSE, RAY, RESIDUAL = slice(0, 6), slice(6, 8), 8
+"""The columns of a linearized row: by a shift and a turn, by the projected ray, and then the residual."""
 _DEPTH_ITERATIONS = 4
 
 
@@ -69,12 +68,12 @@ class Linearization:
     squares: Floats
     """Squared Mahalanobis distances, of ray and depth together. Infinite behind the camera."""
     rows: Floats
-    """(2, 8, n): the whitened Jacobian and residual, along the epipolar line and across it."""
+    """(2, 9, n): the whitened Jacobian and residual, along the epipolar line and across it."""
 
     @property
     def pose_information(self) -> Floats:
         """(n, 6, 6): what each point says about the pose."""
-        jacobians = self.rows[:, :_POSE_COLUMNS]
+        jacobians = self.rows[:, POSE]
         return np.asarray(np.einsum("kin,kjn->nij", jacobians, jacobians))
 
 
@@ -83,15 +82,13 @@ class Solution(Linearization):
     """A refined pose, with the linearization of its last step."""
 
     pose: Rigid
-    focal_factor: float
-    """The focal length that fits, over the one that the rays were computed with."""
     information: Floats
     fewest_points: int
     """The smallest number of points that passed the gate of any step."""
 
     @cached_property
     def covariance(self) -> Floats:
-        """Of a shift and a turn in the camera's axes, and then of the log focal length if it was free."""
+        """Of a shift and a turn in the camera's axes."""
         return np.linalg.inv(self.information)
 
 
@@ -102,32 +99,22 @@ def solve_pose(
     start: Rigid,
     schedule: Schedule,
     position_sigma: float = math.inf,
-    focal_factor: float | None = None,
 ) -> Solution:
-    """Refine a pose from `start`, whose position is a prior of width `position_sigma`.
-
-    With a `focal_factor` to start from, the focal length is refined too.
-    """
-    unknowns = _POSE_COLUMNS + (focal_factor is not None)
+    """Refine a pose from `start`, whose position is a prior of width `position_sigma`."""
     pose = start.matrix.copy()
-    information = np.empty((unknowns, unknowns))
+    information = np.empty((6, 6))
     outputs = _empty_outputs(lines)
-    factor, fewest = _solve(
-        _inputs(lines, rays, sigmas),
-        pose,
-        focal_factor or 1.0,
-        position_sigma**-2,
-        (schedule.loss_widths, schedule.gates),
-        information,
-        outputs,
-    )
-    return Solution(*outputs, Rigid(pose[:3, :3], pose[:3, 3]), factor, information, fewest)
+    steps = schedule.loss_widths, schedule.gates
+    fewest = _solve(_inputs(lines, rays, sigmas), pose, position_sigma**-2, steps, information, outputs)
+    return Solution(*outputs, Rigid(pose[:3, :3], pose[:3, 3]), information, fewest)
 
 
-def linearize(lines: Lines, rays: Floats, sigmas: Floats, pose: Rigid) -> Linearization:
-    """Solve the inverse depths for a known pose, and measure how well each point then fits."""
+def linearize(
+    lines: Lines, rays: Floats, sigmas: Floats, pose: Rigid, gate: float = math.inf
+) -> Linearization:
+    """Solve the inverse depths for a known pose, and measure how well each point within the gate fits."""
     outputs = _empty_outputs(lines)
-    _linearize(_inputs(lines, rays, sigmas), pose.matrix, 1.0, math.inf, outputs)
+    _linearize(_inputs(lines, rays, sigmas), pose.matrix, gate, outputs)
     return Linearization(*outputs)
 
 
@@ -149,46 +136,41 @@ def _inputs(lines: Lines, rays: Floats, sigmas: Floats) -> _Inputs:
 
 def _empty_outputs(lines: Lines) -> _Outputs:
     count = len(lines)
-    return lines.inverse_depths.astype(float), np.empty(count), np.empty(count), np.empty((2, 8, count))
+    return lines.inverse_depths.astype(float), np.empty(count), np.empty(count), np.empty((2, 9, count))
 
 
 @compiled
 def _solve(
     inputs: _Inputs,
     pose: Floats,
-    focal_factor: float,
     stiffness: float,
     schedule: tuple[Floats, Floats],
     information: Floats,
     outputs: _Outputs,
-) -> tuple[float, int]:
-    """Run Gauss-Newton on `pose` in place. Returns the focal factor and the fewest points of a step."""
+) -> int:
+    """Run Gauss-Newton on `pose` in place. Returns the fewest points of a step."""
     loss_widths, gates = schedule
     squares, rows = outputs[2], outputs[3]
     start = (pose[0, 3], pose[1, 3], pose[2, 3])
-    size = len(information)
     fewest = len(squares)
     for step in range(len(gates)):
-        fewest = min(fewest, _linearize(inputs, pose, focal_factor, gates[step], outputs))
+        fewest = min(fewest, _linearize(inputs, pose, gates[step], outputs))
         system = _normal_equations(rows, squares, loss_widths[step] * CAUCHY_SIGMAS)
         for a in range(3):
             system[a, a] += stiffness
             for b in range(3):
-                system[a, _RESIDUAL_COLUMN] += stiffness * pose[b, a] * (start[b] - pose[b, 3])
-        for a in range(size):
+                system[a, 6] += stiffness * pose[b, a] * (start[b] - pose[b, 3])
+        for a in range(6):
             system[a, a] += 1e-12 * system[a, a] + (1e-18 if a < 3 else 1e-6)  # Keeps the system regular.
-            for b in range(size):
+            for b in range(6):
                 information[a, b] = system[a, b]
-        _eliminate(system, size)
-        _move(pose, system[:, _RESIDUAL_COLUMN])
-        if size > _POSE_COLUMNS:
-            change = system[_FOCAL_COLUMN, _RESIDUAL_COLUMN]
-            focal_factor *= math.exp(min(max(change, -_MAX_FOCAL_STEP), _MAX_FOCAL_STEP))
-    return focal_factor, fewest
+        _eliminate(system)
+        _move(pose, system[:, 6])
+    return fewest
 
 
 @compiled
-def _linearize(inputs: _Inputs, pose: Floats, focal_factor: float, gate: float, outputs: _Outputs) -> int:
+def _linearize(inputs: _Inputs, pose: Floats, gate: float, outputs: _Outputs) -> int:
     """Fill in a `Linearization`, and return how many points passed the gate. The others get zero rows."""
     origins, directions, priors, prior_sigmas, rays, sigmas = inputs
     inverse_depths, errors, squares, rows = outputs
@@ -198,8 +180,8 @@ def _linearize(inputs: _Inputs, pose: Floats, focal_factor: float, gate: float, 
         base = into_camera(
             pose, origins[i, 0] - pose[0, 3], origins[i, 1] - pose[1, 3], origins[i, 2] - pose[2, 3]
         )
-        ray = (rays[i, 0] / focal_factor, rays[i, 1] / focal_factor)
-        sigma = sigmas[i] / focal_factor
+        ray = (rays[i, 0], rays[i, 1])
+        sigma = sigmas[i]
         p, near, x, y, rx, ry = _best_depth(
             way, base, ray, sigma, inverse_depths[i], priors[i], prior_sigmas[i]
         )
@@ -207,11 +189,11 @@ def _linearize(inputs: _Inputs, pose: Floats, focal_factor: float, gate: float, 
         is_out = near >= 1e6
         if gate < math.inf and not is_out:
             _, at_x, at_y = _project(way, base, priors[i])
-            is_out = (ray[0] - at_x) ** 2 + (ray[1] - at_y) ** 2 >= (gate / focal_factor) ** 2
+            is_out = (ray[0] - at_x) ** 2 + (ray[1] - at_y) ** 2 >= gate**2
         if is_out:
             inverse_depths[i] = priors[i]
             squares[i] = math.inf
-            for k in range(8):
+            for k in range(9):
                 rows[0, k, i] = rows[1, k, i] = 0.0
             continue
         passed += 1
@@ -222,13 +204,13 @@ def _linearize(inputs: _Inputs, pose: Floats, focal_factor: float, gate: float, 
         length = math.sqrt(jx * jx + jy * jy)
         ux, uy = (jx / length, jy / length) if length > 0 else (1.0, 0.0)
         along = math.sqrt(sigma**2 + (length * prior_sigmas[i]) ** 2) if p > 0 else sigma
-        by_x = (-p * near, 0.0, p * x * near, x * y, -1 - x * x, y, x)
-        by_y = (0.0, -p * near, p * y * near, 1 + y * y, -x * y, -x, y)
-        for k in range(7):
+        by_x = (-p * near, 0.0, p * x * near, x * y, -1 - x * x, y, 1.0, 0.0)
+        by_y = (0.0, -p * near, p * y * near, 1 + y * y, -x * y, -x, 0.0, 1.0)
+        for k in range(8):
             rows[0, k, i] = (ux * by_x[k] + uy * by_y[k]) / along
             rows[1, k, i] = (ux * by_y[k] - uy * by_x[k]) / sigma
-        rows[0, _RESIDUAL_COLUMN, i] = (ux * rx + uy * ry) * along / sigma**2
-        rows[1, _RESIDUAL_COLUMN, i] = (ux * ry - uy * rx) / sigma
+        rows[0, RESIDUAL, i] = (ux * rx + uy * ry) * along / sigma**2
+        rows[1, RESIDUAL, i] = (ux * ry - uy * rx) / sigma
     return passed
 
 
@@ -269,25 +251,27 @@ def _best_depth(
 
 @compiled
 def _normal_equations(rows: Floats, squares: Floats, cauchy: float) -> Floats:
-    """The normal equations (8, 8) under a Cauchy loss. The last column is the gradient."""
+    """The normal equations (6, 7) under a Cauchy loss. The last column is the gradient."""
     weights = 1 / (1 + squares / cauchy**2)
-    system = np.zeros((8, 8))
-    for a in range(7):
-        for b in range(a, 8):
+    system = np.zeros((7, 7))
+    for a in range(6):
+        for b in range(a, 7):
+            column = b if b < 6 else RESIDUAL
             total = 0.0
             for i in range(len(weights)):
-                total += weights[i] * (rows[0, a, i] * rows[0, b, i] + rows[1, a, i] * rows[1, b, i])
+                products = rows[0, a, i] * rows[0, column, i] + rows[1, a, i] * rows[1, column, i]
+                total += weights[i] * products
             system[a, b] = system[b, a] = total
-    return system
+    return system[:6]
 
 
 @compiled
-def _eliminate(system: Floats, size: int) -> None:
-    """Solve for the first `size` unknowns by Gauss-Jordan. The last column then holds the step."""
-    for pivot in range(size):
-        for column in range(_RESIDUAL_COLUMN, pivot - 1, -1):
+def _eliminate(system: Floats) -> None:
+    """Solve by Gauss-Jordan. The last column then holds the step."""
+    for pivot in range(6):
+        for column in range(6, pivot - 1, -1):
             system[pivot, column] /= system[pivot, pivot]
-            for row in range(size):
+            for row in range(6):
                 system[row, column] -= (row != pivot) * system[row, pivot] * system[pivot, column]
 
 

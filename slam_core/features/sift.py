@@ -1,5 +1,7 @@
 """RootSIFT features (Lowe 2004; Arandjelovic and Zisserman 2012), through OpenCV."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 
@@ -49,6 +51,17 @@ class Sift:
 
 
 SIFT = Sift()
+
+
+def mirrored(features: Features) -> Features:
+    """The SIFT features that the picture would give if it were flipped about its principal point.
+
+    A descriptor is 4 by 4 histograms of 8 directions, in its keypoint's frame. A flip reverses the rows and
+    the directions (Zhao and Ngo 2013).
+    """
+    descriptors = features.descriptors.reshape(-1, 4, 4, 8)[:, ::-1][..., -np.arange(8)].reshape(-1, 128)
+    angles_deg = (180 - features.angles_deg) % 360
+    return replace(features, rays=features.rays * (-1, 1), angles_deg=angles_deg, descriptors=descriptors)
 
 
 def _brightened(image: Image) -> Image:

@@ -165,7 +165,8 @@ def _sigmas(message: pb.KeyframeRequest) -> PoseSigmas | None:
 
 def _fix(message: pb.Fix) -> Fix:
     pose = _rigid(message.world_from_camera)
-    return Fix(pose, message.inliers, message.position_sigma, message.orientation_sigma_deg)
+    sigmas = message.position_sigma, message.orientation_sigma_deg
+    return Fix(pose, message.inliers, *sigmas, message.confidence or None)
 
 
 def _rows(values: Sequence[float], width: int) -> Floats:

@@ -156,6 +156,7 @@ def _prior(prior: Prior) -> pb.Prior:
 def _fix(fix: Fix, origin: Geodetic | None) -> pb.Fix:
     on_earth = origin.geo_pose(fix.world_from_camera) if origin else None
     return pb.Fix(
+        confidence=fix.confidence or 0.0,
         world_from_camera=_rigid(fix.world_from_camera),
         inliers=fix.inliers,
         position_sigma=fix.position_sigma,

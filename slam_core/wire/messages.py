@@ -70,6 +70,8 @@ class Fix:
     inliers: int
     position_sigma: float
     orientation_sigma_deg: float
+    confidence: float | None = None
+    """The probability that this is the place, and not one that looks alike. None from an older server."""
 
 
 @dataclass(frozen=True, eq=False)

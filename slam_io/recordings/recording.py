@@ -66,6 +66,8 @@ class Frame:
     """The part that `grey` and `colour` paint over."""
     exif_orientation: int = 1
     """How its photo is turned or mirrored in the file, as EXIF numbers it. 1 is upright."""
+    focal_from_exif: bool = False
+    """Whether the camera's focal length is the one in its photo's EXIF."""
 
     @property
     def prior(self) -> Prior:

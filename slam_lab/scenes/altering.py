@@ -28,6 +28,13 @@ _LAMPS_M = 3.0  # The radius of the sphere that the light pattern lies on.
 _LAMP_WAVES_PER_M = 18.0  # The standard deviation of its sine waves' frequencies, in radians a metre.
 
 
+def zoomed(image: Image, factor: float) -> Image:
+    """The middle of the picture, enlarged by `factor` to the same size, as a digital zoom gives it."""
+    height, width = image.shape[:2]
+    shift = (1 - factor) * np.array([[width - 1], [height - 1]]) / 2
+    return cv2.warpAffine(image, np.hstack([factor * np.eye(2), shift]), (width, height))
+
+
 def altered(
     sequence: Path,
     folder: Path,

@@ -1,6 +1,7 @@
 """Single images in maps of the rendered room: ordinary, compressed, in cells, coarse, and in other light."""
 
 import json
+import re
 
 import numpy as np
 import onnx
@@ -21,9 +22,9 @@ from slam_core.wire.jpeg import compress
 from slam_core.wire.messages import KeyframeRequest, Prior
 from slam_io.recordings.recording import to_grey
 from slam_lab.scenes import places
-from slam_lab.scenes.altering import altered, by_lamplight
+from slam_lab.scenes.altering import altered, by_lamplight, zoomed
 from slam_lab.scenes.filming import Film, room_visit, standing
-from tests.support import CAMERA, cli, distance, eventually, needs_model, refusal
+from tests.support import CAMERA, cli, distance, eventually, figures, needs_model, refusal
 
 POSE = room_visit().pose(40)
 
@@ -237,3 +238,26 @@ def test_without_the_model_a_map_is_version_1_and_can_be_upgraded(
     assert np.array_equal(*(MapStore(folder).reconstruction().points for folder in (old, new)))
     request.getfixturevalue("learned_only")
     assert distance(Locator(new).localize(film.image(POSE), CAMERA).fix.world_from_camera, POSE) < 0.04
+
+
+def test_a_wrong_calibration_is_overruled_and_both_values_are_told(room_map, visit, tmp_path):
+    cropped = altered(
+        visit, tmp_path / "cropped", order=range(0, 90, 15), alter=lambda row, image: zoomed(image, 1.15)
+    )
+    said = cli("localize", cropped, "--map", room_map, "--out", tmp_path / "poses.txt")
+    assert figures(tmp_path / "poses.txt", cropped)["max_m"] < 0.02
+    found, given = map(
+        float,
+        re.search(r"6 images .* (\d+) px, .* (\d+) px of the calibration", " ".join(said.split())).groups(),
+    )
+    assert (found, given) == pytest.approx((1.15 * CAMERA.fx, CAMERA.fx), rel=0.01)
+
+
+def test_a_true_calibration_stands(room_map, image):
+    found = Locator(room_map).localize(image, CAMERA)
+    assert found.focal_factor is None and found.fix.confidence > 0.9
+
+
+def test_a_mirrored_picture_is_named_as_such(room_map, image):
+    found = Locator(room_map).localize(image[:, ::-1].copy(), CAMERA, calibrated=False)
+    assert found.fix is None and "mirrored" in found.reason

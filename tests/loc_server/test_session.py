@@ -8,11 +8,15 @@ import pytest
 from loc_server.match_cache import MatchCache
 from loc_server.registration import Registration
 from loc_server.search import pipeline
-from loc_server.search.estimation.alignment import align_patches
+from loc_server.search.estimation.alignment import PatchAligner
+from loc_server.search.estimation.evidence import PatchTally
+from loc_server.search.extraction import SIFT_USUAL
 from loc_server.search.locator import Located, Locator, Query
 from loc_server.search.matching.matches import Matches
 from loc_server.session import SessionLocalizer, fix_from_window, similarity_to_send
 from loc_server.settings import RegistrationSettings
+from slam_core.estimation.intrinsics import Correction
+from slam_core.estimation.resection import Resection
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid, Similarity, rotation_exp
 from slam_core.maps.contents.patches import MapPatches
@@ -53,7 +57,7 @@ def test_a_first_keyframe_is_found_in_a_small_image_and_placed_by_patches(locato
     monkeypatch.setattr(pipeline.ImageSearch, "_match_features", lambda self: Located(reason="escalated"))
     query = Query(jpeg, is_keyframe=True, coarse_first=True)
     assert distance(locator.locate(query).fix.world_from_camera, POSE) < 0.01
-    monkeypatch.setattr(pipeline, "align_patches", lambda *_: None)
+    monkeypatch.setattr(PatchAligner, "near", lambda *_: None)
     assert locator.locate(query).reason == "escalated", "a coarse fix alone is not believed"
 
 
@@ -68,7 +72,8 @@ def test_patches_confirm_neither_a_wrong_pose_nor_another_room(locator, film):
     here, elsewhere = (to_grey(each.image(POSE)) for each in (film, Film(places.room(seed=5), CAMERA)))
     for grey, belief in ((elsewhere, POSE), (here, turned(8))):
         sigmas = PoseSigmas(0.1, 2.0)
-        assert align_patches(locator.atlas.patches, grey, CAMERA, belief, sigmas, locator.settings) is None
+        aligner = PatchAligner(locator.atlas.patches, grey, CAMERA, locator.settings)
+        assert aligner.near(Resection(belief, Correction()), sigmas) is None
 
 
 @pytest.mark.parametrize("scale", [2.5, 3.5])
@@ -94,10 +99,10 @@ def matches_at(pose, rng, count):
 def test_a_look_alike_that_confirms_a_belief_is_found_out(locator, jpeg, monkeypatch):
     rng, belief = np.random.default_rng(0), Similarity(translation=np.array([1.0, 0, 0]))
 
-    def confirm_any(stored, grey, camera, pose, *_):
-        return pose, matches_at(pose, rng, 100)
+    def confirm_any(_, expected, sigmas):
+        return expected.pose, matches_at(expected.pose, rng, 100), PatchTally(0.0, 1.0)
 
-    monkeypatch.setattr(pipeline, "align_patches", confirm_any)
+    monkeypatch.setattr(PatchAligner, "near", confirm_any)
     session = SessionLocalizer(locator, locator)
     answers = [session.localize(KeyframeRequest(n, n, 0, jpeg, {n: POSE}, belief)) for n in range(18)]
     assert [distance(answer.fix.world_from_camera, POSE) < 0.02 for answer in answers] == [False] * 16 + [
@@ -121,6 +126,27 @@ def test_weak_keyframes_add_up_to_a_fix_with_no_point_in_common(locator, jpeg):
         poses[number] = PATH.pose(10 * number)
         fixes.append(session.localize(KeyframeRequest(number, number, 0, jpeg, dict(poses), belief)).fix)
     assert fixes[:2] == [None, None] and distance(fixes[3].world_from_camera, poses[3]) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("confidence", "second", "fixed"),
+    [(0.99, 30, [True, True]), (0.8, 30, [False, True]), (0.8, 80, [False, False])],
+)
+def test_a_doubtful_fix_needs_a_second_that_agrees_with_the_motion(locator, jpeg, confidence, second, fixed):
+    rng = np.random.default_rng(0)
+    found = iter([PATH.pose(0), PATH.pose(second)])
+
+    class Doubtful:
+        def locate(self, query):
+            fix = Fix(pose := next(found), 50, 0.01, 0.1, confidence)
+            return Located(fix=fix, matches=matches_at(pose, rng, 50), threshold=0.01, strategy=SIFT_USUAL)
+
+    session = SessionLocalizer(Doubtful(), locator)
+    poses = {0: PATH.pose(0), 1: PATH.pose(30)}
+    answers = [
+        session.localize(KeyframeRequest(n, n, 0, jpeg, dict(list(poses.items())[: n + 1]))) for n in poses
+    ]
+    assert [answer.fix is not None for answer in answers] == fixed
 
 
 def test_extending_keeps_the_patches_and_adds_to_them(map_of, survey, visit, tmp_path):

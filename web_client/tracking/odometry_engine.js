@@ -1,9 +1,9 @@
 // Tracking by WebXR's odometry. The server's answers give the similarity from its frame to the world.
 
+import { Camera } from "../geometry/camera.js";
 import { Pose } from "../geometry/pose.js";
 import { norm, quantile, scale, subtract } from "../geometry/vectors.js";
 
-/** @import { Camera } from "../geometry/camera.js" */
 /** @import { Vector } from "../geometry/vectors.js" */
 /** @import { Answer } from "../link/messages.js" */
 /** @import { Estimate, Keyframe, Similarity } from "./engine.js" */
@@ -28,6 +28,7 @@ export class OdometryEngine {
   #points = [];
   #localMapId = 1;
   #contradicted = false;
+  #zoom = 1; // The server's correction of WebXR's focal length.
 
   /** @param {boolean} metric Whether the map is in metres, as the odometry is. If not, the server finds the scale. */
   constructor(metric) {
@@ -59,7 +60,7 @@ export class OdometryEngine {
   keyframe(camera) {
     this.#lastKeyframe = this.#last;
     return {
-      camera,
+      camera: new Camera({ ...camera, fx: camera.fx * this.#zoom, fy: camera.fy * this.#zoom }),
       localFromCamera: this.#last?.local ?? new Pose(),
       localMapId: this.#localMapId,
       worldFromLocal: this.#target,
@@ -69,7 +70,8 @@ export class OdometryEngine {
   }
 
   /** @param {Answer} answer */
-  absorb({ fix, worldFromLocal, anchors }) {
+  absorb({ fix, worldFromLocal, anchors, focalFactor }) {
+    this.#zoom *= focalFactor || 1;
     const factor = this.metric ? 1 : (worldFromLocal ?? this.#target)?.scale;
     if (!this.#lastKeyframe || !fix || !factor) return;
     const { local, timeS, path } = this.#lastKeyframe;

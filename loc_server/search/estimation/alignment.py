@@ -12,11 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loc_server.search.estimation.evidence import PatchTally
 from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import search_radius
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Image, Ints
 from slam_core.estimation.absolute_pose import ransac_p3p, refine_pose
+from slam_core.estimation.intrinsics import Correction
+from slam_core.estimation.resection import Resection
 from slam_core.features.lucas_kanade import align_patch, cut_patch, differentiate, scratch, search_patch
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import rays_to
@@ -46,41 +49,75 @@ _PADDED = 2 * SIDE
 """A patch's edge pixels are repeated out to this side, so that a warp never reads outside it."""
 _FIRST_ID = 1 << 61
 """Added to the rows of patches, so that their ids never equal those of the map's points."""
+_MAX_SHIFT_PX = 3.0
+_CRISP_CORRELATION = 0.93
+"""A tally counts a patch as aligned within this distance, and as crisp above this correlation."""
+_EASY_CHANGE = 0.36
+"""A tally expects a patch with the probability exp(-change / this). A change of 1 is at the limits above."""
 
 
-def align_patches(
-    stored: MapPatches,
-    grey: Image,
-    camera: Camera,
-    expected: Rigid,
-    sigmas: PoseSigmas | None,
-    settings: SearchSettings,
-) -> tuple[Rigid, Matches] | None:
-    """The refined pose and its inliers. None if too few align, as at a wrong pose or in other light."""
-    rows, views = _choose(stored, camera, expected)
-    if len(rows) < settings.min_patch_inliers:
-        return None
-    patches = stored.patches[rows]
-    points = stored.views.centres[views] + patches.arms
-    camera = camera.within(_PIXELS)
-    matcher = _PatchMatcher(
-        patches, points, _FIRST_ID + rows, camera.fit(grey).copy(), camera, settings.min_patch_correlation
-    )
-    threshold = _THRESHOLD_PX / camera.focal_px
-    radius_px = search_radius(sigmas, float(np.median(stored.views.depths[views]))) * camera.focal_px
-    probes = np.linspace(0, len(rows) - 1, _PROBES).astype(int)
-    found = matcher.matches(probes, expected, float(np.clip(radius_px, *_PROBE_RADII_PX)))
-    if len(found) < settings.min_probe_share * _PROBES:
-        return None
-    start = ransac_p3p(found, threshold, settings.seed, max_iterations=100)
-    fit = refine_pose(found, start, threshold, (2, 1))
-    if not fit or fit.inlier_count < settings.min_probe_share * _PROBES:
-        return None
-    found = matcher.matches(np.arange(len(rows)), fit.pose, 0.0)
-    fit = refine_pose(found, fit.pose, threshold, (2, 1, 1))
-    if not fit or fit.inlier_count < max(settings.min_patch_inliers, settings.min_patch_share * len(rows)):
-        return None
-    return fit.pose, found[fit.inliers]
+@dataclass(frozen=True, eq=False)
+class PatchAligner:
+    """Aligns a map's patches in one image."""
+
+    stored: MapPatches
+    grey: Image
+    camera: Camera
+    settings: SearchSettings
+
+    def at(self, found: Resection) -> tuple[Matches, PatchTally]:
+        """The patches that align where this pose and these intrinsics put them."""
+        return self._matcher(found).tallied(found.pose)
+
+    def near(
+        self, expected: Resection, sigmas: PoseSigmas | None
+    ) -> tuple[Rigid, Matches, PatchTally] | None:
+        """The refined pose and its inliers. None if too few align, as at a wrong pose or in other light."""
+        settings = self.settings
+        matcher = self._matcher(expected)
+        if (count := len(matcher.ids)) < settings.min_patch_inliers:
+            return None
+        correction = expected.correction
+        focal_px = matcher.camera.focal_px * correction.focal_factor
+        threshold = _THRESHOLD_PX / focal_px
+        depth = float(np.median(np.linalg.norm(matcher.patches.arms, axis=1)))
+        radius_px = float(np.clip(search_radius(sigmas, depth) * focal_px, *_PROBE_RADII_PX))
+        probes = correction.applied(matcher.probed(expected.pose, radius_px))
+        if len(probes) < settings.min_probe_share * _PROBES:
+            return None
+        start = ransac_p3p(probes, threshold, settings.seed, max_iterations=100)
+        fit = refine_pose(probes, start, threshold, (2, 1))
+        if not fit or fit.inlier_count < settings.min_probe_share * _PROBES:
+            return None
+        found, tally = matcher.tallied(fit.pose)
+        fit = refine_pose(correction.applied(found), fit.pose, threshold, (2, 1, 1))
+        if not fit or fit.inlier_count < max(settings.min_patch_inliers, settings.min_patch_share * count):
+            return None
+        return fit.pose, found[fit.inliers], tally
+
+    def _shrunk(self, patches: Patches, focal_factor: float) -> tuple[Image, Camera]:
+        """The image at no more than the patches' resolution, which a zoomed one would exceed."""
+        camera = self.camera.within(_PIXELS)
+        if len(patches):
+            focal_px = np.linalg.norm(patches.arms[0]) / np.linalg.norm(patches.axes[0, 0])
+            zoom = camera.focal_px * focal_factor / focal_px
+            camera = camera.within(camera.width * camera.height / max(zoom, 1) ** 2)
+        return camera.fit(self.grey).copy(), camera
+
+    def _matcher(self, found: Resection) -> _PatchMatcher:
+        rows, views, changes = _choose(self.stored, self.camera, found)
+        patches = self.stored.patches[rows]
+        points = self.stored.views.centres[views] + patches.arms
+        minimum = self.settings.min_patch_correlation
+        return _PatchMatcher(
+            patches,
+            points,
+            _FIRST_ID + rows,
+            changes,
+            *self._shrunk(patches, found.correction.focal_factor),
+            found.correction,
+            minimum,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,45 +127,71 @@ class _PatchMatcher:
     patches: Patches
     points: Floats
     ids: Ints
+    changes: Floats
     grey: Image
     camera: Camera
+    correction: Correction
     min_correlation: float
 
-    def matches(self, rows: Ints, pose: Rigid, radius_px: float) -> Matches:
-        """Those of the patches that are found within the radius of where the pose puts them."""
-        patches = self.patches[rows]
-        points = self.points[rows]
-        camera = self.camera
-        corners = np.concatenate([points[:, None], points[:, None] + patches.axes], axis=1)
-        pixels = camera.pixels(rays_to(pose.inverse().apply(corners.reshape(-1, 3)))).reshape(-1, 3, 2)
-        found = _find(self.grey, patches.pixels, pixels, radius_px)
-        good = np.flatnonzero(found[:, 2] > self.min_correlation)
+    def probed(self, pose: Rigid, radius_px: float) -> Matches:
+        """Those of a sample of the patches that are found within the radius of where the pose puts them."""
+        rows = np.linspace(0, len(self.ids) - 1, _PROBES).astype(int)
+        found = _find(self.grey, self.patches.pixels[rows], self._pixels(rows, pose), radius_px)
+        return self._matches(rows, found)
+
+    def tallied(self, pose: Rigid) -> tuple[Matches, PatchTally]:
+        """The patches that align from where the pose puts them, and the tally of all."""
+        rows = np.arange(len(self.ids))
+        pixels = self._pixels(rows, pose)
+        found = _find(self.grey, self.patches.pixels, pixels, 0.0)
+        is_near = np.linalg.norm(found[:, :2] - pixels[:, 0], axis=1) < _MAX_SHIFT_PX
+        aligned = is_near & (found[:, 2] > self.min_correlation)
+        expected = np.exp(-self.changes / _EASY_CHANGE)
+        # The added counts pull both shares down where there are too few patches to tell.
+        missed = expected[~aligned].sum() / (expected.sum() + 20)
+        crisp = ((found[aligned, 2] > _CRISP_CORRELATION).sum() + 2) / (aligned.sum() + 10)
+        return self._matches(rows, found), PatchTally(float(missed), float(crisp))
+
+    def _pixels(self, rows: Ints, pose: Rigid) -> Floats:
+        """The projections (n, 3, 2) of each patch's centre and of the ends of its two axes."""
+        points = self.points[rows, None]
+        corners = np.concatenate([points, points + self.patches.axes[rows]], axis=1)
+        rays = self.correction.given(rays_to(pose.inverse().apply(corners.reshape(-1, 3))))
+        return self.camera.pixels(rays).reshape(-1, 3, 2)
+
+    def _matches(self, rows: Ints, found: Floats) -> Matches:
+        good = found[:, 2] > self.min_correlation
+        rows = rows[good]
         at = found[good, :2]
-        known = PointUncertainty.unpacked(patches.packed_uncertainty[good])
-        sigmas = np.hypot(found[good, 3], _SIGMA_PX) * camera.pixel_sizes(at)
-        return Matches.uncertain(camera.rays(at), sigmas, points[good], self.ids[rows[good]], known, 1.0)
+        known = PointUncertainty.unpacked(self.patches.packed_uncertainty[rows])
+        sigmas = np.hypot(found[good, 3], _SIGMA_PX) * self.camera.pixel_sizes(at)
+        return Matches.uncertain(self.camera.rays(at), sigmas, self.points[rows], self.ids[rows], known, 1.0)
 
 
-def _choose(stored: MapPatches, camera: Camera, pose: Rigid) -> tuple[Ints, Ints]:
-    """The rows of the patches to look for, and their views."""
+def _choose(stored: MapPatches, camera: Camera, found: Resection) -> tuple[Ints, Ints, Floats]:
+    """The rows of the patches to look for, their views, and how much each one's viewpoint has changed."""
+    pose = found.pose
     views = stored.views
     shifts = pose.translation - views.centres
     turns = np.arccos(np.clip(views.directions @ pose.rotation[:, 2], -1, 1))
     nearest = np.argsort(np.linalg.norm(shifts, axis=1) / views.depths + turns / 2)[:_VIEWS]
     sides = np.array([[0, camera.cy], [camera.cx, 0], [camera.width, camera.cy], [camera.cx, camera.height]])
-    rays = camera.rays(sides)
+    rays = found.correction.rays(camera.rays(sides))
     bounds = np.clip([rays.min(axis=0), rays.max(axis=0)], -2, 2)
     starts = stored.starts[nearest]
     counts = views.counts[nearest]
-    rows, owners = _best_per_cell(stored.patches.arms, starts, counts, shifts[nearest], pose.rotation, bounds)
-    return rows, nearest[owners]
+    rotation = np.ascontiguousarray(pose.rotation)  # Any other layout would be compiled anew.
+    rows, owners, changes = _best_per_cell(
+        stored.patches.arms, starts, counts, shifts[nearest], rotation, bounds
+    )
+    return rows, nearest[owners], changes
 
 
 @compiled
 def _best_per_cell(
     arms: Floats, starts: Ints, counts: Ints, shifts: Floats, rotation: Floats, bounds: Floats
-) -> tuple[Ints, Ints]:
-    """For each cell of the image's grid, the row and the view of the patch whose viewpoint changes least.
+) -> tuple[Ints, Ints, Floats]:
+    """For each cell of the image's grid, the row, view and change of the patch whose viewpoint changes least.
 
     `arms` lead from a view to its patches, and `shifts` from each view to the camera. `bounds` are the
     camera's least and greatest rays.
@@ -158,7 +221,7 @@ def _best_per_cell(
                     changes[cell] = change
                     rows[cell] = row
                     owners[cell] = view
-    return rows[rows >= 0], owners[rows >= 0]
+    return rows[rows >= 0], owners[rows >= 0], changes[rows >= 0]
 
 
 @compiled

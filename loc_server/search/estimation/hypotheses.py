@@ -8,36 +8,53 @@ from dataclasses import replace
 
 import numpy as np
 
-from loc_server.search.estimation.focal import estimate_focal, zoomed
-from loc_server.search.estimation.verification import Hypothesis, explained_share
+from loc_server.search.estimation.alignment import PatchAligner
+from loc_server.search.estimation.camera import NEAR_THRESHOLDS, CameraSolver
+from loc_server.search.estimation.evidence import Evidence, LearnedTally, explained_share
+from loc_server.search.estimation.verification import Hypothesis
 from loc_server.search.extraction import QueryFeatures
 from loc_server.search.matching.compressed import CompressedMatcher
 from loc_server.search.matching.matchers import (
     MatchPool,
+    corrected,
     covisible_views,
     expected_rows,
     match_guided,
     match_nearest,
+    match_twins,
     match_within,
 )
 from loc_server.search.matching.matches import Matches
-from loc_server.search.pose import consistent, find_pose, search_radius, worst_case_sigmas
+from loc_server.search.pose import consistent, effective_count, search_radius, worst_case_sigmas
 from loc_server.search.retrieval.atlas import Atlas, SliceKey
 from loc_server.search.retrieval.plan import PosePrior
 from loc_server.search.retrieval.points import LearnedPoints, Points, Slice
-from slam_core.arrays import Floats, best_per_group
-from slam_core.estimation.absolute_pose import Vertical, refine_pose
+from slam_core.arrays import Floats, Mask, best_per_group
+from slam_core.estimation.absolute_pose import Vertical
+from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
+from slam_core.features.sift import mirrored
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import PoseSigmas
 
-_NEAR_THRESHOLDS = 3.0
-"""A match is near a pose if its reprojection error is under this many inlier thresholds."""
+_BESIDE = 0.15
+"""How far a point may have moved since a nearby frame, in normalized image coordinates."""
 _VIEW_MARGIN = 0.1
 """Points this far outside the image, in normalized coordinates, may be in view of an inexact pose."""
 _WINDOW_RADII = (0.08, 0.2)
 """The bounds of the search window round a session's pose, in normalized coordinates. In a smaller one,
 false matches would agree with that pose by chance."""
+_RIVAL_SHARE = 0.25
+"""A rival is examined if its matches weigh this share of the best pose's support."""
+_FEW_MATCHES = 20
+"""Added below the line of a share, so that a few matches cannot make it large."""
+_MIRROR_RATIO = 0.8
+_MIRROR_LEAD = 1.6
+"""A picture is mirrored if this many times as many features pass this ratio test when they are flipped."""
+_CHANCE_MISSED = 0.8
+"""Where more of the patches fail, the rest are often chance, and would make a loose pose seem tight."""
+_PATCH_WEIGHT = 0.5
+"""An aligned patch counts as a guided match does, since the pose told where to look."""
 _SAMPLED_FEATURES = 300
 """About this many SIFT features are matched first. If they give a pose, guided matching finds the rest."""
 
@@ -45,13 +62,14 @@ _SAMPLED_FEATURES = 300
 class HypothesisGenerator:
     """Generates one image's pose hypotheses. It pools each cell's matches, so that strategies add up."""
 
-    def __init__(self, atlas: Atlas, threshold: float, estimate_focal: bool) -> None:
-        """`threshold` is the largest reprojection error of an inlier, in normalized image coordinates."""
+    def __init__(self, atlas: Atlas, solver: CameraSolver, patches: PatchAligner | None = None) -> None:
+        self._patches = patches
         self._atlas = atlas
         self._settings = atlas.settings
-        self._threshold = threshold
-        self._estimate_focal = estimate_focal
+        self._solver = solver
         self._pools: dict[int, MatchPool] = defaultdict(MatchPool)
+        self.learned_witness: Features | None = None
+        """The learned features that every hypothesis is tallied with, whichever features found it."""
         self.largest_sift_matches = Matches.none()
         """The largest set that unguided SIFT matching gave in any cell, whether or not it led to a pose."""
 
@@ -71,8 +89,28 @@ class HypothesisGenerator:
         if (found := self._confirm(features, points, key, expected)) or points.compressed:
             return found
         radius = float(np.clip(search_radius(sigmas, _depth(points, expected.translation)), *_WINDOW_RADII))
-        matches = match_within(features, points, expected, radius, self._settings.max_distance_ratio)
+        matches = match_within(
+            features, points, self._solver.start_at(expected), radius, self._settings.max_distance_ratio
+        )
         return self._estimate(query, key, pool.add_sift(matches))
+
+    def beside(self, query: QueryFeatures, key: SliceKey, neighbour: Rigid) -> Hypothesis | None:
+        """A hypothesis from only those matches that lie roughly where a nearby frame's pose puts them."""
+        points = self._points(query, key)
+        start = self._solver.start_at(neighbour)
+        if isinstance(points, LearnedPoints):
+            rows, _ = expected_rows(
+                corrected(query.features, start.correction), points, neighbour, _VIEW_MARGIN
+            )
+            views = covisible_views(points, rows, 2 * self._settings.matched_views)
+            self._pools[key.cell].add_views(query.features, points, views)
+        elif isinstance(points, Slice) and not points.compressed:
+            ratio = self._settings.max_distance_ratio
+            self._pools[key.cell].add_sift(match_within(query.features, points, start, _BESIDE, ratio))
+        matches = self._pools[key.cell].all()
+        return self._estimate(
+            query, key, matches[start.correction.applied(matches).errors(neighbour) < _BESIDE]
+        )
 
     def anywhere(self, query: QueryFeatures, key: SliceKey, prior: PosePrior) -> Iterator[Hypothesis]:
         """Hypotheses from ever more expensive sets of matches. The caller stops when one is good enough."""
@@ -91,22 +129,47 @@ class HypothesisGenerator:
 
     def rival(self, query: QueryFeatures, best: Hypothesis) -> Hypothesis | None:
         """A second pose in the best one's cell, from its outliers. XFeat is matched to other views for it."""
-        matches = self.largest_sift_matches
+
+        def fits_best(matches: Matches) -> Mask:
+            return np.asarray(self._solver.errors(matches, best.camera) < NEAR_THRESHOLDS)
+
         points = self._points(query, best.key)
+        matches = self.largest_sift_matches
         if isinstance(points, LearnedPoints):
             retrieval = self._atlas.retrieval
             views = retrieval.similar_views_elsewhere(points, query.global_descriptor, best.inliers.ids)
             matches = self._pools[best.key.cell].add_views(query.features, points, views)
-        errors = zoomed(matches, best.focal_factor).errors(best.pose)
-        return self._estimate(query, best.key, matches[errors > _NEAR_THRESHOLDS * self._threshold])
+        elif isinstance(points, Slice) and not points.compressed:
+            matches = match_twins(_sample(query.features), points, fits_best)
+        outliers = matches[~fits_best(matches)]
+        needed = max(self._settings.min_examined_support, _RIVAL_SHARE * best.evidence.support)
+        if outliers.evidence < needed:
+            return None
+        camera = self._solver.with_intrinsics(outliers, best.camera.correction, None, self._settings)
+        if not camera or outliers[self._solver.inliers(outliers, camera)].evidence < needed:
+            return None
+        return self._examine(query, best.key, camera, Matches.none())
+
+    def is_mirrored(self, query: QueryFeatures, best: Hypothesis) -> bool:
+        """Whether far more SIFT features match when they are flipped, as in a front camera's picture."""
+        points = self._atlas.slice(best.key)
+        sample = _sample(query.features)
+        straight, flipped = (
+            len(match_nearest(each, points, _MIRROR_RATIO)) for each in (sample, mirrored(sample))
+        )
+        return flipped > _MIRROR_LEAD * straight + 5
 
     def with_more_evidence(self, query: QueryFeatures, earlier: Hypothesis) -> Hypothesis | None:
         """An earlier strategy's hypothesis, examined again with these features."""
-        return self._examine(query, earlier.key, earlier.pose, earlier.focal_factor, earlier.guided)
+        return self._examine(query, earlier.key, earlier.camera, earlier.guided)
+
+    def across_cells(self, query: QueryFeatures, key: SliceKey) -> Hypothesis | None:
+        """A hypothesis from all cells' matches together, for a view whose points lie in several."""
+        return self._estimate(query, key, Matches.join([pool.all() for pool in self._pools.values()]))
 
     def matches_near(self, cell: int, pose: Rigid) -> Matches:
         """The cell's pooled matches that are near the pose, however few they are."""
-        return self._best_per_point(self._pools[cell].all(), pose)
+        return self._best_per_point(self._pools[cell].all(), self._solver.start_at(pose))
 
     def _points(self, query: QueryFeatures, key: SliceKey) -> Points | None:
         return self._atlas.learned(key.cell) if query.learned else self._atlas.slice(key)
@@ -117,8 +180,7 @@ class HypothesisGenerator:
             yield from CompressedMatcher(features, points, points.compressed, prior, settings).match_sets()
             return
         if settings.guided and len(features) > 2 * _SAMPLED_FEATURES:
-            sample = features[:: len(features) // _SAMPLED_FEATURES]
-            yield match_nearest(sample, points, settings.max_distance_ratio)
+            yield match_nearest(_sample(features), points, settings.max_distance_ratio)
         yield match_nearest(features, points, settings.max_distance_ratio)
 
     def _confirm(
@@ -126,61 +188,89 @@ class HypothesisGenerator:
     ) -> Hypothesis | None:
         """The session's own pose, refined with no RANSAC, if most guided matches round it are inliers."""
         settings = self._settings
-        matches = match_guided(features, points, expected, _NEAR_THRESHOLDS * self._threshold)
-        fit = refine_pose(matches, expected, self._threshold)
-        needed = max(2 * settings.min_inliers, settings.min_guided_inlier_share * len(matches))
-        if not fit or fit.inlier_count < needed:
+        solver = self._solver
+        start = solver.start_at(expected)
+        matches = match_guided(features, points, start, NEAR_THRESHOLDS * solver.threshold)
+        if not (camera := solver.refine(matches, start)):
             return None
-        inliers = replace(matches[fit.inliers], weights=np.ones(fit.inlier_count))
-        sigmas = worst_case_sigmas(inliers, fit.pose, settings.distrusted_inliers)
-        return Hypothesis(key, fit.pose, 1.0, inliers, len(inliers), sigmas, explained=1.0)
+        inliers = matches[solver.inliers(matches, camera)]
+        if len(inliers) < max(2 * settings.min_inliers, settings.min_guided_inlier_share * len(matches)):
+            return None
+        inliers = replace(inliers, weights=np.ones(len(inliers)))
+        evidence = Evidence(effective_count(inliers, camera), explained=1.0)
+        return Hypothesis(key, camera, inliers, evidence, self._sigmas(inliers, camera))
 
     def _estimate(
         self, query: QueryFeatures, key: SliceKey, matches: Matches, vertical: Vertical | None = None
     ) -> Hypothesis | None:
-        """Estimate the focal length if it is unknown, and the pose by RANSAC. Examine it if it may do."""
-        settings = self._settings
-        focal = None
-        if self._estimate_focal:
-            focal = estimate_focal(matches, self._threshold, settings.min_inliers, settings.seed)
-        focal_factor = focal.factor if focal else 1.0
-        fit = find_pose(zoomed(matches, focal_factor), self._threshold, vertical, settings)
-        if not fit or matches[fit.inliers].evidence < settings.min_inliers / 2:
+        """Estimate the pose and the intrinsics by RANSAC. Examine them if they may do."""
+        camera = self._solver.estimate(matches, vertical, self._settings)
+        if (
+            not camera
+            or matches[self._solver.inliers(matches, camera)].evidence < self._settings.min_examined_support
+        ):
             return None
-        return self._examine(query, key, fit.pose, focal_factor, Matches.none())
+        return self._examine(query, key, camera, Matches.none())
 
     def _examine(
-        self, query: QueryFeatures, key: SliceKey, pose: Rigid, focal_factor: float, guided: Matches
+        self, query: QueryFeatures, key: SliceKey, start: Resection, guided: Matches
     ) -> Hypothesis | None:
         """Find more matches with a pose's help, refine it on all, and measure the evidence for it."""
         if (points := self._points(query, key)) is None:
             return None
         settings = self._settings
+        solver = self._solver
         pool = self._pools[key.cell]
-        features = replace(query.features, rays=query.features.rays / focal_factor)
-        rows, expected_rays = expected_rows(features, points, pose, 0.0)
+        features = corrected(query.features, start.correction)
+        rows, expected_rays = expected_rows(features, points, start.pose, 0.0)
         if isinstance(points, LearnedPoints):
             # XFeat matches any neighbouring keypoint nearly as well, so the pose only picks more views.
             pool.add_views(query.features, points, covisible_views(points, rows, settings.matched_views))
         elif settings.guided:
-            guided = match_guided(features, points, pose, self._threshold)
-        unguided = zoomed(pool.all(), focal_factor)
-        matches = self._best_per_point(Matches.join([unguided, guided]), pose)
-        if not (fit := refine_pose(matches, pose, self._threshold)):
+            guided = match_guided(query.features, points, start, solver.threshold)
+        unguided = Matches.join([each.all() for each in self._pools.values()])
+        matches = self._best_per_point(Matches.join([unguided, guided]), start)
+        if not (camera := solver.refine(matches, start)):
             return None
-        pose = fit.pose
-        inliers = matches[fit.inliers]
-        support = self._best_per_point(unguided[unguided.errors(pose) < self._threshold], pose).evidence
-        sigmas = worst_case_sigmas(inliers[consistent(inliers, pose)], pose, settings.distrusted_inliers)
+        inliers = matches[solver.inliers(matches, camera)]
         share = settings.learned_region_share if query.learned else settings.sift_region_share
-        explained = explained_share(features.rays, expected_rays, inliers.rays, share)
-        return Hypothesis(key, pose, focal_factor, inliers, support, sigmas, explained, guided)
+        explained = explained_share(features.rays, expected_rays, start.correction.rays(inliers.rays), share)
+        tally = None
+        if self._patches:
+            aligned, tally = self._patches.at(camera)
+            if tally.missed < _CHANCE_MISSED:
+                matches = Matches.join([matches, replace(aligned, weights=_PATCH_WEIGHT * aligned.weights)])
+                camera = solver.refine(matches, camera) or camera
+                inliers = matches[solver.inliers(matches, camera)]
+        learned = None
+        if self.learned_witness and (mapped := self._atlas.learned(key.cell)):
+            learned = LearnedTally.of(self.learned_witness, mapped, camera, solver.threshold)
+        fitting = self._best_per_point(unguided[solver.inliers(unguided, camera)], camera)
+        sift_share = fitting[~fitting.learned].distinct / (
+            unguided[~unguided.learned].distinct + _FEW_MATCHES
+        )
+        evidence = Evidence(
+            effective_count(fitting, camera), explained, learned, tally, sift_share, camera.surprise
+        )
+        if not len(inliers):
+            return None
+        return Hypothesis(key, camera, inliers, evidence, self._sigmas(inliers, camera), guided)
 
-    def _best_per_point(self, matches: Matches, pose: Rigid) -> Matches:
+    def _sigmas(self, inliers: Matches, camera: Resection) -> PoseSigmas:
+        true = camera.correction.applied(inliers)
+        return worst_case_sigmas(
+            true[consistent(true, camera.pose)], camera.pose, self._settings.distrusted_inliers
+        )
+
+    def _best_per_point(self, matches: Matches, camera: Resection) -> Matches:
         """One match for each point, of those near the pose: a high weight and a small error win."""
-        errors = matches.errors(pose) / self._threshold
-        near = np.flatnonzero(errors < _NEAR_THRESHOLDS)
+        errors = self._solver.errors(matches, camera)
+        near = np.flatnonzero(errors < NEAR_THRESHOLDS)
         return matches[near[best_per_group(matches.ids[near], errors[near] - matches.weights[near])]]
+
+
+def _sample(features: Features) -> Features:
+    return features[:: max(len(features) // _SAMPLED_FEATURES, 1)]
 
 
 def _depth(points: Slice, position: Floats) -> float:

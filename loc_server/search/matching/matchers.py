@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from scipy.spatial import KDTree
 from loc_server.search.matching.matches import Matches
 from loc_server.search.retrieval.points import LearnedPoints, Points, Slice
 from slam_core.arrays import Floats, Ints, Mask, best_per_group
+from slam_core.estimation.intrinsics import Correction
+from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
 from slam_core.features.matching import mutual_nearest
 from slam_core.geometry.transforms import Rigid
@@ -27,6 +30,7 @@ _GUIDED_WEIGHT = 0.5
 _MAX_TURN_RAD = np.radians(45)
 _MAX_ZOOM = 3.0
 """The changes of viewing direction and of distance that a descriptor may survive."""
+_TWIN_RATIO = 0.8
 _MAX_EXPECTED = 3000
 """Bounds the time that is spent on the points in view of a pose."""
 
@@ -69,6 +73,20 @@ def match_nearest(features: Features, points: Slice, max_ratio: float) -> Matche
     return Matches.between(features, points, chosen, rows[chosen, 0])
 
 
+def match_twins(features: Features, points: Slice, is_taken: Callable[[Matches], Mask]) -> Matches:
+    """Each feature's nearest point but for those that are taken, if it is hardly further than the nearest.
+
+    The ratio test drops just these matches, which tie a repeated window to its neighbour.
+    """
+    queries = points.queries(features.descriptors)
+    rows, distances = points.ranked(queries, points.index.search(queries, _INDEX_CANDIDATES))
+    limits = np.minimum(distances[:, :1] / _TWIN_RATIO, points.extractor.thresholds.unguided)
+    chosen, ranks = np.nonzero(distances <= limits)
+    matches = Matches.between(features, points, chosen, rows[chosen, ranks])
+    free = np.flatnonzero(~is_taken(matches))
+    return matches[free[best_per_group(chosen[free], ranks[free])]]
+
+
 def match_view(features: Features, points: LearnedPoints, view: int) -> Matches:
     """Mutual nearest neighbours among the points that one view saw. A ratio test rejects most of XFeat's."""
     rows = points.lists.seen_by(view)
@@ -78,13 +96,15 @@ def match_view(features: Features, points: LearnedPoints, view: int) -> Matches:
     return Matches.between(features, points, chosen, rows[nearest], weight)
 
 
-def match_guided(features: Features, points: Points, world_from_camera: Rigid, radius: float) -> Matches:
-    """For each feature, the most similar of the points that project within `radius` of its ray."""
-    visible, rays = _visible_rows(features, points, world_from_camera, radius)
+def match_guided(features: Features, points: Points, camera: Resection, radius: float) -> Matches:
+    """For each feature, the most similar of the points that project within `radius` of its given ray."""
+    true = corrected(features, camera.correction)
+    radius /= camera.correction.focal_factor
+    visible, rays = _visible_rows(true, points, camera.pose, radius)
     if len(visible) == 0:
         return Matches.none()
     tree = KDTree(rays, balanced_tree=False, compact_nodes=False)
-    near = tree.query(features.rays, _GUIDED_CANDIDATES, distance_upper_bound=radius)[1]
+    near = tree.query(true.rays, _GUIDED_CANDIDATES, distance_upper_bound=radius)[1]
     rows, distances = points.ranked(points.queries(features.descriptors), np.append(visible, -1)[near])
     limits = points.extractor.thresholds
     nearest = distances[:, 0]
@@ -94,20 +114,21 @@ def match_guided(features: Features, points: Points, world_from_camera: Rigid, r
 
 
 def match_within(
-    features: Features, points: Slice, world_from_camera: Rigid, radius: float, max_ratio: float
+    features: Features, points: Slice, camera: Resection, radius: float, max_ratio: float
 ) -> Matches:
     """The ratio test among only those points that project within `radius` of each feature's ray.
 
     In a repetitive place this keeps matches that would fail the test because of a twin elsewhere in the map.
     """
-    rows, rays = expected_rows(features, points, world_from_camera, radius)
+    true = corrected(features, camera.correction)
+    rows, rays = expected_rows(true, points, camera.pose, radius)
     if len(rows) < 2:
         return Matches.none()
     by_x = rays[:, 0].argsort()
     rows = rows[by_x]
     queries = points.queries(features.descriptors)
     nearest, first, second = _two_nearest_within(
-        features.rays.copy(), queries, rays[by_x].astype(float), points.vectors(rows), radius
+        true.rays, queries, rays[by_x].astype(float), points.vectors(rows), radius
     )
     good = (first < points.extractor.thresholds.unguided) & (first < max_ratio * second)
     chosen = _one_per_point(points, rows[nearest], first, good)
@@ -135,6 +156,17 @@ def _two_nearest_within(
                 if square < squares[0, i]:
                     nearest[i], squares[0, i] = j, square
     return nearest, np.sqrt(squares[0]), np.sqrt(squares[1])
+
+
+def corrected(features: Features, correction: Correction) -> Features:
+    """The features with their true rays, to compare with projected points."""
+    return replace(features, rays=correction.rays(features.rays))
+
+
+def best_anywhere(features: Features, points: Points, rows: Ints) -> tuple[Ints, Floats]:
+    """For each of these points, the most similar feature in the whole image, and their cosine."""
+    cosines = points.vectors(rows) @ points.queries(features.descriptors).T
+    return cosines.argmax(axis=1), cosines.max(axis=1)
 
 
 def covisible_views(points: LearnedPoints, rows: Ints, count: int) -> Ints:

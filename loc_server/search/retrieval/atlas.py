@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -17,10 +17,12 @@ from loc_server.search.retrieval.views import Retrieval
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
+from slam_core.geometry.camera import Camera
 from slam_core.maps.contents.patches import MapPatches
 from slam_core.maps.store import MapStore
 
 _Points = TypeVar("_Points", bound=Points)
+_COMMON_CAMERAS = 4
 _PREFETCH_REACH = 0.2
 """A cell is loaded ahead once a session is within this share of a cell's side from it."""
 _PREFETCH_MIN_CELLS = 5
@@ -59,6 +61,12 @@ class Atlas:
     def patches(self) -> MapPatches | None:
         """None if the map has no patches, or the settings turn them off."""
         return MapPatches.read(self.store) if self.settings.guided and self.settings.patches else None
+
+    @cached_property
+    def cameras(self) -> list[Camera]:
+        """The cameras that took most of the map's views."""
+        counts = Counter(view.camera for view in self.store.views())
+        return [camera for camera, _ in counts.most_common(_COMMON_CAMERAS)]
 
     def preload(self) -> None:
         """Check the files and load the cells now, as far as half of the memory budget goes."""

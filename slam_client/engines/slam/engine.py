@@ -151,7 +151,8 @@ class SlamEngine(Engine):
         """Start a new map under the server's focal length, if that differs enough."""
         tolerances = self._settings.focal_tolerances
         if abs(focal_factor - 1) > tolerances[min(self._recalibrations, len(tolerances) - 1)]:
-            self._recalibrations += 1
+            is_new_lens = abs(focal_factor - 1) > self._settings.new_lens_ratio
+            self._recalibrations = 1 if is_new_lens else self._recalibrations + 1
             self._awaits_restart = True
             self._tracker.zoom(focal_factor)
 

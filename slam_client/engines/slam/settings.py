@@ -9,6 +9,8 @@ class SlamEngineSettings(Settings):
 
     A lower one gives a more exact lens, and throws the map away more often.
     """
+    new_lens_ratio: float = 0.1
+    """A larger change is a zoom or another lens, and counts as the first again."""
     nominal_focal_sigma: float = 0.02
     """The relative sigma of a calibration without distortion, when there is no server to test it.
 

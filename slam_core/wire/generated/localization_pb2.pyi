@@ -230,7 +230,7 @@ class Image(_message.Message):
     jpeg: _builtins.bytes
     """Grey or colour, of the camera's size. EXIF orientation is ignored."""
     estimate_focal: _builtins.bool
-    """The focal length is a guess, and the server should estimate it."""
+    """The focal length is a guess. Otherwise it stands until the images clearly contradict it."""
     @_builtins.property
     def camera(self) -> Global___Camera: ...
     def __init__(
@@ -426,11 +426,14 @@ class Fix(_message.Message):
     ORIENTATION_SIGMA_DEG_FIELD_NUMBER: _builtins.int
     GEODETIC_FIELD_NUMBER: _builtins.int
     HEADING_DEG_FIELD_NUMBER: _builtins.int
+    CONFIDENCE_FIELD_NUMBER: _builtins.int
     inliers: _builtins.int
     position_sigma: _builtins.float
     """Standard deviations, in the map's unit and in degrees."""
     orientation_sigma_deg: _builtins.float
     heading_deg: _builtins.float
+    confidence: _builtins.float
+    """The probability that this is the place, and not one that looks alike. 0 from an older server."""
     @_builtins.property
     def world_from_camera(self) -> Global___Rigid: ...
     @_builtins.property
@@ -446,10 +449,11 @@ class Fix(_message.Message):
         orientation_sigma_deg: _builtins.float = ...,
         geodetic: Global___Geodetic | None = ...,
         heading_deg: _builtins.float | None = ...,
+        confidence: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_heading_deg", b"_heading_deg", "geodetic", b"geodetic", "heading_deg", b"heading_deg", "world_from_camera", b"world_from_camera"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_heading_deg", b"_heading_deg", "geodetic", b"geodetic", "heading_deg", b"heading_deg", "inliers", b"inliers", "orientation_sigma_deg", b"orientation_sigma_deg", "position_sigma", b"position_sigma", "world_from_camera", b"world_from_camera"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_heading_deg", b"_heading_deg", "confidence", b"confidence", "geodetic", b"geodetic", "heading_deg", b"heading_deg", "inliers", b"inliers", "orientation_sigma_deg", b"orientation_sigma_deg", "position_sigma", b"position_sigma", "world_from_camera", b"world_from_camera"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__heading_deg: _TypeAlias = _typing.Literal["heading_deg"]  # noqa: Y015
     _WhichOneofArgType__heading_deg: _TypeAlias = _typing.Literal["_heading_deg", b"_heading_deg"]  # noqa: Y015
@@ -597,7 +601,7 @@ class KeyframeAnswer(_message.Message):
     refused: _builtins.bool
     """The server skipped this keyframe, as it was too busy or a worker failed. The session goes on."""
     focal_factor: _builtins.float
-    """With `estimate_focal`: multiply the request's fx and fy by this. 0 if it is not known yet."""
+    """Multiply the request's fx and fy by this. 0 if it is not known yet, or the calibration stands."""
     revision: _builtins.str
     """Changes when the map or its annotations do. Call Describe again then."""
     @_builtins.property

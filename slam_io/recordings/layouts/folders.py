@@ -102,6 +102,7 @@ def frame_of(root: Path, photo: Photo, time_s: float, calibration: Calibration |
         None if photo.heading_deg is None else facing(photo.heading_deg, 0, 0),
         photo.quarter_turns,
         exif_orientation=photo.orientation,
+        focal_from_exif=not calibration and photo.focal_35mm is not None,
     )
 
 

@@ -6,10 +6,16 @@ from types import SimpleNamespace
 import faiss
 import numpy as np
 
+from loc_server.search.estimation.evidence import Evidence
+from loc_server.search.estimation.verification import Hypothesis
 from loc_server.search.extraction import QueryFeatures
+from loc_server.search.matching.matches import Matches
+from loc_server.search.retrieval.atlas import SliceKey
 from loc_server.search.retrieval.points import FIRST_LEARNED_ID, LearnedPoints, Slice
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints, Table
+from slam_core.estimation.intrinsics import Correction
+from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
 from slam_core.features.index import InvertedFile
 from slam_core.features.sift import SIFT
@@ -17,6 +23,7 @@ from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.contents.cells import ViewLists
 from slam_core.maps.manifest import WorldFrame
+from slam_core.wire.messages import PoseSigmas
 
 THRESHOLD = 0.01
 
@@ -94,4 +101,21 @@ def atlas_of(*cells, **settings):
         cells_near=cells_near,
         slice=lambda key: slices[key.cell],
         retrieval=SimpleNamespace(index=lambda learned: index),
+    )
+
+
+REGIONS = np.tan(0.12 * (np.indices((12, 12)).reshape(2, -1).T - 5.5))
+"""The ray through the middle of each of 144 image regions."""
+DEPTH = 10.0
+
+
+def hypothesis(count=100, x=0.0, sigma_deg=0.1, explained=1.0, support=None, first_id=0, **tallies):
+    """A camera at x. Each inlier is in a region of its own, so the score is count * sqrt(explained)."""
+    rays = REGIONS[:count]
+    inliers = Matches.exact(
+        rays, np.full(count, 1e-3), at(x).apply(DEPTH * lift(rays)), first_id + np.arange(count)
+    )
+    evidence = Evidence(count if support is None else support, explained, **tallies)
+    return Hypothesis(
+        SliceKey(0), Resection(at(x), Correction()), inliers, evidence, PoseSigmas(0.01, sigma_deg)
     )

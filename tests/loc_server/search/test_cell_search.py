@@ -3,6 +3,7 @@
 import numpy as np
 
 from loc_server.search.cell_search import CellSearch
+from loc_server.search.estimation.camera import CALIBRATED, CameraSolver
 from loc_server.search.estimation.hypotheses import HypothesisGenerator
 from loc_server.search.query import Query
 from slam_core.wire.messages import PoseSigmas, Prior
@@ -23,7 +24,9 @@ def half_copy(number):
 
 
 def searched(atlas, *images, **known):
-    search = CellSearch(Query(None, **known), atlas, HypothesisGenerator(atlas, THRESHOLD, False))
+    search = CellSearch(
+        Query(None, **known), atlas, HypothesisGenerator(atlas, CameraSolver(CALIBRATED, THRESHOLD))
+    )
     for features in map(query_of, images):
         search.search(features)
         search.search_for_rivals(features)
@@ -36,8 +39,8 @@ def x_of(search):
 
 def test_exact_features_give_the_exact_pose():
     verdict = searched(atlas_of(SCENE), SCENE).verdict()
-    assert np.allclose(verdict.fix.pose.translation, 0, atol=1e-4) and verdict.fix.support == len(SCENE)
-    assert not verdict.is_partial
+    assert np.allclose(verdict.fix.pose.translation, 0, atol=1e-4) and len(verdict.fix.inliers) == len(SCENE)
+    assert verdict.doubt.confidence > 0.99
 
 
 def test_a_prior_chooses_between_identical_cells():
@@ -63,13 +66,13 @@ def test_a_partial_fix_is_challenged_by_its_own_outliers():
 
 
 def test_the_matches_of_two_strategies_add_up():
-    first = SCENE[::16]
-    second = SCENE[1::16]
-    clutter = landmarks(10, seed=5)
+    first = SCENE[::37]
+    second = SCENE[1::37]
+    clutter = landmarks(15, seed=5)
     images = [Landmarks.join([seen, clutter]) for seen in (first, second)]
     atlas = atlas_of(Landmarks.join([first, second]), max_distance_ratio=0.5)
     assert [searched(atlas, image).verdict().fix for image in images] == [None, None]
-    assert searched(atlas, *images).verdict().fix.support == len(first) + len(second)
+    assert len(searched(atlas, *images).verdict().fix.inliers) == len(first) + len(second)
 
 
 def test_a_sessions_pose_resolves_twins_that_defeat_the_ratio_test():
@@ -80,10 +83,24 @@ def test_a_sessions_pose_resolves_twins_that_defeat_the_ratio_test():
 
 
 def test_too_few_matches_for_a_fix_are_kept_for_the_session():
-    few = LEFT[:12]
+    few = LEFT[:7]
     atlas = atlas_of(Landmarks.join([few, few.moved(50)]))
     search = searched(atlas, Landmarks.join([few, RIGHT]), expected=at(0.02))
-    assert search.verdict().fix is None and search.unverified_matches().ids.tolist() == list(range(12))
+    assert search.verdict().fix is None and search.unverified_matches().ids.tolist() == list(range(7))
+
+
+def test_a_facade_that_repeats_is_ambiguous_though_the_ratio_test_keeps_one_pose():
+    windows = landmarks(200, seed=9)
+    signs = landmarks(12, seed=10)
+    atlas = atlas_of(Landmarks.join([windows, signs, windows.moved(3)]), guided=True)
+    assert "ambiguous" in searched(atlas, Landmarks.join([windows, signs])).verdict().objection
+
+
+def test_the_matches_of_neighbouring_cells_add_up():
+    halves = SCENE[::38], SCENE[1::38]
+    image = Landmarks.join([*halves, landmarks(15, seed=5)])
+    assert searched(atlas_of(halves[0], max_distance_ratio=0.5), image).verdict().fix is None
+    assert x_of(searched(atlas_of(*halves, max_distance_ratio=0.5), image)) == 0
 
 
 def test_a_few_copied_objects_in_another_place_are_no_fix():

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from slam_core.estimation.pose_solver import FROM_FAR, FROM_NEAR, Lines, Schedule, linearize, solve_pose
 from slam_core.geometry.rays import lift, rays_to
@@ -38,13 +37,6 @@ def test_a_gate_removes_outliers_wholly():
     start = Rigid(pose.rotation, pose.translation + 0.002)
     solved = solve_pose(lines, rays, SIGMAS, start, Schedule.gated(0.01, 0.005, 0.005, 0.005))
     assert distance(solved.pose, pose) < 1e-8 and solved.fewest_points == 70
-
-
-def test_the_focal_length_is_found_with_the_pose():
-    pose, rays, lines, _ = view(3)
-    schedule = Schedule.annealed(100, 30, 10, 1, 1, 1)
-    solved = solve_pose(lines, 1.2 * rays, SIGMAS, pose, schedule, focal_factor=1.0)
-    assert solved.focal_factor == pytest.approx(1.2) and distance(solved.pose, pose) < 1e-6
 
 
 def test_a_point_of_unknown_depth_constrains_only_one_direction():

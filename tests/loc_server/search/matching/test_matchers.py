@@ -12,6 +12,8 @@ from loc_server.search.matching.matchers import (
     match_within,
 )
 from slam_core.arrays import unit
+from slam_core.estimation.intrinsics import Correction
+from slam_core.estimation.resection import Resection
 from slam_core.maps.contents.uncertainty import PointUncertainty
 from tests.loc_server.search.synthetic import (
     Landmarks,
@@ -32,13 +34,17 @@ def test_the_ratio_test_drops_points_that_have_a_twin():
 
 
 def test_a_rough_pose_keeps_them():
-    assert match_within(FEATURES, WITH_TWINS, at(0.2), 0.08, 0.85).ids.tolist() == list(range(60))
+    assert match_within(
+        FEATURES, WITH_TWINS, Resection(at(0.2), Correction()), 0.08, 0.85
+    ).ids.tolist() == list(range(60))
 
 
 def test_guided_matching_takes_only_similar_points_that_project_nearby():
     other_looks = replace(SCENE[20:40], descriptors=landmarks(20, seed=1).descriptors)
     points = slice_of(Landmarks.join([SCENE[:20], other_looks, SCENE[40:].moved(0.2)]))
-    assert match_guided(FEATURES, points, at(0), 0.01).ids.tolist() == list(range(20))
+    assert match_guided(FEATURES, points, Resection(at(0), Correction()), 0.01).ids.tolist() == list(
+        range(20)
+    )
 
 
 def test_points_that_the_map_saw_from_another_side_or_distance_are_not_expected():

@@ -1,0 +1,139 @@
+"""Localizing the frames of one recording together: each alone first, and then with what the others found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+
+from loc_server.offline.corroboration import corroborated
+from loc_server.offline.lens_settings import LensSettings
+from loc_server.search.estimation.camera import PER_SURPRISE, CameraSolver, intrinsics_prior
+from loc_server.search.estimation.verification import Hypothesis
+from loc_server.search.extraction import StrategyMemory
+from loc_server.search.locator import Locator
+from loc_server.search.query import Located, Query
+from slam_core.estimation.intrinsics import IntrinsicsPrior
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+from slam_core.runtime.threads import core_count
+from slam_core.runtime.workers import THREADS
+from slam_core.wire.messages import Jpeg
+from slam_io.recordings.recording import Frame, UnreadableFrameError
+
+_RUN = 8
+"""Frames go to the threads in runs of this many. Each first tries the strategy that localized the last."""
+_BLOCK = 64
+"""So many frames are held in memory and help each other, or more if that would leave cores idle."""
+_OTHER_FOCAL = 0.05
+"""A fix whose focal length differs from most others' by this share may be at a wrong minimum."""
+_ROUNDS = 4
+"""Of searching again. Each carries a pose up to `_NEIGHBOURS` frames further."""
+_NEIGHBOURS = (-1, 1, -2, 2, -3, 3)
+
+
+class SequenceLocator:
+    def __init__(self, locator: Locator, calibrated: bool) -> None:
+        self._locator = locator
+        self._calibrated = calibrated
+        self._lenses: dict[Camera, LensSettings] = {}
+
+    def localize(self, frames: Iterator[Frame]) -> Iterator[tuple[Frame, Located]]:
+        while block := list(islice(frames, max(_BLOCK, 2 * _RUN * core_count()))):
+            runs = (block[start : start + _RUN] for start in range(0, len(block), _RUN))
+            found = list(chain.from_iterable(THREADS.map(self._search_run, runs)))
+            tried: dict[int, Rigid | None] = {}
+            for _ in range(_ROUNDS):
+                self._search_again(block, found, tried)
+            yield from zip(block, self._answers(block, found), strict=True)
+
+    def _search_run(self, frames: Sequence[Frame]) -> list[Located]:
+        memory = StrategyMemory()
+        found = []
+        for frame in frames:
+            found.append(located := self._search(frame, replace(self._query(frame), first=memory.first)))
+            memory.record(located.fix is not None, located.strategy)
+        return found
+
+    def _search_again(
+        self, block: Sequence[Frame], found: list[Located], tried: dict[int, Rigid | None]
+    ) -> None:
+        """Search for the frames that have too few matches, or a camera of their own, with the others' help.
+
+        Those give the camera's intrinsics, and the nearest of them a rough pose. The better result stays.
+        """
+        revised = corroborated([each.verdict for each in found], self._locator.settings)
+        fixes = {row: each.fix for row, each in enumerate(revised) if each and each.fix}
+        lenses = self._pooled(block, fixes, {})
+        queries = {}
+        for row, frame in enumerate(block):
+            lens = lenses.get(frame.camera)
+            own = fixes[row].camera if row in fixes else None
+            if lens is None or not (own or _may_improve(found[row])):
+                continue
+            prior = lens.prior(own.likelihood if own else None)
+            if own and abs(prior.mode.focal_factor / own.correction.focal_factor - 1) < _OTHER_FOCAL:
+                continue
+            near = next((fixes[row + step].pose for step in _NEIGHBOURS if row + step in fixes), None)
+            is_news = (near and not tried.get(row)) or (row not in tried and (own or not self._calibrated))
+            if is_news:
+                tried[row] = near
+                queries[row] = replace(
+                    self._query(frame), intrinsics=prior, neighbour=near, is_keyframe=not near
+                )
+        results = THREADS.map(lambda row: self._search(block[row], queries[row]), list(queries))
+        for row, located in zip(queries, results, strict=True):
+            timings = found[row].timings + located.timings
+            found[row] = replace(max(found[row], located, key=_score), timings=timings)
+
+    def _answers(self, block: Sequence[Frame], found: Sequence[Located]) -> Iterator[Located]:
+        """Judge each frame with its neighbours, and solve each fix again under the pooled intrinsics."""
+        revised = corroborated([each.verdict for each in found], self._locator.settings)
+        fixes = {row: each.fix for row, each in enumerate(revised) if each and each.fix}
+        lenses = self._pooled(block, fixes, self._lenses)
+        for frame, located, verdict in zip(block, found, revised, strict=True):
+            if verdict is None:
+                yield located
+            elif fix := verdict.fix:
+                solver = CameraSolver(lenses[frame.camera].prior(fix.camera.likelihood), located.threshold)
+                camera = solver.refine(fix.inliers, fix.camera) or fix.camera
+                answer = Located.at(camera, fix.inliers, verdict.doubt.confidence, solver)
+                yield replace(answer, timings=located.timings)
+            else:
+                yield Located(
+                    reason=located.reason or verdict.objection, timings=located.timings, coarse=located.coarse
+                )
+
+    def _pooled(
+        self, block: Sequence[Frame], fixes: dict[int, Hypothesis], lenses: dict[Camera, LensSettings]
+    ) -> dict[Camera, LensSettings]:
+        """Add the fixes to the settings of their cameras, and return those."""
+        for camera, frame in {block[row].camera: block[row] for row in fixes}.items():
+            own = [fix.camera.likelihood for row, fix in fixes.items() if block[row].camera == camera]
+            lenses.setdefault(camera, LensSettings(self._own_prior(frame))).add(own)
+        return lenses
+
+    def _own_prior(self, frame: Frame) -> IntrinsicsPrior:
+        mapped = self._locator.atlas.cameras
+        return intrinsics_prior(frame.camera, self._calibrated, mapped, frame.focal_from_exif)
+
+    def _query(self, frame: Frame) -> Query:
+        image = Jpeg(b"", frame.camera, not self._calibrated)
+        return Query(image, frame.prior, intrinsics=self._own_prior(frame))
+
+    def _search(self, frame: Frame, query: Query) -> Located:
+        try:
+            return self._locator.search(frame.grey(), query)
+        except UnreadableFrameError as error:
+            return Located(reason=f"unreadable: {error}")
+
+
+def _may_improve(located: Located) -> bool:
+    """Whether a frame with no fix lacks matches. More would not help a look-alike, or an unusable image."""
+    return located.verdict is not None and not located.verdict.is_look_alike
+
+
+def _score(located: Located) -> float:
+    """What chooses between two searches of one frame. An odd camera must earn its place."""
+    best = located.verdict and located.verdict.best
+    return best.score * PER_SURPRISE**best.evidence.surprise if best else 0.0

@@ -1,0 +1,218 @@
+"""A pose from matches when the camera is itself uncertain, and the priors for each source of intrinsics.
+
+RANSAC samples the focal length from its prior, and solves P3P at each (Sattler, Sweeney and Pollefeys 2014).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from loc_server.search.matching.matches import Matches
+from loc_server.search.pose import find_pose, independence
+from loc_server.settings import SearchSettings
+from slam_core.arrays import Floats, Mask
+from slam_core.estimation.absolute_pose import MIN_POINTS, Vertical, ransac_p3p, refine_pose
+from slam_core.estimation.intrinsics import CENTRE, SAME_FOCAL, SHUTTER, ZOOM, Correction, IntrinsicsPrior
+from slam_core.estimation.resection import Resection, resect
+from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
+
+# Each component is a probability, and sigmas of the log focal length, the distortion and the centre.
+GUESSED = IntrinsicsPrior.of(
+    (0.565, Correction.within(0.2, 0.02, 0.006)),  # A phone's main camera, or a webcam.
+    (0.35, Correction.within(0.8, 0.02, 0.006)),  # Any other, from ultra-wide to a zoom of 5.
+    (0.08, Correction.within(0.5, 0.2, 0.01)),  # A wide lens whose distortion was left in.
+    (0.005, Correction.within(0.8, 0.02, 0.3)),  # A picture that was cropped off centre.
+)
+FROM_EXIF = IntrinsicsPrior.mixed(
+    [(0.8, IntrinsicsPrior.of((1.0, Correction.within(0.03, 0.02, 0.006)))), (0.2, GUESSED)]
+)
+"""EXIF rounds to whole millimetres, and often knows nothing of a crop or a digital zoom."""
+CALIBRATED = IntrinsicsPrior.mixed(
+    [
+        (0.98, IntrinsicsPrior.of((1.0, Correction.within(0.001)))),
+        (0.01, IntrinsicsPrior.of((1.0, Correction.within(0.03)))),  # Another focus, or another unit.
+        (0.01, GUESSED),  # Another mode or lens.
+    ]
+)
+
+_SAME_CAMERA = Correction.within(0.02, 0.02, 0.003)
+"""How far a camera may be from the map's estimate of that same camera."""
+
+_ZOOM_STEP = np.log(1.4)
+_ZOOMS = _ZOOM_STEP * np.arange(-3, 7)
+"""The log focal factors that RANSAC samples: 0.36 to 7.5. It doubles its threshold to cover the steps."""
+_ITERATIONS = 6000
+_ITERATION_BOUNDS = (200, 2000)
+"""RANSAC's iterations are shared among the focal lengths by their probability, within these bounds."""
+_MIN_LEARNED_PROBABILITY = 0.01
+"""Learned matches are mostly false, and a few iterations find nothing. They skip rarer focal lengths."""
+_WIDE_PRIORS = [IntrinsicsPrior.of((1.0, Correction.within(1.0, *more))) for more in ((0.0, 0.0), (0.1, 0.2))]
+"""Any focal length, and any lens. Under a narrow prior the matches that contradict it can stay outliers."""
+PER_SURPRISE = 0.96
+"""A pose's score is multiplied by this for each unit of the log odds against its camera."""
+_KNOWN_FOCAL_SIGMA = 0.05
+"""A focal length that is known this well is first taken as it is."""
+_MAX_RELEASES = 4
+_MIN_COUNT = 10
+"""So many matches fit some pose at some focal length by chance."""
+_CONCLUSIVE_SHARE = 0.5
+"""No other focal length is sampled once this share of the matches fit."""
+NEAR_THRESHOLDS = 3.0
+"""A match is near a pose if its reprojection error is under this many inlier thresholds."""
+
+
+def intrinsics_prior(
+    camera: Camera, calibrated: bool, mapped: Sequence[Camera], from_exif: bool = False
+) -> IntrinsicsPrior:
+    """The prior for a picture on its own. `mapped` are the cameras that the map was built with.
+
+    With no calibration, it is as likely as not that a picture of the same shape is from one of those.
+    """
+    if calibrated or from_exif:
+        return CALIBRATED if calibrated else FROM_EXIF
+    size = camera.width, camera.height
+    if not (alike := [each.resized(*size) for each in mapped if each.has_aspect(*size)]):
+        return GUESSED
+    same = IntrinsicsPrior.of(
+        *((1.0, Correction.between(camera, each).widened(_SAME_CAMERA)) for each in alike)
+    )
+    return IntrinsicsPrior.mixed([(1.0, GUESSED), (1.0, same)])
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSolver:
+    """Solves for the pose and the intrinsics of one image. Matches hold the rays of its given camera."""
+
+    prior: IntrinsicsPrior
+    threshold: float
+    """The largest reprojection error of an inlier, in the given camera's normalized image coordinates."""
+
+    def errors(self, matches: Matches, found: Resection) -> Floats:
+        """The reprojection errors, in inlier thresholds."""
+        correction = found.correction
+        return correction.applied(matches).errors(found.pose) * (correction.focal_factor / self.threshold)
+
+    def inliers(self, matches: Matches, found: Resection) -> Mask:
+        return np.asarray(self.errors(matches, found) < 1)
+
+    def start_at(self, pose: Rigid) -> Resection:
+        """A pose with the most probable intrinsics, to refine from."""
+        return Resection(pose, self.prior.mode)
+
+    def refine(self, matches: Matches, start: Resection) -> Resection | None:
+        """Refine the pose and the intrinsics on those matches that are near them."""
+        near = matches[self.errors(matches, start) < 2 * NEAR_THRESHOLDS]
+        weights = independence(start.correction.rays(near.rays))
+        return resect(near, weights, start, self.prior, (NEAR_THRESHOLDS * self.threshold, self.threshold))
+
+    def final(self, inliers: Matches, found: Resection) -> Resection:
+        """The pose under the lens alone. The shutter is left out, as clients draw and track without ours."""
+        lens = found.correction.without_shutter()
+        gates = (NEAR_THRESHOLDS, 2, 1, 1)
+        fit = refine_pose(lens.applied(inliers), found.pose, self.threshold / lens.focal_factor, gates)
+        return replace(found, pose=fit.pose, correction=lens) if fit else found
+
+    def estimate(
+        self, matches: Matches, vertical: Vertical | None, settings: SearchSettings
+    ) -> Resection | None:
+        """The pose and intrinsics that most matches agree on, with no starting values."""
+        if len(matches) < MIN_POINTS:
+            return None
+        best = None
+        mode = self.prior.mode
+        if mode.focal_sigma < _KNOWN_FOCAL_SIGMA:
+            best = self.with_intrinsics(matches, mode, vertical, settings)
+        count = self._count(matches, best)
+        is_conclusive = count >= _CONCLUSIVE_SHARE * len(matches)
+        if not is_conclusive:
+            other = self._at_any_focal_length(matches, max(count, _MIN_COUNT), settings.seed)
+            best = self._better(matches, best, other)
+        if best and self._count(matches, best) >= settings.min_inliers and not matches.learned.any():
+            for wide in _WIDE_PRIORS[: 1 if is_conclusive else 2]:
+                best = self._better(matches, best, self._released(matches, best, wide))
+            best = self._better(matches, best, self._unflipped(matches, best, settings))
+        return best
+
+    def _unflipped(
+        self, matches: Matches, found: Resection | None, settings: SearchSettings
+    ) -> Resection | None:
+        """A pose for the same inliers with no crop and no shutter, if it has those.
+
+        A plane in a narrow view fits two poses, tilted opposite ways. A crop or a shutter can make the wrong
+        one fit as well as the right one.
+        """
+        if not (found and _is_odd(found.correction)):
+            return None
+        exact = replace(self, threshold=self.threshold / 2)
+        plain = Correction.zoomed(found.correction.focal_factor)
+        start = exact.with_intrinsics(matches[self.inliers(matches, found)], plain, None, settings)
+        return self.refine(matches, start) if start else None
+
+    def _released(self, matches: Matches, start: Resection | None, wide: IntrinsicsPrior) -> Resection | None:
+        """Refine under a wide prior, and then under the real one. None if the camera hardly moves."""
+        if start is None:
+            return None
+        free = start
+        for _ in range(_MAX_RELEASES):  # Each brings more matches within reach.
+            count = self._count(matches, free)
+            free = replace(self, prior=wide).refine(matches, free) or free
+            if self._count(matches, free) <= 1.05 * count:
+                break
+        moved = np.abs(free.correction.mean - start.correction.mean)[: SHUTTER.start].max()
+        return self.refine(matches, free) if moved > SAME_FOCAL else None
+
+    def with_intrinsics(
+        self, matches: Matches, correction: Correction, vertical: Vertical | None, settings: SearchSettings
+    ) -> Resection | None:
+        """The pose that most matches agree on, if the camera is as that correction says."""
+        fit = find_pose(
+            correction.applied(matches), self.threshold / correction.focal_factor, vertical, settings
+        )
+        return Resection(fit.pose, correction) if fit else None
+
+    def _better(self, matches: Matches, *found: Resection | None) -> Resection | None:
+        """The one with the best MSAC score. An improbable camera must earn its place, as it fits anything."""
+
+        def score(each: Resection) -> float:
+            gains = np.maximum(1 - self.errors(matches, each) ** 2, 0)
+            return float(gains.sum() * PER_SURPRISE ** (each.surprise + 3 * _is_odd(each.correction)))
+
+        return max(filter(None, found), key=score, default=None)
+
+    def _at_any_focal_length(self, matches: Matches, to_beat: int, seed: int) -> Resection | None:
+        """RANSAC at each focal length, the most probable first. None unless over `to_beat` matches fit."""
+        sigmas = np.sqrt(self.prior.covariances[:, ZOOM, ZOOM]) + 1e-9
+        offsets = _ZOOMS[:, None] - self.prior.means[:, ZOOM]
+        masses = ndtr((offsets + _ZOOM_STEP / 2) / sigmas) - ndtr((offsets - _ZOOM_STEP / 2) / sigmas)
+        from_mode = np.abs(self.prior.means[:, ZOOM] - self.prior.mode.mean[ZOOM])
+        is_untried = np.maximum(sigmas, from_mode) >= _KNOWN_FOCAL_SIGMA
+        probabilities = masses @ (self.prior.weights * is_untried)
+        best = None
+        for row in np.argsort(-probabilities):
+            if matches.learned.any() and probabilities[row] < _MIN_LEARNED_PROBABILITY:
+                break
+            correction = Correction.zoomed(float(np.exp(_ZOOMS[row])))
+            iterations = int(np.clip(_ITERATIONS * probabilities[row], *_ITERATION_BOUNDS))
+            threshold = 2 * self.threshold / correction.focal_factor
+            start = Resection(
+                ransac_p3p(correction.applied(matches), threshold, seed, iterations), correction
+            )
+            if (count := int((self.errors(matches, start) < 2).sum())) > to_beat:
+                best = start
+                to_beat = count
+            if to_beat >= (1 + _CONCLUSIVE_SHARE) / 2 * len(matches):
+                break
+        return best and self.refine(matches, best)
+
+    def _count(self, matches: Matches, found: Resection | None) -> int:
+        return int(self.inliers(matches, found).sum()) if found else 0
+
+
+def _is_odd(correction: Correction) -> bool:
+    """Whether it moves the centre, or shears or stretches the picture, by more than a percent."""
+    return bool(np.abs(correction.mean[CENTRE.start :]).max() > 0.01)
