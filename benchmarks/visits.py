@@ -44,6 +44,12 @@ _PAIRS = (  # A query sequence, and the sequence whose map it is localized in.
     ("kitchen-b", "kitchen-a"),
     ("kitchen-a", "kitchen-b"),
 )
+_REPEATS = (
+    ("tower-13", "tower-12"),
+    ("tower-15", "tower-12"),
+    ("corridor-b", "corridor-a"),
+    ("park-snow", "park-summer"),
+)
 _OTHER_MAPS = ("kitti-00", "hololens", "lund", "office-loop", "phone-desk-a", "phone-stairs")
 _EVERY = 5  # The stride through a query sequence that has reference poses.
 _FOREIGN_FRAMES = 3  # Taken from each sequence for each map of another place.
@@ -90,9 +96,9 @@ def poses_in(path: Path) -> Trajectory:
 
 
 def by_stamps(poses: Trajectory, folder: Path) -> Figures:
-    """Count right and wrong poses in Gardens Point, which has no reference poses.
+    """Count right and wrong poses of a walk that has no reference poses.
 
-    Its walks have equal timestamps at the same place, so a pose is judged by that of the nearest view.
+    The walks have equal timestamps at the same place, so a pose is judged by that of the nearest view.
     """
     views = MapStore(folder).views()
     centres = np.array([view.world_from_camera.translation for view in views])
@@ -159,6 +165,16 @@ def learned_peer(command: str, part: Stretch) -> Figures:
     costs = run_peer(command, mapped, part.work / "peer", 4, query)
     cost = {"frames": costs[query.name]["queries"], "image_cpu_ms": costs[query.name]["cpu_ms_per_query"]}
     return cost | by_stamps(poses_in(part.work / "peer" / f"{query.name}.txt"), part.map)
+
+
+def repeats(data: Path, work: Path) -> None:
+    """Places that look alike, and one that has changed. No picture of the tower belongs in its map."""
+    rows = {}
+    for name, mapped in _REPEATS:
+        poses, cost = localized(data / name, folder := map_of(data / mapped, work), work)
+        found = {"right": 0, "wrong": len(poses)} if name.startswith("tower") else by_stamps(poses, folder)
+        rows[f"{name} in {mapped}"] = cost | found
+    table("Look-alikes and seasons, with no calibration", rows, _WALK)
 
 
 def posed(data: Path, work: Path) -> None:
@@ -273,4 +289,14 @@ def cells(data: Path, work: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"night": night, "posed": posed, "cost": cost, "foreign": foreign, "cells": cells})
+    run_parts(
+        __doc__,
+        {
+            "night": night,
+            "repeats": repeats,
+            "posed": posed,
+            "cost": cost,
+            "foreign": foreign,
+            "cells": cells,
+        },
+    )

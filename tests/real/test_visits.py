@@ -1,4 +1,4 @@
-"""A second visit at night, in a map of the day that is built with no poses."""
+"""Second visits, at night and to a look-alike, in maps that are built with no poses."""
 
 import pytest
 
@@ -35,3 +35,9 @@ def test_the_night_is_localized_in_the_day(data, day_map, tmp_path):
 
 def test_other_stretches_get_no_fix(data, day_map, tmp_path):
     assert len(localized(data, day_map, slice(0, 40, 8), tmp_path)) == 0
+
+
+def test_another_floor_of_the_tower_is_hardly_ever_taken_for_the_mapped_one(data, tmp_path):
+    cli("map", "build", data / "tower-12", "--out", tmp_path / "map")
+    said = cli("localize", data / "tower-15", "--map", tmp_path / "map", "--out", tmp_path / "poses.txt")
+    assert len(poses_in(tmp_path / "poses.txt")) <= 3 and "look-alike" in said
