@@ -93,7 +93,7 @@ class SearchSettings(Settings):
     learned_region_share: float = Field(default=0.1, gt=0, le=1)
     """The same for learned features, which are matched in changed light and with no guided matching."""
     well_explained_share: float = Field(default=0.7, ge=0, le=1)
-    """Below this explained share of the image, rivals are sought in more cells, and learned features added."""
+    """Below this explained share, rivals are sought in more cells, and learned features added."""
 
     memory_bytes: int = Field(default=2 * 2**30, ge=2**20)
     """The budget for each map's loaded cells. With less, cells are evicted and loaded again."""
