@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from loc_server.search.estimation.camera import GUESSED
+from loc_server.search.estimation.priors import GUESSED
 from slam_core.estimation.intrinsics import SAME_FOCAL, ZOOM, Correction, IntrinsicsPrior
 from slam_core.wire.messages import Jpeg
 

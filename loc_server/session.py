@@ -13,7 +13,7 @@ from loc_server.dead_reckoning import LastFix
 from loc_server.focal_tracking import FocalTracker
 from loc_server.match_cache import MatchCache
 from loc_server.registration import Registration, Tracks, refine, register
-from loc_server.search.estimation.camera import intrinsics_prior
+from loc_server.search.estimation.priors import intrinsics_prior
 from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locates, Locator
 from loc_server.search.query import Located, Query

@@ -8,7 +8,8 @@ from itertools import chain, islice
 
 from loc_server.offline.corroboration import corroborated
 from loc_server.offline.lens_settings import LensSettings
-from loc_server.search.estimation.camera import PER_SURPRISE, CameraSolver, intrinsics_prior
+from loc_server.search.estimation.camera import PER_SURPRISE, CameraSolver
+from loc_server.search.estimation.priors import intrinsics_prior
 from loc_server.search.estimation.verification import Hypothesis
 from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locator

@@ -40,6 +40,7 @@ class CellSearch:
 
     def search(self, features: QueryFeatures) -> None:
         """Search round the session's pose, then the prior's cells, then those that retrieval suggests."""
+        self._generator.examiner.note(features)
         if len(features.features) < self._settings.min_inliers or self._search_near_expected(features):
             return
         for key in self._unsearched(features, self._prior_slices):

@@ -142,6 +142,8 @@ class QueryFeatures:
     learned: bool
     grey: Image
     retrieval: Retrieval
+    is_turned: bool = False
+    """Whether they are of the image on its side, or upside down."""
 
     @cached_property
     def global_descriptor(self) -> Floats:
@@ -188,6 +190,8 @@ class QueryImage:
             settings = scaled.settings(self.camera, atlas.settings.sift, roll_deg, self._guided)
             extractor = (strategy.learned and atlas.learned_extractor) or atlas.store.extractor
             features = extractor.extract(self.grey, self.camera, settings)
-            self._extracted[strategy] = QueryFeatures(features, strategy.learned, self.grey, atlas.retrieval)
+            self._extracted[strategy] = QueryFeatures(
+                features, strategy.learned, self.grey, atlas.retrieval, bool(strategy.turn_deg)
+            )
             self.extract_ms += 1000 * (time.perf_counter() - started_s)
         return self._extracted[strategy]

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 from loc_server.search.cell_search import CellSearch
 from loc_server.search.estimation.alignment import PatchAligner
-from loc_server.search.estimation.camera import CameraSolver, intrinsics_prior
+from loc_server.search.estimation.camera import CameraSolver
 from loc_server.search.estimation.evidence import Evidence
 from loc_server.search.estimation.hypotheses import HypothesisGenerator
+from loc_server.search.estimation.priors import intrinsics_prior
 from loc_server.search.estimation.verification import Verdict
 from loc_server.search.extraction import (
     LEARNED_USUAL,
@@ -103,17 +104,18 @@ class ImageSearch:
         verdict = cells.verdict()
         strategies = self._strategies()
         found_by = None
+        sift = None  # The usual SIFT features, until a pose has named a cell to test them for mirroring in.
         for strategy in strategies:
             if strategy.turn_deg and verdict.doubt.chance < 0:
                 break  # So many matches show that the image is the right way up.
             features = self.image.features(strategy)
-            if strategy.learned and (strategy.turn_deg or not generator.learned_witness):
-                generator.learned_witness = features.features
             cells.search(features)
             cells.search_for_rivals(features)
             verdict = cells.verdict()
-            if strategy == SIFT_USUAL and verdict.best and generator.is_mirrored(features, verdict.best):
+            sift = features if strategy == SIFT_USUAL else sift
+            if sift and verdict.best and generator.is_mirrored(sift, verdict.best):
                 return Located(reason=_MIRRORED)
+            sift = None if verdict.best else sift
             found_by = (found_by or strategy) if verdict.fix else None
             if self._is_settled(verdict, can_add_learned=LEARNED_USUAL in strategies):
                 break

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from loc_server.search.estimation.camera import CALIBRATED, CameraSolver
+from loc_server.search.estimation.camera import CameraSolver
+from loc_server.search.estimation.priors import CALIBRATED
 from loc_server.search.estimation.verification import Verdict
 from loc_server.search.extraction import Strategy
 from loc_server.search.matching.matches import Matches

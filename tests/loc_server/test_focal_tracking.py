@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from loc_server.focal_tracking import FocalTracker
-from loc_server.search.estimation.camera import CALIBRATED, GUESSED
+from loc_server.search.estimation.priors import CALIBRATED, GUESSED
 from slam_core.estimation.intrinsics import Likelihood
 from slam_core.geometry.camera import Camera
 from slam_core.wire.messages import Jpeg

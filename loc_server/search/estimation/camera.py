@@ -1,11 +1,10 @@
-"""A pose from matches when the camera is itself uncertain, and the priors for each source of intrinsics.
+"""A pose from matches when the camera is itself uncertain.
 
 RANSAC samples the focal length from its prior, and solves P3P at each (Sattler, Sweeney and Pollefeys 2014).
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,30 +17,7 @@ from slam_core.arrays import Floats, Mask
 from slam_core.estimation.absolute_pose import MIN_POINTS, Vertical, ransac_p3p, refine_pose
 from slam_core.estimation.intrinsics import CENTRE, SAME_FOCAL, SHUTTER, ZOOM, Correction, IntrinsicsPrior
 from slam_core.estimation.resection import Resection, resect
-from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid
-
-# Each component is a probability, and sigmas of the log focal length, the distortion and the centre.
-GUESSED = IntrinsicsPrior.of(
-    (0.565, Correction.within(0.2, 0.02, 0.006)),  # A phone's main camera, or a webcam.
-    (0.35, Correction.within(0.8, 0.02, 0.006)),  # Any other, from ultra-wide to a zoom of 5.
-    (0.08, Correction.within(0.5, 0.2, 0.01)),  # A wide lens whose distortion was left in.
-    (0.005, Correction.within(0.8, 0.02, 0.3)),  # A picture that was cropped off centre.
-)
-FROM_EXIF = IntrinsicsPrior.mixed(
-    [(0.8, IntrinsicsPrior.of((1.0, Correction.within(0.03, 0.02, 0.006)))), (0.2, GUESSED)]
-)
-"""EXIF rounds to whole millimetres, and often knows nothing of a crop or a digital zoom."""
-CALIBRATED = IntrinsicsPrior.mixed(
-    [
-        (0.98, IntrinsicsPrior.of((1.0, Correction.within(0.001)))),
-        (0.01, IntrinsicsPrior.of((1.0, Correction.within(0.03)))),  # Another focus, or another unit.
-        (0.01, GUESSED),  # Another mode or lens.
-    ]
-)
-
-_SAME_CAMERA = Correction.within(0.02, 0.02, 0.003)
-"""How far a camera may be from the map's estimate of that same camera."""
 
 _ZOOM_STEP = np.log(1.4)
 _ZOOMS = _ZOOM_STEP * np.arange(-3, 7)
@@ -58,30 +34,16 @@ PER_SURPRISE = 0.96
 _KNOWN_FOCAL_SIGMA = 0.05
 """A focal length that is known this well is first taken as it is."""
 _MAX_RELEASES = 4
+_RELEASE_GROWTH = 1.05
+"""Refining under a wide prior is repeated at most so often, while the inliers grow by this factor."""
+_ODD_SURPRISE = 3.0
+"""What a crop or a shutter adds to a camera's log odds when poses are compared."""
 _MIN_COUNT = 10
 """So many matches fit some pose at some focal length by chance."""
 _CONCLUSIVE_SHARE = 0.5
 """No other focal length is sampled once this share of the matches fit."""
 NEAR_THRESHOLDS = 3.0
 """A match is near a pose if its reprojection error is under this many inlier thresholds."""
-
-
-def intrinsics_prior(
-    camera: Camera, calibrated: bool, mapped: Sequence[Camera], from_exif: bool = False
-) -> IntrinsicsPrior:
-    """The prior for a picture on its own. `mapped` are the cameras that the map was built with.
-
-    With no calibration, it is as likely as not that a picture of the same shape is from one of those.
-    """
-    if calibrated or from_exif:
-        return CALIBRATED if calibrated else FROM_EXIF
-    size = camera.width, camera.height
-    if not (alike := [each.resized(*size) for each in mapped if each.has_aspect(*size)]):
-        return GUESSED
-    same = IntrinsicsPrior.of(
-        *((1.0, Correction.between(camera, each).widened(_SAME_CAMERA)) for each in alike)
-    )
-    return IntrinsicsPrior.mixed([(1.0, GUESSED), (1.0, same)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +123,7 @@ class CameraSolver:
         for _ in range(_MAX_RELEASES):  # Each brings more matches within reach.
             count = self._count(matches, free)
             free = replace(self, prior=wide).refine(matches, free) or free
-            if self._count(matches, free) <= 1.05 * count:
+            if self._count(matches, free) <= _RELEASE_GROWTH * count:
                 break
         moved = np.abs(free.correction.mean - start.correction.mean)[: SHUTTER.start].max()
         return self.refine(matches, free) if moved > SAME_FOCAL else None
@@ -180,7 +142,9 @@ class CameraSolver:
 
         def score(each: Resection) -> float:
             gains = np.maximum(1 - self.errors(matches, each) ** 2, 0)
-            return float(gains.sum() * PER_SURPRISE ** (each.surprise + 3 * _is_odd(each.correction)))
+            return float(
+                gains.sum() * PER_SURPRISE ** (each.surprise + _ODD_SURPRISE * _is_odd(each.correction))
+            )
 
         return max(filter(None, found), key=score, default=None)
 
@@ -207,7 +171,7 @@ class CameraSolver:
                 to_beat = count
             if to_beat >= (1 + _CONCLUSIVE_SHARE) / 2 * len(matches):
                 break
-        return best and self.refine(matches, best)
+        return self.refine(matches, best) if best else None
 
     def _count(self, matches: Matches, found: Resection | None) -> int:
         return int(self.inliers(matches, found).sum()) if found else 0

@@ -1,16 +1,15 @@
-"""From one image's features to pose hypotheses in one cell: match, estimate, and measure the evidence."""
+"""From one image's features to pose hypotheses in one cell: choosing matches, and finding poses in them."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from loc_server.search.estimation.alignment import PatchAligner
 from loc_server.search.estimation.camera import NEAR_THRESHOLDS, CameraSolver
-from loc_server.search.estimation.evidence import Evidence, LearnedTally, explained_share
+from loc_server.search.estimation.examination import Examiner
 from loc_server.search.estimation.verification import Hypothesis
 from loc_server.search.extraction import QueryFeatures
 from loc_server.search.matching.compressed import CompressedMatcher
@@ -25,11 +24,11 @@ from loc_server.search.matching.matchers import (
     match_within,
 )
 from loc_server.search.matching.matches import Matches
-from loc_server.search.pose import consistent, effective_count, search_radius, worst_case_sigmas
+from loc_server.search.pose import search_radius
 from loc_server.search.retrieval.atlas import Atlas, SliceKey
 from loc_server.search.retrieval.plan import PosePrior
 from loc_server.search.retrieval.points import LearnedPoints, Points, Slice
-from slam_core.arrays import Floats, Mask, best_per_group
+from slam_core.arrays import Floats, Mask
 from slam_core.estimation.absolute_pose import Vertical
 from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
@@ -46,15 +45,9 @@ _WINDOW_RADII = (0.08, 0.2)
 false matches would agree with that pose by chance."""
 _RIVAL_SHARE = 0.25
 """A rival is examined if its matches weigh this share of the best pose's support."""
-_FEW_MATCHES = 20
-"""Added below the line of a share, so that a few matches cannot make it large."""
 _MIRROR_RATIO = 0.8
 _MIRROR_LEAD = 1.6
 """A picture is mirrored if this many times as many features pass this ratio test when they are flipped."""
-_CHANCE_MISSED = 0.8
-"""Where more of the patches fail, the rest are often chance, and would make a loose pose seem tight."""
-_PATCH_WEIGHT = 0.5
-"""An aligned patch counts as a guided match does, since the pose told where to look."""
 _SAMPLED_FEATURES = 300
 """About this many SIFT features are matched first. If they give a pose, guided matching finds the rest."""
 
@@ -63,13 +56,11 @@ class HypothesisGenerator:
     """Generates one image's pose hypotheses. It pools each cell's matches, so that strategies add up."""
 
     def __init__(self, atlas: Atlas, solver: CameraSolver, patches: PatchAligner | None = None) -> None:
-        self._patches = patches
+        self.examiner = Examiner(atlas, solver, patches)
         self._atlas = atlas
         self._settings = atlas.settings
         self._solver = solver
         self._pools: dict[int, MatchPool] = defaultdict(MatchPool)
-        self.learned_witness: Features | None = None
-        """The learned features that every hypothesis is tallied with, whichever features found it."""
         self.largest_sift_matches = Matches.none()
         """The largest set that unguided SIFT matching gave in any cell, whether or not it led to a pose."""
 
@@ -86,12 +77,12 @@ class HypothesisGenerator:
             return self._estimate(query, key, pool.add_views(features, points, views))
         if not isinstance(points, Slice):
             return None
-        if (found := self._confirm(features, points, key, expected)) or points.compressed:
+        start = self._solver.start_at(expected)
+        guided = match_guided(features, points, start, NEAR_THRESHOLDS * self._solver.threshold)
+        if (found := self.examiner.confirm(key, start, guided)) or points.compressed:
             return found
         radius = float(np.clip(search_radius(sigmas, _depth(points, expected.translation)), *_WINDOW_RADII))
-        matches = match_within(
-            features, points, self._solver.start_at(expected), radius, self._settings.max_distance_ratio
-        )
+        matches = match_within(features, points, start, radius, self._settings.max_distance_ratio)
         return self._estimate(query, key, pool.add_sift(matches))
 
     def beside(self, query: QueryFeatures, key: SliceKey, neighbour: Rigid) -> Hypothesis | None:
@@ -165,11 +156,11 @@ class HypothesisGenerator:
 
     def across_cells(self, query: QueryFeatures, key: SliceKey) -> Hypothesis | None:
         """A hypothesis from all cells' matches together, for a view whose points lie in several."""
-        return self._estimate(query, key, Matches.join([pool.all() for pool in self._pools.values()]))
+        return self._estimate(query, key, self._unguided())
 
     def matches_near(self, cell: int, pose: Rigid) -> Matches:
         """The cell's pooled matches that are near the pose, however few they are."""
-        return self._best_per_point(self._pools[cell].all(), self._solver.start_at(pose))
+        return self.examiner.best_per_point(self._pools[cell].all(), self._solver.start_at(pose))
 
     def _points(self, query: QueryFeatures, key: SliceKey) -> Points | None:
         return self._atlas.learned(key.cell) if query.learned else self._atlas.slice(key)
@@ -183,90 +174,35 @@ class HypothesisGenerator:
             yield match_nearest(_sample(features), points, settings.max_distance_ratio)
         yield match_nearest(features, points, settings.max_distance_ratio)
 
-    def _confirm(
-        self, features: Features, points: Slice, key: SliceKey, expected: Rigid
-    ) -> Hypothesis | None:
-        """The session's own pose, refined with no RANSAC, if most guided matches round it are inliers."""
-        settings = self._settings
-        solver = self._solver
-        start = solver.start_at(expected)
-        matches = match_guided(features, points, start, NEAR_THRESHOLDS * solver.threshold)
-        if not (camera := solver.refine(matches, start)):
-            return None
-        inliers = matches[solver.inliers(matches, camera)]
-        if len(inliers) < max(2 * settings.min_inliers, settings.min_guided_inlier_share * len(matches)):
-            return None
-        inliers = replace(inliers, weights=np.ones(len(inliers)))
-        evidence = Evidence(effective_count(inliers, camera), explained=1.0)
-        return Hypothesis(key, camera, inliers, evidence, self._sigmas(inliers, camera))
-
     def _estimate(
         self, query: QueryFeatures, key: SliceKey, matches: Matches, vertical: Vertical | None = None
     ) -> Hypothesis | None:
         """Estimate the pose and the intrinsics by RANSAC. Examine them if they may do."""
         camera = self._solver.estimate(matches, vertical, self._settings)
         if (
-            not camera
-            or matches[self._solver.inliers(matches, camera)].evidence < self._settings.min_examined_support
+            camera
+            and matches[self._solver.inliers(matches, camera)].evidence >= self._settings.min_examined_support
         ):
-            return None
-        return self._examine(query, key, camera, Matches.none())
+            return self._examine(query, key, camera, Matches.none())
+        return None
 
     def _examine(
         self, query: QueryFeatures, key: SliceKey, start: Resection, guided: Matches
     ) -> Hypothesis | None:
-        """Find more matches with a pose's help, refine it on all, and measure the evidence for it."""
+        """Find more matches with a pose's help, and have it examined on all."""
         if (points := self._points(query, key)) is None:
             return None
-        settings = self._settings
-        solver = self._solver
-        pool = self._pools[key.cell]
-        features = corrected(query.features, start.correction)
-        rows, expected_rays = expected_rows(features, points, start.pose, 0.0)
+        rows, in_view = expected_rows(corrected(query.features, start.correction), points, start.pose, 0.0)
         if isinstance(points, LearnedPoints):
             # XFeat matches any neighbouring keypoint nearly as well, so the pose only picks more views.
-            pool.add_views(query.features, points, covisible_views(points, rows, settings.matched_views))
-        elif settings.guided:
-            guided = match_guided(query.features, points, start, solver.threshold)
-        unguided = Matches.join([each.all() for each in self._pools.values()])
-        matches = self._best_per_point(Matches.join([unguided, guided]), start)
-        if not (camera := solver.refine(matches, start)):
-            return None
-        inliers = matches[solver.inliers(matches, camera)]
-        share = settings.learned_region_share if query.learned else settings.sift_region_share
-        explained = explained_share(features.rays, expected_rays, start.correction.rays(inliers.rays), share)
-        tally = None
-        if self._patches:
-            aligned, tally = self._patches.at(camera)
-            if tally.missed < _CHANCE_MISSED:
-                matches = Matches.join([matches, replace(aligned, weights=_PATCH_WEIGHT * aligned.weights)])
-                camera = solver.refine(matches, camera) or camera
-                inliers = matches[solver.inliers(matches, camera)]
-        learned = None
-        if self.learned_witness and (mapped := self._atlas.learned(key.cell)):
-            learned = LearnedTally.of(self.learned_witness, mapped, camera, solver.threshold)
-        fitting = self._best_per_point(unguided[solver.inliers(unguided, camera)], camera)
-        sift_share = fitting[~fitting.learned].distinct / (
-            unguided[~unguided.learned].distinct + _FEW_MATCHES
-        )
-        evidence = Evidence(
-            effective_count(fitting, camera), explained, learned, tally, sift_share, camera.surprise
-        )
-        if not len(inliers):
-            return None
-        return Hypothesis(key, camera, inliers, evidence, self._sigmas(inliers, camera), guided)
+            views = covisible_views(points, rows, self._settings.matched_views)
+            self._pools[key.cell].add_views(query.features, points, views)
+        elif self._settings.guided:
+            guided = match_guided(query.features, points, start, self._solver.threshold)
+        return self.examiner.examine(query, key, start, self._unguided(), guided, in_view)
 
-    def _sigmas(self, inliers: Matches, camera: Resection) -> PoseSigmas:
-        true = camera.correction.applied(inliers)
-        return worst_case_sigmas(
-            true[consistent(true, camera.pose)], camera.pose, self._settings.distrusted_inliers
-        )
-
-    def _best_per_point(self, matches: Matches, camera: Resection) -> Matches:
-        """One match for each point, of those near the pose: a high weight and a small error win."""
-        errors = self._solver.errors(matches, camera)
-        near = np.flatnonzero(errors < NEAR_THRESHOLDS)
-        return matches[near[best_per_group(matches.ids[near], errors[near] - matches.weights[near])]]
+    def _unguided(self) -> Matches:
+        return Matches.join([Matches.none(), *(pool.all() for pool in self._pools.values())])
 
 
 def _sample(features: Features) -> Features:

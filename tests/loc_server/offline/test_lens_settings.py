@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from loc_server.offline.lens_settings import LensSettings
-from loc_server.search.estimation.camera import CALIBRATED, GUESSED
+from loc_server.search.estimation.priors import CALIBRATED, GUESSED
 from slam_core.estimation.intrinsics import Likelihood
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from loc_server.search.cell_search import CellSearch
-from loc_server.search.estimation.camera import CALIBRATED, CameraSolver
+from loc_server.search.estimation.camera import CameraSolver
 from loc_server.search.estimation.hypotheses import HypothesisGenerator
+from loc_server.search.estimation.priors import CALIBRATED
 from loc_server.search.query import Query
 from slam_core.wire.messages import PoseSigmas, Prior
 from tests.loc_server.search.synthetic import THRESHOLD, Landmarks, at, atlas_of, landmarks, query_of

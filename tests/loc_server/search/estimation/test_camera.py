@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from loc_server.search.estimation.camera import CALIBRATED, FROM_EXIF, GUESSED, CameraSolver, intrinsics_prior
+from loc_server.search.estimation.camera import CameraSolver
+from loc_server.search.estimation.priors import CALIBRATED, FROM_EXIF, GUESSED, intrinsics_prior
 from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import pose_sigmas
 from loc_server.settings import SearchSettings
