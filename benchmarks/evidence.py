@@ -61,6 +61,8 @@ VISITS = (
     Visit("desk", "tum-xyz", "tum-rpy", "poses", query_rows=slice(0, None, 10)),
     Visit("office", "hololens", "hololens", "poses", slice(0, 150, 2), slice(151, None, 7)),
     Visit("phone", "phone-desk-a", "phone-desk-b", "right", slice(0, None, 2), slice(0, None, 12)),
+    Visit("office", "hololens", "hololens", "poses", slice(0, 240, 6), slice(3, 237, 12)),
+    Visit("lobby", "office-loop", "office-loop", "right", slice(0, 120, 4), slice(2, 118, 8)),
     Visit("castle", "castle-a", "castle-b", "poses", slice(0, 6)),
 )
 

@@ -85,7 +85,7 @@ class SequenceLocator:
         results = THREADS.map(lambda row: self._search(block[row], queries[row]), list(queries))
         for row, located in zip(queries, results, strict=True):
             timings = found[row].timings + located.timings
-            found[row] = replace(max(found[row], located, key=_score), timings=timings)
+            found[row] = replace(_better(found[row], located), timings=timings)
 
     def _answers(self, block: Sequence[Frame], found: Sequence[Located]) -> Iterator[Located]:
         """Judge each frame with its neighbours, and solve each fix again under the pooled intrinsics."""
@@ -132,6 +132,24 @@ class SequenceLocator:
 def _may_improve(located: Located) -> bool:
     """Whether a frame with no fix lacks matches. More would not help a look-alike, or an unusable image."""
     return located.verdict is not None and not located.verdict.is_look_alike
+
+
+def _better(first: Located, second: Located) -> Located:
+    """The better of two searches. Searching harder finds more at a look-alike too, so those odds stay."""
+    old, new = first.verdict, second.verdict
+    if _score(second) <= _score(first):
+        return first
+    if (
+        old
+        and old.best
+        and new
+        and new.best
+        and old.best.shows_place_of(new.best.pose)
+        and old.doubt.chance < 0
+    ):
+        doubt = replace(new.doubt, look_alike=max(old.doubt.look_alike, new.doubt.look_alike))
+        return replace(second, verdict=replace(new, doubt=doubt))
+    return second
 
 
 def _score(located: Located) -> float:

@@ -71,10 +71,9 @@ class CellSearch:
         searched_cells = {key.cell for _, key in self._searched}
         exhaustive = len(searched_cells) == len(self._atlas.cells)
         no_hidden_rival = exhaustive or all(map(self._is_in_prior_cell, self._hypotheses))
-        query = self._query
-        return verify(
-            self._hypotheses, self._settings, query.hint, no_hidden_rival, query.expected or query.recent
-        )
+        known = self._query.expected or self._query.recent
+        outdoors = self._atlas.frame.origin is not None
+        return verify(self._hypotheses, self._settings, self._query.hint, no_hidden_rival, known, outdoors)
 
     def unverified_matches(self) -> Matches:
         """The largest set of SIFT matches, and the matches of any kind that fit the session's own pose."""

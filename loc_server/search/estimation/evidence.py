@@ -26,8 +26,8 @@ from slam_core.arrays import Floats
 from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
 
-CHANCE = np.array([8.3, -4.2])
-LOOK_ALIKE = np.array([-6.2, 13.9, 21.0, -6.1])
+CHANCE = np.array([8.4, -4.2])
+LOOK_ALIKE = np.array([-7.1, 16.4, 18.9, -8.6])
 """The coefficients of `Evidence.chance_terms` and `look_alike_terms` in the two log odds."""
 
 LOOK_ALIKE_REASON = "only part of the image matches the map, which may be a look-alike place"
@@ -43,6 +43,8 @@ _ALWAYS_MISSED = 0.2
 """The share of patches that fail at the true place too, at depth edges and under occlusion."""
 _MAX_SURPRISE = 3.5
 """RANSAC tries only so many cameras, so chance gains no more than this by an odd one."""
+_SHARED_DETAILS = 17
+"""So much SIFT support comes from what look-alikes share, such as doors and lamps of one make."""
 _HIT_THRESHOLDS = 1.5
 _LEARNED_REGION_SHARE = 0.1
 """A learned tally counts matches within so many thresholds, and regions with this share of them."""
@@ -91,8 +93,8 @@ class Evidence:
     """The share of the image that matches where the map says that it should. See `explained_share`."""
     learned: LearnedTally | None = None
     patches: PatchTally | None = None
-    sift_share: float = 0.0
-    """Of the SIFT matches that passed the ratio test, the inliers. They match details, and not layout."""
+    sift_support: float = 0.0
+    """The part of the support that SIFT found. It matches details, and learned features layout too."""
     surprise: float = 0.0
     """The log odds against the kind of camera that the pose needs. A false pose often needs an odd one."""
 
@@ -115,9 +117,9 @@ class Evidence:
         by_patches = _WITHOUT_PATCHES
         if self.patches:
             by_patches = self.patches.crisp * max(self.patches.missed - _ALWAYS_MISSED, 0)
-        return np.array(
-            [1.0, self.likeness * (1 - (self.learned or self).explained), by_patches, self.sift_share]
-        )
+        explained = max(self.explained, self.learned.explained if self.learned else 0)
+        details = max(math.log1p(self.sift_support) - math.log1p(_SHARED_DETAILS), 0)
+        return np.array([1.0, self.likeness * (1 - explained), by_patches, details])
 
     @property
     def odd_camera(self) -> float:
@@ -146,13 +148,13 @@ class Doubt:
 
     @property
     def reason(self) -> str:
-        """The likeliest of them, in words for the user."""
+        """In words for the user: chance if that is likely, and otherwise the likeliest of them."""
         reasons = {
             self.chance: "the image does not match the map: too few matches agree on a pose",
             self.look_alike: LOOK_ALIKE_REASON,
             self.rival: "the image is ambiguous: it matches several places equally",
         }
-        return reasons[max(reasons)]
+        return reasons[self.chance if self.chance > 0 else max(reasons)]
 
 
 def explained_share(features: Floats, expected: Floats, inliers: Floats, needed_share: float) -> float:

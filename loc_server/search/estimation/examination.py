@@ -19,8 +19,6 @@ from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
 from slam_core.wire.messages import PoseSigmas
 
-_FEW_MATCHES = 20
-"""Added to the denominator of a share, so that a few matches cannot make it large."""
 _CHANCE_MISSED = 0.8
 """Where more of the patches fail, the rest are often chance, and would make a loose pose seem tight."""
 _PATCH_WEIGHT = 0.5
@@ -66,7 +64,7 @@ class Examiner:
             explained=explained,
             learned=self._learned_tally(key, camera),
             patches=tally,
-            sift_share=_sift_count(fitting) / (_sift_count(unguided) + _FEW_MATCHES),
+            sift_support=effective_count(fitting[~fitting.learned], camera),
             surprise=camera.surprise,
         )
         return Hypothesis(key, camera, inliers, evidence, self._sigmas(inliers, camera), guided)
@@ -115,7 +113,3 @@ class Examiner:
         true = camera.correction.applied(inliers)
         trusted = true[consistent(true, camera.pose)]
         return worst_case_sigmas(trusted, camera.pose, self._settings.distrusted_inliers)
-
-
-def _sift_count(matches: Matches) -> int:
-    return matches[~matches.learned].distinct

@@ -74,6 +74,7 @@ class Hypothesis:
         evidence = replace(
             best.evidence,
             explained=max(each.evidence.explained for each in every),
+            sift_support=max(each.evidence.sift_support for each in every),
             learned=best.evidence.learned or self.evidence.learned,
         )
         return replace(best, evidence=evidence)
@@ -125,11 +126,13 @@ def verify(
     hint: CoarsePosition | None = None,
     no_hidden_rival: bool = True,
     known: Rigid | None = None,
+    outdoors: bool = False,
 ) -> Verdict:
     """Choose the best hypothesis, and weigh it against chance, a look-alike and the others.
 
     `hint` is the place filter's position. `no_hidden_rival` says that every plausible cell was searched.
-    `known` is where the session already is, by its own pose or its last fix.
+    `known` is where the session already is, by its own pose or its last fix. `outdoors`, copies of a
+    place are rare, and streets lose more matches between their views than rooms do.
     """
     hypotheses = _near_hint(hypotheses, hint) or hypotheses
     best = max(hypotheses, key=lambda each: each.score, default=None)
@@ -141,8 +144,8 @@ def verify(
         # A rival that is no accident shows that the place repeats, so an unsearched cell may hold a better.
         odds += sum(_is_no_accident(rival) for rival in rivals)
     doubt = replace(best.evidence.doubt, rival=math.log(odds + 1e-30))
-    if known and best.shows_place_of(known):
-        doubt = replace(doubt, look_alike=doubt.look_alike - settings.session_evidence)
+    if outdoors or (known and best.shows_place_of(known)):
+        doubt = replace(doubt, look_alike=doubt.look_alike - settings.context_evidence)
     return Verdict.on(best, doubt, settings)
 
 

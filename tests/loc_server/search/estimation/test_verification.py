@@ -46,7 +46,7 @@ def test_a_pose_whose_focal_length_is_open_is_no_fix():
 
 
 def test_only_ample_matches_make_a_refusal_a_look_alike():
-    tallies = {"learned": LearnedTally(0.9, 0.3), "patches": PatchTally(0.6, 0.6)}
+    tallies = {"explained": 0.3, "learned": LearnedTally(0.9, 0.3), "patches": PatchTally(0.6, 0.6)}
     assert [verify([hypothesis(support=n, **tallies)], SETTINGS).is_look_alike for n in (10, 60)] == [
         False,
         True,
@@ -68,8 +68,17 @@ def test_between_two_poses_on_the_same_points_only_the_other_points_tell():
 
 
 def test_a_session_that_is_already_there_excuses_a_changed_place():
-    changed = hypothesis(learned=LearnedTally(0.88, 0.5), patches=PatchTally(0.5, 0.6))
+    changed = hypothesis(explained=0.5, learned=LearnedTally(0.88, 0.5), patches=PatchTally(0.5, 0.6))
     assert [objection(changed, known=known) == "" for known in (None, at(1), at(20))] == [False, True, False]
+
+
+def test_so_do_being_outdoors_and_many_sift_inliers():
+    tallies = {"explained": 0.5, "learned": LearnedTally(0.88, 0.5), "patches": PatchTally(0.5, 0.6)}
+    assert (
+        objection(hypothesis(**tallies), outdoors=True)
+        == objection(hypothesis(**tallies, sift_support=40))
+        == ""
+    )
 
 
 def test_a_pose_within_a_tenth_of_the_depth_is_no_rival():
