@@ -72,6 +72,8 @@ class SearchSettings(Settings):
     """The least probability that a fix is at the right place. `evidence.py` defines it."""
     sure_confidence: float = Field(default=0.92, gt=0, le=1)
     """Below this, a fix by SIFT is examined with the learned features too. More is safer, and slower."""
+    ample_sift_support: float = Field(default=25.0, gt=0)
+    """With this much, so confident a fix stands although part of the image is unexplained."""
     context_evidence: float = Field(default=6.0, ge=0)
     """By how much the log odds of a look-alike fall where a session already is, and in a map on the Earth."""
     path_evidence: float = Field(default=1.0, ge=0)

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 
+import numpy as np
+
 from loc_server.offline.corroboration import corroborated
 from loc_server.offline.lens_settings import LensSettings
 from loc_server.search.estimation.camera import PER_SURPRISE, CameraSolver
@@ -28,6 +30,8 @@ _BLOCK = 64
 """So many frames are held in memory and help each other, or more if that would leave cores idle."""
 _OTHER_FOCAL = 0.05
 """A fix whose focal length differs from most others' by this share may be at a wrong minimum."""
+_CONFIRMED_FOCAL = 0.01
+"""A smaller share between the images and a calibration is more likely the map's error."""
 _ROUNDS = 4
 """Of searching again. Each carries a pose up to `_NEIGHBOURS` frames further."""
 _NEIGHBOURS = (-1, 1, -2, 2, -3, 3)
@@ -96,14 +100,21 @@ class SequenceLocator:
             if verdict is None:
                 yield located
             elif fix := verdict.fix:
-                solver = CameraSolver(lenses[frame.camera].prior(fix.camera.likelihood), located.threshold)
-                camera = solver.refine(fix.inliers, fix.camera) or fix.camera
-                answer = Located.at(camera, fix.inliers, verdict.doubt.confidence, solver)
-                yield replace(answer, timings=located.timings)
+                yield self._answer(located, fix, verdict.doubt.confidence, lenses[frame.camera])
             else:
                 yield Located(
                     reason=located.reason or verdict.objection, timings=located.timings, coarse=located.coarse
                 )
+
+    def _answer(self, located: Located, fix: Hypothesis, confidence: float, lens: LensSettings) -> Located:
+        """A frame's fix under the pooled intrinsics. Its own stands where all bear out the calibration."""
+        prior = lens.prior(fix.camera.likelihood)
+        factors = np.array([prior.mode.focal_factor, fix.camera.correction.focal_factor])
+        if located.fix and self._calibrated and np.abs(factors - 1).max() < _CONFIRMED_FOCAL:
+            return replace(located, fix=replace(located.fix, confidence=confidence))
+        solver = CameraSolver(prior, located.threshold)
+        camera = solver.refine(fix.inliers, fix.camera) or fix.camera
+        return replace(Located.at(camera, fix.inliers, confidence, solver), timings=located.timings)
 
     def _pooled(
         self, block: Sequence[Frame], fixes: dict[int, Hypothesis], lenses: dict[Camera, LensSettings]

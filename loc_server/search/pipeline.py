@@ -128,10 +128,11 @@ class ImageSearch:
     def _is_settled(self, verdict: Verdict, can_add_learned: bool) -> bool:
         """Whether more strategies would change nothing. Trying all would give a look-alike many chances."""
         if can_add_learned and verdict.best and not verdict.best.evidence.learned:
-            is_whole = verdict.best.evidence.explained >= self.settings.well_explained_share
-            return bool(
-                verdict.fix and is_whole and verdict.doubt.confidence >= self.settings.sure_confidence
-            )
+            evidence = verdict.best.evidence
+            is_whole = evidence.explained >= self.settings.well_explained_share
+            is_ample = evidence.sift_support >= self.settings.ample_sift_support
+            is_sure = verdict.doubt.confidence >= self.settings.sure_confidence
+            return verdict.fix is not None and is_sure and (is_whole or is_ample)
         return verdict.fix is not None or verdict.is_look_alike
 
     def _strategies(self) -> list[Strategy]:

@@ -42,6 +42,8 @@ _MIN_COUNT = 10
 """So many matches fit some pose at some focal length by chance."""
 _CONCLUSIVE_SHARE = 0.5
 """No other focal length is sampled once this share of the matches fit."""
+_TIGHT_FIT = 0.3
+"""A median error, in inlier thresholds, that leaves another camera nothing to gain."""
 NEAR_THRESHOLDS = 3.0
 """A match is near a pose if its reprojection error is under this many inlier thresholds."""
 
@@ -91,6 +93,8 @@ class CameraSolver:
             best = self.with_intrinsics(matches, mode, vertical, settings)
         count = self._count(matches, best)
         is_conclusive = count >= _CONCLUSIVE_SHARE * len(matches)
+        if best and is_conclusive and np.median(self.errors(matches, best)) < _TIGHT_FIT:
+            return best
         if not is_conclusive:
             other = self._at_any_focal_length(matches, max(count, _MIN_COUNT), settings.seed)
             best = self._better(matches, best, other)

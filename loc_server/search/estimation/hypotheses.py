@@ -145,9 +145,11 @@ class HypothesisGenerator:
         """Whether far more SIFT features match when they are flipped, as in a front camera's picture."""
         points = self._atlas.slice(best.key)
         sample = _sample(query.features)
-        straight, flipped = (
-            len(match_nearest(each, points, _MIRROR_RATIO)) for each in (sample, mirrored(sample))
-        )
+        for features in (sample[::3], sample):  # A third of them settles most pictures.
+            straight = len(match_nearest(features, points, _MIRROR_RATIO))
+            flipped = len(match_nearest(mirrored(features), points, _MIRROR_RATIO))
+            if flipped <= straight:
+                return False
         return flipped > _MIRROR_LEAD * straight + 5
 
     def with_more_evidence(self, query: QueryFeatures, earlier: Hypothesis) -> Hypothesis | None:
