@@ -131,7 +131,8 @@ class ImageSearch:
             evidence = verdict.best.evidence
             is_whole = evidence.explained >= self.settings.well_explained_share
             is_ample = evidence.sift_support >= self.settings.ample_sift_support
-            is_sure = verdict.doubt.confidence >= self.settings.sure_confidence
+            # Rivals are left out, since learned features would only match the copies better.
+            is_sure = evidence.doubt.confidence >= self.settings.sure_confidence
             return verdict.fix is not None and is_sure and (is_whole or is_ample)
         return verdict.fix is not None or verdict.is_look_alike
 
