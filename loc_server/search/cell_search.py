@@ -63,8 +63,7 @@ class CellSearch:
             self._search_retrieved(features, _RIVAL_VIEWS, self._settings.rival_cells)
 
     def is_partial(self, hypothesis: Hypothesis) -> bool:
-        """Whether much of the image does not match: the place has changed, or is a look-alike."""
-        return hypothesis.evidence.explained < self._settings.well_explained_share
+        return hypothesis.evidence.is_partial(self._settings.well_explained_share)
 
     def verdict(self) -> Verdict:
         """Whether the hypotheses so far give a fix."""

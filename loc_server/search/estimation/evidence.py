@@ -45,6 +45,8 @@ _MAX_SURPRISE = 3.5
 """RANSAC tries only so many cameras, so chance gains no more than this by an odd one."""
 _SHARED_DETAILS = 17
 """So much SIFT support comes from what look-alikes share, such as doors and lamps of one make."""
+_PARTIAL_BY_PATCHES = 0.3
+"""The crisp share times the missed share: over half of each."""
 _HIT_THRESHOLDS = 1.5
 _LEARNED_REGION_SHARE = 0.1
 """A learned tally counts matches within so many thresholds, and regions with this share of them."""
@@ -120,6 +122,11 @@ class Evidence:
         explained = max(self.explained, self.learned.explained if self.learned else 0)
         details = max(math.log1p(self.sift_support) - math.log1p(_SHARED_DETAILS), 0)
         return np.array([1.0, self.likeness * (1 - explained), by_patches, details])
+
+    def is_partial(self, well_explained_share: float) -> bool:
+        """Whether much of the image does not match, by features or by patches: a changed place, or a copy."""
+        by_patches = self.patches.crisp * self.patches.missed if self.patches else 0.0
+        return self.explained < well_explained_share or by_patches > _PARTIAL_BY_PATCHES
 
     @property
     def odd_camera(self) -> float:

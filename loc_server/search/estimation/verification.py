@@ -140,7 +140,7 @@ def verify(
         return Verdict(None, Doubt(math.inf, -math.inf), NO_POSE)
     rivals = [each for each in hypotheses if each.is_elsewhere_than(best)]
     odds = sum(_odds(rival, best) for rival in rivals)
-    if not no_hidden_rival and best.evidence.explained < settings.well_explained_share:
+    if not no_hidden_rival and best.evidence.is_partial(settings.well_explained_share):
         # A rival that is no accident shows that the place repeats, so an unsearched cell may hold a better.
         odds += sum(_is_no_accident(rival) for rival in rivals)
     doubt = replace(best.evidence.doubt, rival=math.log(odds + 1e-30))

@@ -91,6 +91,8 @@ def test_a_partial_fix_is_refused_where_the_place_repeats_and_cells_are_unsearch
     copy = hypothesis(25, x=5, first_id=1000)
     assert "ambiguous" in objection(partial, copy, no_hidden_rival=False)
     assert objection(partial, copy, no_hidden_rival=True) == ""
+    by_patches = hypothesis(patches=PatchTally(0.6, 0.65), sift_support=40)
+    assert "ambiguous" in objection(by_patches, copy, no_hidden_rival=False)
     assert objection(hypothesis(), copy, no_hidden_rival=False) == ""
     assert objection(partial, hypothesis(25, x=5, first_id=1000, support=4), no_hidden_rival=False) == ""
 
