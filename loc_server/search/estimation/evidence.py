@@ -30,7 +30,7 @@ CHANCE = np.array([8.4, -4.2])
 LOOK_ALIKE = np.array([-7.1, 16.4, 18.9, -8.6])
 """The coefficients of `Evidence.chance_terms` and `look_alike_terms` in the two log odds."""
 
-LOOK_ALIKE_REASON = "only part of the image matches the map, which may be a look-alike place"
+LOOK_ALIKE_REASON = "only part of the image fits, and the rest does not match the map, as at a look-alike"
 _UNRELATED_SIMILARITY = 0.8
 _SAME_LIGHT_SIMILARITY = 0.9
 """`LearnedTally.similarity` to any other scene, and to the same one in the same light."""
