@@ -20,7 +20,7 @@ def find_replicas():
     return [
         process
         for process in psutil.process_iter(["cmdline"])
-        if "ServeReplica" in " ".join(process.info["cmdline"])
+        if "ServeReplica" in " ".join(process.info["cmdline"] or ())
     ]
 
 
