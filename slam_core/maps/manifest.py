@@ -39,6 +39,12 @@ class WorldFrame(Record):
     """If there is one, coordinates are metres east, north and up from it."""
     heights: Heights = "unknown"
     """What the origin's height is measured from."""
+    scale_sigma: float | None = None
+    """The scale's standard deviation as a share of itself, if it was measured."""
+    up_sigma_deg: float | None = None
+    """The standard deviation of the direction up, if it is known."""
+    up_source: str | None = None
+    """The evidence that it mostly rests on, in words, such as "gravity"."""
 
     @cached_property
     def level_from_world(self) -> Floats:
@@ -50,7 +56,8 @@ class WorldFrame(Record):
 
     def in_words(self) -> str:
         if not (origin := self.origin):
-            return "metres, not on the Earth" if self.metric else "arbitrary scale"
+            within = f" to {self.scale_sigma:.1%}" if self.scale_sigma else ""
+            return f"metres{within}, not on the Earth" if self.metric else "arbitrary scale"
         heights = {
             "ellipsoid": "ellipsoidal heights",
             "sea level": "heights above sea level",

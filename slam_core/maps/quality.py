@@ -6,6 +6,9 @@ from pydantic import BaseModel, ConfigDict
 
 FindingKind = Literal["jump", "scale break", "few points", "look-alike", "misplaced"]
 
+_GOOD_MISSING_SHARE = 0.1  # A map that leaves out more of its views is called partial.
+_ADVICE = 3  # The most things that a user is advised to do.
+
 
 class Record(BaseModel):
     """The base of the manifest's parts. Unknown keys are ignored."""
@@ -96,6 +99,26 @@ class Quality(Record):
     parts: list[Part]
     left_out: list[LeftOut] = []
     self_check: SelfCheck = SelfCheck()
+
+    @property
+    def verdict(self) -> str:
+        """One sentence on whether the map can be used. It starts with "good", "partial" or "doubtful"."""
+        kept = sum(part.views for part in self.parts)
+        missing = sum(stretch.views for stretch in self.left_out)
+        holds = f"it holds {kept} of {kept + missing} views" if missing else f"it holds all {kept} views"
+        if faults := self.self_check.faults:
+            places = "one place" if len(faults) == 1 else f"{len(faults)} places"
+            return f"doubtful: the self-check found a fault in {places}, and {holds}"
+        grade = "partial" if missing > _GOOD_MISSING_SHARE * (kept + missing) else "good"
+        return f"{grade}: {holds}, and the self-check found no fault"
+
+    @property
+    def advice(self) -> list[str]:
+        """The few things most worth doing: first the faults, and then the longest missing stretches."""
+        faults = [f"look at the report, since {fault.in_words()}" for fault in self.self_check.faults]
+        longest = sorted(self.left_out, key=lambda stretch: -stretch.views)
+        gaps = [f"to join {stretch.in_words()}, {stretch.remedy}" for stretch in longest]
+        return [*faults[: _ADVICE - bool(gaps)], *gaps][:_ADVICE]
 
     def in_words(self) -> dict[str, str]:
         """Lines for a terminal: the parts, the check, what it found, and what is left out."""
