@@ -53,3 +53,13 @@ class ImuRig:
     def in_motion(self) -> ImuRig:
         """The rig with more accelerometer noise: a calibration at rest leaves out vibration."""
         return replace(self, force_noise=_FORCE_NOISE_GAIN * self.force_noise)
+
+
+@dataclass(frozen=True, eq=False)
+class ImuLog:
+    """The IMU of a recording: its samples on the frames' clock, and its mounting to the upright frames."""
+
+    samples: ImuSamples
+    rig: ImuRig
+    calibrated: bool = False
+    """False if the mounting is only a phone's convention for its axes."""

@@ -15,7 +15,7 @@ from slam_core.arrays import interpolate
 from slam_core.errors import InputError
 from slam_core.geometry.trajectory import upright_from_sensor
 from slam_core.geometry.transforms import Rigid, rotation_exp
-from slam_core.inertial.model import GRAVITY, ImuRig, ImuSamples
+from slam_core.inertial.model import GRAVITY, ImuLog, ImuRig, ImuSamples
 from slam_core.runtime.progress import Progress
 from slam_io.calibration.rigs import read_rig_file
 from slam_io.inertial.synchronization import gyroscope_offset
@@ -50,12 +50,37 @@ def load_imu(
     progress: Progress,
     offset_s: float = 0.0,
 ) -> tuple[ImuSamples, ImuRig]:
-    """The IMU of a EuRoC folder, a bag or a Stray Scanner folder, or else of `file`.
+    """The samples and the rig that `with_imu` finds."""
+    log = _load(source, recording, file, calibrations, progress, offset_s)
+    return log.samples, log.rig
 
-    The samples are on the frames' clock, and the mounting is that of the upright frames.
-    """
+
+def with_imu(
+    source: str,
+    recording: Recording,
+    file: Path | None,
+    calibrations: Sequence[Path],
+    progress: Progress,
+    offset_s: float = 0.0,
+) -> Recording:
+    """The recording with the IMU of `file`, or its own: a scan's, EuRoC's, a bag's or Stray Scanner's."""
+    return replace(recording, imu=_load(source, recording, file, calibrations, progress, offset_s))
+
+
+def _load(
+    source: str,
+    recording: Recording,
+    file: Path | None,
+    calibrations: Sequence[Path],
+    progress: Progress,
+    offset_s: float,
+) -> ImuLog:
     if recording.is_live:
         raise InputError("a live camera has no IMU log: feed an InertialSession through the Python API")
+    if (known := recording.imu) and not file:
+        if not calibrations:
+            return known
+        return ImuLog(known.samples, read_rig(calibrations, known.rig.imu_from_camera, source), True)
     folder = split_topic(source)[0]
     own = [folder / name for name in ("mav0/imu0/data.csv", "imu0/data.csv", "imu.csv")]
     own += [folder] if is_bag(folder) else []
@@ -71,9 +96,10 @@ def load_imu(
     samples = replace(samples, times_s=samples.times_s - lead_s)
     check_log(samples, str(path), first.time_s + rig.camera_delay_s, progress)
     if phone and np.allclose(rig.imu_from_camera.matrix, phone.matrix):
-        return samples, rig
+        return ImuLog(samples, rig)
     turns = turns_to_upright(recording, partial(_turn_between, samples, rig), "the IMU's mounting", progress)
-    return samples, replace(rig, imu_from_camera=rig.imu_from_camera @ Rigid(upright_from_sensor(turns).T))
+    imu_from_upright = rig.imu_from_camera @ Rigid(upright_from_sensor(turns).T)
+    return ImuLog(samples, replace(rig, imu_from_camera=imu_from_upright), calibrated=True)
 
 
 def _lead_s(

@@ -17,6 +17,7 @@ from slam_core.earth.geodesy import Geodetic, GpsFix, Heights
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import Trajectory, upright_from_sensor
+from slam_core.inertial.model import ImuLog
 from slam_core.runtime.progress import Progress
 from slam_core.wire.messages import Prior
 from slam_io.calibration.intrinsics import Calibration
@@ -170,6 +171,13 @@ class Recording:
     poses_origin: Geodetic | None = None
     """Set if `poses` are a survey by GPS and INS, in metres east, north and up from here."""
     incidents: Incidents = field(default_factory=Incidents)
+    imu: ImuLog | None = None
+    """If set, a map takes its scale and its up from this."""
+    device_poses: Trajectory | None = None
+    """World-from-camera poses of the upright frames by the device's own tracking, in metres with z up.
+
+    Unlike `poses` they may drift and jump, as WebXR's do, so a map takes only its scale and its up from them.
+    """
 
     def __iter__(self) -> Iterator[Frame]:
         return self.frames()
