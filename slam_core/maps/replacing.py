@@ -15,7 +15,7 @@ from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.files import make_folder
 from slam_core.storage.folders import replacing_folder
 
-_OWN_NAMES = {FILE_NAME, VIEWS_FILE, "survey", "cells", "places", "codec", "mesh", "patches"}
+_OWN_NAMES = {FILE_NAME, VIEWS_FILE, "survey", "cells", "places", "codec", "mesh", "patches", "surface"}
 
 
 def check_destination(folder: Path) -> None:
