@@ -11,6 +11,7 @@ from loc_server.service.core import Core, Session
 from loc_server.service.maps import ServedMap
 from loc_server.service.metrics import log_failure
 from loc_server.service.statuses import BusyError, UnavailableError
+from loc_server.service.surface import surface_near
 from slam_core.wire import decode, encode
 from slam_core.wire.generated import localization_pb2 as pb
 
@@ -48,6 +49,9 @@ class Calls:
         return await asyncio.to_thread(
             lambda: encode.description(served.describe(request.max_points, request.max_views), may_annotate)
         )
+
+    async def fetch_surface(self, request: pb.SurfaceRequest) -> pb.SurfaceAnswer:
+        return await asyncio.to_thread(surface_near, self._core.maps[request.map].store, request)
 
     async def annotate(self, request: pb.AnnotateRequest) -> pb.Annotation:
         annotation = decode.annotation(request.annotation)

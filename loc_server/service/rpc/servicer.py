@@ -51,6 +51,10 @@ class Servicer(LocalizationServicer):
         async with self._guarded(context) as may_annotate:
             return await self._calls.describe(request, may_annotate)
 
+    async def FetchSurface(self, request: pb.SurfaceRequest, context: Context) -> pb.SurfaceAnswer:
+        async with self._guarded(context):
+            return await self._calls.fetch_surface(request)
+
     async def Annotate(self, request: pb.AnnotateRequest, context: Context) -> pb.Annotation:
         async with self._guarded(context, to_annotate=True):
             return await self._calls.annotate(request)

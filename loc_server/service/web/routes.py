@@ -32,6 +32,7 @@ class Routes:
             web.delete("/v1/sessions/{handle}", self._close),
             web.post("/v1/localize", self._localize),
             web.post("/v1/describe", self._describe),
+            web.post("/v1/surface", self._surface),
             web.post("/v1/annotate", self._annotate),
             web.post("/v1/remove-annotation", self._remove_annotation),
         ):
@@ -62,6 +63,11 @@ class Routes:
         may_annotate = self._guard.admit(request)
         described = await self._calls.describe(await self._read(request, pb.DescribeRequest()), may_annotate)
         return await asyncio.to_thread(_answer, described)
+
+    async def _surface(self, request: web.Request) -> web.Response:
+        self._guard.admit(request)
+        tiles = await self._calls.fetch_surface(await self._read(request, pb.SurfaceRequest()))
+        return await asyncio.to_thread(_answer, tiles)
 
     async def _annotate(self, request: web.Request) -> web.Response:
         self._guard.admit(request, to_annotate=True)
