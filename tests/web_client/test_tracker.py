@@ -110,7 +110,7 @@ def test_latitude_longitude_and_heading_are_those_of_proj():
 )
 def test_an_upright_phone_has_a_level_camera(angles, screen_deg, heading_deg):
     attitude = in_node(
-        "ar/attitude.js",
+        "device/attitude.js",
         "it.cameraAttitude(angles, screen)",
         angles=dict(zip(("alpha", "beta", "gamma"), angles, strict=True)),
         screen=screen_deg,
@@ -122,7 +122,7 @@ def test_an_off_centre_projection_gives_the_same_pixel_as_opengl():
     projection = np.array([[1.5, 0, 0.1, 0], [0, 2.0, -0.2, 0], [0, 0, -1, -0.2], [0, 0, -1, 0]])
     x, y, _, w = projection @ [0.3, 0.4, -2, 1]
     pixel = in_node(
-        "ar/xr_conventions.js",
+        "device/xr_conventions.js",
         "it.cameraOfView(p, {width: 640, height: 480}).project([0.3, -0.4, 2])",
         p=projection.T.ravel().tolist(),
     )

@@ -4,7 +4,7 @@ import { Pose } from "../geometry/pose.js";
 
 /** @import { Server } from "../link/api.js" */
 /** @import { Listener, Report } from "./screen.js" */
-/** @import { Sensors } from "./sensors.js" */
+/** @import { Sensors } from "../device/sensors.js" */
 
 const CONSTRAINTS = {
   facingMode: "environment",

@@ -2,11 +2,12 @@
 
 import { byId, show, toast } from "../content/dom.js";
 import { followContent } from "../content/feed.js";
+import { Sensors } from "../device/sensors.js";
+import { hasXr } from "../device/xr.js";
 import { explain, serverOfPage } from "../link/address.js";
 import { CameraSource } from "./camera_source.js";
 import { Screen } from "./screen.js";
-import { Sensors } from "./sensors.js";
-import { hasXr, XrSource } from "./xr_source.js";
+import { XrSource } from "./xr_source.js";
 
 /** A title, a text and the button's words. @type {Record<string, [string, string, string]>} */
 const CARDS = {
@@ -45,7 +46,7 @@ let xrWorks = false;
 
 async function start() {
   if (mode === "crashed") return location.reload();
-  sensors.askForMotion();
+  sensors.start();
   byId("card").hidden = true;
   if (!(await startXr())) await startCamera();
   if (screen.description?.origin) sensors.locateOnEarth();

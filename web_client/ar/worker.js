@@ -1,10 +1,10 @@
 // The worker that tracks. It is given a frame, and hands the same frame back with its pose.
 
+import { encodeJpeg } from "../device/jpeg.js";
 import { within } from "../geometry/camera.js";
 import { Uplink } from "../link/uplink.js";
 import { CameraEngine } from "../tracking/camera_engine.js";
 import { Frame, toGrey, WORKING_PIXELS } from "../tracking/frame.js";
-import { encodeJpeg } from "./jpeg.js";
 
 /** @import { Rotation } from "../geometry/vectors.js" */
 /** @import { Server } from "../link/api.js" */

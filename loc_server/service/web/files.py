@@ -1,8 +1,10 @@
-"""The page's own files, read once from the package. No request ever names a path on disk."""
+"""The pages' own files, read once from the package. No request ever names a path on disk."""
 
 import gzip
 import hashlib
-from collections.abc import Iterable
+import posixpath
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -12,7 +14,9 @@ from aiohttp import web
 import web_client
 
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
-_PAGES = {"index.html": "/", "map.html": "/map"}
+_MODULE = re.compile(
+    r'(?:from |src=|new Worker\(new URL\()"([^"]+\.js)"(?! \*/)'
+)  # JSDoc imports load nothing.
 _CACHING = "max-age=60"  # Long enough for the worker to reuse the modules that the page has fetched.
 
 
@@ -36,17 +40,25 @@ class _File:
 
 
 def add_files(app: web.Application) -> None:
+    """Serve each file at its own path, but a page without its suffix, and index.html at the root."""
     folder = Path(web_client.__file__).parent
     paths = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*") if path.suffix in _TYPES}
+    contents = {name: path.read_bytes() for name, path in paths.items()}
     for name, path in paths.items():
-        file = _File(path.read_bytes(), _TYPES[path.suffix], _preloads(paths) if name == "index.html" else "")
-        app.router.add_get(_PAGES.get(name, f"/{name}"), file.get)
+        is_page = path.suffix == ".html"
+        file = _File(contents[name], _TYPES[path.suffix], _preloads(name, contents) if is_page else "")
+        app.router.add_get("/" if name == "index.html" else f"/{name.removesuffix('.html')}", file.get)
 
 
-def _preloads(names: Iterable[str]) -> str:
-    """A Link header for the AR page's modules. Found import by import, they take a dozen round trips."""
-    modules = (name for name in sorted(names) if name.endswith(".js") and not name.startswith("map/"))
-    return ", ".join(f"<{name}>; rel=modulepreload" for name in modules)
+def _preloads(page: str, contents: Mapping[str, bytes]) -> str:
+    """A Link header for a page's modules. Found import by import, they take a dozen round trips."""
+    found = [page]
+    for name in found:
+        for reference in _MODULE.findall(contents[name].decode()):
+            module = posixpath.normpath(posixpath.join(posixpath.dirname(name), reference))
+            if module in contents and module not in found:
+                found.append(module)
+    return ", ".join(f"<{name}>; rel=modulepreload" for name in found[1:])
 
 
 @cache

@@ -12,12 +12,3 @@ export function cameraOfView(p, { width, height }) {
   const [cx, cy] = [(width * (1 - p[8])) / 2 - 0.5, (height * (1 + p[9])) / 2 - 0.5];
   return new Camera({ width, height, fx: (width * p[0]) / 2, fy: (height * p[5]) / 2, cx, cy });
 }
-
-/** The rows of a bottom-up RGBA picture, from the top. @param {Uint8Array} pixels @param {number} height */
-export function topDown(pixels, height) {
-  const flipped = new Uint8ClampedArray(pixels.length);
-  const stride = pixels.length / height;
-  for (let row = 0; row < height; row++)
-    flipped.set(pixels.subarray(row * stride, (row + 1) * stride), (height - 1 - row) * stride);
-  return flipped;
-}

@@ -7,6 +7,14 @@ const KEPT = 30; // Readings: half a second of them.
 const STALE_S = 0.5; // A reading further than this from a frame says nothing of it.
 
 /**
+ * How far the picture is turned from the sensors' axes, anticlockwise. `window.orientation` is deprecated, and yet
+ * the one to trust: `screen.orientation.angle` is 90 on an upright iPad, and has landscapes swapped in Safari 16.4.
+ */
+export function screenAngleDeg() {
+  return ((globalThis.orientation ?? screen.orientation?.angle ?? 0) + 360) % 360;
+}
+
+/**
  * The rotation from the rear camera's axes to east, north and up, by a DeviceOrientation event's Z-X'-Y'' angles.
  * @param {{alpha: number, beta: number, gamma: number}} angles
  * @param {number} screenDeg The screen's orientation, with which the browser turns the picture.
