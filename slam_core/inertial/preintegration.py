@@ -8,7 +8,6 @@ With R, v, p at the start of a span and T its length, the state at its end is
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -41,8 +40,13 @@ class Deltas(Table):
 
 
 def preintegrate(samples: ImuSamples, times_s: Floats, rate_bias: Floats) -> Deltas:
-    """Preintegrate from each time to the next. All spans advance together, padded with empty steps."""
-    spans = [samples.steps(start_s, end_s) for start_s, end_s in pairwise(times_s)]
+    """Preintegrate from each time to the next."""
+    return preintegrate_spans(samples, times_s[:-1], times_s[1:], rate_bias)
+
+
+def preintegrate_spans(samples: ImuSamples, starts_s: Floats, ends_s: Floats, rate_bias: Floats) -> Deltas:
+    """Preintegrate from each start to its end. All spans advance together, padded with empty steps."""
+    spans = [samples.steps(start_s, end_s) for start_s, end_s in zip(starts_s, ends_s, strict=True)]
     count = len(spans)
     table = np.zeros((max(len(span[0]) for span in spans), len(spans), 7))
     for number, span in enumerate(spans):
@@ -66,4 +70,4 @@ def preintegrate(samples: ImuSamples, times_s: Floats, rate_bias: Floats) -> Del
         by_biases[:, :3] = (half @ half).transpose(0, 2, 1) @ by_biases[:, :3]
         by_biases[:, :3, :3] -= half.transpose(0, 2, 1) * dt[..., None]
         turns = middle @ half
-    return Deltas(np.diff(times_s), turns, speeds, shifts, by_biases, np.tile(rate_bias, (count, 1)))
+    return Deltas(ends_s - starts_s, turns, speeds, shifts, by_biases, np.tile(rate_bias, (count, 1)))
