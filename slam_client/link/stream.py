@@ -23,7 +23,7 @@ from slam_core.wire import decode, encode
 from slam_core.wire.channels import TOKEN_VARIABLE, Server
 from slam_core.wire.generated import localization_pb2 as pb
 from slam_core.wire.generated.localization_pb2_grpc import LocalizationStub
-from slam_core.wire.messages import Description, KeyframeAnswer, KeyframeRequest
+from slam_core.wire.messages import Description, Jpeg, KeyframeAnswer, KeyframeRequest, Localization, Prior
 
 _Result = TypeVar("_Result")
 
@@ -116,6 +116,10 @@ class Connection:
         round_trip_ms = 1000 * (time.perf_counter() - started)
         answer = self._decoded(received, lambda raw: _checked(decode.keyframe_answer(raw), request))
         return Reply(answer, message.ByteSize(), received.ByteSize(), sent_unix_s, round_trip_ms)
+
+    async def localize(self, image: Jpeg, prior: Prior) -> Localization:
+        request = encode.localize_request(image, prior, self._server.map)
+        return self._decoded(await self._call(self._stub.Localize, request), decode.localize_answer)
 
     async def describe(self, max_points: int = 0) -> Description:
         request = pb.DescribeRequest(map=self._server.map, max_points=max_points)

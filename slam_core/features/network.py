@@ -1,19 +1,32 @@
-"""A user's own place-recognition network, such as NetVLAD, in ONNX form."""
+"""Running networks in ONNX form, among them a user's own for place recognition, such as NetVLAD."""
 
 import os
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 
 from slam_core.arrays import Floats, Image, unit
-from slam_core.errors import InputError, MissingExtraError
+from slam_core.errors import InputError
 from slam_core.storage.reading import require_file
 
 _IMAGENET_MEAN = np.array([0.485, 0.456, 0.406])
 _IMAGENET_SIGMA = np.array([0.229, 0.224, 0.225])
 _DEFAULT_SIZE = (480, 640)
 """The height and width of the input, if the model leaves them open."""
+
+
+def open_session(model: bytes) -> Any:
+    """An ONNX Runtime session that works on the calling thread, and sends no telemetry."""
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime  # Only now, as it reads that variable when it is imported.
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 4  # Only fatal errors.
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
 class PlaceNetwork:
@@ -27,17 +40,8 @@ class PlaceNetwork:
         if content is None:
             require_file(path, 2**31)
             content = path.read_bytes()
-        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
         try:
-            import onnxruntime
-        except ImportError:
-            raise MissingExtraError("onnx", "A place-recognition model") from None
-        onnxruntime.disable_telemetry_events()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = 1
-        options.log_severity_level = 4  # Only fatal errors.
-        try:
-            self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+            self._session = open_session(content)
             (self._input,) = self._session.get_inputs()
             self._shape = [
                 side if isinstance(side, int) else usual
