@@ -961,3 +961,92 @@ class SessionHandle(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SessionHandle: _TypeAlias = SessionHandle  # noqa: Y015
+
+@_typing.final
+class SurfaceRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MAP_FIELD_NUMBER: _builtins.int
+    NEAR_FIELD_NUMBER: _builtins.int
+    MAX_BYTES_FIELD_NUMBER: _builtins.int
+    KNOWN_TILES_FIELD_NUMBER: _builtins.int
+    map: _builtins.str
+    max_bytes: _builtins.int
+    """How many bytes of tiles the client wants to hold. At most 8 MiB, which 0 also means."""
+    @_builtins.property
+    def near(self) -> Global___Vector3:
+        """The tiles nearest to this point in the world are sent. Without it, those nearest to the first view."""
+
+    @_builtins.property
+    def known_tiles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The ids of the tiles that the client holds. Their content is not sent again."""
+
+    def __init__(
+        self,
+        *,
+        map: _builtins.str = ...,
+        near: Global___Vector3 | None = ...,
+        max_bytes: _builtins.int = ...,
+        known_tiles: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["near", b"near"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["known_tiles", b"known_tiles", "map", b"map", "max_bytes", b"max_bytes", "near", b"near"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SurfaceRequest: _TypeAlias = SurfaceRequest  # noqa: Y015
+
+@_typing.final
+class SurfaceTile(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    WORLD_FROM_TILE_FIELD_NUMBER: _builtins.int
+    CONTENT_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """A checksum of its content."""
+    content: _builtins.bytes
+    """Compressed triangles, as docs/surface.md describes them. Empty for a known tile."""
+    @_builtins.property
+    def world_from_tile(self) -> Global___Similarity: ...
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        world_from_tile: Global___Similarity | None = ...,
+        content: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["world_from_tile", b"world_from_tile"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content", b"content", "id", b"id", "world_from_tile", b"world_from_tile"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SurfaceTile: _TypeAlias = SurfaceTile  # noqa: Y015
+
+@_typing.final
+class SurfaceAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TILES_FIELD_NUMBER: _builtins.int
+    REFRESH_DISTANCE_FIELD_NUMBER: _builtins.int
+    refresh_distance: _builtins.float
+    """How far `near` may move before it is worth asking again. 0 if these are all the tiles."""
+    @_builtins.property
+    def tiles(self) -> _containers.RepeatedCompositeFieldContainer[Global___SurfaceTile]:
+        """Nearest first. None if the map has no surface."""
+
+    def __init__(
+        self,
+        *,
+        tiles: _abc.Iterable[Global___SurfaceTile] | None = ...,
+        refresh_distance: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["refresh_distance", b"refresh_distance", "tiles", b"tiles"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SurfaceAnswer: _TypeAlias = SurfaceAnswer  # noqa: Y015

@@ -59,6 +59,11 @@ class LocalizationStub:
                 request_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationRequest.SerializeToString,
                 response_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationAnswer.FromString,
                 _registered_method=True)
+        self.FetchSurface = channel.unary_unary(
+                '/anchorslam.v1.Localization/FetchSurface',
+                request_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.SurfaceRequest.SerializeToString,
+                response_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.SurfaceAnswer.FromString,
+                _registered_method=True)
 
 
 class LocalizationServicer:
@@ -99,6 +104,13 @@ class LocalizationServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def FetchSurface(self, request, context):
+        """The map's coloured surface near a place, to draw, to tap on and to hide content behind.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_LocalizationServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -126,6 +138,11 @@ def add_LocalizationServicer_to_server(servicer, server):
                     servicer.RemoveAnnotation,
                     request_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationRequest.FromString,
                     response_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationAnswer.SerializeToString,
+            ),
+            'FetchSurface': grpc.unary_unary_rpc_method_handler(
+                    servicer.FetchSurface,
+                    request_deserializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.SurfaceRequest.FromString,
+                    response_serializer=slam__core_dot_wire_dot_generated_dot_localization__pb2.SurfaceAnswer.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -263,6 +280,33 @@ class Localization:
             '/anchorslam.v1.Localization/RemoveAnnotation',
             slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationRequest.SerializeToString,
             slam__core_dot_wire_dot_generated_dot_localization__pb2.RemoveAnnotationAnswer.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def FetchSurface(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/anchorslam.v1.Localization/FetchSurface',
+            slam__core_dot_wire_dot_generated_dot_localization__pb2.SurfaceRequest.SerializeToString,
+            slam__core_dot_wire_dot_generated_dot_localization__pb2.SurfaceAnswer.FromString,
             options,
             channel_credentials,
             insecure,
