@@ -16,7 +16,7 @@ _MAX_BODY_BYTES = MAX_REQUEST_BYTES * 4 // 3  # The same image, in base64.
 _CORS_HEADERS = {
     "Access-Control-Allow-Methods": "GET, POST, DELETE",
     "Access-Control-Allow-Headers": "Accept, Authorization, Content-Type",
-    "Vary": "Origin",
+    "Access-Control-Max-Age": "600",  # By default a browser asks again every 5 s, which delays a keyframe.
 }
 _STATUS_HEADERS = {401: {"WWW-Authenticate": 'Bearer realm="anchorslam"'}, 429: {"Retry-After": "1"}}
 
@@ -78,6 +78,8 @@ class HttpGuard:
             response = web.json_response(
                 {"error": status.message}, status=status.http, headers=_STATUS_HEADERS.get(status.http)
             )
+        if self._cors_origins:
+            response.headers.add("Vary", "Origin")
         origin = "*" if "*" in self._cors_origins else request.headers.get("Origin")
         if origin and self.allows_origin(origin):
             response.headers.update({"Access-Control-Allow-Origin": origin, **_CORS_HEADERS})

@@ -1,6 +1,7 @@
 """The web port: which hosts and origins it answers, and what it lets a browser do."""
 
 import ipaddress
+import re
 from collections.abc import Sequence
 
 from aiohttp import web
@@ -13,11 +14,12 @@ from loc_server.service.statuses import ForbiddenError
 from loc_server.service.web.files import add_files
 from loc_server.service.web.routes import Routes
 
+_POLICY = (
+    "default-src 'none'; script-src 'self'; worker-src 'self'; style-src 'self'; img-src 'self' blob:; "
+    "connect-src 'self'; base-uri 'none'; form-action 'none'"
+)
+_ORIGIN = re.compile(r"\*|[a-z][\w+.-]*://[\w.:\[\]-]+", re.ASCII)
 _HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; worker-src 'self'; style-src 'self'; img-src 'self'; "
-        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    ),
     "Cross-Origin-Opener-Policy": "same-origin",
     "Referrer-Policy": "same-origin",  # With "no-referrer", browsers may send `Origin: null` even to us.
     "X-Content-Type-Options": "nosniff",
@@ -42,9 +44,12 @@ def web_application(
             raise ForbiddenError("pages of that origin may not call this server: allow it with --cors")
         return await handler(request)
 
+    async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_HEADERS | {"Content-Security-Policy": _policy(cors_origins)})
+
     app = guard.application()
     app.middlewares.append(check_caller)
-    app.on_response_prepare.append(_add_headers)
+    app.on_response_prepare.append(add_headers)
     add_files(app)
     Routes(core, guard).add_to(app)
     return app
@@ -60,5 +65,7 @@ def _is_ours(host_header: str, names: set[str]) -> bool:
     return True
 
 
-async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
+def _policy(cors_origins: Sequence[str]) -> str:
+    """The content security policy. Pages of the origins that may call us may also frame ours."""
+    ancestors = ["'self'", *filter(_ORIGIN.fullmatch, cors_origins)]
+    return f"{_POLICY}; frame-ancestors {' '.join(ancestors)}"

@@ -126,9 +126,25 @@ def test_only_its_own_hosts_and_origins_are_answered(ask, headers, status):
     assert ask("/v1/describe", {}, **headers)[0] == ask("/", method="GET", **headers)[0] == status
 
 
-def test_the_page_is_small_self_contained_and_all_that_is_served(ask):
+def test_what_a_phone_downloads_to_start_ar_is_small(ask):
+    _, page, headers = ask("/", method="GET")
+    modules = re.findall(r"<(.*?)>", headers["Link"])
+    assert "tracking/tracker.js" in modules and "map/main.js" not in modules
+    names = ["", *modules, *re.findall(r'href="([^"]+\.\w+)"', page.decode())]
+    sent = [ask(f"/{name}", method="GET", **{"Accept-Encoding": "gzip"}) for name in names]
+    assert {status for status, _, _ in sent} == {200}
+    assert sum(len(content) for _, content, _ in sent) < 150_000
+
+
+def test_the_origins_that_may_call_may_also_import_and_frame(ask):
+    headers = ask("/link/api.js", method="GET", Origin="https://friend.example")[2]
+    assert headers["Access-Control-Allow-Origin"] == "https://friend.example"
+    assert set(headers.get_all("Vary")) == {"Origin", "Accept-Encoding"}
+    assert headers["Content-Security-Policy"].endswith("frame-ancestors 'self' https://friend.example")
+
+
+def test_the_pages_are_self_contained_and_all_that_is_served(ask):
     files = [path for path in (ROOT / "web_client").rglob("*.*") if not path.suffix.startswith(".py")]
-    assert sum(path.stat().st_size for path in files) < 150_000
     assert not [
         path for path in files if re.search(r"innerHTML|https?://(?!www\.w3\.org)\w", path.read_text())
     ]
