@@ -19,6 +19,10 @@ def share(
     tokens: Annotated[
         Path | None, Option(metavar="FILE", help="Bearer tokens, one a line. By default two are made.")
     ] = None,
+    cors: Annotated[
+        list[str] | None,
+        Option(metavar="ORIGIN", help="Let pages of this origin, or *, call the server and frame its pages."),
+    ] = None,
 ) -> None:
     """Open a port on the local network, and print a QR code that shows the map's content in AR on a phone."""
     from loc_server.service import server
@@ -28,8 +32,12 @@ def share(
     from slam_core.runtime.addresses import Address
 
     given = Access(read_tokens(tokens), Certificate.read(tls_cert, tls_key))
-    shared = Share.complete(Address.parse(listen) if listen else None, given)
+    shared = Share.complete(map_folder, Address.parse(listen) if listen else None, given)
     deployment = server.Deployment(
-        {map_folder.resolve().name: map_folder}, Address.parse("0"), web=shared.listen, access=shared.access
+        {map_folder.resolve().name: map_folder},
+        Address.parse("0"),
+        cors_origins=tuple(cors or ()),
+        web=shared.listen,
+        access=shared.access,
     )
     server.serve(deployment, lambda running: print(shared.announcement(running), flush=True))

@@ -5,21 +5,22 @@ from __future__ import annotations
 import io
 import ipaddress
 import re
-import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from urllib.parse import quote
 
 import ifaddr
 import segno
 
-from loc_server.service.access.certificates import Certificate
-from loc_server.service.access.policy import Access
+from loc_server.service.access.kept import kept_certificate, kept_folder, kept_token
+from loc_server.service.access.policy import RIGHTS, Access
 from loc_server.service.server import Running
 from slam_core.errors import NetworkError
 from slam_core.runtime.addresses import Address
 
 DEFAULT_PORT = 8443
+_ROLES = {"editor": frozenset(RIGHTS), "guest": frozenset[str]()}
 _HOME_NETWORKS = [ipaddress.ip_network(text) for text in ("192.168.0.0/16", "10.0.0.0/8", "172.16.0.0/12")]
 _VIRTUAL_INTERFACE = re.compile("docker|br-|veth|virbr|vmnet|vboxnet|lxc|lxd|cni|podman|tun|utun|wg")
 
@@ -50,37 +51,41 @@ class Share:
     host: str
     """What the links name. It differs from that of `listen` if that is every interface."""
     access: Access
+    own_tokens: bool
     own_certificate: bool
 
     @staticmethod
-    def complete(listen: Address | None, given: Access) -> Share:
-        """Choose an address, and make tokens and a certificate, where none is given."""
+    def complete(folder: Path, listen: Address | None, given: Access) -> Share:
+        """Choose an address, and take the tokens and the certificate of earlier runs, where none is given."""
         listen = listen or Address(local_network_host(interface_addresses()), DEFAULT_PORT)
         everywhere = listen.host in ("0.0.0.0", "::")
         host = local_network_host(interface_addresses()) if everywhere else listen.host
-        tokens = given.tokens or {secrets.token_urlsafe(16): may_annotate for may_annotate in (True, False)}
-        certificate = given.certificate or Certificate.self_signed([host])
-        return Share(listen, host, Access(tokens, certificate), own_certificate=given.certificate is None)
+        tokens = given.tokens or {kept_token(folder, role): rights for role, rights in _ROLES.items()}
+        access = Access(tokens, given.certificate or kept_certificate(host))
+        return Share(listen, host, access, not given.tokens, given.certificate is None)
 
     def announcement(self, running: Running) -> str:
         """What to tell the user once the port is open: the warning, the QR code and the links."""
         port = running.others["web"].port
         root = f"https://{Address(self.host, port)}"
-        tokens = sorted(self.access.tokens, key=lambda token: not self.access.tokens[token])
+        rights = self.access.tokens
+        tokens = sorted(rights, key=lambda token: -len(rights[token]))
         editor, guest = (f"#token={quote(token, safe='')}" for token in (tokens[0], tokens[-1]))
         lines = [
             f"Port {port} is open to this machine only, so no phone can reach it."
             if self.listen.is_loopback
             else f"Port {port} of {self.listen.host} is now OPEN TO THE NETWORK, until you press Ctrl-C.",
             "Whoever has a link below can use the map"
-            + (" and change its content." if self.access.tokens[tokens[0]] else "."),
+            + (" and change its content." if rights[tokens[0]] else "."),
             "",
             _qr_code(f"{root}/{editor}"),
             f"AR, on a phone:    {root}/{editor}",
             f"Map, on a desktop: {root}/map{editor}",
         ]
-        if self.access.tokens[tokens[0]] != self.access.tokens[tokens[-1]]:
+        if rights[tokens[0]] != rights[tokens[-1]]:
             lines.append(f"AR, without edits: {root}/{guest}")
+        if self.own_tokens:
+            lines.append(f"These links work again on the next run. To revoke them, delete {kept_folder()}")
         if self.own_certificate and self.access.certificate:
             lines += [
                 "",

@@ -14,14 +14,17 @@ from slam_core.runtime.addresses import Address
 from slam_core.storage.reading import read_text
 
 TOKENS_VARIABLE = "ANCHORSLAM_TOKENS"
-_ANNOTATE = "annotate"
+ANNOTATE = "annotate"
+SCAN = "scan"
+RIGHTS = {ANNOTATE: "changing content", SCAN: "scanning or changing a place"}
+"""What a token may allow besides localizing."""
 _MIN_TOKEN_LENGTH = 16  # Even in hexadecimal that is 64 bits, too many to guess over a network.
 
 
 @dataclass(frozen=True)
 class Access:
-    tokens: dict[str, bool] = field(default_factory=dict, repr=False)
-    """Each token, and whether it may annotate. With none, anyone may localize and nobody annotate."""
+    tokens: dict[str, frozenset[str]] = field(default_factory=dict, repr=False)
+    """Each token and its rights. With none, anyone may localize and nobody has a right."""
     certificate: Certificate | None = None
     insecure: bool = False
     """Allow listening beyond loopback without TLS and tokens."""
@@ -36,33 +39,38 @@ class Access:
 
     def admit(self, authorization: str, to_annotate: bool = False) -> bool:
         """Refuse a caller who lacks the token for the call. Otherwise say whether it may annotate."""
+        return ANNOTATE in self.rights(authorization, ANNOTATE if to_annotate else None)
+
+    def rights(self, authorization: str, needed: str | None = None) -> frozenset[str]:
+        """The caller's rights. One who lacks a valid token, or the right that is needed, is refused."""
         scheme, _, token = authorization.strip().partition(" ")
         offered = token.strip().encode(errors="replace") if scheme.lower() == "bearer" else b""
-        rights = [may for known, may in self.tokens.items() if hmac.compare_digest(known.encode(), offered)]
-        if self.tokens and not rights:
+        held = [own for known, own in self.tokens.items() if hmac.compare_digest(known.encode(), offered)]
+        if self.tokens and not held:
             raise UnauthenticatedError("a valid token is needed: send `authorization: Bearer TOKEN`")
-        if to_annotate and not any(rights):
+        rights = held[0] if held else frozenset()
+        if needed and needed not in rights:
             raise ForbiddenError(
-                f"changing content needs a token with the '{_ANNOTATE}' right: ask the operator"
+                f"{RIGHTS[needed]} needs a token with the '{needed}' right: ask the operator"
             )
-        return any(rights)
+        return rights
 
 
-def read_tokens(path: Path | None) -> dict[str, bool]:
+def read_tokens(path: Path | None) -> dict[str, frozenset[str]]:
     """Read tokens and their rights: one a line from the file, or comma-separated from the environment."""
     origin = str(path or TOKENS_VARIABLE)
     lines = read_text(path).split("\n") if path else os.environ.get(TOKENS_VARIABLE, "").split(",")
     tokens = {}
-    for number, (token, *rights) in ((n, line.split()) for n, line in enumerate(lines, 1) if line.strip()):
+    for number, (token, *words) in ((n, line.split()) for n, line in enumerate(lines, 1) if line.strip()):
         if token.startswith("#"):
             continue
-        has_known_rights = " ".join(rights).lower() in ("", _ANNOTATE)
-        if len(token) < _MIN_TOKEN_LENGTH or not (token.isascii() and has_known_rights):
+        rights = frozenset(map(str.lower, words))
+        if len(token) < _MIN_TOKEN_LENGTH or not (token.isascii() and rights <= RIGHTS.keys()):
             raise InputError(
                 f"{origin}, entry {number}, is not a token of {_MIN_TOKEN_LENGTH} or more ASCII characters, "
-                f"optionally followed by '{_ANNOTATE}': make one with `openssl rand -hex 16`"
+                f"optionally followed by '{ANNOTATE}' and '{SCAN}': make one with `openssl rand -hex 16`"
             )
-        tokens[token] = bool(rights)
+        tokens[token] = rights
     if path and not tokens:
         raise InputError(f"{path} holds no token: add one a line")
     return tokens

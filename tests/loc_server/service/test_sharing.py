@@ -16,10 +16,11 @@ from slam_core.errors import NetworkError
 from tests.support import COMMAND
 
 
-def test_share_prints_a_code_that_leads_to_the_page_and_keeps_its_key_off_the_disk(room_map, tmp_path):
+def test_share_prints_a_code_that_leads_to_the_page_and_keeps_its_secrets_private(room_map, tmp_path):
     command = [*COMMAND, "share", room_map, "--listen", "127.0.0.1:0"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, **pipes, text=True, env=os.environ | {"TMPDIR": str(tmp_path)}) as process:
+    environment = os.environ | {"TMPDIR": str(tmp_path), "XDG_STATE_HOME": str(tmp_path)}
+    with subprocess.Popen(command, **pipes, text=True, env=environment) as process:
         try:
             printed = ""
             while "fingerprint" not in printed:
@@ -42,7 +43,7 @@ def test_share_prints_a_code_that_leads_to_the_page_and_keeps_its_key_off_the_di
         finally:
             process.kill()
         log = process.stderr.read()
-    assert not list(tmp_path.iterdir())
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.rglob("*") if path.is_file()] == [0o600] * 3
     assert rights == [(True, True), (True, True), (True, False)] and links[0][1] not in log
     assert "this machine only" in printed and "not private" in printed
     rows = re.findall(r"\x1b\[97;40m(.*)\x1b", printed)
