@@ -24,6 +24,8 @@ class Setup:
     settings: ClientSettings
     server: Server | None
     calibrated: bool
+    source_width: int | None = None
+    """The frames' width before they were shrunk to `camera`. Messages give focal lengths at that size."""
 
 
 @dataclass(frozen=True, eq=False)

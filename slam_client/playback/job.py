@@ -11,6 +11,7 @@ from typing import Protocol
 from slam_client.engines.interface import Setup
 from slam_client.link.updates import RoundTrip
 from slam_client.playback.feeds import Feed, Step
+from slam_client.playback.local_maps import RestartLog, write_local_paths
 from slam_client.playback.outcome import FrameRecord, Outcome, live_trajectory
 from slam_client.playback.pacing import Playback
 from slam_client.sessions.session import Estimate, Session
@@ -65,6 +66,9 @@ class TrackJob:
             outcome = self._track(session, step, recorder, out)
         live = outcome.live
         outcome.final.write(out / "final.txt")
+        write_local_paths(out, outcome.local_paths)
+        for omission in outcome.omissions:
+            self.progress.note(omission)
         write_uncertainty(out / "uncertainty.csv", live.times_s, outcome.sigmas(live), outcome.supported)
         for name, poses in (("live.txt", live), ("final.txt", outcome.final)):
             write_geo_poses(out / name, poses, outcome.frame, sigmas=outcome.sigmas(poses))
@@ -80,6 +84,7 @@ class TrackJob:
         frames = Spool[FrameRecord]()
         round_trips = Spool[RoundTrip]()
         warnings: dict[str, None] = {}
+        restarts = RestartLog()
 
         def keep_reports() -> None:
             """The session keeps only its latest round trips and warnings, and the summary needs all."""
@@ -95,6 +100,8 @@ class TrackJob:
                 estimate = step(session.camera.fit(image), frame.time_s, frame.prior)
                 frames.append(FrameRecord.of(estimate, watch.lap_ms(), playback.elapsed_s))
                 keep_reports()
+                if restart := restarts.add(estimate):
+                    self.progress.note(str(restart))
                 for watcher in self.watchers:
                     watcher.see(frame, estimate, session)
                 if recorder:
@@ -104,6 +111,9 @@ class TrackJob:
             gc.unfreeze()
         scenery = session.scenery()
         final_poses = session.finish()
+        for warning in session.warnings:
+            if warning not in warnings:  # It came after the last frame, so no watcher has seen it.
+                self.progress.note(warning)
         keep_reports()
         if playback.unusable:
             self.progress.note(
@@ -124,6 +134,7 @@ class TrackJob:
             warnings=list(warnings | dict.fromkeys(self.recording.incidents.warnings)),
             settings=self._settings_used(session),
             interrupted=self.recording.stop.is_set(),
+            restarts=restarts.restarts,
         )
 
     def _settings_used(self, session: Session) -> dict[str, object]:

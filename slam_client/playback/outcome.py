@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from slam_client.engines.interface import FinalPose
 from slam_client.link.updates import STAGES, RoundTrip
+from slam_client.playback.local_maps import Restart, local_paths
 from slam_client.sessions.session import Estimate, State
 from slam_core.arrays import Floats, Mask
 from slam_core.geometry.trajectory import Trajectory
@@ -52,6 +53,7 @@ class Outcome:
     warnings: list[str]
     settings: dict[str, Any]
     interrupted: bool
+    restarts: list[Restart] = field(default_factory=list)
 
     @cached_property
     def live(self) -> Trajectory:
@@ -68,6 +70,24 @@ class Outcome:
         return Trajectory.of(
             (p.time_s, p.local_from_camera) for p in self.final_poses if p.local_map == longest
         )
+
+    @cached_property
+    def local_paths(self) -> dict[str, Trajectory]:
+        """Every local map's poses by file name, if `live` or `final` leaves any out or tracking restarted."""
+        is_whole = len(self.final) == len(self.final_poses) and not self.restarts
+        return {} if is_whole else local_paths(self.frames, self.final_poses)
+
+    @property
+    def omissions(self) -> list[str]:
+        """A warning, if restarts keep poses out of `live` and `final`."""
+        tracked = sum(frame.pose is not None for frame in self.frames)
+        if self.wants_world or len(self.live) == tracked:
+            return []
+        return [
+            f"of {tracked} tracked frames, live.txt holds {len(self.live)} and final.txt {len(self.final)}, "
+            "since each restart has a frame and a scale of its own: "
+            "live.local-N.txt and final.local-N.txt hold the poses in every local map N"
+        ]
 
     @cached_property
     def live_frames(self) -> list[FrameRecord]:
@@ -121,8 +141,10 @@ class Outcome:
                 "total": percentile([sum(round_trip.stages_ms[2:6]) for round_trip in served], 50),
                 "cpu": percentile([round_trip.server_cpu_ms for round_trip in served], 50),
             },
+            "restarts": [asdict(restart) for restart in self.restarts],
+            "local_files": {name: len(path) for name, path in self.local_paths.items()},
             "reason": self._reason(bool(localized)),
-            "warnings": self.warnings,
+            "warnings": self.warnings + self.omissions,
             "interrupted": self.interrupted,
             "settings": self.settings,
         }

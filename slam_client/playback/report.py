@@ -33,7 +33,7 @@ def write_run_report(path: Path, outcome: Outcome) -> None:
             "sent (kB)": summary["bytes_sent"] / 1000,
         }
     )
-    for line in filter(None, [summary["reason"], *outcome.warnings]):
+    for line in filter(None, [summary["reason"], *map(str, outcome.restarts), *summary["warnings"]]):
         page.text(line)
     page.plot("The path over the map", path_over_map(outcome))
     page.plot("Timeline", _timeline(outcome))
