@@ -125,8 +125,8 @@ class Page:
             self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
 
     def click(self, text: str) -> None:
-        """Click the first visible button that has this text."""
-        buttons = "[...document.querySelectorAll('button')].filter((button) => button.checkVisibility())"
+        """Click the first visible button that has this text, once it is enabled."""
+        buttons = "[...document.querySelectorAll('button:enabled')].filter((it) => it.checkVisibility())"
         box = self.until(
             f"{buttons}.find((button) => button.textContent === {json.dumps(text)})"
             "?.getBoundingClientRect().toJSON()"

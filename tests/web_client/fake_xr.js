@@ -42,7 +42,7 @@ Object.defineProperty(navigator, "xr", {
     isSessionSupported: async (mode) => mode === "immersive-ar",
     async requestSession(_mode, { requiredFeatures }) {
       if (!requiredFeatures.includes("camera-access")) throw new Error("no camera access was asked for");
-      const video = document.getElementById("video");
+      const video = document.body.appendChild(document.createElement("video"));
       video.srcObject = await navigator.mediaDevices.getUserMedia({ video: true });
       await video.play();
       window.xrSession = new Session(video);
@@ -69,3 +69,13 @@ window.XRWebGLBinding = class {
     return this.texture;
   }
 };
+
+// Reading pixels into an array makes the page wait for the GPU. Reading them into a pixel buffer does not.
+window.xrReads = [];
+for (const { prototype } of [WebGLRenderingContext, WebGL2RenderingContext]) {
+  const { readPixels } = prototype;
+  prototype.readPixels = function (...all) {
+    window.xrReads.push({ pixels: all[2] * all[3], stalls: typeof all[6] !== "number" });
+    readPixels.apply(this, all);
+  };
+}

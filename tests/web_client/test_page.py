@@ -129,9 +129,10 @@ def test_a_refused_camera_a_hidden_tab_and_a_lost_server_are_told_and_recovered_
         page.click("Try again")
         assert_tracks(page, truth, 4)
 
+        page.evaluate("window.stream = document.querySelector('video').srcObject")
         window = browser.call("Browser.getWindowForTarget", targetId=page.target)["windowId"]
         browser.call("Browser.setWindowBounds", windowId=window, bounds={"windowState": "minimized"})
-        page.until("document.getElementById('video').srcObject.active === false")
+        page.until("stream.active === false")
         browser.call("Browser.setWindowBounds", windowId=window, bounds={"windowState": "normal"})
         page.until_it_says("while you were away")
         assert_tracks(page, truth, 4)

@@ -122,8 +122,8 @@ def test_an_off_centre_projection_gives_the_same_pixel_as_opengl():
     projection = np.array([[1.5, 0, 0.1, 0], [0, 2.0, -0.2, 0], [0, 0, -1, -0.2], [0, 0, -1, 0]])
     x, y, _, w = projection @ [0.3, 0.4, -2, 1]
     pixel = in_node(
-        "device/xr_conventions.js",
-        "it.cameraOfView(p, {width: 640, height: 480}).project([0.3, -0.4, 2])",
+        "geometry/opengl.js",
+        "it.cameraOfProjection(p, {width: 640, height: 480}).project([0.3, -0.4, 2])",
         p=projection.T.ravel().tolist(),
     )
     assert [pixel["x"], pixel["y"]] == pytest.approx([(1 + x / w) * 320 - 0.5, (1 - y / w) * 240 - 0.5])

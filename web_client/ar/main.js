@@ -1,85 +1,61 @@
-// The AR page: starting and stopping a source of frames, and saying why when there is none.
+// The AR page: starting and stopping a session, and saying why when there is no picture.
 
+import { AnchorSlamError, Session } from "../anchorslam.js";
 import { byId, show, toast } from "../content/dom.js";
-import { followContent } from "../content/feed.js";
-import { Sensors } from "../device/sensors.js";
-import { hasXr } from "../device/xr.js";
-import { explain, serverOfPage } from "../link/address.js";
-import { CameraSource } from "./camera_source.js";
 import { Screen } from "./screen.js";
-import { XrSource } from "./xr_source.js";
 
-/** A title, a text and the button's words. @type {Record<string, [string, string, string]>} */
+/** @import { ErrorCode, StartOptions } from "../anchorslam.js" */
+
+/** A title, the button's words, and a text in place of the error's own. @type {Partial<Record<ErrorCode | "hidden" | "interrupted", string[]>>} */
 const CARDS = {
-  NotAllowedError: [
-    "The camera is blocked",
-    "Allow it in this site's settings, beside the address bar, and try again.",
+  "camera-blocked": ["The camera is blocked", "Try again"],
+  "camera-missing": [
+    "No camera was found",
     "Try again",
+    "Open this link on a phone, or look at the map in 3D.",
   ],
-  NotFoundError: ["No camera was found", "Open this link on a phone, or look at the map in 3D.", "Try again"],
-  interrupted: [
-    "The camera is not available",
-    "Another app may be using it. Close that, and try again.",
-    "Try again",
-  ],
-  paused: ["Paused", "The camera is off while this tab is in the background.", "Resume"],
-  ended: ["AR has ended", "The camera is off.", "Start again"],
-  crashed: ["Tracking has stopped", "This browser may be too old, or out of memory.", "Reload"],
-  insecure: ["The camera needs HTTPS", "Open the https:// link that anchorslam share prints.", ""],
-  unsupported: [
-    "This browser is too old",
-    "The page needs Safari 16.4, Chrome 111, Firefox 132 or later.",
-    "",
-  ],
+  "camera-unavailable": ["The camera is not available", "Try again"],
+  hidden: ["Paused", "Resume", "The camera is off while this tab is in the background."],
+  interrupted: ["The camera is interrupted", "Resume", "A call or another app may have taken it."],
+  ended: ["AR has ended", "Start again", "The camera is off."],
+  crashed: ["Tracking has stopped", "Try again", "This browser may be too old, or out of memory."],
+  insecure: ["The camera needs HTTPS", "", "Open the https:// link that anchorslam share prints."],
+  unsupported: ["This browser is too old", ""],
 };
 
-const server = serverOfPage();
-const sensors = new Sensors();
-const screen = new Screen(server);
-/** @type {import("./screen.js").Listener} */
-const listener = { onFrame: (report) => screen.draw(report), onStop: stopWith };
-const supported = "OffscreenCanvas" in window && "requestVideoFrameCallback" in HTMLVideoElement.prototype;
-const camera = supported ? new CameraSource(server, sensors, listener) : null;
-/** What is running, or else the name of the card that says why nothing is. */
-let mode = "welcome";
-let xrWorks = false;
+const session = new Session(location.href);
+const screen = new Screen(session);
+/** @type {StartOptions} */
+let options = { xrOverlay: byId("screen") };
+let wasAway = false;
 
 async function start() {
-  if (mode === "crashed") return location.reload();
-  sensors.start();
   byId("card").hidden = true;
-  if (!(await startXr())) await startCamera();
-  if (screen.description?.origin) sensors.locateOnEarth();
-  navigator.wakeLock?.request("screen").catch(() => {});
-}
-
-async function startXr() {
-  if (!xrWorks || !screen.description) return false;
   try {
-    await new XrSource(server, sensors, listener, screen.description.metric).start();
-    setMode("xr");
-  } catch {
-    xrWorks = false; // The phone lacks ARCore, or the user declined. The plain camera may still work.
-  }
-  return xrWorks;
-}
-
-async function startCamera() {
-  setMode("camera");
-  try {
-    await camera?.start();
-    if (mode !== "camera") camera?.stop(); // The tab was left while the browser was asking.
+    await session.start(options);
   } catch (error) {
-    const name = error instanceof Error ? error.name : "";
-    if (mode === "camera") stopWith(name in CARDS ? name : "interrupted");
+    if (!(error instanceof AnchorSlamError)) throw error;
+    options = { xrOverlay: byId("screen") }; // The chosen lens may be what failed.
+    return showCard(error.code, error.message);
   }
+  keepAwake();
+  const lenses = await session.lenses();
+  byId("lens").hidden = lenses.length < 2 || !lenses.some((lens) => lens.inUse);
 }
 
-/** @param {string} card */
-function stopWith(card) {
-  const [title, text, action] = CARDS[card];
-  setMode(card);
-  camera?.stop();
+async function switchLens() {
+  const lenses = await session.lenses();
+  const next = (lenses.findIndex((lens) => lens.inUse) + 1) % lenses.length;
+  options = { lens: lenses[next].id };
+  screen.clear();
+  toast(`Lens ${next + 1} of ${lenses.length}: ${lenses[next].label}`);
+  await start();
+}
+
+/** @param {keyof CARDS} card @param {string} message */
+function showCard(card, message = "") {
+  const [title, action, text = message] = CARDS[card] ?? ["AR cannot start", "Try again"];
+  wasAway = card === "hidden";
   screen.clear();
   show("title", title);
   show("text", text);
@@ -87,30 +63,36 @@ function stopWith(card) {
   byId("card").hidden = false;
 }
 
-/** @param {string} next */
-function setMode(next) {
-  mode = byId("screen").dataset.mode = next;
+/** Say what is wrong with the link. Until the server has let us in, there is nothing to start. */
+function showLink() {
+  const { place, problem } = session;
+  const isPassing = problem && ["unreachable", "busy", "crashed"].includes(problem.code);
+  for (const id of ["problem", "card-problem"])
+    show(id, isPassing ? `${problem.message} Trying again…` : (problem?.message ?? ""));
+  show("name", place?.name ?? "");
+  byId("start").toggleAttribute("disabled", !place || problem?.code === "unauthorized");
 }
 
+function keepAwake() {
+  navigator.wakeLock?.request("screen").catch(() => {});
+}
+
+session.on("frame", (frame) => {
+  if (wasAway) {
+    toast("The camera was off while you were away.");
+    keepAwake();
+  }
+  wasAway = false;
+  byId("card").hidden = true;
+  screen.draw(frame);
+});
+session.on("pause", showCard);
+session.on("stop", ({ code, message }) => showCard(code, message));
+session.on("place", showLink);
+session.on("problem", showLink);
 byId("start").onclick = start;
+byId("lens").onclick = switchLens;
 byId("to-map").setAttribute("href", `map${location.hash}`);
-document.addEventListener("visibilitychange", () => {
-  if (document.hidden && mode === "camera") stopWith("paused");
-  else if (!document.hidden && mode === "paused")
-    start().then(() => toast("The camera was off while you were away."));
-});
-hasXr().then((has) => {
-  xrWorks = has;
-});
-followContent(
-  server,
-  (description) => {
-    screen.describe(description);
-    show("card-problem", "");
-    show("name", description.name);
-    if (description.origin && (mode === "camera" || mode === "xr")) sensors.locateOnEarth();
-  },
-  (failure) => show("card-problem", explain(failure)),
-);
-if (!isSecureContext) stopWith("insecure");
-else if (!supported) stopWith("unsupported");
+addEventListener("hashchange", () => location.reload());
+if (!isSecureContext) showCard("insecure");
+else if (new URLSearchParams(location.hash.slice(1)).has("start")) start();

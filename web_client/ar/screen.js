@@ -1,20 +1,8 @@
-import { byId, formatLength, show, toast } from "../content/dom.js";
+import { byId, contextOf, element, formatLength, show, toast } from "../content/dom.js";
 import { Editor } from "../content/editor.js";
 import { ContentLayer } from "../content/layer.js";
-import { Camera } from "../geometry/camera.js";
-import { geoPose } from "../geometry/geodesy.js";
-import { surfaceAt } from "../geometry/surface.js";
-import { toQuaternion } from "../geometry/vectors.js";
-import { explain } from "../link/address.js";
 
-/** @import { Viewpoint } from "../content/shapes.js" */
-/** @import { Server } from "../link/api.js" */
-/** @import { Description } from "../link/messages.js" */
-/** @import { LinkState } from "../link/uplink.js" */
-/** @import { Estimate } from "../tracking/engine.js" */
-
-/** @typedef {{estimate: Estimate, link: LinkState, trackMs: number}} Report What a source says of each frame. */
-/** @typedef {{onFrame: (report: Report) => void, onStop: (why: "interrupted" | "ended" | "crashed") => void}} Listener */
+/** @import { Annotation, Frame, Session } from "../anchorslam.js" */
 
 const STATES = {
   searching: "Finding your place",
@@ -28,52 +16,46 @@ const HINTS = {
   coasting: "Turn back towards the mapped place. Content may drift here.",
   lost: "Hold still, and point at something with detail.",
 };
-const TAP_REACH = 0.16; // Points within this angle of a tap, in radians, give its surface.
 const FIGURES_EVERY_MS = 300;
 
-/** All that lies over the camera's picture: the content, the state and the hints. It also takes the taps. */
+/** The camera's picture and all that lies over it: the content, the state and the hints. It also takes the taps. */
 export class Screen {
-  /** @type {Description | null} */
-  description = null;
-  /** @type {{viewpoint: Viewpoint, estimate: Estimate} | null} */
+  #picture = contextOf(byId("picture"));
+  #finder = /** @type {HTMLSelectElement} */ (byId("find"));
+  /** The frame on show, in the screen's pixels. @type {Frame | null} */
   #shown = null;
   #figuresMs = -Infinity;
   #hasPlaced = false;
 
-  /** @param {Server} server */
-  constructor(server) {
-    this.editor = new Editor(server, () => this.#setContent());
-    this.layer = new ContentLayer((annotation) => {
-      if (this.description?.mayAnnotate && annotation !== this.editor.draft) this.editor.edit(annotation);
-    });
+  /** @param {Session} session */
+  constructor(session) {
+    this.session = session;
+    this.editor = new Editor(session, () => this.#setContent());
+    this.layer = new ContentLayer((annotation) => this.#select(annotation));
     byId("overlay").onclick = (event) => this.#tap(event);
+    this.#finder.onchange = () => this.#choose(this.#finder.value);
+    session.on("place", ({ annotations }) => {
+      this.#listLabels(annotations.filter(({ text }) => text));
+      this.#setContent();
+    });
   }
 
-  /** @param {Description} description */
-  describe(description) {
-    this.description = description;
-    this.#setContent();
-  }
-
-  /** @param {Report} report */
-  draw({ estimate, link, trackMs }) {
-    const { state, pose, sigma } = estimate;
-    this.#shown = pose && {
-      viewpoint: { pose, camera: covering(estimate.camera, byId("overlay")) },
-      estimate,
-    };
-    this.layer.draw(this.#shown?.viewpoint ?? null);
+  /** @param {Frame} frame */
+  draw(frame) {
+    const { state, pose, positionSigma, trackMs } = frame;
+    this.#drawPicture(frame.picture);
+    this.#shown = frame.cover(byId("overlay").clientWidth, byId("overlay").clientHeight);
+    this.#drawContent();
     byId("screen").dataset.state = state;
     show("state", STATES[state]);
-    show("problem", link.status === null ? "" : explain(link));
-    const invites = state === "tracking" && this.description?.mayAnnotate && !this.#hasPlaced;
+    const invites = state === "tracking" && this.session.place?.mayAnnotate && !this.#hasPlaced;
     show("hint", this.editor.draft ? "" : invites ? "Tap a surface to place a label." : HINTS[state]);
-    show("reason", pose || this.editor.draft ? "" : link.reason);
-    this.#showFigures(estimate);
+    show("reason", this.editor.draft ? "" : frame.reason);
+    this.#showFigures(frame);
     const detail = {
       state,
-      pose: pose && [...pose.position, ...toQuaternion(pose.rotation)],
-      sigma,
+      pose: pose && [...pose.position, ...pose.quaternion],
+      sigma: positionSigma,
       trackMs,
     };
     document.dispatchEvent(new CustomEvent("anchorslam:frame", { detail }));
@@ -82,17 +64,27 @@ export class Screen {
   /** Show no content, as there is no live picture for it to stand in. */
   clear() {
     this.#shown = null;
-    this.layer.draw(null);
+    this.#drawContent();
     delete byId("screen").dataset.state;
   }
 
-  /** The uncertainty, and the place on the Earth, no faster than they can be read. @param {Estimate} estimate */
-  #showFigures({ pose, sigma }) {
-    if (pose && performance.now() - this.#figuresMs < FIGURES_EVERY_MS) return;
-    this.#figuresMs = pose ? performance.now() : -Infinity;
-    const { metric = false, origin = null } = this.description ?? {};
-    show("sigma", pose ? `± ${formatLength(sigma, metric, 1)}` : "");
-    const place = pose && origin && geoPose(origin, pose);
+  /** @param {ImageBitmap | null} picture Null under WebXR, where the browser shows the camera. */
+  #drawPicture(picture) {
+    byId("screen").dataset.mode = picture ? "camera" : "xr";
+    if (!picture) return;
+    const { canvas } = this.#picture;
+    if (canvas.width !== picture.width || canvas.height !== picture.height)
+      Object.assign(canvas, { width: picture.width, height: picture.height });
+    this.#picture.drawImage(picture, 0, 0);
+  }
+
+  /** The uncertainty, and the place on the Earth, no faster than they can be read. @param {Frame} frame */
+  #showFigures(frame) {
+    if (frame.pose && performance.now() - this.#figuresMs < FIGURES_EVERY_MS) return;
+    this.#figuresMs = frame.pose ? performance.now() : -Infinity;
+    const metric = this.session.place?.metric ?? false;
+    show("sigma", frame.pose ? `± ${formatLength(frame.positionSigma, metric, 1)}` : "");
+    const place = frame.geoPose;
     show(
       "place",
       place
@@ -104,35 +96,44 @@ export class Screen {
   /** @param {MouseEvent} event */
   #tap({ offsetX, offsetY }) {
     if (this.editor.draft) return this.editor.close();
-    if (!this.description?.mayAnnotate) return toast("This link can show the content, but not change it.");
-    if (!this.#shown) return toast("A label can be placed once the camera has found its place.");
-    const { viewpoint, estimate } = this.#shown;
-    const point = surfaceAt(
-      estimate.points,
-      viewpoint.pose,
-      viewpoint.camera.ray(offsetX - 0.5, offsetY - 0.5),
-      TAP_REACH,
-    );
-    if (!point) return toast("No surface is known there. Tap nearer to something with detail.");
+    if (!this.session.place?.mayAnnotate) return toast("This link can show the content, but not change it.");
+    if (!this.#shown?.pose) return toast("A label can be placed once the camera has found its place.");
+    const hit = this.#shown.hitTest(offsetX - 0.5, offsetY - 0.5);
+    if (!hit) return toast("No surface is known there. Tap nearer to something with detail.");
     this.#hasPlaced = true;
-    this.editor.add(point);
+    this.editor.add(hit.point);
+  }
+
+  /** @param {Annotation} annotation */
+  #select(annotation) {
+    if (!this.session.place?.mayAnnotate)
+      this.#choose(annotation.id === this.layer.chosen ? "" : annotation.id);
+    else if (annotation !== this.editor.draft) this.editor.edit(annotation);
+  }
+
+  /** Lead the user to a label, or with an empty id to none. @param {string} id */
+  #choose(id) {
+    this.#finder.value = id;
+    this.layer.chosen = id;
+    this.#drawContent();
+  }
+
+  /** @param {Annotation[]} labels */
+  #listLabels(labels) {
+    const sorted = labels.toSorted((a, b) => a.text.localeCompare(b.text));
+    const options = sorted.map(({ id, text }) => element("option", { value: id }, text));
+    this.#finder.replaceChildren(element("option", { value: "" }, "Find a label"), ...options);
+    this.#finder.hidden = labels.length === 0;
+    this.#choose(labels.some(({ id }) => id === this.layer.chosen) ? this.layer.chosen : "");
   }
 
   #setContent() {
-    this.layer.set(this.editor.preview(this.description?.annotations ?? []));
-    this.layer.draw(this.#shown?.viewpoint ?? null);
+    this.layer.set(this.editor.preview(this.session.place?.annotations ?? []));
+    this.#drawContent();
   }
-}
 
-/** The camera in an element's pixels, where its picture is shown with `object-fit: cover`. @param {Camera} camera @param {HTMLElement} element */
-function covering(camera, { clientWidth: width, clientHeight: height }) {
-  const zoom = Math.max(width / camera.width, height / camera.height);
-  const whole = camera.resized({ width: zoom * camera.width, height: zoom * camera.height });
-  return new Camera({
-    ...whole,
-    width,
-    height,
-    cx: whole.cx - (whole.width - width) / 2,
-    cy: whole.cy - (whole.height - height) / 2,
-  });
+  #drawContent() {
+    const frame = this.#shown;
+    this.layer.draw(frame?.pose ? { pose: frame.pose, camera: frame.camera } : null, this.session.surface);
+  }
 }

@@ -1,11 +1,9 @@
-import { explain } from "../link/address.js";
-import { asApiError } from "../link/api.js";
 import { byId, cssColour, element, toast } from "./dom.js";
-import { removeAnnotation, saveAnnotation } from "./feed.js";
+import { ContentStore } from "./feed.js";
 
-/** @import { Vector } from "../geometry/vectors.js" */
-/** @import { Server } from "../link/api.js" */
-/** @import { Annotation } from "../link/messages.js" */
+/** @import { Annotation, Session, Vector } from "../anchorslam.js" */
+
+/** @typedef {Pick<Session, "annotate" | "updateAnnotation" | "removeAnnotation">} Store */
 
 const COLOURS = { amber: 0xffc400, coral: 0xff5c72, green: 0x3ddc97, blue: 0x4cb8ff, white: 0xffffff };
 const MAX_TEXT_LENGTH = 1000;
@@ -16,9 +14,9 @@ export class Editor {
   draft = null;
   #sheet = byId("editor");
 
-  /** @param {Server} server @param {() => void} onChange Called when the draft changes. */
-  constructor(server, onChange) {
-    this.server = server;
+  /** @param {Store | import("../link/api.js").Server} store @param {() => void} onChange Called when the draft changes. */
+  constructor(store, onChange) {
+    this.store = "root" in store ? new ContentStore(store) : store;
     this.onChange = onChange;
     addEventListener("keydown", (event) => event.key === "Escape" && this.close());
   }
@@ -42,14 +40,14 @@ export class Editor {
 
   /** @param {Annotation} annotation @param {(() => void) | null} move Starts moving it, where the page can. */
   edit(annotation, move = null) {
-    const remove = this.#button("Remove", () => this.#submit(removeAnnotation(this.server, annotation)));
+    const remove = this.#button("Remove", () => this.#submit(this.store.removeAnnotation(annotation.id)));
     remove.classList.add("danger");
     this.#open(annotation, true, move ? [remove, this.#button("Move", move)] : [remove]);
   }
 
   /** @param {Annotation} annotation */
   replace(annotation) {
-    return this.#submit(saveAnnotation(this.server, annotation, true));
+    return this.#submit(this.store.updateAnnotation(annotation));
   }
 
   close() {
@@ -94,7 +92,8 @@ export class Editor {
     this.#sheet.replaceChildren(text, element("div", { className: "swatches" }, ...swatches), buttons);
     this.#sheet.onsubmit = (event) => {
       event.preventDefault();
-      this.#submit(saveAnnotation(this.server, this.draft ?? annotation, exists));
+      const draft = this.draft ?? annotation;
+      this.#submit(exists ? this.store.updateAnnotation(draft) : this.store.annotate(draft));
     };
     this.#sheet.hidden = this.#sheet.inert = false;
     this.#setDraft(annotation);
@@ -109,7 +108,7 @@ export class Editor {
       await request;
       if (this.#sheet.firstChild === submitted) this.close(); // Another may have been opened since.
     } catch (error) {
-      toast(`Not saved. ${explain(asApiError(error)).replace("Trying again…", "Try again.")}`);
+      toast(`Not saved. ${/** @type {Error} */ (error).message}`);
     } finally {
       this.#sheet.inert = false;
     }

@@ -1,46 +1,38 @@
-import { centroid } from "../geometry/vectors.js";
-import { byId, contextOf, cssColour, element } from "./dom.js";
+import { byId, contextOf } from "./dom.js";
+import { Labels } from "./labels.js";
 import { drawShapes } from "./shapes.js";
+import { Solids } from "./solids.js";
 
-/** @import { Vector } from "../geometry/vectors.js" */
-/** @import { Annotation } from "../link/messages.js" */
+/** @import { Annotation, Surface } from "../anchorslam.js" */
 /** @import { Viewpoint } from "./shapes.js" */
-
-const MAX_LABELS = 60; // The nearest are shown. More would hide the place itself.
 
 /** The content over a picture: shapes on a canvas, and labels as elements that hold only text. */
 export class ContentLayer {
   context = contextOf(byId("overlay"));
-  /** @type {{annotation: Annotation, centre: Vector, label: HTMLElement}[]} */
-  #labels = [];
+  /** The id of a label that is kept readable, and that an arrow points to while it is out of view. */
+  chosen = "";
+  #labels;
   /** @type {Annotation[]} */
-  #annotations = [];
+  #shapes = [];
+  /** Made when first needed. Null if there is no WebGL. @type {Solids | null | undefined} */
+  #solids;
 
   /** @param {(annotation: Annotation) => void} onSelect */
   constructor(onSelect) {
-    this.onSelect = onSelect;
+    this.#labels = new Labels(byId("labels"), onSelect);
   }
 
   /** @param {Annotation[]} annotations */
   set(annotations) {
-    this.#annotations = annotations;
-    this.#labels = annotations
-      .filter(({ kind, text }) => text || kind === "label")
-      .map((annotation) => {
-        const text = element("span", { dir: "auto" }, annotation.text || "…");
-        const label = element(
-          "button",
-          { type: "button", className: "label", hidden: true, onclick: () => this.onSelect(annotation) },
-          text,
-        );
-        label.style.setProperty("--colour", cssColour(annotation.colour));
-        return { annotation, centre: centroid(annotation.vertices), label };
-      });
-    byId("labels").replaceChildren(...this.#labels.map(({ label }) => label));
+    this.#shapes = annotations.filter(({ kind }) => kind !== "label");
+    this.#labels.set(annotations.filter(({ kind, text }) => text || kind === "label"));
   }
 
-  /** Clear the layer, and draw the content as it is seen from here. @param {Viewpoint | null} viewpoint */
-  draw(viewpoint) {
+  /**
+   * Clear the layer, and draw the content as it is seen from here.
+   * @param {Viewpoint | null} viewpoint @param {Surface | null} surface It hides what is behind it.
+   */
+  draw(viewpoint, surface = null) {
     const { canvas } = this.context;
     const [width, height] = [canvas.clientWidth, canvas.clientHeight];
     const density = Math.min(devicePixelRatio, 2);
@@ -48,24 +40,16 @@ export class ContentLayer {
     if (canvas.width !== size.width || canvas.height !== size.height) Object.assign(canvas, size);
     this.context.setTransform(density, 0, 0, density, density / 2, density / 2);
     this.context.clearRect(-1, -1, width + 2, height + 2);
-    if (viewpoint) drawShapes(this.context, this.#annotations, viewpoint);
-    this.#placeLabels(viewpoint);
+    if (viewpoint && this.#shapes.length && width && height) this.#drawShapes(viewpoint, surface);
+    this.#labels.place(viewpoint, surface, this.chosen);
   }
 
-  /** @param {Viewpoint | null} viewpoint */
-  #placeLabels(viewpoint) {
-    const inView = this.#labels.flatMap(({ centre, label }) => {
-      const point = viewpoint?.pose.applyInverse(centre);
-      const pixel = point && point[2] > 0 && viewpoint?.camera.project(point);
-      return pixel && viewpoint?.camera.contains(pixel, -120) ? [{ label, depth: point[2], ...pixel }] : [];
-    });
-    const nearest = inView.sort((a, b) => a.depth - b.depth).slice(0, MAX_LABELS);
-    const shown = new Set(nearest.map(({ label }) => label));
-    for (const { label } of this.#labels)
-      if (label.hidden === shown.has(label)) label.hidden = !shown.has(label);
-    for (const [order, { label, x, y }] of nearest.entries()) {
-      label.style.translate = `${(x + 0.5).toFixed(1)}px ${(y + 0.5).toFixed(1)}px`;
-      label.style.zIndex = String(MAX_LABELS - order);
-    }
+  /** Hiding takes a depth buffer, and so WebGL. Without one the shapes are drawn whole. @param {Viewpoint} viewpoint @param {Surface | null} surface */
+  #drawShapes(viewpoint, surface) {
+    if (surface?.tiles.length && (this.#solids === undefined || this.#solids?.gl.isContextLost()))
+      this.#solids = Solids.create();
+    if (!surface?.tiles.length || !this.#solids) return drawShapes(this.context, this.#shapes, viewpoint);
+    const drawn = this.#solids.draw(this.#shapes, surface.tiles, viewpoint, this.context.canvas);
+    this.context.drawImage(drawn, -0.5, -0.5, viewpoint.camera.width, viewpoint.camera.height);
   }
 }

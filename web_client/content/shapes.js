@@ -3,13 +3,12 @@
 import { add, centroid, cross, dot, norm, subtract, unit } from "../geometry/vectors.js";
 import { cssColour } from "./dom.js";
 
-/** @import { Camera } from "../geometry/camera.js" */
-/** @import { Pose } from "../geometry/pose.js" */
-/** @import { Vector } from "../geometry/vectors.js" */
-/** @import { Annotation } from "../link/messages.js" */
+/** @import { Annotation, Camera, Pose, Vector } from "../anchorslam.js" */
 /** @typedef {{camera: Camera, pose: Pose}} Viewpoint A camera whose pixels are the page's, and its worldFromCamera. */
 
-const NEAR = 0.01; // The near clipping plane, in the map's unit.
+export const NEAR = 0.01; // The near clipping plane, in the map's unit.
+export const LINE_WIDTH_PX = 2.5;
+export const QUAD_OPACITY = 0.3;
 const MAX_FACES = 2500; // What a phone's 2D canvas fills within a frame.
 
 /** @type {WeakMap<Annotation, Vector[][]>} */
@@ -29,10 +28,10 @@ export function drawShapes(context, annotations, { camera, pose }) {
     context.fillStyle = context.strokeStyle = cssColour(
       solid ? shaded(annotation.colour, corners) : annotation.colour,
     );
-    context.lineWidth = solid ? 0.7 : 2.5;
+    context.lineWidth = solid ? 0.7 : LINE_WIDTH_PX;
     context.beginPath();
     trace(context, corners, camera);
-    context.globalAlpha = solid ? 1 : 0.3;
+    context.globalAlpha = solid ? 1 : QUAD_OPACITY;
     context.fill();
     context.globalAlpha = 1;
     context.stroke();

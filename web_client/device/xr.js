@@ -1,6 +1,6 @@
 // Immersive AR with camera access: WebXR's poses in our conventions, and its pictures.
 
-import { cameraOfView, poseOfView } from "./xr_conventions.js";
+import { cameraOfProjection, poseOfMatrix } from "../geometry/opengl.js";
 import { PictureReader } from "./xr_pictures.js";
 
 /** @import { Camera } from "../geometry/camera.js" */
@@ -69,12 +69,12 @@ async function run(session, listener) {
     const viewer = frame.getViewerPose(space);
     /** @type {(XRView & {camera?: {width: number, height: number}}) | undefined} */
     const view = viewer?.views[0];
-    if (view?.camera) camera = cameraOfView(view.projectionMatrix, view.camera);
+    if (view?.camera) camera = cameraOfProjection(view.projectionMatrix, view.camera);
     if (!camera) return;
     listener.onFrame({
       timeS: timeMs / 1000,
       camera,
-      pose: view?.camera && !viewer?.emulatedPosition ? poseOfView(view.transform.matrix) : null,
+      pose: view?.camera && !viewer?.emulatedPosition ? poseOfMatrix(view.transform.matrix) : null,
       read: (size) => reader.read(binding.getCameraImage(view?.camera), size),
     });
   };

@@ -23,6 +23,10 @@ export class Pose {
     this.position = position;
   }
 
+  get quaternion() {
+    return toQuaternion(this.rotation);
+  }
+
   /** @param {Vector} point */
   apply(point) {
     return add(rotate(this.rotation, point), this.position);

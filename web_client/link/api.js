@@ -25,10 +25,11 @@ export function asApiError(error) {
 /**
  * Call one of the routes of docs/protocol.md, about the server's map.
  * @param {Server} server @param {string} route @param {object} message
- * @param {{timeoutS?: number, method?: string}} options
+ * @param {{timeoutS?: number, method?: string, signal?: AbortSignal}} options
  * @returns {Promise<any>}
  */
-export async function call(server, route, message = {}, { timeoutS = 15, method = "POST" } = {}) {
+export async function call(server, route, message = {}, { timeoutS = 15, method = "POST", signal } = {}) {
+  const timeout = AbortSignal.timeout(1000 * timeoutS);
   const response = await fetch(new URL(`v1/${route}`, server.root), {
     method,
     headers: {
@@ -37,7 +38,7 @@ export async function call(server, route, message = {}, { timeoutS = 15, method 
     },
     body: method === "POST" ? JSON.stringify({ map: server.map, ...message }) : null,
     keepalive: method === "DELETE", // It may be sent as the page closes.
-    signal: AbortSignal.timeout(1000 * timeoutS),
+    signal: (signal && AbortSignal.any?.([signal, timeout])) ?? timeout, // `any` came with Safari 17.4.
   }).catch(() => null);
   const answer = response?.status === 204 ? {} : await response?.json().catch(() => null);
   if (!response || !answer) throw new ApiError(0, "the server does not answer");

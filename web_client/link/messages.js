@@ -11,7 +11,7 @@ import { add, fromQuaternion, toQuaternion, unit } from "../geometry/vectors.js"
 
 /**
  * @typedef {object} Answer
- * @property {{pose: Pose, sigma: number} | null} fix
+ * @property {{pose: Pose, sigma: number, orientationSigmaDeg: number} | null} fix
  * @property {Similarity | null} worldFromLocal
  * @property {{ray: Vector, sigma: number, point: Vector}[]} anchors Of the keyframe that was sent.
  * @property {number} focalFactor
@@ -20,7 +20,7 @@ import { add, fromQuaternion, toQuaternion, unit } from "../geometry/vectors.js"
  * @property {number} serverS
  */
 /** @typedef {{gps?: Geodetic | Omit<Geodetic, "heightM">, accuracyM?: number, headingDeg?: number, upInCamera?: Vector}} Prior */
-/** @typedef {{id: string, kind: string, text: string, vertices: Vector[], indices: number[], colour: number}} Annotation */
+/** @typedef {import("../anchorslam.js").Annotation} Annotation */
 /** @typedef {ReturnType<typeof decodeDescription>} Description */
 
 const KIND = "ANNOTATION_KIND_";
@@ -48,7 +48,13 @@ export function decodeAnswer(message) {
   const { fix, worldFromLocal, anchors = {}, timings = {} } = message;
   const points = triples(anchors.offsets, anchors.origin);
   return {
-    fix: fix ? { pose: decodePose(fix.worldFromCamera), sigma: fix.positionSigma ?? 0 } : null,
+    fix: fix
+      ? {
+          pose: decodePose(fix.worldFromCamera),
+          sigma: fix.positionSigma ?? 0,
+          orientationSigmaDeg: fix.orientationSigmaDeg ?? 0,
+        }
+      : null,
     worldFromLocal: worldFromLocal ? { pose: decodePose(worldFromLocal), scale: worldFromLocal.scale } : null,
     anchors: points
       .map((point, row) => ({
@@ -100,7 +106,14 @@ export const encodeAnnotation = (annotation) => ({
 });
 
 /** @param {any} message @returns {Annotation} */
-function decodeAnnotation({ id, kind = `${KIND}LABEL`, text = "", vertices, indices = [], colour = 0 }) {
+export function decodeAnnotation({
+  id,
+  kind = `${KIND}LABEL`,
+  text = "",
+  vertices,
+  indices = [],
+  colour = 0,
+}) {
   return {
     id,
     kind: kind.slice(KIND.length).toLowerCase(),

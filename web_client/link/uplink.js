@@ -68,12 +68,13 @@ export class Uplink {
   }
 
   /** End the session. The next keyframe opens another. */
-  close() {
-    this.#handle
-      ?.then((handle) => call(this.server, `sessions/${handle}`, {}, { method: "DELETE" }))
-      .catch(() => {});
+  async close() {
+    const closing = this.#handle;
     this.#handle = null;
     this.#poses.clear();
+    await closing
+      ?.then((handle) => call(this.server, `sessions/${handle}`, {}, { method: "DELETE" }))
+      .catch(() => {});
   }
 
   /** The answer, or null after a failure, which `state` then tells of. @param {Keyframe} keyframe @param {Encoder} encode @param {Prior} prior */

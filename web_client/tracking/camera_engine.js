@@ -3,6 +3,7 @@
 import { Camera } from "../geometry/camera.js";
 import { Pose } from "../geometry/pose.js";
 import { norm, quantile, subtract } from "../geometry/vectors.js";
+import { noPose, orientationSigmaDeg } from "./engine.js";
 import { Landmark } from "./landmark.js";
 import { FROM_AFAR, solvePose } from "./pose_solver.js";
 import { MIN_TRACKS, Tracker } from "./tracker.js";
@@ -30,6 +31,7 @@ export class CameraEngine {
   #warmUp = new WarmUp();
   #localMapId = 0;
   #fixSigma = 0;
+  #fixSigmaDeg = 0;
   #focalEstimates = 0;
   #contradicted = false;
 
@@ -46,14 +48,16 @@ export class CameraEngine {
     if (awaitsFirst && this.#lastKeyframe?.since.at(1)) this.#warmUp.track(frame, camera); // Once the keyframe has left.
     if (!this.#catchUp(frame)) this.#tracker?.track(frame, camera);
     const tracker = this.#trackerAt(frame);
-    if (!tracker)
-      return { state: this.#tracker ? "lost" : "searching", camera, pose: null, sigma: Infinity, points: [] };
+    if (!tracker) return noPose(this.#tracker ? "lost" : "searching", camera);
     const byFocal = (tracker.depth * FOCAL_SIGMA) / Math.sqrt(Math.min(Math.max(this.#focalEstimates, 1), 9));
+    const sigma = Math.hypot(this.#fixSigma, tracker.positionSigma, tracker.drift, byFocal);
     return {
       state: tracker.anchorCount >= MIN_TRACKS ? "tracking" : "coasting",
       camera,
       pose: tracker.view.pose,
-      sigma: Math.hypot(this.#fixSigma, tracker.positionSigma, tracker.drift, byFocal),
+      sigma,
+      orientationSigmaDeg: orientationSigmaDeg(this.#fixSigmaDeg, sigma, tracker.depth),
+      reason: "",
       points: tracker.tracks
         .filter(({ landmark }) => landmark.hasDepth)
         .map(({ landmark }) => landmark.point),
@@ -106,6 +110,7 @@ export class CameraEngine {
         ? norm(subtract(located.view.pose.position, sent.pose.position))
         : 0;
     this.#fixSigma = Math.max(answer.fix.sigma, Math.sqrt(0.8 * this.#fixSigma ** 2 + 0.2 * gap ** 2));
+    this.#fixSigmaDeg = answer.fix.orientationSigmaDeg;
     current?.addAnchors(errorRad < AGREEMENT_RAD ? located.anchors : []);
     const keptUp = current && current.view.frame.timeS >= (since.at(-1) ?? sent.frame).timeS;
     if (errorRad >= AGREEMENT_RAD || !keptUp)

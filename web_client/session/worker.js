@@ -5,6 +5,7 @@ import { within } from "../geometry/camera.js";
 import { Uplink } from "../link/uplink.js";
 import { CameraEngine } from "../tracking/camera_engine.js";
 import { Frame, toGrey, WORKING_PIXELS } from "../tracking/frame.js";
+import { WORKER_PROTOCOL } from "./source.js";
 
 /** @import { Rotation } from "../geometry/vectors.js" */
 /** @import { Server } from "../link/api.js" */
@@ -12,20 +13,19 @@ import { Frame, toGrey, WORKING_PIXELS } from "../tracking/frame.js";
 
 /** @typedef {{picture: ImageBitmap, timeS: number, attitude: Rotation | null, prior: Prior}} Capture */
 
-const engine = new CameraEngine();
 const canvas = new OffscreenCanvas(1, 1);
 const context = /** @type {OffscreenCanvasRenderingContext2D} */ (
   canvas.getContext("2d", { willReadFrequently: true, alpha: false })
 );
+let engine = new CameraEngine();
+let lens = "";
 /** @type {Uplink} */
 let uplink;
 
-/** @param {MessageEvent<{open: Server} | {close: true} | Capture>} event */
+/** @param {MessageEvent<{open: Server, lens: string} | {close: true, quit?: true} | Capture>} event */
 self.onmessage = ({ data }) => {
-  if ("open" in data) {
-    uplink ??= new Uplink(data.open, () => performance.now() / 1000);
-    uplink.open();
-  } else if ("close" in data) uplink?.close();
+  if ("open" in data) open(data.open, data.lens);
+  else if ("close" in data) Promise.resolve(uplink?.close()).then(() => data.quit && self.close());
   else track(data);
 };
 
@@ -34,19 +34,30 @@ self.onunhandledrejection = ({ reason }) => {
   throw reason;
 };
 
+postMessage({ protocol: WORKER_PROTOCOL });
+
+/** @param {Server} server @param {string} nextLens */
+function open(server, nextLens) {
+  if (nextLens !== lens) engine = new CameraEngine(); // Another lens has another focal length, and other patches.
+  lens = nextLens;
+  uplink ??= new Uplink(server, () => performance.now() / 1000);
+  uplink.open();
+}
+
 /** @param {Capture} capture */
 function track({ picture, timeS, attitude, prior }) {
   const startedMs = performance.now();
   const frame = new Frame(toGrey(read(picture)), timeS, attitude);
   const estimate = engine.track(frame);
   postMessage(
-    { picture, estimate, link: uplink.state, trackMs: performance.now() - startedMs },
+    { picture, timeS, estimate, link: uplink.state, trackMs: performance.now() - startedMs },
     { transfer: [picture] },
   );
   if (uplink.isDue(estimate.state)) {
+    const asker = engine;
     uplink
       .send(engine.keyframe(frame), (size) => encodeJpeg(canvas, size), prior)
-      .then((answer) => answer && engine.absorb(answer));
+      .then((answer) => answer && asker.absorb(answer));
   }
 }
 
