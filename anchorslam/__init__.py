@@ -1,20 +1,33 @@
-"""anchorslam: a self-hosted visual positioning system. docs/api.md lists what is public.
+"""anchorslam: a self-hosted visual positioning system. docs/api.md describes what is public.
 
-Names are imported on first use, so that the command line starts at once.
+`__init__.pyi` lists the public names for type checkers and for this file, which imports each on first use.
+So the command line starts at once, and a program loads only the parts that it calls.
 """
 
+from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from anchorslam.api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
 
+@cache
+def _modules() -> dict[str, str]:
+    """The module that defines each public name."""
+    import ast
+    from importlib.resources import files
+
+    stub = ast.parse(files(__name__).joinpath("__init__.pyi").read_text(encoding="utf-8"))
+    imports = (node for node in stub.body if isinstance(node, ast.ImportFrom))
+    return {alias.name: str(node.module) for node in imports for alias in node.names}
+
+
 def __getattr__(name: str) -> object:
-    if name == "__all__" or not (name.startswith("_") or name in ("api", "cli", "commands", "terminal")):
-        api = import_module("anchorslam.api")
-        if name == "__all__" or name in api.__all__:
-            return getattr(api, name)
-    raise AttributeError(f"module 'anchorslam' has no attribute {name!r}")
+    if name == "__all__":
+        return sorted(_modules())
+    if name not in _modules():
+        raise AttributeError(f"module 'anchorslam' has no attribute {name!r}")
+    return getattr(import_module(_modules()[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_modules()})

@@ -44,3 +44,9 @@ class MissingExtraError(AnchorSlamError):
     def __reduce__(self) -> tuple[type[AnchorSlamError], tuple[object, ...]]:
         """Pickle as the base class, whose constructor takes the finished message."""
         return AnchorSlamError, self.args
+
+
+def require(dependents: dict[str, object], flag: str, value: object) -> None:
+    """Refuse options that would silently do nothing, because the `flag` they depend on is missing."""
+    if not value and (given := [name for name, dependent in dependents.items() if dependent]):
+        raise InputError(f"{given[0]} has no effect without {flag}: give that too, or leave it out")

@@ -3,7 +3,9 @@ from typing import Annotated
 
 from typer import Option
 
+import anchorslam
 from anchorslam.commands.options import Source
+from anchorslam.terminal import Bars, show
 
 
 def calibrate(
@@ -15,15 +17,10 @@ def calibrate(
     fisheye: Annotated[bool, Option("--fisheye", help="Fit an equidistant lens.")] = False,
 ) -> None:
     """Make a calibration file from a video of a checkerboard."""
-    from anchorslam.terminal import Bars, show
-    from map_builder.calibration import checkerboard
-    from slam_io.calibration.files import write_calibration
-    from slam_io.recordings.sources import open_recording
+    from map_builder.calibration.checkerboard import parse_board
 
-    corners = checkerboard.parse_board(board)
-    settings = checkerboard.CalibrationSettings()
-    found = checkerboard.calibrate(open_recording(source), corners, fisheye, settings, Bars())
-    write_calibration(out, found.camera)
+    found = anchorslam.calibrate(source, board=parse_board(board), fisheye=fisheye, progress=Bars())
+    anchorslam.write_camera(out, found.camera)
     show(
         {
             "views": found.views,

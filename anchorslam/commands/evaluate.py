@@ -4,7 +4,9 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+import anchorslam
 from anchorslam.commands.options import Json
+from anchorslam.terminal import Bars, show
 
 
 def evaluate(
@@ -23,16 +25,11 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score a trajectory: absolute and relative error, recall, jitter and coverage."""
-    from anchorslam.terminal import Bars, show
-    from slam_lab.evaluation import accuracy
-    from slam_lab.evaluation.inputs import read_pair
-    from slam_lab.evaluation.report import write_accuracy_report
-
-    result = accuracy.evaluate(*read_pair(estimate, reference, tolerance, Bars()), align, tolerance, Bars())
     report = report or (None if as_json else estimate.with_suffix(".eval.html"))
+    figures = anchorslam.evaluate(
+        estimate, reference, align=align, tolerance_s=tolerance, report=report, progress=Bars()
+    ).figures()
     if as_json:
-        print(json.dumps(result.figures()))
+        print(json.dumps(figures))
     else:
-        show({**result.figures(), "report": report})
-    if report:
-        write_accuracy_report(report, result, f"{estimate} against {reference}, alignment: {align}")
+        show({**figures, "report": report})

@@ -2,7 +2,9 @@ from typing import Annotated
 
 from typer import Option
 
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars, show
 
 
 def experiment(
@@ -24,23 +26,27 @@ def experiment(
     fps: options.Fps = 30.0,
 ) -> None:
     """Track one recording over several networks. Writes results.csv, results.json and report.html."""
-    from anchorslam.terminal import Bars, show
-    from slam_lab.network.experiment import Experiment
-    from slam_lab.network.profiles import read_profile
-
-    rows = Experiment(
-        options.recording_of(source, camera, fps),
+    runs = anchorslam.experiment(
+        source,
         map_folder,
-        [read_profile(name.strip(), Bars()) for name in networks.split(",")],
-        repeats,
-        [*map(int, options.parse_numbers(jpeg_quality, "--jpeg-quality"))] if jpeg_quality else [None],
-        [*map(int, options.parse_numbers(jpeg_width, "--jpeg-width"))] if jpeg_width else [None],
-        options.reference_of(reference, source),
-    ).run(out, Bars())
+        out,
+        networks=[name.strip() for name in networks.split(",")],
+        repeats=repeats,
+        jpeg_quality=_whole_numbers(jpeg_quality, "--jpeg-quality"),
+        jpeg_width=_whole_numbers(jpeg_width, "--jpeg-width"),
+        reference=reference,
+        camera=camera,
+        fps=fps,
+        progress=Bars(),
+    )
     lines = {
-        f"{number}. {row['network']}": (
-            f"first global pose {row['first_global_pose_s']} s, round trip {row['round_trip_ms']} ms"
+        f"{number}. {run.network}": (
+            f"first global pose {run.first_global_pose_s} s, round trip {run.round_trip_ms} ms"
         )
-        for number, row in enumerate(rows, start=1)
+        for number, run in enumerate(runs, start=1)
     }
     show({**lines, "report": out / "report.html"})
+
+
+def _whole_numbers(text: str | None, option: str) -> list[int]:
+    return [int(number) for number in options.parse_numbers(text, option)] if text else []

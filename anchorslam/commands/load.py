@@ -1,23 +1,11 @@
-from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars, show
 from slam_core.errors import InputError
-
-_SHOWN = (
-    "clients",
-    "keyframes_per_s",
-    "latency_ms_p50",
-    "latency_ms_p95",
-    "latency_ms_p99",
-    "localized_share",
-    "fix_error_m_median",
-    "fix_error_m_max",
-    "refused",
-    "errors",
-)
 
 
 def load(
@@ -57,37 +45,30 @@ def load(
     token_file: options.TokenFile = None,
 ) -> None:
     """Replay a recording's keyframes as many sessions. Writes summary.json and report.html."""
-    from anchorslam.terminal import Bars, show
-    from slam_lab.network.capacity import Capacity
-    from slam_lab.network.load import LoadSettings
-    from slam_lab.network.load_job import LoadJob
-    from slam_lab.network.profiles import read_profile
-
     options.require({"--p95": p95, "--max-interval": max_interval}, "--find-capacity", find_capacity)
     if clients is None and not find_capacity:
         raise InputError("the number of sessions is missing: give --clients, or --find-capacity")
-    settings = LoadSettings(
-        clients=8 if clients is None else clients,
-        duration_s=duration,
-        ramp_s=ramp,
-        paced=not ignore_pacing,
-        network=read_profile(network, Bars()) if network else None,
-    )
-    job = LoadJob(
-        Path(source) if source.lower().endswith(".zip") else options.recording_of(source, camera, fps),
-        options.server_of(server, map_name, tls, tls_ca, token_file),
-        settings,
-        options.reference_of(reference, source),
-        Bars(),
-    )
+    link = options.server_of(server, map_name, tls, tls_ca, token_file)
+    conditions: dict[str, Any] = {
+        "clients": 8 if clients is None else clients,
+        "duration_s": duration,
+        "ramp_s": ramp,
+        "ignore_pacing": ignore_pacing,
+        "network": network,
+        "reference": reference,
+        "camera": camera,
+        "fps": fps,
+        "progress": Bars(),
+    }
     if find_capacity:
-        summary = job.find_capacity(Capacity(p95 or 1000.0, max_interval or 3.0), out)
+        found = anchorslam.find_capacity(
+            source, link, out, p95_ms=p95 or 1000.0, max_interval_s=max_interval or 3.0, **conditions
+        )
         shown = {
-            f"{run['clients']} sessions": f"{run['keyframes_per_s']} keyframes a second, "
-            f"p95 {run['latency_ms_p95']} ms, an answer every {run['answer_interval_s']} s"
-            for run in summary["curve"]
-        } | {"capacity": f"{summary['capacity']} sessions", "limited by": summary["limited_by"]}
+            f"{run.clients} sessions": f"{run.keyframes_per_s} keyframes a second, "
+            f"p95 {run.latency_ms_p95} ms, an answer every {run.answer_interval_s} s"
+            for run in found.curve
+        } | {"capacity": f"{found.capacity} sessions", "limited by": found.limited_by}
     else:
-        summary = job.run(out)
-        shown = {name: summary[name] for name in _SHOWN}
+        shown = vars(anchorslam.load_test(source, link, out, **conditions))
     show(shown | {"report": out / "report.html"})

@@ -3,7 +3,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars, show
 
 
 def localize(
@@ -20,12 +22,18 @@ def localize(
     log_offset: options.LogOffset = 0.0,
 ) -> None:
     """Localize each image on its own, with no server and no tracking."""
-    from anchorslam.terminal import Bars, show
-    from loc_server.offline.localize import localize_images
-    from slam_io.recordings.sensors import SensorLogs
-    from slam_io.recordings.video.connection import LiveSettings
-
-    logs = SensorLogs(gps, compass, declination, None, log_offset)
-    recording = options.recording_of(images, camera, fps, mask, LiveSettings(reconnect_s=reconnect))
-    show(localize_images(logs.attach(recording, Bars()), map_folder, out, Bars()))
-    recording.incidents.raise_failure()
+    figures = anchorslam.localize(
+        images,
+        map_folder,
+        out,
+        camera=camera,
+        mask=mask,
+        fps=fps,
+        reconnect_s=reconnect,
+        gps=gps,
+        compass=compass,
+        declination_deg=declination,
+        log_offset_s=log_offset,
+        progress=Bars(),
+    )
+    show(vars(figures))

@@ -1,19 +1,14 @@
-from collections.abc import Sequence
 from functools import partial
-from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+import anchorslam
 from anchorslam.commands import options
-from slam_core.errors import InputError
-
-if TYPE_CHECKING:
-    from slam_core.earth.geodesy import Heights
+from anchorslam.terminal import Bars
 
 _earth = partial(Option, rich_help_panel="Scale and place")
-_HEIGHTS: dict[str, "Heights"] = {"ellipsoid": "ellipsoid", "sea-level": "sea level"}
 
 
 def build(
@@ -48,6 +43,9 @@ def build(
     gps: options.Gps = None,
     compass: options.Compass = None,
     declination: options.Declination = None,
+    imu: options.Imu = False,
+    imu_file: options.ImuFile = None,
+    imu_calibration: options.ImuCalibration = None,
     log_offset: options.LogOffset = 0.0,
     exif_gps: Annotated[bool, _earth(help="Geo-register by the photos' or the video's own GPS.")] = True,
     control_points: Annotated[
@@ -87,50 +85,36 @@ def build(
     ] = None,
 ) -> None:
     """Build a map from recordings, check it, and write MAP.report.html."""
-    from anchorslam.terminal import Bars
-    from map_builder.building.build import MapBuilder
-    from map_builder.building.coarse import build_coarse
-    from map_builder.building.settings import BuildSettings
-    from map_builder.placing.georeferencing import Georeferencing, read_georeferencing
-    from map_builder.scans.reading import read_scans
-    from slam_core.maps.picking import Pick
-    from slam_core.runtime.cluster import RayWorkers
-    from slam_core.runtime.workers import THREADS
-    from slam_io.recordings.sensors import SensorLogs
-
-    options.require({"--scan-calibration": scan_calibration}, "--scans", scans)
-    builder = MapBuilder(
+    anchorslam.build_map(
+        sources,
         out,
-        BuildSettings(cell_size_m=cell_size, patches=patches, seed=seed),
-        RayWorkers(ray) if ray else THREADS,
-        Bars(),
-        place_model,
-    )
-    cameras: Sequence[Path | None] = camera or [None]
-    if len(cameras) not in (1, len(sources)):
-        raise InputError(
-            f"{len(cameras)} calibrations are given for {len(sources)} sources: give one, or one for each"
-        )
-    if len(sources) > 1 and (coarse or scans):
-        raise InputError(
-            "--coarse and --scans take one source: build from it, and add others by `map extend`"
-        )
-    logs = SensorLogs(gps, compass, declination, crs, log_offset, assume_true_north=True)
-    recordings = [
-        logs.attach(options.recording_of(source, calibration, fps, mask), Bars())
-        for source, calibration in zip(sources, cycle(cameras))
-    ]
-    given = Georeferencing(
-        distance=(Pick.parse(distance[0]), Pick.parse(distance[1]), distance[2]) if distance else None,
-        scans=read_scans(scans, scan_calibration, recordings[0]) if scans else None,
-        gps=True if gps else None if exif_gps else False,  # None leaves it to the frames.
-        heights=_HEIGHTS[heights] if heights else None,
+        poses=poses,
+        camera=camera,
+        mask=mask,
+        fps=fps,
+        all_parts=all_parts,
+        coarse=coarse,
+        patches=patches,
+        cell_size_m=cell_size,
+        place_model=place_model,
+        ray=ray,
+        seed=seed,
+        gps=gps,
+        compass=compass,
+        declination_deg=declination,
+        imu=imu,
+        imu_file=imu_file,
+        imu_calibration=imu_calibration,
+        log_offset_s=log_offset,
+        exif_gps=exif_gps,
+        control_points=control_points,
+        crs=crs,
+        scans=scans,
+        scan_calibration=scan_calibration,
+        distance=distance,
+        heights=heights,
         height_offset_m=height_offset,
         geoid=geoid,
+        progress=Bars(),
     )
-    trajectory, georeferencing = read_georeferencing(given, recordings, poses, control_points, crs, Bars())
-    if coarse:
-        manifest = build_coarse(builder, recordings[0], trajectory, georeferencing)
-    else:
-        manifest = builder.build(recordings, trajectory, georeferencing, all_parts=all_parts)
-    options.show_built(out, manifest, offer_parts=not all_parts)
+    options.show_built(out, offer_parts=not all_parts)

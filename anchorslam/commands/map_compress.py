@@ -2,7 +2,9 @@ from typing import Annotated, Literal
 
 from typer import Option
 
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars
 
 
 def compress(
@@ -18,12 +20,13 @@ def compress(
     cell_size: options.CellSize = 150.0,
 ) -> None:
     """Make a small copy of a map, which serves the same commands."""
-    from anchorslam.terminal import Bars
-    from map_builder.compression.compress import CompressSettings, compress_map
-
-    settings = CompressSettings(
-        budget_bytes=options.parse_bytes(budget) if budget else None,
+    budget_bytes = options.parse_bytes(budget) if budget else None
+    anchorslam.compress_map(
+        map_folder,
+        out,
+        budget_bytes=budget_bytes,
         selection=selection,
         cell_size_m=cell_size,
+        progress=Bars(),
     )
-    options.show_map(out, compress_map(map_folder, out, settings, Bars()))
+    options.show_map(out)

@@ -1,4 +1,6 @@
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars
 
 
 def extend(
@@ -11,11 +13,7 @@ def extend(
     mask: options.MaskFile = None,
 ) -> None:
     """Add a later recording to a map. The frame stays the same, and annotations stay put."""
-    from anchorslam.terminal import Bars
-    from map_builder.building.build import MapBuilder
-    from map_builder.building.extend import extend_map
-    from slam_io.recordings.posed import poses_for
-
-    recording = options.recording_of(source, camera, fps, mask)
-    trajectory = poses_for(poses, recording, Bars()) if poses else None
-    options.show_built(out, extend_map(MapBuilder(out, progress=Bars()), map_folder, recording, trajectory))
+    anchorslam.extend_map(
+        map_folder, source, out, poses=poses, camera=camera, mask=mask, fps=fps, progress=Bars()
+    )
+    options.show_built(out)

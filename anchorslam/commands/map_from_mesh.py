@@ -3,7 +3,9 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars
 
 
 def from_mesh(
@@ -29,20 +31,18 @@ def from_mesh(
     patches: options.Patches = True,
 ) -> None:
     """Make a map from a textured model, for `track --mesh` and for the server."""
-    from anchorslam.terminal import Bars
-    from map_builder.building.build import MapBuilder
-    from map_builder.building.settings import BuildSettings
-    from map_builder.models.from_mesh import build_from_mesh
-    from map_builder.models.model_frame import ModelFrame
-    from map_builder.models.settings import MeshMapSettings
-    from slam_core.earth.geodesy import Geodetic
-    from slam_io.recordings.posed import poses_for
-
-    options.require({"--poses": poses, "--camera": camera}, "--photos", photos)
-    place = Geodetic(*options.parse_numbers(origin, "--origin", 3)) if origin else None
-    frame = ModelFrame(None if up is None else up == "y", place, crs)
-    recording = options.recording_of(photos, camera, fps) if photos else None
-    poses = poses or options.own_truth(photos)
-    trajectory = poses_for(poses, recording, Bars()) if poses and recording else None
-    builder = MapBuilder(out, BuildSettings(patches=patches), progress=Bars())
-    options.show_map(out, build_from_mesh(builder, mesh, frame, recording, trajectory, MeshMapSettings()))
+    place = anchorslam.Geodetic(*options.parse_numbers(origin, "--origin", 3)) if origin else None
+    anchorslam.map_from_mesh(
+        mesh,
+        out,
+        photos=photos,
+        poses=poses,
+        camera=camera,
+        fps=fps,
+        up=up,
+        origin=place,
+        crs=crs,
+        patches=patches,
+        progress=Bars(),
+    )
+    options.show_map(out)

@@ -3,7 +3,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars
 
 
 def import_colmap(
@@ -15,10 +17,7 @@ def import_colmap(
     patches: options.Patches = True,
 ) -> None:
     """Make a map from a COLMAP model, keeping its poses and its frame."""
-    from anchorslam.terminal import Bars
-    from map_builder.building.build import MapBuilder
-    from map_builder.building.settings import BuildSettings
-    from map_builder.conversion.colmap import import_model
-
-    builder = MapBuilder(out, BuildSettings(cell_size_m=cell_size, patches=patches), progress=Bars())
-    options.show_map(out, import_model(builder, model, images, metric))
+    anchorslam.import_map(
+        model, images, out, metric=metric, patches=patches, cell_size_m=cell_size, progress=Bars()
+    )
+    options.show_map(out)

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from anchorslam.terminal import Bars, say, show
+import anchorslam
+from anchorslam.terminal import say, show
 from slam_core.errors import InputError
+from slam_core.errors import require as require
 
 if TYPE_CHECKING:
-    from slam_core.geometry.trajectory import Trajectory
     from slam_core.maps.manifest import Manifest
     from slam_core.wire.channels import Server
-    from slam_io.recordings.recording import Recording
-    from slam_io.recordings.video.connection import LiveSettings
 
 Source = Annotated[
     str,
@@ -104,33 +103,6 @@ TokenFile = Annotated[
 ]
 
 
-def require(dependents: dict[str, object], flag: str, value: object) -> None:
-    """Refuse options that would silently do nothing, because the `flag` they depend on is missing."""
-    if not value and (given := [name for name, dependent in dependents.items() if dependent]):
-        raise InputError(f"{given[0]} has no effect without {flag}: give that too, or leave it out")
-
-
-def recording_of(
-    source: str, camera: Path | None, fps: float, mask: Path | None = None, live: LiveSettings | None = None
-) -> Recording:
-    """Open a source, with its mask. A command that can use a live source passes `live`.
-
-    Such a command ends with `recording.incidents.raise_failure()`, after it has written its results.
-    """
-    from slam_io.recordings.masking import masked
-    from slam_io.recordings.sources import open_recording
-    from slam_io.recordings.video.live import ending_when_lost
-
-    recording = open_recording(source, camera, fps=fps, progress=Bars(), live=live)
-    if recording.is_live and live is None:
-        recording.stop.set()
-        raise InputError(
-            f"{recording.name} is live, and this command needs a finished recording: "
-            "save one with `anchorslam track --record`"
-        )
-    return masked(ending_when_lost(recording), mask, Bars())
-
-
 def server_of(
     address: str, map_name: str, tls: bool, ca_file: Path | None, token_file: Path | None
 ) -> Server:
@@ -146,38 +118,28 @@ def server_of(
     return Server(address, map_name, tls, ca_file, lines[0][0])
 
 
-def own_truth(source: str | None) -> Path | None:
-    """The `groundtruth.txt` in a source's folder, if it has one."""
-    return path if source and (path := Path(source) / "groundtruth.txt").is_file() else None
-
-
-def reference_of(file: Path | None, source: str) -> Trajectory | None:
-    """The poses of --reference, or else the source's own."""
-    from slam_io.logs.poses import read_trajectory
-
-    return read_trajectory(path, Bars()) if (path := file or own_truth(source)) else None
-
-
-def show_map(folder: Path, manifest: Manifest) -> None:
+def show_map(folder: Path, manifest: Manifest | None = None) -> None:
     from slam_core.maps.store import MapStore
 
+    store = MapStore(folder)
+    manifest = store.manifest
     unregistered = f", and {len(manifest.unregistered)} did not register" if manifest.unregistered else ""
     lines = {
         "map": folder,
         "views": f"{manifest.views}{unregistered}",
         "points": manifest.points,
-        "size": f"{MapStore(folder).bytes / 1e6:.2f} MB",
+        "size": f"{store.bytes / 1e6:.2f} MB",
         "frame": manifest.frame.in_words(),
     }
     show(lines | ({"fit": manifest.fit.in_words()} if manifest.fit else {}))
 
 
-def show_built(folder: Path, manifest: Manifest, offer_parts: bool = False) -> None:
+def show_built(folder: Path, offer_parts: bool = False) -> None:
     """Print a map and its self-check, with a warning if views were left out or the check found a fault."""
     from map_builder.checking.report import report_path
 
-    show_map(folder, manifest)
-    if quality := manifest.quality:
+    show_map(folder)
+    if quality := anchorslam.open_map(folder).quality:
         show(quality.in_words() | {"report": str(report_path(folder))})
         if count := sum(stretch.views for stretch in quality.left_out):
             has_parts = offer_parts and any(stretch.part for stretch in quality.left_out)

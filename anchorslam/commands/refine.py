@@ -1,4 +1,6 @@
+import anchorslam
 from anchorslam.commands import options
+from anchorslam.terminal import Bars, show
 
 
 def refine(
@@ -14,20 +16,17 @@ def refine(
     mask: options.MaskFile = None,
 ) -> None:
     """Compute the best pose of every frame, offline, as a reference for `anchorslam eval`."""
-    from anchorslam.terminal import Bars, show
-    from slam_io.inertial.logs import load_imu
-    from slam_io.recordings.one_camera import with_one_camera
-    from slam_lab.reference import job
-
-    options.require({"--imu-calibration": imu_calibration}, "--imu", imu or imu_file)
-    recording = with_one_camera(options.recording_of(source, camera, fps, mask))
-    inertial = (
-        load_imu(source, recording, imu_file, imu_calibration or [], Bars(), log_offset)
-        if imu or imu_file
-        else None
+    figures = anchorslam.refine(
+        source,
+        map_folder,
+        out,
+        camera=camera,
+        mask=mask,
+        fps=fps,
+        imu=imu,
+        imu_file=imu_file,
+        imu_calibration=imu_calibration,
+        log_offset_s=log_offset,
+        progress=Bars(),
     )
-    summary = job.refine(recording, map_folder, out, inertial, Bars())
-    show(
-        {name: value for name, value in summary.items() if name not in ("version", "unsupported_s")}
-        | {"poses": out / "final.txt"}
-    )
+    show(vars(figures))

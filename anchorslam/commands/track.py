@@ -1,12 +1,13 @@
-from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
+import anchorslam
 from anchorslam.commands import options
 from anchorslam.commands.options import sensor_option, server_option
+from anchorslam.terminal import Bars, StatusLine, say, show
 
 _seeing = partial(Option, rich_help_panel="Seeing it")
 _model = partial(Option, rich_help_panel="Textured model")
@@ -87,72 +88,43 @@ def track(
     save_view: Annotated[Path | None, _seeing(metavar="FILE.rrd", help="Save what --view shows.")] = None,
 ) -> None:
     """Track a camera. Writes live.txt, final.txt, summary.json and report.html."""
-    from anchorslam.terminal import Bars, StatusLine, say, show
-    from slam_client.display.process import Display, DisplayOptions
-    from slam_client.playback.feeds import FeedOptions
-    from slam_client.playback.job import TrackJob, Watcher
-    from slam_client.playback.report import write_run_report
-    from slam_client.settings import ClientSettings
-    from slam_io.recordings.one_camera import with_one_camera
-    from slam_io.recordings.sensors import SensorLogs
-    from slam_io.recordings.video.connection import LiveSettings
-    from slam_lab.network.profiles import read_profile
-    from slam_lab.network.relay import shaped
-
     for_server = {"--map-name": map_name, "--tls": tls, "--tls-ca": tls_ca, "--token-file": token_file}
-    options.require(for_server | {"--network": network}, "--server", server)
-    options.require({"--imu-calibration": imu_calibration}, "--imu", imu or imu_file)
+    options.require(for_server, "--server", server)
     options.require({"--prior-sigma": prior_sigma}, "--mesh", mesh)
-    settings = ClientSettings(pace=pace, anchors=anchors, seed=seed, cloud_points=5000)
-    link = options.server_of(server, map_name, tls, tls_ca, token_file) if server else None
-    profile = read_profile(network, Bars()) if network else None
-    logs = SensorLogs(gps, compass, declination, None, log_offset)
-    live = LiveSettings(reconnect_s=reconnect, duration_s=duration)
-    recording = with_one_camera(logs.attach(options.recording_of(source, camera, fps, mask, live), Bars()))
-    sigmas = options.parse_numbers(prior_sigma, "--prior-sigma", 2) if prior_sigma else None
-    feed_options = FeedOptions(
-        odometry,
-        odometry_axes,
-        odometry_metric,
-        imu,
-        imu_file,
-        imu_calibration or (),
-        mesh,
-        prior,
-        sigmas,
-        logs,
-        _focal_factor,
-    )
-    feed = feed_options.choose(source, recording, link is not None, Bars())
-    with ExitStack() as stack:
-        watchers: list[Watcher] = [StatusLine()]
-        if overlay or view or save_view:
-            shown = DisplayOptions(overlay, view, save_view, font, every_frame=pace == "lockstep")
-            watchers.append(stack.enter_context(closing(Display(shown))))
-        route = stack.enter_context(shaped(link, profile, seed))
-        job = TrackJob(
-            recording,
-            route,
-            settings,
-            profile.name if profile else None,
-            feed,
-            watchers,
-            duration,
-            record,
-            Bars(),
-        )
-        outcome = job.run(out)
-    write_run_report(out / "report.html", outcome)
-    summary = outcome.summary()
+    summary = anchorslam.track(
+        source,
+        options.server_of(server, map_name, tls, tls_ca, token_file) if server else None,
+        out,
+        camera=camera,
+        mask=mask,
+        fps=fps,
+        pace=pace,
+        duration_s=duration,
+        record=record,
+        reconnect_s=reconnect,
+        seed=seed,
+        network=network,
+        anchors=anchors,
+        gps=gps,
+        compass=compass,
+        declination_deg=declination,
+        imu=imu,
+        imu_file=imu_file,
+        imu_calibration=imu_calibration,
+        log_offset_s=log_offset,
+        odometry=odometry,
+        odometry_axes=odometry_axes,
+        odometry_metric=odometry_metric,
+        mesh=mesh,
+        prior=prior,
+        prior_sigma=options.parse_numbers(prior_sigma, "--prior-sigma", 2) if prior_sigma else None,
+        overlay=overlay,
+        font=font,
+        view=view,
+        save_view=save_view,
+        on_frame=StatusLine().see,
+        progress=Bars(),
+    ).summary
     if summary["reason"]:
         say(f"warning: {summary['reason']}")
     show({name: summary[name] for name in _SHOWN} | {"report": out / "report.html"})
-    recording.incidents.raise_failure()
-    if outcome.interrupted and not recording.is_live:
-        raise Exit(130)
-
-
-def _focal_factor(*arguments: Any) -> float:
-    from loc_server.offline.focal_length import focal_factor  # Faiss is slow to load.
-
-    return focal_factor(*arguments)

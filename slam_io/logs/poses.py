@@ -54,7 +54,10 @@ def read_trajectory(path: Path, progress: Progress = SILENT) -> Trajectory:
     return read_pose_file(path, progress).of_camera(progress)
 
 
-def read_pose_file(path: Path, progress: Progress = SILENT) -> PoseFile:
+def read_pose_file(path: Path | Trajectory, progress: Progress = SILENT) -> PoseFile:
+    """A trajectory that a program gives in place of a file is taken as timed camera poses."""
+    if isinstance(path, Trajectory):
+        return PoseFile(Path("the trajectory"), path)
     table = read_table(path)
     if table.width in (12, 16) and not (_named_columns(table) or _is_of_imu(table)):
         times_s = _kitti_times_s(table)

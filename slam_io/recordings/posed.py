@@ -14,7 +14,7 @@ from slam_core.errors import InputError
 from slam_core.geometry.trajectory import SAME_FRAME_S, Trajectory, upright_from_sensor
 from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.progress import Progress
-from slam_io.logs.poses import read_pose_file, read_trajectory
+from slam_io.logs.poses import read_pose_file
 from slam_io.masks.fixed_regions import SEARCH_PIXELS
 from slam_io.masks.turning import matched_rays, share_explained
 from slam_io.recordings.recording import Frame, Recording, UnreadableFrameError
@@ -34,24 +34,26 @@ _CLEARLY_BETTER = 0.08  # The share of matches by which one turn must explain mo
 
 
 def poses_for(
-    path: Path, recording: Recording, progress: Progress, own_from_camera: Rigid | None = None
+    path: Path | Trajectory, recording: Recording, progress: Progress, own_from_camera: Rigid | None = None
 ) -> Trajectory:
     """Read a file's poses as those of the upright frames. `own_from_camera` gives its camera axes."""
     file = read_pose_file(path, progress)
     poses = file.of_camera(progress).of_mounted(own_from_camera or Rigid())
-    poses = poses if file.timed else _by_row(poses, path, recording)
-    return _of_upright_frames(poses, recording, str(path), progress)
+    poses = poses if file.timed else _by_row(poses, file.path, recording)
+    return _of_upright_frames(poses, recording, str(file.path), progress)
 
 
-def poses_for_all(path: Path, recordings: Sequence[Recording], progress: Progress) -> Trajectory:
+def poses_for_all(path: Path | Trajectory, recordings: Sequence[Recording], progress: Progress) -> Trajectory:
     """One file's poses for several recordings on its clock, each of which may be turned in its own way."""
     if len(recordings) == 1:
         return poses_for(path, recordings[0], progress)
-    poses = read_trajectory(path, progress)
+    file = read_pose_file(path, progress)
+    poses = file.of_camera(progress)
     rotations = poses.rotations.copy()
     for start_s, number in sorted((next(iter(each)).time_s, n) for n, each in enumerate(recordings)):
         later = poses.times_s >= start_s - SAME_FRAME_S
-        rotations[later] = _of_upright_frames(poses, recordings[number], str(path), progress).rotations[later]
+        upright = _of_upright_frames(poses, recordings[number], str(file.path), progress)
+        rotations[later] = upright.rotations[later]
     return replace(poses, rotations=rotations)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from slam_core.errors import InputError
+from slam_core.geometry.camera import Camera
 from slam_core.runtime.progress import SILENT, Progress
 from slam_io.calibration.files import read_calibration
 from slam_io.calibration.intrinsics import Calibration
@@ -50,7 +51,7 @@ _OWN_CALIBRATIONS = (
 
 def open_recording(
     source: str | Path,
-    camera: str | Path | None = None,
+    camera: Camera | str | os.PathLike[str] | None = None,
     *,
     fps: float = DEFAULT_FPS,
     progress: Progress = SILENT,
@@ -58,12 +59,16 @@ def open_recording(
 ) -> Recording:
     """Open a video, images, a data set, an app's export, a bag, a webcam or a stream.
 
-    `camera` is a calibration file. Without one, the source's own is used. `fps` gives times to
+    `camera` may be a calibration file. Without one, the source's own is used. `fps` gives times to
     frames that have none.
     """
     if not 0 < fps < 1e4:
         raise InputError(f"a frame rate of {fps} is not possible: give frames a second")
-    calibration = read_calibration(Path(camera), str(source), progress) if camera else None
+    calibration = None
+    if isinstance(camera, Camera):
+        calibration = Calibration.of(camera)
+    elif camera:
+        calibration = read_calibration(Path(camera), str(source), progress)
     path, topic = split_topic(source)
     if isinstance(source, str) and is_live(source) and not (path.is_file() or path.is_dir()):
         recording = open_live(source, calibration, live or LiveSettings(), progress)

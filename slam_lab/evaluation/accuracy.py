@@ -48,28 +48,48 @@ class Evaluation:
     """The denominator of coverage and recall: the reference's rows, or the frames that a dense one spans."""
 
     @property
+    def coverage(self) -> float:
+        """The share of the reference's frames that have a pose. The errors are of those frames only."""
+        return len(self.truth) / self.frames
+
+    @property
+    def median_m(self) -> float:
+        return float(np.median(self.errors_m))
+
+    @property
+    def rmse_m(self) -> float:
+        return _rms(self.errors_m)
+
+    @property
+    def median_deg(self) -> float:
+        return float(np.median(self.errors_deg))
+
+    @property
     def errors_m(self) -> Floats:
+        """Each paired pose's distance from the truth, in the reference's unit."""
         return np.asarray(np.linalg.norm(self.estimate.positions - self.truth.positions, axis=1))
 
     @property
     def errors_deg(self) -> Floats:
+        """Each paired pose's angle from the true orientation."""
         return _angles_deg(self.truth.rotations, self.estimate.rotations)
 
     def figures(self) -> dict[str, float]:
+        """All that `anchorslam eval --json` prints: also relative errors, jitter and recall."""
         metres = self.errors_m
         degrees = self.errors_deg
         own_turns, own_steps = _steps(self.estimate)
         true_turns, true_steps = _steps(self.truth)
         offsets = self.estimate.positions - self.truth.positions
         figures = {
-            "coverage": len(self.truth) / self.frames,
+            "coverage": self.coverage,
             "first_pose_s": self.truth.times_s[0] - self.reference.times_s[0],
-            "rmse_m": _rms(metres),
+            "rmse_m": self.rmse_m,
             "mean_m": metres.mean(),
-            "median_m": np.median(metres),
+            "median_m": self.median_m,
             "max_m": metres.max(),
             "rmse_deg": _rms(degrees),
-            "median_deg": np.median(degrees),
+            "median_deg": self.median_deg,
             "relative_rmse_m": _rms(np.linalg.norm(own_steps - true_steps, axis=1)),
             "relative_rmse_deg": _rms(_angles_deg(true_turns, own_turns)),
             "jitter_m": _rms(np.linalg.norm(np.diff(offsets, axis=0), axis=1)),

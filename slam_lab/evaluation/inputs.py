@@ -13,7 +13,7 @@ from slam_lab.evaluation.accuracy import evaluate
 
 
 def read_pair(
-    estimate: Path, reference: Path, tolerance_s: float, progress: Progress
+    estimate: Path | Trajectory, reference: Path | Trajectory, tolerance_s: float, progress: Progress
 ) -> tuple[Trajectory, Trajectory]:
     """The estimate and the reference, both as camera poses or both as IMU poses."""
     own, true = read_pose_file(estimate, progress), read_pose_file(reference, progress)
@@ -23,7 +23,7 @@ def read_pair(
     poses = own.of_camera(progress)
     if true.own_from_camera and _turns_as_the_imu(poses, true, tolerance_s):
         progress.note(
-            f"{estimate} turns as the rig does, and not as its camera, so it is compared with the rig's poses"
+            f"{own.path} turns as the rig does, and not as its camera, so it is compared with the rig's poses"
         )
         return poses, true.poses
     return poses, true.of_camera(progress)

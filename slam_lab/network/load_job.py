@@ -1,12 +1,12 @@
 """A load test from its source to its files."""
 
-import asyncio
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from slam_client.link.settings import LinkSettings
 from slam_client.link.stream import connect
+from slam_client.link.waiting import wait_on_network_thread
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.threads import single_threaded_libraries
@@ -33,7 +33,7 @@ class LoadJob:
         cues = self._prepare(out)
         load = Load(self.settings)
         try:
-            asyncio.run(run_load(load, cues, self.server, self.progress))
+            wait_on_network_thread(run_load(load, cues, self.server, self.progress))
         finally:
             write_json(out / "summary.json", load.summary())
             write_load_report(out / "report.html", load, self._subtitle)
@@ -45,7 +45,7 @@ class LoadJob:
 
         def run(clients: int) -> dict[str, Any]:
             load = Load(self.settings.model_copy(update={"clients": clients}))
-            asyncio.run(run_load(load, cues, self.server, self.progress))
+            wait_on_network_thread(run_load(load, cues, self.server, self.progress))
             return load.summary()
 
         try:
@@ -63,7 +63,7 @@ class LoadJob:
         """Check the server, and read or make the script."""
         make_folder(out)
         single_threaded_libraries()
-        asyncio.run(_check(self.server))
+        wait_on_network_thread(_check(self.server))
         if isinstance(self.source, Path):
             return with_reference(read_script(self.source), self.reference)
         network = self.settings.network

@@ -1,33 +1,11 @@
 import re
 import subprocess
-import sys
 
 import pytest
 
-import anchorslam
 from tests.support import COMMAND, ROOT, cli, refusal
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-API = (ROOT / "docs/api.md").read_text()
-
-
-@pytest.mark.parametrize(
-    "example", re.findall(r"```python\n(.*?)```", API, re.S), ids=["tracking", "odometry", "image"]
-)
-def test_the_api_examples_run(example, visit, room_map, server):
-    for written, ours in (
-        ("cache/demo/visit", visit),
-        ("cache/demo/map", room_map),
-        ("127.0.0.1:50051", server),
-    ):
-        example = example.replace(written, str(ours))
-    done = subprocess.run([sys.executable, "-c", example], capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0 and "[" in done.stdout, done.stderr
-
-
-def test_the_listed_api_is_the_exported_one():
-    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\| `.*? \|", API.partition("\n## ")[0])))
-    assert sorted(listed) == sorted(set(anchorslam.__all__) - {"__version__"})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

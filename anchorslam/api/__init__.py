@@ -1,0 +1,1 @@
+"""The public functions, one for each command. They take paths, return typed results, and print nothing."""

@@ -1,0 +1,44 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+import anchorslam
+from anchorslam import AnchorSlamError, Annotation
+
+
+@pytest.fixture
+def room(room_map, tmp_path):
+    return anchorslam.open_map(shutil.copytree(room_map, tmp_path / "room"))
+
+
+def test_annotations_are_edited_on_disk(room):
+    room.annotate(label := Annotation("label", np.ones(3), "first"))
+    room.update_annotation(replace(label, text="second"))
+    assert [each.text for each in anchorslam.open_map(room).annotations] == ["second"]
+    with pytest.raises(AnchorSlamError, match="no annotation's id"):
+        room.remove_annotation(label)
+    room.remove_annotation(label.id)
+    room.remove_annotation(label.id)
+    assert room.annotations == []
+
+
+def test_the_point_at_a_pixel_projects_to_it(room):
+    view = room.views[3]
+    x, y, depth = view.world_from_camera.inverse().apply(room.point_at(view.name, 200, 150.5))
+    assert depth > 1 and np.allclose(view.camera.pixels(np.array([[x, y]]) / depth), (200, 150.5), atol=0.1)
+
+
+def test_a_compressed_map_keeps_some_of_the_points_where_they_were(room, tmp_path):
+    small = anchorslam.compress_map(room, tmp_path / "small", selection="greedy")
+    assert 0 < len(small.points) == small.info()["points"] < len(room.points)
+    assert KDTree(room.points).query(small.points)[0].max() < 0.01
+
+
+def test_export_refuses_an_unknown_format(room, tmp_path):
+    anchorslam.export_map(room, str(tmp_path / "room.ply"))
+    assert f"element vertex {len(room.points)}\n".encode() in (tmp_path / "room.ply").read_bytes()
+    with pytest.raises(AnchorSlamError, match="format cannot be 'obj'"):
+        anchorslam.export_map(room, tmp_path / "room.obj", format="obj")
