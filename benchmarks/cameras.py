@@ -1,15 +1,11 @@
-"""Localizing with a camera that is unknown, wrongly calibrated, zoomed in mid-session, or strongly distorted.
+"""Localizing with a camera that is unknown, wrongly calibrated, zoomed in mid-session, or very distorted."""
 
-COLMAP runs if COLMAP_PEER holds its command, as in `benchmarks.visits`.
-"""
-
-import os
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Column, Figures, anchorslam, map_of, run_parts, run_peer, table
-from benchmarks.visits import by_reference, localized, poses_in
+from benchmarks.harness import Column, Figures, anchorslam, map_of, run_parts, table
+from benchmarks.visits import by_every_system, by_reference, localized, poses_in
 from slam_core.arrays import Floats, Image
 from slam_io.logs.poses import read_trajectory
 from slam_io.recordings.sources import open_recording
@@ -131,10 +127,7 @@ def sparse(data: Path, work: Path) -> None:
     query = altered(
         data / "euroc-mh05", work / "between", order=[row for row in range(205, 580, 5) if row % 20]
     )
-    rows = {"anchorslam": by_reference(localized(query, map_of(survey, work), work)[0], query)}
-    if command := os.environ.get("COLMAP_PEER"):
-        run_peer(command, survey, query, work / "peer.txt", 1)
-        rows["COLMAP"] = by_reference(poses_in(work / "peer.txt"), query)
+    rows = {label: by_reference(poses, query) for label, poses, _ in by_every_system(query, survey, work)}
     columns: dict[str, Column] = {
         "within 5 cm, 5° (%)": ("near", 100, 0),
         "median (cm)": ("median_m", 100, 2),

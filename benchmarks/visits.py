@@ -1,14 +1,14 @@
 """Second visits by `localize`: at night, from another side, in foreign places, and among many cells.
 
-The peers run if the variables COLMAP_PEER and LEARNED_PEER hold their commands. The first is run as
-COMMAND MAP_SEQUENCE QUERY_SEQUENCE OUT EVERY, and the second as COMMAND MAP_SEQUENCE OUT_FOLDER EVERY QUERY.
+In `localize`, frames help their neighbours, which no peer's do. So the rows to compare with the peers' are
+those marked "each alone". `benchmarks.peers.images` says what every system is given.
 """
 
 import math
-import os
-import shutil
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +24,9 @@ from benchmarks.harness import (
     released,
     released_map,
     run_parts,
-    run_peer,
     table,
 )
+from benchmarks.peers.images import each_alone
 from loc_server.search.locator import Locator
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, Similarity
@@ -109,6 +109,8 @@ def by_stamps(poses: Trajectory, folder: Path) -> Figures:
 
 def by_reference(poses: Trajectory, query: Path) -> Figures:
     truth = read_trajectory(query / "groundtruth.txt")
+    if not len(poses):
+        return {"frames": len(truth), "near": 0, "within_20cm": 0, "far": 0}
     misses = [
         truth.pose(row).inverse() @ poses.pose(n) for n, row in enumerate(truth.nearest(poses.times_s)[0])
     ]
@@ -131,15 +133,31 @@ def localized(query: Path, folder: Path, work: Path) -> tuple[Trajectory, Figure
 
 def in_stretches(name: str, parts: list[Stretch], maps: list[Path]) -> Figures:
     found = [localized(part.walk(name), folder, part.work) for part, folder in zip(parts, maps, strict=True)]
-    rows = [cost | by_stamps(poses, part.map) for part, (poses, cost) in zip(parts, found, strict=True)]
+    return summed(
+        [cost | by_stamps(poses, part.map) for part, (poses, cost) in zip(parts, found, strict=True)]
+    )
+
+
+def summed(rows: list[Figures]) -> Figures:
     totals = {key: sum(row[key] for row in rows) for key in rows[0]}
     return totals | {"image_cpu_ms": totals["image_cpu_ms"] / len(rows)}
+
+
+def by_every_system(query: Path, survey: Path, work: Path) -> Iterator[tuple[str, Trajectory, Figures]]:
+    """The label, poses and costs of `localize`, of our search of each image alone, and of each peer."""
+    yield "`localize`", *localized(query, map_of(survey, work), work)
+    for label, placed in each_alone(query, survey, map_of(survey, work), work).items():
+        yield label, poses_in(placed.poses), placed.costs
 
 
 def night(data: Path, work: Path) -> None:
     parts = stretches(data, work)
     maps = [part.map for part in parts]
-    rows = {name: in_stretches(name, parts, maps) for name in ("night-right", "day-left")}
+    found = defaultdict(list)
+    for name, part in product(("night-right", "day-left"), parts):
+        for label, poses, cost in by_every_system(part.walk(name), part.walk("day-right"), work):
+            found[f"{name}, {label}"].append(cost | by_stamps(poses, part.map))
+    rows = {label: summed(each) for label, each in found.items()}
     small = [work / f"small-{number}" for number in range(len(maps))]
     for folder, out in zip(maps, small, strict=True):
         anchorslam("map", "compress", folder, "--out", out, "--budget", MapStore(folder).bytes // 10)
@@ -148,32 +166,18 @@ def night(data: Path, work: Path) -> None:
     )
     anchorslam("map", "extend", maps[0], parts[0].walk("night-right"), "--out", work / "both")
     rows["day-left, in a map extended by the night"] = in_stretches("day-left", parts[:1], [work / "both"])
-    if command := os.environ.get("LEARNED_PEER"):
-        rows["night-right, learned peer"] = learned_peer(command, parts[0])
-        rows["ratio"] = ratios(rows["night-right"], rows["night-right, learned peer"], ["image_cpu_ms"])
     table("Gardens Point, in maps of day-right", rows, _WALK)
-
-
-def learned_peer(command: str, part: Stretch) -> Figures:
-    """The peer takes seconds an image, so it gets every fourth frame, and every other view of our map."""
-    views = MapStore(part.map).views()[::2]
-    shutil.rmtree(mapped := part.work / "peer-views", ignore_errors=True)
-    excerpt(part.data / "gardens-day-right", part.rows, mapped)
-    (mapped / "rgb.txt").write_text("".join(f"{view.time_s} {view.name}\n" for view in views))
-    Trajectory.of((view.time_s, view.world_from_camera) for view in views).write(mapped / "groundtruth.txt")
-    query = part.walk("night-right")
-    costs = run_peer(command, mapped, part.work / "peer", 4, query)
-    cost = {"frames": costs[query.name]["queries"], "image_cpu_ms": costs[query.name]["cpu_ms_per_query"]}
-    return cost | by_stamps(poses_in(part.work / "peer" / f"{query.name}.txt"), part.map)
 
 
 def repeats(data: Path, work: Path) -> None:
     """Places that look alike, and one that has changed. No picture of the tower belongs in its map."""
     rows = {}
     for name, mapped in _REPEATS:
-        poses, cost = localized(data / name, folder := map_of(data / mapped, work), work)
-        found = {"right": 0, "wrong": len(poses)} if name.startswith("tower") else by_stamps(poses, folder)
-        rows[f"{name} in {mapped}"] = cost | found
+        for label, poses, cost in by_every_system(data / name, data / mapped, work):
+            found = {"right": 0, "wrong": len(poses)}
+            if not name.startswith("tower"):
+                found = by_stamps(poses, map_of(data / mapped, work))
+            rows[f"{name} in {mapped}, {label}"] = cost | found
     table("Look-alikes and seasons, with no calibration", rows, _WALK)
 
 
@@ -181,13 +185,8 @@ def posed(data: Path, work: Path) -> None:
     rows = {}
     for name, mapped in _PAIRS:
         query = excerpt(data / name, slice(None, None, _EVERY), work / f"{name}-some")
-        poses, cost = localized(query, map_of(data / mapped, work), work)
-        rows[label := f"{name} in {mapped}"] = cost | by_reference(poses, query)
-        if command := os.environ.get("COLMAP_PEER"):
-            costs = run_peer(command, data / mapped, query, work / "peer.txt", 1)
-            rows[f"{label}, COLMAP"] = by_reference(poses_in(work / "peer.txt"), query) | {
-                "image_cpu_ms": costs["cpu_ms_per_query"]
-            }
+        for label, poses, cost in by_every_system(query, data / mapped, work):
+            rows[f"{name} in {mapped}, {label}"] = cost | by_reference(poses, query)
     table(f"Every {_EVERY}th frame, with no alignment", rows, _POSED)
 
 

@@ -1,4 +1,4 @@
-"""anchorslam on a folder of sequences, beside ORB-SLAM3 and COLMAP if their commands are given.
+"""anchorslam on a folder of sequences, beside the peers that are installed.
 
 Each sequence has camera.yaml and groundtruth.txt. Two that are named X-a and X-b share a world
 frame, and each is tracked in the map of the other.
@@ -14,9 +14,9 @@ from benchmarks.harness import (
     GLOBAL_COLUMNS,
     Column,
     Figures,
-    anchorslam,
-    build_map,
+    excerpt,
     hardware,
+    map_of,
     medians,
     ratios,
     run_peer,
@@ -24,6 +24,8 @@ from benchmarks.harness import (
     table,
     track,
 )
+from benchmarks.peers.images import each_alone
+from benchmarks.peers.installed import peer_command
 from slam_io.logs.poses import read_trajectory
 from slam_lab.evaluation import Alignment
 from slam_lab.servers import serving
@@ -38,14 +40,9 @@ _SLAM_COLUMNS: dict[str, Column] = {
     "live median (°)": ("live_median_deg", 1, 2),
     "tracking, median (ms)": ("track_ms_median", 1, 1),
     "tracking, p99 (ms)": ("track_ms_p99", 1, 1),
-    "CPU a frame (ms)": ("cpu_ms_per_frame", 1, 1),
+    "CPU a frame, mapping included (ms)": ("cpu_ms_per_frame", 1, 1),
 }
-_COST_COLUMNS: dict[str, Column] = {
-    "map build (s)": ("map_s", 1, 1),
-    "CPU an image, alone (ms)": ("image_cpu_ms", 1, 0),
-    "server CPU a keyframe (ms)": ("server_cpu_ms", 1, 0),
-    "server answer, median (ms)": ("server_total_ms", 1, 0),
-}
+_MAP_COLUMNS: dict[str, Column] = GLOBAL_COLUMNS | {"CPU an image (ms)": ("image_cpu_ms", 1, 0)}
 _POSITIONS = ("live_rmse_m", "live_p95_m", "live_max_m", "final_rmse_m")
 _TURNING_EXTENT_M = 0.3  # A path within a box of this side is too short to align by its positions.
 
@@ -84,57 +81,28 @@ def without_server(sequences: list[Path], work: Path, runs: int, peer: str | Non
     table("Without a server", rows, _SLAM_COLUMNS)
 
 
-def offline(query: Path, mapped: Path, work: Path) -> Figures:
-    """Builds the map, and localizes each image alone."""
-    built = build_map(mapped, work / "map")
-    alone = anchorslam("localize", query, "--map", work / "map", "--out", work / "alone.txt")
-    frames = len(read_trajectory(query / "groundtruth.txt"))
-    costs = {"map_s": built["wall_s"], "image_cpu_ms": 1000 * alone["cpu_s"] / frames}
-    return costs | score(work / "alone.txt", query, "none", "live")
-
-
-def colmap(command: str, query: Path, mapped: Path, work: Path, every: int) -> Figures:
-    out = work / "colmap.txt"
-    costs = run_peer(command, mapped, query, out, every)
-    costs |= dict.fromkeys(("image_cpu_ms", "server_cpu_ms"), costs["cpu_ms_per_query"])
-    return costs | score(out, query, "none", "live", slice(None, None, every))
-
-
-def with_server(pairs: list[tuple[Path, Path]], work: Path, runs: int, peer: str | None, every: int) -> None:
-    accuracy = dict[str, Figures]()
-    costs = dict[str, Figures]()
+def in_maps(pairs: list[tuple[Path, Path]], work: Path, runs: int, every: int) -> None:
+    """Single images for every system. No peer tracks in a map, so our session has a row of its own."""
+    rows = dict[str, Figures]()
     for query, mapped in pairs:
         name = f"{query.name} in {mapped.name}"
-        alone = []
-        tracked = []
-        theirs = None
-        for number in range(runs):
-            alone.append(offline(query, mapped, work))
-            with serving(work / "map") as server:
-                tracked.append(track(query, work / "run", "none", "--server", server.address))
-            if peer and number == (runs - 1) // 2:  # It takes minutes, so it runs once, amid ours.
-                theirs = colmap(peer, query, mapped, work, every)
-        accuracy |= {name: medians(tracked), f"{name}, `localize`": medians(alone)}
-        costs[name] = medians(tracked) | medians(alone)
-        if theirs:
-            accuracy[f"{name}, COLMAP"] = costs[f"{name}, COLMAP"] = theirs
-            costs[f"{name}, ratio"] = ratios(costs[name], theirs, ("map_s", "image_cpu_ms", "server_cpu_ms"))
-    table("In a map, with no alignment", accuracy, GLOBAL_COLUMNS)
-    table("What it costs", costs, _COST_COLUMNS)
+        some = excerpt(query, slice(None, None, every), work / f"{query.name}-some")
+        for label, placed in each_alone(some, mapped, map_of(mapped, work), work).items():
+            rows[f"{name}, {label}"] = placed.costs | score(placed.poses, some, "none", "live")
+        with serving(map_of(mapped, work)) as server:
+            sessions = [track(query, work / "run", "none", "--server", server.address) for _ in range(runs)]
+        rows[f"{name}, a live session of all frames"] = medians(sessions)
+    table("In a map, with no alignment", rows, _MAP_COLUMNS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder of sequences")
-    parser.add_argument("--orbslam3", metavar="COMMAND", help="is run as COMMAND SEQUENCE OUT")
-    parser.add_argument(
-        "--colmap", metavar="COMMAND", help="is run as COMMAND MAP_SEQUENCE QUERY_SEQUENCE OUT EVERY"
-    )
     parser.add_argument(
         "--runs", type=int, default=3, help="runs of each tracker, of which the median counts"
     )
     parser.add_argument(
-        "--colmap-every", type=int, default=1, metavar="N", help="give COLMAP only each N-th frame"
+        "--every", type=int, default=5, metavar="N", help="localize each N-th frame as an image"
     )
     parser.add_argument("--only", choices=["slam", "maps"], help="one half of the benchmark")
     parser.add_argument("--sequences", nargs="+", metavar="NAME", help="only these; by default all")
@@ -149,15 +117,10 @@ def main() -> None:
     hardware()
     with tempfile.TemporaryDirectory() as work:
         if arguments.only != "maps":
-            without_server(sequences, Path(work), arguments.runs, arguments.orbslam3)
+            without_server(sequences, Path(work), arguments.runs, peer_command("orbslam3"))
         if arguments.only != "slam":
-            with_server(
-                [pair for b, a in halves for pair in ((b, a), (a, b))],
-                Path(work),
-                arguments.runs,
-                arguments.colmap,
-                arguments.colmap_every,
-            )
+            pairs = [pair for b, a in halves for pair in ((b, a), (a, b))]
+            in_maps(pairs, Path(work), arguments.runs, arguments.every)
 
 
 if __name__ == "__main__":
