@@ -67,7 +67,7 @@ class Map:
             return store.array("survey/points")
         cells = [cell for cell in store.manifest.cells if cell.points]
         points = [store.array(f"{slice_path(c.name, None)}/offsets") + np.array(c.origin) for c in cells]
-        return np.vstack([np.empty((0, 3)), *points])
+        return np.unique(np.vstack([np.empty((0, 3)), *points]), axis=0)  # A point may have several rows.
 
     @cached_property
     def surface(self) -> Surface | None:

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 import anchorslam
 from anchorslam import AnchorSlamError, Annotation
+from tests.support import ROOT
 
 
 @pytest.fixture
@@ -31,10 +32,14 @@ def test_the_point_at_a_pixel_projects_to_it(room):
     assert depth > 1 and np.allclose(view.camera.pixels(np.array([[x, y]]) / depth), (200, 150.5), atol=0.1)
 
 
-def test_a_compressed_map_keeps_some_of_the_points_where_they_were(room, tmp_path):
-    small = anchorslam.compress_map(room, tmp_path / "small", selection="greedy")
-    assert 0 < len(small.points) == small.info()["points"] < len(room.points)
-    assert KDTree(room.points).query(small.points)[0].max() < 0.01
+def test_a_compressed_map_has_some_of_the_points_and_a_coarse_one_none(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/samples/version-1.tar.xz", tmp_path, filter="data")
+    whole, small, coarse = (
+        anchorslam.open_map(tmp_path / kind) for kind in ("ordinary", "compressed", "coarse")
+    )
+    assert 0 < len(small.points) == small.info()["points"] < len(whole.points)
+    assert KDTree(whole.points).query(small.points)[0].max() < 0.01
+    assert coarse.points.shape == (0, 3) and coarse.views and whole.surface is None
 
 
 def test_export_refuses_an_unknown_format(room, tmp_path):
