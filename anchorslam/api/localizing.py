@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -46,6 +48,7 @@ _JPEG_QUALITY = 92  # Of an image that is sent to a server. Lower saves upload t
 def serve(
     map: StrPath,
     *others: StrPath,
+    editable: bool = False,
     web: str | None = None,
     workers: int | None = None,
     index: Literal["faiss", "kdforest", "imi", "grids"] = "faiss",
@@ -53,7 +56,8 @@ def serve(
     """Run a server on a free loopback port while the `with` block runs, and yield its `Server`.
 
     The server is a process of its own, which ends with yours. Each map is named after its folder, and the
-    first is the default. `web`, such as "127.0.0.1:8080", also serves the pages and the browser library
+    first is the default. If `editable`, clients may change the content, and every client needs the `token`
+    of the yielded `Server`. `web`, such as "127.0.0.1:8080", also serves the pages and the browser library
     there. To reach beyond this machine, run `anchorslam serve`.
     """
     check_choice("index", index, "faiss", "kdforest", "imi", "grids")
@@ -67,8 +71,13 @@ def serve(
         for name, value in {"web": web, "workers": workers, "index": index}.items()
         if value
     ]
-    with serving(Path(map), *flags) as running:
-        yield Server(running.address, token=None)
+    token = secrets.token_hex(16) if editable else None
+    with tempfile.NamedTemporaryFile("w") as tokens:
+        if token:
+            print(token, "annotate", file=tokens, flush=True)
+            flags.append(f"--tokens={tokens.name}")
+        with serving(Path(map), *flags) as running:
+            yield Server(running.address, token=token)
 
 
 class Locator:

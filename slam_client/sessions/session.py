@@ -51,7 +51,10 @@ class Session:
         own_settings = SessionSettings()
         self._smoother = Smoother(own_settings.fade_s)
         server = Server(server) if isinstance(server, str) else server
-        self._engine = self._start(Setup(camera.within(TRACKED_PIXELS), self.settings, server, calibrated))
+        tracked = camera.within(TRACKED_PIXELS)
+        self._engine = self._start(
+            Setup(tracked, self.settings, server, calibrated, source_width=camera.width)
+        )
         self._running = RunningSession(
             self._engine, self._destination(server), self.settings.close_timeout_s, own_settings
         )

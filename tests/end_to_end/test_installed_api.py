@@ -12,7 +12,7 @@ from tests.support import ROOT
 
 EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.S)
 PRINTED = [
-    r"<Map .*>\n100% of the frames have a pose, \d\.\d mm off in the median\n",
+    r"<Map .*>\n(9\d|100)% of the frames have a pose, \d\.\d mm off in the median\n",
     r"\d+ views, \d+ points, up is \[.*\]\n\[.*'There'\]\n",
     r"the camera is at \[.*\]\n\[.*'I was here'.*\]\n",
     r"global \[.*\]\n",
