@@ -23,7 +23,6 @@ from anchorslam.api.arguments import (
 )
 from anchorslam.api.progress import OnProgress, reporter
 from slam_client.link.stream import connect
-from slam_client.link.waiting import wait_on_network_thread
 from slam_core.arrays import Image
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
@@ -34,6 +33,7 @@ from slam_core.wire.messages import Jpeg, Localization, Prior
 from slam_io.recordings.recording import WORKING_PIXELS, to_grey
 from slam_io.recordings.sensors import SensorLogs
 from slam_io.recordings.video.connection import LiveSettings
+from slam_lab.network.waiting import wait_on_network_thread
 from slam_lab.servers import serving
 
 if TYPE_CHECKING:

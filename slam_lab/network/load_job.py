@@ -6,7 +6,6 @@ from typing import Any
 
 from slam_client.link.settings import LinkSettings
 from slam_client.link.stream import connect
-from slam_client.link.waiting import wait_on_network_thread
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.runtime.threads import single_threaded_libraries
@@ -17,6 +16,7 @@ from slam_lab.network.capacity import Capacity
 from slam_lab.network.load import SUMMARY_VERSION, Load, LoadSettings, run_load
 from slam_lab.network.load_report import write_capacity_report, write_load_report
 from slam_lab.network.script import Cue, make_script, read_script, with_reference, write_script
+from slam_lab.network.waiting import wait_on_network_thread
 
 
 @dataclass(frozen=True)
