@@ -1,1 +1,1 @@
-"""Running the page on recorded video: its tracker under Node, and the whole of it in Chromium."""
+"""Running the page on recorded video: its tracker under Node, and the whole of it in Chromium and Firefox."""

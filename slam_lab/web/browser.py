@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import itertools
 import json
 import os
@@ -10,17 +11,15 @@ import shutil
 import signal
 import subprocess
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
-from slam_core.errors import AnchorSlamError
+from slam_lab.web.page import PATIENCE_S, BrowserError, OpenPage
 
 PHONE, DESKTOP = (390, 844), (1280, 800)
-_PATIENCE_S = 120.0  # It only keeps a failure from hanging.
 _FLAGS = (
     "--headless",
     "--remote-debugging-pipe",
@@ -35,10 +34,6 @@ _FLAGS = (
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     "--use-fake-device-for-media-stream",
 )
-
-
-class BrowserError(AnchorSlamError):
-    pass
 
 
 class Browser:
@@ -84,7 +79,7 @@ class Browser:
 
     def _next(self) -> Any:
         while b"\0" not in self._unread:
-            ready = select.select([self._answers], [], [], _PATIENCE_S)[0]
+            ready = select.select([self._answers], [], [], PATIENCE_S)[0]
             if not (ready and (chunk := os.read(self._answers.fileno(), 2**20))):
                 raise BrowserError("Chromium does not answer: check that it starts")
             self._unread += chunk
@@ -93,7 +88,7 @@ class Browser:
 
 
 @dataclass(frozen=True)
-class Page:
+class Page(OpenPage):
     browser: Browser
     target: str
     session: str = field(repr=False)
@@ -107,31 +102,16 @@ class Page:
             raise BrowserError(f"{expression} failed: {answer['result'].get('description')}")
         return answer["result"].get("value")
 
-    def until(self, expression: str) -> Any:
-        """Wait for the expression to be truthy, and return its value."""
-        deadline_s = time.monotonic() + _PATIENCE_S
-        while not (value := self.evaluate(expression)):
-            if time.monotonic() > deadline_s:
-                shown = self.evaluate("document.body.innerText")
-                raise BrowserError(f"{expression} never held. The page says {shown!r}. {self.browser.faults}")
-            time.sleep(0.1)
-        return value
-
-    def until_it_says(self, text: str) -> None:
-        self.until(f"document.body.innerText.includes({json.dumps(text)})")
-
     def click_at(self, x: float, y: float) -> None:
         for kind in ("mousePressed", "mouseReleased"):
             self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
 
-    def click(self, text: str) -> None:
-        """Click the first visible button that has this text, once it is enabled."""
-        buttons = "[...document.querySelectorAll('button:enabled')].filter((it) => it.checkVisibility())"
-        box = self.until(
-            f"{buttons}.find((button) => button.textContent === {json.dumps(text)})"
-            "?.getBoundingClientRect().toJSON()"
-        )
-        self.click_at(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    def screenshot(self) -> bytes:
+        return base64.b64decode(self.call("Page.captureScreenshot")["data"])
+
+    @property
+    def faults(self) -> list[str]:
+        return self.browser.faults
 
     def resize(self, size: tuple[int, int]) -> None:
         metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": False}

@@ -17,4 +17,5 @@ document.addEventListener("anchorslam:frame", ({ detail }) => {
     number,
     timeS: performance.now() / 1000,
   });
+  document.dispatchEvent(new Event("recorded"));
 });

@@ -2,90 +2,22 @@
 
 import json
 import re
-import shutil
 import signal
 from pathlib import Path
 
-import cv2
 import numpy as np
 import pytest
 
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.maps.annotation_file import AnnotationFile
-from slam_core.maps.annotations import Annotation
-from slam_io.logs.poses import read_trajectory
-from slam_lab.scenes import places
 from slam_lab.servers import serving
-from slam_lab.web.browser import DESKTOP, PHONE, chromium, find_chromium
-from slam_lab.web.numbered import RECORDER, shown_frames, write_video
+from slam_lab.web.browser import PHONE
+from slam_lab.web.numbered import shown_frames
 from slam_lab.web.replay import errors
 from tests.support import CAMERA, eventually
+from tests.web_client.driving import FRAGMENT, GUEST, LABELS, ROWS, WALL_Y, assert_tracks, write_label
 
-EDITOR, GUEST = "an+editor's/token&of=length", "a-guest-token-of-length"
-FRAGMENT = "#token=an%2Beditor's%2Ftoken%26of%3Dlength"
 MARKUP = '<img src=x onerror="window.hacked=1"> & <b>bold</b>'
-ROWS = [*range(40), *range(40, 0, -1)]  # To and fro, so that the video loops smoothly.
-WALL_Y = places.ROOM[1] / 2
-LABELS = "[...document.querySelectorAll('.label')].map((label) => label.textContent)"
-
-
-@pytest.fixture(scope="module")
-def browser(visit, tmp_path_factory):
-    if not find_chromium():
-        pytest.skip("needs Chromium on the PATH")
-    pictures = (cv2.imread(str(visit / f"rgb/{row:06d}.jpg")) for row in ROWS)
-    video = write_video(tmp_path_factory.mktemp("camera") / "visit.y4m", pictures, rate=8)
-    with chromium(video, "--enable-unsafe-swiftshader") as running:
-        yield running
-
-
-@pytest.fixture(scope="module")
-def site(room_map, tmp_path_factory):
-    """A copy of the map, and the flags to serve it with."""
-    folder = tmp_path_factory.mktemp("site")
-    (folder / "tokens").write_text(f"{EDITOR} annotate\n{GUEST}")
-    return shutil.copytree(room_map, folder / "room"), ["--tokens", str(folder / "tokens")]
-
-
-@pytest.fixture(scope="module")
-def web(site):
-    with serving(site[0], *site[1], "--web", "127.0.0.1:0") as running:
-        yield running
-
-
-@pytest.fixture
-def open_page(browser, web):
-    pages = []
-
-    def opened(path, size=PHONE, scripts=(), address=None):
-        pages.append(browser.open(f"http://{address or web.port('web')}{path}", size, [RECORDER, *scripts]))
-        return pages[-1]
-
-    browser.allow_camera()
-    browser.faults.clear()
-    yield opened
-    for page in pages:
-        page.close()
-    assert not browser.faults
-
-
-@pytest.fixture(scope="module")
-def truth(visit):
-    return [read_trajectory(visit / "groundtruth.txt").pose(row) for row in ROWS]
-
-
-def assert_tracks(page, truth, frames=12):
-    """The next frames with a pose have the right one for the picture that is shown."""
-    page.evaluate("shown.length = 0")
-    page.until(f"shown.filter((frame) => frame.pose).length >= {frames}")
-    numbers, _, tracked = zip(*(entry for entry in shown_frames(page) if entry[2].pose), strict=True)
-    assert (np.median(errors(tracked, [truth[number] for number in numbers]), axis=0) < (0.04, 0.5)).all()
-
-
-def write_label(page, text):
-    page.until("document.activeElement.matches('#editor input')")
-    page.call("Input.insertText", text=text)
-    page.click("Place")
 
 
 def test_two_pages_share_a_label_whose_markup_stays_text(open_page, site, truth):
@@ -196,35 +128,3 @@ def test_a_map_on_the_earth_shows_the_place_and_uses_its_sensors(browser, open_p
     latitude, longitude, heading = map(float, re.findall(r"[\d.]+", place))
     assert (latitude, longitude) == pytest.approx((46.95352, 14.99999), abs=2e-5)
     assert abs((heading + 180) % 360 - 180) < 10
-
-
-def test_the_map_page_places_measures_moves_and_removes(open_page, site):
-    content = AnnotationFile(site[0])
-    ends = np.array([[-1.0, WALL_Y, 1.9], [1.0, WALL_Y, 1.9]])
-    content.add([Annotation("label", end, name, id=name) for end, name in zip(ends, "ab", strict=True)])
-    page = open_page(f"/map{FRAGMENT}", DESKTOP)
-    dots = "[...document.querySelectorAll('.label:not([hidden])')].map((dot) => dot.getBoundingClientRect())"
-    left, right = page.until(f"{dots}.length && {dots}.map(({{x, y}}) => [x + 7, y + 7])")
-
-    page.click("Measure")
-    for pixel in (left, right):
-        page.click_at(*pixel)
-    shown = page.until("document.getElementById('hint').textContent.match(/Distance: (.*) m$/)?.[1]")
-    assert float(shown) == pytest.approx(2, abs=0.05)
-
-    page.click("Label")
-    page.click_at(*np.mean([left, right], axis=0))
-    write_label(page, "between")
-    page.until("document.getElementById('editor').hidden")
-    page.click("between")
-    assert content.read()[-1].vertices[0] == pytest.approx(ends.mean(axis=0), abs=0.15)
-    page.click("Move")
-    page.click_at(*left)
-    eventually(lambda: np.allclose(content.read()[-1].vertices, ends[0], atol=0.05))
-
-    for name in ("a", "b", "between"):
-        page.until("document.getElementById('editor').hidden")
-        page.click(f"{name}label")
-        page.click("Remove")
-        page.until(f"!{LABELS}.includes('{name}')")
-    assert content.read() == []

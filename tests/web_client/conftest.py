@@ -1,0 +1,57 @@
+"""Chromium, whose camera plays the rendered room, and a server of that room's map."""
+
+import shutil
+
+import cv2
+import pytest
+
+from slam_io.logs.poses import read_trajectory
+from slam_lab.servers import serving
+from slam_lab.web.browser import PHONE, chromium, find_chromium
+from slam_lab.web.numbered import RECORDER, write_video
+from tests.web_client.driving import EDITOR, GUEST, ROWS
+
+
+@pytest.fixture(scope="module")
+def browser(visit, tmp_path_factory):
+    if not find_chromium():
+        pytest.skip("needs Chromium on the PATH")
+    pictures = (cv2.imread(str(visit / f"rgb/{row:06d}.jpg")) for row in ROWS)
+    video = write_video(tmp_path_factory.mktemp("camera") / "visit.y4m", pictures, rate=8)
+    with chromium(video, "--enable-unsafe-swiftshader") as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def site(room_map, tmp_path_factory):
+    """A copy of the map, and the flags to serve it with."""
+    folder = tmp_path_factory.mktemp("site")
+    (folder / "tokens").write_text(f"{EDITOR} annotate\n{GUEST}")
+    return shutil.copytree(room_map, folder / "room"), ["--tokens", str(folder / "tokens")]
+
+
+@pytest.fixture(scope="module")
+def web(site):
+    with serving(site[0], *site[1], "--web", "127.0.0.1:0") as running:
+        yield running
+
+
+@pytest.fixture
+def open_page(browser, web):
+    pages = []
+
+    def opened(path, size=PHONE, scripts=(), address=None):
+        pages.append(browser.open(f"http://{address or web.port('web')}{path}", size, [RECORDER, *scripts]))
+        return pages[-1]
+
+    browser.allow_camera()
+    browser.faults.clear()
+    yield opened
+    for page in pages:
+        page.close()
+    assert not browser.faults
+
+
+@pytest.fixture(scope="module")
+def truth(visit):
+    return [read_trajectory(visit / "groundtruth.txt").pose(row) for row in ROWS]
