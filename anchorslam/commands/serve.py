@@ -1,19 +1,38 @@
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from anchorslam.commands.options import parse_bytes, require
 
+if TYPE_CHECKING:
+    from loc_server.service.places.limits import ScanLimits
+
 _access = partial(Option, rich_help_panel="Access")
 _limit = partial(Option, rich_help_panel="Limits")
+MaxScanSize = Annotated[str, _limit(metavar="SIZE", help="Of one scan or uploaded video.")]
+MaxScanLength = Annotated[float, _limit(metavar="SECONDS", help="Of one scan or uploaded video.")]
+MaxBuilds = Annotated[int, _limit(help="Scans that are arriving, waiting or being built.")]
+MaxDisk = Annotated[str, _limit(metavar="SIZE", help="For the scans and maps of a folder of places.")]
+
+
+def scan_limits(size: str, length_s: float, builds: int, disk: str) -> "ScanLimits":
+    from loc_server.service.places.limits import ScanLimits
+
+    return ScanLimits(
+        scan_bytes=parse_bytes(size), scan_s=length_s, builds=builds, disk_bytes=parse_bytes(disk)
+    )
 
 
 def serve(
     maps: Annotated[
         list[str],
-        Argument(metavar="MAP...", help="Map folders, each as PATH or NAME=PATH. The first is the default."),
+        Argument(
+            metavar="MAP...",
+            help="Map folders, each as PATH or NAME=PATH, and at most one folder of places. "
+            "The first map is the default.",
+        ),
     ],
     listen: Annotated[
         str, Option(metavar="HOST:PORT", help="The gRPC address. Port 0 picks a free one.")
@@ -60,6 +79,10 @@ def serve(
     work_timeout: Annotated[
         float, _limit(metavar="SECONDS", help="Replace a worker that takes this long.")
     ] = 25.0,
+    max_scan_size: MaxScanSize = "1GB",
+    max_scan_length: MaxScanLength = 300.0,
+    max_builds: MaxBuilds = 8,
+    max_disk: MaxDisk = "20GB",
     stop_with_stdin: Annotated[bool, Option("--stop-with-stdin", hidden=True)] = False,
 ) -> None:
     """Serve maps to clients over gRPC and to phones by a web page, until SIGTERM or Ctrl-C."""
@@ -67,10 +90,12 @@ def serve(
     from loc_server.service.access.certificates import Certificate
     from loc_server.service.access.policy import Access, read_tokens
     from loc_server.service.maps import name_maps
+    from loc_server.service.places.place import folder_of_places
     from loc_server.settings import Limits, SearchSettings
     from slam_core.runtime.addresses import Address
 
     require({"--web-host": web_host}, "--web", web)
+    places, maps = folder_of_places(maps)
     deployment = server.Deployment(
         maps=name_maps(maps),
         listen=Address.parse(listen),
@@ -90,5 +115,7 @@ def serve(
         ray_address=ray,
         web=Address.parse(web) if web else None,
         web_hosts=tuple(web_host or ()),
+        places=places,
+        scan_limits=scan_limits(max_scan_size, max_scan_length, max_builds, max_disk),
     )
     server.serve(deployment, lambda running: print(running.banner, flush=True), stop_with_stdin)

@@ -34,9 +34,10 @@ _Stamp = tuple[int, int, int] | None
 
 
 class WatchedFile:
-    """Calls `load` now, and again whenever `refresh` finds that the file has changed."""
+    """Calls `load` whenever `refresh` finds that the file has changed."""
 
-    def __init__(self, map_name: str, path: Path, load: Callable[[], None]) -> None:
+    def __init__(self, map_name: str, path: Path, load: Callable[[], None], at_once: bool = True) -> None:
+        """The first load is made `at_once`, and raises. Otherwise it is left to `refresh`."""
         self._map_name = map_name
         self._path = path
         self._load = load
@@ -44,9 +45,10 @@ class WatchedFile:
         self._failed: _Stamp = None
         self._retry_s = 0.0
         self._retry_at_s = 0.0
-        self.stamp = self._read_stamp()
+        self.stamp = self._read_stamp() if at_once else None
         """Of the file as it was last loaded."""
-        load()
+        if at_once:
+            load()
 
     def refresh(self, force: bool = False) -> None:
         """Load the file if it has changed. A failure is logged, and what was loaded before stays in use.
@@ -98,6 +100,8 @@ class ServedMap:
 
     def __init__(self, name: str, folder: Path, workers: Workers) -> None:
         self.name = name
+        self.title = name
+        """What its description calls it. A place's may change, and it is found by that too."""
         self._folder = folder
         self._workers = workers
         self._watched_map = WatchedFile(name, folder / FILE_NAME, self._load_map)
@@ -112,14 +116,14 @@ class ServedMap:
     def revision(self) -> str:
         """A text that changes with the map or its annotations."""
         stamps = self._watched_map.stamp, self._watched_annotations.stamp, self._shown.store.manifest.frame_id
-        return hashlib.sha256(repr(stamps).encode()).hexdigest()[:12]
+        return hashlib.sha256(repr((*stamps, self.title)).encode()).hexdigest()[:12]
 
     def describe(self, max_points: int, max_views: int = 0) -> Description:
         revision = self.revision  # Read first: content newer than its revision is merely asked for again.
         store, annotations = self._shown
         max_points = min(max_points, _MAX_DESCRIBED_POINTS)
         described = Description(
-            self.name, revision, store.manifest.frame, annotations, sample_points(store, max_points)
+            self.title, revision, store.manifest.frame, annotations, sample_points(store, max_points)
         )
         return _with_views(described, store, max_points, max_views) if max_views else described
 
@@ -167,12 +171,31 @@ class Maps(dict[str, ServedMap]):
     """The served maps by name. The empty name stands for the first."""
 
     def __init__(self, folders: Mapping[str, Path], workers: Workers) -> None:
-        super().__init__((name, ServedMap(name, folder, workers)) for name, folder in folders.items())
+        self._workers = workers
+        for name, folder in folders.items():
+            self.add(name, folder)
+
+    @property
+    def served(self) -> list[ServedMap]:
+        """A copy, since another thread may add or remove one."""
+        return list(self.values())
+
+    def add(self, name: str, folder: Path) -> ServedMap:
+        self[name] = served = ServedMap(name, folder, self._workers)
+        return served
+
+    def remove(self, name: str) -> None:
+        if self.pop(name, None):
+            self._workers.unload(name)
 
     def __missing__(self, name: str) -> ServedMap:
-        if name:
-            raise UnknownMapError(f"there is no map named {name[:60]!r}: choose from {', '.join(self)}")
-        return next(iter(self.values()))
+        served = self.served
+        if found := next((each for each in served if name in ("", each.title)), None):
+            return found
+        if not served:
+            raise UnknownMapError("the server has no map yet: scan a place, or put a map in its folder")
+        titles = ", ".join(each.title for each in served)
+        raise UnknownMapError(f"there is no map named {name[:60]!r}: choose from {titles}")
 
 
 def _content(annotation: Annotation) -> tuple[object, ...]:

@@ -21,7 +21,9 @@ from grpc_reflection.v1alpha import reflection
 from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
 from loc_server.service.maps import Maps
-from loc_server.service.metrics import JsonFormatter
+from loc_server.service.metrics import JsonFormatter, log_failure
+from loc_server.service.places.limits import ScanLimits
+from loc_server.service.places.service import Places
 from loc_server.service.rpc.admission import Admission
 from loc_server.service.rpc.servicer import Servicer
 from loc_server.service.work.pool import WorkerPool
@@ -58,6 +60,9 @@ class Deployment:
     web: Address | None = None
     web_hosts: tuple[str, ...] = ()
     """Names by which the page may be reached, besides those of its address and its certificate."""
+    places: Path | None = None
+    """A folder whose maps are served as they come and go, and that takes scans."""
+    scan_limits: ScanLimits = field(default_factory=ScanLimits)
 
 
 @dataclass(frozen=True)
@@ -68,11 +73,13 @@ class Running:
     listen: Address
     others: dict[str, Address]
     """Those of "http", "metrics" and "web" that are open."""
+    places: Places | None = None
 
     @property
     def banner(self) -> str:
         others = "".join(f", {name} on {address}" for name, address in self.others.items())
-        return f"listening on {self.listen}{others}, serving {', '.join(self.core.maps)}"
+        titles = ", ".join(served.title for served in self.core.maps.served)
+        return f"listening on {self.listen}{others}, serving {titles or 'no map yet'}"
 
 
 def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_stdin: bool = False) -> None:
@@ -91,7 +98,7 @@ def serve(deployment: Deployment, ready: Callable[[Running], None], stop_with_st
         async with _running(deployment) as server:
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
-            for limitation in filter(None, {served.limitation for served in server.core.maps.values()}):
+            for limitation in filter(None, {served.limitation for served in server.core.maps.served}):
                 _log.warning(limitation)
             if stop_with_stdin:
                 threading.Thread(target=_stop_when_stdin_closes, daemon=True).start()
@@ -126,13 +133,27 @@ async def _running(deployment: Deployment) -> AsyncIterator[Running]:
     async with AsyncExitStack() as stack:
         core = await _core(deployment, stack)
         stack.callback(core.scheduler.close)
+        places = _places(core, deployment, stack)
         stack.callback((stopping := threading.Event()).set)
-        threading.Thread(target=_refresh_maps, args=(core.maps, stopping), name="reload", daemon=True).start()
-        others = await _http_ports(core, deployment, stack)
-        yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), others)
+        watched = core.maps, places, stopping
+        threading.Thread(target=_refresh_maps, args=watched, name="reload", daemon=True).start()
+        others = await _http_ports(core, places, deployment, stack)
+        yield Running(core, await stack.enter_async_context(_grpc(core, deployment)), others, places)
 
 
-async def _http_ports(core: Core, deployment: Deployment, stack: AsyncExitStack) -> dict[str, Address]:
+def _places(core: Core, deployment: Deployment, stack: AsyncExitStack) -> Places | None:
+    """Load the maps of the folder of places. Only a server with a web port takes scans and builds them."""
+    if deployment.places is None:
+        return None
+    places = stack.enter_context(closing(Places(deployment.places, core.maps, deployment.scan_limits)))
+    if deployment.web:
+        places.take_scans()
+    return places
+
+
+async def _http_ports(
+    core: Core, places: Places | None, deployment: Deployment, stack: AsyncExitStack
+) -> dict[str, Address]:
     """Open the HTTP ports that are asked for. Only then is aiohttp loaded."""
     if not (deployment.http or deployment.metrics or deployment.web):
         return {}
@@ -147,7 +168,7 @@ async def _http_ports(core: Core, deployment: Deployment, stack: AsyncExitStack)
     if address := deployment.metrics:
         ports["metrics"] = listening(metrics_application(core), address)
     if address := deployment.web:
-        app = web_application(core, access, origins, [address.host, *deployment.web_hosts])
+        app = web_application(core, access, origins, [address.host, *deployment.web_hosts], places)
         ports["web"] = listening(app, address, access.certificate)
     return {name: await stack.enter_async_context(port) for name, port in ports.items()}
 
@@ -194,7 +215,12 @@ async def _grpc(core: Core, deployment: Deployment) -> AsyncIterator[Address]:
         await server.stop(_DRAIN_S)
 
 
-def _refresh_maps(maps: Maps, stopping: threading.Event) -> None:
+def _refresh_maps(maps: Maps, places: Places | None, stopping: threading.Event) -> None:
     while not stopping.wait(_REFRESH_S):
-        for served in maps.values():
+        try:
+            if places:
+                places.catalogue.refresh()
+        except Exception as error:
+            log_failure("places not listed", error)
+        for served in maps.served:
             served.refresh()

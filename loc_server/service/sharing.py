@@ -14,7 +14,7 @@ import ifaddr
 import segno
 
 from loc_server.service.access.kept import kept_certificate, kept_folder, kept_token
-from loc_server.service.access.policy import RIGHTS, Access
+from loc_server.service.access.policy import ANNOTATE, RIGHTS, SCAN, Access
 from loc_server.service.server import Running
 from slam_core.errors import NetworkError
 from slam_core.runtime.addresses import Address
@@ -69,21 +69,31 @@ class Share:
         port = running.others["web"].port
         root = f"https://{Address(self.host, port)}"
         rights = self.access.tokens
-        tokens = sorted(rights, key=lambda token: -len(rights[token]))
+        tokens = sorted(rights, key=lambda token: (SCAN not in rights[token], not rights[token]))
+        most = rights[tokens[0]]
         editor, guest = (f"#token={quote(token, safe='')}" for token in (tokens[0], tokens[-1]))
+        if running.places:
+            first = f"{root}/places{editor}"
+            links = {"Places, on a phone:": first}
+            guests = {"Without changes:": f"{root}/places{guest}"}
+            powers = "use the places" + (", scan new ones and delete them." if SCAN in most else ".")
+        else:
+            first = f"{root}/{editor}"
+            links = {"AR, on a phone:": first, "Map, on a desktop:": f"{root}/map{editor}"}
+            guests = {"AR, without edits:": f"{root}/{guest}"}
+            powers = "use the map" + (" and change its content." if ANNOTATE in most else ".")
+        links |= guests if most != rights[tokens[-1]] else {}
         lines = [
             f"Port {port} is open to this machine only, so no phone can reach it."
             if self.listen.is_loopback
             else f"Port {port} of {self.listen.host} is now OPEN TO THE NETWORK, until you press Ctrl-C.",
-            "Whoever has a link below can use the map"
-            + (" and change its content." if rights[tokens[0]] else "."),
+            f"Whoever has a link below can {powers}",
             "",
-            _qr_code(f"{root}/{editor}"),
-            f"AR, on a phone:    {root}/{editor}",
-            f"Map, on a desktop: {root}/map{editor}",
+            _qr_code(first),
+            *(f"{label:{max(map(len, links))}} {link}" for label, link in links.items()),
         ]
-        if rights[tokens[0]] != rights[tokens[-1]]:
-            lines.append(f"AR, without edits: {root}/{guest}")
+        if running.places and running.places.warning:
+            lines.append(f"Warning: {running.places.warning}.")
         if self.own_tokens:
             lines.append(f"These links work again on the next run. To revoke them, delete {kept_folder()}")
         if self.own_certificate and self.access.certificate:

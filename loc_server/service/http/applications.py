@@ -43,7 +43,7 @@ def geopose_application(core: Core, access: Access, cors_origins: tuple[str, ...
 
 
 def _check_maps(core: Core) -> None:
-    frames = {name: served.store.manifest.frame for name, served in core.maps.items()}
+    frames = {served.name: served.store.manifest.frame for served in core.maps.served}
     if not any(frame.origin for frame in frames.values()):
         raise InputError(
             "GeoPose needs a geo-registered map: "

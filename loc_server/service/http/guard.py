@@ -5,7 +5,7 @@ import asyncio
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from loc_server.service.access.policy import Access
+from loc_server.service.access.policy import ANNOTATE, Access
 from loc_server.service.core import Core
 from loc_server.service.http.listener import admitted
 from loc_server.service.statuses import BusyError, IdleError
@@ -37,10 +37,14 @@ class HttpGuard:
         return web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=[self._respond])
 
     def admit(self, request: web.Request, to_annotate: bool = False) -> bool:
-        """Check the token as `Access.admit` does, and exempt the connection from eviction."""
-        may_annotate = self._access.admit(request.headers.get("Authorization", ""), to_annotate)
+        """Refuse a caller who lacks the token for the call. Otherwise say whether it may annotate."""
+        return ANNOTATE in self.rights(request, ANNOTATE if to_annotate else None)
+
+    def rights(self, request: web.Request, needed: str | None) -> frozenset[str]:
+        """Check the token as `Access.rights` does, and exempt the connection from eviction."""
+        rights = self._access.rights(request.headers.get("Authorization", ""), needed)
         admitted(request)
-        return may_annotate
+        return rights
 
     def allows_origin(self, origin: str) -> bool:
         return origin in self._cors_origins or "*" in self._cors_origins

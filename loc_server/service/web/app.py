@@ -10,13 +10,15 @@ from aiohttp.typedefs import Handler
 from loc_server.service.access.policy import Access
 from loc_server.service.core import Core
 from loc_server.service.http.guard import HttpGuard
+from loc_server.service.places.routes import PlaceRoutes
+from loc_server.service.places.service import Places
 from loc_server.service.statuses import ForbiddenError
 from loc_server.service.web.files import add_files
 from loc_server.service.web.routes import Routes
 
 _POLICY = (
     "default-src 'none'; script-src 'self'; worker-src 'self'; style-src 'self'; img-src 'self' blob:; "
-    "connect-src 'self'; base-uri 'none'; form-action 'none'"
+    "media-src blob:; connect-src 'self'; base-uri 'none'; form-action 'none'"
 )
 _ORIGIN = re.compile(r"\*|[a-z][\w+.-]*://[\w.:\[\]-]+", re.ASCII)
 _HEADERS = {
@@ -27,7 +29,7 @@ _HEADERS = {
 
 
 def web_application(
-    core: Core, access: Access, cors_origins: tuple[str, ...], hosts: Sequence[str]
+    core: Core, access: Access, cors_origins: tuple[str, ...], hosts: Sequence[str], places: Places | None
 ) -> web.Application:
     certified = access.certificate.host_names if access.certificate else []
     names = {name.lower() for name in ("localhost", *hosts, *certified)}
@@ -52,6 +54,7 @@ def web_application(
     app.on_response_prepare.append(add_headers)
     add_files(app)
     Routes(core, guard).add_to(app)
+    PlaceRoutes(core.maps, places, guard).add_to(app)
     return app
 
 

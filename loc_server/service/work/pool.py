@@ -66,13 +66,16 @@ class WorkerPool:
         with self._forking:
             limitation = self._load(name, store)
             self._maps[name] = store
-            with self._changed:
-                for worker in self._idle:
-                    worker.kill()
-                self._idle.clear()
-                self._workers.clear()  # The busy ones finish their jobs first.
-        self._wake_supervisor.set()
+            self._retire_workers()
         return limitation
+
+    def unload(self, name: str) -> None:
+        with self._forking:
+            self._maps.pop(name, None)
+            self._loaded.discard(name)
+            self._revive_fork_server()
+            self._fork_server.ask((name, None, ""), _LOAD_TIMEOUT_S)
+            self._retire_workers()
 
     def run(self, name: str, job: Job[_T]) -> tuple[_T, Manifest]:
         deadline_s = time.monotonic() + self._timeout_s
@@ -106,6 +109,15 @@ class WorkerPool:
         while any(child.poll() is None for child in children) and time.monotonic() < deadline_s:
             time.sleep(0.01)
         adopt_orphans(False)
+
+    def _retire_workers(self) -> None:
+        """Have all workers replaced by ones with the maps as they now are."""
+        with self._changed:
+            for worker in self._idle:
+                worker.kill()
+            self._idle.clear()
+            self._workers.clear()  # The busy ones finish their jobs first.
+        self._wake_supervisor.set()
 
     def _take(self, deadline_s: float) -> tuple[Child, _Maps]:
         """The idle worker that was used last, whose CPU caches are warm."""
@@ -160,7 +172,7 @@ class WorkerPool:
             self._revive_fork_server()
             for name in self._maps.keys() - self._loaded:
                 self._load(name, self._maps[name])
-            for _ in range(self._count - len(self._workers)):
+            for _ in range(self._count - len(self._workers) if self._maps else 0):
                 worker = self._watch(fork_worker(self._fork_server, self._timeout_s), dict(self._maps))
                 worker.ask((next(iter(self._maps)), bool), self._timeout_s)  # A trivial job: is it alive?
                 with self._changed:

@@ -126,7 +126,7 @@ def fork_worker(fork_server: Child, timeout_s: float) -> Child:
 
 
 def _serve_forks(connection: socket.socket) -> None:
-    """The fork server. A request is a socket to fork a worker for, or what `load_version` takes."""
+    """The fork server. A request is a socket to fork a worker for, or a map to load or unload."""
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     with connection.makefile("rb", buffering=0) as unbuffered:  # The first request may follow at once.
         front, settings = pickle.load(unbuffered)
@@ -134,8 +134,12 @@ def _serve_forks(connection: socket.socket) -> None:
     single_threaded_libraries()
     maps = InThread(settings)
 
-    def load(*arguments: Any) -> str | None:
-        limitation = maps.load_version(*arguments)
+    def load(name: str, folder: Path | None, version: str) -> str | None:
+        limitation = None
+        if folder:
+            limitation = maps.load_version(name, folder, version)
+        else:
+            maps.unload(name)
         for thread in threading.enumerate():  # One that fetches a cell may hold a lock that workers need.
             if not (thread.daemon or thread is threading.main_thread()):
                 thread.join()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from loc_server.search.locator import Locates, Locator
+from loc_server.service.statuses import UnknownMapError
 from loc_server.settings import SearchSettings
 from loc_server.warm_up import warm_up
 from slam_core.errors import AnchorSlamError, MapError
@@ -38,6 +39,9 @@ class Workers(Protocol):
 
         Until this returns, and if it raises, jobs run on the previous map. Returns `Locator.limitation`.
         """
+
+    def unload(self, name: str) -> None:
+        """Let go of a map, and of the files that it holds open."""
 
     def run(self, name: str, job: Job[_T]) -> tuple[_T, Manifest]:
         """Run a job, and return its result and the manifest of the map that it ran on. This blocks."""
@@ -69,8 +73,12 @@ class InThread:
         self._maps[name] = LoadedMap(version, locator, self._offload(locator) if self._offload else locator)
         return locator.limitation
 
+    def unload(self, name: str) -> None:
+        self._maps.pop(name, None)
+
     def run(self, name: str, job: Job[_T]) -> tuple[_T, Manifest]:
-        loaded = self._maps[name]
+        if (loaded := self._maps.get(name)) is None:
+            raise UnknownMapError("the map has just been deleted: choose another")
         return job(loaded), loaded.locator.atlas.store.manifest
 
     def pids(self) -> list[int]:
