@@ -3,8 +3,9 @@ from typing import Annotated
 
 from typer import Option
 
+import anchorslam
 from anchorslam.commands import options
-from slam_core.errors import InputError
+from anchorslam.terminal import Bars
 
 
 def scale(
@@ -25,19 +26,10 @@ def scale(
     ] = None,
 ) -> None:
     """Put a map into metres by one known distance. Its annotations and its surface follow."""
-    import numpy as np
-
-    from anchorslam.terminal import Bars
-    from map_builder.metric.rescaling import scale_map
-    from slam_core.maps.picking import Pick
-
     options.require({"--frame-id": frame_id}, "--points", points)
-    if not (given := distance or points) or (distance and points):
-        raise InputError("say which two places are how far apart, by either --distance or --points")
-    first, second, metres = given
-    ends = (
-        (Pick.parse(first), Pick.parse(second))
-        if distance
-        else np.array([options.parse_numbers(each, "--points", 3) for each in (first, second)])
-    )
-    options.show_map(out or map_folder, scale_map(map_folder, ends, metres, out, frame_id, Bars()))
+    ends = None
+    if points:
+        first, second = (options.parse_numbers(each, "--points", 3) for each in points[:2])
+        ends = (first, second, points[2])
+    anchorslam.scale_map(map_folder, out, distance=distance, points=ends, frame_id=frame_id, progress=Bars())
+    options.show_map(out or map_folder)
