@@ -61,8 +61,8 @@ def page() -> Iterator[str]:
     yield "# Python reference"
     yield (
         "All of this is imported from `anchorslam`, and keeps working in later releases. What is not listed\n"
-        "may change. [The guide](../api.md) has examples. A keyword that is not explained here means the same\n"
-        "as the [command's option](commands.md) of that name."
+        "may change. [The guide](../api.md) has examples. A keyword that is not explained here means the\n"
+        "same as the [command's option](commands.md) of that name."
     )
     rows = [f"| `{name}` | {meaning} |" for name, meaning in _ALIASES.items()]
     yield "\n".join(["| in signatures | is |", "|---|---|", *rows])
