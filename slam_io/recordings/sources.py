@@ -21,6 +21,7 @@ from slam_io.recordings.layouts.folders import open_folder, open_images
 from slam_io.recordings.layouts.kitti_raw import kitti_raw_cameras, open_kitti_raw
 from slam_io.recordings.recorder import was_calibrated
 from slam_io.recordings.recording import Recording
+from slam_io.recordings.scans.reading import is_scan, open_scan
 from slam_io.recordings.two_views import find_half, with_one_view
 from slam_io.recordings.video.connection import LiveSettings
 from slam_io.recordings.video.file import open_video
@@ -32,6 +33,7 @@ DEFAULT_FPS = 30.0
 _BAG_SUFFIXES = (".bag", ".mcap", ".db3")
 # The formats that bring their own poses and intrinsics: how each is recognized, and how it is opened.
 _CAPTURES = (
+    (is_scan, open_scan),
     (is_stray_scan, open_stray_scan),
     (transforms_file, open_transforms),
     (is_scanner_app_export, open_scanner_app_export),
