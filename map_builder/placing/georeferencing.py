@@ -188,7 +188,7 @@ def _scale(reconstruction: Reconstruction, first: Pick, second: Pick, metres: fl
 def read_georeferencing(
     given: Georeferencing,
     recordings: Sequence[Recording],
-    poses: Path | None,
+    poses: Path | Trajectory | None,
     control_points: Path | None,
     crs: str | None,
     progress: Progress,
