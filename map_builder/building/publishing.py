@@ -110,7 +110,8 @@ class Publisher:
         if draft.poses_given or 2 * len(removed) > manifest.views:
             removed = set()
         if removed:
-            placed = replace(placed, reconstruction=_without(placed.reconstruction, removed))
+            kept = [row for row, view in enumerate(placed.reconstruction.views) if view.name not in removed]
+            placed = replace(placed, reconstruction=placed.reconstruction.with_views(kept))
             manifest = self._write(staging, placed, images, left_out, mesh)
         omissions = {**draft.omissions, **dict.fromkeys(removed, Omission(MISPLACED))}
         parts = [part - removed for part in draft.parts]
@@ -205,15 +206,3 @@ def _quality(
     )
     left_out = describe_omissions(timelines, set().union(*draft.parts), draft.omissions)
     return Quality(parts=parts, left_out=earlier.left_out + left_out, self_check=check)
-
-
-def _without(reconstruction: Reconstruction, names: set[str]) -> Reconstruction:
-    """The reconstruction without these views, and without the points that fewer than two views then see."""
-    kept = np.array([view.name not in names for view in reconstruction.views])
-    seen = reconstruction.observations[kept[reconstruction.observations.views]]
-    fewer = replace(
-        reconstruction,
-        views=[view for view in reconstruction.views if view.name not in names],
-        observations=replace(seen, views=(np.cumsum(kept) - 1)[seen.views].astype(np.int32)),
-    )
-    return fewer.with_points(np.bincount(seen.points, minlength=len(fewer.points)) >= 2)

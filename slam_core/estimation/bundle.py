@@ -70,6 +70,19 @@ class Bundle:
             matrix, gradient = self._reduced(x, residuals)
         return x
 
+    def step(self, x: Unknowns) -> Unknowns:
+        """One Gauss-Newton step, unchecked and all but undamped.
+
+        `solve` stalls along what only a few terms observe, such as an IMU's scale: their gain is lost in the
+        cost of the tracks.
+        """
+        x, residuals, _ = self._evaluated(x)
+        return self._stepped(x, _solve(*self._reduced(x, residuals), _LEAST_DAMPING / 1e4))
+
+    def cost(self, x: Unknowns) -> float:
+        """The robust cost, with the points solved for. For small errors it is their chi-square."""
+        return self._evaluated(x)[2]
+
     def information(self, x: Unknowns) -> sparse.csc_array:
         """The information matrix of the reduced system."""
         return sparse.csc_array(self._reduced(x, [term(x) for term in self.terms])[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -74,6 +75,15 @@ class Reconstruction:
         views = [replace(v, world_from_camera=new_from_world.move(v.world_from_camera)) for v in self.views]
         learned = self.learned.moved(new_from_world) if self.learned else None
         return replace(self, views=views, points=new_from_world.apply(self.points), learned=learned)
+
+    def with_views(self, rows: Sequence[int]) -> Reconstruction:
+        """Only these views, in this order, and the points that two of them see."""
+        numbers = np.full(len(self.views), -1, np.int32)
+        numbers[list(rows)] = np.arange(len(rows))
+        seen = replace(self.observations, views=numbers[self.observations.views])
+        seen = seen[seen.views >= 0]
+        fewer = replace(self, views=[self.views[row] for row in rows], observations=seen)
+        return fewer.with_points(np.bincount(seen.points, minlength=len(self.points)) >= 2)
 
     def with_points(self, kept: Mask) -> Reconstruction:
         """Only these points and their observations, renumbered."""
