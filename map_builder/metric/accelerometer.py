@@ -37,6 +37,10 @@ class AccelerometerFit:
     up_sigma_deg: float
     force_bias: Floats
     """Its mean over the path."""
+    force_noise: float
+    """The density that the residuals show, in m/s^2 per root hertz."""
+    inliers: Mask
+    """Which of the views, without the first and the last, were used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +62,14 @@ def fit_accelerometer(
     """Alternate between the unknowns, and the noise levels and outliers that their residuals show."""
     system = _equations(path, log, gyroscope, spans, settings)
     usable = rows = spans[1:] & spans[:-1]
-    everywhere = Noise.along(path.times_s, path.rotations[:-1] @ gyroscope.rig.imu_from_camera.rotation.T)
+    everywhere = Noise.at(path.times_s)
     noise = everywhere.of_rows(rows)
     up = unit(system.felt[rows].sum(axis=0))
     instrument = system.seen[rows]
     for _ in range(_ITERATIONS):
         fit, residuals = _solve(system, rows, instrument, up, noise)
         up = fit.up
-        sizes = everywhere.sizes(residuals, noise.levels)
+        sizes = np.linalg.norm(residuals, axis=1) / everywhere.sigmas(noise.levels)
         rows = usable & (sizes <= settings.outlier_medians * np.median(sizes[usable]))
         noise = everywhere.of_rows(rows).fitted(residuals[rows], log.rig.force_noise)
         instrument = fit.scale * system.seen[rows] - noise.camera_share(residuals[rows])
@@ -93,7 +97,8 @@ def _solve(
     tilt_by_scale = min(scale_sigma, 1) * scale * explained[:2, 0]
     up_sigma_deg = np.degrees(np.sqrt(np.trace(covariance[:2, :2]) + tilt_by_scale @ tilt_by_scale))
     bias = x[8:].reshape(-1, 3).mean(axis=0)
-    fit = AccelerometerFit(scale, scale_sigma, unit(up + across @ x[:2]), up_sigma_deg, bias)
+    up = unit(up + across @ x[:2])
+    fit = AccelerometerFit(scale, scale_sigma, up, up_sigma_deg, bias, noise.levels[0], rows)
     return fit, scale * system.seen + others @ x - felt
 
 

@@ -35,6 +35,8 @@ class GyroscopeFit:
     rate_bias: Floats
     misfit: float
     """The median residual as a share of the median turn."""
+    residual_density: float
+    """The residuals as a random walk on each axis, in radians per root second."""
 
 
 def covered_spans(times_s: Floats, samples: ImuSamples, settings: MetricSettings) -> Mask:
@@ -82,7 +84,9 @@ def fit_gyroscope(path: Trajectory, log: ImuLog, spans: Mask, settings: MetricSe
     )
     error, turn = (np.median(np.linalg.norm(vectors, axis=1)) for vectors in (errors(x), turns))
     covariance = np.linalg.inv(solution.jac.T @ solution.jac)[:3, :3]
-    return GyroscopeFit(rig, covariance, delay_sigma_s, x[3:], error / max(turn, 3 * _TYPICAL_TURN_ERROR))
+    misfit = error / max(turn, 3 * _TYPICAL_TURN_ERROR)
+    density = sigma / np.sqrt(np.median(deltas.lengths_s))
+    return GyroscopeFit(rig, covariance, delay_sigma_s, x[3:], misfit, density)
 
 
 def _search_delay(

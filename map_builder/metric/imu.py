@@ -1,13 +1,18 @@
 """Scale and up from an IMU log: the gyroscope's fit, then the accelerometer's, and the checks on both."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from map_builder.metric.accelerometer import fit_accelerometer
+from map_builder.metric.adjustment import adjusted_scale
 from map_builder.metric.gyroscope import GyroscopeFit, covered_spans, fit_gyroscope
 from map_builder.metric.measurement import Measurement
 from map_builder.metric.settings import MetricSettings, RigPrior
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.inertial.model import GRAVITY, ImuLog, ImuRig
+from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress
 
 _CONTRADICTION_SIGMAS = 3.0
@@ -16,9 +21,10 @@ _GRAVITY_SHARES = (0.8, 1.3)  # The median force is gravity's to within these, w
 
 
 def measure_by_imu(
-    path: Trajectory, log: ImuLog, settings: MetricSettings, progress: Progress
+    reconstruction: Reconstruction, log: ImuLog, settings: MetricSettings, progress: Progress
 ) -> Measurement | str:
-    """The measurement, or why the log is of no use. The times of `path` must rise strictly."""
+    """The measurement, or why the log is of no use. The views' times must rise strictly."""
+    path = Trajectory.of((view.time_s, view.world_from_camera) for view in reconstruction.views)
     uncovered = "the IMU's samples cover too few of the views: check that both have the same clock"
     spans = covered_spans(path.times_s + log.rig.camera_delay_s, log.samples, settings)
     if spans.sum() < settings.min_views:
@@ -36,7 +42,8 @@ def measure_by_imu(
     if (spans[1:] & spans[:-1]).sum() < settings.min_views - 2:
         return uncovered
     prior = settings.calibrated if log.calibrated else settings.by_convention
-    _note_contradictions(log.rig, gyroscope, prior, progress)
+    if contradictions := " and ".join(_contradictions(log.rig, gyroscope, prior)):
+        progress.note(f"the camera's turns put {contradictions}, so that is used")
     fit = fit_accelerometer(path, log, gyroscope, spans, settings)
     # Safari gives the pull of gravity, and others the force against it. Failing the scale's sign, that of
     # the pictures decides, which are not upside down.
@@ -47,20 +54,21 @@ def measure_by_imu(
     if fit.scale_sigma >= _SURE_SIGN_SIGMA or gyroscope.delay_sigma_s > settings.max_delay_sigma_s:
         return Measurement(None, None, up, up_sigma_deg, "the IMU")
     sigma = float(np.hypot(fit.scale_sigma, prior.gain))
-    return Measurement(abs(fit.scale), sigma, up, up_sigma_deg, "the IMU")
+    scale = abs(fit.scale)
+    if log.calibrated and not (contradictions or is_negated) and sigma <= settings.max_scale_sigma:
+        # A calibration that the turns bear out knows the mounting better than they do.
+        rig = replace(log.rig, camera_delay_s=gyroscope.rig.camera_delay_s)
+        adjusted = adjusted_scale(reconstruction, log.samples, replace(gyroscope, rig=rig), fit)
+        scale = adjusted if abs(adjusted / scale - 1) < settings.max_adjustment_sigmas * sigma else scale
+    return Measurement(scale, sigma, up, up_sigma_deg, "the IMU")
 
 
-def _note_contradictions(assumed: ImuRig, fit: GyroscopeFit, prior: RigPrior, progress: Progress) -> None:
+def _contradictions(assumed: ImuRig, fit: GyroscopeFit, prior: RigPrior) -> Iterator[str]:
+    """Where the gyroscope's fit departs from what was assumed, in words."""
     turn_deg = (fit.rig.imu_from_camera @ assumed.imu_from_camera.inverse()).angle_deg
     if turn_deg > _CONTRADICTION_SIGMAS * prior.mounting_deg:
-        progress.note(
-            f"the camera's turns put the IMU {turn_deg:.1f}° from its given mounting, so that is used"
-        )
-    delay_s = fit.rig.camera_delay_s
-    if abs(delay_s - assumed.camera_delay_s) > _CONTRADICTION_SIGMAS * np.hypot(
-        prior.delay_s, fit.delay_sigma_s
-    ):
-        progress.note(
-            f"the camera's turns put the IMU's clock at {delay_s:+.3f} s from the frames', "
-            f"not {assumed.camera_delay_s:+.3f} s, so that is used"
-        )
+        yield f"the IMU {turn_deg:.1f}° from its given mounting"
+    found_s = fit.rig.camera_delay_s
+    given_s = assumed.camera_delay_s
+    if abs(found_s - given_s) > _CONTRADICTION_SIGMAS * np.hypot(prior.delay_s, fit.delay_sigma_s):
+        yield f"the IMU's clock {found_s:+.3f} s from the frames', and not {given_s:+.3f} s"

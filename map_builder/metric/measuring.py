@@ -69,12 +69,10 @@ def _best(
     reconstruction: Reconstruction, motion: Motion, settings: MetricSettings, progress: Progress
 ) -> Measurement | None:
     """By the first sensor that gives metres, or else by all that give anything."""
-    poses = {
-        view.time_s: view.world_from_camera for view in reconstruction.views if view.name in motion.views
-    }
-    path = Trajectory.of(sorted(poses.items()))
+    own = {view.time_s: row for row, view in enumerate(reconstruction.views) if view.name in motion.views}
+    reconstruction = reconstruction.with_views([own[time_s] for time_s in sorted(own)])
     partial = []
-    for found in _attempts(path, motion, settings, progress):
+    for found in _attempts(reconstruction, motion, settings, progress):
         if isinstance(found, str):
             progress.note(f"{motion.recording} gives no scale and no up, as {found}")
         elif _is_metric(found, settings):
@@ -85,15 +83,16 @@ def _best(
 
 
 def _attempts(
-    path: Trajectory, motion: Motion, settings: MetricSettings, progress: Progress
+    reconstruction: Reconstruction, motion: Motion, settings: MetricSettings, progress: Progress
 ) -> Iterator[Measurement | str]:
+    path = Trajectory.of((view.time_s, view.world_from_camera) for view in reconstruction.views)
     if len(path) <= settings.min_views:
         yield f"only {len(path)} of its views are in the map, and over {settings.min_views} are needed"
         return
     if motion.device_poses:
         yield measure_by_poses(path, motion.device_poses, settings)
     if motion.imu:
-        yield measure_by_imu(path, motion.imu, settings, progress)
+        yield measure_by_imu(reconstruction, motion.imu, settings, progress)
 
 
 def _is_metric(found: Measurement, settings: MetricSettings) -> bool:

@@ -82,6 +82,8 @@ def scale_map(
 
 
 def _in_own_frame(points: Floats, frame_id: str | None, store: MapStore) -> Floats:
+    if points.shape != (2, 3) or not np.isfinite(points).all():
+        raise InputError("the points cannot be read: give two, each of three finite numbers")
     known = store.manifest.world_from_frames
     if (world_from_given := known.get(frame_id or store.manifest.frame_id)) is None:
         raise InputError(

@@ -44,6 +44,8 @@ class MetricSettings(Settings):
     """The bias is linear between knots this far apart. The time taken grows with their number squared."""
     outlier_medians: float = 4.0
     """A residual this many times the median is left out, as of a misplaced view or a knock."""
+    max_adjustment_sigmas: float = 2.0
+    """A bundle adjustment that moves the aligned scale further than this is not believed."""
 
     window_s: float = 4.0
     min_window_views: int = 4

@@ -1,1 +1,1 @@
-"""The IMU model, preintegration, and the alignment of an IMU with a camera's path."""
+"""The IMU model, preintegration and its residuals, and the alignment of an IMU with a camera's path."""

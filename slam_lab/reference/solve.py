@@ -18,9 +18,9 @@ from slam_core.geometry.transforms import Rigid, Similarity, rotation_onto, stac
 from slam_core.inertial.alignment import fit_inertial
 from slam_core.inertial.model import ImuRig, ImuSamples
 from slam_core.inertial.preintegration import preintegrate
+from slam_core.inertial.terms import inertial_terms
 from slam_core.reports.uncertainty import SUPPORT_S
 from slam_lab.reference.evidence import Evidence, MapMatch, sift_tracks
-from slam_lab.reference.inertial_terms import inertial_terms
 from slam_lab.reference.placing import trusted_matches, world_from_locals
 
 Imu = tuple[ImuSamples, ImuRig]

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from map_builder.metric.accelerometer import fit_accelerometer
+from map_builder.metric.adjustment import adjusted_scale
 from map_builder.metric.gyroscope import covered_spans, fit_gyroscope
 from map_builder.metric.measuring import Motion, measure_scale
 from map_builder.metric.settings import MetricSettings
@@ -17,6 +19,7 @@ from tests.support import SEED
 BIASES = np.array([0.01, -0.02, 0.015, 0.05, -0.08, 0.1])
 MAP_FROM_WORLD = Similarity(0.25, rotation_exp(np.array([0.3, -0.5, 1.0])))
 TIMES_S = np.arange(0, 20, 0.2)
+WALL = np.random.default_rng(0).uniform((0, 4, 0), (4, 8, 3), (40, 3))
 QUARTER_TURN = Rigid(rotation_exp(np.array([0, 0, np.pi / 2])))
 
 
@@ -52,13 +55,18 @@ def views_of(rng, flight=Flight(), sigma_m=0.002):
     )
 
 
+def reconstruction_along(path):
+    made = seen_from([path.pose(row) for row in range(len(path))], MAP_FROM_WORLD.apply(WALL))
+    views = [replace(view, time_s=time_s) for view, time_s in zip(made.views, path.times_s, strict=True)]
+    return replace(made, views=views)
+
+
 def measured(path, *sensors):
     """The measurement and its notes. Each of `sensors` is of an equal share of the views."""
-    made = seen_from([path.pose(row) for row in range(len(path))], np.full((1, 3), 50.0))
-    views = [replace(view, time_s=time_s) for view, time_s in zip(made.views, path.times_s, strict=True)]
-    shares = np.array_split([view.name for view in views], len(sensors))
+    made = reconstruction_along(path)
+    shares = np.array_split([view.name for view in made.views], len(sensors))
     motions = [Motion("scan", frozenset(names), **own) for names, own in zip(shares, sensors, strict=True)]
-    return measure_scale(replace(made, views=views), motions, notes := Notes()), notes.text
+    return measure_scale(made, motions, notes := Notes()), notes.text
 
 
 def tilt_deg(found):
@@ -88,6 +96,18 @@ def test_a_span_is_covered_only_if_it_is_short_and_has_no_gap():
 def test_an_exact_path_and_a_calibrated_log_give_the_scale_exactly(rng):
     log = ImuLog(Flight().log(20, rng, BIASES), RIG, calibrated=True)
     assert_right(measured(Flight().cameras(TIMES_S).moved(MAP_FROM_WORLD), {"imu": log})[0], 0.003)
+
+
+def test_the_adjustment_corrects_a_wrong_scale_across_a_gap(rng):
+    path = Flight().cameras(TIMES_S).moved(MAP_FROM_WORLD)
+    samples = Flight().log(20, rng, BIASES)
+    log = ImuLog(samples[np.abs(samples.times_s - 8) > 1], RIG, calibrated=True)
+    spans = covered_spans(TIMES_S, log.samples, settings := MetricSettings())
+    gyroscope = fit_gyroscope(path, log, spans, settings)
+    aligned = replace(fit_accelerometer(path, log, gyroscope, spans, settings), scale=4.1)
+    assert adjusted_scale(reconstruction_along(path), log.samples, gyroscope, aligned) == pytest.approx(
+        4, rel=0.003
+    )
 
 
 def test_noisy_views_do_not_shrink_the_scale(rng):

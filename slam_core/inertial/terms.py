@@ -1,4 +1,4 @@
-"""IMU pre-integration between poses, as residuals of the joint optimization.
+"""IMU pre-integration between poses, as residuals of a bundle adjustment.
 
 `Unknowns.extras` holds each pose's velocity, gyroscope bias and accelerometer bias, and last the gravity
 vector.
@@ -7,7 +7,7 @@ vector.
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_core.arrays import Floats, Ints
+from slam_core.arrays import Floats, Ints, Mask
 from slam_core.estimation.terms import Residuals, Term, Unknowns
 from slam_core.geometry.transforms import unrotate
 from slam_core.inertial.model import GRAVITY, ImuRig
@@ -18,8 +18,11 @@ _FORCE_BIAS_SIGMA = 0.2  # m/s². A prior on the first accelerometer bias, which
 _GRAVITY_SIGMA = 1e-3  # m/s². Holds the length of gravity, and leaves its direction free.
 
 
-def inertial_terms(deltas: Deltas, rig: ImuRig) -> list[Term]:
-    """The whitened pre-integration residuals, and priors on gravity's length and the accelerometer bias."""
+def inertial_terms(deltas: Deltas, rig: ImuRig, measured: Mask | None = None) -> list[Term]:
+    """The whitened pre-integration residuals, and priors on gravity's length and the accelerometer bias.
+
+    Across a span that is not `measured`, only the biases' random walk holds.
+    """
     lengths_s = deltas.lengths_s[:, None]
     count = len(deltas)
     densities = np.repeat(
@@ -27,6 +30,8 @@ def inertial_terms(deltas: Deltas, rig: ImuRig) -> list[Term]:
     )
     sigmas = densities * np.sqrt(lengths_s)
     sigmas[:, 6:9] *= lengths_s / np.sqrt(3)
+    if measured is not None:
+        sigmas[~measured, :9] = np.inf
     spans = np.arange(count)
     first_extra = 6 * (count + 1)
 
