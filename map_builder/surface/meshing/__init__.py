@@ -1,0 +1,1 @@
+"""From depth maps to the tiles of a simplified mesh."""

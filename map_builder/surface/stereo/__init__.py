@@ -1,0 +1,1 @@
+"""Multi-view stereo: from posed pictures to depth maps."""
