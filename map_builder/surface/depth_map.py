@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import cv2
@@ -28,6 +30,8 @@ class DepthMap:
     """The picture at a larger size, to colour the surface with."""
     usable: Mask
     """False where the picture is masked, or shows the sky."""
+    is_measured: Mask
+    """Where the depth is a sensor's."""
     inverse_depths: Floats
     """Float32, and 0 where the depth is unknown."""
     weights: Floats
@@ -36,7 +40,7 @@ class DepthMap:
     @property
     def rays(self) -> Floats:
         """(height, width, 3): each pixel's point at depth 1."""
-        return _rays(self.camera.width, self.camera.height) @ np.linalg.inv(self.camera.matrix).T.astype("f4")
+        return _rays(self.camera)
 
     def points_in_camera(self, stride: int = 1) -> Floats:
         """Of the known depths in every `stride`-th row and column."""
@@ -45,6 +49,20 @@ class DepthMap:
         rays = lift(self.camera.rays(stride * np.column_stack([columns, rows])))
         return np.asarray(rays / inverse_depths[rows, columns, None])
 
+    def with_estimates(self, inverse_depths: Floats, weights: Floats) -> DepthMap:
+        """The view with these depths, wherever it has none from a sensor."""
+        return replace(
+            self,
+            inverse_depths=np.where(self.is_measured, self.inverse_depths, inverse_depths).astype(np.float32),
+            weights=np.where(self.is_measured, self.weights, weights).astype(np.float32),
+        )
+
+    def projection_into(self, other: DepthMap) -> tuple[Floats, Floats]:
+        """H and e, such that the pixel p at inverse depth d is the other view's homogeneous pixel H p + d e."""
+        pose = other.world_from_camera.inverse() @ self.world_from_camera
+        matrix = other.camera.matrix
+        return matrix @ pose.rotation @ np.linalg.inv(self.camera.matrix), matrix @ pose.translation
+
     def picture(self) -> Image:
         return np.asarray(cv2.imdecode(np.frombuffer(self.jpeg, np.uint8), cv2.IMREAD_COLOR))
 
@@ -52,20 +70,24 @@ class DepthMap:
 class DepthMaps:
     """Depth maps by their views' numbers, in a folder. So memory does not grow with the number of views."""
 
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir()
-        self._folder = folder
+    def __init__(self, scratch: Path, numbered: Iterable[tuple[int, DepthMap]]) -> None:
+        self._folder = Path(tempfile.mkdtemp(dir=scratch))
         self._numbers = set[int]()
+        for number, depth_map in numbered:
+            (self._folder / str(number)).write_bytes(pickle.dumps(depth_map, pickle.HIGHEST_PROTOCOL))
+            self._numbers.add(number)
 
-    def __setitem__(self, number: int, depth_map: DepthMap) -> None:
-        (self._folder / str(number)).write_bytes(pickle.dumps(depth_map))
-        self._numbers.add(number)
+    def replaced(self, depth_maps: Iterable[DepthMap]) -> DepthMaps:
+        """Others for the same views, in order. They may be computed from these, which are then deleted."""
+        others = DepthMaps(self._folder.parent, zip(self, depth_maps, strict=True))
+        shutil.rmtree(self._folder)
+        return others
 
     def __getitem__(self, number: int) -> DepthMap:
         depth_map: DepthMap = pickle.loads((self._folder / str(number)).read_bytes())
         return depth_map
 
-    def __contains__(self, number: int) -> bool:
+    def __contains__(self, number: object) -> bool:
         return number in self._numbers
 
     def __iter__(self) -> Iterator[int]:
@@ -75,6 +97,7 @@ class DepthMaps:
         return len(self._numbers)
 
 
-@cache
-def _rays(width: int, height: int) -> Floats:
-    return lift(pixel_grid(width, height)).reshape(height, width, 3).astype(np.float32)
+@lru_cache(maxsize=8)
+def _rays(camera: Camera) -> Floats:
+    rays = lift(camera.rays(pixel_grid(camera.width, camera.height)))
+    return rays.reshape(camera.height, camera.width, 3).astype(np.float32)

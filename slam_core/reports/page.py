@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from html import escape
+from html import escape, unescape
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -35,8 +35,22 @@ class Page:
         self._parts = [f"<h1>{escape(title)}</h1>"]
         self.text(subtitle)
 
+    @staticmethod
+    def continued(path: Path, heading: str) -> Page:
+        """A page that was written, to add a last section to. An earlier one with this heading is dropped."""
+        head, _, body = path.read_text("utf-8").partition("</style>\n")
+        page = Page(unescape(head.partition("<title>")[2].partition("</title>")[0]), "")
+        page._parts = [body.partition(f"\n<h2>{escape(heading)}</h2>")[0]]
+        page.heading(heading)
+        return page
+
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def picture(self, description: str, jpeg: bytes) -> None:
+        """One picture, as wide as the page."""
+        source = f"data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}"
+        self._parts.append(f'<img alt="{escape(description)}" src="{source}">')
 
     def pictures(self, jpegs: Mapping[str, bytes]) -> None:
         """A row of pictures, each with its caption."""

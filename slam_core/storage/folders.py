@@ -56,9 +56,7 @@ class HeldFolder:
 def replacing_folder(path: Path) -> Iterator[Path]:
     """A folder to fill, which takes the place of `path` only if the block completes."""
     path = path.resolve()
-    fresh = make_folder(path.parent) / f".{path.name}.swap-{uuid.uuid4().hex[:8]}"
-    descriptor = _hold(make_folder(fresh))
-    try:
+    with scratch_folder(path) as fresh:
         yield fresh
         for file in filter(Path.is_file, fresh.rglob("*")):
             with file.open("rb") as stream:
@@ -67,6 +65,16 @@ def replacing_folder(path: Path) -> Iterator[Path]:
             fresh.rename(path)
         elif not _exchange(fresh, path):
             _exchange_in_steps(fresh, path)
+
+
+@contextmanager
+def scratch_folder(path: Path) -> Iterator[Path]:
+    """A hidden sibling of `path` for the length of the block. After a crash, the next such block deletes it."""
+    path = path.resolve()
+    scratch = make_folder(path.parent) / f".{path.name}.swap-{uuid.uuid4().hex[:8]}"
+    descriptor = _hold(make_folder(scratch))
+    try:
+        yield scratch
     finally:
         os.close(descriptor)
         for sibling in _hidden_siblings(path):

@@ -44,6 +44,7 @@ export class BoxTree {
     const start = subtract(origin, this.tile.origin);
     const triangles = this.tile.indices.length / 3;
     const pending = [1];
+    /** @type {{distance: number, normal: Vector} | null} */
     let nearest = null;
     for (let node = pending.pop(); node; node = pending.pop()) {
       if (!this.#entersBox(node, start, direction, nearest?.distance ?? limit)) continue;

@@ -68,6 +68,7 @@ export class Surface {
    */
   hit(origin, direction, limit = Infinity) {
     const along = unit(direction);
+    /** @type {{distance: number, normal: Vector} | null} */
     let nearest = null;
     for (const tree of this.#trees.values())
       nearest = tree.hit(origin, along, nearest?.distance ?? limit) ?? nearest;

@@ -23,7 +23,6 @@ from map_builder.surface.meshing.volume import BLOCK, SIDE, Volume
 from slam_core.arrays import Floats, Ints, Mask, sum_per_group, unit
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.contents.surfaces import Tile
-from slam_core.rendering.surface import Surface
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
 

@@ -109,6 +109,19 @@ def tile_entries(store: MapStore) -> list[TileEntry]:
     raise damaged(store.folder, f"{_INDEX} is not the index of a surface")
 
 
+def nearest_entries(
+    store: MapStore, point: Floats, max_bytes: int
+) -> tuple[list[TileEntry], list[TileEntry]]:
+    """The index by distance from a point, in two parts: the tiles that fit in `max_bytes`, and the rest.
+
+    The nearest always counts as fitting.
+    """
+    entries = sorted(tile_entries(store), key=lambda entry: entry.distance(point))
+    totals = np.cumsum([store.manifest.files[entry.file].bytes for entry in entries])
+    count = max(1, int(np.searchsorted(totals, max_bytes, side="right")))
+    return entries[:count], entries[count:]
+
+
 def read_tiles(store: MapStore) -> Iterator[Tile]:
     return (entry.read(store) for entry in tile_entries(store))
 

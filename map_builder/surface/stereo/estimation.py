@@ -1,0 +1,88 @@
+"""The passes over all views that give each a depth map: match, fill plain regions, and check."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from map_builder.surface.depth_map import DepthMap, DepthMaps
+from map_builder.surface.stereo.consistency import confirm
+from map_builder.surface.stereo.neighbours import Covisibility
+from map_builder.surface.stereo.planes import contrast_of, fill_with_planes, perceptual
+from map_builder.surface.stereo.settings import StereoSettings
+from map_builder.surface.stereo.sky import sky_of
+from map_builder.surface.stereo.sweep import sweep
+from map_builder.surface.stereo.vertical import refine_up
+from slam_core.arrays import Floats
+from slam_core.runtime.progress import Progress
+from slam_core.runtime.workers import Workers
+
+_VIEWS_FOR_UP = 100
+_MEASURED_SHARE = 0.7  # A view with a sensor's depth in more of its picture is not matched.
+_PLAIN_MATCH_WEIGHT = 0.3  # Of a confirmed match in a plain region for which there is no plane.
+_FULL_CONFIRMATIONS = 4  # With this many a depth has its whole weight.
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    view: DepthMap
+    neighbours: list[DepthMap]
+    points: Floats
+    """The map's points that the view saw, in its camera."""
+
+
+def estimate_depths(
+    pictures: DepthMaps,
+    covisibility: Covisibility,
+    up: Floats,
+    settings: StereoSettings,
+    workers: Workers,
+    progress: Progress,
+) -> DepthMaps:
+    """Complete the views' depth maps. A depth that they have already is a sensor's, and stays."""
+    neighbours = {view: covisibility.neighbours(view, pictures, settings.sweep) for view in pictures}
+
+    def run(step: Callable[[_Job], DepthMap], depth_maps: DepthMaps, label: str) -> DepthMaps:
+        results = progress.over(workers.map(step, jobs(depth_maps)), label, len(depth_maps))
+        return depth_maps.replaced(results)
+
+    def jobs(depth_maps: DepthMaps) -> Iterator[_Job]:
+        for view, others in neighbours.items():
+            yield _Job(depth_maps[view], [depth_maps[o] for o in others], covisibility.points_in_camera(view))
+
+    matched = run(partial(_matched, settings), pictures, "Matching depths")
+    up = refine_up(up, (matched[view] for view in list(matched)[:: len(matched) // _VIEWS_FOR_UP + 1]))
+    filled = run(partial(_filled, up, settings), matched, "Filling plain surfaces")
+    return run(partial(_checked, settings), filled, "Checking depths")
+
+
+def _matched(settings: StereoSettings, job: _Job) -> DepthMap:
+    view = job.view
+    if not job.neighbours or view.is_measured.mean() > _MEASURED_SHARE:
+        return view
+    swept = sweep(view, job.neighbours, job.points, settings.sweep)
+    return view.with_estimates(swept, np.ones_like(swept))
+
+
+def _filled(up: Floats, settings: StereoSettings, job: _Job) -> DepthMap:
+    """Keep the confirmed matches that have contrast, and put the rest on planes where those support one."""
+    counts, means = confirm(job.view, job.neighbours, settings.agreement_of_depth)
+    usable = job.view.usable & (job.view.is_measured | ~sky_of(job.view, up, settings))
+    view = replace(job.view.with_estimates(means, np.ones_like(means)), usable=usable)
+    lab = perceptual(view.image)
+    needed = min(settings.min_confirmations, max(len(job.neighbours) - 1, 1))
+    is_match = usable & (counts >= needed) & (contrast_of(lab) > settings.planes.min_contrast)
+    on_planes, support = fill_with_planes(view, lab, is_match | view.is_measured, up, settings.planes)
+    cases = [is_match, support > settings.planes.min_support, counts > needed]
+    inverse_depths = np.select(cases, [means, on_planes, means])
+    weights = np.select(cases, [1, np.minimum(2 * support, 1), _PLAIN_MATCH_WEIGHT])
+    return view.with_estimates(usable * inverse_depths, weights)
+
+
+def _checked(settings: StereoSettings, job: _Job) -> DepthMap:
+    """Weigh each depth by the neighbours that confirm it, and drop it if none does."""
+    counts, means = confirm(job.view, job.neighbours, settings.agreement_of_depth)
+    return job.view.with_estimates(
+        means * (counts > 0), job.view.weights * np.minimum(counts / _FULL_CONFIRMATIONS, 1)
+    )
