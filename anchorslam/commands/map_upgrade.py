@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from anchorslam.commands import options
+from anchorslam.terminal import Bars
 
 
 def upgrade(
@@ -14,12 +15,12 @@ def upgrade(
     out: options.OutMap,
     mask: options.MaskFile = None,
     patches: options.Patches = True,
+    surface: Annotated[
+        bool, Option(help="Make the coloured surface, or complete the one that it has.")
+    ] = True,
 ) -> None:
-    """Add learned features and patches to an older map, for night and for speed. The frame stays."""
-    from anchorslam.terminal import Bars
-    from map_builder.building.upgrade import upgrade_map
-    from slam_io.recordings.masking import masked
-    from slam_io.recordings.sources import open_recording
+    """Add a surface, learned features and patches to an older map. The frame stays."""
+    from anchorslam.api.conversion import upgrade_map
 
-    recordings = [masked(open_recording(each), mask, Bars()) for each in images]
-    options.show_map(out, upgrade_map(map_folder, recordings, out, Bars(), patches))
+    upgrade_map(map_folder, images, out, mask=mask, patches=patches, surface=surface, progress=Bars())
+    options.show_map(out)

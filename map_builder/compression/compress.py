@@ -30,6 +30,7 @@ from slam_core.maps.contents.cells import (
 )
 from slam_core.maps.contents.meshes import has_mesh
 from slam_core.maps.contents.places import LEARNED_PLACES, write_shortened_learned_index
+from slam_core.maps.contents.surfaces import copy_surface, surface_bytes
 from slam_core.maps.contents.uncertainty import PointUncertainty
 from slam_core.maps.manifest import VIEWS_FILE, CellEntry, Lineage, Manifest
 from slam_core.maps.reconstruction import Observations, Reconstruction
@@ -62,6 +63,8 @@ class CompressSettings(Settings):
     """Of the integer program for one cell. Then its best solution so far is used, or the greedy one."""
     max_learned_tables_share: float = Field(default=0.5, gt=0, le=1)
     """If the learned features' fixed tables need more of the budget, all of it goes to SIFT landmarks."""
+    max_surface_share: float = Field(default=0.5, gt=0, le=1)
+    """If the surface needs more of the budget, it is left out, for the sake of localization."""
     retrieval_axes_per_cell: int = Field(default=32, ge=1)
     """PCA axes of the learned retrieval index. More tell views apart better, and take from the budget."""
 
@@ -117,6 +120,7 @@ class _Compressor:
     def run(self, lineage: Lineage | None, progress: Progress) -> Manifest:
         """Write the map, and again with a smaller share of the landmarks until it fits in the budget."""
         self._write_shared()
+        self._write_surface(progress)
         budget = self._settings.budget_bytes
         fixed = self._writer.bytes
         share = self._settings.kept_share
@@ -167,6 +171,14 @@ class _Compressor:
             self._writer.table(LEARNED_CODEC, self._learned.codec)
             axes = self._settings.retrieval_axes_per_cell * len(self._cells)
             write_shortened_learned_index(self._writer, self._store, axes)
+
+    def _write_surface(self, progress: Progress) -> None:
+        needed = surface_bytes(self._store)
+        share = self._settings.max_surface_share
+        if needed <= share * (self._settings.budget_bytes or np.inf):
+            copy_surface(self._writer, self._store)
+        else:
+            progress.note(f"the surface is left out: it needs a --budget of {needed / share:,.0f} or more")
 
     def _write_cell(self, cell: Cell, share: float) -> CellEntry:
         kept = self._select(cell.observations, share)

@@ -10,7 +10,7 @@ from slam_core.earth.geodesy import EYE_HEIGHT_M, Geodetic, GpsFix
 from slam_core.errors import InputError
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
-from slam_core.maps.picking import Pick, find_view, surface_at
+from slam_core.maps.picking import Pick, find_view, pick_on_map
 from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import SILENT, Progress
 from slam_io.models.buildings import Building, read_buildings
@@ -73,11 +73,11 @@ class Placer:
     def _at_pixel(self, pick: Pick) -> Spot:
         if pick.pixel is None:
             raise InputError(f"{pick.view!r} names no pixel: write VIEW:X,Y")
-        reconstruction = self._store.reconstruction()
-        position, normal = surface_at(reconstruction, pick)
+        position, normal = pick_on_map(self._store, pick)
         up = self._frame.level_from_world[2]
         if abs(normal @ up) > _HORIZONTAL_COSINE:  # On a table, use the direction that is up in the picture.
-            view = reconstruction.views[find_view(reconstruction.views, pick.view)]
+            views = self._store.views()
+            view = views[find_view(views, pick.view)]
             up = -view.world_from_camera.rotation[:, 1]
         right = unit(np.cross(up, normal))
         return Spot(position, np.column_stack([right, np.cross(normal, right), normal]))

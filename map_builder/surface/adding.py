@@ -42,14 +42,11 @@ def add_surface(
 ) -> Manifest:
     """Replace the map by one with a surface, and show that in its report. A failure is only a note.
 
-    With `first_view`, the recordings hold the views from there on, and add to the surface that the map has.
+    The recordings hold the views from `first_view` on. They add to any surface that the map has already.
     """
     store = MapStore(folder)
     try:
-        existing = list(read_tiles(store)) if first_view else []
-        tiles = SurfaceBuilder(store, settings, workers, progress, scans).tiles(
-            recordings, existing, first_view
-        )
+        tiles = SurfaceBuilder(store, settings, workers, progress, scans).tiles(recordings, first_view)
         _replace_surface(store, tiles)
     except Exception as error:
         cause = error if isinstance(error, AnchorSlamError) else repr(error)
@@ -86,10 +83,9 @@ class SurfaceBuilder:
         self._scans = {scan.frame: scan.points for scan in self.scans.scans} if self.scans else {}
         self._sensor_agrees = list[bool]()
 
-    def tiles(
-        self, recordings: Sequence[Recording], existing: Sequence[Tile] = (), first_view: int = 0
-    ) -> list[Tile]:
-        """The existing tiles, and those that the views from `first_view` on add to them."""
+    def tiles(self, recordings: Sequence[Recording], first_view: int = 0) -> list[Tile]:
+        """The map's own tiles, and those that the views from `first_view` on add to them."""
+        existing = list(read_tiles(self.store))
         settings = self.settings
         up = np.array(self.store.manifest.frame.up)
         with scratch_folder(self.store.folder) as scratch:

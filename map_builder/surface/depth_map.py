@@ -58,7 +58,7 @@ class DepthMap:
         )
 
     def projection_into(self, other: DepthMap) -> tuple[Floats, Floats]:
-        """H and e, such that the pixel p at inverse depth d is the other view's homogeneous pixel H p + d e."""
+        """H and e: the pixel p at inverse depth d is the other view's homogeneous pixel H p + d e."""
         pose = other.world_from_camera.inverse() @ self.world_from_camera
         matrix = other.camera.matrix
         return matrix @ pose.rotation @ np.linalg.inv(self.camera.matrix), matrix @ pose.translation

@@ -56,10 +56,11 @@ def frames_of_views(
                     yield Found(number, frame, recording)
     if missing:
         wanted = len(views) - first_view
-        lack = f"lack {len(missing)} of the map's {wanted} views, such as {next(iter(missing.values())).name}"
+        first = next(iter(missing.values())).name
+        lack = f"--images lacks {len(missing)} of the map's {wanted} views, such as {first}"
         if wanted - len(missing) < settings.min_found_views_share * wanted:
-            raise InputError(f"the images {lack}: give the recordings that the map was built from")
-        progress.note(f"the images {lack}: those are left out of this step")
+            raise InputError(f"{lack}: give the recordings that the map was built from")
+        progress.note(f"{lack}: they are left out of this step")
 
 
 def brightness_correlation(grey: Image, camera: Camera, pixels: Floats, colours: Ints) -> float:

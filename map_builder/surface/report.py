@@ -10,7 +10,7 @@ from map_builder.checking.report import report_path
 from slam_core.arrays import Floats, Image, unit
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, stack
-from slam_core.maps.contents.surfaces import nearest_entries, tile_entries
+from slam_core.maps.contents.surfaces import nearest_entries, surface_bytes, tile_entries
 from slam_core.maps.reconstruction import View
 from slam_core.maps.store import MapStore
 from slam_core.rendering.renderer import Renderer
@@ -37,7 +37,7 @@ def add_to_report(store: MapStore) -> None:
     if len(near) < len(entries):
         views = _among(views, surface)
     page = Page.continued(path, _HEADING)
-    size_mb = sum(store.manifest.files[entry.file].bytes for entry in entries) / 1e6
+    size_mb = surface_bytes(store) / 1e6
     part = "" if len(near) == len(entries) else " The part round the middle of the recording is shown."
     page.text(f"{sum(entry.triangles for entry in entries):,} triangles in {size_mb:.1f} MB.{part}")
     page.picture("The surface from above", _jpeg(overview(surface, views, np.array(store.manifest.frame.up))))

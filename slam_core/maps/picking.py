@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 from dataclasses import dataclass
+from itertools import product
 from pathlib import PurePath
 
 import numpy as np
@@ -13,11 +14,14 @@ from pydantic import Field
 from slam_core.arrays import Floats, unit
 from slam_core.errors import InputError
 from slam_core.geometry.rays import lift, rays_to
+from slam_core.maps.contents.surfaces import first_hits, has_surface
 from slam_core.maps.reconstruction import Reconstruction, View
+from slam_core.maps.store import MapStore
 from slam_core.settings import Settings
 
 _MIN_POINTS = 4  # Three for a plane, and one to check it.
 _RANSAC_SAMPLES = 200
+_ROUND_PIXEL_RAD = 0.03 * np.array(list(product((0, -1, 1), repeat=2)))  # A pixel's own ray is the first.
 
 
 class PickSettings(Settings):
@@ -68,10 +72,41 @@ def spellings(view_name: str) -> tuple[str, str, str]:
     return str(path), path.name, path.stem
 
 
+def pick_on_map(store: MapStore, pick: Pick) -> tuple[Floats, Floats]:
+    """The point, and the normal there, facing the view: on the map's surface, or else as `surface_at` has it.
+
+    One triangle's normal is noisy, so it is that of the plane through the hits round the pixel.
+    """
+    views = store.views()
+    view = views[find_view(views, pick.view)]
+    pose = view.world_from_camera
+    if pick.pixel is None:
+        return pose.translation, -pose.rotation[:, 2]
+    rays = lift(_ray_of(view, pick.pixel) + _ROUND_PIXEL_RAD)
+    hits = first_hits(store, pose.translation, rays @ pose.rotation.T)
+    if hits[0] is None:
+        if has_surface(store) and not store.has("survey/points"):
+            raise InputError(f"the surface has a hole at {pick.pixel} in {view.name}: choose another spot")
+        return surface_at(store.reconstruction(), pick)
+    point, normal = hits[0]
+    around = pose.inverse().apply(np.array([hit[0] for hit in hits if hit]))
+    if len(around) > len(rays) / 2:
+        weights = np.r_[len(around), np.ones(len(around) - 1)]  # The plane is to pass through the point.
+        normal = -pose.rotation @ unit(_plane(around, weights, PickSettings().max_error_of_depth))
+    return point, normal
+
+
+def _ray_of(view: View, pixel: tuple[float, float]) -> Floats:
+    if not view.camera.contains(pixels := np.array([pixel]))[0]:
+        size = f"{view.camera.width}x{view.camera.height}"
+        raise InputError(f"{pixel} is outside the view, which is {size}: give X,Y within it")
+    return np.asarray(view.camera.rays(pixels)[0])
+
+
 def surface_at(
     reconstruction: Reconstruction, pick: Pick, settings: PickSettings = PickSettings()
 ) -> tuple[Floats, Floats]:
-    """The point, and the normal of the surface there, facing the view.
+    """The point, and the normal of the surface there, facing the view, from the sparse points alone.
 
     On a plane, inverse depth is linear in the ray. RANSAC fits that to the view's points near the pixel.
     """
@@ -79,12 +114,7 @@ def surface_at(
     pose = view.world_from_camera
     if pick.pixel is None:
         return pose.translation, -pose.rotation[:, 2]
-    if not view.camera.contains(pixel := np.array([pick.pixel]))[0]:
-        raise InputError(
-            f"{pick.pixel} is outside the view, which is {view.camera.width}x{view.camera.height}: "
-            "give X,Y within it"
-        )
-    ray = view.camera.rays(pixel)[0]
+    ray = _ray_of(view, pick.pixel)
     seen = reconstruction.observations
     in_camera = pose.inverse().apply(reconstruction.points[seen.points[seen.views == number]])
     gaps = np.linalg.norm(rays_to(in_camera) - ray, axis=1)

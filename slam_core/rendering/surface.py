@@ -55,7 +55,11 @@ class Surface:
 
         The weights of a triangle's corners are those of `rasterizing.py`.
         """
-        a, b, c = (self.vertices - origin)[self.triangles].transpose(1, 0, 2)
+        offsets = self.vertices - origin
+        is_left = offsets @ np.linalg.svd(direction[None])[2][1:].T < 0  # Of two planes that hold the ray.
+        codes = (is_left @ (1, 2) + ~is_left @ (4, 8))[self.triangles]
+        straddling = self.triangles[(codes[:, 0] | codes[:, 1] | codes[:, 2]) == 15]
+        a, b, c = offsets[straddling].transpose(1, 0, 2)
         sides = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
         volumes = (a * sides[:, 0]).sum(axis=1)
         weights = sides @ direction / np.where(volumes == 0, np.inf, volumes)[:, None]

@@ -69,7 +69,7 @@ def replacing_folder(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def scratch_folder(path: Path) -> Iterator[Path]:
-    """A hidden sibling of `path` for the length of the block. After a crash, the next such block deletes it."""
+    """A hidden sibling of `path` while the block lasts. After a crash, the next such block deletes it."""
     path = path.resolve()
     scratch = make_folder(path.parent) / f".{path.name}.swap-{uuid.uuid4().hex[:8]}"
     descriptor = _hold(make_folder(scratch))

@@ -228,11 +228,12 @@ def test_without_the_model_a_map_is_version_1_and_can_be_upgraded(
         without.setenv("ANCHORSLAM_MODELS", str(tmp_path))
         said = cli("map", "build", north, "--poses", north / "groundtruth.txt", "--no-patches", "--out", old)
         assert said.count("models install") == 1 and "models install" in Locator(old).limitation
-        assert "models install" in refusal("map", "upgrade", old, "--images", north, "--out", new)
+        without_surface = ("--images", north, "--out", new, "--no-surface")
+        assert "models install" in refusal("map", "upgrade", old, *without_surface)
     assert "map upgrade" in Locator(old).limitation
     assert "--images lacks" in refusal("map", "upgrade", old, "--images", visit, "--out", new)
 
-    cli("map", "upgrade", old, "--images", north, "--out", new)
+    cli("map", "upgrade", old, *without_surface)
     facts = [json.loads(cli("map", "info", folder, "--json")) for folder in (old, new)]
     assert [(each["version"], each["patches"]) for each in facts] == [(1, False), (2, True)]
     assert np.array_equal(*(MapStore(folder).reconstruction().points for folder in (old, new)))

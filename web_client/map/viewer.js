@@ -1,5 +1,6 @@
 import { byId, contextOf, cssColour, element, formatLength, show, toast } from "../content/dom.js";
 import { Editor } from "../content/editor.js";
+import { ContentStore } from "../content/feed.js";
 import { ContentLayer } from "../content/layer.js";
 import { trace } from "../content/shapes.js";
 import { surfaceAt } from "../geometry/surface.js";
@@ -35,7 +36,7 @@ export class Viewer {
   constructor(server, map) {
     this.map = map;
     this.orbit = new Orbit(map);
-    this.editor = new Editor(server, () => this.#setContent());
+    this.editor = new Editor(new ContentStore(server), () => this.#setContent());
     this.layer = new ContentLayer((annotation) => this.#select(annotation));
     steer(
       byId("overlay"),

@@ -26,7 +26,7 @@ def simplified(net: Net, normals: Floats, colours: Floats, settings: MeshingSett
         tints = ((colours - mean_per_group(cubes, colours)[cubes]) ** 2).mean(axis=1)
         faults = mean_per_group(cubes, np.column_stack([heights**2, tints, ~may_merge]))
         limits = settings.max_error_voxels**2, settings.max_colour_error**2, 0
-        merges = (faults <= limits).all(axis=1)[cubes]
+        merges = np.all(faults[cubes] <= limits, axis=1)
         clusters = np.where(merges, level * len(clusters) + cubes, clusters)
         may_merge = merges & ~on_border
     clusters = np.unique(clusters, return_inverse=True)[1]
@@ -37,6 +37,6 @@ def simplified(net: Net, normals: Floats, colours: Floats, settings: MeshingSett
 
 
 def _on_border(triangles: Ints, count: int) -> Mask:
-    """Which vertices have an open fan. In a closed one, each neighbour follows and precedes the vertex once."""
+    """Which vertices have an open fan. In a closed one, each neighbour follows and precedes it once."""
     turns = np.roll(triangles, 1, axis=1) - np.roll(triangles, -1, axis=1)
     return np.asarray(np.bincount(triangles.ravel(), turns.ravel(), count) != 0)

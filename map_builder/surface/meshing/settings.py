@@ -16,7 +16,7 @@ class MeshingSettings(Settings):
     """Each has voxels of twice the size, and reaches twice as far. What lies beyond the last is left out."""
     truncation_voxels: float = Field(default=5.0, ge=2)
     """More merges depths that disagree more, and thickens what is thin."""
-    min_weight: float = Field(default=1.5, gt=0)
+    min_weight: float = Field(default=0.6, gt=0)
     """Of the depths that a voxel needs. More gives fewer wrong patches, and more holes."""
     min_patch_triangles: int = Field(default=300, ge=0)
     """Smaller connected pieces are dropped, as they are mostly wrong matches."""

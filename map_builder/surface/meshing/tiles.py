@@ -130,7 +130,8 @@ def _mesh_tile(
     if not (net := surface_net(volume.field(settings.min_weight))):
         return None
     covered = earlier.cover(world_from_voxels.apply(net.vertices), _COVERED_VOXELS * level.voxel)
-    net = net.with_triangles(~covered[net.triangles].all(axis=1)).without_specks(settings.min_patch_triangles)
+    is_new = np.asarray((~covered[net.triangles]).any(axis=1))
+    net = net.with_triangles(is_new).without_specks(settings.min_patch_triangles)
     if not len(net.triangles):
         return None
     normals = _vertex_normals(net.vertices, net.triangles)

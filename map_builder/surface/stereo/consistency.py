@@ -10,7 +10,7 @@ from slam_core.arrays import Floats, Ints
 
 
 def confirm(view: DepthMap, neighbours: Sequence[DepthMap], tolerance: float) -> tuple[Ints, Floats]:
-    """How many neighbours see each pixel's point within this share of its depth, and their mean inverse depth."""
+    """How many neighbours see each pixel within this share of its depth, and their mean inverse depth."""
     own = view.inverse_depths
     columns = np.arange(view.camera.width, dtype=np.float32)
     rows = np.arange(view.camera.height, dtype=np.float32)[:, None]

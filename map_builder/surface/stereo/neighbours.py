@@ -49,7 +49,7 @@ class Covisibility:
         directions = unit(self._centres[candidates, None] - probes)
         qualities = self._qualities(view, np.array(candidates), probes, settings.angle_deg)
         gains = qualities.copy()
-        chosen = []
+        chosen = list[int]()
         while len(chosen) < settings.neighbours and gains.any():
             best = gains.sum(axis=1).argmax()
             novelty = np.minimum(_angles_deg(directions, directions[best]) / settings.angle_deg, 1)

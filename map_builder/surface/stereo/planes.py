@@ -1,6 +1,6 @@
 """Filling plain regions with the planes that the matches in and round them lie on.
 
-An edge in a picture belongs to the nearer of two surfaces. So a match on a region's border lies on the region's
+An edge in a picture belongs to the nearer of two surfaces. So a match on a region's border lies on its
 plane or in front of it: one on the plane supports it, one in front says nothing, and one behind refutes it.
 The fast global smoother (Min et al. 2014) spreads that evidence over each region, and not across its edges.
 """

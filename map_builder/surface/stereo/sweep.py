@@ -1,4 +1,4 @@
-"""A view's depth by a plane sweep (Collins 1996), with semi-global matching of its costs (Hirschmüller 2008)."""
+"""A view's depth by a plane sweep (Collins 1996) and semi-global matching (Hirschmüller 2008)."""
 
 from collections.abc import Sequence
 
@@ -100,7 +100,7 @@ def _transposed(volume: Ints) -> Ints:
 
 @compiled
 def _add_paths(costs: Image, step: np.int16, jumps: Ints, totals: Ints) -> None:
-    """Hirschmüller's equation 13, down and up all columns at once. `jumps[y]` lies between rows y - 1 and y."""
+    """Hirschmüller's equation 13, down and up all columns at once. `jumps[y]` is from row y - 1 to y."""
     height, planes, width = costs.shape
     paths = np.full((2, planes + 2, width), _BEYOND, np.int16)
     least = np.zeros((2, width), np.int16)

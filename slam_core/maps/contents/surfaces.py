@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from pydantic import ValidationError
 
-from slam_core.arrays import Floats, Ints
+from slam_core.arrays import Floats, Ints, unit
 from slam_core.errors import InputError, MapError
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import StoredSimilarity, Vector, damaged
@@ -88,12 +88,24 @@ class TileEntry(Record):
         in_tile = world_from_tile.inverse().apply(point)
         return world_from_tile.scale * float(np.linalg.norm(in_tile - np.clip(in_tile, 0, self.extent)))
 
+    def may_meet(self, origin: Floats, directions: Floats) -> bool:
+        """Whether any of the rays from a point in the world passes through the sphere round the box."""
+        world_from_tile = self.world_from_tile.similarity()
+        offset = world_from_tile.apply(np.array(self.extent) / 2) - origin
+        nearest = unit(directions) * np.maximum(unit(directions) @ offset, 0)[:, None]
+        radius = world_from_tile.scale * np.linalg.norm(self.extent) / 2
+        return bool((np.linalg.norm(nearest - offset, axis=1) <= radius).any())
+
     def read(self, store: MapStore) -> Tile:
         return Tile(store.read(self.file), self.world_from_tile.similarity())
 
 
 def has_surface(store: MapStore) -> bool:
     return _INDEX in store.manifest.files
+
+
+def surface_bytes(store: MapStore) -> int:
+    return sum(entry.bytes for name, entry in store.manifest.files.items() if name.startswith(f"{FOLDER}/"))
 
 
 def tile_entries(store: MapStore) -> list[TileEntry]:
@@ -129,6 +141,13 @@ def read_tiles(store: MapStore) -> Iterator[Tile]:
 def read_surface(store: MapStore) -> Surface:
     """The map's whole surface, which is empty if it has none."""
     return Surface.join([tile.decoded() for tile in read_tiles(store)])
+
+
+def first_hits(store: MapStore, origin: Floats, directions: Floats) -> list[tuple[Floats, Floats] | None]:
+    """`Surface.hit` for each of some rays. Only the tiles whose bounding spheres they meet are read."""
+    met = [entry for entry in tile_entries(store) if entry.may_meet(origin, directions)]
+    surface = Surface.join([entry.read(store).decoded() for entry in met])
+    return [surface.hit(origin, direction) for direction in directions]
 
 
 def write_surface(writer: MapWriter, tiles: Iterable[Tile]) -> None:
