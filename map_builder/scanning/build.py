@@ -80,7 +80,8 @@ def _map(recording: Recording, scan: Path, folder: Path, reporter: Reporter) -> 
         builder = MapBuilder(folder, progress=reporter)
         if _share(scan, folder):
             for _ in recording:
-                pass
+                pass  # For its thumbnails.
+            builder.checkpoints.clear()
         elif (folder / FILE_NAME).exists():
             extend_map(builder, folder, recording)
         else:

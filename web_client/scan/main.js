@@ -3,7 +3,7 @@
 import { byId, show } from "../content/dom.js";
 import { serverOfPage } from "../link/address.js";
 import { ApiError, asApiError, call } from "../link/api.js";
-import { clock, linkTo, refusalOf, sleep } from "../places/api.js";
+import { linkTo, refusalOf, sleep } from "../places/api.js";
 import { finish, follow, showProgress, showStep, showTrouble } from "./build.js";
 import { persist, uploadVideo } from "./upload.js";
 import { Walk } from "./walk.js";
@@ -50,7 +50,7 @@ function showIntro() {
   show("choose", isVideo ? "Choose the video again" : scan ? "" : "Upload a video instead");
   byId("build").hidden = !scan?.frames;
   const { scanS, scanBytes } = listing.limits;
-  show("limits", `One scan may last ${clock(scanS)} minutes, and have ${megabytes(scanBytes)}.`);
+  show("limits", `One scan may last ${minutes(scanS)}, and have ${megabytes(scanBytes)}.`);
   show("warning", listing.warning ? `On this server, ${listing.warning}.` : "");
   showStep("intro");
 }
@@ -118,7 +118,7 @@ async function sendVideo(file) {
   if (scan && scan.videoBytes !== file.size)
     throw new ApiError(400, "this is another file: choose the same video, or start a new scan");
   if ((await durationS(file)) > listing.limits.scanS)
-    throw new ApiError(413, `a video may last ${clock(listing.limits.scanS)} minutes: trim it`);
+    throw new ApiError(413, `a video may last ${minutes(listing.limits.scanS)}: trim it`);
   const begun = await begin(file.size);
   try {
     await uploadVideo(server, begun, file, (received, failure) => {
@@ -173,6 +173,9 @@ function freeName() {
 
 /** @param {string} text */
 const isTaken = (text) => listing.places.some(({ name }) => name.toLowerCase() === text.trim().toLowerCase());
+
+/** @param {number} seconds */
+const minutes = (seconds) => `${Number((seconds / 60).toPrecision(2))} min`;
 
 /** @param {number} bytes */
 const megabytes = (bytes) => `${Math.round(bytes / 1e5) / 10} MB`;

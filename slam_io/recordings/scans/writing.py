@@ -36,6 +36,7 @@ class ScanWriter:
         self.header = read_header(folder)
         self.times_s: list[float] = []
         """Of the stored frames."""
+        self._filmed_s = 0.0
         self._last_reading_s = -math.inf
         with (folder / LOG).open("rb") as log:
             for batch in read_batches(log):
@@ -62,8 +63,8 @@ class ScanWriter:
 
     def filmed_s(self, more_times_s: Sequence[float] = ()) -> float:
         """The scan's length without its pauses, were these frames added."""
-        steps_s = (later - earlier for earlier, later in pairwise([*self.times_s, *more_times_s]))
-        return sum(min(step_s, _MAX_STEP_S) for step_s in steps_s)
+        steps_s = (later - earlier for earlier, later in pairwise([*self.times_s[-1:], *more_times_s]))
+        return self._filmed_s + sum(min(step_s, _MAX_STEP_S) for step_s in steps_s)
 
     def holds(self, batch: Batch) -> bool:
         """Whether the batch is stored already."""
@@ -116,7 +117,9 @@ class ScanWriter:
             raise InputError("a scan is either frames or a video: start a new one")
 
     def _note(self, batch: Batch) -> None:
-        self.times_s += [frame.time_s for frame in batch.frames]
+        times_s = [frame.time_s for frame in batch.frames]
+        self._filmed_s = self.filmed_s(times_s)
+        self.times_s += times_s
         if batch.motion:
             self._last_reading_s = batch.motion[-1][0]
 
