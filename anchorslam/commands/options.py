@@ -135,7 +135,7 @@ def show_map(folder: Path, manifest: Manifest | None = None) -> None:
 
 
 def show_built(folder: Path, offer_parts: bool = False) -> None:
-    """Print a map and its self-check, with a warning if views were left out or the check found a fault."""
+    """Print a map and its self-check, warn of faults and of views left out, and end with the verdict."""
     from map_builder.checking.report import report_path
 
     show_map(folder)
@@ -147,6 +147,8 @@ def show_built(folder: Path, offer_parts: bool = False) -> None:
             say(f"warning: {count} views are left out{advice}")
         if quality.self_check.faults:
             say("warning: the self-check found faults: look at the report before you use this map")
+        to_do = {f"to do {number}": text for number, text in enumerate(quality.advice, start=1)}
+        show({"verdict": quality.verdict} | to_do)
 
 
 def parse_bytes(text: str) -> int:
