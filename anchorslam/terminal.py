@@ -31,13 +31,14 @@ class Bars(Progress):
 
     def over(self, items: Iterable[_T], label: str, total: int | None = None) -> Iterator[_T]:
         columns = (
-            bars.TextColumn("{task.description:<18}", markup=False),
+            bars.TextColumn("{task.description:<26}", markup=False),
             bars.BarColumn(),
             bars.MofNCompleteColumn(),
             bars.TimeElapsedColumn(),
         )
         with bars.Progress(*columns, console=console, refresh_per_second=4) as bar:
             yield from bar.track(items, total, description=label)
+            bar.update(bar.task_ids[0], total=bar.tasks[0].total or bar.tasks[0].completed)
 
     def note(self, message: str) -> None:
         say(f"note: {message}")

@@ -23,6 +23,6 @@ def demo(out: OutFolder = Path("cache/demo")) -> None:
     folder = shlex.quote(str(out / "map"))
     print(
         f"\nTo open the page, run `anchorslam serve {folder} --web 127.0.0.1:8080`\n"
-        "and visit http://127.0.0.1:8080/map. For AR on a phone, build a map of your own room,\n"
-        "run `anchorslam share MAP`, and scan the code that it prints."
+        "and visit http://127.0.0.1:8080/map. For AR in your own room, run\n"
+        "`anchorslam share places/`, and open the code that it prints on a phone."
     )

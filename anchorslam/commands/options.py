@@ -119,36 +119,43 @@ def server_of(
 
 
 def show_map(folder: Path, manifest: Manifest | None = None) -> None:
-    from slam_core.maps.store import MapStore
-
-    store = MapStore(folder)
-    manifest = store.manifest
-    unregistered = f", and {len(manifest.unregistered)} did not register" if manifest.unregistered else ""
-    lines = {
-        "map": folder,
-        "views": f"{manifest.views}{unregistered}",
-        "points": manifest.points,
-        "size": f"{store.bytes / 1e6:.2f} MB",
-        "frame": manifest.frame.in_words(),
-    }
-    show(lines | ({"fit": manifest.fit.in_words()} if manifest.fit else {}))
+    show(_described(folder))
 
 
 def show_built(folder: Path, offer_parts: bool = False) -> None:
-    """Print a map and its self-check, warn of faults and of views left out, and end with the verdict."""
+    """Warn of faults and of views left out. Then print the map, its self-check and the verdict."""
     from map_builder.checking.report import report_path
 
-    show_map(folder)
+    lines = _described(folder)
     if quality := anchorslam.open_map(folder).quality:
-        show(quality.in_words() | {"report": str(report_path(folder))})
         if count := sum(stretch.views for stretch in quality.left_out):
             has_parts = offer_parts and any(stretch.part for stretch in quality.left_out)
             advice = ". --all-parts writes the other parts too" if has_parts else ""
             say(f"warning: {count} views are left out{advice}")
         if quality.self_check.faults:
             say("warning: the self-check found faults: look at the report before you use this map")
-        to_do = {f"to do {number}": text for number, text in enumerate(quality.advice, start=1)}
-        show({"verdict": quality.verdict} | to_do)
+        lines |= quality.in_words()
+        lines |= {"report": report_path(folder), "verdict": quality.verdict}
+        lines |= {f"to do {number}": text for number, text in enumerate(quality.advice, start=1)}
+    show(lines)
+
+
+def _described(folder: Path) -> dict[str, object]:
+    from slam_core.maps.store import MapStore
+
+    store = MapStore(folder)
+    manifest = store.manifest
+    unregistered = f", and {len(manifest.unregistered)} did not register" if manifest.unregistered else ""
+    lines: dict[str, object] = {
+        "map": folder,
+        "views": f"{manifest.views}{unregistered}",
+        "points": manifest.points,
+        "size": f"{store.bytes / 1e6:.2f} MB",
+        "frame": manifest.frame.in_words(),
+    }
+    if manifest.fit:
+        lines["fit"] = manifest.fit.in_words()
+    return lines
 
 
 def parse_bytes(text: str) -> int:
