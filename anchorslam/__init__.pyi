@@ -4,6 +4,8 @@ from anchorslam.api.building import build_map as build_map
 from anchorslam.api.building import extend_map as extend_map
 from anchorslam.api.building import import_map as import_map
 from anchorslam.api.building import map_from_mesh as map_from_mesh
+from anchorslam.api.conversion import export_map as export_map
+from anchorslam.api.conversion import upgrade_map as upgrade_map
 from anchorslam.api.deriving import compress_map as compress_map
 from anchorslam.api.deriving import scale_map as scale_map
 from anchorslam.api.files import calibrate as calibrate

@@ -16,7 +16,6 @@ from slam_core.errors import InputError
 from slam_core.errors import require as require
 
 if TYPE_CHECKING:
-    from slam_core.maps.manifest import Manifest
     from slam_core.wire.channels import Server
 
 Source = Annotated[
@@ -118,7 +117,7 @@ def server_of(
     return Server(address, map_name, tls, ca_file, lines[0][0])
 
 
-def show_map(folder: Path, manifest: Manifest | None = None) -> None:
+def show_map(folder: Path) -> None:
     show(_described(folder))
 
 

@@ -40,3 +40,10 @@ def test_a_compressed_map_has_some_of_the_points_and_a_coarse_one_none(tmp_path)
     assert 0.9 < len(small.points) / small.info()["points"] <= 1  # A few of the points coincide.
     assert KDTree(whole.points).query(small.points)[0].max() < 0.01
     assert coarse.points.shape == (0, 3) and coarse.views and whole.surface is None
+
+
+def test_export_refuses_an_unknown_format(room, tmp_path):
+    anchorslam.export_map(room, str(tmp_path / "room.ply"))
+    assert f"element vertex {len(room.points)}\n".encode() in (tmp_path / "room.ply").read_bytes()
+    with pytest.raises(AnchorSlamError, match="format cannot be 'obj'"):
+        anchorslam.export_map(room, tmp_path / "room.obj", format="obj")
