@@ -2,9 +2,12 @@ import re
 import subprocess
 
 import pytest
+import typer
 
+from anchorslam.cli import app
 from tests.support import COMMAND, ROOT, cli, refusal
 
+COMMANDS = typer.main.get_command(app)
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -22,6 +25,25 @@ def test_the_modules_that_a_page_names_exist(page):
     packages = "|".join(path.name for path in ROOT.iterdir() if (path / "__init__.py").is_file())
     for path in re.findall(rf"`((?:{packages}|tests)/[\w/.]+)`", page.read_text()):
         assert (ROOT / path).exists(), path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_that_a_page_shows_have_their_options(page):
+    for words in map(
+        str.split, re.findall(r"(?m)(?:^|`)anchorslam ([a-z][^`\n]*)", page.read_text().replace("\\\n", ""))
+    ):
+        command = COMMANDS
+        while hasattr(command, "commands") and words:
+            command = command.commands[words.pop(0)]
+        known = {
+            name for parameter in command.params for name in (*parameter.opts, *parameter.secondary_opts)
+        }
+        assert {word for word in words if word.startswith("--")} <= known | {"--help"}, command.name
+
+
+def test_the_readme_leads_to_every_page():
+    listed = re.findall(r"\]\(([^)#]+\.md)\)", PAGES[0].read_text())
+    assert {ROOT / path for path in listed} == set(PAGES[1:])
 
 
 def test_help_groups_the_commands_and_loads_nothing_heavy():
