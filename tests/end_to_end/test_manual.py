@@ -29,9 +29,8 @@ def test_the_modules_that_a_page_names_exist(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_that_a_page_shows_have_their_options(page):
-    for words in map(
-        str.split, re.findall(r"(?m)(?:^|`)anchorslam ([a-z][^`\n]*)", page.read_text().replace("\\\n", ""))
-    ):
+    code = "\n".join(re.findall(r"`+([^`]*)`+", page.read_text())).replace("\\\n", "")
+    for words in map(str.split, re.findall(r"(?m)^anchorslam ([a-z].*)", code)):
         command = COMMANDS
         while hasattr(command, "commands") and words:
             command = command.commands[words.pop(0)]
