@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from map_builder.matching.matcher import Matcher
 from map_builder.matching.pairing import retrieved_pairs
 from map_builder.matching.retrieval import Retrieval
 from map_builder.matching.tracks import stored_links
+from map_builder.metric.measuring import motions_of
 from map_builder.placing.georeferencing import Georeferencing
 from map_builder.placing.parts import place_parts
 from map_builder.posing.given import check_poses, poses_of
 from map_builder.structure.triangulation import triangulate_at_poses
+from map_builder.surface.adding import add_surface
 from map_builder.views.capture import Capture, FrameSampler, with_distinct_names
 from map_builder.views.features import ViewFeatures, describe_frames, features_of_views
 from map_builder.views.selection import frames_with_poses, is_continuous, select_views
@@ -42,13 +45,14 @@ class MapBuilder(Publisher):
         *,
         all_parts: bool = False,
     ) -> Manifest:
-        """Build, check and write the map. With `all_parts`, its other parts become maps beside it."""
+        """Build, check and write the map, then its surface. `all_parts` makes maps of its other parts."""
         recordings = [recordings] if isinstance(recordings, Recording) else recordings
         user_poses = poses is not None
-        poses, georeferencing = _completed(
-            recordings, poses, georeferencing or Georeferencing(), self.progress
-        )
-        captures = self.capture_all(recordings, poses, georeferencing.needed_views)
+        given = georeferencing or Georeferencing()
+        poses, georeferencing = _completed(recordings, poses, given, self.progress)
+        needed = (given if self.settings.surface else georeferencing).needed_views
+        captures = self.capture_all(recordings, poses, needed)
+        georeferencing = replace(georeferencing, motions=motions_of(recordings, captures))
         solution = self.solve(captures, poses)
         placed = place_parts(solution.parts, solution.images, georeferencing, self.progress)
         others = [number for number in range(len(solution.parts)) if number not in placed.kept]
@@ -62,9 +66,12 @@ class MapBuilder(Publisher):
             frame_is_given=user_poses and not placed.georeferenced.frame.origin,
         )
         manifest = self.publish(draft, solution.images, self.out)
-        if all_parts:
-            self._publish_parts(draft, solution, others)
+        parts = self._publish_parts(draft, solution, others if all_parts else [])
         self.checkpoints.clear()
+        if surface := self.settings.surface:
+            manifest = add_surface(self.out, recordings, surface, self.workers, self.progress, given.scans)
+            for folder in parts:
+                add_surface(folder, recordings, surface, self.workers, self.progress)
         return manifest
 
     def capture_all(
@@ -190,16 +197,17 @@ class MapBuilder(Publisher):
                 "least 2: move the camera past textured surfaces while recording"
             )
 
-    def _publish_parts(self, main: Draft, solution: Solution, numbers: Sequence[int]) -> None:
-        """Write these parts as `MAP.part2` and on, each at an arbitrary scale."""
+    def _publish_parts(self, main: Draft, solution: Solution, numbers: Sequence[int]) -> list[Path]:
+        """Write these parts as `MAP.part2` and on, each at an arbitrary scale, and return their folders."""
         elsewhere = {view.name: Omission(IN_OTHER_MAP) for part in solution.parts for view in part.views}
-        for count, number in enumerate(numbers, start=2):
-            out = self.out.resolve().with_name(f"{self.out.resolve().name}.part{count}")
+        folders = [Path(f"{self.out.resolve()}.part{count + 2}") for count in range(len(numbers))]
+        for out, number in zip(folders, numbers, strict=True):
             part = solution.parts[number]
             placed = Georeferencing(gps=False).apply(part, solution.images, SILENT)
             draft = replace(main, georeferenced=placed, parts=solution.names([number]), omissions=elsewhere)
             self.publish(draft, solution.images, out)
             self.progress.note(f"wrote a part of {len(part.views)} views as {out}")
+        return folders
 
 
 def _completed(

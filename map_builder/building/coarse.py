@@ -5,16 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from map_builder.building.build import MapBuilder
+from map_builder.levelling.up import estimate_up
 from map_builder.placing.georeferencing import Georeferencing
 from map_builder.posing.given import poses_of
 from map_builder.views.features import ViewFeatures
 from slam_core.earth.geodesy import Geodetic
 from slam_core.errors import InputError
 from slam_core.geometry.trajectory import Trajectory
-from slam_core.geometry.transforms import Rigid, facing
+from slam_core.geometry.transforms import Rigid, facing, stack
 from slam_core.maps.contents.places import write_retrieval_index
-from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.reconstruction import View, estimate_up
+from slam_core.maps.manifest import Manifest
+from slam_core.maps.reconstruction import View
 from slam_core.maps.replacing import writing_map
 from slam_io.recordings.recording import Recording
 
@@ -41,7 +42,7 @@ def build_coarse(
             origin, "unknown" if poses else recording.heights, builder.progress
         )
     else:
-        frame = WorldFrame(metric=True, up=estimate_up(views).tolist())
+        frame = estimate_up(stack(placed)[0]).frame(metric=True)
     left_out = [image.name for image in every if image not in images]
     manifest = Manifest(
         kind="coarse",

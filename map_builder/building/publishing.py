@@ -27,6 +27,7 @@ from slam_core.features.xfeat.extractor import WITHOUT_MODEL, XFEAT
 from slam_core.maps.contents.meshes import has_mesh, read_mesh_of, write_mesh
 from slam_core.maps.contents.patches import MapPatches, write_patches
 from slam_core.maps.contents.places import write_learned_retrieval_index, write_retrieval_index
+from slam_core.maps.contents.surfaces import copy_surface
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.quality import Part, Quality, SelfCheck
 from slam_core.maps.reconstruction import Reconstruction
@@ -120,6 +121,8 @@ class Publisher:
         with writing_map(out, progress, old) as writer:
             for entry in list(staging.iterdir()):
                 entry.rename(writer.folder / entry.name)
+            if old:
+                copy_surface(writer, old)
             manifest = writer.finish(manifest.model_copy(update={"quality": quality}))
         write_map_report(out, manifest, placed.reconstruction, draft.captures)
         return manifest

@@ -11,6 +11,7 @@ from map_builder.posing.photos.settings import ColmapSettings
 from map_builder.posing.video.settings import IncrementalSettings
 from map_builder.storing.settings import DEFAULT_CELL_SIZE_M, StoringSettings
 from map_builder.structure.settings import StructureSettings
+from map_builder.surface.settings import SurfaceSettings
 from map_builder.views.settings import ViewSettings
 from slam_core.settings import Settings
 
@@ -26,6 +27,8 @@ class BuildSettings(Settings):
     check: CheckSettings = CheckSettings()
     storing: StoringSettings = StoringSettings()
     rebuild: RebuildSettings = RebuildSettings()
+    surface: SurfaceSettings | None = SurfaceSettings()
+    """None leaves the coloured surface out."""
     cell_size_m: float = Field(default=DEFAULT_CELL_SIZE_M, gt=0)
     patches: bool = True
     """Whether the map keeps small squares of the pictures, which make a server several times as fast."""

@@ -62,6 +62,7 @@ class MapInfo:
             "origin": asdict(frame.origin) if frame.origin else None,
             "heights": frame.heights if frame.origin else None,
             "up": frame.up,
+            **frame.model_dump(include={"up_sigma_deg", "up_source", "scale_sigma"}),
             "fit": manifest.fit.model_dump() if manifest.fit else None,
             "observations": len(reconstruction.observations) if reconstruction else None,
             "reprojection_error_px": None if error_px is None else round(float(error_px), 3),
@@ -84,11 +85,12 @@ class MapInfo:
             **{name: facts[name] for name in ("points", "views", "cells")},
             "size": f"{facts['bytes'] / 1e6:.2f} MB",
             "frame": manifest.frame.in_words(),
+            "up": manifest.frame.up_in_words(),
             **({"fit": manifest.fit.in_words()} if manifest.fit else {}),
             "median reprojection error (px)": facts["reprojection_error_px"],
             "weak areas, with few points": _some(weak),
             "did not register": _some(facts["unregistered"]),
-            **(self.quality.in_words() if self.quality else {}),
+            **(self.quality.in_words(whole=True) if self.quality else {}),
         }
 
     def views(self) -> dict[str, str]:

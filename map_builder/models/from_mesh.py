@@ -10,6 +10,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from map_builder.building.build import MapBuilder
+from map_builder.levelling.up import find_up
 from map_builder.matching.tracks import join_tracks
 from map_builder.models.model_frame import ModelFrame
 from map_builder.models.settings import MeshMapSettings
@@ -25,8 +26,8 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Rigid, stack
-from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.reconstruction import Reconstruction, estimate_up
+from slam_core.maps.manifest import Manifest
+from slam_core.maps.reconstruction import Reconstruction
 from slam_core.rendering.renderer import Renderer
 from slam_io.recordings.recording import Frame, Recording
 
@@ -64,7 +65,7 @@ def build_from_mesh(
         learned = _lifted([image.as_learned() for image in images], views, renderer, settings)
         reconstruction = replace(reconstruction, learned=learned if len(learned.points) else None)
     if photos and model_frame.y_up is None and not frame.origin:
-        frame = WorldFrame(metric=True, up=estimate_up(reconstruction.views).tolist())
+        frame = find_up(reconstruction, images).frame(metric=True)
     return builder.write(Georeferenced(reconstruction, frame), images, mesh=mesh)
 
 

@@ -2,7 +2,8 @@
 
 A wrong offset between the clocks moves a map along its own path, and every fix still agrees if the
 path is straight. So each offset is scored by how well the path's shape, seen from above, then fits
-the track. Only corners and changes of speed that are well above the receiver's noise decide.
+the track. Only corners and changes of speed that are well above the receiver's noise decide. Other rates of
+the clock are tried in the same way: a time-lapse covers more of the track than its times say.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from map_builder.placing.settings import PlacingSettings
 from slam_core.arrays import Floats
 from slam_core.earth.geodesy import Geodetic, GpsFix
+from slam_core.errors import MapError
 from slam_core.maps.manifest import WorldFrame
 from slam_core.runtime.progress import Progress
 from slam_io.logs.gps import GpsTrack, LoggedFix
@@ -35,6 +37,15 @@ class ClockCheck:
     is_decisive: bool
     """Whether the path has enough shape, and the range is narrow enough, to trust the best offset."""
     speed_mps: float
+    misfit_m: float
+    """At the best offset. It is at least half of the noise floor."""
+    size_m: float
+    """The spread of the path, as fitted there."""
+
+    def beats(self, other: "ClockCheck", gain: float) -> bool:
+        """Whether it fits this much better, both in metres and for its size. Either alone favours a scale."""
+        worse_m = other.misfit_m * min(1.0, self.size_m / max(other.size_m, 1e-9))
+        return self.is_decisive and gain * self.misfit_m < worse_m
 
 
 def retimed(
@@ -55,13 +66,36 @@ def retimed(
     for track in dict.fromkeys(fix.track for fix in logged.values() if fix.track):
         rows = [row for row, fix in logged.items() if fix.track is track]
         times_s = np.array([logged[row].log_time_s for row in rows])
-        if (check := check_clock(level[rows, :2] @ (1, 1j), times_s, track, metric, settings)) is None:
+        path = level[rows, :2] @ (1, 1j)
+        if (check := check_clock(path, times_s, track, metric, settings)) is None:
             continue
+        if rate := _better_rate(path, times_s, track, check, metric, settings):
+            raise MapError(
+                f"the camera's path fits the GPS log only if each second of the video took {rate:g} s, as in "
+                f"{'a time-lapse' if rate > 1 else 'slow motion'}: give a recording at its true speed"
+            )
         progress.note(_in_words(check))
         if check.is_decisive and not check.fits_as_it_is:
             for row, time_s in zip(rows, times_s.tolist(), strict=True):
                 result[row] = track.at(time_s + check.offset_s) or result[row]
     return result
+
+
+def _better_rate(
+    path: Floats, times_s: Floats, track: GpsTrack, check: ClockCheck, metric: bool, settings: PlacingSettings
+) -> float | None:
+    """Another rate of the clock, at which the path fits decisively and far better than in `check`."""
+    if check.is_decisive and check.fits_as_it_is:
+        return None
+    spans_s = {rate: rate * (times_s - times_s.min()) for rate in settings.clock_rates}
+    checks = {
+        rate: check_clock(path, times_s.min() + span_s, track, metric, settings)
+        for rate, span_s in spans_s.items()
+        if span_s.max() <= np.ptp(track.times_s)
+    }
+    gain = settings.clock_shape_gain
+    better = {rate: each.misfit_m for rate, each in checks.items() if each and each.beats(check, gain)}
+    return min(better, key=better.__getitem__, default=None)
 
 
 def check_clock(
@@ -119,6 +153,8 @@ class _ShapeFit:
             bool(plausible[0]) or not has_shape,
             bool(has_shape and is_narrow),
             float(length_m / np.ptp(self.times_s)),
+            float(noise_m),
+            float(size_m),
         )
 
     def _unexplained(self, offsets_s: Floats) -> tuple[Floats, Floats]:
@@ -153,5 +189,6 @@ def _in_words(check: ClockCheck) -> str:
     verdict = "has too few turns to check" if check.fits_as_it_is else "does not fit, but cannot correct,"
     return (
         f"the camera's path {verdict} the GPS log's clock. Each second that it is off "
-        f"moves the map by {check.speed_mps:.1f} m: --log-offset corrects it"
+        f"moves the map by {check.speed_mps:.1f} m: --log-offset corrects it. "
+        "The scale also rests on the video playing at its true speed"
     )

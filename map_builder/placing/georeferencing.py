@@ -1,4 +1,4 @@
-"""Choosing a new map's frame from whatever the user has: control points, GPS, or one known distance."""
+"""Choosing a new map's frame from whatever the user has: control points, GPS, an IMU, or a known distance."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -6,6 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from map_builder.levelling.up import GRAVITY, Up, find_up
+from map_builder.metric.distance import scale_by_distance
+from map_builder.metric.measuring import Motion, measure_scale
 from map_builder.placing.clock_offset import retimed
 from map_builder.placing.control_points import ControlPoint, locate_control_points, read_control_points
 from map_builder.placing.georegistration import GeoCorrespondences, georegister
@@ -13,7 +16,7 @@ from map_builder.placing.settings import PlacingSettings
 from map_builder.scans.fusion import fuse_scans
 from map_builder.scans.reading import ScanSet
 from map_builder.views.features import ViewFeatures
-from slam_core.arrays import Floats, unit
+from slam_core.arrays import Floats
 from slam_core.earth.crs import Projection
 from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.earth.geoid import check_geoid, geoid_height_m, installed_geoid
@@ -21,11 +24,14 @@ from slam_core.errors import InputError, MapError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.geometry.transforms import Similarity
 from slam_core.maps.manifest import Fit, Lineage, WorldFrame
-from slam_core.maps.picking import Pick, surface_at
-from slam_core.maps.reconstruction import Reconstruction, estimate_up
+from slam_core.maps.picking import Pick
+from slam_core.maps.reconstruction import Reconstruction
 from slam_core.runtime.progress import Progress
 from slam_io.recordings.posed import poses_for_all
 from slam_io.recordings.recording import Recording
+
+_SURENESS = {"scale_sigma", "up_sigma_deg", "up_source"}
+_GIVEN_SCALE_SIGMA = 0.01  # Of poses or scans that are given in metres.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +69,8 @@ class Georeferencing:
     """What the recording says that its GPS heights are above. `heights` overrides it."""
     metric: bool = False
     """Whether the reconstruction is in metres already, because its poses were given so."""
+    motions: Sequence[Motion] = ()
+    """What the recordings' IMUs or devices measured, for the scale and up."""
     settings: PlacingSettings = PlacingSettings()
 
     @property
@@ -79,25 +87,29 @@ class Georeferencing:
         """Scale and place a reconstruction by the best evidence that there is."""
         by_name = {image.name: image for image in images}
         images = [by_name[view.name] for view in reconstruction.views]
-        metric = self.metric or self.scans is not None
         if self.scans:
             reconstruction = fuse_scans(reconstruction, self.scans, self.settings.scans, progress)
         if self.origin:
             return Georeferenced(reconstruction, self.earth_frame(self.origin, "unknown", progress))
-        up, up_sigma_deg = _up(reconstruction, images, self.up, self.settings)
+        reconstruction, frame, up = self._scaled_and_levelled(reconstruction, images, progress)
 
         def registered(measured: GeoCorrespondences, heights: Heights) -> Georeferenced:
-            found = georegister(measured, up, up_sigma_deg, self.settings)
+            found = georegister(measured, up, self.settings, progress, frame.scale_sigma or np.inf)
+            scale = found.enu_from_model.scale
+            _compare_scales(frame, scale, found.scale_sigma, f"the {measured.source}", progress)
             heights = heights if np.isfinite(measured.positions[:, 2]).any() else "unknown"
-            frame = self.earth_frame(found.origin, heights, progress)
-            return Georeferenced(reconstruction.moved(found.enu_from_model), frame, found.fit)
+            sureness = found.up.frame(True, found.scale_sigma).model_dump(include=_SURENESS)
+            placed = self.earth_frame(found.origin, heights, progress).model_copy(update=sureness)
+            return Georeferenced(reconstruction.moved(found.enu_from_model), placed, found.fit)
 
         if points := self.control_points:
             return registered(locate_control_points(reconstruction, points, self.settings), points[0].heights)
         has_gps = any(image.gps for image in images)
-        if self.gps or (self.gps is None and has_gps and not (metric or self.distance)):
+        if self.gps or (self.gps is None and has_gps and not (self.metric or self.scans or self.distance)):
             try:
-                fixes = _gps_fixes(reconstruction, images, up, metric, self.settings, progress)
+                fixes = _gps_fixes(
+                    reconstruction, images, up.direction, frame.metric, self.settings, progress
+                )
                 return registered(fixes, self.gps_heights)
             except MapError as error:
                 if not self.gps_may_fail:
@@ -106,14 +118,29 @@ class Georeferencing:
                     ) from None
                 progress.note(f"the map is not placed on the Earth, as {error}")
         if self.distance:
-            reconstruction = reconstruction.moved(Similarity(_scale(reconstruction, *self.distance)))
-            metric = True
-        elif not metric:
+            scale, sigma = scale_by_distance(reconstruction, *self.distance)
+            _compare_scales(frame, scale, sigma, "--distance", progress)
+            return Georeferenced(reconstruction.moved(Similarity(scale)), up.frame(True, sigma))
+        if not (frame.metric or self.motions):
             progress.note(
-                "the map's scale is arbitrary. --poses, --gps, --control-points, "
+                "the map's scale is arbitrary. --imu, --poses, --gps, --control-points, "
                 "--scans or --distance would set it"
             )
-        return Georeferenced(reconstruction, WorldFrame(metric=metric, up=up.tolist()))
+        return Georeferenced(reconstruction, frame)
+
+    def _scaled_and_levelled(
+        self, reconstruction: Reconstruction, images: Sequence[ViewFeatures], progress: Progress
+    ) -> tuple[Reconstruction, WorldFrame, Up]:
+        """The reconstruction in metres if its sensors allow, with the frame that it then has, and its up."""
+        metric = self.metric or self.scans is not None
+        sensed = None if self.up is not None else measure_scale(reconstruction, self.motions, progress)
+        if sensed is None:
+            up = find_up(reconstruction, images, self.up, self.settings.levelling)
+            return reconstruction, up.frame(metric), up
+        up = Up.within(sensed.up, sensed.up_sigma_deg, GRAVITY)
+        if metric or sensed.scale is None:
+            return reconstruction, up.frame(metric), up
+        return reconstruction.moved(Similarity(sensed.scale)), up.frame(True, sensed.scale_sigma), up
 
     def earth_frame(self, origin: Geodetic, heights: Heights, progress: Progress) -> WorldFrame:
         """The frame round an origin. Its heights become ellipsoidal if an offset or a geoid grid allows."""
@@ -131,27 +158,13 @@ class Georeferencing:
         return WorldFrame(metric=True, up=(0, 0, 1), origin=origin, heights=heights)
 
 
-def _up(
-    reconstruction: Reconstruction,
-    images: Sequence[ViewFeatures],
-    stated: Floats | None,
-    settings: PlacingSettings,
-) -> tuple[Floats, float]:
-    """The direction up and its sigma in degrees: as stated, from gravity, or from how the camera was held."""
-    as_held = estimate_up(reconstruction.views)
-    # A phone is often held on its side. Over 120 degrees from upright, the poses are in another convention.
-    if stated is not None and stated @ as_held > -0.5:
-        return stated, settings.gravity_sigma_deg
-    pairs = zip(reconstruction.views, images, strict=True)
-    ups = [
-        view.world_from_camera.rotation @ image.prior.up_in_camera
-        for view, image in pairs
-        if image.prior.up_in_camera is not None
-    ]
-    # Gravity in other axes than the pictures' would scatter as the camera turns, or be far from upright.
-    if ups and np.linalg.norm(mean := np.mean(ups, axis=0)) > 0.995 and unit(mean) @ as_held > 0.7:
-        return unit(mean), settings.gravity_sigma_deg
-    return as_held, settings.held_up_sigma_deg
+def _compare_scales(frame: WorldFrame, scale: float, sigma: float, source: str, progress: Progress) -> None:
+    """Tell the user if a reconstruction that was in metres is rescaled by more than both can be off."""
+    if frame.metric and abs(np.log(scale)) > 3 * np.hypot(sigma, frame.scale_sigma or _GIVEN_SCALE_SIGMA):
+        progress.note(
+            f"what was 1 m by the poses or the sensors is {scale:.3g} m by {source}, "
+            "and the map follows that: check both"
+        )
 
 
 def _gps_fixes(
@@ -171,18 +184,6 @@ def _gps_fixes(
     ]
     sigmas_m = np.array([fix.accuracy_m for fix in fixes])
     return GeoCorrespondences("GPS fixes", centres, np.array(positions), sigmas_m)
-
-
-def _scale(reconstruction: Reconstruction, first: Pick, second: Pick, metres: float) -> float:
-    """The scale at which the surface points under two pixels are `metres` apart."""
-    start, end = (surface_at(reconstruction, pick)[0] for pick in (first, second))
-    length = float(np.linalg.norm(end - start))
-    if not (0 < metres < np.inf and length > 1e-3 * np.linalg.norm(reconstruction.points.std(axis=0))):
-        raise InputError(
-            f"--distance needs two different places and a positive length, not {metres:g} m: "
-            "choose them further apart"
-        )
-    return metres / length
 
 
 def read_georeferencing(

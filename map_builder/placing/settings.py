@@ -1,15 +1,15 @@
 """The thresholds of placing a reconstruction on the Earth."""
 
+from map_builder.levelling.settings import LevellingSettings
 from map_builder.scans.fusion import ScanSettings
 from slam_core.settings import Settings
 
 
 class PlacingSettings(Settings):
     scans: ScanSettings = ScanSettings()
-    gravity_sigma_deg: float = 0.5
-    """Of the direction up, where a gravity sensor or the poses' format gives it."""
-    held_up_sigma_deg: float = 3.0
-    """Of up as guessed from how the camera was held. More lets GPS noise roll a map of one street."""
+    levelling: LevellingSettings = LevellingSettings()
+    overruling_chi_square: float = 16.0
+    """What the fit must gain for the positions to overrule the map's up. Less follows GPS drift."""
     inlier_sigmas: float = 3.5
     """A position further than this from the fitted map, in its stated accuracies, is an outlier."""
     min_inlier_share: float = 0.6
@@ -30,5 +30,7 @@ class PlacingSettings(Settings):
     """An offset is ruled out if its misfit exceeds the best one's, in quadrature, by this multiple of it."""
     clock_shape_gain: float = 3.0
     """The path's turns and changes of speed must be this many times the misfit, or the clock is kept."""
+    clock_rates: tuple[float, ...] = (1 / 8, 1 / 4, 1 / 2, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 60, 120)
+    """The log's seconds for each of the video's that are tried, to notice slow motion or a time-lapse."""
     clock_uncertainty_s: tuple[float, float] = (5.0, 10.0)
     """An offset is used if it is known to a third of itself, clipped to this range. More risks wrong ones."""

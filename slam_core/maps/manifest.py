@@ -66,6 +66,11 @@ class WorldFrame(Record):
         place = f"{origin.latitude_deg:.7f}, {origin.longitude_deg:.7f}, {origin.height_m:.1f} m"
         return f"metres east, north and up from {place} ({heights[self.heights]})"
 
+    def up_in_words(self) -> str | None:
+        if self.up_sigma_deg is None:
+            return None
+        return f"known to {self.up_sigma_deg:.1f}°, by {self.up_source}"
+
     def ground(self, points: Floats) -> Floats:
         """Positions as seen from above."""
         return np.asarray(points @ self.level_from_world[:2].T)
@@ -103,11 +108,14 @@ class Fit(Record):
     sigma_m: float
     sigma_deg: float
     """The standard deviations of the map's position and orientation on the Earth."""
+    median_height_m: float | None = None
+    """Of the residuals in height, if heights were measured. The other residuals are horizontal."""
 
     def in_words(self) -> str:
+        heights = "" if self.median_height_m is None else f", and {self.median_height_m:.2f} m in height"
         return (
             f"{self.used} of {self.offered} {self.source} agree, "
-            f"with residuals of {self.median_m:.2f} m in the median and {self.max_m:.2f} m at most"
+            f"with residuals of {self.median_m:.2f} m in the median and {self.max_m:.2f} m at most{heights}"
         )
 
 

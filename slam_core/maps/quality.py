@@ -120,15 +120,16 @@ class Quality(Record):
         gaps = [f"to join {stretch.in_words()}, {stretch.remedy}" for stretch in longest]
         return [*faults[: _ADVICE - bool(gaps)], *gaps][:_ADVICE]
 
-    def in_words(self) -> dict[str, str]:
-        """Lines for a terminal: the parts, the check, what it found, and what is left out."""
-        lines = {"parts": str(len(self.parts))}
+    def in_words(self, whole: bool = False) -> dict[str, str]:
+        """Lines for a terminal: the parts and the check. With `whole`, also each finding and each gap."""
+        lines = {"parts": str(len(self.parts)), "self-check": self.self_check.in_words()}
+        if not whole:
+            return lines
         for number, part in enumerate(self.parts if len(self.parts) > 1 else [], start=1):
             lines[f"part {number}"] = f"{part.views} views: {'; '.join(s.in_words() for s in part.stretches)}"
-        lines["self-check"] = self.self_check.in_words()
         lines |= {f"finding {n}": fault.in_words() for n, fault in enumerate(self.self_check.faults, start=1)}
         for number, stretch in enumerate(self.left_out, start=1):
             lines[f"left out {number}"] = (
                 f"{stretch.in_words()}: {stretch.reason}. To join it, {stretch.remedy}"
             )
-        return lines
+        return lines | {"verdict": self.verdict}

@@ -24,7 +24,14 @@ from slam_io.recordings.recording import (
     working_camera,
 )
 from slam_io.recordings.video.layout import Layout, container_crop
-from slam_io.recordings.video.metadata import OwnGps, own_gps, record3d_calibration, start_time, tagged_place
+from slam_io.recordings.video.metadata import (
+    OwnGps,
+    own_gps,
+    record3d_calibration,
+    start_time,
+    tagged_place,
+    time_lapse_factor,
+)
 
 _LOCAL_ONLY = {"protocol_whitelist": "file"}  # A playlist must not make us open the network.
 _SPHERICAL_SUFFIXES = (".360", ".insv", ".osv")
@@ -45,6 +52,8 @@ def open_video(
             duration_s = _duration_s(container, stream)
             rate = float(stream.average_rate or fps)
             length = stream.frames or round(duration_s * rate)
+            lapse = time_lapse_factor(container.metadata, rate)
+            duration_s *= lapse
             first = next(container.decode(stream))
             if sum(map(_is_moving, container.streams.video)) > 1:
                 progress.note(
@@ -61,6 +70,8 @@ def open_video(
         ) from None
     if first.time is None:
         progress.note(f"{path.name} has no times, so its frames are timed at {fps:g} a second (--fps)")
+    if lapse != 1:
+        progress.note(f"{path.name} is a time-lapse, so its times are stretched by {lapse:.3g}")
     if own := record3d_calibration(path):
         progress.note(
             f"{path.name} is Record3D's: its colour half is used. The app's .r3d export also has poses"
@@ -76,7 +87,7 @@ def open_video(
     if calibration and layout.square != layout.stored:
         calibration = calibration.stretched(layout.stored, layout.square)
     camera = working_camera(calibration, *layout.size, layout.quarter_turns)
-    video = _Video(path, options, layout, camera, fps if first.time is None else rate, gps)
+    video = _Video(path, options, layout, camera, fps if first.time is None else rate, gps, lapse)
     return Recording(
         str(path),
         partial(video.frames, progress),
@@ -122,6 +133,8 @@ class _Video:
     camera: Camera
     fps: float
     gps: OwnGps | None
+    lapse: float
+    """The true seconds in each second of playback."""
 
     def frames(self, progress: Progress) -> Iterator[Frame]:
         with _opened(self.path, self.options) as (container, stream):
@@ -152,7 +165,7 @@ class _Video:
         ordered = in_time_order(stamped, 1 / self.fps, self.path.name, progress)
         for index, (time_s, picture) in enumerate(ordered):
             yield Frame(
-                time_s,
+                self.lapse * time_s,
                 f"frame{index:06d}",
                 self.camera,
                 self.layout.size,

@@ -29,6 +29,8 @@ from slam_io.text.times import parse_iso_time
 _ANDROID_HANDLER = "VideoHandle"
 _RECORD3D_INTRINSICS = re.compile(rb'"intrinsicMatrix"\s*:\s*\[([^\]]{0,1000})\]')
 _RECORD3D_TAIL_BYTES = 2**20  # The app's JSON is the last thing in the file.
+_TIME_LAPSE_FROM = 1.5  # The playback rate over the capture rate.
+_SLOWEST_CAPTURE_FPS = 1e-4
 _ISO_6709 = re.compile(r"([+-]\d{1,2}\.\d+)([+-]\d{1,3}\.\d+)")
 
 
@@ -61,6 +63,18 @@ def start_time(metadata: Mapping[str, str], handler: str, duration_s: float) -> 
                 )
             return StartTime(stamp_s, "the video's creation time")
     return None
+
+
+def time_lapse_factor(metadata: Mapping[str, str], playback_fps: float) -> float:
+    """The true seconds in each second of playback: 1, unless Android's capture rate says a time-lapse.
+
+    A higher capture rate proves nothing, since a phone in dim light delivers fewer frames than it states.
+    """
+    with contextlib.suppress(KeyError, ValueError):
+        capture_fps = float(metadata["com.android.capture.fps"])
+        if _SLOWEST_CAPTURE_FPS < capture_fps < playback_fps / _TIME_LAPSE_FROM:
+            return playback_fps / capture_fps
+    return 1.0
 
 
 def tagged_place(metadata: Mapping[str, str]) -> GpsFix | None:

@@ -1,15 +1,9 @@
 import numpy as np
 
-from slam_core.maps.reconstruction import estimate_up
 from slam_lab.scenes.filming import standing
 from tests.small_maps import seen_from
 
 POINTS = np.array([[0.0, 5, 0], [1, 6, 1], [-1, 4, 0]])
-
-
-def test_up_is_found_from_cameras_that_all_look_down_if_they_turn():
-    views = seen_from([standing((0, 0, 0), heading, -30) for heading in (0, 120, 240)], POINTS[:0]).views
-    assert np.allclose(estimate_up(views), [0, 0, 1])
 
 
 def test_dropping_points_renumbers_their_observations():

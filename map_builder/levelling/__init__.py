@@ -1,0 +1,1 @@
+"""Finding which way is up in a reconstruction, and how sure that is."""
