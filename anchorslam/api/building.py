@@ -25,6 +25,7 @@ from map_builder.building.coarse import build_coarse
 from map_builder.building.settings import BuildSettings
 from map_builder.placing.georeferencing import Georeferencing, read_georeferencing
 from map_builder.scans.reading import read_scans
+from map_builder.surface.settings import SurfaceSettings
 from slam_core.earth.geodesy import Geodetic, Heights
 from slam_core.errors import InputError, require
 from slam_core.geometry.camera import Camera
@@ -49,6 +50,7 @@ def build_map(
     fps: float = 30.0,
     all_parts: bool = False,
     coarse: bool = False,
+    surface: bool = True,
     patches: bool = True,
     cell_size_m: float = 150.0,
     place_model: StrPath | None = None,
@@ -86,7 +88,9 @@ def build_map(
     _check_counts(len(given), len(cameras), {"--coarse": coarse, "--scans": scans, "--imu-file": imu_file})
     if coarse and (imu or imu_file):
         raise InputError("a coarse map has no use for an IMU: leave out --coarse or --imu")
-    settings = BuildSettings(cell_size_m=cell_size_m, patches=patches, seed=seed)
+    settings = BuildSettings(
+        cell_size_m=cell_size_m, patches=patches, surface=SurfaceSettings() if surface else None, seed=seed
+    )
     workers = RayWorkers(ray) if ray else THREADS
     builder = MapBuilder(Path(out), settings, workers, progress, path_or_none(place_model))
     logs = SensorLogs(

@@ -35,6 +35,9 @@ def build(
     ] = None,
     cell_size: options.CellSize = 150.0,
     patches: options.Patches = True,
+    surface: Annotated[
+        bool, Option(help="Make a coloured mesh of the place, which content stands on and is hidden by.")
+    ] = True,
     ray: Annotated[
         str | None, Option(metavar="ADDRESS", help="Spread the work over this Ray cluster.")
     ] = None,
@@ -94,6 +97,7 @@ def build(
         fps=fps,
         all_parts=all_parts,
         coarse=coarse,
+        surface=surface,
         patches=patches,
         cell_size_m=cell_size,
         place_model=place_model,

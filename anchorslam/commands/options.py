@@ -152,6 +152,8 @@ def _described(folder: Path) -> dict[str, object]:
         "size": f"{store.bytes / 1e6:.2f} MB",
         "frame": manifest.frame.in_words(),
     }
+    if up := manifest.frame.up_in_words():
+        lines["up"] = up
     if manifest.fit:
         lines["fit"] = manifest.fit.in_words()
     return lines

@@ -50,7 +50,10 @@ def test_an_example_runs_and_nothing_else_is_printed(
     (tmp_path / "cache/demo/survey").symlink_to(survey)
     (tmp_path / "cache/demo/visit").symlink_to(visit)
     shutil.copytree(room_map, tmp_path / "cache/demo/map")
-    (tmp_path / "script.py").write_text(example.replace("127.0.0.1:50051", server))
+    script = example.replace("127.0.0.1:50051", server).replace(
+        "poses=", "surface=False, poses="
+    )  # For time.
+    (tmp_path / "script.py").write_text(script)
     environment = os.environ | {"PYTHONPATH": str(installed)}
     done = subprocess.run(
         [sys.executable, "script.py"],
