@@ -18,6 +18,9 @@ from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import Rigid
 
+_SLOPE_PX = 4
+_MAX_SLANT = 4.0
+
 
 @dataclass(frozen=True, eq=False)
 class DepthMap:
@@ -41,6 +44,21 @@ class DepthMap:
     def rays(self) -> Floats:
         """(height, width, 3): each pixel's point at depth 1."""
         return _rays(self.camera)
+
+    @property
+    def slants(self) -> Floats:
+        """How far each ray runs in depth for a unit across its surface: 1 head-on, and more at a flat angle.
+
+        Each slope is the lesser of those to either side, so that an object's outline does not count as one.
+        """
+        own = self.inverse_depths
+        padded = np.pad(own, _SLOPE_PX, "edge")
+        inner = slice(_SLOPE_PX, -_SLOPE_PX)
+        before, after = slice(None, -2 * _SLOPE_PX), slice(2 * _SLOPE_PX, None)
+        across = np.minimum(np.abs(padded[inner, before] - own), np.abs(padded[inner, after] - own))
+        down = np.minimum(np.abs(padded[before, inner] - own), np.abs(padded[after, inner] - own))
+        tangents = cv2.magnitude(across, down) * (self.camera.focal_px / _SLOPE_PX) / np.maximum(own, 1e-12)
+        return np.clip(tangents, 1, _MAX_SLANT)
 
     def points_in_camera(self, stride: int = 1) -> Floats:
         """Of the known depths in every `stride`-th row and column."""

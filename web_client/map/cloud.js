@@ -1,4 +1,4 @@
-// Drawing a map's points and views. Fifty thousand points need no WebGL, which many desktops lack.
+// Drawing a map's points and views. This needs no WebGL, which some desktops lack.
 
 import { trace } from "../content/shapes.js";
 import { scale } from "../geometry/vectors.js";
@@ -7,13 +7,13 @@ import { scale } from "../geometry/vectors.js";
 /** @import { Description } from "../link/messages.js" */
 
 const PLAIN = [170, 190, 215];
+const NEAREST_VIEW = 0.4; // As a share of the map's size. Nearer frustums would cover the picture.
 const LIFT = 40; // Dark points would vanish against the background.
 
 /** Draw the points as squares, nearer ones larger and in front. @param {CanvasRenderingContext2D} context @param {Description} map @param {Viewpoint} viewpoint @param {number} size Of the map. */
 export function drawPoints(context, { points, colours }, { camera, pose }, size) {
   const { width, height } = camera;
   if (!width || !height) return;
-  Object.assign(context.canvas, { width, height });
   const image = context.createImageData(width, height);
   const pixels = new Uint32Array(image.data.buffer);
   const depths = new Float32Array(width * height).fill(Infinity);
@@ -42,6 +42,7 @@ export function drawViews(context, { views }, viewpoint, size) {
   context.beginPath();
   for (const { camera, pose } of views) {
     const seen = viewpoint.pose.inverse().compose(pose);
+    if (seen.position[2] < NEAREST_VIEW * size) continue;
     const corners = [
       [0, 0],
       [1, 0],

@@ -4,6 +4,7 @@ import {
   add,
   centroid,
   cross,
+  IDENTITY,
   levelFromWorld,
   norm,
   quantile,
@@ -16,14 +17,24 @@ import {
 /** @import { Vector } from "../geometry/vectors.js" */
 /** @import { Description } from "../link/messages.js" */
 
-const FOCAL = 0.85; // In lengths of the window's longer side.
+const FOCAL = 0.8; // In lengths of the window's longer side.
 const RADIANS_PER_PX = 0.006;
+const LEVELLING_PX = 150; // A view's own roll fades over a drag of about this length.
 const STEEPEST = 1.55; // The largest pitch, in radians: just short of straight down.
 
 /** A camera that circles a target, and keeps the map's up pointing up. */
 export class Orbit {
-  /** It starts with most of the map in sight, looking the way that the map's views did. @param {Description} map */
-  constructor({ points, views, up }) {
+  target = [0, 0, 0];
+  distance = 1;
+  heading = 0;
+  pitch = 0;
+  roll = 0;
+  /** The radius of most of the map. */
+  size = 1;
+  level = IDENTITY;
+
+  /** Look at most of the map from above, the way that its views looked. @param {Description} map @param {HTMLElement} element */
+  overlook({ points, views, up }, { clientWidth, clientHeight }) {
     const all = [...points, ...views.map(({ pose }) => pose.position)];
     const range = (/** @type {number} */ axis) => all.map((point) => point[axis]);
     this.level = levelFromWorld(up);
@@ -35,13 +46,27 @@ export class Orbit {
         all.map((point) => norm(subtract(point, this.target))),
         0.9,
       ) || 1;
-    this.distance = 2.6 * this.size;
+    const aspect = Math.max(clientWidth, clientHeight) / Math.min(clientWidth, clientHeight) || 1;
+    this.distance = 1.9 * aspect * this.size;
     const [east, north] = rotate(
       this.level,
       centroid(views.map(({ pose }) => rotate(pose.rotation, [0, 0, 1]))),
     );
     this.heading = Math.atan2(east, north);
-    this.pitch = -0.5;
+    this.pitch = -0.6;
+    this.roll = 0;
+  }
+
+  /** Take a camera's place, and circle what lies so far in front of it. @param {Pose} pose @param {number} distance */
+  standAt(pose, distance) {
+    const [east, north, up] = rotate(this.level, rotate(pose.rotation, [0, 0, 1]));
+    this.target = pose.apply([0, 0, distance]);
+    this.distance = distance;
+    this.heading = Math.atan2(east, north);
+    this.pitch = Math.atan2(up, Math.hypot(east, north));
+    this.roll = 0;
+    const [x, y] = unrotate(this.pose.rotation, rotate(pose.rotation, [1, 0, 0]));
+    this.roll = Math.atan2(y, x);
   }
 
   /** worldFromCamera. */
@@ -52,7 +77,7 @@ export class Orbit {
     return new Pose(
       transpose([...right, ...cross(forward, right), ...forward]),
       add(this.target, forward, -this.distance),
-    );
+    ).turned([0, 0, this.roll]);
   }
 
   /** @param {HTMLElement} element */
@@ -62,6 +87,7 @@ export class Orbit {
 
   /** @param {number} dx @param {number} dy In pixels. */
   turn(dx, dy) {
+    this.roll *= Math.exp(-Math.hypot(dx, dy) / LEVELLING_PX);
     this.heading += RADIANS_PER_PX * dx;
     this.pitch = Math.max(-STEEPEST, Math.min(STEEPEST, this.pitch - RADIANS_PER_PX * dy));
   }

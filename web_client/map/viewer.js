@@ -1,26 +1,30 @@
-import { byId, contextOf, cssColour, element, formatLength, show, toast } from "../content/dom.js";
+import { byId, cssColour, element, show, toast } from "../content/dom.js";
 import { Editor } from "../content/editor.js";
 import { ContentStore } from "../content/feed.js";
 import { ContentLayer } from "../content/layer.js";
-import { trace } from "../content/shapes.js";
-import { surfaceAt } from "../geometry/surface.js";
-import { add, centroid, dot, norm, subtract } from "../geometry/vectors.js";
-import { drawPoints, drawViews } from "./cloud.js";
+import { add, centroid, dot, subtract } from "../geometry/vectors.js";
 import { steer } from "./controls.js";
+import { Measurement } from "./measuring.js";
 import { Orbit } from "./orbit.js";
+import { Scene } from "./scene.js";
 
-/** @import { Viewpoint } from "../content/shapes.js" */
 /** @import { Vector } from "../geometry/vectors.js" */
 /** @import { Server } from "../link/api.js" */
 /** @import { Annotation, Description } from "../link/messages.js" */
 
+const BY_TOUCH = matchMedia("(pointer: coarse)").matches;
+const CLICK = BY_TOUCH ? "Tap" : "Click";
 const TOOLS = {
-  look: "Drag to turn, right-drag to pan, and scroll to zoom.",
-  label: "Click a surface to place a label.",
-  measure: "Click two points to read their distance.",
-  move: "Click where it should go.",
+  look: BY_TOUCH
+    ? "Drag to turn, and pinch to zoom and pan."
+    : "Drag to turn, right-drag to pan, and scroll to zoom.",
+  label: `${CLICK} a surface to place a label.`,
+  measure: `${CLICK} two points to read their distance.`,
+  move: `${CLICK} where it should go.`,
 };
-const CLICK_REACHES_PX = [10, 30]; // Near points first: further out, more of them are of surfaces behind.
+const OPENING_DISTANCE = 1.5; // The page opens behind its best view, this many times as far from the scene.
+
+const input = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (byId(id));
 
 /** The map in 3D, with the tools that act on a click. */
 export class Viewer {
@@ -28,34 +32,64 @@ export class Viewer {
   #tool = "look";
   /** @type {Annotation | null} */
   #moving = null;
-  /** The ends of a measurement. @type {Vector[]} */
-  #marks = [];
   #drawPending = false;
+  #wasSteered = false;
+  orbit = new Orbit();
 
   /** @param {Server} server @param {Description} map With its points and views. */
   constructor(server, map) {
-    this.map = map;
-    this.orbit = new Orbit(map);
+    this.scene = new Scene(server, map, () => this.#showFacts());
     this.editor = new Editor(new ContentStore(server), () => this.#setContent());
     this.layer = new ContentLayer((annotation) => this.#select(annotation));
-    steer(
-      byId("overlay"),
-      this.orbit,
-      () => this.#redraw(),
-      (x, y) => this.#click(x, y),
-    );
+    this.measurement = new Measurement(server);
+    const onMove = () => {
+      this.#wasSteered = true;
+      this.#redraw();
+    };
+    steer(byId("overlay"), this.orbit, onMove, (x, y) => this.#click(x, y));
     for (const tool of /** @type {const} */ (["look", "label", "measure"]))
       byId(tool).onclick = () => this.#use(tool);
-    byId("views").onchange = () => this.#redraw();
+    for (const extra of ["views", "points"]) byId(extra).onchange = () => this.#redraw();
+    byId("overview").onclick = () => this.#overlook();
+    byId("view").oninput = () => this.#standAt(input("view").valueAsNumber);
     addEventListener("resize", () => this.#redraw());
     addEventListener("keydown", ({ key }) => key === "Escape" && this.#use("look"));
     this.#use("look");
+    this.replaceMap(map);
+  }
+
+  get map() {
+    return this.scene.map;
+  }
+
+  /** Fetch the surface, and go to where it shows the place best, unless the user has gone elsewhere. */
+  async open() {
+    await this.scene.surface.load(this.orbit.target);
+    if (this.#wasSteered || !this.scene.showsSurface || !this.map.views.length) return;
+    this.#standAt(this.scene.bestView());
+    this.orbit.distance *= OPENING_DISTANCE;
+    this.orbit.roll = 0;
+    show("standing", "");
+  }
+
+  askForScale() {
+    this.#use("measure");
+    show("hint", `${CLICK} two points whose distance you know.`);
+  }
+
+  /** Show a map that was rebuilt, extended or scaled. @param {Description} map With its points and views. */
+  replaceMap(map) {
+    this.scene.map = map;
+    this.measurement.clear();
+    input("view").max = String(map.views.length - 1);
+    this.#overlook();
+    this.#showFacts();
     this.update(map);
   }
 
   /** Take a newer description's content. @param {Description} description */
-  update({ annotations, mayAnnotate }) {
-    this.map = { ...this.map, annotations, mayAnnotate };
+  update({ annotations, mayAnnotate, revision }) {
+    this.scene.map = { ...this.map, annotations, mayAnnotate, revision };
     byId("label").toggleAttribute("disabled", !mayAnnotate);
     show(
       "note",
@@ -67,6 +101,36 @@ export class Viewer {
     );
     byId("list").replaceChildren(...annotations.map((annotation) => this.#entry(annotation)));
     this.#setContent();
+  }
+
+  #showFacts() {
+    const { name, origin, metric, points, views } = this.map;
+    const triangles = this.scene.surface.tiles.reduce((sum, { indices }) => sum + indices.length / 3, 0);
+    const shown = this.scene.showsSurface
+      ? `${triangles.toLocaleString("en")} triangles`
+      : `${points.length.toLocaleString("en")} points`;
+    const scale = origin ? "geo-registered" : metric ? "in metres" : "arbitrary scale";
+    const lack = triangles && !this.scene.showsSurface ? ". Its surface needs WebGL" : "";
+    show("name", name);
+    show("facts", `${shown} and ${views.length} views shown, ${scale}${lack}`);
+    input("points").disabled = !this.scene.showsSurface;
+    this.#redraw();
+  }
+
+  #overlook() {
+    this.orbit.overlook(this.map, byId("overlay"));
+    show("standing", "");
+    this.#redraw();
+  }
+
+  /** @param {number} number Of a view. */
+  #standAt(number) {
+    const view = this.map.views[number];
+    this.#wasSteered = true;
+    this.orbit.standAt(view.pose, this.scene.distanceSeen(view) ?? this.orbit.size);
+    input("view").valueAsNumber = number;
+    show("standing", `${number + 1} of ${this.map.views.length}`);
+    this.#redraw();
   }
 
   /** @param {Annotation} annotation */
@@ -87,6 +151,7 @@ export class Viewer {
 
   /** @param {Annotation} annotation */
   #select(annotation) {
+    this.layer.chosen = annotation.id;
     this.#redraw();
     if (!this.map.mayAnnotate || annotation === this.editor.draft) return;
     this.editor.edit(annotation, () => {
@@ -98,7 +163,7 @@ export class Viewer {
   /** @param {keyof TOOLS} tool */
   #use(tool) {
     this.#tool = tool;
-    this.#marks = [];
+    this.measurement.clear();
     this.editor.close();
     byId("screen").dataset.tool = tool;
     for (const button of byId("tools").children) button.ariaPressed = String(button.id === tool);
@@ -107,29 +172,22 @@ export class Viewer {
 
   /** @param {number} x @param {number} y */
   #click(x, y) {
-    if (this.#tool === "look") return this.editor.close();
-    const { camera, pose } = this.orbit.viewpoint(byId("overlay"));
-    const point = CLICK_REACHES_PX.map((reach) =>
-      surfaceAt(this.map.points, pose, camera.ray(x, y), reach / camera.fx),
-    ).find(Boolean);
-    if (!point) return toast("The map has no points there. Click on the cloud.");
+    const viewpoint = this.orbit.viewpoint(byId("overlay"));
+    if (this.#tool === "look") {
+      const view = input("views").checked ? this.scene.viewAt(viewpoint, x, y) : -1;
+      if (view >= 0) this.#standAt(view);
+      this.layer.chosen = "";
+      return this.editor.close();
+    }
+    const point = this.scene.pointAt(viewpoint, x, y);
+    if (!point) return toast("The map shows nothing there.");
     if (this.#tool === "label") return this.editor.add(point);
-    if (this.#tool === "measure") return this.#measure(point);
+    if (this.#tool === "measure") {
+      this.measurement.mark(point, () => this.map);
+      return this.#redraw();
+    }
     if (this.#moving) this.editor.replace(movedTo(this.#moving, point, this.map.up));
     this.#use("look");
-  }
-
-  /** @param {Vector} point */
-  #measure(point) {
-    const [from, to] = this.#marks.length === 1 ? [...this.#marks, point] : [point];
-    this.#marks = to ? [from, to] : [from];
-    show(
-      "hint",
-      to
-        ? `Distance: ${formatLength(norm(subtract(to, from)), this.map.metric, 3)}`
-        : "Click the second point.",
-    );
-    this.#redraw();
   }
 
   #setContent() {
@@ -143,12 +201,11 @@ export class Viewer {
     requestAnimationFrame(() => {
       this.#drawPending = false;
       const viewpoint = this.orbit.viewpoint(byId("overlay"));
-      const context = contextOf(byId("picture"));
-      drawPoints(context, this.map, viewpoint, this.orbit.size);
-      if (/** @type {HTMLInputElement} */ (byId("views")).checked)
-        drawViews(context, this.map, viewpoint, this.orbit.size);
-      this.layer.draw(viewpoint);
-      drawMarks(this.layer.context, this.#marks, viewpoint);
+      const { scene } = this;
+      scene.surface.follow(this.orbit.target);
+      scene.draw(viewpoint, this.orbit, { points: input("points").checked, views: input("views").checked });
+      this.layer.draw(viewpoint, scene.showsSurface ? scene.surface : null);
+      this.measurement.draw(this.layer.context, viewpoint);
     });
   }
 }
@@ -163,19 +220,4 @@ function movedTo(annotation, point, up) {
       : vertices.reduce((least, vertex) => Math.min(least, dot(subtract(vertex, centre), up)), 0);
   const shift = subtract(point, add(centre, up, below));
   return { ...annotation, vertices: vertices.map((vertex) => add(vertex, shift)) };
-}
-
-/** @param {CanvasRenderingContext2D} context @param {Vector[]} marks @param {Viewpoint} viewpoint */
-function drawMarks(context, marks, { camera, pose }) {
-  const ends = marks.map((mark) => pose.applyInverse(mark));
-  context.strokeStyle = context.fillStyle = "#3ddc97";
-  context.lineWidth = 2;
-  context.beginPath();
-  trace(context, ends, camera);
-  context.stroke();
-  for (const { x, y } of ends.filter((end) => end[2] > 0).map((end) => camera.project(end))) {
-    context.beginPath();
-    context.arc(x, y, 5, 0, 2 * Math.PI);
-    context.fill();
-  }
 }

@@ -37,15 +37,15 @@ export class BoxTree {
   }
 
   /**
-   * The first triangle on a ray, if it is nearer than `limit`. Its normal may have any length and either sign.
+   * The first triangle on a ray, if it is nearer than `limit`. Its normal may have any length.
    * @param {Vector} origin In the world. @param {Vector} direction Of length 1. @param {number} limit
+   * @param {boolean} oneSided Whether the ray passes through triangles from behind.
    */
-  hit(origin, direction, limit) {
+  hit(origin, direction, limit, oneSided) {
     const start = subtract(origin, this.tile.origin);
     const triangles = this.tile.indices.length / 3;
     const pending = [1];
-    /** @type {{distance: number, normal: Vector} | null} */
-    let nearest = null;
+    let nearest = /** @type {{distance: number, normal: Vector} | null} */ (null);
     for (let node = pending.pop(); node; node = pending.pop()) {
       if (!this.#entersBox(node, start, direction, nearest?.distance ?? limit)) continue;
       if (node < this.leaves) {
@@ -55,7 +55,8 @@ export class BoxTree {
       const first = (node - this.leaves) * LEAF_TRIANGLES;
       for (let triangle = first; triangle < Math.min(first + LEAF_TRIANGLES, triangles); triangle++) {
         const met = this.#meetTriangle(triangle, start, direction);
-        if (met && met.distance < (nearest?.distance ?? limit)) nearest = met;
+        if (!met || (oneSided && dot(met.normal, direction) > 0)) continue;
+        if (met.distance < (nearest?.distance ?? limit)) nearest = met;
       }
     }
     return nearest;

@@ -15,6 +15,8 @@ const HIDING_MARGIN = 0.06; // As a share of the distance. It keeps content on a
 export class Surface {
   /** A new array whenever it changes. @type {Tile[]} */
   tiles = [];
+  /** Whether triangles are there only from the side that was seen, as when their backs are not drawn. */
+  oneSided = false;
   /** By tile and placement: a tile keeps its id when its map is scaled. @type {Map<string, BoxTree>} */
   #trees = new Map();
   /** @type {Vector | undefined} */
@@ -68,10 +70,9 @@ export class Surface {
    */
   hit(origin, direction, limit = Infinity) {
     const along = unit(direction);
-    /** @type {{distance: number, normal: Vector} | null} */
-    let nearest = null;
+    let nearest = /** @type {{distance: number, normal: Vector} | null} */ (null);
     for (const tree of this.#trees.values())
-      nearest = tree.hit(origin, along, nearest?.distance ?? limit) ?? nearest;
+      nearest = tree.hit(origin, along, nearest?.distance ?? limit, this.oneSided) ?? nearest;
     if (!nearest) return null;
     const { distance, normal } = nearest;
     const facing = scale(unit(normal), -Math.sign(dot(normal, along)));

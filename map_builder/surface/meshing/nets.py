@@ -38,6 +38,13 @@ class Net:
         used, triangles = np.unique(self.triangles[kept], return_inverse=True)
         return Net(self.vertices[used], self.cells[used], triangles.reshape(-1, 3))
 
+    def near(self, vertices: Mask, rings: int) -> Mask:
+        """Which triangles are within so many rings of the marked vertices."""
+        reached = vertices.copy()
+        for _ in range(rings - 1):
+            reached[self.triangles[reached[self.triangles].any(axis=1)]] = True
+        return np.asarray(reached[self.triangles].any(axis=1))
+
     def without_specks(self, min_triangles: int) -> "Net":
         """Without its small connected pieces. One on a seam stays, as it may go on in the next tile."""
         starts = self.triangles[:, :2].ravel()

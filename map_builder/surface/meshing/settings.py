@@ -16,6 +16,10 @@ class MeshingSettings(Settings):
     """Each has voxels of twice the size, and reaches twice as far. What lies beyond the last is left out."""
     truncation_voxels: float = Field(default=5.0, ge=2)
     """More merges depths that disagree more, and thickens what is thin."""
+    truncation_of_depth: float = Field(default=0.0, ge=0)
+    """It is at least this share of the depth, since far depths are less certain."""
+    free_space_weight: float = Field(default=0.5, ge=0)
+    """Of a ray that passes a voxel far in front of its surface. More clears fringes, and thin things too."""
     min_weight: float = Field(default=0.6, gt=0)
     """Of the depths that a voxel needs. More gives fewer wrong patches, and more holes."""
     min_patch_triangles: int = Field(default=300, ge=0)

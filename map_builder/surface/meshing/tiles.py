@@ -30,6 +30,7 @@ _PERIOD = SIDE - OVERLAP  # Voxels from one tile to the next.
 _STRIDE = 4  # Every fourth row and column of a depth map says where the surface is.
 _STEPS_PER_VOXEL = 8  # Vertices are stored to this precision.
 _COVERED_VOXELS = 2.0  # A vertex this close to an earlier surface repeats it.
+_OVERLAP_RINGS = 3  # Of triangles, by which new ones reach over an earlier surface, so that no gap is left.
 _ALONG_RAYS = (0.25, 0.5, 0.75)  # The shares of a ray at which the tiles that it passes are looked up.
 _TRIANGLE_SAMPLES = np.array([each for each in product(range(4), repeat=3) if sum(each) == 3]) / 3
 
@@ -124,14 +125,13 @@ def _mesh_tile(
     corner = _PERIOD * np.array(key)
     world_from_voxels = Similarity(level.voxel, translation=level.voxel * corner)
     blocks = _blocks_near([level.points_of(depth_maps[view]) - corner for view in views])
-    volume = Volume(world_from_voxels.translation, level.voxel, blocks, settings.truncation_voxels)
+    volume = Volume(world_from_voxels.translation, level.voxel, blocks, settings)
     for view in views:
         volume.integrate(depth_maps[view])
     if not (net := surface_net(volume.field(settings.min_weight))):
         return None
     covered = earlier.cover(world_from_voxels.apply(net.vertices), _COVERED_VOXELS * level.voxel)
-    is_new = np.asarray((~covered[net.triangles]).any(axis=1))
-    net = net.with_triangles(is_new).without_specks(settings.min_patch_triangles)
+    net = net.with_triangles(net.near(~covered, _OVERLAP_RINGS)).without_specks(settings.min_patch_triangles)
     if not len(net.triangles):
         return None
     normals = _vertex_normals(net.vertices, net.triangles)

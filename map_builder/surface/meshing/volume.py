@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from map_builder.surface.depth_map import DepthMap
+from map_builder.surface.meshing.settings import MeshingSettings
 from slam_core.arrays import Floats, Ints
 from slam_core.runtime.jit import compiled
 
 BLOCK = 8  # Voxels along a block's side. Memory is taken block by block.
 SIDE = 20 * BLOCK  # Voxels along a tile's side. With every block in use, that is 33 MB.
 _IN_BLOCK = np.indices((BLOCK,) * 3).reshape(3, -1).T
-_FREE_SPACE_WEIGHT = 0.5  # Of a ray that passes a voxel far in front of its surface.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +25,10 @@ class Field:
 class Volume:
     """Voxel (i, j, k) lies at `corner + voxel * (i, j, k)` in the world."""
 
-    def __init__(self, corner: Floats, voxel: float, blocks: Ints, truncation_voxels: float) -> None:
+    def __init__(self, corner: Floats, voxel: float, blocks: Ints, settings: MeshingSettings) -> None:
         self._corner = corner
         self._voxel = voxel
-        self._truncation = truncation_voxels
+        self._settings = settings
         self._starts = BLOCK * blocks
         self._sums = np.zeros((len(blocks), BLOCK**3), np.float32)
         self._weights = np.zeros_like(self._sums)
@@ -47,10 +47,16 @@ class Volume:
             (_IN_BLOCK @ projection.T).astype(np.float32),
             depth_map.inverse_depths * np.float32(self._voxel),
             depth_map.weights,
-            self._truncation,
+            self._truncations(depth_map),
+            self._settings.free_space_weight,
             self._sums,
             self._weights,
         )
+
+    def _truncations(self, depth_map: DepthMap) -> Floats:
+        """Each pixel's truncation along its ray, in voxels."""
+        of_depth = self._settings.truncation_of_depth / self._voxel / np.maximum(depth_map.inverse_depths, 1e-12)
+        return np.maximum(of_depth, self._settings.truncation_voxels * depth_map.slants)
 
     def field(self, min_weight: float) -> Field:
         blocks, places = np.nonzero(self._weights >= min_weight)
@@ -66,7 +72,8 @@ def _integrate(
     offsets: Floats,
     inverse_depths: Floats,
     depth_weights: Floats,
-    truncation: float,
+    truncations: Floats,
+    free: float,
     sums: Floats,
     weights: Floats,
 ) -> None:
@@ -82,8 +89,8 @@ def _integrate(
             row, column = int(y), int(x)
             if inverse_depths[row, column] == 0:
                 continue
-            distance = (1 / inverse_depths[row, column] - depth) / truncation
+            distance = (1 / inverse_depths[row, column] - depth) / truncations[row, column]
             if distance > -1:
-                weight = depth_weights[row, column] * (1.0 if distance < 1 else _FREE_SPACE_WEIGHT)
+                weight = depth_weights[row, column] * (1.0 if distance < 1 else free)
                 sums[block, place] += weight * min(distance, 1.0)
                 weights[block, place] += weight
