@@ -68,8 +68,9 @@ def visit(once, film):
 def map_of(once):
     def built(sequence):
         poses = read_trajectory(sequence / "groundtruth.txt")
+        plain = BuildSettings(surface=None)
         return once(
-            f"{sequence.name}-map", lambda out: MapBuilder(out).build(open_recording(sequence), poses)
+            f"{sequence.name}-map", lambda out: MapBuilder(out, plain).build(open_recording(sequence), poses)
         )
 
     return built

@@ -42,6 +42,8 @@ def _run(arguments):
         and "--seed" not in arguments
     ):
         arguments = (*arguments, "--seed", SEED)
+    if arguments[:2] in (("map", "build"), ("map", "upgrade")) and "--surface" not in arguments:
+        arguments = (*arguments, "--no-surface")  # It takes as long as the rest, so a test must ask for it.
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), pytest.raises(SystemExit) as ended:
         main([str(argument) for argument in arguments])

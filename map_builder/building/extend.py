@@ -6,10 +6,12 @@ from pathlib import Path
 from map_builder.building.build import MapBuilder
 from map_builder.building.publishing import Draft
 from map_builder.placing.georeferencing import Georeferenced
+from map_builder.surface.adding import add_surface
 from slam_core.errors import MapError
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.contents.patches import MapPatches
 from slam_core.maps.contents.places import NETWORK_FILE, RetrievalIndex
+from slam_core.maps.contents.surfaces import has_surface
 from slam_core.maps.manifest import Manifest
 from slam_core.maps.store import MapStore
 from slam_core.storage.files import make_folder
@@ -21,7 +23,8 @@ def extend_map(
 ) -> Manifest:
     """Add the views that can be tied to the map, and name those that cannot.
 
-    `poses` are in the map's frame. The map's cell size, patches, mesh and annotations come along.
+    `poses` are in the map's frame. The map's cell size, patches, mesh and annotations come along. If it
+    has a surface, the new views add to that.
     """
     store = MapStore(folder)
     old = store.reconstruction()
@@ -62,4 +65,8 @@ def extend_map(
     )
     manifest = builder.publish(draft, solution.images, builder.out)
     builder.checkpoints.clear()
+    if (surface := builder.settings.surface) and has_surface(store):
+        return add_surface(
+            builder.out, [recording], surface, builder.workers, builder.progress, None, len(old.views)
+        )
     return manifest

@@ -30,6 +30,9 @@ def write_map_report(
     page = Page(f"Map {folder.resolve().name}", manifest.frame.in_words())
     assert quality is not None
     check = quality.self_check
+    page.text(f"Verdict: {quality.verdict.rstrip('.')}.")
+    for advice in quality.advice:
+        page.text(f"{advice[0].upper()}{advice[1:]}.")
     page.figures(
         {
             "views": manifest.views,
@@ -41,6 +44,8 @@ def write_map_report(
         }
     )
     page.text(f"Self-check: {check.in_words()}.")
+    if up := manifest.frame.up_in_words():
+        page.text(f"Up is {up}.")
     if manifest.fit:
         page.text(f"{manifest.fit.in_words()}.")
     page.plot("From above and from the side", _plan_and_elevation(manifest, reconstruction, captures))

@@ -13,6 +13,7 @@ import numpy as np
 import pycolmap
 
 from map_builder.building.build import MapBuilder
+from map_builder.levelling.up import find_up
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.posing.photos.colmap import colmap_camera, pose_of, quiet_colmap
 from slam_core.arrays import Floats, rows_per_group
@@ -20,8 +21,8 @@ from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.trajectory import upright_from_sensor
 from slam_core.geometry.transforms import Rigid
-from slam_core.maps.manifest import Manifest, WorldFrame
-from slam_core.maps.reconstruction import Reconstruction, View, estimate_up
+from slam_core.maps.manifest import Manifest
+from slam_core.maps.reconstruction import Reconstruction, View
 from slam_core.runtime.progress import SILENT, Progress
 from slam_core.storage.files import make_folder
 from slam_io.calibration.colmap_cameras import COLMAP_PIXEL_OFFSET, from_colmap
@@ -120,7 +121,7 @@ def import_model(builder: MapBuilder, model: Path, images: Path, metric: bool) -
         builder.progress.note(f"{unposed} images of {images} are not in the model. `map extend` can add them")
     pose_by_name = {frame.name: pose for frame, pose in frames.items()}
     reconstruction = builder.triangulate(views, [pose_by_name[view.name] for view in views]).parts[0]
-    frame = WorldFrame(metric=metric, up=estimate_up(reconstruction.views).tolist())
+    frame = find_up(reconstruction, views).frame(metric)
     return builder.write(Georeferenced(reconstruction, frame), views, missing)
 
 

@@ -8,17 +8,19 @@ import numpy as np
 import PIL.Image
 from PIL import ImageDraw, ImageFont
 
-from slam_core.arrays import Floats, Image, unit
+from slam_client.display.occlusion import Occlusion
+from slam_core.arrays import Floats, Image, Ints, Mask, unit
 from slam_core.errors import InputError
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.rays import rays_to
+from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.annotations import Annotation
 
-_PIECES = 8  # Straight pieces for each edge.
+_PIECES = 24  # Straight pieces for each edge. Each is shown or hidden as a whole.
 _NEAR = 1e-3  # The least depth at which edges are clipped.
 _SUBPIXEL_BITS = 4  # OpenCV draws in fixed point, with this many fractional bits.
 _FILL_OPACITY = 0.45
+_HIDDEN_OPACITY = 0.5  # Of the ring that stands for a hidden label.
 _POINT_COLOUR, _ANCHOR_COLOUR = (255, 220, 120), (60, 255, 60)  # BGR, for OpenCV.
 _STATE_COLOURS = {  # RGB, for Pillow.
     "global": (46, 158, 91),
@@ -39,6 +41,13 @@ class OverlayScene:
     points: Floats
     anchors: Floats
     annotations: list[Annotation]
+    occlusion: Occlusion | None = None
+
+    def hides(self, points_in_camera: Floats) -> Mask:
+        """Which points are behind the map's surface."""
+        if self.occlusion is None:
+            return np.zeros(len(points_in_camera), bool)
+        return self.occlusion.hides(points_in_camera)
 
 
 def load_font(path: Path | None, size: int) -> ImageFont.FreeTypeFont:
@@ -63,9 +72,10 @@ def draw(image: Image, scene: OverlayScene, font: ImageFont.FreeTypeFont) -> Ima
             _dots(image, pixels[camera.contains(pixels)], radius, colour)
         for annotation in scene.annotations:
             vertices = camera_from_frame.apply(annotation.vertices)
-            _draw_shape(image, annotation, vertices, camera)
-            place = camera.pixels(rays_to(vertices.mean(axis=0, keepdims=True)))
-            if annotation.text and camera.contains(place)[0]:
+            _draw_shape(image, annotation, vertices, scene)
+            centre = vertices.mean(axis=0, keepdims=True)
+            place = camera.pixels(rays_to(centre))
+            if annotation.text and camera.contains(place)[0] and not scene.hides(centre)[0]:
                 labels.append((annotation.text, place[0]))
     return _with_text(image, labels, scene, font)
 
@@ -75,36 +85,67 @@ def _dots(image: Image, pixels: Floats, radius: int, colour: tuple[int, ...]) ->
         cv2.circle(image, centre, radius << _SUBPIXEL_BITS, colour, -1, cv2.LINE_AA, _SUBPIXEL_BITS)
 
 
-def _draw_shape(image: Image, annotation: Annotation, vertices: Floats, camera: Camera) -> None:
+def _draw_shape(image: Image, annotation: Annotation, vertices: Floats, scene: OverlayScene) -> None:
     colour = tuple(annotation.colour.to_bytes(3, "little"))
     if annotation.kind == "label":
-        _dots(image, camera.pixels(rays_to(vertices)), 4, colour)
+        pixels = scene.camera.pixels(rays_to(vertices))
+        if scene.hides(vertices)[0]:
+            _faint_rings(image, pixels, colour)
+        else:
+            _dots(image, pixels, 4, colour)
     elif annotation.kind == "mesh":
-        _fill(image, vertices[annotation.indices.reshape(-1, 3)], camera, colour)
+        _fill(image, vertices[annotation.indices.reshape(-1, 3)], scene, colour)
     else:
         if annotation.kind == "quad":
-            _fill(image, vertices[None], camera, colour)
-        curves = [_fixed_point(curve) for curve in _pieces(vertices[annotation.edges], camera)]
-        curves = [curve for curve in curves if len(curve) >= 2]
-        cv2.polylines(image, curves, False, colour, 2, cv2.LINE_AA, _SUBPIXEL_BITS)
+            _fill(image, vertices[None], scene, colour)
+        _outline(image, vertices[annotation.edges], scene, colour)
 
 
-def _fill(image: Image, faces: Floats, camera: Camera, colour: tuple[int, ...]) -> None:
-    """Translucent faces (n, corners, 3), far ones first, shaded by how they face the camera."""
+def _faint_rings(image: Image, pixels: Floats, colour: tuple[int, ...]) -> None:
     layer = image.copy()
+    for centre in _fixed_point(pixels).tolist():
+        cv2.circle(layer, centre, 5 << _SUBPIXEL_BITS, colour, 1, cv2.LINE_AA, _SUBPIXEL_BITS)
+    cv2.addWeighted(layer, _HIDDEN_OPACITY, image, 1 - _HIDDEN_OPACITY, 0, image)
+
+
+def _outline(image: Image, segments: Floats, scene: OverlayScene, colour: tuple[int, ...]) -> None:
+    points = _along(segments)
+    ends = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 3)
+    ends = ends[~scene.hides(ends.mean(axis=1))]
+    pixels = scene.camera.pixels(rays_to(ends.reshape(-1, 3))).reshape(-1, 4)
+    pieces = list(_fixed_point(pixels).reshape(-1, 2, 2))
+    cv2.polylines(image, pieces, False, colour, 2, cv2.LINE_AA, _SUBPIXEL_BITS)
+
+
+def _fill(image: Image, faces: Floats, scene: OverlayScene, colour: tuple[int, ...]) -> None:
+    """Translucent faces (n, corners, 3), shaded by how they face the camera."""
     centres = faces.mean(axis=1)
     normals = unit(np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0]))
     shades = np.outer(0.5 + np.abs((normals * unit(centres)).sum(axis=1)) / 2, colour)
+    nearest = _nearest_faces(faces, scene.camera)
+    y, x = np.nonzero(nearest >= 0)
+    if scene.occlusion:
+        rays = lift(scene.camera.rays(np.column_stack([x, y])))
+        slopes = (normals[nearest[y, x]] * rays).sum(axis=1)
+        depths = (normals * centres).sum(axis=1)[nearest[y, x]] / np.where(slopes == 0, 1e-12, slopes)
+        shown = ~scene.hides(rays * depths[:, None])
+        y, x = y[shown], x[shown]
+    image[y, x] = np.rint(_FILL_OPACITY * shades[nearest[y, x]] + (1 - _FILL_OPACITY) * image[y, x])
+
+
+def _nearest_faces(faces: Floats, camera: Camera) -> Ints:
+    """The number of the face that each pixel shows, or -1, by drawing the far ones first."""
+    numbers = np.full((camera.height, camera.width), -1, np.int32)
     edges = np.stack([faces, np.roll(faces, -1, axis=1)], axis=2).reshape(-1, 2, 3)
-    outlines = _pieces(edges, camera).reshape(len(faces), -1, 2)
-    for face in np.argsort(-np.linalg.norm(centres, axis=1)):
+    outlines = camera.pixels(rays_to(_along(edges).reshape(-1, 3))).reshape(len(faces), -1, 2)
+    for face in np.argsort(-np.linalg.norm(faces.mean(axis=1), axis=1)).tolist():
         if len(outline := _fixed_point(outlines[face])) >= 3:
-            cv2.fillPoly(layer, [outline], shades[face].tolist(), cv2.LINE_8, _SUBPIXEL_BITS)
-    cv2.addWeighted(layer, _FILL_OPACITY, image, 1 - _FILL_OPACITY, 0, image)
+            cv2.fillPoly(numbers, [outline], face, cv2.LINE_8, _SUBPIXEL_BITS)
+    return numbers
 
 
-def _pieces(segments: Floats, camera: Camera) -> Floats:
-    """Pixels (n, pieces, 2) along the part of each segment that is in front of the camera."""
+def _along(segments: Floats) -> Floats:
+    """Points (n, pieces + 1, 3) along the part of each segment that is in front of the camera."""
     starts = segments[:, 0]
     steps = segments[:, 1] - starts
     ahead = np.linalg.norm(segments, axis=2).min(axis=1) * 0.05 + _NEAR
@@ -112,8 +153,7 @@ def _pieces(segments: Floats, camera: Camera) -> Floats:
     first = np.where(starts[:, 2] < ahead, crossing, 0)
     last = np.where(segments[:, 1, 2] < ahead, crossing, 1)
     along = np.linspace(first, last, _PIECES + 1, axis=1)[..., None]
-    points = (starts[:, None] + along * steps[:, None]).reshape(-1, 3)
-    return camera.pixels(rays_to(points)).reshape(len(segments), -1, 2)
+    return np.asarray(starts[:, None] + along * steps[:, None])
 
 
 def _fixed_point(pixels: Floats) -> Floats:

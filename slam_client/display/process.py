@@ -1,13 +1,14 @@
 """The overlay and the viewer, in a child process. In real time it runs only on otherwise idle cores."""
 
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from slam_client.child import Channel, Child, serve_parent
 from slam_client.display.drawing import OverlayScene, draw, load_font
+from slam_client.display.occlusion import NearbySurface
 from slam_client.display.video import VideoWriter
 from slam_client.display.viewer import DisplayFrame, SessionViewer
 from slam_client.engines.interface import LocalScene
@@ -17,6 +18,7 @@ from slam_core.geometry.transforms import Similarity
 from slam_core.maps.annotations import Annotation
 from slam_core.runtime.threads import run_only_when_idle, single_threaded_libraries
 from slam_core.storage.files import make_folder
+from slam_core.wire.channels import Server
 from slam_core.wire.messages import Description
 from slam_io.recordings.recording import Frame
 
@@ -34,6 +36,8 @@ class DisplayOptions:
     font: Path | None = None
     every_frame: bool = False
     """When the display is far behind, the tracker waits for it. Otherwise frames are left out."""
+    server: Server | None = None
+    """Its map's surface hides the content behind it."""
 
 
 class Display:
@@ -97,6 +101,8 @@ def _serve(channel: Channel) -> None:
     viewer = None
     scenery = LocalScene()
     annotations = list[Annotation]()
+    revision = ""
+    surface = NearbySurface(options.server, options.every_frame) if options.server else None
     with ExitStack() as stack:
         if options.view or options.view_file:
             viewer = stack.enter_context(closing(SessionViewer(options.view, options.view_file)))
@@ -106,9 +112,12 @@ def _serve(channel: Channel) -> None:
         while shown := channel.receive():
             scenery = shown.scenery or scenery
             annotations = annotations if shown.annotations is None else shown.annotations
+            revision = shown.description.revision if shown.description else revision
             picture = None
             if options.overlay or (viewer and viewer.wants_picture(shown.estimate.time_s)):
                 scene = _overlay_scene(shown, scenery, annotations)
+                if surface and annotations and scene.pose and shown.estimate.world_from_local:
+                    scene = replace(scene, occlusion=surface.seen_from(scene.camera, scene.pose, revision))
                 picture = draw(shown.camera.fit(shown.image), scene, font)
                 if options.overlay:
                     size = shown.camera.width, shown.camera.height

@@ -51,15 +51,13 @@ class Surface:
         return Mesh.untextured(self.vertices, self.triangles, self.colours[:, ::-1] / 255)
 
     def hit(self, origin: Floats, direction: Floats) -> tuple[Floats, Floats] | None:
-        """Where a ray first meets the surface, and the normal there, facing the ray. None if it misses.
-
-        The weights of a triangle's corners are those of `rasterizing.py`.
-        """
+        """Where a ray first meets the surface, and the normal there, facing the ray. None if it misses."""
         offsets = self.vertices - origin
         is_left = offsets @ np.linalg.svd(direction[None])[2][1:].T < 0  # Of two planes that hold the ray.
         codes = (is_left @ (1, 2) + ~is_left @ (4, 8))[self.triangles]
         straddling = self.triangles[(codes[:, 0] | codes[:, 1] | codes[:, 2]) == 15]
         a, b, c = offsets[straddling].transpose(1, 0, 2)
+        # The corners' weights are those of `rasterizing.py`, and their sum is the inverse distance.
         sides = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
         volumes = (a * sides[:, 0]).sum(axis=1)
         weights = sides @ direction / np.where(volumes == 0, np.inf, volumes)[:, None]

@@ -39,13 +39,12 @@ def run_demo(out: Path, progress: Progress, watchers: list[Watcher]) -> dict[str
     AnnotationFile(map_folder).add(_content())
     recording = open_recording(film.record(out / "visit", visit, progress))
     progress.note("starting a server and a client. The first run also compiles the tracker's inner loops")
-    with (
-        serving(map_folder) as server,
-        closing(Display(DisplayOptions(overlay=run / "overlay.mp4", every_frame=True))) as display,
-    ):
-        settings = ClientSettings(cloud_points=20_000)
+    with serving(map_folder) as server:
         link = Server(server.address, token=None)
-        outcome = TrackJob(recording, link, settings, watchers=[*watchers, display]).run(run)
+        shown = DisplayOptions(overlay=run / "overlay.mp4", every_frame=True, server=link)
+        with closing(Display(shown)) as display:
+            settings = ClientSettings(cloud_points=20_000)
+            outcome = TrackJob(recording, link, settings, watchers=[*watchers, display]).run(run)
     if outcome.interrupted:
         raise KeyboardInterrupt
     write_run_report(run / "report.html", outcome)

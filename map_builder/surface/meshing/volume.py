@@ -55,7 +55,9 @@ class Volume:
 
     def _truncations(self, depth_map: DepthMap) -> Floats:
         """Each pixel's truncation along its ray, in voxels."""
-        of_depth = self._settings.truncation_of_depth / self._voxel / np.maximum(depth_map.inverse_depths, 1e-12)
+        of_depth = (
+            self._settings.truncation_of_depth / self._voxel / np.maximum(depth_map.inverse_depths, 1e-12)
+        )
         return np.maximum(of_depth, self._settings.truncation_voxels * depth_map.slants)
 
     def field(self, min_weight: float) -> Field:
