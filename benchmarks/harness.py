@@ -79,7 +79,7 @@ def released(work: Path, *arguments: object) -> Figures:
 
 
 def build_map(sequence: Path, out: Path) -> Figures:
-    """Build a map with no surface, at the sequence's reference poses if it has any, and return the time taken."""
+    """Build a map with no surface, at any reference poses of the sequence, and return the time taken."""
     poses = ("--poses", truth) if (truth := sequence / "groundtruth.txt").exists() else ()
     return anchorslam("map", "build", sequence, *poses, "--no-surface", "--out", out)
 
