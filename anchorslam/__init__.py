@@ -14,9 +14,9 @@ __version__ = "0.1.0"
 def _modules() -> dict[str, str]:
     """The module that defines each public name."""
     import ast
-    from importlib.resources import files
+    from pathlib import Path
 
-    stub = ast.parse(files(__name__).joinpath("__init__.pyi").read_text(encoding="utf-8"))
+    stub = ast.parse(Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
     imports = (node for node in stub.body if isinstance(node, ast.ImportFrom))
     return {alias.name: str(node.module) for node in imports for alias in node.names}
 

@@ -20,6 +20,7 @@ from anchorslam.api.localizing import Locator as Locator
 from anchorslam.api.localizing import localize as localize
 from anchorslam.api.localizing import serve as serve
 from anchorslam.api.maps import Map as Map
+from anchorslam.api.maps import annotate as annotate
 from anchorslam.api.maps import open_map as open_map
 from anchorslam.api.measuring import RefineFigures as RefineFigures
 from anchorslam.api.measuring import evaluate as evaluate

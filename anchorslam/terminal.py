@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
-from rich import progress as bars
 from rich.console import Console
 from rich.control import Control
 from rich.segment import ControlType
@@ -30,6 +29,8 @@ class Bars(Progress):
     """Shows progress as bars, and notes as lines."""
 
     def over(self, items: Iterable[_T], label: str, total: int | None = None) -> Iterator[_T]:
+        from rich import progress as bars  # `--help` does not need it.
+
         columns = (
             bars.TextColumn("{task.description:<26}", markup=False),
             bars.BarColumn(),

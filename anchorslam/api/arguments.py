@@ -81,7 +81,7 @@ def recording_of(
 
 def poses_of(poses: Trajectory | StrPath) -> Trajectory | Path:
     if isinstance(poses, Trajectory) and not len(poses):
-        raise InputError("the trajectory holds no pose: if it is a run's, `summary['reason']` says why")
+        raise InputError("the trajectory holds no pose: if it is a run's, its `reason` says why")
     return poses if isinstance(poses, Trajectory) else Path(poses)
 
 
@@ -97,6 +97,10 @@ def reference_of(given: Trajectory | StrPath | None, source: Source, progress: P
 
 
 def server_of(server: Server | str) -> Server:
+    if not isinstance(server, Server | str):
+        raise InputError(
+            f"a {type(server).__name__} is no server: give HOST:PORT, or what `serve(map)` yields"
+        )
     return Server(server) if isinstance(server, str) else server
 
 

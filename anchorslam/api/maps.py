@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from anchorslam.api.arguments import StrPath
+from anchorslam.api.arguments import StrPath, path_or_none
 from anchorslam.api.progress import OnProgress, reporter
 from slam_core.arrays import Floats
 from slam_core.errors import InputError
@@ -109,6 +110,42 @@ class Map:
         return MapInfo(self.path).facts()
 
 
+def annotate(
+    map: StrPath,
+    *,
+    pixel: str | None = None,
+    at: ArrayLike | None = None,
+    geo: ArrayLike | None = None,
+    label: str = "",
+    quad: tuple[float, float] | None = None,
+    model: StrPath | None = None,
+    wireframe: bool = False,
+    scale: float = 1.0,
+    colour: int = 0xFFC400,
+    progress: OnProgress = None,
+) -> list[Annotation]:
+    """Add a label, a rectangle or a model's file to a map, and return the annotations that this made.
+
+    The place is a `pixel` as "VIEW:X,Y", a point `at` in the map's frame, or a latitude and longitude `geo`.
+    """
+    from map_builder.placing.content import Placer
+
+    placer = Placer(Path(map), reporter(progress))
+    spot = placer.spot(pixel, _numbers(at, "at", 3), _numbers(geo, "geo"))
+    made = placer.make(spot, label, _numbers(quad, "quad", 2), path_or_none(model), wireframe, scale, colour)
+    placer.file.add(made)
+    return made
+
+
 def open_map(path: StrPath, *, progress: OnProgress = None) -> Map:
     """Open a map, to read its views, points and surface, and to edit its annotations."""
     return Map(path, progress)
+
+
+def _numbers(given: ArrayLike | None, name: str, count: int | None = None) -> list[float] | None:
+    if given is None:
+        return None
+    numbers = [float(number) for number in np.ravel(given)]
+    if count and len(numbers) != count:
+        raise InputError(f"`{name}` has {len(numbers)} numbers: give {count}")
+    return numbers

@@ -50,7 +50,17 @@ class Run:
     estimates: Sequence[Estimate]
     """One for each frame that was not dropped."""
     summary: dict[str, Any]
-    """The content of `summary.json`. If no frame got a pose, its "reason" says why."""
+    """The content of `summary.json`."""
+
+    @property
+    def reason(self) -> str:
+        """Why no frame got a pose, and what would help. Empty if one did."""
+        return str(self.summary["reason"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """What went wrong on the way, such as a server that could not be reached."""
+        return list(self.summary["warnings"])
 
 
 @dataclass(frozen=True)

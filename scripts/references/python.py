@@ -55,6 +55,7 @@ _ALIASES = {
 _STANDARD = {"Any", "ArrayLike", "Callable", "Iterable", "Iterator", "Literal", "Path", "Self", "Sequence"}
 _PUBLIC: list[str] = anchorslam.__all__  # type: ignore[attr-defined]
 _WIDTH = 100
+_AMBER = anchorslam.Annotation.colour  # The one default that is unreadable in decimal.
 
 
 def page() -> Iterator[str]:
@@ -203,4 +204,5 @@ def _resolve(expression: str, owner: Any) -> object:
 def _default(value: ast.expr | None, owner: Any) -> str:
     if value is None:
         return ""
-    return f" = {repr(_resolve(value.id, owner)) if isinstance(value, ast.Name) else ast.unparse(value)}"
+    text = repr(_resolve(value.id, owner)) if isinstance(value, ast.Name) else ast.unparse(value)
+    return f" = {text}".replace(str(_AMBER), f"0x{_AMBER:X}")

@@ -27,6 +27,8 @@ Heights = Literal["ellipsoid", "sea level", "unknown"]
 
 @dataclass(frozen=True)
 class GpsFix:
+    """A receiver's position in WGS-84. `accuracy_m` is one standard deviation."""
+
     latitude_deg: float
     longitude_deg: float
     height_m: float | None = None

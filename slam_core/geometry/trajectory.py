@@ -28,7 +28,9 @@ class Trajectory(Table):
 
     times_s: Floats
     rotations: Floats
+    """(n, 3, 3)."""
     positions: Floats
+    """(n, 3)."""
 
     @staticmethod
     def of(timed_poses: Iterable[tuple[float, Rigid]]) -> Trajectory:
@@ -39,6 +41,7 @@ class Trajectory(Table):
         return Rigid(self.rotations[row], self.positions[row])
 
     def moved(self, new_from_world: Similarity) -> Trajectory:
+        """The same path in another frame."""
         rotations = new_from_world.rotation @ self.rotations
         return Trajectory(self.times_s, rotations, new_from_world.apply(self.positions))
 

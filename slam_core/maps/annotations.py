@@ -26,6 +26,8 @@ _INDICES_PER_ELEMENT = {"wireframe": 2, "mesh": 3}
 
 @dataclass(frozen=True, eq=False)
 class Annotation:
+    """One piece of content. The id stays the same when it is changed or moved."""
+
     kind: Kind
     vertices: Floats
     """(n, 3): one for a label, four for a quad."""
@@ -33,6 +35,7 @@ class Annotation:
     indices: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     """Vertex numbers, flat: pairs for a wireframe, triples for a mesh."""
     colour: int = 0xFFC400
+    """0xRRGGBB."""
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
     def __post_init__(self) -> None:
@@ -79,4 +82,5 @@ class Annotation:
         return np.stack([loops, np.roll(loops, -1, axis=1)], axis=2).reshape(-1, 2)
 
     def moved(self, new_from_old: Similarity) -> Annotation:
+        """The same content in another frame."""
         return replace(self, vertices=new_from_old.apply(self.vertices))

@@ -17,7 +17,8 @@ def test_a_name_loads_only_what_it_needs():
     script = """
 import sys, anchorslam
 assert "numpy" not in sys.modules
-from anchorslam import Locator, Session
+from anchorslam import Locator
+from anchorslam.api import Session
 assert not {"faiss", "pycolmap", "matplotlib"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True)

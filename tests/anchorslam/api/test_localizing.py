@@ -31,5 +31,7 @@ def test_what_is_wrong_with_a_server_or_a_map_is_named(server, tmp_path):
         Locator(str(free_address())).localize(image, CAMERA)
     with pytest.raises(AnchorSlamError, match="attic"):
         Locator(Server(server, "attic")).localize(image, CAMERA)
+    with pytest.raises(AnchorSlamError, match="is no server"):
+        anchorslam.track(tmp_path, tmp_path)
     with pytest.raises(AnchorSlamError, match="does not exist"), anchorslam.serve(tmp_path / "attic"):
         pass

@@ -26,6 +26,14 @@ def test_annotations_are_edited_on_disk(room):
     assert room.annotations == []
 
 
+def test_a_quad_is_placed_round_a_point(room):
+    (quad,) = anchorslam.annotate(room, at=np.array([1.0, 2, 3]), quad=(0.4, 0.2), label="sign")
+    assert np.allclose(quad.vertices.mean(axis=0), (1, 2, 3)) and room.annotations[0].id == quad.id
+    assert np.allclose(np.linalg.norm(np.diff(quad.vertices[:3], axis=0), axis=1), (0.4, 0.2))
+    with pytest.raises(AnchorSlamError, match="`at` has 2 numbers"):
+        anchorslam.annotate(room, at=(1, 2), label="sign")
+
+
 def test_the_point_at_a_pixel_projects_to_it(room):
     view = room.views[3]
     x, y, depth = view.world_from_camera.inverse().apply(room.point_at(view.name, 200, 150.5))
