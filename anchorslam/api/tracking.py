@@ -141,7 +141,12 @@ def track(
         watchers: list[Watcher] = [_Watcher(on_frame)] if on_frame else []
         if overlay or view or save_view:
             shown = DisplayOptions(
-                path_or_none(overlay), view, path_or_none(save_view), path_or_none(font), pace == "lockstep"
+                path_or_none(overlay),
+                view,
+                path_or_none(save_view),
+                path_or_none(font),
+                every_frame=pace == "lockstep",
+                server=link,
             )
             watchers.append(stack.enter_context(closing(Display(shown))))
         outcome = TrackJob(
