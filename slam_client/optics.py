@@ -51,8 +51,7 @@ class Optics:
         return np.array([*self.readout_s, *self.camera.coefficients[:2], math.log(self.camera.focal_px)])
 
     def stepped(self, step: Floats) -> Optics:
-        """These optics after a step in `parameters`. A step of only two leaves the lens alone."""
-        step = np.pad(step, (0, 5 - len(step)))
+        """These optics after a step in `parameters`."""
         across_s, down_s, k1, k2, _ = (self.parameters + step).tolist()
         lens = replace(
             self.camera.zoomed(math.exp(step[4])), distortion=(k1, k2, *self.camera.distortion[2:])

@@ -179,6 +179,8 @@ class Snapshot:
     """The latest fix's map points, in the world, for display."""
     drift: Drift | None = None
     """The uncertainty of the newest keyframe's pose."""
+    lens_since: int = 0
+    """The first keyframe with these `optics`. Earlier ones had another lens."""
 
     @staticmethod
     def none() -> Snapshot:

@@ -53,6 +53,8 @@ class LocalMap:
         self.given = camera
         """The calibration before self-calibration. The server's rays are under this one."""
         self.optics = Optics(camera)
+        self.lens_since = 0
+        """The first keyframe with these optics. Earlier ones had another lens, and keep their rays."""
         self.keyframes = KeyframePoses.none()
         self.points = MapPoints.of(Points.none())
         self.observations = self._observations(0, Measurements.none())
@@ -122,12 +124,13 @@ class LocalMap:
         seen.rays[rows] = self.optics.rays(seen.pixels[rows], flows)
 
     def set_optics(self, optics: Optics) -> None:
-        """Take new optics. The points' rays follow a change of focal length at once."""
-        self.points.rays[:] *= self.focal_px / optics.camera.focal_px
+        """Take new optics for the present lens. The points' rays follow a change of focal length at once."""
+        self.points.rays[self.points.hosts >= self.lens_since] *= self.focal_px / optics.camera.focal_px
         self.optics = optics
-        seen = self.observations
-        sigmas = optics.sigmas(seen.pixels, seen.sigmas_px, seen.flows)
-        self.observations = replace(seen, rays=optics.rays(seen.pixels, seen.flows), sigmas=sigmas)
+        rows = np.flatnonzero(self.observations.keyframes >= self.lens_since)
+        seen = self.observations[rows]
+        self.observations.rays[rows] = optics.rays(seen.pixels, seen.flows)
+        self.observations.sigmas[rows] = optics.sigmas(seen.pixels, seen.sigmas_px, seen.flows)
 
     def anchors_in_local(self, keyframe_id: int, limit: int) -> Correspondences:
         """A keyframe's best anchors in the local frame, with rays corrected for the shutter and the lens.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from slam_client.mapping.anchoring import Anchoring, Verdict
-from slam_client.mapping.calibration import Calibrator
+from slam_client.mapping.calibration import Calibrator, FocalFinding
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
 from slam_client.mapping.descriptors import describe
 from slam_client.mapping.drift import DriftGraph
@@ -37,7 +37,7 @@ class Mapper:
     ) -> None:
         """Without `close_loops`, places are not recognized: loops stay open and local maps apart.
 
-        `focal_sigma` is the focal length's relative standard deviation. At 0 it is not refined.
+        `focal_sigma` is the focal length's relative standard deviation. At 0 it is not even tested.
         """
         self.map = LocalMap(camera)
         self._client = client
@@ -79,15 +79,13 @@ class Mapper:
     def uncertainty(self, keyframe_id: int) -> Uncertainty:
         return self._drift.uncertainty(keyframe_id)
 
+    def take_focal_finding(self, is_final: bool) -> FocalFinding | None:
+        return self._calibrator.take_finding(is_final)
+
     def snapshot(self) -> Snapshot:
         """A copy of what the tracker needs next."""
-        snapshot = Snapshot(
-            self.map.keyframes.of(self.map.keyframes.ids),
-            self.map.points[self._points_around(self.map.newest)].plain(),
-            dict(self.map.states),
-            self.map.optics,
-            drift=self._drift.newest(),
-        )
+        snapshot = self._snapshot_of(self.map.points[self._points_around(self.map.newest)])
+        snapshot = replace(snapshot, drift=self._drift.newest())
         anchors = self.map.anchors
         return replace(snapshot, anchors=anchors[max(anchors)].points) if anchors else snapshot
 
@@ -99,7 +97,13 @@ class Mapper:
                 if 2 * len(members) > len(self.map.keyframes):  # All local maps share one focal length.
                     self._calibrator.calibrate_focal(members)
                 self._optimize(members, self._settings.global_iterations, self._settings.final_anchors)
-        return Snapshot(self.map.keyframes, self.map.points.plain(), dict(self.map.states), self.map.optics)
+        return self._snapshot_of(self.map.points)
+
+    def _snapshot_of(self, points: MapPoints) -> Snapshot:
+        local_map = self.map
+        keyframes = local_map.keyframes.of(local_map.keyframes.ids)
+        states = dict(local_map.states)
+        return Snapshot(keyframes, points.plain(), states, local_map.optics, lens_since=local_map.lens_since)
 
     def _add(self, keyframe: NewKeyframe) -> None:
         local_map = self.map

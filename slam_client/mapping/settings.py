@@ -43,11 +43,13 @@ class MappingSettings(Settings):
     settled_readout_s: float = 0.002
     """After a larger change in the readout time, it is repeated two keyframes later."""
     first_focal_keyframes: int = 4
-    """The map's size at the first estimate of an unknown focal length."""
+    """The map's size at the first estimate of an unknown or overruled focal length."""
     focal_growth: float = 1.4
     """It is repeated when the map has grown by this factor."""
     live_focal_keyframes: int = 100
     """And ends at this size. Only a turn shows the focal length, and a walk may go straight for long."""
+    max_focal_sigma: float = 0.02
+    """Relative. A vaguer estimate would bend the live path, so it is used only if it is 3 sigmas off."""
     settled_focal_ratio: float = 0.004
     """A smaller relative change in the focal length is not worth an adjustment."""
 

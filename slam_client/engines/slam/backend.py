@@ -31,6 +31,7 @@ class Backend:
     ) -> None:
         self._setup = setup
         self._map_changed = False
+        self._warnings: list[str] = []
         self._mapper = Mapper(setup.camera, setup.settings, focal_sigma=_focal_sigma(setup, settings))
         self._uplink = setup.server and Uplink(
             setup.server, setup.settings, self, estimate_focal=not setup.calibrated, wake=wake
@@ -54,6 +55,7 @@ class Backend:
         if keyframe.camera != self._mapper.map.given:  # The focal length was corrected: start a new map.
             self._mapper = Mapper(keyframe.camera, self._setup.settings)
         self._mapper.insert(keyframe)
+        self._warn_of_focal(is_final=False)
         self._map_changed = True
         if self._uplink:
             self._uplink.offer(
@@ -76,7 +78,9 @@ class Backend:
     def finish(self) -> list[Update]:
         """The last update has the final map."""
         self.close()
-        return [Update(self._mapper.finish(), self._take_link_update())]
+        snapshot = self._mapper.finish()
+        self._warn_of_focal(is_final=True)
+        return [Update(snapshot, self._take_link_update())]
 
     def close(self) -> None:
         if self._uplink:
@@ -88,11 +92,21 @@ class Backend:
         return [update] if update.snapshot or update.link_update != LinkUpdate() else []
 
     def _take_link_update(self) -> LinkUpdate:
-        return self._uplink.take_update() if self._uplink else LinkUpdate()
+        update = self._uplink.take_update() if self._uplink else LinkUpdate()
+        update.warnings += self._warnings
+        self._warnings = []
+        return update
+
+    def _warn_of_focal(self, is_final: bool) -> None:
+        if finding := self._mapper.take_focal_finding(is_final):
+            width = self._setup.camera.width
+            self._warnings.append(finding.text((self._setup.source_width or width) / width))
 
 
 def _focal_sigma(setup: Setup, settings: SlamEngineSettings) -> float:
-    """The mapper's relative prior on the focal length. Zero holds it, for a server or a measured lens."""
-    if setup.server or not setup.camera.is_pinhole:
+    """The mapper's relative prior on the focal length. Zero holds it, and leaves testing it to a server."""
+    if setup.server:
         return 0.0
-    return settings.nominal_focal_sigma if setup.calibrated else GUESSED_FOCAL_SIGMA
+    if not setup.calibrated:
+        return GUESSED_FOCAL_SIGMA
+    return settings.nominal_focal_sigma if setup.camera.is_pinhole else settings.measured_focal_sigma

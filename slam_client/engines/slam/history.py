@@ -114,7 +114,7 @@ class History:
             if time_s < since_s or not (keyframe := keyframes.get(number)):
                 continue
             pose = keyframe.local_from_keyframe.move(keyframe_from_camera)
-            if row >= 0 and keyframe.state.has_depth:
+            if row >= 0 and number >= final.lens_since and keyframe.state.has_depth:
                 pose = self._solved_again(pose, measurements[row], lines)
             world_from_local = keyframe.state.world_from_local
             in_world = world_from_local.move(pose) if world_from_local else None

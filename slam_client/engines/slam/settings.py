@@ -16,6 +16,8 @@ class SlamEngineSettings(Settings):
 
     Autofocus changes a focal length by as much, and 2% can cost a tenth of the scale in one turn.
     """
+    measured_focal_sigma: float = 0.005
+    """The same for a calibration with distortion, which is kept unless the images contradict it."""
     provisional_sigma: float = 0.03
     """A pose's sigma before the map has depth: as a share of the scene's depth, and in radians."""
     max_restart_gap_s: float = 1.0

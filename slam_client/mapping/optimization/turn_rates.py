@@ -26,7 +26,7 @@ def refine_turn_rates(structure: Structure, keyframe_ids: Ints) -> None:
     positions = local_map.keyframes.positions(points)
     checked = (np.bincount(structure.owners) >= 3)[structure.owners]
     prior = np.diag([1e-6] * 6 + [_RATE_SIGMA**-2] * 3)
-    for keyframe_id in keyframe_ids.tolist():
+    for keyframe_id in keyframe_ids[keyframe_ids >= local_map.lens_since].tolist():
         rows = np.flatnonzero(seen.keyframes == keyframe_id)
         own = seen[rows]
         pose = local_map.keyframes.pose(keyframe_id)
