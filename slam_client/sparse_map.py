@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -60,7 +61,7 @@ class Points(Table):
         """Whether the depth is known."""
         return np.asarray(self.sigmas < _MAPPED_SIGMA * self.inverse_depths)
 
-    def stretched(self, factor: float) -> Points:
+    def stretched(self, factor: float | Floats) -> Self:
         """The points with their depths multiplied."""
         return replace(self, inverse_depths=self.inverse_depths / factor, sigmas=self.sigmas / factor)
 
@@ -126,6 +127,12 @@ class KeyframePoses(Table):
     def pose(self, keyframe_id: int) -> Rigid:
         return self.frame(keyframe_id).move(Rigid())
 
+    def update(self, changed: KeyframePoses) -> None:
+        """Overwrite the rows of some of the keyframes."""
+        rows = self.rows(changed.ids)
+        for column in fields(self):
+            getattr(self, column.name)[rows] = getattr(changed, column.name)
+
     def moved(self, change: Similarity) -> KeyframePoses:
         rotations = change.rotation @ self.rotations
         centres = change.apply(self.centres)
@@ -179,6 +186,8 @@ class Snapshot:
     """The latest fix's map points, in the world, for display."""
     drift: Drift | None = None
     """The uncertainty of the newest keyframe's pose."""
+    retired: KeyframePoses = field(default_factory=KeyframePoses.none)
+    """The keyframes that the map has dropped, if a loop has just bent the path through them."""
     lens_since: int = 0
     """The first keyframe with these `optics`. Earlier ones had another lens."""
 

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from slam_client.mapping.local_map import LocalMap, MapPoints
+from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.optimization.pose_graph import spread_correction
 from slam_client.mapping.placement import place
+from slam_client.mapping.points import MapPoints
 from slam_client.mapping.settings import MappingSettings
 from slam_client.sparse_map import IDS_PER_KEYFRAME, LocalMapState, Points
 from slam_client.tracking.corners import MARGIN_PX
@@ -110,9 +111,7 @@ class Anchoring:
         anchored = siblings[np.isin(siblings, list(local_map.anchors)) & (siblings < pending.keyframe_id)]
         held = local_map.state(keyframe).world_from_local
         if held and len(anchored) and anchored[-1] < pending.keyframe_id - _RECENT_KEYFRAMES:
-            spread_correction(
-                local_map, pending.keyframe_id, held.inverse() @ proposed, siblings[siblings <= anchored[-1]]
-            )
+            spread_correction(local_map, pending.keyframe_id, held.inverse() @ proposed, anchored[-1])
         else:  # There was no time to drift, so the old anchors were wrong, or the map was replaced.
             for number in siblings.tolist():
                 local_map.anchors.pop(number, None)

@@ -28,14 +28,14 @@ def drop_outliers(structure: Structure, errors: Floats, settings: MappingSetting
 
 
 def cull_keyframes(local_map: LocalMap, max_keyframes: int, settings: MappingSettings) -> None:
-    """Remove the fifth newest keyframe if it is redundant, and then any beyond `max_keyframes`."""
+    """Remove the fifth newest keyframe if it is redundant, and then retire any beyond `max_keyframes`."""
     if len(local_map.keyframes) <= _PROTECTED_KEYFRAMES + 1:
         return
     candidate = int(local_map.keyframes.ids[-_PROTECTED_KEYFRAMES - 1])
     if _is_redundant(local_map, candidate, settings):
         local_map.remove_keyframe(candidate)
     while len(local_map.keyframes) > max_keyframes:
-        local_map.remove_keyframe(_least_recently_used(local_map))
+        local_map.retire_keyframe(_least_recently_used(local_map))
     alive = set(local_map.keyframes.local_maps.tolist())
     local_map.states = {number: state for number, state in local_map.states.items() if number in alive}
 

@@ -7,10 +7,12 @@ the server's map.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from slam_client.mapping.points import MapPoints
+from slam_client.mapping.retired import RetiredKeyframes
 from slam_client.optics import Optics
 from slam_client.sparse_map import KeyframePoses, LocalMapState, Measurements, Points
 from slam_core.arrays import Floats, Ints, Mask, find_sorted
@@ -18,26 +20,8 @@ from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, Similarity
 
+_RETIRED_POINTS = 60  # Of a retired keyframe. More recognize its place more surely, and cost memory.
 _LENS_CORRECTION_SHARE = 0.7  # Of the lens's correction that anchors get: see `anchors_in_local`.
-
-
-@dataclass(frozen=True, eq=False)
-class MapPoints(Points):
-    priors: Floats
-    prior_sigmas: Floats
-    """The Gaussian prior on each inverse depth: a first guess, or the depth that a server gave."""
-    descriptors: Ints
-
-    @staticmethod
-    def of(points: Points, descriptors: Ints | None = None) -> MapPoints:
-        """Points without descriptors are never matched for a loop."""
-        descriptors = np.zeros((len(points), 32), np.uint8) if descriptors is None else descriptors
-        columns = [getattr(points, field.name).copy() for field in fields(Points)]
-        columns += [points.inverse_depths.copy(), points.sigmas.copy(), descriptors]
-        return MapPoints(*columns)
-
-    def plain(self) -> Points:
-        return Points(*(getattr(self, field.name) for field in fields(Points)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +45,7 @@ class LocalMap:
         self.anchors: dict[int, Correspondences] = {}
         """By keyframe, with points in the world."""
         self.states: dict[int, LocalMapState] = {}
+        self.retired = RetiredKeyframes()
 
     @property
     def focal_px(self) -> float:
@@ -80,6 +65,11 @@ class LocalMap:
         """The keyframes in the same local frame."""
         local_map = self.keyframes.local_map(keyframe_id)
         return np.asarray(self.keyframes.ids[self.keyframes.local_maps == local_map])
+
+    def path(self) -> KeyframePoses:
+        """A copy of all keyframes' poses, retired ones too."""
+        joined = KeyframePoses.join([self.retired.poses(self.keyframes), self.keyframes])
+        return joined[np.argsort(joined.ids)]
 
     def add_keyframe(self, keyframe_id: int, local_map: int, frame: Similarity) -> None:
         added = KeyframePoses.one(keyframe_id, local_map, frame)
@@ -176,25 +166,31 @@ class LocalMap:
         self.keyframes.rotations[row], self.keyframes.centres[row] = pose.rotation, pose.translation
 
     def set_frames(self, moved: KeyframePoses) -> None:
-        """Move keyframes, and with them the points that they host."""
-        rows = self.keyframes.rows(moved.ids)
-        stretch = np.ones(len(self.keyframes))
-        stretch[rows] = moved.scales / self.keyframes.scales[rows]
-        for field in fields(KeyframePoses):
-            getattr(self.keyframes, field.name)[rows] = getattr(moved, field.name)
-        self.stretch_points(stretch[self.keyframes.rows(self.points.hosts)])
+        """Move keyframes, retired ones too, and with them the points that they host."""
+        is_alive = np.isin(moved.ids, self.keyframes.ids)
+        old_scales = self.keyframes.scales.copy()
+        self.keyframes.update(moved[is_alive])
+        self.retired.set_frames(moved[~is_alive], self.keyframes)
+        self.stretch_points((self.keyframes.scales / old_scales)[self.keyframes.rows(self.points.hosts)])
 
     def stretch_points(self, factors: Floats) -> None:
         """Multiply the depths."""
-        names = ("inverse_depths", "sigmas", "priors", "prior_sigmas")
-        self.points = replace(self.points, **{name: getattr(self.points, name) / factors for name in names})
+        self.points = self.points.stretched(factors)
 
     def keep_points(self, kept: Mask) -> None:
         self.observations = self.observations[kept[self.point_rows(self.observations.ids)]]
         self.points = self.points[kept]
 
+    def retire_keyframe(self, keyframe_id: int) -> None:
+        """Remove a keyframe, but keep its pose and its most observed points for closing a loop."""
+        rows = np.flatnonzero((self.points.hosts == keyframe_id) & self.points.mapped)
+        best = rows[np.argsort(-self.view_counts()[rows], kind="stable")[:_RETIRED_POINTS]]
+        self.retired.add(keyframe_id, self.points[np.sort(best)], self.keyframes)
+        self.remove_keyframe(keyframe_id)
+
     def remove_keyframe(self, keyframe_id: int) -> None:
         """Remove a keyframe and the points that it hosts, which cannot be tracked without its image."""
+        self.retired.release(keyframe_id, self.keyframes)
         self.keep_points(self.points.hosts != keyframe_id)
         self.observations = self.observations[self.observations.keyframes != keyframe_id]
         self.keyframes = self.keyframes[self.keyframes.ids != keyframe_id]

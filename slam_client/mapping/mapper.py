@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from slam_client.mapping.anchoring import Anchoring, Verdict
-from slam_client.mapping.calibration import Calibrator, FocalFinding
+from slam_client.mapping.calibration.calibrator import Calibrator
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
-from slam_client.mapping.descriptors import describe
 from slam_client.mapping.drift import DriftGraph
-from slam_client.mapping.local_map import LocalMap, MapPoints
-from slam_client.mapping.loops import LoopCloser
+from slam_client.mapping.local_map import LocalMap
+from slam_client.mapping.loops.closer import LoopCloser
+from slam_client.mapping.loops.descriptors import describe
 from slam_client.mapping.optimization.bundle import adjust
 from slam_client.mapping.optimization.gauge import restore_size, set_unit_depth
 from slam_client.mapping.optimization.structure import Structure
 from slam_client.mapping.optimization.turn_rates import refine_turn_rates
+from slam_client.mapping.points import MapPoints
 from slam_client.mapping.settings import DEFAULT_MAPPING
 from slam_client.mapping.two_view import initialize_from_two_views
 from slam_client.settings import ClientSettings
@@ -79,8 +80,14 @@ class Mapper:
     def uncertainty(self, keyframe_id: int) -> Uncertainty:
         return self._drift.uncertainty(keyframe_id)
 
-    def take_focal_finding(self, is_final: bool) -> FocalFinding | None:
-        return self._calibrator.take_finding(is_final)
+    def take_warnings(self, source_scale: float, is_final: bool) -> list[str]:
+        """What the user should know, whose images are `source_scale` times as large as the tracked ones."""
+        finding = self._calibrator.take_finding(is_final)
+        warnings = [finding.text(source_scale)] if finding else []
+        if self._loops:
+            warnings += self._loops.warnings
+            self._loops.warnings.clear()
+        return warnings
 
     def snapshot(self) -> Snapshot:
         """A copy of what the tracker needs next."""
@@ -101,9 +108,14 @@ class Mapper:
 
     def _snapshot_of(self, points: MapPoints) -> Snapshot:
         local_map = self.map
-        keyframes = local_map.keyframes.of(local_map.keyframes.ids)
-        states = dict(local_map.states)
-        return Snapshot(keyframes, points.plain(), states, local_map.optics, lens_since=local_map.lens_since)
+        return Snapshot(
+            local_map.keyframes.of(local_map.keyframes.ids),
+            points.plain(),
+            dict(local_map.states),
+            local_map.optics,
+            retired=local_map.retired.take_bent(local_map.keyframes),
+            lens_since=local_map.lens_since,
+        )
 
     def _add(self, keyframe: NewKeyframe) -> None:
         local_map = self.map

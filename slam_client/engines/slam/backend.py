@@ -7,7 +7,7 @@ from slam_client.engines.interface import Setup
 from slam_client.engines.slam.settings import SlamEngineSettings
 from slam_client.link.updates import LinkUpdate
 from slam_client.link.uplink import KeyframeImage, Uplink
-from slam_client.mapping.calibration import GUESSED_FOCAL_SIGMA
+from slam_client.mapping.calibration.calibrator import GUESSED_FOCAL_SIGMA
 from slam_client.mapping.mapper import Mapper
 from slam_client.sparse_map import KeyframePoses, LocalMapState, NewKeyframe, Snapshot
 from slam_client.uncertainty import Uncertainty
@@ -55,7 +55,7 @@ class Backend:
         if keyframe.camera != self._mapper.map.given:  # The focal length was corrected: start a new map.
             self._mapper = Mapper(keyframe.camera, self._setup.settings)
         self._mapper.insert(keyframe)
-        self._warn_of_focal(is_final=False)
+        self._collect_warnings(is_final=False)
         self._map_changed = True
         if self._uplink:
             self._uplink.offer(
@@ -79,7 +79,7 @@ class Backend:
         """The last update has the final map."""
         self.close()
         snapshot = self._mapper.finish()
-        self._warn_of_focal(is_final=True)
+        self._collect_warnings(is_final=True)
         return [Update(snapshot, self._take_link_update())]
 
     def close(self) -> None:
@@ -97,10 +97,9 @@ class Backend:
         self._warnings = []
         return update
 
-    def _warn_of_focal(self, is_final: bool) -> None:
-        if finding := self._mapper.take_focal_finding(is_final):
-            width = self._setup.camera.width
-            self._warnings.append(finding.text((self._setup.source_width or width) / width))
+    def _collect_warnings(self, is_final: bool) -> None:
+        width = self._setup.camera.width
+        self._warnings += self._mapper.take_warnings((self._setup.source_width or width) / width, is_final)
 
 
 def _focal_sigma(setup: Setup, settings: SlamEngineSettings) -> float:

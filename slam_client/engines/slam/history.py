@@ -70,8 +70,8 @@ class History:
             if len(others := before.ids[survives & (before.local_maps == last.local_map)]):
                 parent = int(others[np.abs(others - culled).argmin()])
                 fate = _Follower(parent, before.frame(parent).inverse() @ last.local_from_keyframe)
-            self._culled.append((culled, fate))
-            _remember(self._recently_culled, culled, fate)
+            self._record(culled, fate)
+        self._follow_retired(snapshot)
         self.latest = snapshot
 
     def link_restart(self, old_local_map: int, first_keyframe: int, old_from_keyframe: Similarity) -> None:
@@ -121,16 +121,32 @@ class History:
             poses.append(FinalPose(time_s, keyframe.local_map, pose, in_world))
         return poses
 
+    def _record(self, culled: int, fate: _Follower | _Keyframe) -> None:
+        self._culled.append((culled, fate))
+        _remember(self._recently_culled, culled, fate)
+
+    def _follow_retired(self, snapshot: Snapshot) -> None:
+        """Tie culled keyframes anew where a loop has moved them, each to a later one or to one in the map."""
+        path = KeyframePoses.join([snapshot.retired, snapshot.keyframes])
+        path = path[np.argsort(path.ids)]
+        is_alive = np.isin(path.ids, snapshot.keyframes.ids)
+        for number in snapshot.retired.ids.tolist():
+            others = path.ids[(is_alive | (path.ids > number)) & (path.local_maps == path.local_map(number))]
+            parent = int(others[np.abs(others - number).argmin()])
+            self._record(number, _Follower(parent, path.frame(parent).inverse() @ path.frame(number)))
+
     def _in_map(self, number: int, keyframes: KeyframePoses) -> _Keyframe:
         local_map = keyframes.local_map(number)
         state = self.latest.local_maps.get(local_map, LocalMapState())
         return _Keyframe(local_map, state, keyframes.frame(number))
 
     def _all_keyframes(self) -> dict[int, _Keyframe]:
-        """Culled ones too. A parent is culled after its followers, so the newest are resolved first."""
+        """Culled ones too. A parent is recorded after its followers, so the newest are resolved first."""
         alive = self.latest.keyframes
         keyframes = {number: self._in_map(number, alive) for number in alive.ids.tolist()}
         for number, fate in reversed(list(self._culled)):
+            if number in keyframes:  # A later record has replaced this one.
+                continue
             if isinstance(fate, _Follower):
                 parent = keyframes[fate.parent]
                 fate = replace(parent, local_from_keyframe=parent.local_from_keyframe @ fate.parent_from_own)

@@ -4,7 +4,6 @@ import numpy as np
 
 from slam_client.mapping.local_map import LocalMap
 from slam_client.sparse_map import IDS_PER_KEYFRAME, KeyframePoses
-from slam_core.arrays import Ints
 from slam_core.estimation.pose_graph import Edge, optimize_pose_graph
 from slam_core.geometry.transforms import Similarity
 
@@ -12,16 +11,21 @@ _MIN_SHARED_POINTS = 25  # For an edge between two keyframes that are not neighb
 _MAX_EDGES_PER_KEYFRAME = 4
 
 
-def spread_correction(local_map: LocalMap, keyframe_id: int, correction: Similarity, held: Ints) -> None:
-    """Move this keyframe and all later ones by `correction`. The `held` ones stay, and the rest bend."""
-    ids = local_map.siblings(keyframe_id)
-    before = local_map.keyframes.of(ids)
+def spread_correction(local_map: LocalMap, keyframe_id: int, correction: Similarity, held_until: int) -> None:
+    """Move this keyframe and all later ones by `correction`, and bend the path back to `held_until`.
+
+    Keyframes with anchors stay where they are, unless they are among those that are moved.
+    """
+    path = local_map.path()
+    before = path[path.local_maps == path.local_map(keyframe_id)]
+    ids = before.ids
     frames = [before.frame(number) for number in ids]
     depth = 1 / float(np.median(local_map.points_in(keyframe_id)[1].inverse_depths))
     edges = [Edge(b, a, frames[b].inverse() @ frames[a], depth) for a, b in _links(local_map, before)]
     corrected = ids >= keyframe_id
     start = [correction @ frame if moves else frame for frame, moves in zip(frames, corrected, strict=True)]
-    solved = optimize_pose_graph(start, edges, corrected | np.isin(ids, held))
+    held = corrected | (ids <= held_until) | np.isin(ids, list(local_map.anchors))
+    solved = optimize_pose_graph(start, edges, held)
     number = int(before.local_maps[0])
     moved = [KeyframePoses.one(k, number, frame) for k, frame in zip(ids, solved, strict=True)]
     local_map.set_frames(KeyframePoses.join(moved))

@@ -66,7 +66,7 @@ def test_drift_and_scale_drift_are_absorbed_when_anchors_return(walked):
     right, ids = fitted(mapper, truth)[0], mapper.map.keyframes.ids.tolist()
     start = answer(mapper, ids[2], right)
     returning = [answer(mapper, number, right) for number in ids[-2:]]
-    spread_correction(mapper.map, ids[-2], DRIFT, np.array(ids[:3]))
+    spread_correction(mapper.map, ids[-2], DRIFT, ids[2])
     mapper.absorb(*start)
     assert distance(in_world(mapper, ids[-1]), truth[ids[-1]]) > 0.1
     assert [mapper.absorb(*told) for told in returning] == [False, True]

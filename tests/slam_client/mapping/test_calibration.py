@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from slam_client.mapping.calibration import are_optics_due
+from slam_client.mapping.calibration.calibrator import are_optics_due
 from slam_client.mapping.settings import DEFAULT_MAPPING
 from slam_core.arrays import pixel_grid
 from slam_core.geometry.rays import lift

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
-from slam_client.mapping.local_map import LocalMap, MapPoints
+from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.optimization.structure import Structure
+from slam_client.mapping.points import MapPoints
 from slam_client.mapping.settings import DEFAULT_MAPPING
 from slam_client.sparse_map import Points
 from slam_core.geometry.transforms import Similarity

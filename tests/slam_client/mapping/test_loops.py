@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from slam_client.mapping.loops import is_same_correction
+from slam_client.mapping.loops.recognition import is_same_correction
 from slam_core.geometry.transforms import Rigid
 
 

@@ -48,7 +48,9 @@ class FocalMeasurement:
         """The mean of independent measurements in time order, weighted by their information."""
         information = sum(part.sigma**-2 for part in parts)
         log_focal = sum(part.log_focal * part.sigma**-2 for part in parts) / information
-        return FocalMeasurement(parts[0].first_keyframe, parts[-1].last_keyframe, log_focal, information**-0.5)
+        return FocalMeasurement(
+            parts[0].first_keyframe, parts[-1].last_keyframe, log_focal, information**-0.5
+        )
 
 
 class FocalEvidence:

@@ -134,7 +134,7 @@ class LensProblem:
         Structure.seen_by(local_map, self.keyframe_ids).triangulate(_SETTINGS.iterations)
 
     def first_after_zoom(self) -> int:
-        """The keyframe at which the focal length stepped, from a solution that gives each keyframe its own."""
+        """The keyframe at which the focal length stepped, found by giving each keyframe its own."""
         count = len(self.keyframe_ids)
         lenses = Lenses(np.zeros((count, 6)), np.zeros((count, 6)), np.tile(held_sigmas(), (count, 1)))
         lenses.prior_sigmas[:, ZOOM] = _SETTINGS.zoom_sigma

@@ -9,9 +9,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from slam_client.mapping.focal_evidence import FocalEvidence, FocalMeasurement, FocalTestSettings
+from slam_client.mapping.calibration.focal_evidence import FocalEvidence, FocalMeasurement, FocalTestSettings
+from slam_client.mapping.calibration.self_calibration import LensProblem, refine_optics
 from slam_client.mapping.local_map import LocalMap
-from slam_client.mapping.optimization.self_calibration import LensProblem, refine_optics
 from slam_client.mapping.settings import MappingSettings
 from slam_core.arrays import Ints
 
@@ -30,10 +30,16 @@ class FocalFinding:
 
     def text(self, source_scale: float) -> str:
         """The warning, for a user whose images are `source_scale` times as large as the tracked ones."""
-        assumed, found = (f"{source_scale * focal_px:.0f} px" for focal_px in (self.assumed_px, self.found_px))
+        assumed, found = (
+            f"{source_scale * focal_px:.0f} px" for focal_px in (self.assumed_px, self.found_px)
+        )
         if self.is_new_lens:
-            return f"the focal length changed from {assumed} to {found}, which may break the scale: do not zoom"
-        return f"the calibration's focal length is {assumed}, but the images show {found}, which is used instead"
+            return (
+                f"the focal length changed from {assumed} to {found}, which may break the scale: do not zoom"
+            )
+        return (
+            f"the calibration's focal length is {assumed}, but the images show {found}, which is used instead"
+        )
 
 
 class Calibrator:

@@ -1,0 +1,1 @@
+"""Learning the shutter, the lens and the focal length while mapping."""

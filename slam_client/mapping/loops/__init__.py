@@ -1,0 +1,1 @@
+"""Recognizing places seen before, to close loops and to merge local maps."""
