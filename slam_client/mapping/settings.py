@@ -10,7 +10,11 @@ class MappingSettings(Settings):
     epipolar_threshold_px: float = 1.0
     """The error of an inlier. Larger tolerates blur, and tells rival motions apart less well."""
     min_inlier_share: float = 0.6
-    """Of the best motion. Lower starts among moving objects, and risks following one of them."""
+    """Of the best motion, among the corners that do not move. Lower starts sooner, and more often wrongly."""
+    moving_px: float = 3.0
+    """A corner this far off a motion is on something else. Lower mistakes a rolling shutter for that."""
+    min_world_share: float = 0.2
+    """Of the corners, for a second motion to be weighed as the world's. Lower ones fit by chance."""
     min_parallax_deg: float = 0.7
     """The median parallax that starts a map. Lower starts sooner, with noisier depths."""
     shutter_margin_s: float = 0.02

@@ -3,6 +3,9 @@
 Until then the camera is taken to turn on the spot. The essential matrix and the decompositions of a
 homography each propose a motion. A plane fits two of them, so one is accepted only when its cost is clearly
 below that of every proposal with another direction of travel.
+
+Where things move, several rigid motions fit parts of the picture. The world's is the one whose corners are
+spread most widely, since an object is compact and its background surrounds it. The rest stay out of the map.
 """
 
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ import poselib
 from slam_client.mapping.local_map import LocalMap
 from slam_client.mapping.settings import DEFAULT_MAPPING, MappingSettings
 from slam_client.sparse_map import LocalMapState
-from slam_core.arrays import Floats, unit
+from slam_core.arrays import Floats, Mask, unit
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.transforms import Rigid
@@ -29,17 +32,50 @@ _NOISE_PX = 0.05  # A floor under the costs, which keeps their ratios meaningful
 
 
 @dataclass(frozen=True, eq=False)
+class FirstMotion:
+    first_from_second: Rigid
+    """In units that make the median depth 1."""
+    is_moving: Mask
+    """The corners that belong to another motion."""
+
+
+@dataclass(frozen=True, eq=False)
 class _Proposal:
     second_from_first: Rigid
-    cost: float
-    inlier_share: float
+    errors_px: Floats
+    inliers: Mask
     parallax_deg: float
     inverse_depths: Floats
+    """Of the inliers."""
+
+    def cost(self, counted: Mask, threshold_px: float) -> float:
+        """The mean of the truncated squared errors (MSAC)."""
+        return float(np.mean(np.minimum(self.errors_px[counted], threshold_px) ** 2)) + _NOISE_PX**2
 
     @property
     def relief(self) -> float:
         """The relative spread of the inverse depths: 0 for a plane that faces the camera."""
         return float(np.std(self.inverse_depths) / np.mean(self.inverse_depths))
+
+
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    """The rays of the corners that two views share."""
+
+    first: Floats
+    second: Floats
+    focal_px: float
+    threshold_px: float
+    seed: int
+
+    def proposals(self, fitted: Mask) -> list[_Proposal]:
+        """Motions that fit some of the corners, with the errors of all. The best for those comes first."""
+        if fitted.sum() < _MIN_RAYS:
+            return []
+        limits = self.focal_px, self.threshold_px
+        motions = _motions(self.first[fitted], self.second[fitted], *limits, self.seed)
+        judged = (_judge(motion, self.first, self.second, *limits) for motion in motions)
+        return sorted(filter(None, judged), key=lambda proposal: proposal.cost(fitted, self.threshold_px))
 
 
 def initialize_from_two_views(
@@ -61,8 +97,9 @@ def initialize_from_two_views(
         return False
     moved = [*earlier[earlier > partner].tolist(), keyframe_id]
     for count, number in enumerate(moved, start=1):  # An even spread, as the bundle adjustment's start.
-        change = pose @ motion.scaled(count / len(moved)) @ pose.inverse()
+        change = pose @ motion.first_from_second.scaled(count / len(moved)) @ pose.inverse()
         local_map.set_pose(number, change @ local_map.keyframes.pose(number))
+    local_map.keep_points(~np.isin(local_map.points.ids, second.ids[in_second][motion.is_moving]))
     local_map.set_state(keyframe_id, LocalMapState(has_depth=True))
     return True
 
@@ -74,33 +111,56 @@ def first_motion(
     margin_deg: float,
     seed: int,
     settings: MappingSettings = DEFAULT_MAPPING,
-) -> Rigid | None:
-    """`first_from_second`, in units that make the median depth 1. None if it is not certain.
+) -> FirstMotion | None:
+    """The camera's motion against the still world, or None if that is not certain.
 
     The parallax must exceed the settings' minimum by `margin_deg`, which may have another cause.
     """
-    if len(first_rays) < _MIN_RAYS:
+    pair = _Pair(first_rays, second_rays, focal_px, settings.epipolar_threshold_px, seed)
+    proposals, counted = _proposals_for_world(pair, settings)
+    if not proposals or proposals[0].inliers[counted].mean() < settings.min_inlier_share:
         return None
-    pair = (first_rays, second_rays, focal_px, settings.epipolar_threshold_px)
-    proposals = sorted((_judge(motion, *pair) for motion in _motions(*pair, seed)), key=lambda p: p.cost)
-    if not proposals or proposals[0].inlier_share < settings.min_inlier_share:
-        return None
-    close = [p for p in proposals if p.cost <= settings.ambiguous_cost_ratio * proposals[0].cost]
+    costs = {p: p.cost(counted, pair.threshold_px) for p in proposals}
+    close = [p for p in proposals if costs[p] <= settings.ambiguous_cost_ratio * costs[proposals[0]]]
     best = close[0]
     if any(
         unit(p.second_from_first.translation) @ unit(best.second_from_first.translation) < _SAME_DIRECTION
         for p in close
     ):
         # Some planes stay ambiguous at any parallax. They are mostly filmed head-on, so less relief wins.
-        best = min(close, key=lambda p: p.cost**2 * (p.relief + _FLAT_RELIEF))
+        best = min(close, key=lambda p: costs[p] ** 2 * (p.relief + _FLAT_RELIEF))
         if best.parallax_deg < settings.ample_parallax_deg:
             return None
     # A wrong rotation fakes parallax, so every motion that nearly fits must have enough.
-    rivals = [p for p in proposals if p.cost <= _RIVAL_COST_RATIO * proposals[0].cost]
+    rivals = [p for p in proposals if costs[p] <= _RIVAL_COST_RATIO * costs[proposals[0]]]
     if min(p.parallax_deg for p in rivals) < settings.min_parallax_deg + margin_deg:
         return None
     motion = best.second_from_first
-    return Rigid(motion.rotation, motion.translation * np.median(best.inverse_depths)).inverse()
+    scaled = Rigid(motion.rotation, motion.translation * np.median(best.inverse_depths))
+    return FirstMotion(scaled.inverse(), best.errors_px > settings.moving_px)
+
+
+def _proposals_for_world(pair: _Pair, settings: MappingSettings) -> tuple[list[_Proposal], Mask]:
+    """The proposals for the most widely spread rigid body, best first, and the corners that judge them."""
+    counted = np.ones(len(pair.first), bool)
+    if not (proposals := pair.proposals(counted)):
+        return [], counted
+    largest = proposals[0]
+    rest = largest.errors_px > settings.moving_px
+    others = pair.proposals(rest) if rest.mean() >= settings.min_world_share else []
+    if others and (others[0].inliers & rest).mean() >= settings.min_world_share:
+        own = largest.inliers & ~others[0].inliers
+        if _spread(pair.second[others[0].inliers & rest]) > _spread(pair.second[own]):
+            return others, ~own
+        counted = ~(others[0].inliers & rest)
+    # Corners that no proposal explains move each in their own way, and would make all costs alike.
+    explained = np.min([p.errors_px for p in proposals], axis=0) <= settings.moving_px
+    return proposals, counted & explained if explained.mean() >= settings.min_inlier_share else counted
+
+
+def _spread(rays: Floats) -> float:
+    """The area of the rays' covariance ellipse, up to a factor."""
+    return float(np.sqrt(abs(np.linalg.det(np.cov(rays.T))))) if len(rays) > 2 else 0.0
 
 
 def _motions(first: Floats, second: Floats, focal_px: float, threshold_px: float, seed: int) -> list[Rigid]:
@@ -127,8 +187,10 @@ def _motions(first: Floats, second: Floats, focal_px: float, threshold_px: float
     return [Rigid(motion.R, unit(motion.t)) for motion in refined if np.isfinite(motion.t).all()]
 
 
-def _judge(motion: Rigid, first: Floats, second: Floats, focal_px: float, threshold_px: float) -> _Proposal:
-    """Triangulate under a motion, and score it by the mean of the truncated squared errors (MSAC)."""
+def _judge(
+    motion: Rigid, first: Floats, second: Floats, focal_px: float, threshold_px: float
+) -> _Proposal | None:
+    """Triangulate under a motion, and measure each corner's error. None if no corner fits."""
     turned = lift(first) @ motion.rotation.T
     seen = unit(lift(second))
     across = np.cross(seen, turned)
@@ -139,8 +201,6 @@ def _judge(motion: Rigid, first: Floats, second: Floats, focal_px: float, thresh
     errors_px = focal_px * np.where(inverse_depths > 0, epipolar_errors(motion, first, second), parallax)
     good = (errors_px < 1.5 * threshold_px) & (inverse_depths > 0)
     if not good.any():
-        return _Proposal(motion, np.inf, 0.0, 0.0, np.ones(1))
-    cost = float(np.mean(np.minimum(errors_px, threshold_px) ** 2)) + _NOISE_PX**2
-    return _Proposal(
-        motion, cost, float(good.mean()), float(np.degrees(np.median(parallax[good]))), inverse_depths[good]
-    )
+        return None
+    parallax_deg = float(np.degrees(np.median(parallax[good])))
+    return _Proposal(motion, errors_px, good, parallax_deg, inverse_depths[good])

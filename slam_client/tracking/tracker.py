@@ -74,6 +74,11 @@ class Tracker:
         pose = self._provisional.report(self.map, is_keyframe=keyframe is not None)
         return Step(pose, self.map.newest, self._keyframe_from_camera(), self.map.measurements(), keyframe)
 
+    @property
+    def provisional_spread(self) -> float:
+        """In radians: how far the motions disagree that fit the last frame. Zero once the map has depth."""
+        return self._provisional.spread
+
     def zoom(self, factor: float) -> None:
         """Multiply the focal length. That invalidates the map's rays, so a new local map starts."""
         self._given = self._given.zoomed(factor)

@@ -106,7 +106,7 @@ class SlamEngine(Engine):
         latest = self._history.latest
         is_mapped = latest.drift and latest.keyframes.local_maps[-1] == tracked.local_map
         if not (latest.drift and is_mapped and tracked.state.has_depth):
-            sigma = self._settings.provisional_sigma
+            sigma = math.hypot(self._settings.provisional_sigma, self._tracker.provisional_spread)
             return Uncertainty(sigma * tracked.scene_depth, math.degrees(sigma))
         world_from_local = tracked.state.world_from_local or Similarity()
         pose = world_from_local.move(tracked.pose)

@@ -19,7 +19,7 @@ class SlamEngineSettings(Settings):
     measured_focal_sigma: float = 0.005
     """The same for a calibration with distortion, which is kept unless the images contradict it."""
     provisional_sigma: float = 0.03
-    """A pose's sigma before the map has depth: as a share of the scene's depth, and in radians."""
+    """A pose's least sigma before the map has depth: as a share of the scene's depth, and in radians."""
     max_restart_gap_s: float = 1.0
     """Content is carried over a restart by extrapolating the camera's motion for at most this long."""
     resolved_frames: int = 3000

@@ -85,8 +85,8 @@ class LensProblem:
     def of(local_map: LocalMap, keyframe_ids: Ints, focal_sigma: float) -> LensProblem | None:
         """With the given camera as the prior. None if there are too few observations.
 
-        A calibrated distortion is kept, but a claim of none is refined. `focal_sigma` is the relative
-        sigma of the given focal length. If it is zero, the focal length is kept.
+        `focal_sigma` is the relative sigma of the given focal length. If it is zero, the focal length is
+        kept, and with it a calibrated distortion. A claim of no distortion is always refined.
         """
         structure = Structure.seen_by(local_map, keyframe_ids)
         used = local_map.points.mapped[structure.rows] & (np.bincount(structure.owners) >= 3)
@@ -157,7 +157,8 @@ def step_position(values: Floats) -> int:
 def _prior_sigmas(local_map: LocalMap, focal_sigma: float) -> Floats:
     """Of `Optics.parameters`. Zero holds one."""
     given = local_map.given
-    distortion_sigma = _SETTINGS.distortion_sigma if given.is_pinhole else 0.0
+    is_overruled = focal_sigma > 0 and given.lens == "radtan"
+    distortion_sigma = _SETTINGS.distortion_sigma if given.is_pinhole or is_overruled else 0.0
     sigmas = np.array([_SETTINGS.readout_sigma_s] * 2 + [distortion_sigma] * 2 + [focal_sigma])
     sigmas[0 if given.width >= given.height else 1] = _SETTINGS.lengthwise_readout_sigma_s
     return sigmas

@@ -1,12 +1,19 @@
-"""ORB descriptors at given pixels, for place recognition."""
+"""What places are recognized by: a thumbnail of the whole image, and ORB descriptors at given pixels."""
 
 import cv2
 import numpy as np
 
-from slam_core.arrays import Floats, Image, Ints
+from slam_core.arrays import Floats, Image, Ints, unit
 
 _BORDER = 32  # Pixels of padding, so that OpenCV drops no keypoint near the image's edge.
 _DENSE_CORNERS = 1000
+_THUMBNAIL_SIZE = (16, 12)  # Coarse enough that a step to the side or a few degrees hardly change it.
+
+
+def thumbnail(image: Image) -> Floats:
+    """A global descriptor. The dot product of two is the normalized cross-correlation of their images."""
+    small = cv2.resize(image[::4, ::4], _THUMBNAIL_SIZE, interpolation=cv2.INTER_AREA).ravel()
+    return unit(small - small.mean())
 
 
 def dense_corners(image: Image) -> Floats:

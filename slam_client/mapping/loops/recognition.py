@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from slam_client.mapping.local_map import LocalMap
-from slam_client.mapping.loops.descriptors import dense_corners, describe
+from slam_client.mapping.loops.descriptors import dense_corners, describe, thumbnail
 from slam_client.mapping.loops.settings import LoopSettings
 from slam_client.mapping.points import MapPoints
 from slam_client.sparse_map import KeyframePoses, NewKeyframe
@@ -58,6 +58,7 @@ class PlaceRecognizer:
         self._attempts = 0
         self._path = KeyframePoses.none()
         """The poses of all keyframes, retired ones too, as of the present search."""
+        self._thumbnails: dict[int, Floats] = {}
         self._unconfirmed: tuple[int, Rigid] | None = None
         """The last keyframe with too few matches to a place, and the pose that they gave it."""
         self._suspected = False
@@ -65,6 +66,8 @@ class PlaceRecognizer:
 
     def recognize(self, keyframe: NewKeyframe, with_retired: bool) -> LoopCandidate | None:
         self._path = self._map.path()
+        self._thumbnails[keyframe.id] = thumbnail(keyframe.image)
+        self._thumbnails = {number: self._thumbnails[number] for number in self._path.ids.tolist()}
         old = self._non_covisible_points(keyframe.id)
         if with_retired:
             old = MapPoints.join([self._retired_points(keyframe.id), old])
@@ -73,23 +76,37 @@ class PlaceRecognizer:
         self._suspected = False
         if min(len(old), len(keyframe.seen)) < 2 * self._settings.min_inliers:
             return None
-        return self._search_in_view(keyframe, old, due) or (self._search_all(keyframe, old) if due else None)
+        own = old[self._path.local_maps[self._path.rows(old.hosts)] == self._path.local_map(keyframe.id)]
+        found = self._search_in_view(keyframe, own, due)
+        if found or not due:
+            return found
+        return self._search_retrieved(keyframe, own) or self._search_all(keyframe, old)
 
     def _search_in_view(self, keyframe: NewKeyframe, old: MapPoints, due: bool) -> LoopCandidate | None:
         """Match each old point only to the corners near its predicted ray, so that few match by chance."""
-        expected, rays = self._in_view(old, keyframe.id)
+        expected, rays = self._in_view(old, self._path.pose(keyframe.id))
         if len(expected) < 2 * self._settings.min_inliers:
             return None
         is_long = np.median(expected.hosts) < keyframe.id - self._settings.long_loop_keyframes
         if not (due or is_long):
             return None
         pixels = dense_corners(keyframe.image) if is_long else keyframe.seen.pixels
-        near = cdist(self._map.optics.camera.rays(pixels), rays) < self._settings.search_radius
         least = self._settings.min_guided_inliers if is_long else self._settings.min_inliers
-        found = self._verify(keyframe, pixels, expected, least, near)
+        found = self._verify(keyframe, pixels, expected, least, rays)
         if found and len(found.points) < self._settings.min_inliers:
             return found if self._is_confirmed(keyframe.id, found) else None
         return found
+
+    def _search_retrieved(self, keyframe: NewKeyframe, old: MapPoints) -> LoopCandidate | None:
+        """Search as from the old keyframe whose thumbnail is most similar, wherever the path has drifted."""
+        hosts = np.unique(old.hosts[old.hosts < keyframe.id - self._settings.long_loop_keyframes]).tolist()
+        scores = [self._thumbnails[number] @ self._thumbnails[keyframe.id] for number in hosts]
+        if max(scores, default=0.0) < self._settings.min_thumbnail_score:
+            return None
+        expected, rays = self._in_view(old, self._path.pose(hosts[int(np.argmax(scores))]))
+        return self._verify(
+            keyframe, dense_corners(keyframe.image), expected, self._settings.min_inliers, rays
+        )
 
     def _is_confirmed(self, keyframe_id: int, found: LoopCandidate) -> bool:
         """Whether a recent keyframe's few matches asked for the same correction as this one's."""
@@ -112,11 +129,9 @@ class PlaceRecognizer:
         voted = self._most_voted(old, self._match([queries], old.descriptors, self._settings.voting_ratio)[1])
         return self._verify(keyframe, keyframe.seen.pixels, voted, self._settings.min_inliers)
 
-    def _in_view(self, old: MapPoints, keyframe_id: int) -> tuple[MapPoints, Floats]:
+    def _in_view(self, old: MapPoints, pose: Rigid) -> tuple[MapPoints, Floats]:
         """The points in view from about their hosts' angle and distance, and their predicted rays."""
         keyframes, camera = self._path, self._map.given
-        old = old[keyframes.local_maps[keyframes.rows(old.hosts)] == keyframes.local_map(keyframe_id)]
-        pose = keyframes.pose(keyframe_id)
         positions = keyframes.positions(old)
         then, now = positions - keyframes.lines(old)[0], positions - pose.translation
         rays = rays_to(now @ pose.rotation)
@@ -169,11 +184,16 @@ class PlaceRecognizer:
         pixels: Floats,
         points: MapPoints,
         least: int,
-        allowed: Mask | None = None,
+        predicted_rays: Floats | None = None,
     ) -> LoopCandidate | None:
         """Match the keyframe's corners to the points, and find a pose with at least `least` inliers."""
         if len(pixels) < least or len(points) == 0:
             return None
+        allowed = None
+        if predicted_rays is not None:
+            allowed = (
+                cdist(self._map.optics.camera.rays(pixels), predicted_rays) < self._settings.search_radius
+            )
         queries = [describe(keyframe.image, pixels, scale) for scale in _SCALES[1:]]
         asked, rows = self._match(queries, points.descriptors, self._settings.ratio, allowed)
         if len(asked) < least // 2:

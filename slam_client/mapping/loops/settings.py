@@ -19,6 +19,8 @@ class LoopSettings(Settings):
     place_keyframes: int = 6
     """Matches vote for a place, which is a keyframe and this many on either side."""
     min_votes: int = 10
+    min_thumbnail_score: float = 0.65
+    """The correlation at which an old keyframe's place is searched. Lower finds more, and costs CPU."""
     search_radius: float = 0.2
     """Round a point's predicted ray. It covers a drift of 11 degrees, or of a fifth of the point's depth."""
     max_view_change_deg: float = 45.0

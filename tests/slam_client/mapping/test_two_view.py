@@ -12,7 +12,7 @@ def test_two_views_give_the_motion(relief):
     points = np.column_stack([rng.uniform(-2, 2, (200, 2)), 4 + relief * rng.uniform(-1.5, 1.5, 200)])
     motion = Rigid(rotation_exp(np.array([0.01, -0.03, 0.02])), np.array([0.3, 0.05, 0.05]))
     second = rays_to(motion.inverse().apply(points)) + rng.normal(0, 4e-4, (200, 2))
-    found = first_motion(rays_to(points), second, 500, 0.0, 0)
+    found = first_motion(rays_to(points), second, 500, 0.0, 0).first_from_second
     assert np.allclose(found.translation * np.median(points[:, 2]), motion.translation, atol=0.02)
     assert first_motion(rays_to(points), rays_to(points @ motion.rotation), 500, 0.0, 0) is None
 

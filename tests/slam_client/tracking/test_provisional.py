@@ -14,5 +14,5 @@ def test_the_shift_is_found_from_points_of_unknown_depth(shift):
     points = directions / rng.uniform(0.5, 1.5, (150, 1))
     lines = Lines(np.zeros((150, 3)), directions, np.ones(150), np.ones(150))
     rays = rays_to(points - shift)
-    found = shifted_pose(lines, rays, np.full(150, 3e-4), Rigid(), np.zeros(3), 500.0, 0.0)
-    assert found.translation == pytest.approx(shift, abs=0.005)
+    found, spread = shifted_pose(lines, rays, np.full(150, 3e-4), Rigid(), np.zeros(3), 500.0, 0.0)
+    assert found.translation == pytest.approx(shift, abs=0.005) and spread < 0.02
