@@ -36,7 +36,7 @@ class FirstMotion:
     first_from_second: Rigid
     """In units that make the median depth 1."""
     is_moving: Mask
-    """The corners that belong to another motion."""
+    """The corners that belong to other motions. A few stray ones are left to the robust loss."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,8 @@ def first_motion(
         return None
     motion = best.second_from_first
     scaled = Rigid(motion.rotation, motion.translation * np.median(best.inverse_depths))
-    return FirstMotion(scaled.inverse(), best.errors_px > settings.moving_px)
+    misfits = best.errors_px > settings.moving_px
+    return FirstMotion(scaled.inverse(), misfits & (misfits.mean() >= settings.min_world_share))
 
 
 def _proposals_for_world(pair: _Pair, settings: MappingSettings) -> tuple[list[_Proposal], Mask]:
