@@ -1,8 +1,6 @@
 """The page's tracker under Node, in simulated time, against a real server."""
 
-import json
 import shutil
-import subprocess
 
 import cv2
 import numpy as np
@@ -14,7 +12,7 @@ from slam_io.logs.poses import read_trajectory
 from slam_lab.scenes.filming import standing, walk
 from slam_lab.servers import serving
 from slam_lab.web.replay import Picture, errors, replay
-from tests.support import ROOT
+from tests.web_client.driving import in_node
 
 pytestmark = pytest.mark.skipif(not shutil.which("node"), reason="needs Node")
 QUARTER_TURN = Rigid(rotation_exp(np.array([0, 0, np.pi / 2])))
@@ -82,12 +80,17 @@ def test_kitchen_b_over_a_slow_link_with_no_calibration(data, map_of):
     assert (found < (0.05, 5)).all(axis=1).mean() > 0.85 and np.median(found[:, 0]) < 0.015
 
 
-def in_node(module, expression, **values):
-    script = (
-        f"import * as it from './web_client/{module}'; const {{{', '.join(values)}}} = {json.dumps(values)};"
-    )
-    command = ["node", "--input-type=module", "-e", f"{script} console.log(JSON.stringify({expression}))"]
-    return json.loads(subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
+def test_with_a_3x_lens_the_sigma_covers_the_drift(data, map_of):
+    """The lens soon shows only a plain cupboard and a table's edge."""
+    greys, rows = frames_of(data / "kitchen-b", 3)
+    zoom = np.array([[3, 0, -2 * 319.5], [0, 3, -2 * 239.5]])
+    zoomed = [cv2.warpAffine(grey, zoom, (640, 480), flags=cv2.INTER_CUBIC) for grey in greys[:45]]
+    truth = read_trajectory(data / "kitchen-b/groundtruth.txt")
+    with serving(map_of(data / "kitchen-a"), "--web", "127.0.0.1:0") as running:
+        tracked = replay(map(Picture, zoomed, rows / 30), running.port("web"), outage_s=(2, 99))
+    found = errors(tracked, map(truth.pose, rows[:45]))
+    ratios = [error / frame.sigma for (error, _), frame in zip(found, tracked, strict=True) if frame.pose]
+    assert len(ratios) > 15 and max(ratios) < 3.5
 
 
 def test_latitude_longitude_and_heading_are_those_of_proj():

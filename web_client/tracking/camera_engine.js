@@ -5,6 +5,7 @@ import { Pose } from "../geometry/pose.js";
 import { norm, quantile, subtract } from "../geometry/vectors.js";
 import { noPose, orientationSigmaDeg } from "./engine.js";
 import { Landmark } from "./landmark.js";
+import { excessAmbiguity, TYPICAL_FOCAL } from "./lens.js";
 import { FROM_AFAR, solvePose } from "./pose_solver.js";
 import { MIN_TRACKS, Tracker } from "./tracker.js";
 import { WarmUp } from "./warm_up.js";
@@ -14,8 +15,9 @@ import { WarmUp } from "./warm_up.js";
 /** @import { Frame } from "./frame.js" */
 /** @import { View } from "./landmark.js" */
 
-const TYPICAL_FOCAL = 0.8; // A phone's main camera: 28 mm on 35 mm film.
+const LONG_FOCAL = 1.75 * TYPICAL_FOCAL; // Past this the drift is three times the usual.
 const FOCAL_SIGMA = 0.012; // Of one of the server's estimates. Averaging gains little after the first few.
+const SHUTTER_SIGMA = 0.004; // Of the depth: what blur and a rolling shutter do to the position, with a typical lens.
 const BACKLOG = { spacingS: 0.075, frames: 80, perFrame: 5 };
 const AGREEMENT_RAD = 0.012; // If an answer's anchors reproject within this, the tracker goes on.
 const CONTRADICTION_RAD = 0.1; // Beyond this, only a second answer in a row is believed.
@@ -48,16 +50,17 @@ export class CameraEngine {
     if (awaitsFirst && this.#lastKeyframe?.since.at(1)) this.#warmUp.track(frame, camera); // Once the keyframe has left.
     if (!this.#catchUp(frame)) this.#tracker?.track(frame, camera);
     const tracker = this.#trackerAt(frame);
-    if (!tracker) return noPose(this.#tracker ? "lost" : "searching", camera);
+    if (!tracker) return noPose(this.#tracker ? "lost" : "searching", camera, this.#advice);
     const byFocal = (tracker.depth * FOCAL_SIGMA) / Math.sqrt(Math.min(Math.max(this.#focalEstimates, 1), 9));
-    const sigma = Math.hypot(this.#fixSigma, tracker.positionSigma, tracker.drift, byFocal);
+    const byLens = tracker.depth * SHUTTER_SIGMA * excessAmbiguity(camera);
+    const sigma = Math.hypot(this.#fixSigma, tracker.positionSigma, tracker.drift, byFocal, byLens);
     return {
       state: tracker.anchorCount >= MIN_TRACKS ? "tracking" : "coasting",
       camera,
       pose: tracker.view.pose,
       sigma,
       orientationSigmaDeg: orientationSigmaDeg(this.#fixSigmaDeg, sigma, tracker.depth),
-      reason: "",
+      reason: tracker.anchorCount >= MIN_TRACKS ? "" : this.#advice,
       points: tracker.tracks
         .filter(({ landmark }) => landmark.hasDepth)
         .map(({ landmark }) => landmark.point),
@@ -115,6 +118,10 @@ export class CameraEngine {
     const keptUp = current && current.view.frame.timeS >= (since.at(-1) ?? sent.frame).timeS;
     if (errorRad >= AGREEMENT_RAD || !keptUp)
       this.#successor = { tracker: new Tracker(located.view, located.anchors), frames: [...since] };
+  }
+
+  get #advice() {
+    return this.focal > LONG_FOCAL ? "this lens is a long one, which drifts: use a wider one" : "";
   }
 
   /** Take the successor a few frames on. Returns whether it has reached this frame, and taken over. @param {Frame} frame */

@@ -1,6 +1,7 @@
 // Tracks each frame's pose in the map's frame, by aligning patches of the server's anchors and of its own points.
 
-import { multiply, norm, quantile, scale, subtract, transpose } from "../geometry/vectors.js";
+import { multiply, norm, quantile, rotationLog, scale, transpose } from "../geometry/vectors.js";
+import { excessAmbiguity } from "./lens.js";
 import { LocalMap, MARGIN_PX, noteMiss, sceneInverseDepth } from "./local_map.js";
 import { predictions } from "./motion.js";
 import { findPatch } from "./patches.js";
@@ -25,7 +26,7 @@ const SIGMAS_PX = { own: 0.3, anchor: 0.6, halfSize: 0.3, followed: 1.2 }; // An
 const GATES_PX = { coarse: 6, fine: 3, shift: 3 };
 const SPEED_SIGMA = 0.4; // Of the predicted position, in scene depths a second.
 const LONG_GAP_S = 0.45;
-const DRIFT = 0.03; // Of the way travelled without anchors.
+const DRIFT = 0.03; // Of the way travelled without anchors, with a lens no longer than the typical one.
 
 export class Tracker {
   /** @type {View | null} */
@@ -111,10 +112,10 @@ export class Tracker {
 
   /** @param {View} view @param {Track[]} tracks */
   #accept(view, tracks) {
-    const travelled = norm(subtract(view.pose.position, this.view.pose.position));
+    const drifted = this.drift + driftOfStep(this.view, view, this.depth);
     [this.#before, this.view, this.tracks] = [this.view, view, tracks];
     this.depth = 1 / sceneInverseDepth(view, tracks);
-    this.drift = this.anchorCount >= MIN_TRACKS ? 0.7 * this.drift : this.drift + DRIFT * travelled;
+    this.drift = Math.min(drifted, Math.max(0.7 * this.drift, sigmaByAnchors(view, tracks)));
     for (const track of tracks) {
       track.landmark.seenS = view.frame.timeS;
       if (track.unmatched === 0) track.landmark.misses = 0;
@@ -198,6 +199,23 @@ export class Tracker {
   #predictionSigma(view) {
     return SPEED_SIGMA * this.depth * Math.max(view.frame.timeS - this.view.frame.timeS, 0.03);
   }
+}
+
+/**
+ * What one step adds to the drift. A long lens drifts also by turning, which sweeps its view over the scene.
+ * @param {View} from @param {View} to @param {number} depth
+ */
+function driftOfStep(from, { camera, pose }, depth) {
+  const step = from.pose.inverse().compose(pose);
+  const travelled = norm(step.position);
+  const swept = Math.hypot(travelled, depth * norm(rotationLog(step.rotation)));
+  return DRIFT * (travelled + excessAmbiguity(camera) * swept);
+}
+
+/** The position's sigma from the anchors alone. A few in one corner hold it only loosely. @param {View} view @param {Track[]} tracks */
+function sigmaByAnchors(view, tracks) {
+  const anchors = tracks.filter((track) => track.landmark.isAnchor);
+  return anchors.length >= MIN_TRACKS ? solvePose(anchors, view, 1e3, [2]).positionSigma : Infinity;
 }
 
 /** @param {Match} match @param {number} score @param {Pixel} guess @param {number} reachPx @param {View} view */
