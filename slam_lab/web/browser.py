@@ -24,6 +24,7 @@ _FLAGS = (
     "--headless",
     "--remote-debugging-pipe",
     "--disable-gpu",
+    "--enable-unsafe-swiftshader",  # WebGL in software. Only our own pages are opened.
     "--disable-quic",
     "--no-first-run",
     "--no-proxy-server",
@@ -126,12 +127,13 @@ def find_chromium() -> str | None:
 
 
 @contextmanager
-def chromium(camera: Path, *flags: str) -> Iterator[Browser]:
-    """A browser whose camera plays this y4m file over and over."""
+def chromium(camera: Path | None = None, *flags: str) -> Iterator[Browser]:
+    """A browser whose camera plays this y4m file over and over, or else a test pattern."""
     if not (program := find_chromium()):
         raise BrowserError("Chromium is not on the PATH: install it")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        own = [f"--user-data-dir={profile}", f"--use-file-for-fake-video-capture={camera}"]
+        own = [f"--user-data-dir={profile}"]
+        own += [f"--use-file-for-fake-video-capture={camera}"] * (camera is not None)
         own += ["--no-sandbox"] * (os.geteuid() == 0)
         # Chromium reads descriptor 3 and writes 4, and quits when they close.
         command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 >/dev/null 2>&1', "sh", program, *_FLAGS, *own, *flags]

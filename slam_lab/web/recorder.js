@@ -17,5 +17,5 @@ document.addEventListener("anchorslam:frame", ({ detail }) => {
     number,
     timeS: performance.now() / 1000,
   });
-  document.dispatchEvent(new Event("recorded"));
+  document.dispatchEvent(new CustomEvent("recorded", { detail: { hasPose: Boolean(detail.pose) } }));
 });

@@ -3,12 +3,18 @@
 import shutil
 
 import cv2
+import numpy as np
 import pytest
 
+from slam_core.maps.contents.surfaces import Tile, write_surface
+from slam_core.maps.store import MapStore, MapWriter
+from slam_core.rendering.surface import Surface
 from slam_io.logs.poses import read_trajectory
+from slam_lab.scenes import places
 from slam_lab.servers import serving
 from slam_lab.web.browser import PHONE, chromium, find_chromium
 from slam_lab.web.numbered import RECORDER, write_video
+from slam_lab.web.three_example import static_site
 from tests.web_client.driving import EDITOR, GUEST, ROWS
 
 
@@ -18,21 +24,34 @@ def browser(visit, tmp_path_factory):
         pytest.skip("needs Chromium on the PATH")
     pictures = (cv2.imread(str(visit / f"rgb/{row:06d}.jpg")) for row in ROWS)
     video = write_video(tmp_path_factory.mktemp("camera") / "visit.y4m", pictures, rate=8)
-    with chromium(video, "--enable-unsafe-swiftshader") as running:
+    with chromium(video) as running:
         yield running
 
 
 @pytest.fixture(scope="module")
 def site(room_map, tmp_path_factory):
-    """A copy of the map, and the flags to serve it with."""
+    """A copy of the map with the room's true surface, and the flags to serve it with."""
     folder = tmp_path_factory.mktemp("site")
     (folder / "tokens").write_text(f"{EDITOR} annotate\n{GUEST}")
-    return shutil.copytree(room_map, folder / "room"), ["--tokens", str(folder / "tokens")]
+    writer = MapWriter(shutil.copytree(room_map, folder / "room", ignore=shutil.ignore_patterns("surface")))
+    mesh = places.room()
+    surface = Surface(mesh.vertices, np.full(mesh.vertices.shape, 200, np.uint8), mesh.triangles)
+    write_surface(writer, [Tile.of(surface, 0.001)])
+    writer.finish(MapStore(room_map).manifest)
+    return writer.folder, ["--tokens", str(folder / "tokens")]
 
 
 @pytest.fixture(scope="module")
-def web(site):
-    with serving(site[0], *site[1], "--web", "127.0.0.1:0") as running:
+def app_site(tmp_path_factory):
+    """The folder and the address of another origin, which `web` allows."""
+    folder = tmp_path_factory.mktemp("app")
+    with static_site(folder) as origin:
+        yield folder, origin.removeprefix("http://")
+
+
+@pytest.fixture(scope="module")
+def web(site, app_site):
+    with serving(site[0], *site[1], "--web", "127.0.0.1:0", "--cors", f"http://{app_site[1]}") as running:
         yield running
 
 

@@ -1,5 +1,5 @@
 // A small WebXR with camera access. Its pictures are the fake camera's, stored bottom-up in a real WebGL texture,
-// and its poses are window.xrReplay.matrices, by the number that each picture carries.
+// and its poses are window.xrReplay.matrices, by the number that each picture carries. With `still`, the first stays.
 
 const canvas = document.createElement("canvas");
 const context = canvas.getContext("2d", { willReadFrequently: true });
@@ -26,8 +26,10 @@ class Session extends EventTarget {
     this.video.requestVideoFrameCallback((timeMs) => {
       if (this.ended) return;
       const camera = { width: this.video.videoWidth, height: this.video.videoHeight };
-      Object.assign(canvas, camera);
-      context.drawImage(this.video, 0, 0);
+      if (!(window.xrReplay.still && "xrFrameNumber" in window)) {
+        Object.assign(canvas, camera);
+        context.drawImage(this.video, 0, 0);
+      }
       const number = window.numberOf(context);
       const { matrices, projectionMatrix } = window.xrReplay;
       const view = { camera, projectionMatrix, transform: { matrix: matrices[number] } };

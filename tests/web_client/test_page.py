@@ -1,9 +1,7 @@
 """The real page in Chromium, against a real server. Only results are asserted, as the machine may be slow."""
 
-import json
 import re
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +13,16 @@ from slam_lab.web.browser import PHONE
 from slam_lab.web.numbered import shown_frames
 from slam_lab.web.replay import errors
 from tests.support import CAMERA, eventually
-from tests.web_client.driving import FRAGMENT, GUEST, LABELS, ROWS, WALL_Y, assert_tracks, write_label
+from tests.web_client.driving import (
+    FRAGMENT,
+    GUEST,
+    LABELS,
+    ROWS,
+    WALL_Y,
+    assert_tracks,
+    fake_xr,
+    write_label,
+)
 
 MARKUP = '<img src=x onerror="window.hacked=1"> & <b>bold</b>'
 
@@ -85,15 +92,7 @@ def test_webxr_poses_that_drift_are_held_to_the_map(open_page, truth):
         @ pose
         for row, pose in zip(ROWS, truth, strict=True)
     ]
-    projection = np.diag([2 * CAMERA.fx / CAMERA.width, 2 * CAMERA.fy / CAMERA.height, -1, 0])
-    replay = {
-        "matrices": [(pose.matrix * (1, -1, -1, 1)).T.ravel().tolist() for pose in drifting],
-        "projectionMatrix": projection.ravel().tolist(),
-    }
-    fake = (
-        f"window.xrReplay = {json.dumps(replay)}; {{ {Path(__file__).with_name('fake_xr.js').read_text()} }}"
-    )
-    page = open_page(f"/{FRAGMENT}", scripts=[fake])
+    page = open_page(f"/{FRAGMENT}", scripts=[fake_xr(drifting)])
     page.until_it_says("room")
     page.click("Start the camera")
 

@@ -1,5 +1,4 @@
 import { byId, cssColour, element, toast } from "./dom.js";
-import { ContentStore } from "./feed.js";
 
 /** @import { Annotation, Session, Vector } from "../anchorslam.js" */
 
@@ -14,9 +13,9 @@ export class Editor {
   draft = null;
   #sheet = byId("editor");
 
-  /** @param {Store | import("../link/api.js").Server} store @param {() => void} onChange Called when the draft changes. */
+  /** @param {Store} store @param {() => void} onChange Called when the draft changes. */
   constructor(store, onChange) {
-    this.store = "root" in store ? new ContentStore(store) : store;
+    this.store = store;
     this.onChange = onChange;
     addEventListener("keydown", (event) => event.key === "Escape" && this.close());
   }

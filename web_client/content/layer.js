@@ -49,7 +49,7 @@ export class ContentLayer {
     if (surface?.tiles.length && (this.#solids === undefined || this.#solids?.gl.isContextLost()))
       this.#solids = Solids.create();
     if (!surface?.tiles.length || !this.#solids) return drawShapes(this.context, this.#shapes, viewpoint);
-    const drawn = this.#solids.draw(this.#shapes, surface.tiles, viewpoint, this.context.canvas);
+    const drawn = this.#solids.draw(this.#shapes, surface, viewpoint, this.context.canvas);
     this.context.drawImage(drawn, -0.5, -0.5, viewpoint.camera.width, viewpoint.camera.height);
   }
 }

@@ -8,6 +8,7 @@ import { LINE_WIDTH_PX, NEAR, QUAD_OPACITY } from "./shapes.js";
 /** @import { Annotation, Tile, Vector } from "../anchorslam.js" */
 /** @import { Viewpoint } from "./shapes.js" */
 
+/** @typedef {{tiles: Tile[], oneSided?: boolean}} Occluder If one-sided, the backs of its triangles hide nothing. */
 /** @typedef {{array: WebGLVertexArrayObject, buffers: WebGLBuffer[], count: number}} Geometry */
 /** @typedef {{origin: Vector, faces: Geometry | null, edges: Geometry | null}} Model */
 
@@ -82,10 +83,10 @@ export class Solids {
   }
 
   /**
-   * A canvas of this size that shows the shapes, less what the tiles hide.
-   * @param {Annotation[]} shapes @param {Tile[]} tiles @param {Viewpoint} viewpoint @param {{width: number, height: number}} size
+   * A canvas of this size that shows the shapes, less what the surface hides.
+   * @param {Annotation[]} shapes @param {Occluder} surface @param {Viewpoint} viewpoint @param {{width: number, height: number}} size
    */
-  draw(shapes, tiles, viewpoint, { width, height }) {
+  draw(shapes, { tiles, oneSided }, viewpoint, { width, height }) {
     const { gl, uniforms } = this;
     if (gl.canvas.width !== width || gl.canvas.height !== height) Object.assign(gl.canvas, { width, height });
     this.#keepOnly(new Set([...shapes, ...tiles]));
@@ -96,7 +97,9 @@ export class Solids {
     gl.uniformMatrix3fv(uniforms.worldFromCamera, true, viewpoint.pose.rotation);
     gl.uniform1f(uniforms.distanceFactor, SURFACE_DISTANCE);
     gl.colorMask(false, false, false, false);
+    if (oneSided) gl.enable(gl.CULL_FACE);
     for (const tile of tiles) this.#drawFaces(this.#bind(tile, viewpoint));
+    gl.disable(gl.CULL_FACE);
     gl.colorMask(true, true, true, true);
     gl.uniform1f(uniforms.distanceFactor, 1);
     for (const shape of shapes.filter(({ kind }) => kind === "mesh")) this.#drawShape(shape, viewpoint);

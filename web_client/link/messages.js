@@ -147,7 +147,7 @@ const decodePose = ({ rotation, translation }) =>
   new Pose(fromQuaternion([...decodeVector(rotation), rotation.w ?? 0]), decodeVector(translation));
 
 /** @param {Uint8Array} bytes */
-function toBase64(bytes) {
+export function toBase64(bytes) {
   let text = "";
   for (let start = 0; start < bytes.length; start += 8192)
     text += String.fromCharCode(...bytes.subarray(start, start + 8192));
