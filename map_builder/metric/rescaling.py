@@ -20,7 +20,7 @@ from slam_core.maps.contents import surfaces
 from slam_core.maps.contents.meshes import has_mesh
 from slam_core.maps.contents.uncertainty import PointUncertainty
 from slam_core.maps.manifest import Lineage, Manifest, StoredSimilarity, read_manifest
-from slam_core.maps.picking import Pick, surface_at
+from slam_core.maps.picking import Pick, pick_on_map
 from slam_core.maps.reconstruction import Reconstruction
 from slam_core.maps.replacing import writing_map
 from slam_core.maps.store import MapStore, MapWriter
@@ -64,7 +64,7 @@ def scale_map(
         )
     reconstruction = store.reconstruction()
     if isinstance(ends, tuple):
-        points = np.array([surface_at(reconstruction, pick)[0] for pick in ends])
+        points = np.array([pick_on_map(store, pick)[0] for pick in ends])
     else:
         points = _in_own_frame(ends, frame_id, store)
     scale, sigma = scale_by_points(points, metres, reconstruction.poses[1])
