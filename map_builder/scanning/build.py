@@ -1,6 +1,7 @@
 """Building one scan: a new map, or more of the one that is there. It may be killed and run again."""
 
 import re
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -8,12 +9,15 @@ from typing import TextIO, TypeVar
 
 from map_builder.building.build import MapBuilder
 from map_builder.building.extend import extend_map
+from map_builder.building.settings import BuildSettings
 from map_builder.resuming.checkpoints import Checkpoints
 from map_builder.scanning.confined import open_confined
 from map_builder.scanning.verdict import Thumbnails, judge, share_of
+from map_builder.surface.adding import add_surface
 from slam_core.errors import AnchorSlamError, MapError
 from slam_core.maps.manifest import FILE_NAME, read_manifest
 from slam_core.maps.quality import Quality
+from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import Progress
 from slam_io.recordings.recording import Recording
 from slam_io.recordings.scans.format import VIDEO
@@ -47,6 +51,7 @@ class Reporter(Progress):
         print(step.model_dump_json(), file=self._pipe, flush=True)
 
     def note(self, message: str) -> None:
+        print(message, file=sys.stderr, flush=True)  # The log gets it whole.
         self.notes = [*self.notes, self.plain(message)][-_MAX_NOTES:]
 
     def plain(self, message: str) -> str:
@@ -60,15 +65,18 @@ def build_scan(scan: Path, folder: Path, max_s: float, reporter: Reporter) -> No
     """Do what remains to be done for a scan, and write its outcome. A failure leaves the map as it was."""
     try:
         recording = open_confined(scan, max_s, reporter)
-        outcome = read_outcome(scan) or _map(recording, scan, folder, reporter)
+        if read_outcome(scan) is None:
+            write_outcome(scan, _map(recording, scan, folder, reporter))
+        reporter.step(Step(stage="Making the surface"))
+        _add_surface(recording, scan, folder, reporter)
     except AnchorSlamError as error:
         Checkpoints(folder).clear()
-        failure = Outcome(built=False, verdict=reporter.plain(str(error)), notes=reporter.notes)
-        outcome = read_outcome(scan) or failure
-    else:
-        write_outcome(scan, outcome)
-        reporter.step(Step(stage="Making the surface"))
-    write_outcome(scan, outcome.model_copy(update={"complete": True}))
+        if read_outcome(scan) is None:
+            write_outcome(
+                scan, Outcome(built=False, verdict=reporter.plain(str(error)), notes=reporter.notes)
+            )
+    if outcome := read_outcome(scan):
+        write_outcome(scan, outcome.model_copy(update={"complete": True}))
 
 
 def _map(recording: Recording, scan: Path, folder: Path, reporter: Reporter) -> Outcome:
@@ -77,7 +85,7 @@ def _map(recording: Recording, scan: Path, folder: Path, reporter: Reporter) -> 
     frames = recording.frames
     recording.frames = lambda: thumbnails.watching(frames())
     try:
-        builder = MapBuilder(folder, progress=reporter)
+        builder = MapBuilder(folder, BuildSettings().model_copy(update={"surface": None}), progress=reporter)
         if _share(scan, folder):
             for _ in recording:
                 pass  # For its thumbnails.
@@ -92,6 +100,14 @@ def _map(recording: Recording, scan: Path, folder: Path, reporter: Reporter) -> 
     if not (share := _share(scan, folder)):
         raise MapError("no view of the scan passed the map's check: scan again, more slowly")
     return judge(scan, share, thumbnails, reporter.notes)
+
+
+def _add_surface(recording: Recording, scan: Path, folder: Path, reporter: Reporter) -> None:
+    """Add what the scan shows, unless the map has been restored to a version without it."""
+    if share := _share(scan, folder):
+        names = [view.name for view in MapStore(folder).views()]
+        first_view = min(names.index(stretch.first) for stretch in share.parts[0].stretches)
+        add_surface(folder, [recording], progress=reporter, first_view=first_view)
 
 
 def _share(scan: Path, folder: Path) -> Quality | None:
