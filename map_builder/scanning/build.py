@@ -85,7 +85,7 @@ def _map(recording: Recording, scan: Path, folder: Path, reporter: Reporter) -> 
     frames = recording.frames
     recording.frames = lambda: thumbnails.watching(frames())
     try:
-        builder = MapBuilder(folder, BuildSettings().model_copy(update={"surface": None}), progress=reporter)
+        builder = MapBuilder(folder, BuildSettings(surface=None), progress=reporter)
         if _share(scan, folder):
             for _ in recording:
                 pass  # For its thumbnails.

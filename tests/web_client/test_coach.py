@@ -54,7 +54,7 @@ def test_a_long_walk_is_sent_back_to_its_start(pictures, judged):
     turn = pictures["turn"]
     there = np.concatenate([pictures["walk"], turn[15:], turn[:14:-1]])
     advice = judged(np.concatenate([there, there[::-1]]), step_s=0.3)[0]
-    assert "return" in advice and advice[-1] == "back"
+    assert "return" in advice and advice[-1] == "back", " ".join(advice)
 
 
 def test_frames_are_kept_by_motion_and_a_blurred_one_waits_for_a_sharp_one(pictures, judged):

@@ -24,7 +24,7 @@ const TURNING_STRETCHES = 3; // Without parallax, in a row: about 35 degrees.
 const HOLD_S = 1.2; // A warning stays this long, so that it can be read.
 const SWAY_S = [4, 9]; // When the user is asked to accelerate.
 const RETURN_AFTER_S = 20;
-const AWAY = 1; // The motion after which the camera has left the start.
+const AWAY = 0.5; // The motion after which the camera has left the start.
 const SAME_VIEW = 0.25; // The share of the first frame's corners that a picture from the start shows.
 const COMPARE_EVERY_S = 0.3;
 
