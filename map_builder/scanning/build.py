@@ -52,7 +52,8 @@ class Reporter(Progress):
 
     def note(self, message: str) -> None:
         print(message, file=sys.stderr, flush=True)  # The log gets it whole.
-        self.notes = [*self.notes, self.plain(message)][-_MAX_NOTES:]
+        if (note := self.plain(message)) not in self.notes:
+            self.notes = [*self.notes, note][-_MAX_NOTES:]
 
     def plain(self, message: str) -> str:
         """The message without the server's paths, and without a remedy that needs a command."""
@@ -96,7 +97,6 @@ def _map(recording: Recording, scan: Path, folder: Path, reporter: Reporter) -> 
             builder.build(recording)
     finally:
         recording.frames = frames
-        thumbnails.write_cover(scan)
     if not (share := _share(scan, folder)):
         raise MapError("no view of the scan passed the map's check: scan again, more slowly")
     return judge(scan, share, thumbnails, reporter.notes)

@@ -15,6 +15,7 @@ from slam_io.recordings.scans.reports import Outcome, Retake, picture_file
 _THUMBNAIL_PIXELS = 400 * 300
 _THUMBNAIL_EVERY_S = 0.3
 _QUALITY = 80
+_COVER_CANDIDATES = 20
 _MAX_RETAKES = 4
 _PICTURES_PER_RETAKE = 3  # Its start, its middle and its end.
 _FAULT = "the check found that the map may be wrong here"
@@ -43,10 +44,10 @@ class Thumbnails:
         rows = {np.abs(times_s - time_s).argmin() for time_s in np.linspace(start_s, end_s, most)}
         return [self.jpegs[times_s[row]] for row in sorted(rows)]
 
-    def write_cover(self, scan: Path) -> None:
-        """Write the picture that stands for the scan: the one with the most detail, and so the largest."""
-        if self.jpegs:
-            write_bytes(picture_file(scan, 0), max(self.jpegs.values(), key=len))
+    def cover(self, stretches: Sequence[Stretch]) -> bytes:
+        """The picture of these stretches that has the most detail, which makes it the largest."""
+        spans = [stretch.seconds or (0.0, 0.0) for stretch in stretches]
+        return max((jpeg for span in spans for jpeg in self.between(*span, _COVER_CANDIDATES)), key=len)
 
 
 def share_of(quality: Quality | None, scan: Path) -> Quality | None:
@@ -65,7 +66,8 @@ def share_of(quality: Quality | None, scan: Path) -> Quality | None:
 
 
 def judge(scan: Path, share: Quality, thumbnails: Thumbnails, notes: Sequence[str]) -> Outcome:
-    """Write the pictures of the faults and of the longest missing stretches, and give the outcome."""
+    """Give the outcome, and write its pictures: a cover, the faults and the longest missing stretches."""
+    write_bytes(picture_file(scan, 0), thumbnails.cover(share.parts[0].stretches))
     longest = sorted(share.left_out, key=lambda stretch: -stretch.views)
     stretches: list[tuple[Stretch, str]] = [(fault, _FAULT) for fault in share.self_check.faults]
     stretches += [(stretch, stretch.reason) for stretch in longest]

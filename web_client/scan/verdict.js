@@ -13,6 +13,9 @@ const HEADINGS = {
   doubtful: "The map may be wrong in places",
 };
 
+const RETAKING =
+  "Tap Add to this place. Start in a part that the map has, and walk slowly from there to these.";
+
 /** The first word of a verdict, or "failed". @param {Outcome} outcome */
 export const gradeOf = ({ built, verdict }) => (built ? verdict.split(":")[0] : "failed");
 
@@ -49,7 +52,7 @@ export function verdictOf(server, scan, outcome, place, retry) {
     element("h2", { className: grade }, HEADINGS[grade] ?? "Built"),
     element("p", {}, `${sentence(outcome.verdict.slice(grade.length + 1).trim())} ${scale}`),
     button("Open in AR", arLink(server, scan), "primary large"),
-    ...(outcome.retakes.length ? [element("h2", {}, "Film these again")] : []),
+    ...(outcome.retakes.length ? [element("h2", {}, "Film these again"), element("p", {}, RETAKING)] : []),
     ...outcome.retakes.map((retake) => retakeOf(server, scan, retake)),
     button("Add to this place", again),
     ...(place.metric ? [] : [button("Set the scale", linkTo(server, "map", { map: scan.map, scale: "" }))]),

@@ -32,7 +32,8 @@ from slam_io.recordings.scans.reading import is_scan
 
 _FORMAT = StoredFormat("anchorslam-place", 1)
 _SUFFIX = ".place"
-_BESIDE = ("", ".annotations.json", ".report.html", _SUFFIX)  # What a place has in the folder, after its id.
+_REPORT = ".report.html"
+_BESIDE = ("", ".annotations.json", _REPORT, _SUFFIX)  # What a place has in the folder, after its id.
 _TRASH = ".deleted-"
 _MAX_NAME = 80
 _INVISIBLE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's categories of control characters, surrogates and breaks.
@@ -79,9 +80,11 @@ class Place:
         return scan
 
     def delete_scan(self, scan: Scan) -> None:
+        """Delete a scan. If it was built, the map's report goes too, since that may show its pictures."""
         self.scans = {key: other for key, other in self.scans.items() if other is not scan}
         with scan.closing():
-            _delete([scan.folder], self.map_folder.parent)
+            report = self.map_folder.with_name(f"{self.id}{_REPORT}")
+            _delete([scan.folder, report] if scan.is_built else [scan.folder], self.map_folder.parent)
 
     def delete(self) -> None:
         """Delete the map, its content, its earlier version and its scans."""

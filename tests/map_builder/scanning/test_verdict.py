@@ -47,6 +47,7 @@ def test_the_verdict_is_of_this_scan_alone_and_shows_what_to_film_again(tmp_path
         60,
         80,
     ]
+    assert cv2.imread(str(picture_file(scan, 0)))[0, 0, 0] <= 30
     assert share_of(quality, tmp_path / "third") is None
 
 
