@@ -117,7 +117,7 @@ def annotate(
     at: ArrayLike | None = None,
     geo: ArrayLike | None = None,
     label: str = "",
-    quad: tuple[float, float] | None = None,
+    quad: ArrayLike | None = None,
     model: StrPath | None = None,
     wireframe: bool = False,
     scale: float = 1.0,
@@ -127,6 +127,7 @@ def annotate(
     """Add a label, a rectangle or a model's file to a map, and return the annotations that this made.
 
     The place is a `pixel` as "VIEW:X,Y", a point `at` in the map's frame, or a latitude and longitude `geo`.
+    `quad` is a width and a height.
     """
     from map_builder.placing.content import Placer
 

@@ -5,7 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
+import anchorslam
 from anchorslam.commands.options import MapArgument, parse_numbers
+from anchorslam.terminal import Bars, show
 from slam_core.errors import InputError
 
 _where = partial(Option, rich_help_panel="Where")
@@ -26,7 +28,7 @@ def annotate(
     ] = None,
     wireframe: Annotated[bool, _what("--wireframe", help="Draw only the model's edges.")] = False,
     scale: Annotated[float, _what(help="Multiplies the model's size.")] = 1.0,
-    colour: Annotated[str, _what(metavar="RRGGBB")] = "ffc400",
+    colour: Annotated[str, _what(metavar="RRGGBB", help="In hexadecimal.")] = "ffc400",
     remove: Annotated[str | None, Option(metavar="ID", help="Delete an annotation.")] = None,
     show_all: Annotated[bool, Option("--list", help="List the annotations.")] = False,
     adopt: Annotated[
@@ -34,30 +36,36 @@ def annotate(
     ] = False,
 ) -> None:
     """Place content in a map, for all of its clients to see. A running server picks it up."""
-    from anchorslam.terminal import Bars, show
-    from map_builder.placing.content import Placer
+    from slam_core.maps.annotation_file import AnnotationFile
+    from slam_core.maps.manifest import read_manifest
 
-    placer = Placer(map_folder, Bars())
+    file = AnnotationFile(map_folder, Bars(), read_manifest(map_folder))
     if not re.fullmatch(r"#?[0-9a-fA-F]{6}", colour):
         raise InputError(f"{colour!r} is not a colour: write it like ffc400")
     if remove:
-        placer.file.remove(remove)
+        file.remove(remove)
     if adopt:
-        placer.file.adopt()
+        file.adopt()
     if remove or adopt or show_all:
-        shown = placer.file.read()
+        shown = file.read()
     else:
-        spot = placer.spot(
-            pixel, parse_numbers(at, "--at", 3) if at else None, parse_numbers(geo, "--geo") if geo else None
-        )
-        size = parse_numbers(quad, "--quad", 2) if quad else None
-        placer.file.add(
-            shown := placer.make(spot, label, size, model, wireframe, scale, int(colour[-6:], 16))
+        shown = anchorslam.annotate(
+            map_folder,
+            pixel=pixel,
+            at=parse_numbers(at, "--at", 3) if at else None,
+            geo=parse_numbers(geo, "--geo") if geo else None,
+            label=label,
+            quad=parse_numbers(quad, "--quad", 2) if quad else None,
+            model=model,
+            wireframe=wireframe,
+            scale=scale,
+            colour=int(colour[-6:], 16),
+            progress=Bars(),
         )
     lines = {
         item.id: f"{item.kind} at {item.vertices.mean(axis=0).round(3).tolist()} {item.text}"
         for item in shown
     }
     if show_all:
-        lines |= {f"{item.id} (set aside)": f"{item.kind} {item.text}" for item in placer.file.set_aside()}
-    show(lines | {"file": placer.file.path})
+        lines |= {f"{item.id} (set aside)": f"{item.kind} {item.text}" for item in file.set_aside()}
+    show(lines | {"file": file.path})
