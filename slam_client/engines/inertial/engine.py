@@ -6,6 +6,7 @@ import numpy as np
 
 from slam_client.engines.inertial.filter import Filter
 from slam_client.engines.inertial.front_end import FrontEnd
+from slam_client.engines.inertial.hindsight import Hindsight
 from slam_client.engines.inertial.settings import InertialSettings
 from slam_client.engines.inertial.start import Initializer
 from slam_client.engines.inertial.updates import update_standing_still, update_with_anchors
@@ -43,6 +44,7 @@ class InertialEngine(MaplessEngine):
         self._clone_of: dict[int, int] = {}
         """For each keyframe that awaits its answer, the number of its clone."""
         self._reported = Spool[FinalPose]()
+        self._hindsight = None if setup.server else Hindsight(self._rig, self._settings)
         super().__init__(setup, True, self._settings.keyframe_interval_s)
 
     def state(self, keyframe_id: int = 0) -> LocalMapState:
@@ -69,13 +71,17 @@ class InertialEngine(MaplessEngine):
         state.propagate(self.samples, frame.time_s)
         step = before.inverse() @ state.local_from_camera
         seen = self._front_end.track(frame.image, step, step_s)
-        self._update(state, frame, seen, step_s)
+        is_still = self._front_end.flow_px < self._settings.zero_velocity_px_per_s * step_s
+        self._update(state, frame, seen, is_still)
         if frame.time_s > self._seen_at_s + self._settings.max_blind_s:
             return None
         pose = state.shifted_for_output(state.local_from_camera)
         map_state = self.state()
         in_world = map_state.world_from_local.move(pose) if map_state.world_from_local else None
-        self._reported.append(FinalPose(frame.time_s, 0, pose, in_world))
+        if self._hindsight:
+            self._hindsight.add(frame.time_s, state, step, seen, self.samples, is_still)
+        else:
+            self._reported.append(FinalPose(frame.time_s, 0, pose, in_world))
         uncertainty = self._shared_error.plus(*state.pose_sigmas())
         return Placement(0, map_state, pose, pose @ step.inverse(), len(seen), uncertainty)
 
@@ -110,8 +116,10 @@ class InertialEngine(MaplessEngine):
             self._shared_error = Drift.at_fix(answer.fix, anchors, time_s).at_start
 
     def finish(self) -> list[FinalPose]:
-        """The poses as they were reported. Frames before the first fix get that fix's transform."""
+        """Adjusted poses, or with a server the reported ones. Its first fix also places those before."""
         self.close()
+        if self._hindsight and self._filter:
+            return [FinalPose(t, 0, pose, None) for t, pose in self._hindsight.poses(self._filter.delay_s)]
         poses = list(self._reported)
         first = next((pose for pose in poses if pose.world_from_camera), None)
         if not (first and first.world_from_camera):
@@ -133,7 +141,17 @@ class InertialEngine(MaplessEngine):
                 "the server's map has an arbitrary scale, which an IMU cannot be fused with: "
                 "build it with --poses, --gps or --distance"
             )
+        factor = (update.focal_px or self.camera.focal_px) / self.camera.focal_px
+        if abs(factor - 1) > self._settings.focal_tolerance:
+            self._zoom(factor)
         return update
+
+    def _zoom(self, factor: float) -> None:
+        """Take the server's focal length. The filter goes on, and only the tracks start again."""
+        self.camera = self.camera.zoomed(factor)
+        self._front_end = FrontEnd(self.camera, self._settings)
+        if self._filter:
+            self._window = Window(self._filter, self._settings)
 
     def _start(self, frame: Input, step_s: float) -> Placement:
         """Track corners by the gyroscope's turn alone, and try to start the filter."""
@@ -148,10 +166,10 @@ class InertialEngine(MaplessEngine):
             self._seen_at_s = frame.time_s
         return Placement(0, LocalMapState(), None, None, len(seen))
 
-    def _update(self, state: Filter, frame: Input, seen: Seen, step_s: float) -> None:
+    def _update(self, state: Filter, frame: Input, seen: Seen, is_still: bool) -> None:
         if self._front_end.flow_px < np.inf:
             self._seen_at_s = frame.time_s
-        if self._front_end.flow_px < self._settings.zero_velocity_px_per_s * step_s:
+        if is_still:
             update_standing_still(state)
         if frame.time_s >= self._cloned_at_s + self._settings.clone_interval_s:
             self._clone(state, frame, seen)

@@ -36,8 +36,9 @@ class InertialSettings(Settings):
     """The time between the camera poses that are cloned into the filter's state."""
     window_clones: int = 20
     """A shorter window loses the scale at a steady speed, and a longer one drifts."""
-    first_window_clones: int = 5
-    """The window grows from this, so that the first state is corrected before it strays."""
+    first_window_clones: int = 12
+    """The window grows from this. Fewer correct the first state sooner, but by tracks of so little parallax
+    that the filter grows sure of a wrong scale."""
     min_track_views: int = 3
     max_tracks_per_update: int = 60
     """The longest tracks are used first. More cost time with every clone."""
@@ -45,6 +46,14 @@ class InertialSettings(Settings):
     """How long the IMU alone carries the pose, before the state is lost."""
     max_imu_lag_s: float = 0.25
     """A frame that is further ahead of the newest IMU sample gets no pose."""
+
+    final_interval_s: float = 0.24
+    """The time between the frames of the final adjustment. Their tracks are kept in a temporary file."""
+    max_final_stretch_s: float = 120.0
+    max_final_gap_s: float = 1.0
+    """A longer path, or one with a longer loss, is adjusted in stretches. Longer ones take more memory."""
+    max_final_move_share: float = 0.3
+    """An adjustment that moves the path by more of its extent is not used, as if the camera only turns."""
 
     keyframe_interval_s: float = 0.25
     """The time between frames that are offered to the server."""
@@ -54,5 +63,7 @@ class InertialSettings(Settings):
     """The number of an answer's 2D-3D matches that update the filter."""
     anchor_sigma_gain: float = 2.0
     """Inflates their sigmas, since successive keyframes see the same map points with the same errors."""
+    focal_tolerance: float = 0.01
+    """The server's focal length is taken if it differs by more than this share. That ends all tracks."""
     rejections_before_reset: int = 3
     """After so many answers in a row fail the gate, the next one resets the transform to the world."""
