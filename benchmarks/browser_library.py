@@ -23,8 +23,8 @@ from slam_core.rendering.mesh import Mesh
 from slam_core.rendering.renderer import Renderer
 from slam_io.logs.poses import read_trajectory
 from slam_lab.servers import serving
-from slam_lab.web.browser import DESKTOP, chromium
-from slam_lab.web.firefox import firefox
+from slam_lab.web.browser import chromium
+from slam_lab.web.firefox import SMALL_WINDOW, firefox
 from slam_lab.web.numbered import RECORDER, canvas_camera, shown_frames
 from slam_lab.web.replay import errors
 from slam_lab.web.three_example import (
@@ -42,7 +42,8 @@ _FEET = np.array(
     [[-0.12, -0.01, 1.87], [0.45, -0.08, 2.0], [-1.68, 0.14, 3.24], [-0.6, 0.2, 3.12], [0.89, 0.06, 3.4]]
 )
 """Two robots stand on the table, and three on the floor behind it."""
-_SHOTS = (20, 100, 220, 280, 340, 400)
+_STEP = 2  # The example is given every second frame.
+_SHOTS = (10, 50, 110, 140, 170, 200)
 _CLEARLY_M = 0.15  # A measured depth this much less than a lamp's hides it.
 _THREE_COLUMNS: dict[str, Column] = {
     "frames": ("frames", 1, 0),
@@ -66,7 +67,7 @@ def three(data: Path, work: Path) -> None:
 
     Whether a lamp is in plain view or behind something is judged by kitchen-a's depth images, not by the map.
     """
-    pictures, truth = _kitchen_b(data)
+    pictures, truth = _kitchen_b(data, _STEP)
     with tempfile.TemporaryDirectory() as scratch, static_site(Path(scratch)) as origin:
         map_folder = shutil.copytree(map_of(data / "kitchen-a", work), Path(scratch, "kitchen"))
         AnnotationFile(map_folder).add([Annotation("label", feet) for feet in _FEET])
@@ -89,7 +90,7 @@ def second_engine(data: Path, work: Path) -> None:
     """At 30 frames a second. Shares are of all the video's frames, so a dropped one counts as a miss."""
     pictures, truth = _kitchen_b(data)
     with serving(map_of(data / "kitchen-a", work), *_WEB) as server, firefox() as page:
-        page.open(f"http://{server.port('web')}/", DESKTOP)
+        page.open(f"http://{server.port('web')}/", SMALL_WINDOW)
         page.run(RECORDER + canvas_camera(pictures, rate=30))
         page.click("Start the camera")
         page.until("canvasCamera.ended")
@@ -105,10 +106,11 @@ def second_engine(data: Path, work: Path) -> None:
     table("The AR page in Firefox", {"kitchen-b in kitchen-a": figures}, _FIREFOX_COLUMNS)
 
 
-def _kitchen_b(data: Path) -> tuple[list[Image], list[Rigid]]:
-    pictures = [np.asarray(cv2.imread(str(path))) for path in sorted((data / "kitchen-b/rgb").iterdir())]
+def _kitchen_b(data: Path, step: int = 1) -> tuple[list[Image], list[Rigid]]:
+    paths = sorted((data / "kitchen-b/rgb").iterdir())
     reference = read_trajectory(data / "kitchen-b/groundtruth.txt")
-    return pictures, [reference.pose(row) for row in range(len(reference))]
+    rows = range(0, len(paths), step)
+    return [np.asarray(cv2.imread(str(paths[row]))) for row in rows], [reference.pose(row) for row in rows]
 
 
 def _score_lamps(
@@ -120,8 +122,8 @@ def _score_lamps(
         pose = truth[frame.number]
         inverse_depths = measured.render(coarse, [pose])[1][0]
         misses_px = []
-        for lamp in lamps:
-            if (miss_px := frame.miss_px(lamp, pose, camera)) is None:
+        for lamp, miss_px in zip(lamps, frame.misses_px(lamps, pose, camera), strict=True):
+            if np.isnan(miss_px):
                 continue
             covered = _covered_share(pose.inverse().apply(lamp), inverse_depths, coarse)
             if covered == 1:

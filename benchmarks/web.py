@@ -14,7 +14,6 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-import web_client
 from benchmarks.harness import Column, Figures, map_of, ratios, run_parts, table, track
 from slam_core.geometry.transforms import Rigid, rotation_exp
 from slam_core.runtime.addresses import Address
@@ -104,11 +103,12 @@ def labels(data: Path, work: Path) -> None:
             other.until(f"{texts}.includes('{text}')")
             delays_s.append(time.perf_counter() - started_s)
             page.until("document.getElementById('editor').hidden")
-    files = [path for path in Path(web_client.__file__).parent.rglob("*.*") if ".py" not in path.suffix]
-    figures = {"worst_s": max(delays_s), "bytes": sum(path.stat().st_size for path in files)}
+        sizes = "performance.getEntries().filter((it) => it.transferSize && !it.name.includes('/v1/'))"
+        page_bytes = page.evaluate(f"{sizes}.reduce((sum, it) => sum + it.transferSize, 0)")
+    figures = {"worst_s": max(delays_s), "bytes": page_bytes}
     columns = {
         "slowest of five labels (s)": ("worst_s", 1.0, 2),
-        "both pages, uncompressed (kB)": ("bytes", 1e-3, 0),
+        "the AR page, as sent (kB)": ("bytes", 1e-3, 0),
     }
     table("Labels that hold markup, seen as text in a second page", {"kitchen": figures}, columns)
 

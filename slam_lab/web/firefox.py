@@ -18,6 +18,7 @@ from typing import Any
 
 from slam_lab.web.page import PATIENCE_S, BrowserError, OpenPage
 
+SMALL_WINDOW = (640, 560)  # Firefox draws in software here, and a larger one takes time from tracking.
 _PREFERENCES = {
     "marionette.port": 0,  # Any free one, which Firefox writes into its profile.
     "network.dns.disabled": True,

@@ -32,15 +32,21 @@ class Rendered:
     lit: Floats
     """(n, 2): the pixels that have the lamps' colour."""
 
-    def miss_px(self, lamp: Floats, world_from_camera: Rigid, camera: Camera) -> float | None:
-        """How far from its true pixel a lamp was drawn. Infinite if it was not, and None out of view."""
-        in_camera = world_from_camera.inverse().apply(lamp)
-        pixel = camera.pixels(in_camera[None, :2] / in_camera[2])[0]
-        radius_px = camera.focal_px * _LAMP_RADIUS / in_camera[2]
-        if in_camera[2] <= 0 or min(*pixel, *((camera.width, camera.height) - pixel)) < radius_px:
-            return None
-        own = self.lit[np.linalg.norm(self.lit - pixel, axis=1) < radius_px + _REACH_PX]
-        return float(np.linalg.norm(own.mean(axis=0) - pixel)) if len(own) else np.inf
+    def misses_px(self, lamps: Floats, world_from_camera: Rigid, camera: Camera) -> Floats:
+        """How far from its true pixel each lamp was drawn. Infinite if it was not, and NaN out of view.
+
+        A lit pixel counts for the lamp that should be nearest to it.
+        """
+        in_camera = world_from_camera.inverse().apply(lamps)
+        pixels = camera.pixels(in_camera[:, :2] / in_camera[:, 2:])
+        radii_px = camera.focal_px * _LAMP_RADIUS / in_camera[:, 2]
+        margins_px = np.minimum(pixels, (camera.width, camera.height) - pixels).min(axis=1)
+        gaps_px = np.linalg.norm(self.lit[:, None] - pixels, axis=2) - radii_px
+        misses_px = np.full(len(lamps), np.nan)
+        for lamp in np.flatnonzero((radii_px > 0) & (margins_px > radii_px)):
+            own = self.lit[(gaps_px.argmin(axis=1) == lamp) & (gaps_px[:, lamp] < _REACH_PX)]
+            misses_px[lamp] = np.linalg.norm(own.mean(axis=0) - pixels[lamp]) if len(own) else np.inf
+        return misses_px
 
 
 def rendered_frames(page: OpenPage) -> list[Rendered]:

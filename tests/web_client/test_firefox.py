@@ -6,8 +6,7 @@ import pytest
 
 from slam_io.logs.poses import read_trajectory
 from slam_lab.servers import serving
-from slam_lab.web.browser import DESKTOP
-from slam_lab.web.firefox import find_firefox, firefox
+from slam_lab.web.firefox import SMALL_WINDOW, find_firefox, firefox
 from slam_lab.web.numbered import RECORDER, canvas_camera, shown_frames
 from slam_lab.web.replay import errors
 
@@ -19,7 +18,7 @@ def test_firefox_tracks_kitchen_b(data, map_of):
     paths = sorted((data / "kitchen-b/rgb").iterdir())
     truth = read_trajectory(data / "kitchen-b/groundtruth.txt")
     with serving(map_of(data / "kitchen-a"), "--web", "127.0.0.1:0") as running, firefox() as page:
-        page.open(f"http://{running.port('web')}/", DESKTOP)
+        page.open(f"http://{running.port('web')}/", SMALL_WINDOW)
         page.run(RECORDER + canvas_camera(cv2.imread(str(paths[row])) for row in ROWS))
         page.click("Start the camera")
         page.until("canvasCamera.ended")

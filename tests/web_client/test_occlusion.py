@@ -32,7 +32,7 @@ def test_labels_fade_behind_things_give_way_to_nearer_ones_and_are_pointed_to(pa
     places = {"near": [-0.9, 2.0, 1.7], "far": [-0.9, WALL_Y, 1.75], "away": [2.9, -2.0, 1.5]}
     page = page_with(*(Annotation("label", point, name, id=name) for name, point in places.items()))
     looks = """Object.fromEntries([...document.querySelectorAll('.label:not([hidden])')].map((dot) =>
-        [dot.textContent, [dot.innerText, getComputedStyle(dot).opacity < 0.5]]))"""
+        [dot.textContent, [dot.innerText, getComputedStyle(dot).opacity < 1]]))"""
     once_posed = f"shown.at(-1).pose && {looks}"
     assert page.until(once_posed) == {"near": ["near", False], "far": ["", False], "behind": ["", True]}
 

@@ -36,9 +36,7 @@ def test_a_crate_hides_a_robot_and_a_tap_stands_another_on_the_surface(open_page
 
     def only_the_second_is_drawn():
         frame = rendered_frames(page)[-1]
-        behind, on_top = (
-            frame.miss_px(lamp, truth[frame.number], CAMERA) for lamp in feet + (0, 0, LAMP_HEIGHT)
-        )
+        behind, on_top = frame.misses_px(feet + (0, 0, LAMP_HEIGHT), truth[frame.number], CAMERA)
         return behind == np.inf and on_top < 3
 
     page.until("rendered.length")
@@ -49,7 +47,7 @@ def test_a_crate_hides_a_robot_and_a_tap_stands_another_on_the_surface(open_page
 
 def test_on_kitchen_b_the_robot_is_within_5_px_of_the_reference(open_page, app_site, data, map_of, tmp_path):
     rows = range(0, 120, 3)
-    feet = np.array([-0.45, -0.08, 2.0])  # On the table.
+    feet = np.array([[-0.45, -0.08, 2.0]])  # On the table.
     map_folder = shutil.copytree(map_of(data / "kitchen-a"), tmp_path / "kitchen")
     AnnotationFile(map_folder).add([Annotation("label", feet)])
     lamp = feet + LAMP_HEIGHT * np.array(MapStore(map_folder).manifest.frame.up)
@@ -61,5 +59,5 @@ def test_on_kitchen_b_the_robot_is_within_5_px_of_the_reference(open_page, app_s
         frames = [frame for frame in rendered_frames(page) if frame.number > 0]
     reference = read_trajectory(data / "kitchen-b/groundtruth.txt")
     calibration = read_camera(data / "kitchen-b/camera.yaml")
-    misses_px = [frame.miss_px(lamp, reference.pose(rows[frame.number]), calibration) for frame in frames]
+    misses_px = [frame.misses_px(lamp, reference.pose(rows[frame.number]), calibration) for frame in frames]
     assert len(misses_px) > 30 and np.mean(np.less(misses_px, 5)) >= 0.9

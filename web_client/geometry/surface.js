@@ -1,6 +1,6 @@
 import { cross, dot, quantile, scale, subtract } from "./vectors.js";
 
-/** @import { Pose } from "./pose.js" */
+/** @import { Pose } from "../anchorslam.js" */
 /** @import { Vector } from "./vectors.js" */
 
 const NEIGHBOURS = 12; // The points nearest to the ray, through which planes are tried.
