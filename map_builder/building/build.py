@@ -125,6 +125,7 @@ class MapBuilder(Publisher):
             sampler.thumbnails,
             sampler.held_out if is_video else [],
             sampler.start_s,
+            sampler.focal_from_exif,
         )
 
     def solve(

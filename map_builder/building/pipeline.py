@@ -6,15 +6,19 @@ Only the placing of views differs between video and photos. Every other stage is
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from map_builder.building.settings import BuildSettings
 from map_builder.checking.omissions import NO_OVERLAP, NOT_RIGID, Omission
+from map_builder.lenses.calibration import lens_notes, review_calibration
+from map_builder.lenses.zoom import review_zoom
 from map_builder.matching.keypoints import Kind
 from map_builder.matching.matcher import Matcher, Matches, verified_links
 from map_builder.matching.pairing import Pair, Pairs, retrieved_pairs, sequential_pairs
 from map_builder.matching.retrieval import Retrieval
+from map_builder.parts.joints import bridging_pairs, cut_at_joints
 from map_builder.parts.loops import allowed_by_motion
 from map_builder.parts.merging import merge_parts
 from map_builder.parts.pose_graph import close_loops
@@ -84,6 +88,7 @@ class Reconstructor:
     def run(self) -> Solution:
         self._place_views()
         stages = (
+            self._review_lenses,
             self._densify,
             self._split,
             self._close_loops,
@@ -95,6 +100,9 @@ class Reconstructor:
         for stage in self._matcher.progress.over(stages, "Closing loops"):
             if len(self.model.placed):
                 stage()
+        for views, capture in self._captures.items():
+            for note in lens_notes(self.model, np.array(views), capture, self._settings.lenses):
+                self._matcher.progress.note(note)
         return self._solution()
 
     def _solution(self) -> Solution:
@@ -128,11 +136,32 @@ class Reconstructor:
                 self._place_photos(views, matches)
             links.append(self._verified(matches))
         model.link(np.vstack(links))
+        self._bridge()
         mapper = IncrementalMapper(model, self._settings.video, self._seed)
         for views in self._videos:
             placing = mapper.reconstruct(np.array(views))
             list(self._matcher.progress.over(placing, "Placing views", len(views)))
+
+    def _bridge(self) -> None:
+        """Match learned features round the joints of a video that few tracks span, as in a sudden turn."""
+        model = self.model
+        settings = self._settings.parts.joints
+        pairs = {pair: None for views in self._videos for pair in bridging_pairs(model, views, settings)}
+        if pairs and model.keypoints.has(Kind.LEARNED):
+            model.link(self._verified(self._match(pairs, Kind.LEARNED), Kind.LEARNED))
+
+    def _review_lenses(self) -> None:
+        """Test that each video keeps one lens, and that each calibration holds."""
+        model = self.model
+        settings = self._settings
+        zooming = IncrementalMapper(
+            model, settings.video.model_copy(update={"lens_per_view": True}), self._seed
+        )
+        for views in map(np.array, self._videos):
+            review_zoom(model, views, partial(zooming.reconstruct, views), settings.lenses)
         model.link()
+        for views in map(np.array, self._captures):
+            review_calibration(model, views, settings.lenses)
 
     def _place_photos(self, views: range, matches: Matches) -> None:
         from map_builder.posing.photos.colmap import place_photos  # COLMAP is slow to import.
@@ -146,6 +175,8 @@ class Reconstructor:
         model = self.model
         structure = self._settings.structure
         model.adjust(model.placed, 10, free_lenses=True, max_tracks=structure.coarse_tracks_per_view)
+        if cut_at_joints(model, self._videos, self._settings.parts.joints):
+            model.link()
         self._link_guided(guided_pairs(model, self._settings.matching))
         model.adjust(model.placed, 8, free_lenses=True, max_tracks=structure.fine_tracks_per_view)
 

@@ -67,7 +67,8 @@ def verified_links(keypoints: Keypoints, matches: Matches, kind: Kind, settings:
             )[1]
         except cv2.error:  # On some degenerate samples USAC fails an assertion, where it means no model.
             inliers = None
-        if inliers is None or inliers.sum() < settings.min_verified_matches:
+        by_chance = settings.min_learned_share * len(links) if kind is Kind.LEARNED else 0
+        if inliers is None or inliers.sum() < max(settings.min_verified_matches, by_chance):
             return links[:0]
         return links[inliers.ravel() > 0]
 

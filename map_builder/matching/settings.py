@@ -22,6 +22,8 @@ class MatchingSettings(Settings):
     """How far a match may lie from its epipolar line. More admits an unknown lens, and more false matches."""
     min_verified_matches: int = 15
     """A pair with fewer inliers is dropped, since any seven matches fit some fundamental matrix."""
+    min_learned_share: float = 0.12
+    """Of a pair's learned matches, which have no ratio test. Chance verifies a few in a hundred."""
     max_track_views: int = 32
     """The tracker's tracks are cut to this length. Bundle adjustment's time grows with its square."""
     max_track_gap_views: int = 10

@@ -4,6 +4,17 @@ from map_builder.parts.continuity import ContinuitySettings
 from slam_core.settings import Settings
 
 
+class JointSettings(Settings):
+    min_spanning_tracks: int = 80
+    """A view that fewer tracks span is bridged by learned matches. More is slower, and adds false ones."""
+    bridging_views: int = 3
+    """Those are sought among the views this near to it."""
+    point_sigma: float = 0.15
+    """The best that one point tells of the ratio of scales at a joint, since it may be a false match."""
+    max_scale_sigma: float = 0.05
+    """A video is cut at a joint that is less sure. That takes nine points with ample parallax, or more."""
+
+
 class SplitSettings(Settings):
     """Looser limits keep a walk in one piece, at the risk of a map whose scale changes along it."""
 
@@ -57,6 +68,7 @@ class MergeSettings(Settings):
 
 
 class PartSettings(Settings):
+    joints: JointSettings = JointSettings()
     split: SplitSettings = SplitSettings()
     merge: MergeSettings = MergeSettings()
     drift: DriftSettings = DriftSettings()

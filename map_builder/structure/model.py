@@ -12,7 +12,8 @@ from map_builder.matching.keypoints import Keypoints, Measurements
 from map_builder.matching.tracks import join_tracks
 from slam_core.arrays import Floats, Ints, Mask, Table, expand_ranges, median_per_group
 from slam_core.estimation.bundle import Bundle
-from slam_core.estimation.lenses import Lenses, ideal_rays
+from slam_core.estimation.lenses import Lenses, ideal_rays, under_changed_lenses
+from slam_core.estimation.losses import cauchy_cost
 from slam_core.estimation.reprojection import Tracks, Views, propose_points, refine_points
 from slam_core.estimation.terms import Unknowns
 from slam_core.geometry.rays import lift
@@ -44,7 +45,8 @@ class Points(Table):
         return np.asarray(self.sigmas < _KNOWN_DEPTH * self.estimates[:, 2])
 
 
-State = tuple[Ints, Floats, Floats, Points, Mask, Floats]
+State = dict[str, object]
+_STATE = ("parts", "rotations", "centres", "lenses", "lens_of", "points", "inliers", "squares")
 
 
 class Model:
@@ -67,10 +69,10 @@ class Model:
 
     def state(self) -> State:
         """A copy of all that changes while the tracks stay the same."""
-        return deepcopy((self.parts, self.rotations, self.centres, self.points, self.inliers, self.squares))
+        return {name: deepcopy(getattr(self, name)) for name in _STATE}
 
     def restore(self, state: State) -> None:
-        self.parts, self.rotations, self.centres, self.points, self.inliers, self.squares = deepcopy(state)
+        vars(self).update(deepcopy(state))
 
     def pose(self, view: int) -> Rigid:
         return Rigid(self.rotations[view].copy(), self.centres[view].copy())
@@ -209,11 +211,22 @@ class Model:
         """Bundle-adjust these views and their points. `max_tracks` limits each to its longest tracks."""
         tracks, bundle = self.bundle(views, free_lenses, max_tracks, with_outliers)
         if len(tracks) and len(bundle.free_views):
-            x = bundle.solve(self.estimate(tracks), iterations)
-            self.rotations, self.centres = x.rotations, x.centres
-            self.points.estimates[tracks] = x.points
-            self.lenses = replace(self.lenses, parameters=x.lenses)
-            self.refine(self.tracks_of(views))
+            self.adopt(tracks, bundle.solve(self.estimate(tracks), iterations), views)
+
+    def adopt(self, tracks: Ints, x: Unknowns, views: Ints) -> None:
+        """Take over the result of adjusting these tracks and views, and solve the views' other points."""
+        others = np.setdiff1d(self.tracks_of(views), tracks, assume_unique=True)
+        changes = (x.lenses - self.lenses.parameters)[self.lens_of[self.points.hosts[others]]]
+        self.points.estimates[others] = under_changed_lenses(self.points.estimates[others], changes)
+        self.points.estimates[tracks] = x.points
+        self.rotations, self.centres = x.rotations, x.centres
+        self.lenses = replace(self.lenses, parameters=x.lenses)
+        self.refine(self.tracks_of(views))
+
+    def cost(self, views: Ints) -> float:
+        """The truncated Cauchy cost of these views' observations. One that is no inlier costs the most."""
+        rows = self.rows_of(views)
+        return cauchy_cost(np.where(self.inliers[rows], self.squares[rows], INLIER_SIGMAS**2))
 
     def bundle(
         self, views: Ints, free_lenses: bool, max_tracks: int | None = None, with_outliers: bool = False

@@ -34,6 +34,7 @@ class Capture:
     """Some frames that are not views, to check the map with."""
     start_s: float = 0.0
     """The time of the first frame."""
+    focal_from_exif: bool = False
 
 
 class FrameSampler:
@@ -43,6 +44,7 @@ class FrameSampler:
         self.thumbnails: list[bytes] = []
         self.held_out: list[Frame] = []
         self.start_s = np.inf
+        self.focal_from_exif = False
         self._recent: deque[Frame] = deque(maxlen=3)
         self._last_views: deque[str] = deque(maxlen=3)
         self._offered = 0
@@ -52,6 +54,7 @@ class FrameSampler:
         """Pass all frames on, and remember the last three."""
         for frame in frames:
             self.start_s = min(self.start_s, frame.time_s)
+            self.focal_from_exif |= frame.focal_from_exif
             self._recent.append(frame)
             yield frame
 

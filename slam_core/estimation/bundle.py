@@ -17,7 +17,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from slam_core.arrays import Floats, Ints
-from slam_core.estimation.lenses import K1, K2, ZOOM, Lenses
+from slam_core.estimation.lenses import Lenses, under_changed_lenses
 from slam_core.estimation.losses import cauchy_cost
 from slam_core.estimation.reprojection import Tracks, Views, number_blocks, reduce_system, refine_points
 from slam_core.estimation.terms import Residuals, Term, Unknowns
@@ -142,19 +142,10 @@ class Bundle:
         lenses[self.free_lenses] += step[of_lenses].reshape(-1, 6)
         whole = np.zeros(x.width)
         whole[self._columns(x)] = np.delete(step, of_lenses)
-        return replace(x.stepped(whole), lenses=lenses, points=self._under(lenses - x.lenses, x.points))
-
-    def _under(self, change: Floats, points: Floats) -> Floats:
-        """The points after a change of the lenses, with rays that keep their pixels in their hosts.
-
-        Otherwise a step in zoom leaves every point tens of pixels off, and the step is rejected.
-        """
-        if self.tracks is None or not len(self.free_lenses):
-            return points
-        own = change[self.lens_of[self.tracks.hosts]]
-        squares = np.minimum((points[:, :2] ** 2).sum(axis=1), 4.0)
-        gains = np.exp(-own[:, ZOOM] - squares * (own[:, K1] + squares * own[:, K2]))
-        return np.column_stack([gains[:, None] * points[:, :2], points[:, 2]])
+        points = x.points
+        if self.tracks is not None and len(self.free_lenses):
+            points = under_changed_lenses(points, (lenses - x.lenses)[self.lens_of[self.tracks.hosts]])
+        return replace(x.stepped(whole), lenses=lenses, points=points)
 
     def _evaluated(self, x: Unknowns) -> tuple[Unknowns, list[Residuals], float]:
         """The unknowns with their points solved for, the terms' residuals there, and the total cost."""

@@ -8,10 +8,12 @@ With (x, y) a point's ideal ray and r its length, the given camera measures the 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+from scipy.optimize import least_squares
 
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, Ints
 from slam_core.geometry.camera import Camera
 
 ZOOM, K1, K2, ASPECT, READOUT = 0, 1, 2, 3, slice(4, 6)
@@ -40,11 +42,22 @@ class Lenses:
         """One camera that must stay as it is."""
         return Lenses(np.zeros((1, 6)), np.zeros((1, 6)), held_sigmas()[None])
 
+    def doubted(self, rows: Ints, columns: slice = slice(None)) -> Lenses:
+        """With these parameters of these lenses under the wide prior of a camera with no calibration."""
+        sigmas = self.prior_sigmas.copy()
+        sigmas[rows, columns] = np.maximum(sigmas[rows, columns], guessed_sigmas()[columns])
+        return replace(self, prior_sigmas=sigmas)
+
 
 def prior_sigmas(camera: Camera, calibrated: bool) -> Floats:
     """The prior sigma of each parameter. Calibrated distortion is held, and a claim of none is refined."""
     intrinsics = _GUESSED if not calibrated else _CLAIMED_PINHOLE
     return np.array([*(intrinsics if camera.is_pinhole else [_HELD] * 4), _READOUT_SIGMA_S, _READOUT_SIGMA_S])
+
+
+def guessed_sigmas() -> Floats:
+    """The prior sigmas of a camera with no calibration."""
+    return np.array([*_GUESSED, _READOUT_SIGMA_S, _READOUT_SIGMA_S])
 
 
 def held_sigmas() -> Floats:
@@ -57,9 +70,40 @@ def refined_camera(camera: Camera, lens: Floats) -> Camera:
     if np.abs(lens[: READOUT.start]).max() < 1e-4:
         return camera
     zoom, k1, k2, aspect = lens[: READOUT.start].tolist()
-    return replace(
-        camera, fx=camera.fx * np.exp(zoom), fy=camera.fy * np.exp(zoom + aspect), distortion=(k1, k2)
+    zoomed = replace(camera, fx=camera.fx * np.exp(zoom), fy=camera.fy * np.exp(zoom + aspect))
+    if camera.is_pinhole:
+        return replace(zoomed, distortion=(k1, k2))
+    return _refitted(camera, zoomed, tuple(lens[: READOUT.start].tolist()))
+
+
+@lru_cache(maxsize=64)
+def _refitted(given: Camera, zoomed: Camera, lens: tuple[float, ...]) -> Camera:
+    """A distorted camera with its correction folded in, by fitting its own coefficients over the picture."""
+    pixels = np.mgrid[0 : given.width - 1 : 24j, 0 : given.height - 1 : 24j].reshape(2, -1).T
+    pixels = pixels[given.models(pixels)]
+    rays = ideal_rays(given.rays(pixels), 0 * pixels, np.array([*lens, 0, 0]))
+    count = max(len(given.distortion), 4 if given.lens == "fisheye" else 5)
+
+    def camera_of(coefficients: Floats) -> Camera:
+        return replace(zoomed, distortion=tuple(coefficients.tolist()))
+
+    fit = least_squares(
+        lambda coefficients: (camera_of(coefficients).pixels(rays) - pixels).ravel(),
+        given.coefficients[:count],
+        bounds=(-1e3, 1e3),
+        loss="cauchy",
     )
+    return camera_of(fit.x)
+
+
+def under_changed_lenses(points: Floats, changes: Floats) -> Floats:
+    """Points, as rays and inverse depths, that keep their pixels when their hosts' lenses change so.
+
+    Otherwise a step in zoom leaves every point tens of pixels off, and the step is rejected.
+    """
+    squares = np.minimum((points[:, :2] ** 2).sum(axis=1), 4.0)
+    gains = np.exp(-changes[:, ZOOM] - squares * (changes[:, K1] + squares * changes[:, K2]))
+    return np.column_stack([gains[:, None] * points[:, :2], points[:, 2]])
 
 
 def without_shutter(rays: Floats, flows: Floats, lenses: Floats) -> Floats:

@@ -8,14 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from slam_core.arrays import Floats, Ints, Mask, Table, unit
+from slam_core.arrays import Floats, Ints, Mask, Table
 from slam_core.features.extractor import Extractor
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.rays import ray_errors
 from slam_core.geometry.transforms import Rigid, Similarity, stack, unrotate
 
 _BATCH_OBSERVATIONS = 30_000  # Their descriptors take 15 MB as floats.
-_MEAN_UP_WEIGHT = 0.02  # Against 1 for the x axes, so it decides only what they leave open.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +95,3 @@ def point_batches(points: Ints) -> list[slice]:
     """Cut observations, given as their ascending points, into runs of whole tracks. This bounds memory."""
     cuts = np.unique(np.searchsorted(points, points[::_BATCH_OBSERVATIONS])).tolist()
     return [slice(start, end) for start, end in pairwise([*cuts, len(points)])]
-
-
-def estimate_up(views: list[View]) -> Floats:
-    """The direction up, as the one most nearly perpendicular to all the cameras' x axes.
-
-    People pitch a camera but hardly roll it. A walk that never turns leaves the pitch open, and then the
-    mean of the cameras' own up directions decides.
-    """
-    rotations = stack([view.world_from_camera for view in views])[0]
-    x_axes = rotations[:, :, 0]
-    mean_up = unit(-rotations[:, :, 1].mean(axis=0))
-    return unit(np.linalg.solve(x_axes.T @ x_axes / len(x_axes) + _MEAN_UP_WEIGHT * np.eye(3), mean_up))

@@ -25,10 +25,16 @@ class IncrementalMapper:
         self._settings = settings
         self._seed = seed
 
-    def reconstruct(self, views: Ints) -> Iterator[int]:
-        """Make as many parts as these views need. Yields each view as it is placed."""
+    def reconstruct(self, views: Ints, preferred: Ints | None = None) -> Iterator[int]:
+        """Make as many parts as these views need, and yield each view as it is placed.
+
+        Parts start from the `preferred` views, as far as they can.
+        """
         model = self._model
-        for first, second in self._initial_pairs(views):
+        pairs = self._initial_pairs(views)
+        if preferred is not None:
+            pairs.sort(key=lambda pair: not np.isin(range(pair[0], pair[1] + 1), preferred).all())
+        for first, second in pairs:
             if (model.parts[[first, second]] == UNPLACED).all():
                 part = model.parts.max() + 1
                 if self._start(first, second, part):

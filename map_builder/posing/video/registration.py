@@ -46,11 +46,14 @@ class _Correspondences:
 
 def register_view(model: Model, view: int, part: int, settings: IncrementalSettings, seed: int) -> bool:
     """Place the view, triangulate and adjust round it. False, with nothing changed, if few tracks agree."""
+    views = model.seen.views[model.rows_in(model.tracks_of(view))]
+    nearest = int(np.bincount(views[model.parts[views] == part]).argmax())
+    if settings.lens_per_view:
+        for values in (model.lenses.parameters, model.lenses.priors):
+            values[model.lens_of[view]] = model.lenses.parameters[model.lens_of[nearest]]
     matches = _correspondences(model, view, part, settings)
     if matches is None:
         return False
-    views = model.seen.views[model.rows_in(matches.tracks)]
-    nearest = int(np.bincount(views[model.parts[views] == part]).argmax())
     pose = _absolute_pose(model, matches, model.pose(nearest), settings, seed)
     before = model.state()
     if rival := _two_view_pose(model, matches, nearest, pose, settings, seed):
@@ -89,10 +92,10 @@ def _add(
     shared = np.bincount(model.seen.views[rows[model.inliers[rows]]], minlength=len(model.parts))
     shared[model.parts != part] = 0
     covisible = np.argsort(-shared, kind="stable")[: min(settings.window_views, np.count_nonzero(shared))]
-    iterations = _CONTESTED_ITERATIONS if contested else _ITERATIONS
-    model.adjust(
-        np.union1d(covisible, view), iterations, max_tracks=settings.tracks_per_view, with_outliers=contested
-    )
+    own_lenses = settings.lens_per_view and len(covisible) >= settings.window_views
+    thorough = contested or own_lenses
+    iterations = _CONTESTED_ITERATIONS if thorough else _ITERATIONS
+    model.adjust(np.union1d(covisible, view), iterations, own_lenses, settings.tracks_per_view, thorough)
 
 
 def _cost(model: Model, views: Ints, part: int) -> float:

@@ -26,5 +26,7 @@ class IncrementalSettings(Settings):
     max_global_views: int = 150
     """A part is adjusted whole each time that it grows by this factor, up to this size. Later drift is left
     to the adjustments that follow placing."""
+    lens_per_view: bool = False
+    """Whether each view has a lens of its own, which starts from its neighbour's. That follows a zoom."""
     min_calibration_views: int = 8
     """The lens is held until a part has this many views. With fewer it would bend to fit their errors."""
