@@ -158,6 +158,7 @@ class Reconstructor:
             model, settings.video.model_copy(update={"lens_per_view": True}), self._seed
         )
         for views in map(np.array, self._videos):
+            model.adjust(np.intersect1d(views, model.placed), 4, True, settings.lenses.tracks_per_view)
             review_zoom(model, views, partial(zooming.reconstruct, views), settings.lenses)
         model.link()
         for views in map(np.array, self._captures):

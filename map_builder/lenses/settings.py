@@ -18,6 +18,8 @@ class LensSettings(Settings):
     sudden_views: int = 4
     slow_zoom: float = 0.1
     """A zoom is suspected if the views' own focal lengths change by `sudden_zoom` within `sudden_views`, or
-    by `slow_zoom` in all. A false suspicion only costs time."""
+    by `slow_zoom` in all,"""
+    zoom_gain: float = 0.12
+    """and lower the cost of some stretch by this share. Less places more videos twice for nothing."""
     same_zoom: float = 0.025
     """Consecutive views share one lens while their focal lengths are this close."""

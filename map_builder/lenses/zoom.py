@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d, uniform_filter1d
 
 from map_builder.lenses.settings import LensSettings
 from map_builder.structure.model import UNPLACED, Model
@@ -30,8 +30,9 @@ def review_zoom(
     placed = np.intersect1d(views, model.placed)
     if len(placed) < 2 * settings.sudden_views:
         return
-    suspect = _suspect(_own_zooms(model, placed, settings), settings)
-    if not suspect.any():
+    zooms, gain = _own_zooms(model, placed, settings)
+    suspect = _suspect(zooms, settings)
+    if gain < settings.zoom_gain or not suspect.any():
         return
     one_lens = model.state()
     cost = model.cost(views)
@@ -60,15 +61,18 @@ def stretches_of(zooms: Floats, settings: LensSettings) -> Ints:
     return numbers
 
 
-def _own_zooms(model: Model, views: Ints, settings: LensSettings) -> Floats:
-    """Each view's log focal length, from an adjustment in which only they and the poses are free."""
+def _own_zooms(model: Model, views: Ints, settings: LensSettings) -> tuple[Floats, float]:
+    """Each view's log focal length if it is free, and the largest share of a stretch's cost that this gains."""
     before = model.lenses, model.lens_of
     only_zoom = np.where(np.arange(6) == ZOOM, guessed_sigmas(), held_sigmas())
     _set_lenses(model, views, np.arange(len(views)), model.lenses.parameters[model.lens_of[views]], only_zoom)
     tracks, bundle = model.bundle(views, True, settings.tracks_per_view, with_outliers=True)
-    zooms = bundle.solve(model.estimate(tracks), _ITERATIONS).lenses[model.lens_of[views], ZOOM]
     model.lenses, model.lens_of = before
-    return np.asarray(zooms)
+    shared = replace(model.estimate(tracks), lenses=bundle.lenses.parameters)
+    own = bundle.solve(shared, _ITERATIONS)
+    window = 2 * settings.sudden_views - 1
+    costs = [uniform_filter1d(bundle.view_costs(x)[views], window) + 1 for x in (own, shared)]
+    return own.lenses[bundle.lens_of[views], ZOOM], float(1 - np.min(costs[0] / costs[1]))
 
 
 def _suspect(zooms: Floats, settings: LensSettings) -> Mask:

@@ -232,7 +232,7 @@ class Model:
         self, views: Ints, free_lenses: bool, max_tracks: int | None = None, with_outliers: bool = False
     ) -> tuple[Ints, Bundle]:
         """The tracks that an adjustment of these views takes, and that adjustment, not yet solved."""
-        chosen = []
+        chosen = [np.empty(0, int)]
         for view in views:
             tracks = self.tracks[(rows := self.rows_of(view))[self.inliers[rows]]]
             if max_tracks and len(tracks) > max_tracks:

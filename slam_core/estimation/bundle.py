@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 
 from slam_core.arrays import Floats, Ints
 from slam_core.estimation.lenses import Lenses, under_changed_lenses
-from slam_core.estimation.losses import cauchy_cost
+from slam_core.estimation.losses import CAUCHY_SIGMAS, cauchy_cost
 from slam_core.estimation.reprojection import Tracks, Views, number_blocks, reduce_system, refine_points
 from slam_core.estimation.terms import Residuals, Term, Unknowns
 
@@ -82,6 +82,13 @@ class Bundle:
     def cost(self, x: Unknowns) -> float:
         """The robust cost, with the points solved for. For small errors it is their chi-square."""
         return self._evaluated(x)[2]
+
+    def view_costs(self, x: Unknowns) -> Floats:
+        """For each view, the robust cost of its observations."""
+        assert self.tracks is not None
+        squares = refine_points(self._views(x), self.tracks, np.array(x.points), _POINT_STEPS, False)[0]
+        costs = CAUCHY_SIGMAS**2 * np.log1p(squares / CAUCHY_SIGMAS**2)
+        return np.asarray(np.bincount(self.tracks.views, costs, len(self.lens_of)))
 
     def information(self, x: Unknowns) -> sparse.csc_array:
         """The information matrix of the reduced system."""

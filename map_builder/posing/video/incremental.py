@@ -91,9 +91,9 @@ class IncrementalMapper:
         """Place a first pair, at a median depth of 1. False unless 30% of its tracks then have a depth."""
         model = self._model
         rays = self._shared_rays(first, second)
-        motion = first_motion(*rays, _INITIAL_FOCAL_PX, 0.0, self._seed)
-        if motion is None:
+        if (found := first_motion(*rays, _INITIAL_FOCAL_PX, 0.0, self._seed)) is None:
             return False
+        motion = found.first_from_second
         model.place(first, part, Rigid())
         model.place(second, part, Rigid(motion.rotation, unit(motion.translation)))
         pair = np.array([first, second])
