@@ -62,7 +62,7 @@ def stretches_of(zooms: Floats, settings: LensSettings) -> Ints:
 
 
 def _own_zooms(model: Model, views: Ints, settings: LensSettings) -> tuple[Floats, float]:
-    """Each view's log focal length if it is free, and the largest share of a stretch's cost that this gains."""
+    """Each view's log focal length if free, and the largest share of a stretch's cost that it saves."""
     before = model.lenses, model.lens_of
     only_zoom = np.where(np.arange(6) == ZOOM, guessed_sigmas(), held_sigmas())
     _set_lenses(model, views, np.arange(len(views)), model.lenses.parameters[model.lens_of[views]], only_zoom)
