@@ -41,6 +41,18 @@ class SearchSettings(Settings):
     min_guided_inlier_share: float = Field(default=0.6, gt=0, le=1)
     """The share of guided matches that confirms a session's pose with no RANSAC. A wrong pose gets 0.11."""
 
+    # The cheapest search, by SIFT on a small image and patches, and the most expensive ones.
+    coarse_pixels: tuple[int, int] = (100_000, 400_000)
+    """The images that get the coarse search. Smaller ones gain no time, and larger ones lose accuracy."""
+    max_coarse_missed: float = Field(default=0.6, ge=0, le=1)
+    """The share of patches that may fail at a coarse fix. More saves time, and gives less exact poses."""
+    max_promising_chance: float = 1.0
+    """Below these log odds of chance, a pose earns finer XFeat and LighterGlue. More slows failures."""
+    glued_views: int = Field(default=2, ge=0)
+    """How many views LighterGlue matches. Each costs as much as four easy images. 0 turns it off."""
+    min_glued_probability: float = Field(default=0.02, gt=0, lt=1)
+    """Of one of its matches. LightGlue's own 0.1 loses a quarter of the true ones in snow."""
+
     # Matching in a compressed cell. docs/benchmarks.md measures each stage on and off.
     neighbours: int = Field(default=2, ge=1, le=10)
     """The candidates that each feature keeps. More keep more true matches, at a lower inlier share."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -12,13 +14,12 @@ from loc_server.offline.corroboration import corroborated
 from loc_server.offline.lens_settings import LensSettings
 from loc_server.search.estimation.camera import PER_SURPRISE, CameraSolver
 from loc_server.search.estimation.priors import intrinsics_prior
-from loc_server.search.estimation.verification import Hypothesis
+from loc_server.search.estimation.verification import Hypothesis, Verdict
 from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locator
 from loc_server.search.query import Located, Query
 from slam_core.estimation.intrinsics import IntrinsicsPrior
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
 from slam_core.runtime.threads import core_count
 from slam_core.runtime.workers import THREADS
 from slam_core.wire.messages import Jpeg
@@ -47,29 +48,44 @@ class SequenceLocator:
         while block := list(islice(frames, max(_BLOCK, 2 * _RUN * core_count()))):
             runs = (block[start : start + _RUN] for start in range(0, len(block), _RUN))
             found = list(chain.from_iterable(THREADS.map(self._search_run, runs)))
-            tried: dict[int, Rigid | None] = {}
+            verdicts = self._corroborated(found)
+            tried: dict[int, float] = {}
             for _ in range(_ROUNDS):
-                self._search_again(block, found, tried)
-            yield from zip(block, self._answers(block, found), strict=True)
+                if not (queries := self._second_queries(block, found, verdicts, tried)):
+                    break
+                results = THREADS.map(lambda job: self._search(block[job[0]], job[1]), queries.items())
+                for row, located in zip(queries, results, strict=True):
+                    timings = found[row].timings + located.timings
+                    found[row] = replace(_better(found[row], located), timings=timings)
+                verdicts = self._corroborated(found)
+            yield from zip(block, self._answers(block, found, verdicts), strict=True)
+
+    def _corroborated(self, found: Sequence[Located]) -> list[Verdict | None]:
+        return corroborated([each.verdict for each in found], self._locator.settings)
 
     def _search_run(self, frames: Sequence[Frame]) -> list[Located]:
         memory = StrategyMemory()
         found = []
         for frame in frames:
-            found.append(located := self._search(frame, replace(self._query(frame), first=memory.first)))
+            query = replace(self._query(frame), first=memory.first, coarse_first=memory.coarse_first)
+            found.append(located := self._search(frame, query))
             memory.record(located.fix is not None, located.strategy)
         return found
 
-    def _search_again(
-        self, block: Sequence[Frame], found: list[Located], tried: dict[int, Rigid | None]
-    ) -> None:
-        """Search for the frames that have too few matches, or a camera of their own, with the others' help.
+    def _second_queries(
+        self,
+        block: Sequence[Frame],
+        found: Sequence[Located],
+        verdicts: Sequence[Verdict | None],
+        tried: dict[int, float],
+    ) -> dict[int, Query]:
+        """Queries for the frames that have too few matches, or a camera of their own, with the others' help.
 
-        Those give the camera's intrinsics, and the nearest of them a rough pose. The better result stays.
+        Those give the camera's intrinsics, and the nearest of them a rough pose. `tried` holds how many
+        frames away that was at each frame's last such search, and is updated.
         """
-        revised = corroborated([each.verdict for each in found], self._locator.settings)
-        fixes = {row: each.fix for row, each in enumerate(revised) if each and each.fix}
-        lenses = self._pooled(block, fixes, {})
+        fixes = {row: each.fix for row, each in enumerate(verdicts) if each and each.fix}
+        lenses = self._pooled(block, verdicts, {})
         queries = {}
         for row, frame in enumerate(block):
             lens = lenses.get(frame.camera)
@@ -79,23 +95,25 @@ class SequenceLocator:
             prior = lens.prior(own.likelihood if own else None)
             if own and abs(prior.mode.focal_factor / own.correction.focal_factor - 1) < _OTHER_FOCAL:
                 continue
-            near = next((fixes[row + step].pose for step in _NEIGHBOURS if row + step in fixes), None)
-            is_news = (near and not tried.get(row)) or (row not in tried and (own or not self._calibrated))
-            if is_news:
-                tried[row] = near
+            step = next((step for step in _NEIGHBOURS if row + step in fixes), None)
+            near = fixes[row + step].pose if step else None
+            gap = abs(step or math.inf)
+            if gap < tried.get(row, math.inf) or (row not in tried and (own or not self._calibrated)):
+                tried[row] = gap
                 queries[row] = replace(
-                    self._query(frame), intrinsics=prior, neighbour=near, is_keyframe=not near
+                    self._query(frame),
+                    intrinsics=prior,
+                    neighbour=near,
+                    is_keyframe=not near,
+                    coarse_first=False,
                 )
-        results = THREADS.map(lambda row: self._search(block[row], queries[row]), list(queries))
-        for row, located in zip(queries, results, strict=True):
-            timings = found[row].timings + located.timings
-            found[row] = replace(_better(found[row], located), timings=timings)
+        return queries
 
-    def _answers(self, block: Sequence[Frame], found: Sequence[Located]) -> Iterator[Located]:
+    def _answers(
+        self, block: Sequence[Frame], found: Sequence[Located], revised: Sequence[Verdict | None]
+    ) -> Iterator[Located]:
         """Judge each frame with its neighbours, and solve each fix again under the pooled intrinsics."""
-        revised = corroborated([each.verdict for each in found], self._locator.settings)
-        fixes = {row: each.fix for row, each in enumerate(revised) if each and each.fix}
-        lenses = self._pooled(block, fixes, self._lenses)
+        lenses = self._pooled(block, revised, self._lenses)
         for frame, located, verdict in zip(block, found, revised, strict=True):
             if verdict is None:
                 yield located
@@ -117,12 +135,17 @@ class SequenceLocator:
         return replace(Located.at(camera, fix.inliers, confidence, solver), timings=located.timings)
 
     def _pooled(
-        self, block: Sequence[Frame], fixes: dict[int, Hypothesis], lenses: dict[Camera, LensSettings]
+        self, block: Sequence[Frame], verdicts: Sequence[Verdict | None], lenses: dict[Camera, LensSettings]
     ) -> dict[Camera, LensSettings]:
-        """Add the fixes to the settings of their cameras, and return those."""
-        for camera, frame in {block[row].camera: block[row] for row in fixes}.items():
-            own = [fix.camera.likelihood for row, fix in fixes.items() if block[row].camera == camera]
-            lenses.setdefault(camera, LensSettings(self._own_prior(frame))).add(own)
+        """Add the poses that are at the right place, however loose, to their cameras' settings."""
+        least = self._locator.settings.min_confidence
+        found = defaultdict(list)
+        for frame, verdict in zip(block, verdicts, strict=True):
+            if verdict and verdict.best and verdict.doubt.confidence >= least:
+                lenses.setdefault(frame.camera, LensSettings(self._own_prior(frame)))
+                found[frame.camera].append(verdict.best.camera.likelihood)
+        for camera, likelihoods in found.items():
+            lenses[camera].add(likelihoods)
         return lenses
 
     def _own_prior(self, frame: Frame) -> IntrinsicsPrior:

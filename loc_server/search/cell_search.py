@@ -14,6 +14,8 @@ from loc_server.search.matching.matches import Matches
 from loc_server.search.query import Query
 from loc_server.search.retrieval.atlas import Atlas, SliceKey
 from loc_server.search.retrieval.plan import PosePrior, slices_by_prior, slices_by_retrieval
+from slam_core.estimation.resection import Resection
+from slam_core.geometry.transforms import Rigid
 
 _HOPELESS_CHANCE = 2.0
 """A pose with these log odds of being chance is not examined with further features."""
@@ -38,7 +40,13 @@ class CellSearch:
         self._hypotheses: list[Hypothesis] = []
         self._searched: set[tuple[QueryFeatures, SliceKey]] = set()
 
-    def search(self, features: QueryFeatures) -> None:
+    def search(self, features: QueryFeatures) -> Verdict:
+        """Search for poses and for their rivals, and judge them together with those of earlier calls."""
+        self._search_for_poses(features)
+        self._search_for_rivals(features)
+        return self.verdict()
+
+    def _search_for_poses(self, features: QueryFeatures) -> None:
         """Search round the session's pose, then the prior's cells, then those that retrieval suggests."""
         self._generator.examiner.note(features)
         if len(features.features) < self._settings.min_inliers or self._search_near_expected(features):
@@ -49,10 +57,9 @@ class CellSearch:
         if len(self._atlas.cells) > 1:
             self._search_retrieved(features, _RETRIEVED_VIEWS, self._settings.retrieved_cells)
         if neighbour := self._query.neighbour:
-            key = SliceKey(int(self._atlas.cells_near(neighbour.translation, 0.0)[0]))
-            self._add(self._generator.beside(features, key, neighbour))
+            self._add(self._generator.beside(features, self._cell_at(neighbour), neighbour))
 
-    def search_for_rivals(self, features: QueryFeatures) -> None:
+    def _search_for_rivals(self, features: QueryFeatures) -> None:
         """Look for the true place, in case the best pose is at a copy: in its outliers, and in more cells."""
         verdict = self.verdict()
         if not (best := verdict.best) or verdict.doubt.chance > 0:
@@ -61,6 +68,23 @@ class CellSearch:
             self._add(self._generator.rival(features, best))
         if verdict.fix and self.is_partial(best) and not self._is_in_prior_cell(best):
             self._search_retrieved(features, _RIVAL_VIEWS, self._settings.rival_cells)
+
+    def search_with_lighterglue(self, features: QueryFeatures, beside: Resection | None) -> Verdict:
+        """Find more matches `beside` a nearby frame's pose, or else at a promising pose of this image.
+
+        They cannot help at a look-alike, nor where SIFT does better than XFeat, as from another viewpoint.
+        """
+        settings = self._settings
+        verdict = self.verdict()
+        rough = beside
+        if (best := verdict.best) and verdict.doubt.chance < settings.max_promising_chance:
+            is_refuted = verdict.doubt.chance < 0 and max(verdict.doubt.look_alike, verdict.doubt.rival) > 0
+            if is_refuted or best.evidence.sift_support > best.evidence.support / 2:
+                return verdict
+            rough = beside or best.camera
+        if rough:
+            self._add(self._generator.glued(features, self._cell_at(rough.pose), rough))
+        return self.verdict()
 
     def is_partial(self, hypothesis: Hypothesis) -> bool:
         return hypothesis.evidence.is_partial(self._settings.well_explained_share)
@@ -128,6 +152,9 @@ class CellSearch:
             same = [each for each in self._hypotheses if not each.is_elsewhere_than(found)]
             others = [each for each in self._hypotheses if each not in same]
             self._hypotheses = [*others, found.merged_with(same)]
+
+    def _cell_at(self, pose: Rigid) -> SliceKey:
+        return SliceKey(int(self._atlas.cells_near(pose.translation, 0.0)[0]))
 
     def _in_cell(self, cell: int) -> list[Hypothesis]:
         return [each for each in self._hypotheses if each.key.cell == cell]

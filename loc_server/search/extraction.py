@@ -150,6 +150,11 @@ class QueryFeatures:
         """The image's descriptor in the retrieval index for this kind of feature."""
         return self.retrieval.index(self.learned).describe(self.grey, self.features.descriptors)
 
+    @cached_property
+    def similarity(self) -> float:
+        """The cosine between the image's global descriptor, before its PCA, and the most similar view's."""
+        return self.retrieval.index(self.learned).best_similarity(self.grey, self.features.descriptors)
+
 
 class QueryImage:
     """A query's image. It extracts each strategy's features once, when they are first asked for."""

@@ -70,7 +70,8 @@ class Locator:
         """
         camera.check_fits(image)
         memory = memory or StrategyMemory()
-        query = Query(Jpeg(b"", camera, not calibrated), prior or Prior(), first=memory.first)
+        described = Jpeg(b"", camera, not calibrated)
+        query = Query(described, prior or Prior(), first=memory.first, coarse_first=memory.coarse_first)
         located = self.search(to_grey(image), query)
         memory.record(located.fix is not None, located.strategy)
         return located

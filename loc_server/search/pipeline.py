@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from loc_server.search.cell_search import CellSearch
@@ -12,7 +11,7 @@ from loc_server.search.estimation.camera import CameraSolver
 from loc_server.search.estimation.evidence import Evidence
 from loc_server.search.estimation.hypotheses import HypothesisGenerator
 from loc_server.search.estimation.priors import intrinsics_prior
-from loc_server.search.estimation.verification import Verdict
+from loc_server.search.estimation.verification import Hypothesis, Verdict
 from loc_server.search.extraction import (
     LEARNED_USUAL,
     SIFT_COARSE,
@@ -29,13 +28,10 @@ from loc_server.search.retrieval.atlas import Atlas
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Image
 from slam_core.geometry.camera import Camera
-from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import PoseSigmas
 
 _THRESHOLD_PIXELS = 640 * 480
 """The size of image that `threshold_px` refers to. In a larger one it grows with the resolution."""
-_MIN_COARSE_PIXELS = 100_000
-"""A smaller image skips the coarse search: SIFT on all of it is as cheap, and its patches often fail."""
 _MIRRORED = "the image is mirrored: flip it, or switch off the front camera's mirroring"
 _GUESS_SIGMAS = PoseSigmas(0.0, 5.0)
 """The uncertainty of a dead-reckoned guess, which is enough to search as widely as patches can."""
@@ -72,92 +68,110 @@ class ImageSearch:
         return ImageSearch(query, image, atlas, settings, CameraSolver(intrinsics, threshold), patches)
 
     def run(self) -> Located:
-        return self._align_at_expected_pose() or self._align_at_coarse_fix() or self._match_features()
+        if located := self._align_at_expected_pose():
+            return located
+        coarse = self._match_coarsely()
+        if coarse and coarse.fix and self._rests_on_patches(coarse.fix) and self._is_settled(coarse, True):
+            return self._success(coarse.fix, coarse, SIFT_USUAL)
+        return self._match_features(self._strategies(coarse))
 
     def _align_at_expected_pose(self) -> Located | None:
         """Align the map's patches at the session's own pose, or at its guesses. This needs no features."""
-        if self.query.expected:
-            return self._align([self.query.expected], self.query.sigmas)
-        return self._align(self.query.guesses, _GUESS_SIGMAS)
-
-    def _align_at_coarse_fix(self) -> Located | None:
-        """For a calibrated session with no pose: find one by SIFT on a small image, and align patches there.
-
-        That pose must explain the whole image, as 400 features cannot tell a place from a look-alike.
-        """
         query = self.query
+        if not self.patches:
+            return None
+        sigmas = query.sigmas if query.expected else _GUESS_SIGMAS
+        for pose in [query.expected] if query.expected else query.guesses:
+            if not (aligned := self.patches.near(self.solver.start_at(pose), sigmas)):
+                continue
+            refined, inliers, tally = aligned
+            if camera := self.solver.refine(inliers, self.solver.start_at(refined)):
+                confidence = Evidence(effective_count(inliers, camera), 1.0, patches=tally).doubt.confidence
+                if confidence >= self.settings.min_confidence:
+                    return Located.at(camera, inliers, confidence, self.solver)
+        return None
+
+    def _match_coarsely(self) -> Verdict | None:
+        """For a calibrated camera with no pose: find one by SIFT on a small image, and by patches."""
+        query = self.query
+        smallest, largest = self.settings.coarse_pixels
         if not query.coarse_first or query.expected or query.image.estimate_focal:
             return None
-        if not self.patches or self.image.grey.size < _MIN_COARSE_PIXELS:
+        if not (self.patches and smallest <= self.image.grey.size <= largest):
             return None
-        cells = CellSearch(query, self.atlas, HypothesisGenerator(self.atlas, self.solver))
-        cells.search(self.image.features(SIFT_COARSE))
-        verdict = cells.verdict()
-        if not verdict.fix or cells.is_partial(verdict.fix):
-            return None
-        return self._align([verdict.fix.pose], verdict.fix.worst_case_sigmas, SIFT_USUAL)
+        cells = CellSearch(query, self.atlas, HypothesisGenerator(self.atlas, self.solver, self.patches))
+        return cells.search(self.image.features(SIFT_COARSE))
 
-    def _match_features(self) -> Located:
+    def _rests_on_patches(self, fix: Hypothesis) -> bool:
+        """Whether most patches align. 400 coarse features give no exact pose, and fit look-alikes too."""
+        tally = fix.evidence.patches
+        are_enough = fix.inliers.patches.sum() >= self.settings.min_patch_inliers
+        return bool(tally and are_enough and tally.missed <= self.settings.max_coarse_missed)
+
+    def _match_features(self, strategies: list[Strategy]) -> Located:
         """Extract, match, estimate and verify with one strategy after another, until one gives a fix."""
         generator = HypothesisGenerator(self.atlas, self.solver, self.patches)
         cells = CellSearch(self.query, self.atlas, generator)
         verdict = cells.verdict()
-        strategies = self._strategies()
         found_by = None
-        sift = None  # The usual SIFT features, until a pose has named a cell to test them for mirroring in.
+        first_sift = next((each for each in strategies if not each.learned), None)
+        sift = None  # The first SIFT features, until a pose has named a cell to test them for mirroring in.
         for strategy in strategies:
-            if strategy.turn_deg and verdict.doubt.chance < 0:
-                break  # So many matches show that the image is the right way up.
+            if strategy is not strategies[0] and not self._is_promising(strategy, strategies, verdict):
+                continue
             features = self.image.features(strategy)
-            cells.search(features)
-            cells.search_for_rivals(features)
-            verdict = cells.verdict()
-            sift = features if strategy == SIFT_USUAL else sift
+            verdict = cells.search(features)
+            sift = features if strategy == first_sift else sift
             if sift and verdict.best and generator.is_mirrored(sift, verdict.best):
                 return Located(reason=_MIRRORED)
             sift = None if verdict.best else sift
             found_by = (found_by or strategy) if verdict.fix else None
             if self._is_settled(verdict, can_add_learned=LEARNED_USUAL in strategies):
                 break
-        if not (fix := verdict.fix):
-            return self._failure(verdict, cells)
-        self.atlas.fetch_around(fix.pose.translation)
-        located = Located.at(fix.camera, fix.inliers, verdict.doubt.confidence, self.solver)
-        return replace(located, strategy=found_by, verdict=verdict)
+        if not verdict.fix and self.atlas.lighterglue and not self.query.is_keyframe:
+            beside = self.solver.start_at(self.query.neighbour) if self.query.neighbour else None
+            verdict = cells.search_with_lighterglue(self.image.features(LEARNED_USUAL), beside)
+        if verdict.fix:
+            return self._success(verdict.fix, verdict, found_by)
+        return self._failure(verdict, cells)
+
+    def _is_promising(self, strategy: Strategy, strategies: list[Strategy], verdict: Verdict) -> bool:
+        """Whether a fallback may help. An image that is not in the map would otherwise try them all."""
+        if strategy.turn_deg:
+            if verdict.doubt.chance < 0:
+                return False  # So many matches show that the image is the right way up.
+            ways = [LEARNED_USUAL, *(each for each in strategies if each.turn_deg)]
+            return strategy == max(ways, key=lambda each: self.image.features(each).similarity)
+        if strategy.learned and strategy.scale > 1:
+            return verdict.doubt.chance < self.settings.max_promising_chance or bool(self.query.neighbour)
+        return True
 
     def _is_settled(self, verdict: Verdict, can_add_learned: bool) -> bool:
         """Whether more strategies would change nothing. Trying all would give a look-alike many chances."""
         if can_add_learned and verdict.best and not verdict.best.evidence.learned:
             evidence = verdict.best.evidence
-            is_whole = evidence.explained >= self.settings.well_explained_share
+            is_whole = not evidence.is_partial(self.settings.well_explained_share)
             is_ample = evidence.sift_support >= self.settings.ample_sift_support
             # Rivals are left out, since learned features would only match the copies better.
             is_sure = evidence.doubt.confidence >= self.settings.sure_confidence
             return verdict.fix is not None and is_sure and (is_whole or is_ample)
         return verdict.fix is not None or verdict.is_look_alike
 
-    def _strategies(self) -> list[Strategy]:
+    def _strategies(self, coarse: Verdict | None) -> list[Strategy]:
         knows_gravity = self.image.up_in_camera is not None or self.query.neighbour is not None
         if self.query.is_keyframe:
             ladder = keyframe_escalation(self.query.first, self.query.fallback_index, knows_gravity)
         else:
             ladder = escalation(self.query.first, knows_gravity)
+            if coarse and not coarse.best:  # SIFT is a long shot then, and is only tried in full detail.
+                ladder.remove(SIFT_USUAL)
         usable = [strategy for strategy in ladder if self.atlas.learned_extractor or not strategy.learned]
         return usable if self.atlas.cells else []
 
-    def _align(
-        self, poses: Sequence[Rigid], sigmas: PoseSigmas | None, found_by: Strategy | None = None
-    ) -> Located | None:
-        """The fix from the first of the poses at which the map's patches align."""
-        for pose in poses:
-            if not (self.patches and (aligned := self.patches.near(self.solver.start_at(pose), sigmas))):
-                continue
-            refined, inliers, tally = aligned
-            if camera := self.solver.refine(inliers, self.solver.start_at(refined)):
-                confidence = Evidence(effective_count(inliers, camera), 1.0, patches=tally).doubt.confidence
-                if confidence >= self.settings.min_confidence:
-                    return replace(Located.at(camera, inliers, confidence, self.solver), strategy=found_by)
-        return None
+    def _success(self, fix: Hypothesis, verdict: Verdict, found_by: Strategy | None) -> Located:
+        self.atlas.fetch_around(fix.pose.translation)
+        located = Located.at(fix.camera, fix.inliers, verdict.doubt.confidence, self.solver)
+        return replace(located, strategy=found_by, verdict=verdict)
 
     def _failure(self, verdict: Verdict, cells: CellSearch) -> Located:
         """The answer without a fix: the reason, the best matches, and a coarse position by retrieval."""

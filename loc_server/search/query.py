@@ -37,7 +37,7 @@ class Query:
     """The uncertainty of `expected`."""
     guesses: tuple[Rigid, ...] = ()
     """Without `expected`: poses dead-reckoned from the last fix, at which patch alignment is tried."""
-    coarse_first: bool = False
+    coarse_first: bool = True
     """Without `expected`: whether to try SIFT on a small image first, and refine its pose by patches."""
     recent: Rigid | None = None
     """The session's last fix, if that was only a few keyframes ago. It outlasts a restart of the tracker."""

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loc_server.search.estimation.evidence import PatchTally
-from loc_server.search.matching.matches import Matches
+from loc_server.search.matching.matches import FIRST_PATCH_ID, Matches
 from loc_server.search.pose import search_radius
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Image, Ints
@@ -47,8 +47,6 @@ _SIGMA_PX = 0.8
 """The error of an aligned patch beyond what its gradients predict."""
 _PADDED = 2 * SIDE
 """A patch's edge pixels are repeated out to this side, so that a warp never reads outside it."""
-_FIRST_ID = 1 << 61
-"""Added to the rows of patches, so that their ids never equal those of the map's points."""
 _MAX_SHIFT_PX = 3.0
 _CRISP_CORRELATION = 0.93
 """A tally counts a patch as aligned within this distance, and as crisp above this correlation."""
@@ -112,7 +110,7 @@ class PatchAligner:
         return _PatchMatcher(
             patches,
             points,
-            _FIRST_ID + rows,
+            FIRST_PATCH_ID + rows,
             changes,
             *self._shrunk(patches, found.correction.focal_factor),
             found.correction,

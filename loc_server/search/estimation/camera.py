@@ -23,7 +23,7 @@ _ZOOM_STEP = np.log(1.4)
 _ZOOMS = _ZOOM_STEP * np.arange(-3, 7)
 """The log focal factors that RANSAC samples: 0.36 to 7.5. It doubles its threshold to cover the steps."""
 _ITERATIONS = 6000
-_ITERATION_BOUNDS = (200, 2000)
+_ITERATION_BOUNDS = (80, 2000)
 """RANSAC's iterations are shared among the focal lengths by their probability, within these bounds."""
 _MIN_LEARNED_PROBABILITY = 0.01
 """Learned matches are mostly false, and a few iterations find nothing. They skip rarer focal lengths."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,10 +19,12 @@ from loc_server.search.matching.matchers import (
     corrected,
     covisible_views,
     expected_rows,
+    match_glued,
     match_guided,
     match_nearest,
     match_twins,
     match_within,
+    nearest_views,
 )
 from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import search_radius
@@ -48,6 +51,7 @@ _RIVAL_SHARE = 0.25
 _MIRROR_RATIO = 0.8
 _MIRROR_LEAD = 1.6
 """A picture is mirrored if this many times as many features pass this ratio test when they are flipped."""
+_SAMPLE_SHARE = 0.2
 _SAMPLED_FEATURES = 300
 """About this many SIFT features are matched first. If they give a pose, guided matching finds the rest."""
 
@@ -102,6 +106,28 @@ class HypothesisGenerator:
         return self._estimate(
             query, key, matches[start.correction.applied(matches).errors(neighbour) < _BESIDE]
         )
+
+    def glued(self, query: QueryFeatures, key: SliceKey, rough: Resection) -> Hypothesis | None:
+        """A hypothesis from LighterGlue's matches to the views that are nearest to a rough pose.
+
+        LighterGlue also matches mere layout, so its matches count against chance, and explain nothing.
+        """
+        atlas = self._atlas
+        settings = self._settings
+        if not (atlas.lighterglue and (points := atlas.learned(key.cell))):
+            return None
+        rows, _ = expected_rows(corrected(query.features, rough.correction), points, rough.pose, 0.0)
+        poses = nearest_views(points, rows, rough.pose, atlas.view_poses, settings.glued_views)
+        matches = match_glued(
+            query.features, points, poses, atlas.lighterglue, settings.min_glued_probability
+        )
+        if not (camera := self._solver.estimate(matches, None, settings)):
+            return None
+        unguided = Matches.join([self._unguided(), matches])
+        found = self.examiner.examine(query, key, camera, unguided, Matches.none(), np.empty((0, 2)))
+        if not (found and (tally := found.evidence.learned)):
+            return None
+        return replace(found, evidence=replace(found.evidence, explained=tally.explained))
 
     def anywhere(self, query: QueryFeatures, key: SliceKey, prior: PosePrior) -> Iterator[Hypothesis]:
         """Hypotheses from ever more expensive sets of matches. The caller stops when one is good enough."""
@@ -173,7 +199,10 @@ class HypothesisGenerator:
             yield from CompressedMatcher(features, points, points.compressed, prior, settings).match_sets()
             return
         if settings.guided and len(features) > 2 * _SAMPLED_FEATURES:
-            yield match_nearest(_sample(features), points, settings.max_distance_ratio)
+            sample = _sample(features)
+            matches = match_nearest(sample, points, settings.max_distance_ratio)
+            if len(matches) >= _SAMPLE_SHARE * len(sample):
+                yield matches
         yield match_nearest(features, points, settings.max_distance_ratio)
 
     def _estimate(

@@ -27,10 +27,13 @@ _SAME_PLACE_DEPTHS = 0.1
 _SAME_VIEW_DEPTHS = 0.6
 _SAME_VIEW_DEG = 40.0
 """They see much the same things if they are this close, in scene depths and in angle."""
+_CHANCE_EXPLAINED = 0.1
+"""Chance explains this share of an image, so smaller shares do not rank poses."""
 _RIVAL_POWER = 4.0
 _LEARNED_RIVAL_POWER = 1.5
 """A rival's odds are the ratio of the scores to this power. Learned features match mere layout, so a copy
 of a place can outscore the place itself by 1.7."""
+_LOOK_ALIKE_MARGIN = 5.0
 _COPY_SHARE = 0.2
 """A rival that shares more of its inliers with the best pose sees the same place, and not a copy of it."""
 _MAX_HINT_SIGMA_M = 10.0
@@ -65,7 +68,9 @@ class Hypothesis:
     @cached_property
     def score(self) -> float:
         """What ranks hypotheses: the effective inlier count, times the root of the explained share."""
-        return float(independence(self.inliers.rays).sum() * np.sqrt(max(self.evidence.explained, 0.01)))
+        return float(
+            independence(self.inliers.rays).sum() * np.sqrt(max(self.evidence.explained, _CHANCE_EXPLAINED))
+        )
 
     def merged_with(self, others: Sequence[Hypothesis]) -> Hypothesis:
         """Of several hypotheses at one place, the one with most inliers, with the evidence of all."""
@@ -142,7 +147,7 @@ def verify(
     odds = sum(_odds(rival, best) for rival in rivals)
     if not no_hidden_rival and best.evidence.is_partial(settings.well_explained_share):
         # A rival that is no accident shows that the place repeats, so an unsearched cell may hold a better.
-        odds += sum(_is_no_accident(rival) for rival in rivals)
+        odds += sum(_is_no_accident(rival) * _plausibility(rival, best) for rival in rivals)
     doubt = replace(best.evidence.doubt, rival=math.log(odds + 1e-30))
     if outdoors or (known and best.shows_place_of(known)):
         doubt = replace(doubt, look_alike=doubt.look_alike - settings.context_evidence)
@@ -158,7 +163,13 @@ def _odds(rival: Hypothesis, best: Hypothesis) -> float:
         return float(min(counts[0] / counts[1], rival.score / best.score) ** _RIVAL_POWER)
     ratio = rival.score / best.score
     power = _LEARNED_RIVAL_POWER if best.inliers.learned.any() else _RIVAL_POWER
-    return float(max(ratio**_RIVAL_POWER, _is_no_accident(rival) * ratio**power))
+    return float(max(ratio**_RIVAL_POWER, _is_no_accident(rival) * ratio**power)) * _plausibility(rival, best)
+
+
+def _plausibility(rival: Hypothesis, best: Hypothesis) -> float:
+    """1, or less if the rival is clearly likelier than the best pose to be at a look-alike."""
+    lead = rival.evidence.doubt.look_alike - best.evidence.doubt.look_alike
+    return math.exp(-max(lead - _LOOK_ALIKE_MARGIN, 0))
 
 
 def _is_no_accident(hypothesis: Hypothesis) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +15,16 @@ from slam_core.estimation.intrinsics import Correction
 from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
 from slam_core.features.matching import mutual_nearest
-from slam_core.geometry.transforms import Rigid
+from slam_core.features.xfeat.lighterglue import LighterGlue
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Rigid, stack
 from slam_core.runtime.jit import compiled
 
 _INDEX_CANDIDATES = 6
 _GUIDED_CANDIDATES = 8
 """How many of the index's neighbours, or of the points projected nearby, each feature is compared with."""
+_SIFT_FEATURES = 2500
+"""Among more features, more matches fit a false pose: about as the fourth root. So each counts less."""
 _LEARNED_WEIGHT = 0.5
 _LEARNED_FEATURES = 1200
 """A learned match counts half, and in proportion less among more than 1,200 features. False ones come in
@@ -30,6 +34,7 @@ _GUIDED_WEIGHT = 0.5
 _MAX_TURN_RAD = np.radians(45)
 _MAX_ZOOM = 3.0
 """The changes of viewing direction and of distance that a descriptor may survive."""
+_NEAR_CANDIDATES = 30
 _TWIN_RATIO = 0.8
 _MAX_EXPECTED = 3000
 """Bounds the time that is spent on the points in view of a pose."""
@@ -70,7 +75,8 @@ def match_nearest(features: Features, points: Slice, max_ratio: float) -> Matche
     rows, distances = points.ranked(queries, points.index.search(queries, _INDEX_CANDIDATES))
     distinctive = distances[:, 0] < max_ratio * distances[:, 1]
     chosen = _one_per_point(points, rows[:, 0], distances[:, 0], distinctive)
-    return Matches.between(features, points, chosen, rows[chosen, 0])
+    weight = (_SIFT_FEATURES / max(len(features), _SIFT_FEATURES)) ** 0.25
+    return Matches.between(features, points, chosen, rows[chosen, 0], weight)
 
 
 def match_twins(features: Features, points: Slice, is_taken: Callable[[Matches], Mask]) -> Matches:
@@ -94,6 +100,25 @@ def match_view(features: Features, points: LearnedPoints, view: int) -> Matches:
     chosen, nearest = mutual_nearest(cosines, points.extractor.thresholds.unguided).T
     weight = _LEARNED_WEIGHT * min(1.0, _LEARNED_FEATURES / len(features))
     return Matches.between(features, points, chosen, rows[nearest], weight)
+
+
+def match_glued(
+    features: Features,
+    points: LearnedPoints,
+    views: dict[int, Rigid],
+    glue: LighterGlue,
+    min_probability: float,
+) -> Matches:
+    """LighterGlue's matches to the points that some views saw. `views` gives their poses by their numbers."""
+    found = []
+    for view, pose in views.items():
+        rows = points.lists.seen_by(view)
+        rays = rays_to(pose.inverse().apply(points.points(rows)))
+        positions = features.rays / np.abs(features.rays).max(), rays / np.abs(rays).max()
+        descriptors = points.queries(features.descriptors), points.vectors(rows)
+        chosen, partners = glue.match(positions, descriptors, min_probability).T
+        found.append(Matches.between(features, points, chosen, rows[partners], _LEARNED_WEIGHT))
+    return _without_repeats(found)
 
 
 def match_guided(features: Features, points: Points, camera: Resection, radius: float) -> Matches:
@@ -173,6 +198,19 @@ def covisible_views(points: LearnedPoints, rows: Ints, count: int) -> Ints:
     """The `count` views that saw the most of these rows' points."""
     shared = points.lists.counts(np.bincount(rows, minlength=len(points.ids)) > 0)
     return points.lists.views[np.argsort(-shared)[: min(count, np.count_nonzero(shared))]]
+
+
+def nearest_views(
+    points: LearnedPoints, rows: Ints, pose: Rigid, view_poses: Sequence[Rigid], count: int
+) -> dict[int, Rigid]:
+    """Of the views that saw these rows' points, the `count` whose poses are most like this one."""
+    if not len(views := covisible_views(points, rows, _NEAR_CANDIDATES)):
+        return {}
+    rotations, centres = stack([view_poses[view] for view in views])
+    depth = np.median(np.linalg.norm(points.points(rows) - pose.translation, axis=1))
+    turns = np.arccos(np.clip(rotations[:, :, 2] @ pose.rotation[:, 2], -1, 1))
+    changes = np.linalg.norm(centres - pose.translation, axis=1) / depth + turns / 2
+    return {view: view_poses[view] for view in views[np.argsort(changes)[:count]].tolist()}
 
 
 def expected_rows(

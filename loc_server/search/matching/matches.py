@@ -14,6 +14,8 @@ from slam_core.features.extractor import Features
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.contents.uncertainty import PointUncertainty
 
+FIRST_PATCH_ID = 1 << 61
+"""Added to the rows of patches, so that their ids never equal those of the map's points."""
 _LINE_SIGMA = 1e-3  # Any small value: it makes a point's position linear in its inverse depth.
 
 
@@ -78,6 +80,11 @@ class Matches(Correspondences):
     def learned(self) -> Mask:
         """Which of them are matches of learned features."""
         return np.asarray(self.ids & FIRST_LEARNED_ID > 0)
+
+    @property
+    def patches(self) -> Mask:
+        """Which of them are aligned patches."""
+        return np.asarray(self.ids >= FIRST_PATCH_ID)
 
     @property
     def distinct(self) -> int:

@@ -17,7 +17,9 @@ from loc_server.search.retrieval.views import Retrieval
 from loc_server.settings import SearchSettings
 from slam_core.arrays import Floats, Ints
 from slam_core.errors import MapError
+from slam_core.features.xfeat.lighterglue import installed_lighterglue
 from slam_core.geometry.camera import Camera
+from slam_core.geometry.transforms import Rigid
 from slam_core.maps.contents.patches import MapPatches
 from slam_core.maps.store import MapStore
 
@@ -45,6 +47,9 @@ class Atlas:
         learned = self.store.learned_extractor
         self.learned_extractor = learned if learned and learned.is_installed else None
         """None unless the map has learned features, and their model is installed."""
+        self.lighterglue = (
+            installed_lighterglue() if self.learned_extractor and settings.glued_views else None
+        )
         self.settings = settings
         self.retrieval = Retrieval(self.store, self.learned_extractor is not None, settings.matched_views)
         self._lows = np.array([cell.low for cell in self.cells]).reshape(-1, 2)
@@ -61,6 +66,10 @@ class Atlas:
     def patches(self) -> MapPatches | None:
         """None if the map has no patches, or the settings turn them off."""
         return MapPatches.read(self.store) if self.settings.guided and self.settings.patches else None
+
+    @cached_property
+    def view_poses(self) -> list[Rigid]:
+        return [view.world_from_camera for view in self.store.views()]
 
     @cached_property
     def cameras(self) -> list[Camera]:

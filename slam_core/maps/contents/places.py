@@ -101,10 +101,19 @@ class RetrievalIndex:
 
     def describe(self, grey: Image, descriptors: Floats) -> Floats:
         """The global descriptor of an image, whose local descriptors are of this index's extractor."""
-        vector = (
+        return np.asarray(self.pca(self._vector(grey, descriptors)[None])[0])
+
+    def best_similarity(self, grey: Image, descriptors: Floats) -> float:
+        """The cosine between an image and the most similar view. What the PCA drops counts against it."""
+        centred = unit(self._vector(grey, descriptors) - self.pca.mean)
+        kept = np.linalg.norm(self.pca.axes @ centred)
+        described = self.describe(grey, descriptors)
+        return float(kept * (self.global_descriptors[self.retrieve(described, 1)] @ described).max(initial=0))
+
+    def _vector(self, grey: Image, descriptors: Floats) -> Floats:
+        return (
             self.network(grey) if self.network else vlad(self.extractor.dequantize(descriptors), self._words)
         )
-        return np.asarray(self.pca(vector[None])[0])
 
     def retrieve(self, global_descriptor: Floats, count: int) -> Ints:
         """The rows of the most similar views, the best first."""

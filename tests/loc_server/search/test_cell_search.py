@@ -30,7 +30,6 @@ def searched(atlas, *images, **known):
     )
     for features in map(query_of, images):
         search.search(features)
-        search.search_for_rivals(features)
     return search
 
 
