@@ -28,7 +28,6 @@ from slam_core.wire.messages import Anchors, CoarsePosition, Fix, KeyframeAnswer
 MAX_ANCHORS = 300  # In one answer. More cost bandwidth and the client's bundle adjustment time.
 _ANCHOR_GRID = 0.08  # The cell of the grid that anchors are spread over, in normalized coordinates: 40 px.
 _SEEDED_GATES = (3, 1)  # A similarity that starts at a fix needs only two refinement steps.
-_SURE_CHANCE = -3.0  # The log odds of chance below which a refused pose still measures the focal length.
 _DEFAULTS = RegistrationSettings()
 
 
@@ -78,7 +77,7 @@ class SessionLocalizer:
         query = replace(_query(request, state, crowded), intrinsics=state.focal.prior(image, alone))
         located = self._locate(query)
         watch = Stopwatch()
-        if camera := _camera_of(located):
+        if camera := _camera_of(located, self._locator.settings.ample_chance):
             state.focal.update(image, camera.correction)
         answer = replace(unanswered(request), focal_factor=state.focal.factor(request.image))
         if objection := self._focal_objection(request) or self._doubt(request, located):
@@ -252,10 +251,10 @@ def _query(request: KeyframeRequest, state: SessionState, crowded: bool) -> Quer
     )
 
 
-def _camera_of(located: Located) -> Resection | None:
+def _camera_of(located: Located, ample_chance: float) -> Resection | None:
     """The fix's camera, or that of a refused pose whose matches are no accident even so."""
     best = located.verdict.best if located.verdict else None
-    if best and not located.camera and replace(best.evidence, surprise=0.0).doubt.chance < _SURE_CHANCE:
+    if best and not located.camera and replace(best.evidence, surprise=0.0).doubt.chance < ample_chance:
         return best.camera
     return located.camera
 

@@ -10,6 +10,83 @@ from slam_core.settings import Settings
 IndexKind = Literal["faiss", "kdforest", "imi", "grids"]
 
 
+class CameraSettings(Settings):
+    """How a pose is found in matches when the focal length is uncertain too."""
+
+    iterations: int = Field(default=6000, ge=1)
+    """Of RANSAC, shared among the focal lengths by their probability. More find poses in more outliers."""
+    iteration_bounds: tuple[int, int] = (80, 2000)
+    """For one focal length. The least finds a pose among 35% inliers, and slows every image that fails."""
+    min_learned_probability: float = Field(default=0.01, ge=0)
+    """Learned matches skip rarer focal lengths. They are mostly false, so a few iterations find nothing."""
+    known_focal_sigma: float = Field(default=0.05, ge=0)
+    """A focal length that is known to this share is first taken as it is."""
+    chance_count: int = Field(default=10, ge=0)
+    """So many matches fit some pose at some focal length by chance."""
+    conclusive_share: float = Field(default=0.5, gt=0, le=1)
+    """No other focal length is sampled once this share of the matches fit. Less can miss a zoom."""
+    tight_fit: float = Field(default=0.3, ge=0)
+    """A median error, in inlier thresholds, that leaves another camera nothing to gain."""
+    max_releases: int = Field(default=4, ge=0)
+    """Refinements under a wide prior. Each brings more of the matches that contradict the prior in reach."""
+    release_growth: float = Field(default=1.05, ge=1)
+    """They go on while the inliers grow by this factor."""
+    per_surprise: float = Field(default=0.96, gt=0, le=1)
+    """A pose's score is multiplied by this for each unit of log odds against its camera."""
+    odd_surprise: float = Field(default=3.0, ge=0)
+    """What a crop or a rolling shutter adds to those log odds. With less, they make a wrong tilt fit."""
+
+
+class RivalSettings(Settings):
+    """How other poses are sought, and weighed against the best. Each trades recall against wrong fixes."""
+
+    views: int = Field(default=60, ge=1)
+    """How many of the most similar views name the cells in which rivals are sought."""
+    examined_share: float = Field(default=0.25, ge=0)
+    """A pose among the best one's outliers is examined if it has this share of the best one's support."""
+    power: float = Field(default=4.0, gt=0)
+    """A rival's odds are the ratio of the two scores to this power."""
+    learned_power: float = Field(default=1.5, gt=0)
+    """The same with learned features. They match mere layout, so a copy can outscore the place by 1.7."""
+    copy_share: float = Field(default=0.2, ge=0, le=1)
+    """A rival that shares more of its inliers with the best pose sees the same place, and not a copy."""
+    look_alike_margin: float = Field(default=5.0, ge=0)
+    """A copy counts less as far as its log odds of a look-alike exceed the best pose's by more than this."""
+    max_hint_sigma_m: float = Field(default=10.0, gt=0)
+    """The place filter's position excludes rivals once its sigma is under this."""
+    hint_sigmas: float = Field(default=3.0, gt=0)
+    """It excludes those beyond so many sigmas, with the sigma taken as half of the above at least."""
+
+
+class SequenceSettings(Settings):
+    """How the frames of one recording help each other in `localize`."""
+
+    reach: int = Field(default=4, ge=0)
+    """The frames on either side that are consulted. More suit a slower camera."""
+    max_log_odds: float = Field(default=5.0, gt=0)
+    """Those of one place average their log odds of a look-alike, with each clipped to this."""
+    sure_log_odds: float = -2.0
+    """As far as the surest frame of an unbroken walk lies below these, it lowers the others' log odds."""
+    max_walk_credit: float = Field(default=1.5, ge=0)
+    """It lowers them by this at most. More carries a walk further into a look-alike."""
+    min_path: int = Field(default=4, ge=3)
+    """The fewest poses that make a steady path. Two define it."""
+    path_steps: float = Field(default=0.8, gt=0)
+    """A pose is on the path within this many steps of its place there. More admits chance poses."""
+    step_depths: tuple[float, float] = (0.01, 0.5)
+    """The range of a path's step, in scene depths. Frames that are closer repeat each other's errors."""
+    path_evidence: float = Field(default=1.0, ge=0)
+    """By how much each further pose on a steady path lowers the log odds of chance."""
+    max_path_sigma_deg: float = Field(default=1.5, gt=0)
+    """On such a path this replaces `max_sigma_deg`, as the other poses bound the error."""
+    rounds: int = Field(default=4, ge=0)
+    """Of searching again beside the fixes. Each carries a pose up to three frames further, and takes time."""
+    other_focal: float = Field(default=0.05, gt=0)
+    """A fix whose focal length differs from the others' by this share is searched again under theirs."""
+    confirmed_focal: float = Field(default=0.01, ge=0)
+    """A calibration stands if the images differ from it by a smaller share, as the map's error may."""
+
+
 class SearchSettings(Settings):
     """How one image is searched for in a map, and when its pose is given as a fix."""
 
@@ -22,6 +99,8 @@ class SearchSettings(Settings):
     """How many cells of the most similar views are searched when no prior leads to a fix."""
     rival_cells: int = Field(default=8, ge=1)
     """How many are searched for the true place when a fix may be at a look-alike. Each costs time."""
+    retrieved_views: int = Field(default=20, ge=1)
+    """How many of the most similar views name the cells to search."""
     matched_views: int = Field(default=5, ge=1)
     """How many views the learned features are matched to. More find more matches, both true and false."""
 
@@ -40,6 +119,20 @@ class SearchSettings(Settings):
     """Whether a pose is used to find more matches: a hypothesis's, or a session's own."""
     min_guided_inlier_share: float = Field(default=0.6, gt=0, le=1)
     """The share of guided matches that confirms a session's pose with no RANSAC. A wrong pose gets 0.11."""
+
+    sampled_features: int = Field(default=300, ge=1)
+    """About so many SIFT features are matched first. If they give a pose, guided matching finds the rest."""
+    min_sample_share: float = Field(default=0.2, ge=0)
+    """If a smaller share of them match, RANSAC waits for all features. More slows middling images."""
+    window_radii: tuple[float, float] = (0.08, 0.2)
+    """The bounds, in rays, of the search round a session's pose. In less, false matches would confirm it."""
+    neighbour_radius: float = Field(default=0.15, gt=0)
+    """How far, in rays, a point may have moved since a nearby frame. More keeps more false matches."""
+    mirror_ratio: float = Field(default=0.8, gt=0, le=1)
+    """The ratio test under which an image's SIFT features are matched both straight and flipped."""
+    mirror_lead: float = Field(default=1.6, ge=1)
+    """It is mirrored if this many times as many match when flipped. Less refuses symmetric scenes."""
+    camera: CameraSettings = CameraSettings()
 
     # The cheapest search, by SIFT on a small image and patches, and the most expensive ones.
     coarse_pixels: tuple[int, int] = (100_000, 400_000)
@@ -78,6 +171,8 @@ class SearchSettings(Settings):
     """The fewest aligned patches that give a fix."""
     min_patch_share: float = Field(default=0.35, gt=0, le=1)
     """The share of patches in view that must align. A true pose gets 0.4 to 0.9, a wrong one up to 0.3."""
+    max_refining_missed: float = Field(default=0.8, ge=0, le=1)
+    """Where more patches fail, the rest are often chance, and do not refine a pose that features gave."""
 
     # Verification. Each limit trades recall against wrong fixes.
     min_confidence: float = Field(default=0.7, gt=0, lt=1)
@@ -88,10 +183,10 @@ class SearchSettings(Settings):
     """With this much, so confident a fix stands although part of the image is unexplained."""
     context_evidence: float = Field(default=6.0, ge=0)
     """By how much the log odds of a look-alike fall where a session already is, and in a map on the Earth."""
-    path_evidence: float = Field(default=1.0, ge=0)
-    """In `localize`: by how much each further pose on a steady path lowers the log odds of chance."""
-    max_path_sigma_deg: float = Field(default=1.5, gt=0)
-    """There, this replaces `max_sigma_deg`, as the other poses bound the error."""
+    ample_chance: float = -3.0
+    """Below these log odds of chance, more matches would not change a refusal, and the camera is believed."""
+    hopeless_chance: float = 2.0
+    """Above these, a pose is not examined again with further features. More costs time on chance poses."""
     min_inliers: int = Field(default=20, ge=8)
     """The fewest features worth searching with, and the fewest points that register a session."""
     min_examined_support: float = Field(default=6.0, gt=0)
@@ -108,6 +203,8 @@ class SearchSettings(Settings):
     """The same for learned features, which are matched in changed light and with no guided matching."""
     well_explained_share: float = Field(default=0.7, ge=0, le=1)
     """Below this explained share, rivals are sought in more cells, and learned features added."""
+    rivals: RivalSettings = RivalSettings()
+    sequence: SequenceSettings = SequenceSettings()
 
     memory_bytes: int = Field(default=2 * 2**30, ge=2**20)
     """The budget for each map's loaded cells. With less, cells are evicted and loaded again."""

@@ -16,49 +16,37 @@ import numpy as np
 from scipy.special import expit
 
 from loc_server.search.estimation.verification import Verdict
-from loc_server.settings import SearchSettings
-
-_REACH = 4
-"""Frames on either side that are consulted."""
-_MIN_PATH = 4
-"""The fewest poses that make a steady path. Two define it."""
-_PATH_STEPS = 0.8
-"""A pose is on the path within this many steps of its place there."""
-_STEP_DEPTHS = (0.01, 0.5)
-"""A path's step in scene depths. Frames that are closer repeat each other's errors."""
-_SURE_LOG_ODDS = -2.0
-_MAX_CREDIT = 1.5
-"""As far as the surest frame of an unbroken walk lies below the first, it lowers all the others' log odds."""
-_MAX_LOG_ODDS = 5.0
-"""No one frame counts for more in the average."""
+from loc_server.settings import SearchSettings, SequenceSettings
 
 
 def corroborated(verdicts: Sequence[Verdict | None], settings: SearchSettings) -> list[Verdict | None]:
     """The verdicts of consecutive frames, each revised by those round it."""
+    limits = settings.sequence
     found = {row: verdict for row, verdict in enumerate(verdicts) if verdict and verdict.best}
-    around = {row: _around(row, found) for row in found}
-    look_alike = {row: _mean_look_alike(near) for row, near in around.items()}
+    around = {row: _around(row, found, limits.reach) for row in found}
+    look_alike = {row: _mean_look_alike(near, limits.max_log_odds) for row, near in around.items()}
     revised = list(verdicts)
     for walk in _walks(around):
-        credit = float(np.clip(_SURE_LOG_ODDS - min(look_alike[row] for row in walk), 0, _MAX_CREDIT))
+        surest = min(look_alike[row] for row in walk)
+        credit = float(np.clip(limits.sure_log_odds - surest, 0, limits.max_walk_credit))
         for row in walk:
             revised[row] = _judged(around[row], look_alike[row] - credit, settings)
     return revised
 
 
-def _around(row: int, found: dict[int, Verdict]) -> dict[int, Verdict]:
+def _around(row: int, found: dict[int, Verdict], reach: int) -> dict[int, Verdict]:
     """The frames near this one that show the same place, by their distance in frames. It is frame 0."""
     own = found[row].best
-    near = {step: found[row + step] for step in range(-_REACH, _REACH + 1) if row + step in found}
+    near = {step: found[row + step] for step in range(-reach, reach + 1) if row + step in found}
     return {
         step: each for step, each in near.items() if own and each.best and own.shows_place_of(each.best.pose)
     }
 
 
-def _mean_look_alike(near: dict[int, Verdict]) -> float:
+def _mean_look_alike(near: dict[int, Verdict], max_log_odds: float) -> float:
     """Frame 0 counts twice, and a pose that may be chance counts less."""
     doubts = [near[0].doubt, *(each.doubt for each in near.values())]
-    odds = np.clip([doubt.look_alike for doubt in doubts], -_MAX_LOG_ODDS, _MAX_LOG_ODDS)
+    odds = np.clip([doubt.look_alike for doubt in doubts], -max_log_odds, max_log_odds)
     return float(np.average(odds, weights=expit([-doubt.chance for doubt in doubts]) + 1e-9))
 
 
@@ -79,13 +67,13 @@ def _judged(near: dict[int, Verdict], look_alike: float, settings: SearchSetting
     own = near[0]
     assert own.best
     doubt = replace(own.doubt, look_alike=look_alike)
-    if path := _steady_path(near):
-        doubt = replace(doubt, chance=doubt.chance - (len(path) - 2) * settings.path_evidence)
-        settings = settings.model_copy(update={"max_sigma_deg": settings.max_path_sigma_deg})
+    if path := _steady_path(near, settings.sequence):
+        doubt = replace(doubt, chance=doubt.chance - (len(path) - 2) * settings.sequence.path_evidence)
+        settings = settings.model_copy(update={"max_sigma_deg": settings.sequence.max_path_sigma_deg})
     return Verdict.on(own.best, doubt, settings)
 
 
-def _steady_path(near: dict[int, Verdict]) -> list[int]:
+def _steady_path(near: dict[int, Verdict], limits: SequenceSettings) -> list[int]:
     """The most frames that move at one velocity, if frame 0 is among them. Keys count frames from there.
 
     Frames that are fixes on their own define the path, if there are two.
@@ -95,11 +83,12 @@ def _steady_path(near: dict[int, Verdict]) -> list[int]:
     positions = np.array([each.pose.translation for each in poses.values()])
     fixes = [row for row, step in enumerate(poses) if near[step].fix]
     best = steps[:0]
+    shortest, longest = np.multiply(limits.step_depths, poses[0].depth)
     for first, second in combinations(fixes if len(fixes) > 1 else range(len(steps)), 2):
         velocity = (positions[second] - positions[first]) / (steps[second] - steps[first])
         speed = float(np.linalg.norm(velocity))
         predicted = positions[first] + np.outer(steps - steps[first], velocity)
-        on_path = steps[np.linalg.norm(positions - predicted, axis=1) < _PATH_STEPS * speed]
-        if _STEP_DEPTHS[0] < speed / poses[0].depth < _STEP_DEPTHS[1] and len(on_path) > len(best):
+        on_path = steps[np.linalg.norm(positions - predicted, axis=1) < limits.path_steps * speed]
+        if shortest < speed < longest and len(on_path) > len(best):
             best = on_path
-    return best.tolist() if len(best) >= max(_MIN_PATH, len(steps) / 2) and 0 in best else []
+    return best.tolist() if len(best) >= max(limits.min_path, len(steps) / 2) and 0 in best else []

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from loc_server.offline.lens_settings import LensSettings
+from loc_server.search.estimation.priors import GUESSED
 from loc_server.search.locator import Located, Locator
 from slam_core.estimation.intrinsics import SAME_FOCAL
 from slam_core.geometry.transforms import Rigid
@@ -63,11 +65,12 @@ def focal_factor(
         with suppress(UnreadableFrameError):
             found = locator.localize(frame.grey(), frame.camera, prior, calibrated=False)
             if found.camera:
-                estimates.append(found.camera.correction)
+                estimates.append(found.camera.likelihood)
     if not estimates:
         progress.note(
             "the first frames do not show the focal length, so poses may be metres off: give --camera"
         )
         return 1.0
-    factors, sigmas = np.array([(each.focal_factor, each.focal_sigma) for each in estimates]).T
-    return float(np.average(factors, weights=sigmas**-2))
+    lens = LensSettings(GUESSED)
+    lens.add(estimates)
+    return lens.prior().mode.focal_factor

@@ -12,12 +12,13 @@ import numpy as np
 
 from loc_server.offline.corroboration import corroborated
 from loc_server.offline.lens_settings import LensSettings
-from loc_server.search.estimation.camera import PER_SURPRISE, CameraSolver
+from loc_server.search.estimation.camera import CameraSolver
 from loc_server.search.estimation.priors import intrinsics_prior
 from loc_server.search.estimation.verification import Hypothesis, Verdict
 from loc_server.search.extraction import StrategyMemory
 from loc_server.search.locator import Locator
 from loc_server.search.query import Located, Query
+from loc_server.settings import CameraSettings
 from slam_core.estimation.intrinsics import IntrinsicsPrior
 from slam_core.geometry.camera import Camera
 from slam_core.runtime.threads import core_count
@@ -29,19 +30,15 @@ _RUN = 8
 """Frames go to the threads in runs of this many. Each first tries the strategy that localized the last."""
 _BLOCK = 64
 """So many frames are held in memory and help each other, or more if that would leave cores idle."""
-_OTHER_FOCAL = 0.05
-"""A fix whose focal length differs from most others' by this share may be at a wrong minimum."""
-_CONFIRMED_FOCAL = 0.01
-"""A smaller share between the images and a calibration is more likely the map's error."""
-_ROUNDS = 4
-"""Of searching again. Each carries a pose up to `_NEIGHBOURS` frames further."""
 _NEIGHBOURS = (-1, 1, -2, 2, -3, 3)
+"""The frames whose fix may give a rough pose, the nearest first."""
 
 
 class SequenceLocator:
     def __init__(self, locator: Locator, calibrated: bool) -> None:
         self._locator = locator
         self._calibrated = calibrated
+        self._settings = locator.settings.sequence
         self._lenses: dict[Camera, LensSettings] = {}
 
     def localize(self, frames: Iterator[Frame]) -> Iterator[tuple[Frame, Located]]:
@@ -50,13 +47,15 @@ class SequenceLocator:
             found = list(chain.from_iterable(THREADS.map(self._search_run, runs)))
             verdicts = self._corroborated(found)
             tried: dict[int, float] = {}
-            for _ in range(_ROUNDS):
+            for _ in range(self._settings.rounds):
                 if not (queries := self._second_queries(block, found, verdicts, tried)):
                     break
                 results = THREADS.map(lambda job: self._search(block[job[0]], job[1]), queries.items())
                 for row, located in zip(queries, results, strict=True):
                     timings = found[row].timings + located.timings
-                    found[row] = replace(_better(found[row], located), timings=timings)
+                    found[row] = replace(
+                        _better(found[row], located, self._locator.settings.camera), timings=timings
+                    )
                 verdicts = self._corroborated(found)
             yield from zip(block, self._answers(block, found, verdicts), strict=True)
 
@@ -93,7 +92,11 @@ class SequenceLocator:
             if lens is None or not (own or _may_improve(found[row])):
                 continue
             prior = lens.prior(own.likelihood if own else None)
-            if own and abs(prior.mode.focal_factor / own.correction.focal_factor - 1) < _OTHER_FOCAL:
+            if (
+                own
+                and abs(prior.mode.focal_factor / own.correction.focal_factor - 1)
+                < self._settings.other_focal
+            ):
                 continue
             step = next((step for step in _NEIGHBOURS if row + step in fixes), None)
             near = fixes[row + step].pose if step else None
@@ -128,7 +131,7 @@ class SequenceLocator:
         """A frame's fix under the pooled intrinsics. Its own stands where all bear out the calibration."""
         prior = lens.prior(fix.camera.likelihood)
         factors = np.array([prior.mode.focal_factor, fix.camera.correction.focal_factor])
-        if located.fix and self._calibrated and np.abs(factors - 1).max() < _CONFIRMED_FOCAL:
+        if located.fix and self._calibrated and np.abs(factors - 1).max() < self._settings.confirmed_focal:
             return replace(located, fix=replace(located.fix, confidence=confidence))
         solver = CameraSolver(prior, located.threshold)
         camera = solver.refine(fix.inliers, fix.camera) or fix.camera
@@ -168,10 +171,10 @@ def _may_improve(located: Located) -> bool:
     return located.verdict is not None and not located.verdict.is_look_alike
 
 
-def _better(first: Located, second: Located) -> Located:
+def _better(first: Located, second: Located, limits: CameraSettings) -> Located:
     """The better of two searches. Searching harder finds more at a look-alike too, so those odds stay."""
     old, new = first.verdict, second.verdict
-    if _score(second) <= _score(first):
+    if _score(second, limits) <= _score(first, limits):
         return first
     if (
         old
@@ -186,7 +189,7 @@ def _better(first: Located, second: Located) -> Located:
     return second
 
 
-def _score(located: Located) -> float:
+def _score(located: Located, limits: CameraSettings) -> float:
     """What chooses between two searches of one frame. An odd camera must earn its place."""
     best = located.verdict and located.verdict.best
-    return best.score * PER_SURPRISE**best.evidence.surprise if best else 0.0
+    return best.score * limits.per_surprise**best.evidence.surprise if best else 0.0

@@ -17,12 +17,6 @@ from loc_server.search.retrieval.plan import PosePrior, slices_by_prior, slices_
 from slam_core.estimation.resection import Resection
 from slam_core.geometry.transforms import Rigid
 
-_HOPELESS_CHANCE = 2.0
-"""A pose with these log odds of being chance is not examined with further features."""
-_RETRIEVED_VIEWS = 20
-_RIVAL_VIEWS = 60
-"""How many of the most similar views name the cells to search, for a pose and for its rivals."""
-
 
 class CellSearch:
     """Chooses the cells to search, and keeps one hypothesis for each place that the image may show.
@@ -55,7 +49,7 @@ class CellSearch:
             if self._search_slice(features, key, self._prior):
                 return
         if len(self._atlas.cells) > 1:
-            self._search_retrieved(features, _RETRIEVED_VIEWS, self._settings.retrieved_cells)
+            self._search_retrieved(features, self._settings.retrieved_views, self._settings.retrieved_cells)
         if neighbour := self._query.neighbour:
             self._add(self._generator.beside(features, self._cell_at(neighbour), neighbour))
 
@@ -67,7 +61,7 @@ class CellSearch:
         if self.is_partial(best) or not self._query.expected:  # A session's own pose chooses among twins.
             self._add(self._generator.rival(features, best))
         if verdict.fix and self.is_partial(best) and not self._is_in_prior_cell(best):
-            self._search_retrieved(features, _RIVAL_VIEWS, self._settings.rival_cells)
+            self._search_retrieved(features, self._settings.rivals.views, self._settings.rival_cells)
 
     def search_with_lighterglue(self, features: QueryFeatures, beside: Resection | None) -> Verdict:
         """Find more matches `beside` a nearby frame's pose, or else at a promising pose of this image.
@@ -134,7 +128,7 @@ class CellSearch:
                 break
         # The best and its rival both get the new features' evidence, so that their scores stay comparable.
         for hypothesis in earlier[:2]:
-            if hypothesis.evidence.doubt.chance < _HOPELESS_CHANCE:
+            if hypothesis.evidence.doubt.chance < self._settings.hopeless_chance:
                 self._add(self._generator.with_more_evidence(features, hypothesis))
         return verify(self._in_cell(key.cell), self._settings).fix is not None
 

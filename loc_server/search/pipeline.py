@@ -65,7 +65,8 @@ class ImageSearch:
         )
         image = QueryImage(grey, camera, up_in_camera, guided, atlas, zoom)
         patches = PatchAligner(atlas.patches, grey, camera, settings) if atlas.patches else None
-        return ImageSearch(query, image, atlas, settings, CameraSolver(intrinsics, threshold), patches)
+        solver = CameraSolver(intrinsics, threshold, settings.camera)
+        return ImageSearch(query, image, atlas, settings, solver, patches)
 
     def run(self) -> Located:
         if located := self._align_at_expected_pose():

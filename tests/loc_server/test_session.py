@@ -54,10 +54,10 @@ def test_patches_place_a_keyframe_with_no_features(locator, jpeg):
 
 
 def test_a_first_keyframe_is_found_in_a_small_image_and_placed_by_patches(locator, jpeg, monkeypatch):
-    monkeypatch.setattr(pipeline.ImageSearch, "_match_features", lambda self: Located(reason="escalated"))
+    monkeypatch.setattr(pipeline.ImageSearch, "_match_features", lambda *_: Located(reason="escalated"))
     query = Query(jpeg, is_keyframe=True, coarse_first=True)
     assert distance(locator.locate(query).fix.world_from_camera, POSE) < 0.01
-    monkeypatch.setattr(PatchAligner, "near", lambda *_: None)
+    monkeypatch.setattr(PatchAligner, "at", lambda *_: (Matches.none(), PatchTally(0.1, 0.9)))
     assert locator.locate(query).reason == "escalated", "a coarse fix alone is not believed"
 
 

@@ -5,14 +5,14 @@ RANSAC samples the focal length from its prior, and solves P3P at each (Sattler,
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtr
 
 from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import find_pose, independence
-from loc_server.settings import SearchSettings
+from loc_server.settings import CameraSettings, SearchSettings
 from slam_core.arrays import Floats, Mask
 from slam_core.estimation.absolute_pose import MIN_POINTS, Vertical, ransac_p3p, refine_pose
 from slam_core.estimation.intrinsics import CENTRE, SAME_FOCAL, SHUTTER, ZOOM, Correction, IntrinsicsPrior
@@ -22,28 +22,8 @@ from slam_core.geometry.transforms import Rigid
 _ZOOM_STEP = np.log(1.4)
 _ZOOMS = _ZOOM_STEP * np.arange(-3, 7)
 """The log focal factors that RANSAC samples: 0.36 to 7.5. It doubles its threshold to cover the steps."""
-_ITERATIONS = 6000
-_ITERATION_BOUNDS = (80, 2000)
-"""RANSAC's iterations are shared among the focal lengths by their probability, within these bounds."""
-_MIN_LEARNED_PROBABILITY = 0.01
-"""Learned matches are mostly false, and a few iterations find nothing. They skip rarer focal lengths."""
 _WIDE_PRIORS = [IntrinsicsPrior.of((1.0, Correction.within(1.0, *more))) for more in ((0.0, 0.0), (0.1, 0.2))]
 """Any focal length, and any lens. Under a narrow prior the matches that contradict it can stay outliers."""
-PER_SURPRISE = 0.96
-"""A pose's score is multiplied by this for each unit of the log odds against its camera."""
-_KNOWN_FOCAL_SIGMA = 0.05
-"""A focal length that is known this well is first taken as it is."""
-_MAX_RELEASES = 4
-_RELEASE_GROWTH = 1.05
-"""Refining under a wide prior is repeated at most so often, while the inliers grow by this factor."""
-_ODD_SURPRISE = 3.0
-"""What a crop or a shutter adds to a camera's log odds when poses are compared."""
-_MIN_COUNT = 10
-"""So many matches fit some pose at some focal length by chance."""
-_CONCLUSIVE_SHARE = 0.5
-"""No other focal length is sampled once this share of the matches fit."""
-_TIGHT_FIT = 0.3
-"""A median error, in inlier thresholds, that leaves another camera nothing to gain."""
 NEAR_THRESHOLDS = 3.0
 """A match is near a pose if its reprojection error is under this many inlier thresholds."""
 
@@ -55,6 +35,7 @@ class CameraSolver:
     prior: IntrinsicsPrior
     threshold: float
     """The largest reprojection error of an inlier, in the given camera's normalized image coordinates."""
+    limits: CameraSettings = field(default_factory=CameraSettings)
 
     def errors(self, matches: Matches, found: Resection) -> Floats:
         """The reprojection errors, in inlier thresholds."""
@@ -89,14 +70,14 @@ class CameraSolver:
             return None
         best = None
         mode = self.prior.mode
-        if mode.focal_sigma < _KNOWN_FOCAL_SIGMA:
+        if mode.focal_sigma < self.limits.known_focal_sigma:
             best = self.with_intrinsics(matches, mode, vertical, settings)
         count = self._count(matches, best)
-        is_conclusive = count >= _CONCLUSIVE_SHARE * len(matches)
-        if best and is_conclusive and np.median(self.errors(matches, best)) < _TIGHT_FIT:
+        is_conclusive = count >= self.limits.conclusive_share * len(matches)
+        if best and is_conclusive and np.median(self.errors(matches, best)) < self.limits.tight_fit:
             return best
         if not is_conclusive:
-            other = self._at_any_focal_length(matches, max(count, _MIN_COUNT), settings.seed)
+            other = self._at_any_focal_length(matches, max(count, self.limits.chance_count), settings.seed)
             best = self._better(matches, best, other)
         if best and self._count(matches, best) >= settings.min_inliers and not matches.learned.any():
             for wide in _WIDE_PRIORS[: 1 if is_conclusive else 2]:
@@ -124,10 +105,10 @@ class CameraSolver:
         if start is None:
             return None
         free = start
-        for _ in range(_MAX_RELEASES):  # Each brings more matches within reach.
+        for _ in range(self.limits.max_releases):  # Each brings more matches within reach.
             count = self._count(matches, free)
             free = replace(self, prior=wide).refine(matches, free) or free
-            if self._count(matches, free) <= _RELEASE_GROWTH * count:
+            if self._count(matches, free) <= self.limits.release_growth * count:
                 break
         moved = np.abs(free.correction.mean - start.correction.mean)[: SHUTTER.start].max()
         return self.refine(matches, free) if moved > SAME_FOCAL else None
@@ -146,9 +127,8 @@ class CameraSolver:
 
         def score(each: Resection) -> float:
             gains = np.maximum(1 - self.errors(matches, each) ** 2, 0)
-            return float(
-                gains.sum() * PER_SURPRISE ** (each.surprise + _ODD_SURPRISE * _is_odd(each.correction))
-            )
+            surprise = each.surprise + self.limits.odd_surprise * _is_odd(each.correction)
+            return float(gains.sum() * self.limits.per_surprise**surprise)
 
         return max(filter(None, found), key=score, default=None)
 
@@ -158,14 +138,16 @@ class CameraSolver:
         offsets = _ZOOMS[:, None] - self.prior.means[:, ZOOM]
         masses = ndtr((offsets + _ZOOM_STEP / 2) / sigmas) - ndtr((offsets - _ZOOM_STEP / 2) / sigmas)
         from_mode = np.abs(self.prior.means[:, ZOOM] - self.prior.mode.mean[ZOOM])
-        is_untried = np.maximum(sigmas, from_mode) >= _KNOWN_FOCAL_SIGMA
+        is_untried = np.maximum(sigmas, from_mode) >= self.limits.known_focal_sigma
         probabilities = masses @ (self.prior.weights * is_untried)
         best = None
         for row in np.argsort(-probabilities):
-            if matches.learned.any() and probabilities[row] < _MIN_LEARNED_PROBABILITY:
+            if matches.learned.any() and probabilities[row] < self.limits.min_learned_probability:
                 break
             correction = Correction.zoomed(float(np.exp(_ZOOMS[row])))
-            iterations = int(np.clip(_ITERATIONS * probabilities[row], *_ITERATION_BOUNDS))
+            iterations = int(
+                np.clip(self.limits.iterations * probabilities[row], *self.limits.iteration_bounds)
+            )
             threshold = 2 * self.threshold / correction.focal_factor
             start = Resection(
                 ransac_p3p(correction.applied(matches), threshold, seed, iterations), correction
@@ -173,7 +155,7 @@ class CameraSolver:
             if (count := int((self.errors(matches, start) < 2).sum())) > to_beat:
                 best = start
                 to_beat = count
-            if to_beat >= (1 + _CONCLUSIVE_SHARE) / 2 * len(matches):
+            if to_beat >= (1 + self.limits.conclusive_share) / 2 * len(matches):
                 break
         return self.refine(matches, best) if best else None
 

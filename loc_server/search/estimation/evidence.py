@@ -19,12 +19,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loc_server.search.matching.matchers import best_anywhere, corrected, expected_rows
+from loc_server.search.matching.matchers import best_anywhere
 from loc_server.search.pose import image_regions
 from loc_server.search.retrieval.points import Points
-from slam_core.arrays import Floats
-from slam_core.estimation.resection import Resection
+from slam_core.arrays import Floats, Ints
 from slam_core.features.extractor import Features
+from slam_core.geometry.rays import rays_to
+from slam_core.geometry.transforms import Rigid
 
 CHANCE = np.array([8.4, -4.2])
 LOOK_ALIKE = np.array([-7.1, 16.4, 18.9, -8.6])
@@ -48,8 +49,7 @@ _SHARED_DETAILS = 17
 _PARTIAL_BY_PATCHES = 0.3
 """The crisp share times the missed share: over half of each."""
 _HIT_THRESHOLDS = 1.5
-_LEARNED_REGION_SHARE = 0.1
-"""A learned tally counts matches within so many thresholds, and regions with this share of them."""
+"""A learned tally counts the matches within so many inlier thresholds."""
 _REGION_FEATURES = 8
 """An image region with fewer features, or fewer map points, says little about whether the place is right."""
 
@@ -74,16 +74,15 @@ class LearnedTally:
     """The share of the image in which their best matches lie where they should."""
 
     @staticmethod
-    def of(features: Features, points: Points, camera: Resection, threshold: float) -> LearnedTally | None:
-        """None if no learned points are in view. `threshold` is an inlier's error in the given camera."""
-        true = corrected(features, camera.correction)
-        rows, rays = expected_rows(true, points, camera.pose, 0.0)
-        if not len(rows):
-            return None
-        best, cosines = best_anywhere(true, points, rows)
-        errors = np.linalg.norm(true.rays[best] - rays, axis=1) * camera.correction.focal_factor
-        found = true.rays[np.unique(best[errors < _HIT_THRESHOLDS * threshold])]
-        explained = explained_share(true.rays, rays, found, _LEARNED_REGION_SHARE)
+    def of(
+        features: Features, points: Points, rows: Ints, pose: Rigid, threshold: float, region_share: float
+    ) -> LearnedTally:
+        """Of the points of these rows. The features' rays and the inlier threshold are the true camera's."""
+        rays = rays_to(pose.inverse().apply(points.points(rows)))
+        best, cosines = best_anywhere(features, points, rows)
+        errors = np.linalg.norm(features.rays[best] - rays, axis=1)
+        found = features.rays[np.unique(best[errors < _HIT_THRESHOLDS * threshold])]
+        explained = explained_share(features.rays, rays, found, region_share)
         return LearnedTally(float(np.quantile(cosines, 0.75)), explained)
 
 

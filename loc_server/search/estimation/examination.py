@@ -11,16 +11,15 @@ from loc_server.search.estimation.camera import NEAR_THRESHOLDS, CameraSolver
 from loc_server.search.estimation.evidence import Evidence, LearnedTally, PatchTally, explained_share
 from loc_server.search.estimation.verification import Hypothesis
 from loc_server.search.extraction import QueryFeatures
+from loc_server.search.matching.matchers import corrected, expected_rows
 from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import consistent, effective_count, worst_case_sigmas
 from loc_server.search.retrieval.atlas import Atlas, SliceKey
-from slam_core.arrays import Floats, best_per_group
+from slam_core.arrays import Floats, Ints, best_per_group
 from slam_core.estimation.resection import Resection
 from slam_core.features.extractor import Features
 from slam_core.wire.messages import PoseSigmas
 
-_CHANCE_MISSED = 0.8
-"""Where more of the patches fail, the rest are often chance, and would make a loose pose seem tight."""
 _PATCH_WEIGHT = 0.5
 """An aligned patch counts as a guided match does, since the pose told where to look."""
 
@@ -47,14 +46,15 @@ class Examiner:
         start: Resection,
         unguided: Matches,
         guided: Matches,
-        in_view: Floats,
+        in_view: tuple[Ints, Floats],
     ) -> Hypothesis | None:
-        """`in_view` are the true rays of the points that these features should match at the rough pose."""
+        """`in_view` are the rows and true rays of the points that these features should match at `start`."""
         solver = self._solver
+        rows, rays = in_view
         matches = self.best_per_point(Matches.join([unguided, guided]), start)
         if not (camera := solver.refine(matches, start)):
             return None
-        explained = self._explained(query, start, in_view, matches[solver.inliers(matches, camera)])
+        explained = self._explained(query, start, rays, matches[solver.inliers(matches, camera)])
         camera, matches, tally = self._with_patches(camera, matches)
         if not len(inliers := matches[solver.inliers(matches, camera)]):
             return None
@@ -62,7 +62,7 @@ class Examiner:
         evidence = Evidence(
             support=effective_count(fitting, camera),
             explained=explained,
-            learned=self._learned_tally(key, camera),
+            learned=self._learned_tally(key, camera, rows if query.learned else None),
             patches=tally,
             sift_support=effective_count(fitting[~fitting.learned], camera),
             surprise=camera.surprise,
@@ -99,15 +99,20 @@ class Examiner:
         if not self._patches:
             return camera, matches, None
         aligned, tally = self._patches.at(camera)
-        if tally.missed >= _CHANCE_MISSED:
+        if tally.missed >= self._settings.max_refining_missed:
             return camera, matches, tally
         matches = Matches.join([matches, replace(aligned, weights=_PATCH_WEIGHT * aligned.weights)])
         return self._solver.refine(matches, camera) or camera, matches, tally
 
-    def _learned_tally(self, key: SliceKey, camera: Resection) -> LearnedTally | None:
-        if self._learned and (points := self._atlas.learned(key.cell)):
-            return LearnedTally.of(self._learned, points, camera, self._solver.threshold)
-        return None
+    def _learned_tally(self, key: SliceKey, camera: Resection, rows: Ints | None) -> LearnedTally | None:
+        """`rows` are the learned points in view, if they are known already."""
+        if not (self._learned and (points := self._atlas.learned(key.cell))):
+            return None
+        true = corrected(self._learned, camera.correction)
+        rows = expected_rows(true, points, camera.pose, 0.0)[0] if rows is None else rows
+        threshold = self._solver.threshold / camera.correction.focal_factor
+        share = self._settings.learned_region_share
+        return LearnedTally.of(true, points, rows, camera.pose, threshold, share) if len(rows) else None
 
     def _sigmas(self, inliers: Matches, camera: Resection) -> PoseSigmas:
         true = camera.correction.applied(inliers)

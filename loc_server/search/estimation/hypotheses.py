@@ -39,21 +39,8 @@ from slam_core.features.sift import mirrored
 from slam_core.geometry.transforms import Rigid
 from slam_core.wire.messages import PoseSigmas
 
-_BESIDE = 0.15
-"""How far a point may have moved since a nearby frame, in normalized image coordinates."""
 _VIEW_MARGIN = 0.1
 """Points this far outside the image, in normalized coordinates, may be in view of an inexact pose."""
-_WINDOW_RADII = (0.08, 0.2)
-"""The bounds of the search window round a session's pose, in normalized coordinates. In a smaller one,
-false matches would agree with that pose by chance."""
-_RIVAL_SHARE = 0.25
-"""A rival is examined if its matches weigh this share of the best pose's support."""
-_MIRROR_RATIO = 0.8
-_MIRROR_LEAD = 1.6
-"""A picture is mirrored if this many times as many features pass this ratio test when they are flipped."""
-_SAMPLE_SHARE = 0.2
-_SAMPLED_FEATURES = 300
-"""About this many SIFT features are matched first. If they give a pose, guided matching finds the rest."""
 
 
 class HypothesisGenerator:
@@ -85,7 +72,8 @@ class HypothesisGenerator:
         guided = match_guided(features, points, start, NEAR_THRESHOLDS * self._solver.threshold)
         if (found := self.examiner.confirm(key, start, guided)) or points.compressed:
             return found
-        radius = float(np.clip(search_radius(sigmas, _depth(points, expected.translation)), *_WINDOW_RADII))
+        reach = search_radius(sigmas, _depth(points, expected.translation))
+        radius = float(np.clip(reach, *self._settings.window_radii))
         matches = match_within(features, points, start, radius, self._settings.max_distance_ratio)
         return self._estimate(query, key, pool.add_sift(matches))
 
@@ -93,6 +81,7 @@ class HypothesisGenerator:
         """A hypothesis from only those matches that lie roughly where a nearby frame's pose puts them."""
         points = self._points(query, key)
         start = self._solver.start_at(neighbour)
+        radius = self._settings.neighbour_radius
         if isinstance(points, LearnedPoints):
             rows, _ = expected_rows(
                 corrected(query.features, start.correction), points, neighbour, _VIEW_MARGIN
@@ -101,10 +90,10 @@ class HypothesisGenerator:
             self._pools[key.cell].add_views(query.features, points, views)
         elif isinstance(points, Slice) and not points.compressed:
             ratio = self._settings.max_distance_ratio
-            self._pools[key.cell].add_sift(match_within(query.features, points, start, _BESIDE, ratio))
+            self._pools[key.cell].add_sift(match_within(query.features, points, start, radius, ratio))
         matches = self._pools[key.cell].all()
         return self._estimate(
-            query, key, matches[start.correction.applied(matches).errors(neighbour) < _BESIDE]
+            query, key, matches[start.correction.applied(matches).errors(neighbour) < radius]
         )
 
     def glued(self, query: QueryFeatures, key: SliceKey, rough: Resection) -> Hypothesis | None:
@@ -116,7 +105,7 @@ class HypothesisGenerator:
         settings = self._settings
         if not (atlas.lighterglue and (points := atlas.learned(key.cell))):
             return None
-        rows, _ = expected_rows(corrected(query.features, rough.correction), points, rough.pose, 0.0)
+        rows, rays = expected_rows(corrected(query.features, rough.correction), points, rough.pose, 0.0)
         poses = nearest_views(points, rows, rough.pose, atlas.view_poses, settings.glued_views)
         matches = match_glued(
             query.features, points, poses, atlas.lighterglue, settings.min_glued_probability
@@ -124,7 +113,7 @@ class HypothesisGenerator:
         if not (camera := self._solver.estimate(matches, None, settings)):
             return None
         unguided = Matches.join([self._unguided(), matches])
-        found = self.examiner.examine(query, key, camera, unguided, Matches.none(), np.empty((0, 2)))
+        found = self.examiner.examine(query, key, camera, unguided, Matches.none(), (rows, rays))
         if not (found and (tally := found.evidence.learned)):
             return None
         return replace(found, evidence=replace(found.evidence, explained=tally.explained))
@@ -157,9 +146,11 @@ class HypothesisGenerator:
             views = retrieval.similar_views_elsewhere(points, query.global_descriptor, best.inliers.ids)
             matches = self._pools[best.key.cell].add_views(query.features, points, views)
         elif isinstance(points, Slice) and not points.compressed:
-            matches = match_twins(_sample(query.features), points, fits_best)
+            matches = match_twins(self._sample(query.features), points, fits_best)
         outliers = matches[~fits_best(matches)]
-        needed = max(self._settings.min_examined_support, _RIVAL_SHARE * best.evidence.support)
+        needed = max(
+            self._settings.min_examined_support, self._settings.rivals.examined_share * best.evidence.support
+        )
         if outliers.evidence < needed:
             return None
         camera = self._solver.with_intrinsics(outliers, best.camera.correction, None, self._settings)
@@ -170,13 +161,13 @@ class HypothesisGenerator:
     def is_mirrored(self, query: QueryFeatures, best: Hypothesis) -> bool:
         """Whether far more SIFT features match when they are flipped, as in a front camera's picture."""
         points = self._atlas.slice(best.key)
-        sample = _sample(query.features)
+        sample = self._sample(query.features)
         for features in (sample[::3], sample):  # A third of them settles most pictures.
-            straight = len(match_nearest(features, points, _MIRROR_RATIO))
-            flipped = len(match_nearest(mirrored(features), points, _MIRROR_RATIO))
+            straight = len(match_nearest(features, points, self._settings.mirror_ratio))
+            flipped = len(match_nearest(mirrored(features), points, self._settings.mirror_ratio))
             if flipped <= straight:
                 return False
-        return flipped > _MIRROR_LEAD * straight + 5
+        return flipped > self._settings.mirror_lead * straight + 5
 
     def with_more_evidence(self, query: QueryFeatures, earlier: Hypothesis) -> Hypothesis | None:
         """An earlier strategy's hypothesis, examined again with these features."""
@@ -198,10 +189,10 @@ class HypothesisGenerator:
         if points.compressed:
             yield from CompressedMatcher(features, points, points.compressed, prior, settings).match_sets()
             return
-        if settings.guided and len(features) > 2 * _SAMPLED_FEATURES:
-            sample = _sample(features)
+        if settings.guided and len(features) > 2 * settings.sampled_features:
+            sample = self._sample(features)
             matches = match_nearest(sample, points, settings.max_distance_ratio)
-            if len(matches) >= _SAMPLE_SHARE * len(sample):
+            if len(matches) >= settings.min_sample_share * len(sample):
                 yield matches
         yield match_nearest(features, points, settings.max_distance_ratio)
 
@@ -223,21 +214,20 @@ class HypothesisGenerator:
         """Find more matches with a pose's help, and have it examined on all."""
         if (points := self._points(query, key)) is None:
             return None
-        rows, in_view = expected_rows(corrected(query.features, start.correction), points, start.pose, 0.0)
+        rows, rays = expected_rows(corrected(query.features, start.correction), points, start.pose, 0.0)
         if isinstance(points, LearnedPoints):
             # XFeat matches any neighbouring keypoint nearly as well, so the pose only picks more views.
             views = covisible_views(points, rows, self._settings.matched_views)
             self._pools[key.cell].add_views(query.features, points, views)
         elif self._settings.guided:
             guided = match_guided(query.features, points, start, self._solver.threshold)
-        return self.examiner.examine(query, key, start, self._unguided(), guided, in_view)
+        return self.examiner.examine(query, key, start, self._unguided(), guided, (rows, rays))
+
+    def _sample(self, features: Features) -> Features:
+        return features[:: max(len(features) // self._settings.sampled_features, 1)]
 
     def _unguided(self) -> Matches:
         return Matches.join([Matches.none(), *(pool.all() for pool in self._pools.values())])
-
-
-def _sample(features: Features) -> Features:
-    return features[:: max(len(features) // _SAMPLED_FEATURES, 1)]
 
 
 def _depth(points: Slice, position: Floats) -> float:

@@ -16,7 +16,7 @@ from loc_server.search.estimation.evidence import LOOK_ALIKE_REASON, Doubt, Evid
 from loc_server.search.matching.matches import Matches
 from loc_server.search.pose import independence
 from loc_server.search.retrieval.atlas import SliceKey
-from loc_server.settings import SearchSettings
+from loc_server.settings import RivalSettings, SearchSettings
 from slam_core.arrays import Floats
 from slam_core.estimation.resection import Resection
 from slam_core.geometry.transforms import Rigid
@@ -29,17 +29,6 @@ _SAME_VIEW_DEG = 40.0
 """They see much the same things if they are this close, in scene depths and in angle."""
 _CHANCE_EXPLAINED = 0.1
 """Chance explains this share of an image, so smaller shares do not rank poses."""
-_RIVAL_POWER = 4.0
-_LEARNED_RIVAL_POWER = 1.5
-"""A rival's odds are the ratio of the scores to this power. Learned features match mere layout, so a copy
-of a place can outscore the place itself by 1.7."""
-_LOOK_ALIKE_MARGIN = 5.0
-_COPY_SHARE = 0.2
-"""A rival that shares more of its inliers with the best pose sees the same place, and not a copy of it."""
-_MAX_HINT_SIGMA_M = 10.0
-_HINT_SIGMAS = 3.0
-"""The place filter's position excludes poses beyond 3 sigmas (15 m at least), if its sigma is under 10 m."""
-_AMPLE_CHANCE = -3.0  # Log odds at which more matches would tell nothing new.
 NO_POSE = "the image does not match the map: no pose fits its matches"
 
 
@@ -104,21 +93,19 @@ class Verdict:
     doubt: Doubt
     objection: str
     """Why the best hypothesis is no fix, in words for the user. Empty if it is one."""
+    is_look_alike: bool = False
+    """Whether the pose has ample matches, and is refused for what does not match."""
 
     @staticmethod
     def on(best: Hypothesis, doubt: Doubt, settings: SearchSettings) -> Verdict:
         if doubt.confidence < settings.min_confidence:
-            return Verdict(best, doubt, doubt.reason)
+            is_look_alike = doubt.reason == LOOK_ALIKE_REASON and doubt.chance < settings.ample_chance
+            return Verdict(best, doubt, doubt.reason, is_look_alike)
         if not best.worst_case_sigmas.orientation_deg < settings.max_sigma_deg:
             return Verdict(best, doubt, "too little of the image is in the map for a sure pose")
         if best.camera.correction.focal_sigma > settings.max_focal_sigma:
             return Verdict(best, doubt, "the image does not show its focal length: give a calibration")
         return Verdict(best, doubt, "")
-
-    @property
-    def is_look_alike(self) -> bool:
-        """Whether the pose has ample matches, and is refused for what does not match."""
-        return self.objection == LOOK_ALIKE_REASON and self.doubt.chance < _AMPLE_CHANCE
 
     @property
     def fix(self) -> Hypothesis | None:
@@ -139,37 +126,38 @@ def verify(
     `known` is where the session already is, by its own pose or its last fix. `outdoors`, copies of a
     place are rare, and streets lose more matches between their views than rooms do.
     """
-    hypotheses = _near_hint(hypotheses, hint) or hypotheses
+    hypotheses = _near_hint(hypotheses, hint, settings.rivals) or hypotheses
     best = max(hypotheses, key=lambda each: each.score, default=None)
     if best is None:
         return Verdict(None, Doubt(math.inf, -math.inf), NO_POSE)
     rivals = [each for each in hypotheses if each.is_elsewhere_than(best)]
-    odds = sum(_odds(rival, best) for rival in rivals)
+    odds = sum(_odds(rival, best, settings.rivals) for rival in rivals)
     if not no_hidden_rival and best.evidence.is_partial(settings.well_explained_share):
         # A rival that is no accident shows that the place repeats, so an unsearched cell may hold a better.
-        odds += sum(_is_no_accident(rival) * _plausibility(rival, best) for rival in rivals)
+        odds += sum(_is_no_accident(rival) * _plausibility(rival, best, settings.rivals) for rival in rivals)
     doubt = replace(best.evidence.doubt, rival=math.log(odds + 1e-30))
     if outdoors or (known and best.shows_place_of(known)):
         doubt = replace(doubt, look_alike=doubt.look_alike - settings.context_evidence)
     return Verdict.on(best, doubt, settings)
 
 
-def _odds(rival: Hypothesis, best: Hypothesis) -> float:
+def _odds(rival: Hypothesis, best: Hypothesis, settings: RivalSettings) -> float:
     """The odds that the rival is the true pose, and not the best one."""
     shared = np.isin(rival.inliers.ids, best.inliers.ids)
-    if shared.mean() >= _COPY_SHARE:  # Both poses fit the shared matches, so only the others tell.
+    if shared.mean() >= settings.copy_share:  # Both poses fit the shared matches, so only the others tell.
         own = best.inliers.rays[~np.isin(best.inliers.ids, rival.inliers.ids)]
         counts = independence(rival.inliers.rays[~shared]).sum() + 3, independence(own).sum() + 3
-        return float(min(counts[0] / counts[1], rival.score / best.score) ** _RIVAL_POWER)
+        return float(min(counts[0] / counts[1], rival.score / best.score) ** settings.power)
     ratio = rival.score / best.score
-    power = _LEARNED_RIVAL_POWER if best.inliers.learned.any() else _RIVAL_POWER
-    return float(max(ratio**_RIVAL_POWER, _is_no_accident(rival) * ratio**power)) * _plausibility(rival, best)
+    power = settings.learned_power if best.inliers.learned.any() else settings.power
+    odds = max(ratio**settings.power, _is_no_accident(rival) * ratio**power)
+    return float(odds * _plausibility(rival, best, settings))
 
 
-def _plausibility(rival: Hypothesis, best: Hypothesis) -> float:
+def _plausibility(rival: Hypothesis, best: Hypothesis, settings: RivalSettings) -> float:
     """1, or less if the rival is clearly likelier than the best pose to be at a look-alike."""
     lead = rival.evidence.doubt.look_alike - best.evidence.doubt.look_alike
-    return math.exp(-max(lead - _LOOK_ALIKE_MARGIN, 0))
+    return math.exp(-max(lead - settings.look_alike_margin, 0))
 
 
 def _is_no_accident(hypothesis: Hypothesis) -> float:
@@ -177,9 +165,11 @@ def _is_no_accident(hypothesis: Hypothesis) -> float:
     return 1 / (1 + math.exp(hypothesis.evidence.doubt.chance))
 
 
-def _near_hint(hypotheses: Sequence[Hypothesis], hint: CoarsePosition | None) -> list[Hypothesis]:
+def _near_hint(
+    hypotheses: Sequence[Hypothesis], hint: CoarsePosition | None, settings: RivalSettings
+) -> list[Hypothesis]:
     """The hypotheses that the place filter supports. There are none while it is too uncertain."""
-    if hint is None or hint.sigma_m >= _MAX_HINT_SIGMA_M:
+    if hint is None or hint.sigma_m >= settings.max_hint_sigma_m:
         return []
-    reach_m = _HINT_SIGMAS * max(hint.sigma_m, _MAX_HINT_SIGMA_M / 2)
+    reach_m = settings.hint_sigmas * max(hint.sigma_m, settings.max_hint_sigma_m / 2)
     return [each for each in hypotheses if each.distance_to(hint.position) < reach_m]

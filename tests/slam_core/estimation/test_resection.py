@@ -46,3 +46,14 @@ def test_a_rolling_shutter_is_not_taken_for_an_error_of_the_lens():
 
 def test_five_matches_give_nothing():
     assert resected(np.random.default_rng(0), 0.0, count=5) is None
+
+
+def test_a_long_step_along_a_planes_valley_is_shortened():
+    given = np.random.default_rng(0).uniform(-0.5, 0.5, (300, 2))
+    rays = given / 3
+    points = lift(rays) * (10 / (1 - 0.03 * rays[:, :1]))  # A wall, nearly head-on, through a zoom of 3.
+    start = Resection(Rigid(translation=np.array([0, 0, 5.0])), Correction.zoomed(1.5))
+    prior = IntrinsicsPrior.of((1, Correction.within(1.0)))
+    matches = Correspondences(given, np.full(300, 1e-5), points)
+    found = resect(matches, np.ones(300), start, prior, [0.01] * 6)
+    assert found.correction.focal_factor == pytest.approx(3, rel=0.01)

@@ -119,3 +119,14 @@ def test_hypotheses_at_one_place_merge_into_the_one_with_most_inliers():
     tally = LearnedTally(0.85, 0.5)
     merged = hypothesis(30, explained=0.9, learned=tally).merged_with([hypothesis(60, explained=0.4)])
     assert (len(merged.inliers), merged.evidence.explained, merged.evidence.learned) == (60, 0.9, tally)
+
+
+def test_a_copy_whose_details_plainly_differ_is_no_rival():
+    tallies = {"learned": LearnedTally(0.9, 0.9), "sift_support": 60.0}
+    best = hypothesis(patches=PatchTally(0.3, 0.7), **tallies)
+    alike, different = (
+        hypothesis(95, x=50, first_id=1000, patches=PatchTally(missed, 0.7), **tallies)
+        for missed in (0.4, 0.9)
+    )
+    assert "ambiguous" in objection(best, alike)
+    assert verify([best, different], SETTINGS).fix is best
