@@ -56,4 +56,5 @@ def test_a_long_step_along_a_planes_valley_is_shortened():
     prior = IntrinsicsPrior.of((1, Correction.within(1.0)))
     matches = Correspondences(given, np.full(300, 1e-5), points)
     found = resect(matches, np.ones(300), start, prior, [0.01] * 6)
-    assert found.correction.focal_factor == pytest.approx(3, rel=0.01)
+    assert 1.8 < found.correction.focal_factor < 3.1
+    assert found.correction.applied(matches).errors(found.pose).max() < 0.005

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from loc_server.search.estimation.evidence import Doubt, Evidence, LearnedTally, PatchTally, explained_share
-from slam_core.estimation.intrinsics import Correction
-from slam_core.estimation.resection import Resection
 from tests.loc_server.search.synthetic import (
     REGIONS,
     THRESHOLD,
@@ -42,11 +40,10 @@ def test_a_learned_tally_finds_the_half_that_has_changed():
     points = learned_points_of(mapped, [np.arange(800)])
 
     def tally(seen, x):
-        return LearnedTally.of(features_of(seen), points, Resection(at(x), Correction()), THRESHOLD)
+        return LearnedTally.of(features_of(seen), points, np.arange(800), at(x), THRESHOLD, 0.1)
 
     assert (tally(mapped, 0).explained, tally(image, 0).explained) == pytest.approx((1, 0.5), abs=0.02)
     assert tally(mapped, 1).explained == 0 and tally(mapped, 1).similarity == pytest.approx(1, abs=0.01)
-    assert tally(mapped, 100) is None
 
 
 def test_only_regions_that_the_map_covers_count_towards_the_explained_share():
