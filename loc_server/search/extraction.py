@@ -74,7 +74,8 @@ class Strategy:
 SIFT_COARSE = Strategy(learned=False, scale=0.5)
 SIFT_USUAL = Strategy(learned=False)
 LEARNED_USUAL = Strategy(learned=True)
-_FALLBACKS = (Strategy(learned=False, scale=2.0), Strategy(learned=True, scale=1.4))
+SIFT_DETAILED = Strategy(learned=False, scale=2.0)
+_FALLBACKS = (SIFT_DETAILED, Strategy(learned=True, scale=1.4))
 """Both kinds of feature in more detail, for an image in which the map is small or far away."""
 _QUARTER_TURNS = tuple(Strategy(learned=True, scale=0.8, turn_deg=turn) for turn in (90, 270, 180))
 """XFeat fails beyond about 30 degrees of roll, so without gravity the image is also tried on each side."""

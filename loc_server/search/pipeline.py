@@ -15,6 +15,7 @@ from loc_server.search.estimation.verification import Hypothesis, Verdict
 from loc_server.search.extraction import (
     LEARNED_USUAL,
     SIFT_COARSE,
+    SIFT_DETAILED,
     SIFT_USUAL,
     QueryImage,
     Strategy,
@@ -71,10 +72,13 @@ class ImageSearch:
     def run(self) -> Located:
         if located := self._align_at_expected_pose():
             return located
-        coarse = self._match_coarsely()
+        strategies = self._strategies()
+        coarse = self._match_coarsely() if SIFT_USUAL in strategies else None
         if coarse and coarse.fix and self._rests_on_patches(coarse.fix) and self._is_settled(coarse, True):
             return self._success(coarse.fix, coarse, SIFT_USUAL)
-        return self._match_features(self._strategies(coarse))
+        if coarse and not coarse.best and SIFT_DETAILED in strategies:
+            strategies.remove(SIFT_USUAL)  # SIFT is a long shot then, and is tried only once, in full detail.
+        return self._match_features(strategies)
 
     def _align_at_expected_pose(self) -> Located | None:
         """Align the map's patches at the session's own pose, or at its guesses. This needs no features."""
@@ -158,14 +162,12 @@ class ImageSearch:
             return verdict.fix is not None and is_sure and (is_whole or is_ample)
         return verdict.fix is not None or verdict.is_look_alike
 
-    def _strategies(self, coarse: Verdict | None) -> list[Strategy]:
+    def _strategies(self) -> list[Strategy]:
         knows_gravity = self.image.up_in_camera is not None or self.query.neighbour is not None
         if self.query.is_keyframe:
             ladder = keyframe_escalation(self.query.first, self.query.fallback_index, knows_gravity)
         else:
             ladder = escalation(self.query.first, knows_gravity)
-            if coarse and not coarse.best:  # SIFT is a long shot then, and is only tried in full detail.
-                ladder.remove(SIFT_USUAL)
         usable = [strategy for strategy in ladder if self.atlas.learned_extractor or not strategy.learned]
         return usable if self.atlas.cells else []
 

@@ -53,7 +53,6 @@ def learned_only(monkeypatch):
     """Rendered textures are too easy for SIFT, so it is taken away."""
     every = pipeline.escalation
     monkeypatch.setattr(pipeline, "escalation", lambda *known: [s for s in every(*known) if s.learned])
-    monkeypatch.setattr(pipeline.ImageSearch, "_match_coarsely", lambda _: None)
 
 
 @pytest.mark.parametrize("index", ["faiss", "kdforest", "imi", "grids"])
