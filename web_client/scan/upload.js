@@ -1,6 +1,7 @@
 // Sending a scan while it is made, or a video in pieces. A piece is sent again until the server has stored it.
 
 import { asApiError, call } from "../link/api.js";
+import { toBase64 } from "../link/messages.js";
 import { isPassing, post, sleep } from "../places/api.js";
 
 /** @import { ApiError, Server } from "../link/api.js" */
@@ -109,12 +110,4 @@ export async function uploadVideo(server, scan, file, onProgress) {
     );
     received += piece.size;
   }
-}
-
-/** @param {Uint8Array} bytes */
-function toBase64(bytes) {
-  let text = "";
-  for (let start = 0; start < bytes.length; start += 0x2000)
-    text += String.fromCharCode(...bytes.subarray(start, start + 0x2000));
-  return btoa(text);
 }

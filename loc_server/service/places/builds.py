@@ -32,6 +32,7 @@ class Build:
         self.started_s = time.monotonic()
         self._limits = limits
         self._serve = serve
+        self._log_file = scan.folder / "build.log"
         self._stopped = False
         self._process: subprocess.Popen[bytes] | None = None
         self.thread = threading.Thread(target=self._watch, name="build", daemon=True)
@@ -50,7 +51,7 @@ class Build:
             self._take_outcome()
             if code and not self._stopped:
                 self.scan.deaths += 1
-                _log.error("build lost", extra={"fields": {"map": self.place.id, "code": code}})
+                _log.error("build lost", extra={"fields": {"code": code, "log": str(self._log_file)}})
                 if code > 0 or self.scan.deaths >= _MAX_DEATHS:
                     self._give_up("the build crashed or ran out of memory: try again, or scan less at a time")
         except Exception as error:
@@ -62,7 +63,7 @@ class Build:
     def _run(self) -> int:
         folders = self.scan.folder, self.place.map_folder
         command = module_command("map_builder.scanning", *folders, self._limits.scan_s)
-        with (self.scan.folder / "build.log").open("wb") as log, processes.start(command, log) as process:
+        with self._log_file.open("wb") as log, processes.start(command, log) as process:
             assert process.stdout
             self._process = process
             if self._stopped:

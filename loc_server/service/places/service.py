@@ -89,6 +89,7 @@ class Places:
 
     def add_frames(self, scan: Scan, batch: Batch, jpegs: Sequence[bytes]) -> None:
         size = sum(map(len, jpegs)) + len(batch.model_dump_json())
+        self._check_return(scan)
         with scan.writing() as writer:
             if not writer.holds(batch):
                 guards.check_batch(batch, jpegs, writer, self.limits)
@@ -97,6 +98,7 @@ class Places:
                 writer.add(batch, jpegs)
 
     def add_video(self, scan: Scan, offset: int, content: bytes) -> None:
+        self._check_return(scan)
         with scan.writing() as writer:
             if offset == 0 or writer.video_received == 0:
                 guards.check_video_start(content)
@@ -111,8 +113,7 @@ class Places:
         if not scan.writer.header.video_bytes and len(scan.writer.times_s) < _MIN_FRAMES:
             raise InputError("the scan has hardly any frames: walk on before you finish it")
         with self._scheduling:
-            if not scan.is_arriving(self.limits.idle_s):
-                self._check_queue()
+            self._check_return(scan)
             with scan.writing() as writer:
                 writer.finish()
             if has_failed:
@@ -122,13 +123,13 @@ class Places:
     def delete_scan(self, place: Place, scan: Scan) -> None:
         """Delete a scan's pictures. What it added to the map stays. A place with nothing else goes too."""
         if not place.has_map and len(place.scans) == 1:
-            return self.delete(place)
+            self.delete(place)
+            return
         with self._scheduling:
             if build := self.builds.running.get(scan):
                 build.stop()
                 build.thread.join(_STOP_WITHIN_S)
             place.delete_scan(scan)
-        return None
 
     def delete(self, place: Place) -> None:
         with self._holding(place):
@@ -164,10 +165,17 @@ class Places:
         if self.read_only:
             raise ForbiddenError(self.read_only)
 
+    def _is_in_queue(self, scan: Scan) -> bool:
+        return scan.awaits_build or scan.is_arriving(self.limits.idle_s)
+
+    def _check_return(self, scan: Scan) -> None:
+        """A scan that went silent, or that failed, has left the queue and needs room to come back."""
+        if not self._is_in_queue(scan):
+            self._check_queue()
+
     def _check_queue(self) -> None:
         scans = (scan for place in self.catalogue.places for scan in place.scans.values())
-        count = sum(scan.awaits_build or scan.is_arriving(self.limits.idle_s) for scan in scans)
-        if count >= (limit := self.limits.builds):
+        if sum(map(self._is_in_queue, scans)) >= (limit := self.limits.builds):
             raise BusyError(
                 f"the server is at its limit of {limit} scans to build: try again in a few minutes"
             )

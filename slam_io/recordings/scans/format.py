@@ -4,6 +4,7 @@ The log has one `Batch` a line, and only grows. A line is written after its pict
 while it arrives, and after a crash.
 """
 
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, BinaryIO, Literal, TypeVar
@@ -113,12 +114,12 @@ def read_header(folder: Path) -> Header:
     return read_entry(Header, FORMAT, folder / HEADER)
 
 
-def read_batches(log: BinaryIO) -> Iterator[Batch]:
-    """The batches from the log's position on. It is left before a last line that is not yet whole."""
-    while (line := log.readline()).endswith(b"\n"):
+def read_batches(log: BinaryIO, finished: bool) -> Iterator[Batch]:
+    """The batches from the log's position on. Unless it is finished, a line with no end is left for later."""
+    while (line := log.readline()).endswith(b"\n") or (line and finished):
         try:
-            if line.strip():
-                yield Batch.model_validate_json(line)
+            if text := line.removeprefix(BOM_UTF8).strip():
+                yield Batch.model_validate_json(text)
         except ValidationError as error:
             raise InputError(
                 f"{log.name} is damaged ({describe_invalid(error)}): restore it from a copy"

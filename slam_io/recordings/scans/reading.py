@@ -93,10 +93,12 @@ def attach_sensors(recording: Recording, folder: Path) -> None:
 
 def _batches(folder: Path, follow: bool) -> Iterator[Batch]:
     with (folder / LOG).open("rb") as log:
-        while follow and not read_header(folder).finished:
-            yield from read_batches(log)
+        while True:
+            finished = read_header(folder).finished
+            yield from read_batches(log, finished)
+            if finished or not follow:
+                return
             time.sleep(_CHECK_EVERY_S)
-        yield from read_batches(log)
 
 
 def _frame(folder: Path, number: int, entry: FrameEntry, calibration: Calibration | None) -> Frame:

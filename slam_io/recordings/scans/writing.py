@@ -39,7 +39,7 @@ class ScanWriter:
         self._filmed_s = 0.0
         self._last_reading_s = -math.inf
         with (folder / LOG).open("rb") as log:
-            for batch in read_batches(log):
+            for batch in read_batches(log, self.header.finished):
                 self._note(batch)
             self._log_bytes = log.tell()
         self.bytes = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
@@ -106,6 +106,7 @@ class ScanWriter:
             raise InputError(
                 f"the server has {self.video_received} of the video's {size} bytes: send the rest"
             )
+        _write_at(self.folder / LOG, self._log_bytes, b"")
         header = self.header.model_copy(update={"finished": True})
         write_entry(header, FORMAT, self.folder / HEADER)
         self.header = header

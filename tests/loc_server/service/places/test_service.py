@@ -74,7 +74,11 @@ def test_a_video_past_a_limit_is_refused_before_any_of_it_is_sent(tmp_path, plac
 def test_a_full_queue_or_folder_refuses_a_new_scan(places_of):
     places = places_of(builds=2, places=2)
     place, scan = scanned(places, "a")
+    silent = scanned(places, place, finished=False)[1]
+    silent.heard_s -= places.limits.idle_s
     scanned(places, place, finished=False)
+    with pytest.raises(BusyError, match="2 scans to build"):
+        add(places, silent, 1)
     with pytest.raises(BusyError, match="2 scans to build"):
         scanned(places, "b")
     places.delete_scan(place, scan)

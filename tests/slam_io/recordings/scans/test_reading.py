@@ -43,6 +43,11 @@ def test_a_scan_is_a_recording_in_our_units_and_axes(scan):
     assert recording.poses is None
 
 
+def test_a_log_that_an_editor_has_saved_loses_no_batch(scan):
+    (scan / "log.jsonl").write_text("\ufeff\r\n" + LINE.strip())
+    assert open_recording(scan).length == 1
+
+
 @pytest.mark.parametrize(
     ("name", "content", "remedy"),
     [

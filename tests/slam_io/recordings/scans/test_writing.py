@@ -35,6 +35,10 @@ def test_what_a_crash_left_of_a_batch_is_replaced_and_a_pause_does_not_count_as_
     reopened = ScanWriter(tmp_path)
     assert reopened.times_s == [0, 0.5, 60, 60.25] and reopened.filmed_s() == 1.75
     assert (tmp_path / frame_file(2)).read_bytes() == b"60"
+    with (tmp_path / LOG).open("a") as log:
+        log.write('{"fra')
+    ScanWriter(tmp_path).finish()
+    assert ScanWriter(tmp_path).times_s == reopened.times_s
 
 
 def test_a_video_takes_pieces_that_overlap_and_is_finished_only_when_whole(tmp_path):
