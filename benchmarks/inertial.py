@@ -1,4 +1,4 @@
-"""The visual-inertial filter and the offline reference, on euroc-mh05 and in the kitchen."""
+"""The visual-inertial filter, metric maps and the offline reference, on euroc-mh05 and in the kitchen."""
 
 import shutil
 import time
@@ -6,10 +6,12 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import cv2
 import numpy as np
 
 from benchmarks.harness import (
@@ -31,12 +33,16 @@ from slam_client.mapping.mapper import Mapper
 from slam_client.playback.feeds import FeedOptions
 from slam_client.playback.job import TrackJob
 from slam_client.settings import ClientSettings
+from slam_core.estimation.alignment import align
 from slam_core.geometry.trajectory import Trajectory
 from slam_core.maps.store import MapStore
 from slam_core.runtime.progress import SILENT
 from slam_core.wire.channels import Server
 from slam_io.inertial.logs import load_imu
+from slam_io.logs.attitude import PHONE_FROM_PORTRAIT
 from slam_io.logs.poses import read_trajectory
+from slam_io.recordings.scans.format import Batch, FrameEntry
+from slam_io.recordings.scans.writing import ScanWriter
 from slam_io.recordings.sources import open_recording
 from slam_lab.evaluation import Alignment, evaluate
 from slam_lab.reference.evidence import gather
@@ -89,7 +95,8 @@ def odometry(data: Path, work: Path, arguments: Namespace) -> None:
             flight(data, work / f"from-{start}", order=range(start, 585)) if start else data / "euroc-mh05"
         )
         figures = track(sequence, work / "run", "rigid", "--imu", "--pace", "lockstep")
-        rows[f"from frame {start}"] = figures | _both_alignments(live, sequence)
+        final = score(live.with_name("final.txt"), sequence, "rigid", "final")
+        rows[f"from frame {start}"] = figures | _both_alignments(live, sequence) | final
     sequence = data / "euroc-mh05"
     dark = flight(data, work / "dark-second", alter=lambda n, image: image * (not 400 <= n < 420))
     figures = track(dark, work / "run", "rigid", "--imu", "--pace", "lockstep")
@@ -108,6 +115,7 @@ def odometry(data: Path, work: Path, arguments: Namespace) -> None:
         {"ORB-SLAM3, inertial": medians(theirs)} if theirs else {}
     )
     columns = _COLUMNS | {
+        "final RMSE (cm)": ("final_rmse_m", 100, 1),
         "RMSE under a similarity (cm)": ("free_rmse_m", 100, 1),
         "scale": ("free_scale", 1, 3),
         "CPU a frame of 50 ms (ms)": ("cpu_ms_per_frame", 1, 1),
@@ -203,10 +211,63 @@ def scans(data: Path, work: Path) -> None:
     )
 
 
+def as_a_scan(sequence: Path, folder: Path) -> Path:
+    """The flight as a browser would upload it: 10 frames a second, and no calibration of camera or IMU.
+
+    The readings are point samples at 60 Hz, 60 ms late, and rounded to 0.1 m/s^2 and 0.1 degrees a second.
+    """
+    recording = open_recording(sequence)
+    samples, rig = load_imu(str(sequence), recording, None, [], SILENT)
+    start_s = samples.times_s[0]
+    samples = samples[np.searchsorted(samples.times_s, np.arange(start_s, samples.times_s[-1], 1 / 60))]
+    imu_from_phone = rig.imu_from_camera.rotation.round() @ PHONE_FROM_PORTRAIT.T
+    readings = np.hstack([samples.forces @ imu_from_phone, np.degrees(samples.rates @ imu_from_phone)])
+    motion = np.column_stack([samples.times_s - start_s + 0.06, readings.round(1)])
+    writer = ScanWriter.create(folder)
+    writer.add(Batch(motion=motion.tolist()), [])
+    for frame in islice(recording, 0, None, 2):
+        entry = FrameEntry(time_s=frame.time_s - start_s, width=frame.size[0], height=frame.size[1])
+        jpeg = cv2.imencode(".jpg", frame.camera.undistort(frame.grey()))[1].tobytes()
+        writer.add(Batch(frames=[entry]), [jpeg])
+    writer.finish()
+    return folder
+
+
+def metric(data: Path, work: Path) -> None:
+    """Maps of the flight that take their scale and their up from its IMU."""
+    sequence = data / "euroc-mh05"
+    truth = read_trajectory(sequence / "groundtruth.txt")
+    start_s = load_imu(str(sequence), open_recording(sequence), None, [], SILENT)[0].times_s[0]
+    rows = {}
+    for name, source, lead_s in (
+        ("`--imu`", (sequence, "--imu"), 0.0),
+        ("as a browser's scan", (as_a_scan(sequence, work / "scan"),), start_s),
+    ):
+        anchorslam("map", "build", *source, "--no-surface", "--out", out := work / f"{source[0].name}-metric")
+        store = MapStore(out)
+        frame = store.manifest.frame
+        views = Trajectory.of((view.time_s + lead_s, view.world_from_camera) for view in store.views())
+        truth_from_map = align(views.positions, truth.positions[truth.nearest(views.times_s)[0]])
+        rows[name] = evaluate(views, truth, "rigid").figures() | {
+            "scale": 1 / truth_from_map.scale - 1,
+            "scale_sigma": frame.scale_sigma,
+            "up": np.degrees(np.arccos(truth_from_map.rotation[2] @ frame.up)),
+            "up_sigma": frame.up_sigma_deg,
+        }
+    columns = {
+        "scale error (%)": ("scale", 100, 1),
+        "its stated sigma (%)": ("scale_sigma", 100, 1),
+        "up error (°)": ("up", 1, 2),
+        "its stated sigma (°)": ("up_sigma", 1, 2),
+        "RMSE of the views (cm)": ("rmse_m", 100, 1),
+    }
+    table("euroc-mh05 built with no poses, rigid alignment", rows, columns)
+
+
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        {"fusion": fusion, "reference": reference, "scans": scans},
+        {"fusion": fusion, "metric": metric, "reference": reference, "scans": scans},
         {"odometry": odometry},
         {
             "--starts": f"frames to start the odometry from; by default {_STARTS}",

@@ -118,3 +118,4 @@ def test_visual_inertial_odometry(data, tmp_path):
     assert (
         rigid["coverage"] >= 0.94 and rigid["rmse_m"] <= 0.07 and free["scale"] == pytest.approx(1, abs=0.02)
     )
+    assert figures(tmp_path / "final.txt", data / "euroc-mh05", "rigid")["rmse_m"] <= 0.06

@@ -13,6 +13,7 @@ from slam_client.engines.inertial.filter import DOWN, SPEED, Filter, Motion
 from slam_client.engines.inertial.settings import InertialSettings
 from slam_client.engines.inertial.window import Seen
 from slam_client.spool import Spool
+from slam_core.arrays import rank_in_group
 from slam_core.estimation.bundle import Bundle
 from slam_core.estimation.reprojection import Tracks, Views, propose_points
 from slam_core.estimation.terms import Residuals, Term, Unknowns
@@ -102,8 +103,12 @@ class Hindsight:
         keyframes = [frame.keyframe for frame in frames if frame.keyframe]
         if len(keyframes) < _MIN_KEYFRAMES:
             return reported
+        if (tracks := _tracks(keyframes, self._settings.final_track_views)) is None:
+            return reported
         path = Trajectory.of((frame.time_s + delay_s, frame.reported) for frame in own)
-        found = _adjust(path, keyframes, ImuSamples.join([frame.samples for frame in frames]), self._rig)
+        found = _adjust(
+            path, keyframes, tracks, ImuSamples.join([frame.samples for frame in frames]), self._rig
+        )
         moves, extents = (
             np.linalg.norm(np.std(p, axis=0)) for p in (found.positions - path.positions, path.positions)
         )
@@ -122,10 +127,10 @@ class Hindsight:
         return poses
 
 
-def _adjust(path: Trajectory, keyframes: Sequence[_Keyframe], samples: ImuSamples, rig: ImuRig) -> Trajectory:
+def _adjust(
+    path: Trajectory, keyframes: Sequence[_Keyframe], tracks: Tracks, samples: ImuSamples, rig: ImuRig
+) -> Trajectory:
     """The keyframes' adjusted path, levelled about its first position. Its times are the IMU's."""
-    if (tracks := _tracks(keyframes)) is None:
-        return path
     views = Views.of(path.rotations, path.positions)
     last = keyframes[-1].motion
     states = [(*each.motion.velocity, *last.rate_bias, *last.force_bias) for each in keyframes]
@@ -142,14 +147,15 @@ def _adjust(path: Trajectory, keyframes: Sequence[_Keyframe], samples: ImuSample
     return replace(path, rotations=x.rotations, positions=x.centres).moved(about_first)
 
 
-def _tracks(keyframes: Sequence[_Keyframe]) -> Tracks | None:
-    """Of the corners that at least two keyframes saw, if there are any."""
+def _tracks(keyframes: Sequence[_Keyframe], max_views: int) -> Tracks | None:
+    """The corners' tracks in pieces of two to `max_views` keyframes, if there are any."""
     seen = Seen.join([each.seen for each in keyframes])
     views = np.repeat(np.arange(len(keyframes)), [len(each.seen) for each in keyframes])
-    _, owners, counts = np.unique(seen.ids, return_inverse=True, return_counts=True)
-    rows = np.argsort(owners, kind="stable")
-    rows = rows[counts[owners[rows]] >= 2]
-    return Tracks.of(owners[rows], views[rows], seen.rays[rows], seen.sigmas[rows]) if len(rows) else None
+    rows = np.argsort(seen.ids, kind="stable")
+    pieces = np.cumsum(rank_in_group(seen.ids, views)[rows] % max_views == 0)
+    kept = np.bincount(pieces)[pieces] >= 2
+    rows = rows[kept]
+    return Tracks.of(pieces[kept], views[rows], seen.rays[rows], seen.sigmas[rows]) if len(rows) else None
 
 
 def _velocity_term(keyframes: Sequence[_Keyframe]) -> Term:

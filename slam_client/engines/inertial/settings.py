@@ -47,8 +47,10 @@ class InertialSettings(Settings):
     max_imu_lag_s: float = 0.25
     """A frame that is further ahead of the newest IMU sample gets no pose."""
 
-    final_interval_s: float = 0.24
+    final_interval_s: float = 0.14
     """The time between the frames of the final adjustment. Their tracks are kept in a temporary file."""
+    final_track_views: int = 20
+    """A track is cut into pieces of so many of them. Shorter ones lose the scale, and longer drift."""
     max_final_stretch_s: float = 120.0
     max_final_gap_s: float = 1.0
     """A longer path, or one with a longer loss, is adjusted in stretches. Longer ones take more memory."""
