@@ -3,10 +3,12 @@
 import { levelFromWorld } from "./geometry/vectors.js";
 
 /** @import * as Three from "three" */
+/** @import * as api from "./anchorslam-three.js" */
 /** @import { Frame, Session, Tile, Vector } from "./anchorslam.js" */
 
 const SURFACE_DISTANCE = 1.02; // The surface is drawn this much farther off, so that its errors do not eat what stands on it.
 
+/** @implements {api.ThreeView} */
 export class ThreeView {
   #three;
   #session;

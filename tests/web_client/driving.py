@@ -16,6 +16,7 @@ from tests.support import CAMERA, ROOT
 EDITOR, GUEST = "an+editor's/token&of=length", "a-guest-token-of-length"
 FRAGMENT = "#token=an%2Beditor's%2Ftoken%26of%3Dlength"
 ROWS = [*range(40), *range(40, 0, -1)]  # To and fro, so that the video loops smoothly.
+ON_THE_TABLE = np.array([[-0.45, -0.08, 2.0]])  # In the kitchen.
 WALL_Y = places.ROOM[1] / 2
 needs_npm_packages = pytest.mark.skipif(not (ROOT / "node_modules/three").is_dir(), reason="needs `npm ci`")
 LABELS = "[...document.querySelectorAll('.label')].map((label) => label.textContent)"

@@ -48,7 +48,17 @@ def test_the_example_passes_strict_type_checking_and_a_misuse_does_not(installed
     shutil.copy(ROOT / "examples/three/main.js", installed / "example.ts")
     misuse = 'import { Session } from "anchorslam"; new Session("").on("frame", (it) => it.pose.position);'
     (installed / "misuse.ts").write_text(misuse)
-    flags = ["--noEmit", "--strict", "--skipLibCheck", "--module", "nodenext", "--types", "three"]
+    flags = [
+        "--noEmit",
+        "--strict",
+        "--skipLibCheck",
+        "--module",
+        "nodenext",
+        "--types",
+        "three",
+        "--lib",
+        "es2022,dom",
+    ]
     command = [TOOLS / ".bin/tsc", *flags, "example.ts", "misuse.ts"]
     (complaint,) = subprocess.run(command, cwd=installed, capture_output=True, text=True).stdout.splitlines()
     assert complaint.startswith("misuse.ts") and "possibly 'null'" in complaint

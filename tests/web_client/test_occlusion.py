@@ -23,9 +23,7 @@ def page_with(open_page, site):
         page.until("document.querySelector('.label.behind') !== null")
         return page
 
-    yield opened
-    for annotation in content.read():
-        content.remove(annotation.id)
+    return opened
 
 
 def test_labels_fade_behind_things_give_way_to_nearer_ones_and_are_pointed_to(page_with):

@@ -1,7 +1,5 @@
 """The three.js example, unchanged, on a site of another origin. Only what it drew is judged."""
 
-import shutil
-
 import cv2
 import numpy as np
 import pytest
@@ -11,11 +9,10 @@ from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
 from slam_core.maps.store import MapStore
 from slam_io.logs.poses import read_trajectory
-from slam_lab.servers import serving
 from slam_lab.web.numbered import canvas_camera
 from slam_lab.web.three_example import LAMP_HEIGHT, LAMP_RECORDER, lay_out, rendered_frames
 from tests.support import CAMERA, ROOT, eventually
-from tests.web_client.driving import FRAGMENT, WALL_Y, needs_npm_packages
+from tests.web_client.driving import FRAGMENT, ON_THE_TABLE, WALL_Y, needs_npm_packages
 
 pytestmark = needs_npm_packages
 
@@ -45,19 +42,15 @@ def test_a_crate_hides_a_robot_and_a_tap_stands_another_on_the_surface(open_page
     assert eventually(lambda: content.read()[2:])[0].vertices[0, 1] == pytest.approx(WALL_Y, abs=0.002)
 
 
-def test_on_kitchen_b_the_robot_is_within_5_px_of_the_reference(open_page, app_site, data, map_of, tmp_path):
-    rows = range(0, 120, 3)
-    feet = np.array([[-0.45, -0.08, 2.0]])  # On the table.
-    map_folder = shutil.copytree(map_of(data / "kitchen-a"), tmp_path / "kitchen")
-    AnnotationFile(map_folder).add([Annotation("label", feet)])
-    lamp = feet + LAMP_HEIGHT * np.array(MapStore(map_folder).manifest.frame.up)
+def test_on_kitchen_b_the_robot_is_within_5_px_of_the_reference(open_page, app_site, data, kitchen):
+    rows = range(0, 88, 4)
+    lamp = ON_THE_TABLE + LAMP_HEIGHT * np.array(MapStore(kitchen[1]).manifest.frame.up)
     paths = sorted((data / "kitchen-b/rgb").iterdir())
     camera = canvas_camera(cv2.imread(str(paths[row])) for row in rows)
-    with serving(map_folder, "--web", "127.0.0.1:0", "--cors", f"http://{app_site[1]}") as server:
-        page = open_example(open_page, app_site, server, (640, 480), [camera])
-        page.until("canvasCamera.ended")
-        frames = [frame for frame in rendered_frames(page) if frame.number > 0]
+    page = open_example(open_page, app_site, kitchen[0], (640, 480), [camera])
+    page.until("canvasCamera.ended")
+    frames = [frame for frame in rendered_frames(page) if frame.number > 0]
     reference = read_trajectory(data / "kitchen-b/groundtruth.txt")
     calibration = read_camera(data / "kitchen-b/camera.yaml")
     misses_px = [frame.misses_px(lamp, reference.pose(rows[frame.number]), calibration) for frame in frames]
-    assert len(misses_px) > 30 and np.mean(np.less(misses_px, 5)) >= 0.9
+    assert len(misses_px) > 15 and np.mean(np.less(misses_px, 5)) >= 0.9

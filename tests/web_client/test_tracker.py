@@ -71,23 +71,21 @@ def test_the_gyroscope_bridges_a_jerk_and_black_frames_get_no_pose(web, film):
     assert (errors(tracked, truth)[[8, 11]] < (0.05, 0.5)).all()
 
 
-def test_kitchen_b_over_a_slow_link_with_no_calibration(data, map_of):
+def test_kitchen_b_over_a_slow_link_with_no_calibration(data, kitchen):
     greys, rows = frames_of(data / "kitchen-b", 2)
     truth = read_trajectory(data / "kitchen-b/groundtruth.txt")
-    with serving(map_of(data / "kitchen-a"), "--web", "127.0.0.1:0") as running:
-        tracked = replay(map(Picture, greys, rows / 30), running.port("web"), delay_s=0.7, outage_s=(8, 11))
+    tracked = replay(map(Picture, greys, rows / 30), kitchen[0].port("web"), delay_s=0.7, outage_s=(8, 11))
     found = errors(tracked, map(truth.pose, rows))
     assert (found < (0.05, 5)).all(axis=1).mean() > 0.85 and np.median(found[:, 0]) < 0.015
 
 
-def test_with_a_3x_lens_the_sigma_covers_the_drift(data, map_of):
+def test_with_a_3x_lens_the_sigma_covers_the_drift(data, kitchen):
     """The lens soon shows only a plain cupboard and a table's edge."""
     greys, rows = frames_of(data / "kitchen-b", 3)
     zoom = np.array([[3, 0, -2 * 319.5], [0, 3, -2 * 239.5]])
     zoomed = [cv2.warpAffine(grey, zoom, (640, 480), flags=cv2.INTER_CUBIC) for grey in greys[:45]]
     truth = read_trajectory(data / "kitchen-b/groundtruth.txt")
-    with serving(map_of(data / "kitchen-a"), "--web", "127.0.0.1:0") as running:
-        tracked = replay(map(Picture, zoomed, rows / 30), running.port("web"), outage_s=(2, 99))
+    tracked = replay(map(Picture, zoomed, rows / 30), kitchen[0].port("web"), outage_s=(2, 99))
     found = errors(tracked, map(truth.pose, rows[:45]))
     ratios = [error / frame.sigma for (error, _), frame in zip(found, tracked, strict=True) if frame.pose]
     assert len(ratios) > 15 and max(ratios) < 3.5
