@@ -8,7 +8,7 @@ from slam_core.settings import Settings
 
 
 class SurfaceSettings(Settings):
-    depth_pixels: int = Field(default=320 * 240, ge=32 * 32)
+    depth_pixels: int = Field(default=288 * 216, ge=32 * 32)
     """Of each depth map. The time grows in proportion."""
     colour_pixels: int = Field(default=640 * 480, ge=32 * 32)
     """Of each picture that colours the surface."""

@@ -1,13 +1,28 @@
 """The page that shows a map in 3D, in Chromium."""
 
+import shutil
+from dataclasses import replace
+
+import cv2
 import numpy as np
 import pytest
 
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
+from slam_core.maps.store import MapStore
+from slam_lab.servers import serving
 from slam_lab.web.browser import DESKTOP
 from tests.support import eventually
+from tests.surfaces import give_surface, sheet
 from tests.web_client.driving import FRAGMENT, LABELS, WALL_Y, write_label
+
+ASIDE_PX = 300
+PANEL = (20, 220, 90)
+NO_WEBGL = """
+const getContext = HTMLCanvasElement.prototype.getContext;
+HTMLCanvasElement.prototype.getContext = function (kind) {
+  return kind === "2d" ? getContext.call(this, kind) : null;
+};"""
 
 
 def test_the_map_page_places_measures_moves_and_removes(open_page, site):
@@ -40,3 +55,60 @@ def test_the_map_page_places_measures_moves_and_removes(open_page, site):
         page.click("Remove")
         page.until(f"!{LABELS}.includes('{name}')")
     assert content.read() == []
+
+
+def open_at_a_view(open_page, address, scripts=()):
+    page = open_page("/map", DESKTOP, scripts, address)
+    page.until_it_says("shown")
+    page.evaluate("view.value = 0, view.dispatchEvent(new Event('input'))")
+    page.until_it_says("1 of")
+    return page
+
+
+def picture(page):
+    """What the 3D view shows, in RGB, once it is drawn."""
+    page.evaluate("new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)))")
+    return cv2.imdecode(np.frombuffer(page.screenshot(), np.uint8), cv2.IMREAD_COLOR)[:, ASIDE_PX:, ::-1]
+
+
+def extent_of_panel(page):
+    """The left, top, right and bottom of the panel in the 3D view."""
+    rows, columns = np.nonzero(np.abs(picture(page) - np.array(PANEL)).max(axis=2) < 3)
+    return np.array([columns.min(), rows.min(), columns.max(), rows.max()])
+
+
+def touch(page, *stages):
+    for kind, fingers in zip(["touchStart"] + ["touchMove"] * (len(stages) - 1), stages, strict=True):
+        points = [{"x": ASIDE_PX + x, "y": y, "id": number} for number, (x, y) in enumerate(fingers)]
+        page.call("Input.dispatchTouchEvent", type=kind, touchPoints=points)
+    page.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
+
+def test_the_surface_is_drawn_pinched_and_measured_and_points_stand_in_for_it(open_page, room_map, tmp_path):
+    folder = shutil.copytree(room_map, tmp_path / "room")
+    pose = MapStore(folder).views()[0].world_from_camera
+    panel = sheet((-0.2, -0.1, 1), (0.4, 0, 0), (0, 0.2, 0), PANEL)
+    turned_away = sheet((1, -1, 0.5), (-2, 0, 0), (0, 2, 0))
+    give_surface(
+        folder, *(replace(each, vertices=pose.apply(each.vertices)) for each in (panel, turned_away))
+    )
+    with serving(folder, "--web", "127.0.0.1:0") as server:
+        page = open_at_a_view(open_page, server.port("web"))
+        page.until_it_says("256 triangles")
+        page.evaluate("views.click(), view.dispatchEvent(new Event('input'))")
+        middle = np.tile([(DESKTOP[0] - ASIDE_PX - 1) / 2, (DESKTOP[1] - 1) / 2], 2)
+        before = extent_of_panel(page) - middle
+        assert before == pytest.approx(before[2] * np.array([-1, -0.5, 1, 0.5]), abs=2)
+
+        page.click("Measure")
+        x, y = middle[:2]
+        touch(page, *([(x - gap, y), (x + gap, y)] for gap in (40, 60, 80)))
+        assert extent_of_panel(page) - middle == pytest.approx(2 * before, abs=6)
+        for side in (-1, 1):
+            page.click_at(ASIDE_PX + x + side * before[2], y)
+        shown = page.until("document.getElementById('hint').textContent.match(/Distance: (.*) cm$/)?.[1]")
+        assert float(shown) == pytest.approx(20, abs=0.5)
+
+        plain = open_at_a_view(open_page, server.port("web"), [NO_WEBGL])
+        plain.until_it_says("Its surface needs WebGL")
+        assert len(np.unique(picture(plain).reshape(-1, 3), axis=0)) > 100

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable
 
+import cv2
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from map_builder.surface.depth_map import DepthMap
-from slam_core.arrays import Floats, unit
-from slam_core.geometry.rays import rays_to
+from slam_core.arrays import Floats
 
 _SELECTIVITY = 4  # The power of a view's resolution in its weight. More is sharper, and shows more seams.
 _FEATHER_OF_SIDE = 0.15  # A picture fades out over this share of its shorter side, to hide its exposure.
+_MIN_FACING = 0.1  # Normals are noisy, so no view is ruled out by its angle.
+_ROW = 1024
 _UNCONFIRMED_WEIGHT = 1e-3  # Of a view that has no depth at the vertex, and so may show something before it.
 
 
@@ -21,31 +22,49 @@ def blend_colours(
 
     A view sees a vertex whose depth is within `tolerance` of its own depth map's.
     """
+    origin = vertices[0]
+    offsets = np.ascontiguousarray((vertices - origin).T, np.float32)
+    normals = np.ascontiguousarray(normals.T, np.float32)
     sums = np.zeros((len(vertices), 3))
     totals = np.zeros(len(vertices))
     for depth_map in depth_maps:
         camera = depth_map.camera
         pose = depth_map.world_from_camera
-        in_camera = (vertices - pose.translation) @ pose.rotation
-        pixels = camera.pixels(rays_to(in_camera))
-        rows = np.flatnonzero(camera.contains(pixels))
-        x, y = np.rint(pixels[rows]).astype(int).T
-        inverse_depths = depth_map.inverse_depths[y, x]
-        agrees = np.abs(in_camera[rows, 2] * inverse_depths - 1) < tolerance * inverse_depths
-        trust = np.where(inverse_depths > 0, agrees, _UNCONFIRMED_WEIGHT) * depth_map.usable[y, x]
-        rows = rows[trust > 0]
-        if not len(rows):
-            continue
-        pixels = pixels[rows]
-        size = np.array([camera.width, camera.height])
-        margins = np.minimum(pixels + 1, size - pixels).min(axis=1)
-        feather = np.minimum(margins / (_FEATHER_OF_SIDE * size.min()), 1)
-        facing = np.maximum(-(unit(in_camera[rows]) * (normals[rows] @ pose.rotation)).sum(axis=1), 0.1)
-        resolution = np.sqrt(facing) * camera.focal_px * tolerance / in_camera[rows, 2]
-        weights = trust[trust > 0] * feather**2 * resolution**_SELECTIVITY
-        picture = depth_map.picture()
-        at = ((pixels + 0.5) * picture.shape[1::-1] / size - 0.5).T[::-1]
-        rgb = [map_coordinates(picture[..., channel], at, order=1, mode="nearest") for channel in (2, 1, 0)]
-        sums[rows] += weights[:, None] * np.column_stack(rgb)
-        totals[rows] += weights
+        from_camera = offsets + (origin - pose.translation).astype(np.float32)[:, None]
+        x, y, depths = (camera.matrix @ pose.rotation.T).astype(np.float32) @ from_camera
+        rows = np.flatnonzero(
+            (x > 0) & (y > 0) & (x < (camera.width - 1) * depths) & (y < (camera.height - 1) * depths)
+        )
+        x, y, depths = x[rows] / depths[rows], y[rows] / depths[rows], depths[rows]
+        from_camera = from_camera[:, rows]
+        facing = -(from_camera * normals[:, rows]).sum(axis=0) / np.linalg.norm(from_camera, axis=0)
+        resolution = np.sqrt(np.maximum(facing, _MIN_FACING)) * (camera.focal_px * tolerance) / depths
+        weights = _trust(depth_map, x, y, depths, tolerance) * resolution**_SELECTIVITY
+        if weights.any():
+            sums[rows] += weights[:, None] * _colours_at(depth_map, x, y)
+            totals[rows] += weights
     return sums / np.where(totals > 0, totals, np.nan)[:, None]
+
+
+def _trust(depth_map: DepthMap, x: Floats, y: Floats, depths: Floats, tolerance: float) -> Floats:
+    """From 0 to 1: whether the view's pixels show what lies at these depths, fading towards its border."""
+    width, height = depth_map.camera.width, depth_map.camera.height
+    pixels = np.rint(y).astype(int) * width + np.rint(x).astype(int)
+    inverse_depths = depth_map.inverse_depths.take(pixels)
+    agrees = np.abs(depths * inverse_depths - 1) < tolerance * inverse_depths
+    margins = np.minimum(np.minimum(x + 1, width - x), np.minimum(y + 1, height - y))
+    feather = np.minimum(margins / (_FEATHER_OF_SIDE * min(width, height)), 1)
+    return np.asarray(
+        np.where(inverse_depths > 0, agrees, _UNCONFIRMED_WEIGHT) * depth_map.usable.take(pixels) * feather**2
+    )
+
+
+def _colours_at(depth_map: DepthMap, x: Floats, y: Floats) -> Floats:
+    """RGB from the larger picture, at the depth map's pixels. OpenCV's maps must be under 32,767 wide."""
+    picture = depth_map.picture()
+    scales = np.array(picture.shape[1::-1], np.float32) / np.float32(
+        (depth_map.camera.width, depth_map.camera.height)
+    )
+    pixels = np.resize((np.column_stack([x, y]) + 0.5) * scales - 0.5, (len(x) // _ROW + 1, _ROW, 2))
+    bgr = cv2.remap(picture, pixels[..., 0], pixels[..., 1], cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    return np.asarray(bgr.reshape(-1, 3)[: len(x), ::-1])

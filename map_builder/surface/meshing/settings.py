@@ -14,15 +14,13 @@ class MeshingSettings(Settings):
     """How far from a camera the finest voxels are used, over the median depth."""
     levels: int = Field(default=4, ge=1)
     """Each has voxels of twice the size, and reaches twice as far. What lies beyond the last is left out."""
-    truncation_voxels: float = Field(default=5.0, ge=2)
+    truncation_voxels: float = Field(default=2.5, ge=2)
     """More merges depths that disagree more, and thickens what is thin."""
-    truncation_of_depth: float = Field(default=0.0, ge=0)
-    """It is at least this share of the depth, since far depths are less certain."""
     free_space_weight: float = Field(default=0.5, ge=0)
     """Of a ray that passes a voxel far in front of its surface. More clears fringes, and thin things too."""
-    min_weight: float = Field(default=0.6, gt=0)
+    min_weight: float = Field(default=0.3, gt=0)
     """Of the depths that a voxel needs. More gives fewer wrong patches, and more holes."""
-    min_patch_triangles: int = Field(default=300, ge=0)
+    min_patch_triangles: int = Field(default=200, ge=0)
     """Smaller connected pieces are dropped, as they are mostly wrong matches."""
     max_error_voxels: float = Field(default=0.3, ge=0)
     """Vertices are merged while they stay this close to their planes, as a root mean square."""

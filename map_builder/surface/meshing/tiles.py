@@ -31,6 +31,7 @@ _STRIDE = 4  # Every fourth row and column of a depth map says where the surface
 _STEPS_PER_VOXEL = 8  # Vertices are stored to this precision.
 _COVERED_VOXELS = 2.0  # A vertex this close to an earlier surface repeats it.
 _OVERLAP_RINGS = 3  # Of triangles, by which new ones reach over an earlier surface, so that no gap is left.
+_SEEN_WITHIN_VOXELS = 5.0  # A view colours a vertex whose depth is this close to its own.
 _ALONG_RAYS = (0.25, 0.5, 0.75)  # The shares of a ray at which the tiles that it passes are looked up.
 _TRIANGLE_SAMPLES = np.array([each for each in product(range(4), repeat=3) if sum(each) == 3]) / 3
 
@@ -139,7 +140,7 @@ def _mesh_tile(
         world_from_voxels.apply(net.vertices),
         normals,
         (depth_maps[view] for view in views),
-        settings.truncation_voxels * level.voxel,
+        _SEEN_WITHIN_VOXELS * level.voxel,
     )
     surface = simplified(net, normals, np.nan_to_num(colours, nan=128), settings)
     return Tile.of(surface.moved(world_from_voxels), level.voxel / _STEPS_PER_VOXEL) if surface else None

@@ -47,23 +47,16 @@ class Volume:
             (_IN_BLOCK @ projection.T).astype(np.float32),
             depth_map.inverse_depths * np.float32(self._voxel),
             depth_map.weights,
-            self._truncations(depth_map),
+            self._settings.truncation_voxels * depth_map.slants,
             self._settings.free_space_weight,
             self._sums,
             self._weights,
         )
 
-    def _truncations(self, depth_map: DepthMap) -> Floats:
-        """Each pixel's truncation along its ray, in voxels."""
-        of_depth = (
-            self._settings.truncation_of_depth / self._voxel / np.maximum(depth_map.inverse_depths, 1e-12)
-        )
-        return np.maximum(of_depth, self._settings.truncation_voxels * depth_map.slants)
-
     def field(self, min_weight: float) -> Field:
         blocks, places = np.nonzero(self._weights >= min_weight)
         distances = self._sums[blocks, places] / self._weights[blocks, places]
-        near = np.abs(distances) < 0.9
+        near = distances < 1
         return Field(self._starts[blocks[near]] + _IN_BLOCK[places[near]], distances[near])
 
 
@@ -75,7 +68,7 @@ def _integrate(
     inverse_depths: Floats,
     depth_weights: Floats,
     truncations: Floats,
-    free: float,
+    free_space_weight: float,
     sums: Floats,
     weights: Floats,
 ) -> None:
@@ -93,6 +86,6 @@ def _integrate(
                 continue
             distance = (1 / inverse_depths[row, column] - depth) / truncations[row, column]
             if distance > -1:
-                weight = depth_weights[row, column] * (1.0 if distance < 1 else free)
+                weight = depth_weights[row, column] * (1.0 if distance < 1 else free_space_weight)
                 sums[block, place] += weight * min(distance, 1.0)
                 weights[block, place] += weight

@@ -1,13 +1,13 @@
 """The passes over all views that give each a depth map: match, fill plain regions, and check."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from map_builder.surface.depth_map import DepthMap, DepthMaps
-from map_builder.surface.stereo.consistency import confirm
+from map_builder.surface.stereo.consistency import anchored, confirm
 from map_builder.surface.stereo.neighbours import Covisibility
 from map_builder.surface.stereo.planes import contrast_of, fill_with_planes, perceptual
 from map_builder.surface.stereo.settings import StereoSettings
@@ -32,6 +32,9 @@ class _Job:
     """The map's points that the view saw, in its camera."""
 
 
+_Step = Callable[[_Job], DepthMap]
+
+
 def estimate_depths(
     pictures: DepthMaps,
     covisibility: Covisibility,
@@ -41,27 +44,41 @@ def estimate_depths(
     progress: Progress,
 ) -> DepthMaps:
     """Complete the views' depth maps. A depth that they have already is a sensor's, and stays."""
-    neighbours = {view: covisibility.neighbours(view, pictures, settings.sweep) for view in pictures}
+    neighbours = {
+        view: covisibility.neighbours(view, pictures, settings.sweep.neighbours, settings.sweep.angle_deg)
+        for view in pictures
+    }
+    with_close = {
+        view: {
+            *others,
+            *covisibility.neighbours(view, pictures, settings.close_neighbours, settings.close_angle_deg),
+        }
+        for view, others in neighbours.items()
+    }
 
-    def run(step: Callable[[_Job], DepthMap], depth_maps: DepthMaps, label: str) -> DepthMaps:
-        results = progress.over(workers.map(step, jobs(depth_maps)), label, len(depth_maps))
-        return depth_maps.replaced(results)
+    def run(step: _Step, depth_maps: DepthMaps, others: Mapping[int, Iterable[int]], label: str) -> DepthMaps:
+        jobs = (
+            _Job(
+                depth_maps[view],
+                [depth_maps[each] for each in others[view]],
+                covisibility.points_in_camera(view),
+            )
+            for view in depth_maps
+        )
+        return depth_maps.replaced(progress.over(workers.map(step, jobs), label, len(depth_maps)))
 
-    def jobs(depth_maps: DepthMaps) -> Iterator[_Job]:
-        for view, others in neighbours.items():
-            yield _Job(depth_maps[view], [depth_maps[o] for o in others], covisibility.points_in_camera(view))
-
-    matched = run(partial(_matched, settings), pictures, "Matching depths")
+    matched = run(partial(_matched, up, settings), pictures, neighbours, "Matching depths")
     up = refine_up(up, (matched[view] for view in list(matched)[:: len(matched) // _VIEWS_FOR_UP + 1]))
-    filled = run(partial(_filled, up, settings), matched, "Filling plain surfaces")
-    return run(partial(_checked, settings), filled, "Checking depths")
+    filled = run(partial(_filled, up, settings), matched, with_close, "Filling plain surfaces")
+    return run(partial(_checked, settings), filled, neighbours, "Checking depths")
 
 
-def _matched(settings: StereoSettings, job: _Job) -> DepthMap:
+def _matched(up: Floats, settings: StereoSettings, job: _Job) -> DepthMap:
     view = job.view
     if not job.neighbours or view.is_measured.mean() > _MEASURED_SHARE:
         return view
-    swept = sweep(view, job.neighbours, job.points, settings.sweep)
+    swept = sweep(view, job.neighbours, job.points, up, settings.sweep)
+    swept = anchored(swept, view.camera, job.points)
     return view.with_estimates(swept, np.ones_like(swept))
 
 
@@ -74,7 +91,7 @@ def _filled(up: Floats, settings: StereoSettings, job: _Job) -> DepthMap:
     needed = min(settings.min_confirmations, max(len(job.neighbours) - 1, 1))
     is_match = usable & (counts >= needed) & (contrast_of(lab) > settings.planes.min_contrast)
     on_planes, support = fill_with_planes(view, lab, is_match | view.is_measured, up, settings.planes)
-    cases = [is_match, support > settings.planes.min_support, counts > needed]
+    cases = [is_match, support > settings.planes.min_support, counts >= needed]
     inverse_depths = np.select(cases, [means, on_planes, means])
     weights = np.select(cases, [1, np.minimum(2 * support, 1), _PLAIN_MATCH_WEIGHT])
     return view.with_estimates(usable * inverse_depths, weights)

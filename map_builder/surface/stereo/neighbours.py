@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from map_builder.surface.stereo.settings import SweepSettings
 from slam_core.arrays import Floats, Ints, pixel_grid, unit
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.maps.reconstruction import Reconstruction
@@ -35,8 +34,8 @@ class Covisibility:
         in_camera = offsets @ self._rotations[view]
         return np.asarray(in_camera[in_camera[:, 2] > 0])
 
-    def neighbours(self, view: int, available: Collection[int], settings: SweepSettings) -> list[int]:
-        """Views that together see all of this one's picture, from several directions, at a good angle.
+    def neighbours(self, view: int, available: Collection[int], count: int, angle_deg: float) -> list[int]:
+        """Views that together see all of this one's picture, from several directions, at about this angle.
 
         They are chosen greedily, by what each adds at probes that are spread over the picture.
         """
@@ -47,12 +46,12 @@ class Covisibility:
             return []
         probes = self._probes(view)
         directions = unit(self._centres[candidates, None] - probes)
-        qualities = self._qualities(view, np.array(candidates), probes, settings.angle_deg)
+        qualities = self._qualities(view, np.array(candidates), probes, angle_deg)
         gains = qualities.copy()
         chosen = list[int]()
-        while len(chosen) < settings.neighbours and gains.any():
+        while len(chosen) < count and gains.any():
             best = gains.sum(axis=1).argmax()
-            novelty = np.minimum(_angles_deg(directions, directions[best]) / settings.angle_deg, 1)
+            novelty = np.minimum(_angles_deg(directions, directions[best]) / angle_deg, 1)
             gains *= 1 - qualities[best] * (1 - _REPEAT_VALUE * novelty)
             gains[best] = 0
             chosen.append(candidates[best])

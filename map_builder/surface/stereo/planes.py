@@ -17,9 +17,8 @@ from slam_core.arrays import Floats, Image, Mask, unit
 _MIN_MATCHES = 50
 _SAMPLED_POINTS = 200  # Of the evidence round a seed, to which RANSAC fits its plane,
 _HYPOTHESES = 60  # with this many vertical planes, as many level ones and as many tilted ones.
-_MIN_FACING = (
-    0.2  # The cosine between a ray and a plane's normal. At a flatter angle, depth is too uncertain.
-)
+_MIN_FACING = np.array([0.2, 0.05, 0.2])
+"""For each of those kinds, the least cosine between a ray and the normal. The ground is seen flattest."""
 _MIN_SEED_RADIUS = 2  # In pairs of pixels.
 _SAME_REGION = 0.7  # A pixel that gets this share of the seed's own evidence needs no seed.
 
@@ -29,6 +28,7 @@ class Plane:
     vector: Floats
     """p, with p . x = 1 for its points x in the camera. So p . ray is the inverse depth."""
     prior: float
+    min_facing: float
 
 
 def perceptual(image: Image) -> Image:
@@ -102,7 +102,7 @@ class _Regions:
         """The mean vote for the plane of the evidence that reaches each pixel."""
         votes = np.zeros_like(self._amounts)
         votes[self._is_evidence] = self._votes(plane.vector, self._points)
-        is_facing = self._directions @ unit(plane.vector) > _MIN_FACING
+        is_facing = self._directions @ unit(plane.vector) > plane.min_facing
         return np.asarray(plane.prior * is_facing * self._spread(votes) / self._amounts, np.float32)
 
     def _fit(self, points: Floats, direction: Floats, up: Floats, rng: np.random.Generator) -> Plane | None:
@@ -113,7 +113,7 @@ class _Regions:
         vectors = normals / np.where(offsets == 0, np.inf, offsets)
         priors = np.array([1, 1, self._settings.tilted_prior])
         scores = self._votes(vectors, points).mean(axis=2) * priors[:, None]
-        scores *= unit(vectors) @ direction > _MIN_FACING
+        scores *= unit(vectors) @ direction > _MIN_FACING[:, None]
         kind, best = np.unravel_index(scores.argmax(), scores.shape)
         if scores[kind, best] <= 0:
             return None
@@ -122,7 +122,7 @@ class _Regions:
         for _ in range(2):
             weights = np.maximum(self._votes(vector, points), 0)
             vector = np.linalg.lstsq(points @ basis.T * weights[:, None], weights)[0] @ basis
-        return Plane(vector.astype(np.float32), priors[kind])
+        return Plane(vector.astype(np.float32), priors[kind], _MIN_FACING[kind])
 
     def _votes(self, vectors: Floats, points: Floats) -> Floats:
         in_front = (1 - vectors.astype(np.float32) @ points.T) / self._settings.tolerance_of_depth

@@ -10,10 +10,12 @@ class SweepSettings(Settings):
 
     neighbours: int = Field(default=6, ge=2)
     """The views that each is matched with. The better half counts, so the rest may be occluded."""
-    angle_deg: float = Field(default=9.0, gt=0)
+    angle_deg: float = Field(default=8.0, gt=0)
     """The triangulation angle that they are chosen for. More is more precise, and matches less."""
-    planes: int = Field(default=56, ge=8)
+    planes: int = Field(default=48, ge=8)
     """Spaced evenly in the logarithm of depth. The time grows in proportion."""
+    ground_planes: int = Field(default=24, ge=8)
+    """Level ones, round the height of the view's lowest points."""
     range_margin: float = Field(default=1.5, ge=1)
     """The factor by which the planes reach nearer and further than the view's points."""
     window_px: int = Field(default=5, ge=1)
@@ -54,6 +56,9 @@ class StereoSettings(Settings):
     planes: PlaneSettings = PlaneSettings()
     agreement_of_depth: float = Field(default=0.02, gt=0)
     """For a neighbour's depth map to confirm a depth. More keeps more, and more that is wrong."""
+    close_angle_deg: float = Field(default=3.0, gt=0)
+    close_neighbours: int = Field(default=4, ge=0)
+    """Views at that angle also confirm matches. They share a view's edges and corners, and its mistakes."""
     min_confirmations: int = Field(default=2, ge=1)
     """Of a match, to serve as evidence for planes."""
     sky_brightness: int = Field(default=170, ge=0, le=255)

@@ -1,4 +1,8 @@
-"""A view's depth by a plane sweep (Collins 1996) and semi-global matching (Hirschmüller 2008)."""
+"""A view's depth by a plane sweep (Collins 1996) and semi-global matching (Hirschmüller 2008).
+
+The ground is seen at too flat an angle to match on planes that face the camera, so a second sweep has level
+planes (Gallup et al. 2007).
+"""
 
 from collections.abc import Sequence
 
@@ -14,22 +18,73 @@ _NOISE = 3.0  # Grey levels. Texture that is weaker than this is not amplified.
 _COST_GAIN = 6  # A pixel's difference is multiplied by this, and so saturates at 42.
 _EDGE_CONTRAST = 10.0  # The jump penalty falls off with the step in colour, over this many grey levels,
 _EDGE_PENALTY = 0.15  # to this share.
+_COMPARED = (11, 11)  # The window over which the two sweeps' costs are compared.
+_WARP = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
 _BEYOND = 9999  # The cost of a path through a plane outside the sweep.
 
 
-def sweep(view: DepthMap, neighbours: Sequence[DepthMap], points: Floats, settings: SweepSettings) -> Floats:
-    """The inverse depth of each pixel. `points`, in the view's camera, give the range to search.
-
-    It is 0 where the best plane is the first or the last, as the surface may then lie beyond.
-    """
-    nearest, farthest = np.quantile(points[:, 2], [0.01, 0.99])
-    planes = np.geomspace(
-        1 / (farthest * settings.range_margin), settings.range_margin / nearest, settings.planes
+def sweep(
+    view: DepthMap,
+    neighbours: Sequence[DepthMap],
+    points: Floats,
+    up_in_world: Floats,
+    settings: SweepSettings,
+) -> Floats:
+    """The inverse depth of each pixel, or 0. `points`, in the view's camera, give the range to search."""
+    margins = np.array([1 / settings.range_margin, settings.range_margin])
+    matcher = _Matcher(view, neighbours, settings)
+    nearest, farthest = margins * np.quantile(points[:, 2], [0.01, 0.99])
+    inverse_depths, costs = matcher.best(
+        np.array([0.0, 0, 1]), np.geomspace(nearest, farthest, settings.planes)
     )
-    totals = _aggregated(_costs(view, neighbours, planes, settings), view.image, settings)
-    best = _cheapest(totals)
-    found = (best > 0) & (best < len(planes) - 1) & view.usable
-    return np.asarray(planes[0] * (planes[1] / planes[0]) ** best * found, np.float32)
+    down = -up_in_world @ view.world_from_camera.rotation
+    lowest = np.quantile(points @ down, 0.99)
+    if lowest > 0 and (view.rays @ down).max() > lowest / farthest:
+        on_ground, ground_costs = matcher.best(down, lowest * np.geomspace(*margins, settings.ground_planes))
+        is_ground = (ground_costs < costs) & (on_ground > 1 / farthest)
+        inverse_depths = np.where(is_ground, on_ground, inverse_depths)
+    return np.asarray(inverse_depths * view.usable, np.float32)
+
+
+class _Matcher:
+    """Compares a view's picture with its neighbours', as planes map those onto it."""
+
+    def __init__(self, view: DepthMap, neighbours: Sequence[DepthMap], settings: SweepSettings) -> None:
+        self._view = view
+        self._settings = settings
+        self._own = _features(view.image)
+        self._others = [(_features(each.image), *view.projection_into(each)) for each in neighbours]
+
+    def best(self, normal: Floats, distances: Floats) -> tuple[Floats, Floats]:
+        """Each pixel's inverse depth on the best of these parallel planes, and the cost there and round it.
+
+        The depth is unknown where the best is the first or the last, as the surface may then lie beyond.
+        """
+        costs = np.stack([self._costs(normal / distance) for distance in distances], axis=1)
+        best = _cheapest(_aggregated(costs, self._view.image, self._settings))
+        found = (best > 0) & (best < len(distances) - 1)
+        distance = distances[0] * (distances[1] / distances[0]) ** best
+        at_best = np.take_along_axis(costs, np.rint(best).astype(int)[:, None], 1)[:, 0]
+        return found * (self._view.rays @ normal) / distance, cv2.blur(at_best.astype(np.float32), _COMPARED)
+
+    def _costs(self, plane: Floats) -> Image:
+        """Each window's mean cost in the better half of the neighbours, on the plane p . x = 1."""
+        camera = self._view.camera
+        size = camera.width, camera.height
+        by_pixel = plane @ np.linalg.inv(camera.matrix)  # The inverse depth is linear in the pixel.
+        lowest = [np.full(size[::-1], self._settings.max_cost, np.uint8)] * ((len(self._others) + 1) // 2)
+        for features, at_infinity, epipole in self._others:
+            warped = cv2.warpPerspective(
+                features, at_infinity + np.outer(epipole, by_pixel), size, None, _WARP
+            )
+            differences = cv2.cvtColor(cv2.absdiff(warped, self._own), cv2.COLOR_BGRA2GRAY)
+            cost = cv2.blur(
+                cv2.convertScaleAbs(differences, alpha=_COST_GAIN), (self._settings.window_px,) * 2
+            )
+            for rank, held in enumerate(lowest):  # An insertion sort of each pixel's costs.
+                lowest[rank] = np.minimum(held, cost)
+                cost = np.maximum(held, cost)
+        return np.asarray(np.sum(lowest, axis=0, dtype=np.uint16) // len(lowest), np.uint8)
 
 
 def _features(image: Image) -> Image:
@@ -51,32 +106,8 @@ def _blurred(image: Floats, sigma_px: float) -> Floats:
     return cv2.GaussianBlur(image, (0, 0), sigma_px)
 
 
-def _costs(view: DepthMap, neighbours: Sequence[DepthMap], planes: Floats, settings: SweepSettings) -> Image:
-    """(height, planes, width): the mean cost of each pixel's window in the better half of the neighbours."""
-    size = view.camera.width, view.camera.height
-    own = _features(view.image)
-    others = [(_features(each.image), *view.projection_into(each)) for each in neighbours]
-    counted = (len(neighbours) + 1) // 2
-    ceiling = np.full(size[::-1], settings.max_cost, np.uint8)
-    costs = np.empty((size[1], len(planes), size[0]), np.uint8)
-    for number, inverse_depth in enumerate(planes):
-        lowest = [ceiling] * counted
-        for features, at_infinity, epipole in others:
-            homography = at_infinity + np.outer(epipole, (0, 0, inverse_depth))
-            warped = cv2.warpPerspective(
-                features, homography, size, None, cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-            )
-            differences = cv2.cvtColor(cv2.absdiff(warped, own), cv2.COLOR_BGRA2GRAY)
-            cost = cv2.blur(cv2.convertScaleAbs(differences, alpha=_COST_GAIN), (settings.window_px,) * 2)
-            for rank, held in enumerate(lowest):  # An insertion sort of each pixel's costs.
-                lowest[rank] = np.minimum(held, cost)
-                cost = np.maximum(held, cost)
-        costs[:, number] = np.sum(lowest, axis=0, dtype=np.uint16) // counted
-    return costs
-
-
 def _aggregated(costs: Image, image: Image, settings: SweepSettings) -> Ints:
-    """The sums of the cheapest paths into each pixel and plane, from above, below, left and right."""
+    """(height, planes, width): the sums of the cheapest paths from above, below, left and right."""
 
     def along_columns(costs: Image, image: Image) -> Ints:
         steps = np.abs(np.diff(image.astype(np.float32), axis=0, prepend=0, append=0))
