@@ -69,6 +69,7 @@ export class Viewer {
     this.#standAt(this.scene.bestView());
     this.orbit.distance *= OPENING_DISTANCE;
     this.orbit.roll = 0;
+    input("views").checked = false; // From here they would cover the place.
     show("standing", "");
   }
 
