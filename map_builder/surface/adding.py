@@ -87,12 +87,16 @@ class SurfaceBuilder:
         """The map's own tiles, and those that the views from `first_view` on add to them."""
         existing = list(read_tiles(self.store))
         settings = self.settings
-        up = np.array(self.store.manifest.frame.up)
         with scratch_folder(self.store.folder) as scratch:
             pictures = DepthMaps(scratch, self._pictures(recordings, first_view))
             depth = np.median([np.median(self._covisibility.points_in_camera(v)[:, 2]) for v in pictures])
             depth_maps = estimate_depths(
-                pictures, self._covisibility, up, settings.stereo, self.workers, self.progress
+                pictures,
+                self._covisibility,
+                self.store.manifest.frame,
+                settings.stereo,
+                self.workers,
+                self.progress,
             )
             tiles = fuse(depth_maps, float(depth), existing, settings.meshing, self.progress)
         if not tiles:

@@ -38,17 +38,42 @@ def anchored(inverse_depths: Floats, camera: Camera, points_in_camera: Floats) -
 def confirm(view: DepthMap, neighbours: Sequence[DepthMap], tolerance: float) -> tuple[Ints, Floats]:
     """How many neighbours see each pixel within this share of its depth, and their mean inverse depth."""
     own = view.inverse_depths
-    columns = np.arange(view.camera.width, dtype=np.float32)
-    rows = np.arange(view.camera.height, dtype=np.float32)[:, None]
     counts = np.zeros(own.shape, np.uint8)
     factors = np.ones_like(own)
     for other in neighbours:
-        projection = np.column_stack(view.projection_into(other)).astype(np.float32)
-        x, y, z = (a * columns + (b * rows + c) + d * own for a, b, c, d in projection)
-        z = np.maximum(z, 1e-6)
-        theirs = cv2.remap(other.inverse_depths, x / z, y / z, cv2.INTER_LINEAR)
+        x, y, z = _projected(view, other)
+        theirs = cv2.remap(other.inverse_depths, x, y, cv2.INTER_LINEAR)
         ratios = theirs * z / np.maximum(own, 1e-12)
         agrees = np.abs(ratios - 1) < tolerance
         counts += agrees
         factors += agrees * ratios
     return counts, own * factors / (counts + 1)
+
+
+def count_occlusions(view: DepthMap, neighbours: Sequence[DepthMap], tolerance: float) -> Ints:
+    """How many neighbours put a surface in front of each pixel, by over this share of its depth.
+
+    The view cannot have seen through it (Merrell et al. 2007). This finds what the fusion cannot, as no ray
+    passes through a wrong patch that lies behind a wall.
+    """
+    height, width = view.inverse_depths.shape
+    limits = view.inverse_depths * (1 + tolerance)
+    counts = np.zeros((height, width), np.uint8)
+    for other in neighbours:
+        x, y, z = _projected(other, view)
+        inside = (other.inverse_depths > 0) & (x > 0) & (y > 0) & (x < width - 1) & (y < height - 1)
+        pixels = np.rint(y[inside]).astype(int) * width + np.rint(x[inside]).astype(int)
+        is_in_front = np.zeros(height * width, bool)
+        is_in_front[pixels[(other.inverse_depths / z)[inside] > limits.take(pixels)]] = True
+        counts += is_in_front.reshape(height, width)
+    return counts
+
+
+def _projected(view: DepthMap, other: DepthMap) -> tuple[Floats, Floats, Floats]:
+    """The x and y in the other view of each of the view's pixels, and its depth there over its depth here."""
+    columns = np.arange(view.camera.width, dtype=np.float32)
+    rows = np.arange(view.camera.height, dtype=np.float32)[:, None]
+    projection = np.column_stack(view.projection_into(other)).astype(np.float32)
+    x, y, z = (a * columns + (b * rows + c) + d * view.inverse_depths for a, b, c, d in projection)
+    z = np.maximum(z, 1e-6)
+    return x / z, y / z, z

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from map_builder.surface.depth_map import DepthMap, DepthMaps
-from map_builder.surface.stereo.consistency import anchored, confirm
+from map_builder.surface.stereo.consistency import anchored, confirm, count_occlusions
 from map_builder.surface.stereo.neighbours import Covisibility
 from map_builder.surface.stereo.planes import contrast_of, fill_with_planes, perceptual
 from map_builder.surface.stereo.settings import StereoSettings
@@ -15,12 +15,15 @@ from map_builder.surface.stereo.sky import sky_of
 from map_builder.surface.stereo.sweep import sweep
 from map_builder.surface.stereo.vertical import refine_up
 from slam_core.arrays import Floats
+from slam_core.maps.manifest import WorldFrame
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
 
-_VIEWS_FOR_UP = 100
+_TRUSTED_UP_DEG = 3.0  # An up that is less certain than this is refined,
+_VIEWS_FOR_UP = 100  # on at most this many views.
 _MEASURED_SHARE = 0.7  # A view with a sensor's depth in more of its picture is not matched.
 _PLAIN_MATCH_WEIGHT = 0.3  # Of a confirmed match in a plain region for which there is no plane.
+_LOWEST_QUANTILE = 0.998  # Of the matches' drops from the camera. Any lower are taken for mistakes.
 _FULL_CONFIRMATIONS = 4  # With this many a depth has its whole weight.
 
 
@@ -38,7 +41,7 @@ _Step = Callable[[_Job], DepthMap]
 def estimate_depths(
     pictures: DepthMaps,
     covisibility: Covisibility,
-    up: Floats,
+    frame: WorldFrame,
     settings: StereoSettings,
     workers: Workers,
     progress: Progress,
@@ -67,8 +70,10 @@ def estimate_depths(
         )
         return depth_maps.replaced(progress.over(workers.map(step, jobs), label, len(depth_maps)))
 
+    up = np.array(frame.up)
     matched = run(partial(_matched, up, settings), pictures, neighbours, "Matching depths")
-    up = refine_up(up, (matched[view] for view in list(matched)[:: len(matched) // _VIEWS_FOR_UP + 1]))
+    if frame.up_sigma_deg is None or frame.up_sigma_deg > _TRUSTED_UP_DEG:
+        up = refine_up(up, (matched[view] for view in list(matched)[:: len(matched) // _VIEWS_FOR_UP + 1]))
     filled = run(partial(_filled, up, settings), matched, with_close, "Filling plain surfaces")
     return run(partial(_checked, settings), filled, neighbours, "Checking depths")
 
@@ -91,15 +96,21 @@ def _filled(up: Floats, settings: StereoSettings, job: _Job) -> DepthMap:
     needed = min(settings.min_confirmations, max(len(job.neighbours) - 1, 1))
     is_match = usable & (counts >= needed) & (contrast_of(lab) > settings.planes.min_contrast)
     on_planes, support = fill_with_planes(view, lab, is_match | view.is_measured, up, settings.planes)
-    cases = [is_match, support > settings.planes.min_support, counts >= needed]
+    down = -up @ view.world_from_camera.rotation
+    falls = view.rays @ down  # Below the camera, for each unit of depth.
+    lowest = np.quantile(np.r_[falls[is_match] / means[is_match], job.points @ down], _LOWEST_QUANTILE)
+    is_buried = falls > settings.planes.max_drop * max(lowest, 0) * on_planes
+    is_on_plane = (support > settings.planes.min_support) & ~is_buried
+    cases = [is_match, is_on_plane, counts >= np.where(is_buried, 1, needed)]
     inverse_depths = np.select(cases, [means, on_planes, means])
     weights = np.select(cases, [1, np.minimum(2 * support, 1), _PLAIN_MATCH_WEIGHT])
     return view.with_estimates(usable * inverse_depths, weights)
 
 
 def _checked(settings: StereoSettings, job: _Job) -> DepthMap:
-    """Weigh each depth by the neighbours that confirm it, and drop it if none does."""
-    counts, means = confirm(job.view, job.neighbours, settings.agreement_of_depth)
-    return job.view.with_estimates(
-        means * (counts > 0), job.view.weights * np.minimum(counts / _FULL_CONFIRMATIONS, 1)
-    )
+    """Weigh each depth by the neighbours that confirm it. Drop it if none does, or more would hide it."""
+    view = job.view
+    counts, means = confirm(view, job.neighbours, settings.agreement_of_depth)
+    occlusions = count_occlusions(view, job.neighbours, settings.occlusion_of_depth)
+    is_kept = (counts > 0) & (occlusions <= counts)
+    return view.with_estimates(is_kept * means, view.weights * np.minimum(counts / _FULL_CONFIRMATIONS, 1))

@@ -77,7 +77,9 @@ class _Regions:
             guide, settings.smoothness, settings.edge_contrast
         )
         self._spread = smoother.filter
-        self._amounts = np.maximum(self._spread(self._is_evidence.astype(np.float32)), 1e-9)
+        is_unmatched = view.usable[::2, ::2] & ~self._is_plain
+        voters = np.where(self._is_evidence, 1, settings.unmatched_weight * is_unmatched)
+        self._amounts = np.maximum(self._spread(voters.astype(np.float32)), 1e-9)
 
     def planes(self, up: Floats) -> list[Plane]:
         """A plane for each of the largest plain regions, seeded by the largest disc that has none yet."""
@@ -125,5 +127,6 @@ class _Regions:
         return Plane(vector.astype(np.float32), priors[kind], _MIN_FACING[kind])
 
     def _votes(self, vectors: Floats, points: Floats) -> Floats:
+        """From 1 for a point on a plane, to 0 for one in front of it, or the penalty for one behind."""
         in_front = (1 - vectors.astype(np.float32) @ points.T) / self._settings.tolerance_of_depth
         return np.where(in_front < -1, -self._settings.behind_penalty, np.maximum(1 - in_front**2, 0))

@@ -47,6 +47,10 @@ class PlaneSettings(Settings):
     """The support of a plane that is neither vertical nor level is multiplied by this."""
     min_support: float = Field(default=0.15, ge=0)
     """The net share of the evidence round a pixel that must lie on its plane. More leaves more open."""
+    unmatched_weight: float = Field(default=0.5, ge=0)
+    """An edge with no confirmed match counts so much against each plane. Less paints over such things."""
+    max_drop: float = Field(default=1.15, ge=1)
+    """Planes end at this many times the lowest match's drop from the camera. More sinks walls in the ground."""
     rival_support: float = Field(default=0.6, gt=0, le=1)
     """A nearer plane with this share of the best one's support wins, as at the inner corner of two walls."""
 
@@ -56,6 +60,8 @@ class StereoSettings(Settings):
     planes: PlaneSettings = PlaneSettings()
     agreement_of_depth: float = Field(default=0.02, gt=0)
     """For a neighbour's depth map to confirm a depth. More keeps more, and more that is wrong."""
+    occlusion_of_depth: float = Field(default=0.05, gt=0)
+    """For a neighbour's surface to count as in front of a depth. Less drops more at the outlines of things."""
     close_angle_deg: float = Field(default=3.0, gt=0)
     close_neighbours: int = Field(default=4, ge=0)
     """Views at that angle also confirm matches. They share a view's edges and corners, and its mistakes."""

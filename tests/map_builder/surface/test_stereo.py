@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 
 from map_builder.surface.depth_map import DepthMaps
-from map_builder.surface.stereo.consistency import anchored, confirm
+from map_builder.surface.stereo.consistency import anchored, confirm, count_occlusions
 from map_builder.surface.stereo.estimation import estimate_depths
 from map_builder.surface.stereo.neighbours import Covisibility
 from map_builder.surface.stereo.settings import StereoSettings, SweepSettings
+from map_builder.surface.stereo.sky import sky_of
 from map_builder.surface.stereo.sweep import sweep
 from map_builder.surface.stereo.vertical import refine_up
 from slam_core.geometry.transforms import Rigid, rotation_exp
+from slam_core.maps.manifest import WorldFrame
 from slam_core.rendering.mesh import Mesh
 from slam_core.runtime.progress import SILENT
 from slam_core.runtime.workers import THREADS
@@ -29,7 +31,9 @@ def estimated(truths, tmp_path):
     blank = [replace(each, inverse_depths=0 * each.inverse_depths) for each in truths]
     covisibility = Covisibility(seen_from(POSES, truths[0].points_in_camera(8)))
     pictures = DepthMaps(tmp_path, enumerate(blank))
-    return estimate_depths(pictures, covisibility, UP, StereoSettings(), THREADS, SILENT)[0].inverse_depths
+    return estimate_depths(
+        pictures, covisibility, WorldFrame(metric=True, up=UP), StereoSettings(), THREADS, SILENT
+    )[0].inverse_depths
 
 
 def test_the_sweep_finds_a_slanted_wall_and_a_crate_before_it_at_any_exposure():
@@ -46,7 +50,8 @@ def test_the_sweep_finds_the_ground_at_a_flat_angle():
     poses = [Rigid(translation=np.array([x, y, 0.0])) for x, y in ((0, 0), (-0.3, -0.1), (0.3, -0.1))]
     view, *others = true_depth_maps(ground, poses)
     found = sweep(view, others, view.points_in_camera(8), UP, SweepSettings())
-    assert share_right(found[80:], view.inverse_depths[80:]) > 0.85
+    in_all_views = np.s_[75:105, 25:135]
+    assert share_right(found[in_all_views], view.inverse_depths[in_all_views]) > 0.85
 
 
 def test_a_bias_in_the_depths_is_bent_towards_the_points():
@@ -63,6 +68,19 @@ def test_only_a_true_depth_is_confirmed():
     assert not counts[:60].any()
     assert (counts[60:100, 20:140] == 4).all()
     assert means[60:] == pytest.approx(1 / 3, rel=1e-4)
+
+
+def test_a_depth_behind_the_neighbours_wall_is_occluded():
+    view, *others = true_depth_maps(wall(speckled()))
+    wrong = view.inverse_depths.copy()
+    wrong[:60] *= 0.9
+    counts = count_occlusions(replace(view, inverse_depths=wrong), others, 0.05)
+    assert (counts[20:60, 20:140] == 4).all() and not counts[60:].any()
+
+
+def test_a_white_wall_is_not_taken_for_the_sky():
+    view = true_depth_maps(wall(np.full((8, 8, 3), 230, np.uint8)))[0]
+    assert not sky_of(view, UP, StereoSettings()).any()
 
 
 def test_a_plain_panel_is_put_on_its_wall_and_not_on_the_crate_before_it(tmp_path):
