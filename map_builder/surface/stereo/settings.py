@@ -48,9 +48,9 @@ class PlaneSettings(Settings):
     min_support: float = Field(default=0.15, ge=0)
     """The net share of the evidence round a pixel that must lie on its plane. More leaves more open."""
     unmatched_weight: float = Field(default=0.5, ge=0)
-    """An edge with no confirmed match counts so much against each plane. Less paints over such things."""
+    """An edge with no confirmed match counts so much against each plane. Less paints over it."""
     max_drop: float = Field(default=1.15, ge=1)
-    """Planes end at this many times the lowest match's drop from the camera. More sinks walls in the ground."""
+    """Planes end at this many times the lowest match's drop from the camera. More buries walls."""
     rival_support: float = Field(default=0.6, gt=0, le=1)
     """A nearer plane with this share of the best one's support wins, as at the inner corner of two walls."""
 
@@ -61,11 +61,11 @@ class StereoSettings(Settings):
     agreement_of_depth: float = Field(default=0.02, gt=0)
     """For a neighbour's depth map to confirm a depth. More keeps more, and more that is wrong."""
     occlusion_of_depth: float = Field(default=0.05, gt=0)
-    """For a neighbour's surface to count as in front of a depth. Less drops more at the outlines of things."""
+    """For a neighbour's surface to count as in front of a depth. Less drops more at outlines."""
     close_angle_deg: float = Field(default=3.0, gt=0)
     close_neighbours: int = Field(default=4, ge=0)
-    """Views at that angle also confirm matches. They share a view's edges and corners, and its mistakes."""
+    """Views at that angle also confirm matches. They see a view's corners, but share its mistakes."""
     min_confirmations: int = Field(default=2, ge=1)
     """Of a match, to serve as evidence for planes."""
     sky_brightness: int = Field(default=170, ge=0, le=255)
-    """A plain region above the horizon that is blue, or this bright, is sky. Less drops white ceilings."""
+    """A plain region above the horizon that is blue, or this bright, is sky. Less drops ceilings."""
