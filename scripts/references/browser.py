@@ -16,7 +16,7 @@ _MEMBER = re.compile(_COMMENT + r"(\w.*?);\n(?=\n|  [\w/]|\Z)", re.S)
 
 def page(folder: Path) -> Iterator[str]:
     yield "# Browser API"
-    yield "[The guide](../browser-library.md) shows how these fit together. Types are written as in TypeScript."
+    yield "[The guide](../browser-library.md) has examples. Types are written as in TypeScript."
     for module, file in _MODULES.items():
         yield f"## Module {module}"
         source = (folder / file).read_text(encoding="utf-8")
