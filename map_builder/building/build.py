@@ -9,6 +9,7 @@ import numpy as np
 from map_builder.building.pipeline import Reconstructor, Solution
 from map_builder.building.publishing import Draft, Publisher
 from map_builder.checking.omissions import IN_OTHER_MAP, Omission
+from map_builder.lenses.at_poses import with_reviewed_focal
 from map_builder.matching.matcher import Matcher
 from map_builder.matching.pairing import retrieved_pairs
 from map_builder.matching.retrieval import Retrieval
@@ -163,6 +164,7 @@ class MapBuilder(Publisher):
         retrieval = Retrieval(images, settings.seed)
         pairs = retrieved_pairs(range(len(old), len(images)), retrieval, settings.matching, len(old))
         matches = self._matcher.match(images, pairs)
+        images = with_reviewed_focal(images, poses, matches, len(old), settings.lenses, self.progress)
         check_poses(images, poses, matches, settings.given)
         reconstruction = triangulate_at_poses(
             images, poses, matches, settings.structure.at_given_poses, links

@@ -19,7 +19,7 @@ from map_builder.matching.matcher import Matcher, Matches, verified_links
 from map_builder.matching.pairing import Pair, Pairs, retrieved_pairs, sequential_pairs
 from map_builder.matching.retrieval import Retrieval
 from map_builder.parts.joints import bridging_pairs, cut_at_joints
-from map_builder.parts.loops import allowed_by_motion
+from map_builder.parts.loops import Loops
 from map_builder.parts.merging import merge_parts
 from map_builder.parts.pose_graph import close_loops
 from map_builder.parts.recognition import PlaceMatch, loop_candidates, match_places, merge_candidates
@@ -27,20 +27,11 @@ from map_builder.parts.rigidity import PoseErrors, split_parts
 from map_builder.posing.video.incremental import IncrementalMapper
 from map_builder.structure.conversion import model_of, reconstruction_of
 from map_builder.structure.guided import guided_links, guided_pairs
-from map_builder.structure.model import MIN_PART_VIEWS, UNPLACED
+from map_builder.structure.model import MIN_PART_VIEWS, UNPLACED, Model
 from map_builder.views.capture import Capture
 from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Ints
 from slam_core.maps.reconstruction import Reconstruction
-
-
-@dataclass
-class Loops:
-    """Pairs of views that matched across time."""
-
-    closed: list[Pair] = field(default_factory=list)
-    look_alikes: list[Pair] = field(default_factory=list)
-    """The motion contradicts these, so they were not used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,18 +180,8 @@ class Reconstructor:
 
     def _close_loops(self) -> None:
         """Match views of one part that show the same place, and fuse those that drift can explain."""
-        model = self.model
-        candidates = loop_candidates(model, self._retrieval, self._settings.parts)
-        matches = match_places(model, candidates, Kind.CLASSICAL, self._seed)
-        if not matches:
-            return
-        errors = PoseErrors.of(model, self._seed)
-        allowed = allowed_by_motion(model, errors, matches, self._settings.parts.drift)
-        loops = [match for match, is_loop in zip(matches, allowed, strict=True) if is_loop]
-        self.loops.closed += [match.pair for match in loops]
-        self.loops.look_alikes += [match.pair for match in matches if match not in loops]
-        if loops:
-            self._fuse(loops)
+        candidates = loop_candidates(self.model, self._retrieval, self._settings.parts)
+        self.loops.close(self.model, candidates, self._fuse, self._settings.parts, self._seed)
 
     def _merge_parts(self) -> None:
         """Merge by SIFT. Recordings that stay apart are tried by learned features, as for night and day."""
@@ -224,7 +205,7 @@ class Reconstructor:
             matches = match_places(model, merge_candidates(model, retrieval, settings), kind, self._seed)
             if not (used := merge_parts(model, matches, kind, self._videos, settings.merge)):
                 return merged
-            self._fuse(used)
+            self._fuse(model, used)
             merged = True
 
     def _has_recordings_apart(self) -> bool:
@@ -261,14 +242,13 @@ class Reconstructor:
         tracks = self._settings.structure.final_tracks_per_view
         self.model.adjust(self.model.placed, 8, free_lenses=True, max_tracks=tracks)
 
-    def _fuse(self, matches: Sequence[PlaceMatch]) -> None:
+    def _fuse(self, model: Model, matches: Sequence[PlaceMatch]) -> None:
         """Spread the matches' error over a pose graph, join their tracks, and adjust everything."""
-        model = self.model
         tracks = self._settings.structure.fine_tracks_per_view
         close_loops(model, matches)
         model.link(np.vstack([match.links for match in matches]))
         model.adjust(model.placed, 4, free_lenses=True, max_tracks=tracks, with_outliers=True)
-        self._link_guided([match.pair for match in matches])
+        model.link(guided_links(model, [match.pair for match in matches], self._settings.matching))
         model.adjust(model.placed, 4, free_lenses=True, max_tracks=tracks)
 
     def _match(self, pairs: Pairs, kind: Kind = Kind.CLASSICAL) -> Matches:

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from map_builder.building.pipeline import Loops
 from map_builder.building.settings import BuildSettings
 from map_builder.checking.held_out import HeldOutResult, localize_held_out
 from map_builder.checking.omissions import MISPLACED, Omission, describe_omissions
-from map_builder.checking.path import check_path
+from map_builder.checking.path import check_path, open_loops
 from map_builder.checking.report import write_map_report
 from map_builder.checking.settings import CheckSettings
 from map_builder.checking.stored import examine_stored
 from map_builder.checking.stretches import Timeline, part_of
+from map_builder.parts.loops import Loops
 from map_builder.placing.georeferencing import Georeferenced
 from map_builder.placing.rebuilding import in_place_of
 from map_builder.resuming.checkpoints import Checkpoints
@@ -205,7 +205,7 @@ def _quality(
         agreeing=sum(result.outcome == "agrees" for result in results),
         loops_closed=len(draft.loops.closed),
         look_alikes_rejected=len(draft.loops.look_alikes),
-        findings=earlier.self_check.findings + failed + on_path,
+        findings=earlier.self_check.findings + open_loops(draft.loops.open, timelines) + failed + on_path,
     )
     left_out = describe_omissions(timelines, set().union(*draft.parts), draft.omissions)
     return Quality(parts=parts, left_out=earlier.left_out + left_out, self_check=check)

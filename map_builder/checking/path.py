@@ -55,6 +55,17 @@ def check_path(
     ]
 
 
+def open_loops(loops: Sequence[tuple[str, str]], timelines: Sequence[Timeline]) -> list[Finding]:
+    """A finding at the later of each two views that seem to show one place, and are apart in the map."""
+    return [
+        timeline.finding(row, row, "look-alike").model_copy(update={"resembles": first})
+        for first, second in loops
+        for timeline in timelines
+        for row, name in enumerate(timeline.names)
+        if name == second
+    ]
+
+
 def _shared_points(reconstruction: Reconstruction, first: int, second: int) -> int:
     seen = reconstruction.observations
     return len(np.intersect1d(seen.points[seen.views == first], seen.points[seen.views == second]))

@@ -47,7 +47,7 @@ def lens_notes(model: Model, views: Ints, capture: Capture, settings: LensSettin
     factors = np.exp(model.lenses.parameters[lenses, ZOOM])
     found_px = given_px * factors
     changes = np.flatnonzero(np.abs(np.diff(np.log(factors))) > settings.same_zoom)
-    if capture.tracked and np.ptp(np.log(factors)) > settings.slow_zoom and len(changes):
+    if capture.tracked and np.ptp(np.log(factors)) > settings.min_zoom and len(changes):
         first_s, last_s = (images[row].time_s - capture.start_s for row in (changes[0], changes[-1] + 1))
         return [
             f"{capture.name} zooms or changes its lens between {first_s:.1f} and {last_s:.1f} s: its focal "

@@ -12,14 +12,15 @@ class LensSettings(Settings):
     lowers the cost by the second. True calibrations reach 0.01 and 0.007."""
     contradicting_sigmas: float = 5.0
     """The focal length must also differ by this many of its sigmas, which understate its error."""
+    gain_at_poses: float = 0.1
+    """With given poses, a focal length must lower the cost by this share. Less fits it to their errors."""
     exif_focal: float = 0.06
     """The user is told if a focal length differs from EXIF's by this share. EXIF rounds to a millimetre."""
-    sudden_zoom: float = 0.035
-    sudden_views: int = 4
-    slow_zoom: float = 0.1
-    """A zoom is suspected if the views' own focal lengths change by `sudden_zoom` within `sudden_views`, or
-    by `slow_zoom` in all,"""
-    zoom_gain: float = 0.12
-    """and lower the cost of some stretch by this share. Less places more videos twice for nothing."""
+    stretch_views: int = 4
+    zoom_gain: float = 0.14
+    """A zoom is suspected if a focal length for each view saves this share of the cost within `stretch_views`
+    of some view. A zoom saves 0.3 and a steady lens under 0.1. A false suspicion only costs time."""
+    min_zoom: float = 0.1
+    """A video keeps one lens unless its log focal length ranges over this. Autofocus reaches 0.05."""
     same_zoom: float = 0.025
     """Consecutive views share one lens while their focal lengths are this close."""

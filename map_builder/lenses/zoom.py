@@ -1,7 +1,7 @@
 """A video that zooms or changes its lens part of the way.
 
 Under one lens a zoom passes for a step forwards, and bends the map round it. So each view's focal length is
-freed for a moment. If they part, the views are placed again, each with a lens that starts from its
+freed for a moment. If that fits far better, the views are placed again, each with a lens that starts from its
 neighbour's, and the placing that explains the tracks better stays.
 """
 
@@ -28,24 +28,23 @@ def review_zoom(
     `place` places the views again with a lens each. It is given those to start from.
     """
     placed = np.intersect1d(views, model.placed)
-    if len(placed) < 2 * settings.sudden_views:
+    if len(placed) < 2 * settings.stretch_views:
         return
     zooms, gain = _own_zooms(model, placed, settings)
-    suspect = _suspect(zooms, settings)
-    if gain < settings.zoom_gain or not suspect.any():
+    if gain < settings.zoom_gain:
         return
     one_lens = model.state()
     cost = model.cost(views)
     model.parts[views] = UNPLACED
     model.triangulate(model.tracks_of(views))
     _set_lenses(model, views, np.arange(len(views)), np.zeros((len(views), 6)), _FROM_VIEW_TO_VIEW)
-    list(place(placed[~suspect]))
+    list(place(placed[_is_steady(zooms, settings)]))
     placed = np.intersect1d(views, model.placed)
     if len(placed):
         model.adjust(placed, 2 * _ITERATIONS, free_lenses=True, max_tracks=settings.tracks_per_view)
         _share_lenses(model, views, placed, settings)
         zooms = median_filter(model.lenses.parameters[model.lens_of[placed], ZOOM], 3)
-        if np.ptp(zooms) > settings.slow_zoom and model.cost(views) < cost:
+        if np.ptp(zooms) > settings.min_zoom and model.cost(views) < cost:
             return
     model.restore(one_lens)
 
@@ -70,19 +69,15 @@ def _own_zooms(model: Model, views: Ints, settings: LensSettings) -> tuple[Float
     model.lenses, model.lens_of = before
     shared = replace(model.estimate(tracks), lenses=bundle.lenses.parameters)
     own = bundle.solve(shared, _ITERATIONS)
-    window = 2 * settings.sudden_views - 1
+    window = 2 * settings.stretch_views - 1
     costs = [uniform_filter1d(bundle.view_costs(x)[views], window) + 1 for x in (own, shared)]
     return own.lenses[bundle.lens_of[views], ZOOM], float(1 - np.min(costs[0] / costs[1]))
 
 
-def _suspect(zooms: Floats, settings: LensSettings) -> Mask:
-    """Marks the views near a sudden change. After only a slow one, all are marked."""
-    zooms = median_filter(zooms, 3)
-    window = settings.sudden_views + 1
-    sudden = maximum_filter1d(zooms, window) - minimum_filter1d(zooms, window) > settings.sudden_zoom
-    if sudden.any():
-        return np.asarray(maximum_filter1d(sudden, window))
-    return np.full(len(zooms), np.ptp(zooms) > settings.slow_zoom)
+def _is_steady(zooms: Floats, settings: LensSettings) -> Mask:
+    """Marks the views round which the focal length hardly changes."""
+    window = 2 * settings.stretch_views - 1
+    return np.asarray(maximum_filter1d(zooms, window) - minimum_filter1d(zooms, window) < settings.same_zoom)
 
 
 def _share_lenses(model: Model, views: Ints, placed: Ints, settings: LensSettings) -> None:

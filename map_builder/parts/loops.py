@@ -1,16 +1,102 @@
-"""Telling a true loop from a look-alike: the gap that it would close must be one that drift can explain."""
+"""Closing loops, and telling them from look-alikes.
 
-from collections.abc import Sequence
+A match is a loop if drift explains the gap that it would close. Many strong matches that agree with each
+other and not with the path may mean that the path is wrong, so that case is solved both ways.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from map_builder.parts.recognition import PlaceMatch
+from map_builder.matching.keypoints import Kind
+from map_builder.matching.pairing import Pair
+from map_builder.parts.merging import consensus, matched_share
+from map_builder.parts.recognition import PlaceMatch, match_places
 from map_builder.parts.rigidity import PoseErrors
-from map_builder.parts.settings import DriftSettings
-from map_builder.structure.model import Model
+from map_builder.parts.settings import DriftSettings, PartSettings
+from map_builder.structure.model import INLIER_SIGMAS, Model
+from slam_core.arrays import Ints
 from slam_core.estimation.loops import DriftBound
+from slam_core.estimation.losses import cauchy_cost
+
+Fuse = Callable[[Model, Sequence[PlaceMatch]], None]
+"""Bends a model until the matches meet, joins their tracks, and adjusts it."""
+
+_ROUNDS = 3  # Each closed loop corrects the path, so the rejected matches are judged again.
+_ITERATIONS = 8
+_TRACKS = 300  # Of each view. With both, the open path is adjusted as thoroughly as the closed one.
+
+
+@dataclass
+class Loops:
+    """Pairs of views that matched across time."""
+
+    closed: list[Pair] = field(default_factory=list)
+    look_alikes: list[Pair] = field(default_factory=list)
+    """The motion contradicts these, so they were not used."""
+    open: list[tuple[str, str]] = field(default_factory=list)
+    """The names of two views for each strong look-alike. It may be a true loop round a wrong path."""
+
+    def close(
+        self, model: Model, pairs: Sequence[Pair], fuse: Fuse, settings: PartSettings, seed: int
+    ) -> None:
+        """Match these pairs of views, and fuse those that are loops."""
+        self.open = []
+        self.look_alikes = []
+        for _ in range(_ROUNDS):
+            if not (matches := match_places(model, pairs, Kind.CLASSICAL, seed)):
+                return
+            allowed = allowed_by_motion(model, PoseErrors.of(model, seed), matches, settings.drift)
+            if loops := list(compress(matches, allowed)):
+                fuse(model, loops)
+            else:
+                loops = self._contest(model, matches, fuse, settings)
+            pairs = [match.pair for match in matches if match not in loops]
+            self.closed += [match.pair for match in loops]
+            self.look_alikes = pairs
+            if not loops:
+                return
+
+    def _contest(
+        self, model: Model, rejected: list[PlaceMatch], fuse: Fuse, settings: PartSettings
+    ) -> list[PlaceMatch]:
+        """Close the strongest rejected loop if the path can bend to it, and return its matches.
+
+        Bending must cost less than the matches would as outliers, times the share of the view that matched.
+        The lens is free both ways, as a wrong one is what most often keeps a loop open.
+        """
+        agreeing = consensus(model, rejected, settings.merge)
+        if not agreeing or (share := matched_share(agreeing, agreeing)) < settings.drift.contesting_share:
+            return []
+        views = model.views_in(model.parts[agreeing[0].first])
+        unclosed = model.copy()
+        unclosed.lenses = model.lenses.doubted(np.unique(model.lens_of[views[~model.fixed[views]]]))
+        unclosed.adjust(views, _ITERATIONS, free_lenses=True, max_tracks=_TRACKS)
+        closed = model.copy()
+        closed.lenses = replace(model.lenses, prior_sigmas=unclosed.lenses.prior_sigmas)
+        fuse(closed, agreeing)
+        matched = len(np.unique(np.vstack([match.links for match in agreeing])))
+        if bending_cost(unclosed, closed, views) < share * cauchy_cost(np.full(matched, INLIER_SIGMAS**2)):
+            vars(model).update(vars(closed))
+            return agreeing
+        first, second = (model.keypoints.images[view].name for view in agreeing[0].pair)
+        self.open.append((first, second))
+        return []
+
+
+def bending_cost(model: Model, bent: Model, views: Ints) -> float:
+    """How much worse a model's own tracks fit under another's poses and lenses."""
+    costs = []
+    for posed in (bent, model):
+        trial = model.copy()
+        trial.rotations, trial.centres, trial.lenses = posed.rotations, posed.centres, posed.lenses
+        trial.triangulate(trial.tracks_of(views))
+        costs.append(trial.cost(views))
+    return costs[0] - costs[1]
 
 
 def allowed_by_motion(

@@ -41,16 +41,14 @@ def merge_parts(
     used: list[PlaceMatch] = []
     touched: set[int] = set()
     for (kept, moved), group in sorted(between.items(), key=lambda item: -_inliers(item[1])):
-        if touched & {kept, moved} or not (agreeing := _consensus(model, group, settings)):
+        if touched & {kept, moved} or not (agreeing := consensus(model, group, settings)):
             continue
         kept_from_moved = agreeing[0].implied(model)
         views = model.views_in(moved)
-        share = np.mean(sorted((match.share for match in agreeing), reverse=True)[:_BEST_MATCHES])
-        share *= len(agreeing) / len(group)  # Matches that disagree suggest a place that repeats.
         speed = _speed_verdict(
             model, videos, model.views_in(kept), views, kept_from_moved, agreeing[0].depth, settings
         )
-        if share >= shares[speed]:
+        if matched_share(agreeing, group) >= shares[speed]:
             model.move(views, kept_from_moved)
             model.parts[views] = kept
             used += agreeing
@@ -58,11 +56,20 @@ def merge_parts(
     return used
 
 
+def matched_share(agreeing: Sequence[PlaceMatch], group: Sequence[PlaceMatch]) -> float:
+    """The share of the points in view that the best of these matches explain.
+
+    It is less if others in their group disagree, which suggests a place that repeats.
+    """
+    best = sorted((match.share for match in agreeing), reverse=True)[:_BEST_MATCHES]
+    return float(np.mean(best)) * len(agreeing) / len(group)
+
+
 def _inliers(matches: Sequence[PlaceMatch]) -> int:
     return sum(len(match.links) for match in matches)
 
 
-def _consensus(model: Model, matches: list[PlaceMatch], settings: MergeSettings) -> list[PlaceMatch]:
+def consensus(model: Model, matches: list[PlaceMatch], settings: MergeSettings) -> list[PlaceMatch]:
     """The matches that agree on the best supported transform, led by the one that gives it.
 
     Empty unless two or more agree, with enough inliers and clearly more than any other transform has.

@@ -41,6 +41,9 @@ class DriftSettings(Settings):
     turn_deg: float = 4.0
     log_scale: float = 0.2
     """The turn and the change of scale that are allowed on top."""
+    contesting_share: float = 0.15
+    """Rejected matches that agree, and match this share of the points in view, contest the path. Two floors
+    of one staircase reach 0.13."""
 
 
 class MergeSettings(Settings):

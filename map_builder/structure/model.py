@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,6 +73,12 @@ class Model:
 
     def restore(self, state: State) -> None:
         vars(self).update(deepcopy(state))
+
+    def copy(self) -> Model:
+        """A model to try something on. It shares what is never changed in place."""
+        trial = copy(self)
+        trial.restore(self.state())
+        return trial
 
     def pose(self, view: int) -> Rigid:
         return Rigid(self.rotations[view].copy(), self.centres[view].copy())
@@ -164,11 +170,13 @@ class Model:
             first = len(self.points)
             points = Points.join([self.points, Points.unknown(tracks[-1] + 1)])
             inliers = np.append(self.inliers[kept], np.zeros(len(seen), bool))
+            squares = np.append(self.squares[kept], np.full(len(seen), np.inf))
             self._set_tracks(
                 np.append(self.tracks[kept], first + tracks), Measurements.join([self.seen[kept], seen])
             )
             self.points = points
             self.inliers = inliers
+            self.squares = squares
             self.triangulate(np.arange(first, len(points)))
 
     def triangulate(self, tracks: Ints, part: int | None = None) -> None:

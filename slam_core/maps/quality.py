@@ -56,8 +56,15 @@ class Finding(Stretch):
 
     kind: FindingKind
     removed: bool = False
+    resembles: str | None = None
+    """For a loop that could not be settled, the view at its other end."""
 
     def in_words(self) -> str:
+        if self.resembles:
+            return (
+                f"{super().in_words()} matches {self.resembles} strongly, and the path between them does not "
+                "close: either two places look alike, or one place is in the map twice"
+            )
         what = {
             "jump": "the path jumps",
             "scale break": "depths and pace change abruptly, as if the scale broke,",

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import poselib
+from scipy.optimize import minimize_scalar
 
 from map_builder.posing.video.settings import IncrementalSettings
 from map_builder.structure.model import INLIER_SIGMAS, Model
 from slam_core.arrays import Floats, Ints, Mask, unit
 from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
+from slam_core.estimation.lenses import ZOOM
 from slam_core.estimation.pose_solver import FROM_FAR, Lines, solve_pose
 from slam_core.geometry.epipolar import epipolar_errors
 from slam_core.geometry.rays import lift
@@ -23,6 +25,7 @@ from slam_core.geometry.transforms import Rigid
 _DEPTH_SIGMA_GAIN = 2.0  # A point's own sigma takes the poses that it was triangulated from as exact.
 _ITERATIONS = 2  # Of the local adjustment after each view.
 _CONTESTED_ITERATIONS = 5  # Of each of the two adjustments that are compared when the poses disagree.
+_MAX_ZOOM = 0.8  # The log of the largest change of focal length from one view to the next.
 _TWO_VIEW_TRACKS = 150  # The essential matrix is estimated from at most this many, for speed.
 
 
@@ -49,8 +52,7 @@ def register_view(model: Model, view: int, part: int, settings: IncrementalSetti
     views = model.seen.views[model.rows_in(model.tracks_of(view))]
     nearest = int(np.bincount(views[model.parts[views] == part]).argmax())
     if settings.lens_per_view:
-        for values in (model.lenses.parameters, model.lenses.priors):
-            values[model.lens_of[view]] = model.lenses.parameters[model.lens_of[nearest]]
+        _start_lens(model, view, nearest, part, settings)
     matches = _correspondences(model, view, part, settings)
     if matches is None:
         return False
@@ -70,6 +72,24 @@ def register_view(model: Model, view: int, part: int, settings: IncrementalSetti
         return True
     model.restore(before)
     return False
+
+
+def _start_lens(model: Model, view: int, nearest: int, part: int, settings: IncrementalSettings) -> None:
+    """Give a view the lens of the nearest one, at the zoom under which its points fit clearly best."""
+    lenses = model.lenses
+    own = model.lens_of[view]
+    lenses.parameters[own] = lenses.parameters[model.lens_of[nearest]]
+    if (matches := _correspondences(model, view, part, settings)) and matches.known.any():
+        start = model.pose(nearest)
+
+        def median_square(zoom: float) -> float:
+            rays, sigmas = matches.rays / np.exp(zoom), matches.sigmas / np.exp(zoom)
+            squares = solve_pose(matches.lines, rays, sigmas, start, FROM_FAR, matches.depth).squares
+            return float(np.median(np.nan_to_num(squares[matches.known], nan=1e9)))
+
+        best = minimize_scalar(median_square, bounds=(-_MAX_ZOOM, _MAX_ZOOM), options={"xatol": 3e-3})
+        lenses.parameters[own, ZOOM] += best.x if 2 * best.fun < median_square(0.0) else 0.0
+    lenses.priors[own] = lenses.parameters[own]
 
 
 def _add(
