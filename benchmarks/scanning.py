@@ -53,7 +53,7 @@ def desk(data: Path, work: Path) -> None:
 
 def load(data: Path, work: Path) -> None:
     """Sessions on one place, alone and while a scan of another is built."""
-    frames = list(open_recording(data / "kitchen-a"))[::2]
+    frames = list(open_recording(data / "kitchen-a"))
     with _empty_server(work) as (server, client):
         shutil.copytree(map_of(data / "kitchen-a", work), work / "places/kitchen")
         while not any(place["served"] for place in client.call("places")["places"]):
