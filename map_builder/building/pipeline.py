@@ -137,7 +137,9 @@ class Reconstructor:
         """Match learned features round the joints of a video that few tracks span, as in a sudden turn."""
         model = self.model
         settings = self._settings.parts.joints
-        pairs = {pair: None for views in self._videos for pair in bridging_pairs(model, views, settings)}
+        pairs: Pairs = {
+            pair: None for views in self._videos for pair in bridging_pairs(model, views, settings)
+        }
         if pairs and model.keypoints.has(Kind.LEARNED):
             model.link(self._verified(self._match(pairs, Kind.LEARNED), Kind.LEARNED))
 

@@ -56,6 +56,10 @@ class Model:
     an existing map and never move. `links` are all the matches so far, from which `link` makes the tracks.
     """
 
+    points: Points
+    inliers: Mask
+    squares: Floats
+
     def __init__(self, keypoints: Keypoints, lenses: Lenses, lens_of: Ints) -> None:
         self.keypoints = keypoints
         self.lenses = lenses
