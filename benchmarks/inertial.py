@@ -41,7 +41,7 @@ from slam_core.wire.channels import Server
 from slam_io.inertial.logs import load_imu
 from slam_io.logs.attitude import PHONE_FROM_PORTRAIT
 from slam_io.logs.poses import read_trajectory
-from slam_io.recordings.scans.format import Batch, FrameEntry
+from slam_io.recordings.scans.format import Batch, FrameEntry, Pinhole
 from slam_io.recordings.scans.writing import ScanWriter
 from slam_io.recordings.sources import open_recording
 from slam_lab.evaluation import Alignment, evaluate
@@ -211,8 +211,8 @@ def scans(data: Path, work: Path) -> None:
     )
 
 
-def as_a_scan(sequence: Path, folder: Path) -> Path:
-    """The flight as a browser would upload it: 10 frames a second, and no calibration of camera or IMU.
+def as_a_scan(sequence: Path, folder: Path, calibrated: bool) -> Path:
+    """The flight as a browser would upload it: 10 frames a second, and an IMU of unknown mounting.
 
     The readings are point samples at 60 Hz, 60 ms late, and rounded to 0.1 m/s^2 and 0.1 degrees a second.
     """
@@ -226,8 +226,12 @@ def as_a_scan(sequence: Path, folder: Path) -> Path:
     writer = ScanWriter.create(folder)
     writer.add(Batch(motion=motion.tolist()), [])
     for frame in islice(recording, 0, None, 2):
-        entry = FrameEntry(time_s=frame.time_s - start_s, width=frame.size[0], height=frame.size[1])
-        jpeg = cv2.imencode(".jpg", frame.camera.undistort(frame.grey()))[1].tobytes()
+        camera = frame.camera
+        pinhole = Pinhole(fx=camera.fx, fy=camera.fy, cx=camera.cx, cy=camera.cy) if calibrated else None
+        entry = FrameEntry(
+            time_s=frame.time_s - start_s, width=camera.width, height=camera.height, pinhole=pinhole
+        )
+        jpeg = cv2.imencode(".jpg", camera.undistort(frame.grey()))[1].tobytes()
         writer.add(Batch(frames=[entry]), [jpeg])
     writer.finish()
     return folder
@@ -241,7 +245,8 @@ def metric(data: Path, work: Path) -> None:
     rows = {}
     for name, source, lead_s in (
         ("`--imu`", (sequence, "--imu"), 0.0),
-        ("as a browser's scan", (as_a_scan(sequence, work / "scan"),), start_s),
+        ("as a browser's scan", (as_a_scan(sequence, work / "scan", True),), start_s),
+        ("the same with an unknown camera", (as_a_scan(sequence, work / "unknown", False),), start_s),
     ):
         anchorslam("map", "build", *source, "--no-surface", "--out", out := work / f"{source[0].name}-metric")
         store = MapStore(out)

@@ -17,7 +17,9 @@ from scipy.optimize import minimize
 
 from slam_core.arrays import Floats, Mask
 
-_START = (0.03, 0.003, 0.003)  # A hand-held phone's, in the order and the units of `Noise.levels`.
+_TYPICAL = (0.03, 0.003, 0.003)  # A phone's, in the order and the units of `Noise.levels`.
+_PRIOR_SIGMA = 1.0
+"""Of each level's logarithm. A noisy IMU hides the views' error, which would else come out as 0."""
 _LEAST = 1e-4
 _MOST = 10.0
 
@@ -50,23 +52,24 @@ class Noise:
             changes @ changes.T,
             steps @ sparse.diags_array(1 / lengths_s) @ steps.T,
         ]
-        return Noise([sparse.csr_array(shape) for shape in shapes], np.array(_START))
+        return Noise([sparse.csr_array(shape) for shape in shapes], np.array(_TYPICAL))
 
     def of_rows(self, rows: Mask) -> Noise:
         """Of only these changes."""
         return replace(self, shapes=[shape[rows][:, rows] for shape in self.shapes])
 
     def fitted(self, residuals: Floats, min_force_noise: float) -> Noise:
-        """With the levels under which the residuals (n, 3) are most likely."""
+        """With the levels that are most probable, given the residuals (n, 3)."""
 
         def cost(logs: Floats) -> float:
             factor = self._cholesky(np.exp(logs))
             squares = np.sum(residuals * cho_solve_banded((factor, True), residuals))
-            return float(squares / 2 + 3 * np.log(factor[0]).sum())
+            prior = np.sum((logs - np.log(_TYPICAL)) ** 2) / _PRIOR_SIGMA**2
+            return float((squares + prior) / 2 + 3 * np.log(factor[0]).sum())
 
         lows = np.log([np.clip(min_force_noise, _LEAST, _MOST), _LEAST, _LEAST])
         bounds = [(low, np.log(_MOST)) for low in lows]
-        found = minimize(cost, np.maximum(np.log(_START), lows), method="L-BFGS-B", bounds=bounds)
+        found = minimize(cost, np.maximum(np.log(_TYPICAL), lows), method="L-BFGS-B", bounds=bounds)
         return replace(self, levels=np.exp(found.x))
 
     def sigmas(self, levels: Floats) -> Floats:
