@@ -6,7 +6,7 @@ from slam_core.settings import Settings
 class LevellingSettings(Settings):
     gravity_sigma_deg: float = 0.5
     """Of up, where a gravity sensor or the poses' format gives it."""
-    line_views: int = 24
+    line_views: int = 48
     """Line segments are detected in at most this many views. Time grows with it."""
     min_segment_of_diagonal: float = 0.04
     """Shorter segments are dropped. Less adds texture, whose directions are random."""
