@@ -77,11 +77,9 @@ def fit_gyroscope(path: Trajectory, log: ImuLog, spans: Mask, settings: MetricSe
         sigma = max(1.48 * float(np.median(np.abs(errors(x)))), _MIN_TURN_ERROR)
         solution = least_squares(whitened, x, loss="soft_l1", f_scale=CAUCHY_SIGMAS, args=(sigma,))
         x = solution.x
-    mounting = Rigid(rotation_exp(x[:3]) @ rough)
     imu_in_camera = log.rig.imu_from_camera.inverse().translation
-    rig = replace(
-        log.rig, imu_from_camera=mounting @ Rigid(translation=-imu_in_camera), camera_delay_s=delay_s
-    )
+    imu_from_camera = Rigid(rotation_exp(x[:3]) @ rough) @ Rigid(translation=-imu_in_camera)
+    rig = replace(log.rig, imu_from_camera=imu_from_camera, camera_delay_s=delay_s)
     error, turn = (np.median(np.linalg.norm(vectors, axis=1)) for vectors in (errors(x), turns))
     covariance = np.linalg.inv(solution.jac.T @ solution.jac)[:3, :3]
     misfit = error / max(turn, 3 * _TYPICAL_TURN_ERROR)
@@ -109,9 +107,8 @@ def _search_delay(
     mountings = nearest_rotation(by_gyroscope.transpose(0, 2, 1) @ by_camera + pull)
     misses = np.linalg.norm(by_camera @ mountings.transpose(0, 2, 1) - by_gyroscope, axis=2)
     # The likelihood under a Laplace distribution of unknown width, and a Cauchy prior.
-    costs = len(turns) * np.log(misses.mean(axis=1) + _MIN_TURN_ERROR) + np.log1p(
-        (shifts_s / prior.delay_s) ** 2
-    )
+    costs = len(turns) * np.log(misses.mean(axis=1) + _MIN_TURN_ERROR)
+    costs += np.log1p((shifts_s / prior.delay_s) ** 2)
     weights = softmax(-costs)
     delay_s = float(weights @ delays_s)
     return delay_s, float(np.sqrt(weights @ (delays_s - delay_s) ** 2)), mountings[costs.argmin()]

@@ -45,13 +45,19 @@ def measure_by_imu(
     if contradictions := " and ".join(_contradictions(log.rig, gyroscope, prior)):
         progress.note(f"the camera's turns put {contradictions}, so that is used")
     fit = fit_accelerometer(path, log, gyroscope, spans, settings)
+    # Where the gyroscope's axes were not as given, only a scale shows that the accelerometer shares them.
+    is_confirmed = fit.scale_sigma < _SURE_SIGN_SIGMA
+    if fit.force_noise > settings.max_force_noise or (contradictions and not is_confirmed):
+        return (
+            "the accelerometer does not bear out the camera's motion: check that it has the gyroscope's axes"
+        )
     # Safari gives the pull of gravity, and others the force against it. Failing the scale's sign, that of
     # the pictures decides, which are not upside down.
     upside_down = path.rotations[:, :, 1].mean(axis=0) @ fit.up > 0.5 and not log.calibrated
-    is_negated = fit.scale < 0 if fit.scale_sigma < _SURE_SIGN_SIGMA else upside_down
+    is_negated = fit.scale < 0 if is_confirmed else upside_down
     up = -fit.up if is_negated else fit.up
     up_sigma_deg = float(np.hypot(fit.up_sigma_deg, settings.min_up_sigma_deg))
-    if fit.scale_sigma >= _SURE_SIGN_SIGMA or gyroscope.delay_sigma_s > settings.max_delay_sigma_s:
+    if not is_confirmed or gyroscope.delay_sigma_s > settings.max_delay_sigma_s:
         return Measurement(None, None, up, up_sigma_deg, "the IMU")
     sigma = float(np.hypot(fit.scale_sigma, prior.gain))
     scale = abs(fit.scale)

@@ -33,6 +33,8 @@ class MetricSettings(Settings):
     """Two views are not compared across a longer gap in the samples, or if they are further apart."""
     max_turn_misfit: float = 0.3
     """If the gyroscope misses this share of the camera's turns, it did not record this motion."""
+    max_force_noise: float = 0.4
+    """Likewise for the accelerometer, in m/s^2 per root hertz. A drone's vibration at 60 Hz gives 0.08."""
     rate_bias_sigma: float = 0.1
     """In rad/s: that of an uncalibrated gyroscope."""
     force_bias_sigma: float = 0.15

@@ -4,6 +4,7 @@ The scale comes from accelerations alone. A start at a steady speed leaves it 10
 revise the poses that it gave until the first turn told it better.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -48,6 +49,8 @@ class _Frame:
 
 
 class Hindsight:
+    """Records each frame in a temporary file, and adjusts them all when the session ends."""
+
     def __init__(self, rig: ImuRig, settings: InertialSettings) -> None:
         self._rig = rig
         self._settings = settings
@@ -65,14 +68,11 @@ class Hindsight:
             speed_sigma = float(np.sqrt(np.trace(state.covariance[SPEED, SPEED])))
             keyframe = _Keyframe(seen, state.motion, speed_sigma, is_still)
             self._keyframe_s = time_s
-        first, end = np.searchsorted(samples.times_s, [self._sampled_s, state.motion.time_s], "right")
-        self._sampled_s = state.motion.time_s
+        fresh = samples[(samples.times_s > self._sampled_s) & (samples.times_s <= state.motion.time_s)]
+        self._sampled_s = fresh.times_s.max(initial=self._sampled_s)
         self._reckoned = self._reckoned @ step
         reported = state.shifted_for_output(state.local_from_camera)
-        # Rows and not a slice, which would keep all of `samples` alive.
-        self._frames.append(
-            _Frame(time_s, reported, self._reckoned, samples[np.arange(first, end)], keyframe)
-        )
+        self._frames.append(_Frame(time_s, reported, self._reckoned, fresh, keyframe))
 
     def poses(self, delay_s: float) -> Iterator[tuple[float, Rigid]]:
         """Each frame's time and pose, given the camera's delay as it is now known."""
@@ -106,25 +106,26 @@ class Hindsight:
         if (tracks := _tracks(keyframes, self._settings.final_track_views)) is None:
             return reported
         path = Trajectory.of((frame.time_s + delay_s, frame.reported) for frame in own)
-        found = _adjust(
-            path, keyframes, tracks, ImuSamples.join([frame.samples for frame in frames]), self._rig
-        )
-        moves, extents = (
-            np.linalg.norm(np.std(p, axis=0)) for p in (found.positions - path.positions, path.positions)
-        )
-        if not moves < self._settings.max_final_move_share * extents:
+        samples = ImuSamples.join([frame.samples for frame in frames])
+        found = _adjust(path, keyframes, tracks, samples, self._rig)
+        move = np.linalg.norm(np.std(found.positions - path.positions, axis=0))
+        extent = np.linalg.norm(np.std(path.positions, axis=0))
+        if not move < self._settings.max_final_move_share * extent:
             return reported
-        final_from_reckoned = [found.pose(row) @ frame.reckoned.inverse() for row, frame in enumerate(own)]
-        places = np.interp(
-            [frame.time_s for frame in frames], [frame.time_s for frame in own], range(len(own))
-        )
-        poses = []
-        for frame, place in zip(frames, places, strict=True):
-            before, after = (
-                final_from_reckoned[int(row(place))] @ frame.reckoned for row in (np.floor, np.ceil)
-            )
-            poses.append(before.towards(after, place % 1))
-        return poses
+        return _between(frames, own, found)
+
+
+def _between(frames: Sequence[_Frame], own: Sequence[_Frame], found: Trajectory) -> list[Rigid]:
+    """Each frame's pose, reckoned from the keyframes before and after it. `found` has those of `own`."""
+    found_from_reckoned = [found.pose(row) @ frame.reckoned.inverse() for row, frame in enumerate(own)]
+    own_s = np.array([frame.time_s for frame in own])
+    places = np.interp([frame.time_s for frame in frames], own_s, np.arange(len(own)))
+    poses = []
+    for frame, place in zip(frames, places, strict=True):
+        before = found_from_reckoned[math.floor(place)] @ frame.reckoned
+        after = found_from_reckoned[math.ceil(place)] @ frame.reckoned
+        poses.append(before.towards(after, place % 1))
+    return poses
 
 
 def _adjust(
@@ -134,9 +135,8 @@ def _adjust(
     views = Views.of(path.rotations, path.positions)
     last = keyframes[-1].motion
     states = [(*each.motion.velocity, *last.rate_bias, *last.force_bias) for each in keyframes]
-    x = Unknowns(
-        views.rotations, views.centres, propose_points(views, tracks), extras=np.append(states, DOWN)
-    )
+    points = propose_points(views, tracks)
+    x = Unknowns(views.rotations, views.centres, points, extras=np.append(states, DOWN))
     terms = inertial_terms(preintegrate(samples, path.times_s, last.rate_bias), rig)
     bundle = Bundle.of_poses(len(path), tracks, [*terms, _velocity_term(keyframes)], held=1)
     x = bundle.solve(x, _ITERATIONS)
@@ -161,8 +161,9 @@ def _tracks(keyframes: Sequence[_Keyframe], max_views: int) -> Tracks | None:
 def _velocity_term(keyframes: Sequence[_Keyframe]) -> Term:
     """Holds the velocity to the filter's where tracks cannot: at the start, and while the camera stands."""
     rows = np.flatnonzero([row == 0 or each.is_still for row, each in enumerate(keyframes)])
-    velocities = np.array([keyframes[row].motion.velocity for row in rows])
-    weights = 1 / np.array([[keyframes[row].speed_sigma] for row in rows])
+    held = [keyframes[row] for row in rows.tolist()]
+    velocities = np.array([each.motion.velocity for each in held])
+    weights = 1 / np.array([[each.speed_sigma] for each in held])
 
     def term(x: Unknowns) -> Residuals:
         errors = x.extras[:-3].reshape(-1, 9)[rows, :3] - velocities

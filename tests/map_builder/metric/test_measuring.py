@@ -139,6 +139,7 @@ def test_a_steady_glide_gives_up_but_no_scale(rng):
         (lambda log: replace(log, rates=0 * log.rates), "the gyroscope misses"),
         (lambda log: replace(log, times_s=log.times_s + 1.5), "the gyroscope misses"),
         (lambda log: replace(log, times_s=log.times_s + 100), "cover too few"),
+        (lambda log: replace(log, rates=np.roll(log.rates, 1, axis=1)), "the gyroscope's axes"),
         (lambda log: log[:0], "cover too few"),
         (lambda log: replace(log, forces=log.forces / 9.81), "include gravity"),
     ],
