@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from map_builder.checking.settings import CheckSettings
-from map_builder.lenses.settings import LensSettings
+from map_builder.lenses.settings import LensReviewSettings
 from map_builder.matching.settings import MatchingSettings
 from map_builder.parts.settings import PartSettings
 from map_builder.placing.map_alignment import RebuildSettings
@@ -23,7 +23,7 @@ class BuildSettings(Settings):
     video: IncrementalSettings = IncrementalSettings()
     photos: ColmapSettings = ColmapSettings()
     given: GivenPoseSettings = GivenPoseSettings()
-    lenses: LensSettings = LensSettings()
+    lenses: LensReviewSettings = LensReviewSettings()
     structure: StructureSettings = StructureSettings()
     parts: PartSettings = PartSettings()
     check: CheckSettings = CheckSettings()

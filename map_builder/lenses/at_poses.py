@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from map_builder.lenses.settings import LensSettings
+from map_builder.lenses.settings import LensReviewSettings
 from map_builder.matching.matcher import Matches
 from map_builder.views.features import ViewFeatures
 from slam_core.estimation.lenses import refined_camera
@@ -25,7 +25,7 @@ def with_reviewed_focal(
     poses: Sequence[Rigid],
     matches: Matches,
     first: int,
-    settings: LensSettings,
+    settings: LensReviewSettings,
     progress: Progress,
 ) -> list[ViewFeatures]:
     """The views. From `first` on they get another focal length, if the matches contradict the given one."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from map_builder.lenses.settings import LensSettings
+from map_builder.lenses.settings import LensReviewSettings
 from map_builder.structure.model import Model
 from map_builder.views.capture import Capture
 from slam_core.arrays import Ints
@@ -13,7 +13,7 @@ from slam_core.estimation.lenses import K1, ZOOM, guessed_sigmas
 _ITERATIONS = 8
 
 
-def review_calibration(model: Model, views: Ints, settings: LensSettings) -> None:
+def review_calibration(model: Model, views: Ints, settings: LensReviewSettings) -> None:
     """Free a recording's focal length, and then its whole lens. Keep what contradicts the calibration."""
     views = np.intersect1d(views, model.placed)
     lenses = np.unique(model.lens_of[views])
@@ -36,7 +36,7 @@ def review_calibration(model: Model, views: Ints, settings: LensSettings) -> Non
             trusted = doubted
 
 
-def lens_notes(model: Model, views: Ints, capture: Capture, settings: LensSettings) -> list[str]:
+def lens_notes(model: Model, views: Ints, capture: Capture, settings: LensReviewSettings) -> list[str]:
     """What the user must be told of one recording's lens: that it zooms, or contradicts what was given."""
     views = np.intersect1d(views, model.placed)
     if not len(views):

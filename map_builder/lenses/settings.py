@@ -3,7 +3,7 @@
 from slam_core.settings import Settings
 
 
-class LensSettings(Settings):
+class LensReviewSettings(Settings):
     tracks_per_view: int = 100
     """The longest tracks of each view, in the adjustments that test a lens. Time grows with it."""
     contradicting_focal: float = 0.025

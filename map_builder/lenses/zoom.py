@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d, uniform_filter1d
 
-from map_builder.lenses.settings import LensSettings
+from map_builder.lenses.settings import LensReviewSettings
 from map_builder.structure.model import UNPLACED, Model
 from slam_core.arrays import Floats, Ints, Mask
 from slam_core.estimation.lenses import ZOOM, guessed_sigmas, held_sigmas
@@ -21,7 +21,7 @@ _FROM_VIEW_TO_VIEW = np.array([0.05, 2e-3, 2e-3, 1e-7, 3e-3, 3e-3])  # The sigma
 
 
 def review_zoom(
-    model: Model, views: Ints, place: Callable[[Ints], Iterable[int]], settings: LensSettings
+    model: Model, views: Ints, place: Callable[[Ints], Iterable[int]], settings: LensReviewSettings
 ) -> None:
     """Give a video's stretches lenses of their own, if its tracks show that they need them.
 
@@ -49,7 +49,7 @@ def review_zoom(
     model.restore(one_lens)
 
 
-def stretches_of(zooms: Floats, settings: LensSettings) -> Ints:
+def stretches_of(zooms: Floats, settings: LensReviewSettings) -> Ints:
     """Number the runs of views whose log focal lengths stay near their run's median."""
     numbers = np.zeros(len(zooms), int)
     first = 0
@@ -60,7 +60,7 @@ def stretches_of(zooms: Floats, settings: LensSettings) -> Ints:
     return numbers
 
 
-def _own_zooms(model: Model, views: Ints, settings: LensSettings) -> tuple[Floats, float]:
+def _own_zooms(model: Model, views: Ints, settings: LensReviewSettings) -> tuple[Floats, float]:
     """Each view's log focal length if free, and the largest share of a stretch's cost that it saves."""
     before = model.lenses, model.lens_of
     only_zoom = np.where(np.arange(6) == ZOOM, guessed_sigmas(), held_sigmas())
@@ -74,13 +74,13 @@ def _own_zooms(model: Model, views: Ints, settings: LensSettings) -> tuple[Float
     return own.lenses[bundle.lens_of[views], ZOOM], float(1 - np.min(costs[0] / costs[1]))
 
 
-def _is_steady(zooms: Floats, settings: LensSettings) -> Mask:
+def _is_steady(zooms: Floats, settings: LensReviewSettings) -> Mask:
     """Marks the views round which the focal length hardly changes."""
     window = 2 * settings.stretch_views - 1
     return np.asarray(maximum_filter1d(zooms, window) - minimum_filter1d(zooms, window) < settings.same_zoom)
 
 
-def _share_lenses(model: Model, views: Ints, placed: Ints, settings: LensSettings) -> None:
+def _share_lenses(model: Model, views: Ints, placed: Ints, settings: LensReviewSettings) -> None:
     """One lens for each stretch of steady zoom. A view that is not placed joins the stretch before it."""
     lenses = model.lenses.parameters[model.lens_of[placed]]
     stretches = stretches_of(lenses[:, ZOOM], settings)

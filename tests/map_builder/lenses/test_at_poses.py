@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from map_builder.lenses.at_poses import with_reviewed_focal
-from map_builder.lenses.settings import LensSettings
+from map_builder.lenses.settings import LensReviewSettings
 from slam_core.estimation.lenses import ideal_rays, refined_camera
 from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid, rotation_exp
@@ -23,7 +23,7 @@ def test_given_poses_show_the_focal_length(factor):
         )
         for image, pose in zip(images, poses, strict=True)
     ]
-    found = with_reviewed_focal(images, poses, true_matches(images), 0, LensSettings(), said := Notes())
+    found = with_reviewed_focal(images, poses, true_matches(images), 0, LensReviewSettings(), said := Notes())
     assert found[-1].camera.focal_px == pytest.approx(CAMERA.focal_px, rel=0.003)
     assert (f"{375 * factor:.0f} px" in said.text) == (factor != 1)
 

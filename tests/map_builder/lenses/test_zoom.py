@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from map_builder.lenses.settings import LensSettings
+from map_builder.lenses.settings import LensReviewSettings
 from map_builder.lenses.zoom import review_zoom, stretches_of
 from map_builder.matching.settings import MatchingSettings
 from map_builder.posing.video.incremental import IncrementalMapper
@@ -39,7 +39,7 @@ def test_views_get_lenses_of_their_own_only_if_the_video_zooms(last):
     model.link(model.keypoints.tracker_links(range(len(views)), MatchingSettings()))
     list(IncrementalMapper(model, IncrementalSettings(), SEED).reconstruct(views))
     zooming = IncrementalMapper(model, IncrementalSettings(lens_per_view=True), SEED)
-    review_zoom(model, views, partial(zooming.reconstruct, views), LensSettings())
+    review_zoom(model, views, partial(zooming.reconstruct, views), LensReviewSettings())
     assert (model.parts[views] == model.parts[0]).all()
     assert model.lenses.parameters[model.lens_of[views], ZOOM] == pytest.approx(zooms[views], abs=0.02)
     assert len(set(model.lens_of[views])) == (5 if last else 1)
@@ -47,4 +47,4 @@ def test_views_get_lenses_of_their_own_only_if_the_video_zooms(last):
 
 def test_views_of_a_steady_zoom_share_a_lens():
     zooms = np.array([0, 0.01, -0.01, 0.1, 0.2, 0.21, 0.19])
-    assert stretches_of(zooms, LensSettings()).tolist() == [0, 0, 0, 1, 2, 2, 2]
+    assert stretches_of(zooms, LensReviewSettings()).tolist() == [0, 0, 0, 1, 2, 2, 2]
