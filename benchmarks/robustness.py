@@ -23,6 +23,7 @@ from benchmarks.harness import (
     track,
 )
 from map_builder.building.build import MapBuilder
+from map_builder.building.settings import BuildSettings
 from map_builder.placing.georeferencing import Georeferenced
 from slam_client.playback.job import TrackJob
 from slam_client.sessions.session import Estimate, Session
@@ -109,7 +110,7 @@ def map_without_the_table(data: Path, work: Path) -> Path:
     full = MapStore(map_of(data / "kitchen-a", work))
     if not (partial_map := work / "partial-map").exists():
         reconstruction = full.reconstruction()
-        builder = MapBuilder(partial_map)
+        builder = MapBuilder(partial_map, BuildSettings(surface=None))
         seen = reconstruction.observations
         ranges = np.linalg.norm(
             reconstruction.points[seen.points] - reconstruction.poses[1][seen.views], axis=1

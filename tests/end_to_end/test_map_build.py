@@ -10,6 +10,7 @@ import pytest
 import trimesh
 
 from map_builder.building.build import MapBuilder
+from map_builder.building.settings import BuildSettings
 from slam_core.features.sift import SIFT
 from slam_core.geometry.rays import lift, rays_to
 from slam_core.geometry.trajectory import Trajectory
@@ -118,7 +119,7 @@ def test_inverted_or_unrelated_poses_are_noticed(short, tmp_path):
 def test_a_map_at_utm_coordinates_is_as_accurate_as_at_the_origin(short, visit, tmp_path):
     few, errors = altered(visit, tmp_path / "few", order=range(0, 90, 15)), []
     for shift in (Similarity(), Similarity(translation=UTM_SHIFT)):
-        MapBuilder(tmp_path / "map").build(
+        MapBuilder(tmp_path / "map", BuildSettings(surface=None)).build(
             open_recording(short), read_trajectory(short / "groundtruth.txt").moved(shift)
         )
         cli("localize", few, "--map", tmp_path / "map", "--out", tmp_path / "poses.txt")
@@ -140,9 +141,14 @@ def test_an_interrupted_build_resumes(short, tmp_path, monkeypatch):
 
     poses = read_trajectory(short / "groundtruth.txt")
     with pytest.raises(KeyboardInterrupt):
-        MapBuilder(tmp_path / "map", progress=Interrupting()).build(open_recording(short), poses)
+        MapBuilder(tmp_path / "map", BuildSettings(surface=None), progress=Interrupting()).build(
+            open_recording(short), poses
+        )
     monkeypatch.setattr(SIFT, "extract", None)
-    assert MapBuilder(tmp_path / "map").build(open_recording(short), poses).points > 500
+    assert (
+        MapBuilder(tmp_path / "map", BuildSettings(surface=None)).build(open_recording(short), poses).points
+        > 500
+    )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["map", "map.report.html"]
 
 

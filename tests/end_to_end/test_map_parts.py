@@ -10,6 +10,7 @@ import pytest
 
 from map_builder.building import publishing
 from map_builder.building.build import MapBuilder
+from map_builder.building.settings import BuildSettings
 from map_builder.checking.report import report_path
 from map_builder.checking.stored import examine_stored
 from slam_core.earth.geodesy import Geodetic
@@ -143,7 +144,7 @@ def test_the_check_removes_the_views_beside_a_misplaced_frame(cut, tmp_path, mon
 
     monkeypatch.setattr(publishing, "localize_held_out", with_a_fault)
     quality = (
-        MapBuilder(tmp_path / "map")
+        MapBuilder(tmp_path / "map", BuildSettings(surface=None))
         .build(open_recording(altered(cut, tmp_path / "north", order=range(30))))
         .quality
     )
