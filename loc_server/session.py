@@ -166,7 +166,10 @@ class SessionLocalizer:
     def _register(self, request: KeyframeRequest, located: Located, answer: KeyframeAnswer) -> KeyframeAnswer:
         """Add the keyframe's matches to the window, and the fix, similarity and anchors to the answer."""
         settings = self._settings
-        self.state.matches.add(request.keyframe_id, located.matches, settings.window_keyframes)
+        matches = located.matches
+        if located.fix:
+            matches = matches.as_exact_points(located.fix.world_from_camera)
+        self.state.matches.add(request.keyframe_id, matches, settings.window_keyframes)
         tracks = self.state.matches.seen_from(request.poses)
         found = self._similarity_of_window(request, located, tracks)
         if found and found.orientation_sigma_deg > settings.max_orientation_sigma_deg:

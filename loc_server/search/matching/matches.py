@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from slam_core.arrays import Floats, Ints, Mask
 from slam_core.estimation.absolute_pose import Correspondences
 from slam_core.estimation.pose_solver import Lines
 from slam_core.features.extractor import Features
+from slam_core.geometry.rays import ray_errors, rays_to
 from slam_core.geometry.transforms import Rigid
 from slam_core.maps.contents.uncertainty import PointUncertainty
 
 FIRST_PATCH_ID = 1 << 61
 """Added to the rows of patches, so that their ids never equal those of the map's points."""
+_DEPTH_ERROR_GAIN = 2.0  # A point's depth errs alike in every keyframe, so more of them do not average it.
 _LINE_SIGMA = 1e-3  # Any small value: it makes a point's position linear in its inverse depth.
 
 
@@ -70,6 +72,13 @@ class Matches(Correspondences):
         lateral = self.lateral_sigmas / np.maximum(self.depths(frame_from_camera), 1e-9)
         lines = Lines(self.points - directions, directions, ones, _LINE_SIGMA * ones)
         return lines, self.rays, np.hypot(self.sigmas, lateral)
+
+    def as_exact_points(self, frame_from_camera: Rigid) -> Matches:
+        """The matches with each point's error moved into its ray's sigma, for solvers that fix points."""
+        in_camera = frame_from_camera.inverse().apply(self.points)
+        by_depth = ray_errors(in_camera + self.depth_errors @ frame_from_camera.rotation, rays_to(in_camera))
+        sigmas = np.hypot(self.solver_inputs(frame_from_camera)[2], _DEPTH_ERROR_GAIN * by_depth)
+        return replace(Matches.exact(self.rays, sigmas, self.points, self.ids), weights=self.weights)
 
     @property
     def evidence(self) -> float:
