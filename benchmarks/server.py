@@ -34,14 +34,14 @@ from slam_lab.scenes.altering import altered, by_lamplight
 from slam_lab.servers import ServerProcess, serving
 
 _RUNS = 3
-_KEYFRAME: dict[str, Column] = {
+KEYFRAME: dict[str, Column] = {
     "server CPU a keyframe, median (ms)": ("server_cpu_ms", 1, 1),
     "server CPU a minute (s)": ("cpu_s_per_minute", 1, 2),
     "sent a minute (MB)": ("bytes_per_minute", 1e-6, 2),
     "live median (cm)": ("live_median_m", 100, 2),
     "worst live (cm)": ("live_max_m", 100, 1),
 }
-_LOAD: dict[str, Column] = {
+LOAD: dict[str, Column] = {
     "localized sessions": ("clients_localized", 1, 0),
     "keyframes/s": ("keyframes_per_s", 1, 1),
     "CPU, mean (ms)": ("server_cpu_ms_mean", 1, 0),
@@ -91,9 +91,9 @@ def keyframe(data: Path, work: Path) -> None:
                 for _ in range(runs)
             ]
             new, before = (medians(column) for column in zip(*pairs, strict=True))
-            names = [name for name, _, _ in _KEYFRAME.values()]
+            names = [name for name, _, _ in KEYFRAME.values()]
             rows |= {label: new, f"{label}, release": before, f"{label}, ratio": ratios(new, before, names)}
-    table("A session in the map of kitchen-a", rows, _KEYFRAME)
+    table("A session in the map of kitchen-a", rows, KEYFRAME)
 
 
 def ways(data: Path, work: Path) -> None:
@@ -177,7 +177,7 @@ def load(data: Path, work: Path) -> None:
         }
     with serving(released_map(data / "kitchen-a", work), tree=released_tree(work)) as server:
         rows["128, release"] = loaded(server, data, work, 128, 20)
-    table("Sessions of kitchen-b at once", rows, _LOAD)
+    table("Sessions of kitchen-b at once", rows, LOAD)
 
 
 def scaling(data: Path, work: Path) -> None:
@@ -201,7 +201,7 @@ def capacity(data: Path, work: Path) -> None:
     with serving(map_of(data / "kitchen-a", work), "--max-sessions", "1000") as server:
         found = loaded(server, data, work, 128, 30, "--find-capacity")
     rows = {str(run["clients"]): run for run in found["curve"]}
-    columns = {name: _LOAD[name] for name in ("keyframes/s", "p95 (ms)")}
+    columns = {name: LOAD[name] for name in ("keyframes/s", "p95 (ms)")}
     title = f"Capacity: {found['capacity']} sessions, limited by {found['limited_by']}"
     table(title, rows, columns | {"between answers (s)": ("answer_interval_s", 1, 1)})
 

@@ -137,8 +137,6 @@ class SearchSettings(Settings):
     # The cheapest search, by SIFT on a small image and patches, and the most expensive ones.
     coarse_pixels: tuple[int, int] = (100_000, 400_000)
     """The images that get the coarse search. Smaller ones gain no time, and larger ones lose accuracy."""
-    max_coarse_missed: float = Field(default=0.6, ge=0, le=1)
-    """The share of patches that may fail at a coarse fix. More saves time, and gives less exact poses."""
     max_promising_chance: float = 1.0
     """Below these log odds of chance, a pose earns finer XFeat and LighterGlue. More slows failures."""
     glued_views: int = Field(default=2, ge=0)
@@ -172,7 +170,9 @@ class SearchSettings(Settings):
     min_patch_share: float = Field(default=0.35, gt=0, le=1)
     """The share of patches in view that must align. A true pose gets 0.4 to 0.9, a wrong one up to 0.3."""
     max_refining_missed: float = Field(default=0.8, ge=0, le=1)
-    """Where more patches fail, the rest are often chance, and do not refine a pose that features gave."""
+    """Where a larger share of the patches fail at a pose that features gave, the rest do not refine it."""
+    max_trusted_missed: float = Field(default=0.6, ge=0, le=1)
+    """Above this, many align by chance. They then neither make a loose pose precise, nor end a search."""
 
     # Verification. Each limit trades recall against wrong fixes.
     min_confidence: float = Field(default=0.7, gt=0, lt=1)

@@ -23,9 +23,23 @@ _KEPT_SETTINGS = 16
 @dataclass(eq=False)
 class _Setting:
     likelihood: Likelihood = field(default_factory=Likelihood)
-    pictures: list[Likelihood] = field(default_factory=list)
-    """Those of the latest call of `add`."""
+    pictures: dict[Likelihood, Likelihood] = field(default_factory=dict)
+    """Those of the latest call of `add`, and what each added to the likelihood."""
     count: int = 0
+    most_information: float = 0.0
+    """On the focal length, of any one picture."""
+
+    def add(self, picture: Likelihood) -> None:
+        """A picture is weighted by the best one's sigma over its own.
+
+        One that hardly shows its focal length is also biased towards a long one, which does not average out.
+        """
+        information = max(float(picture.information[ZOOM, ZOOM]), 1e-9)
+        self.most_information = max(self.most_information, information)
+        weight = math.sqrt(information / self.most_information)
+        self.pictures[picture] = Likelihood(weight * picture.information, weight * picture.vector)
+        self.likelihood += self.pictures[picture]
+        self.count += 1
 
 
 class LensSettings:
@@ -40,14 +54,12 @@ class LensSettings:
         """Assign more pictures to settings, the most informative first."""
         self._settings = sorted(self._settings, key=lambda setting: -setting.count)[:_KEPT_SETTINGS]
         for setting in self._settings:
-            setting.pictures = []
+            setting.pictures = {}
         for picture in sorted(pictures, key=lambda each: -each.information[ZOOM, ZOOM]):
             chosen = max([*self._settings, _Setting()], key=lambda each: self._log_odds(each, picture))
             if not chosen.count:
                 self._settings.append(chosen)
-            chosen.likelihood += picture
-            chosen.pictures.append(picture)
-            chosen.count += 1
+            chosen.add(picture)
 
     def prior(self, without: Likelihood | None = None) -> IntrinsicsPrior:
         """For a new picture, or for one of those last added, which is then left out."""
@@ -56,7 +68,8 @@ class LensSettings:
             if without is None or without not in setting.pictures:
                 parts.append((setting.count, self._posterior(setting.likelihood)))
             elif setting.count > 1:
-                parts.append((setting.count - 1, self._posterior(setting.likelihood - without)))
+                others = setting.likelihood - setting.pictures[without]
+                parts.append((setting.count - 1, self._posterior(others)))
         return IntrinsicsPrior.mixed(parts)
 
     def _posterior(self, pooled: Likelihood) -> IntrinsicsPrior:

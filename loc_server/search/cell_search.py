@@ -76,7 +76,7 @@ class CellSearch:
             if is_refuted or best.evidence.sift_support > best.evidence.support / 2:
                 return verdict
             rough = beside or best.camera
-        if rough:
+        if rough and len(features.features) >= settings.min_inliers:
             self._add(self._generator.glued(features, self._cell_at(rough.pose), rough))
         return self.verdict()
 

@@ -187,6 +187,10 @@ class QueryImage:
         """The largest number of features that any strategy has found so far."""
         return max((len(each.features) for each in self._extracted.values()), default=0)
 
+    def has(self, strategy: Strategy) -> bool:
+        """Whether that strategy's features have been extracted already."""
+        return strategy in self._extracted
+
     def features(self, strategy: Strategy) -> QueryFeatures:
         if strategy not in self._extracted:
             started_s = time.perf_counter()

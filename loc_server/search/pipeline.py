@@ -111,7 +111,7 @@ class ImageSearch:
         """Whether most patches align. 400 coarse features give no exact pose, and fit look-alikes too."""
         tally = fix.evidence.patches
         are_enough = fix.inliers.patches.sum() >= self.settings.min_patch_inliers
-        return bool(tally and are_enough and tally.missed <= self.settings.max_coarse_missed)
+        return bool(tally and are_enough and tally.missed <= self.settings.max_trusted_missed)
 
     def _match_features(self, strategies: list[Strategy]) -> Located:
         """Extract, match, estimate and verify with one strategy after another, until one gives a fix."""
@@ -119,17 +119,16 @@ class ImageSearch:
         cells = CellSearch(self.query, self.atlas, generator)
         verdict = cells.verdict()
         found_by = None
-        first_sift = next((each for each in strategies if not each.learned), None)
-        sift = None  # The first SIFT features, until a pose has named a cell to test them for mirroring in.
+        is_straight = False
         for strategy in strategies:
             if strategy is not strategies[0] and not self._is_promising(strategy, strategies, verdict):
                 continue
-            features = self.image.features(strategy)
-            verdict = cells.search(features)
-            sift = features if strategy == first_sift else sift
-            if sift and verdict.best and generator.is_mirrored(sift, verdict.best):
-                return Located(reason=_MIRRORED)
-            sift = None if verdict.best else sift
+            verdict = cells.search(self.image.features(strategy))
+            if verdict.best and not is_straight:  # The first pose names a cell to test for mirroring in.
+                sift = SIFT_USUAL if self.image.has(SIFT_USUAL) else SIFT_COARSE
+                if generator.is_mirrored(self.image.features(sift), verdict.best):
+                    return Located(reason=_MIRRORED)
+                is_straight = True
             found_by = (found_by or strategy) if verdict.fix else None
             if self._is_settled(verdict, can_add_learned=LEARNED_USUAL in strategies):
                 break

@@ -67,7 +67,9 @@ class Examiner:
             sift_support=effective_count(fitting[~fitting.learned], camera),
             surprise=camera.surprise,
         )
-        return Hypothesis(key, camera, inliers, evidence, self._sigmas(inliers, camera), guided)
+        trusts_patches = tally is None or tally.missed <= self._settings.max_trusted_missed
+        sigmas = self._sigmas(inliers if trusts_patches else inliers[~inliers.patches], camera)
+        return Hypothesis(key, camera, inliers, evidence, sigmas, guided)
 
     def confirm(self, key: SliceKey, start: Resection, guided: Matches) -> Hypothesis | None:
         """A session's own pose, refined with no RANSAC, if most guided matches round it are inliers."""

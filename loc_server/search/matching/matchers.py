@@ -35,6 +35,7 @@ _MAX_TURN_RAD = np.radians(45)
 _MAX_ZOOM = 3.0
 """The changes of viewing direction and of distance that a descriptor may survive."""
 _NEAR_CANDIDATES = 30
+"""The nearest views are chosen among so many that saw the most."""
 _TWIN_RATIO = 0.8
 _MAX_EXPECTED = 3000
 """Bounds the time that is spent on the points in view of a pose."""

@@ -10,10 +10,12 @@ from loc_server.search.matching.matchers import (
     match_nearest,
     match_view,
     match_within,
+    nearest_views,
 )
 from slam_core.arrays import unit
 from slam_core.estimation.intrinsics import Correction
 from slam_core.estimation.resection import Resection
+from slam_core.geometry.transforms import Rigid
 from slam_core.maps.contents.uncertainty import PointUncertainty
 from tests.loc_server.search.synthetic import (
     Landmarks,
@@ -76,3 +78,10 @@ def test_a_pool_adds_up_views_and_kinds_but_not_scales():
     assert pool.all().distinct == 30 and len(np.unique(pool.all().ids)) == 7 + 30
     pool.add_views(features_of(SCENE[:5]), points, np.array([0]))
     assert len(pool.all()) == 7 + 5
+
+
+def test_the_nearest_views_are_chosen_though_those_ahead_saw_more():
+    points = learned_points_of(landmarks(100), [np.arange(20), np.arange(30), np.arange(100)])
+    poses = [at(0.1), at(-0.3), Rigid(translation=np.array([0, 0, 2.0]))]
+    assert list(nearest_views(points, np.arange(100), at(0), poses, 2)) == [0, 1]
+    assert nearest_views(points, np.arange(0), at(0), poses, 2) == {}
