@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import pytest
 
+from slam_core.geometry.rays import rays_to
 from slam_core.maps.annotation_file import AnnotationFile
 from slam_core.maps.annotations import Annotation
 from slam_core.maps.store import MapStore
@@ -30,6 +31,9 @@ def test_the_map_page_places_measures_moves_and_removes(open_page, site):
     ends = np.array([[-1.0, WALL_Y, 1.9], [1.0, WALL_Y, 1.9]])
     content.add([Annotation("label", end, name, id=name) for end, name in zip(ends, "ab", strict=True)])
     page = open_page(f"/map{FRAGMENT}", DESKTOP)
+    page.until_it_says("triangles")
+    poses = [view.world_from_camera for view in MapStore(site[0]).views()]
+    stand_at(page, np.argmin([np.abs(rays_to(pose.inverse().apply(ends))).max() for pose in poses]))
     dots = "[...document.querySelectorAll('.label:not([hidden])')].map((dot) => dot.getBoundingClientRect())"
     left, right = page.until(f"{dots}.length && {dots}.map(({{x, y}}) => [x + 7, y + 7])")
 
@@ -57,12 +61,10 @@ def test_the_map_page_places_measures_moves_and_removes(open_page, site):
     assert content.read() == []
 
 
-def open_at_a_view(open_page, address, scripts=()):
-    page = open_page("/map", DESKTOP, scripts, address)
-    page.until_it_says("shown")
-    page.evaluate("view.value = 0, view.dispatchEvent(new Event('input'))")
-    page.until_it_says("1 of")
-    return page
+def stand_at(page, view):
+    page.evaluate(f"view.value = {view}, view.dispatchEvent(new Event('input'))")
+    page.until_it_says(f"{view + 1} of")
+    return picture(page)
 
 
 def picture(page):
@@ -93,9 +95,9 @@ def test_the_surface_is_drawn_pinched_and_measured_and_points_stand_in_for_it(op
         folder, *(replace(each, vertices=pose.apply(each.vertices)) for each in (panel, turned_away))
     )
     with serving(folder, "--web", "127.0.0.1:0") as server:
-        page = open_at_a_view(open_page, server.port("web"))
+        page = open_page("/map", DESKTOP, address=server.port("web"))
         page.until_it_says("256 triangles")
-        page.evaluate("views.click(), view.dispatchEvent(new Event('input'))")
+        stand_at(page, 0)
         middle = np.tile([(DESKTOP[0] - ASIDE_PX - 1) / 2, (DESKTOP[1] - 1) / 2], 2)
         before = extent_of_panel(page) - middle
         assert before == pytest.approx(before[2] * np.array([-1, -0.5, 1, 0.5]), abs=2)
@@ -109,6 +111,6 @@ def test_the_surface_is_drawn_pinched_and_measured_and_points_stand_in_for_it(op
         shown = page.until("document.getElementById('hint').textContent.match(/Distance: (.*) cm$/)?.[1]")
         assert float(shown) == pytest.approx(20, abs=0.5)
 
-        plain = open_at_a_view(open_page, server.port("web"), [NO_WEBGL])
+        plain = open_page("/map", DESKTOP, [NO_WEBGL], server.port("web"))
         plain.until_it_says("Its surface needs WebGL")
-        assert len(np.unique(picture(plain).reshape(-1, 3), axis=0)) > 100
+        assert len(np.unique(stand_at(plain, 0).reshape(-1, 3), axis=0)) > 100

@@ -30,7 +30,7 @@ export function steer(element, orbit, onMove, onClick) {
   };
   element.onpointermove = ({ pointerId, pointerType, offsetX: x, offsetY: y, buttons, shiftKey }) => {
     const last = pointers.get(pointerId);
-    if (!last) return;
+    if (!last || !buttons) return;
     isDrag ||= Math.hypot(x - last.x, y - last.y) >= CLICK_PX[pointerType === "mouse" ? "mouse" : "finger"];
     if (!isDrag) return;
     const before = gripOf([...pointers.values()]);
@@ -38,7 +38,7 @@ export function steer(element, orbit, onMove, onClick) {
     move(after.x - before.x, after.y - before.y, pointers.size > 1 || shiftKey || buttons > 1);
     if (before.spread && after.spread) zoom(before.spread / after.spread, after);
   };
-  element.onlostpointercapture = ({ pointerId }) => pointers.delete(pointerId);
+  element.onpointerup = element.onpointercancel = ({ pointerId }) => pointers.delete(pointerId);
   element.onclick = ({ offsetX, offsetY }) => isDrag || onClick(offsetX - 0.5, offsetY - 0.5);
   element.oncontextmenu = (event) => event.preventDefault();
   element.onwheel = (event) => {

@@ -47,7 +47,7 @@ export class Orbit {
         0.9,
       ) || 1;
     const aspect = Math.max(clientWidth, clientHeight) / Math.min(clientWidth, clientHeight) || 1;
-    this.distance = 1.9 * aspect * this.size;
+    this.distance = 2.15 * aspect * this.size;
     const [east, north] = rotate(
       this.level,
       centroid(views.map(({ pose }) => rotate(pose.rotation, [0, 0, 1]))),

@@ -50,7 +50,10 @@ export class Viewer {
     for (const tool of /** @type {const} */ (["look", "label", "measure"]))
       byId(tool).onclick = () => this.#use(tool);
     for (const extra of ["views", "points"]) byId(extra).onchange = () => this.#redraw();
-    byId("overview").onclick = () => this.#overlook();
+    byId("overview").onclick = () => {
+      this.#overlook();
+      onMove();
+    };
     byId("view").oninput = () => this.#standAt(input("view").valueAsNumber);
     addEventListener("resize", () => this.#redraw());
     addEventListener("keydown", ({ key }) => key === "Escape" && this.#use("look"));
@@ -173,6 +176,7 @@ export class Viewer {
 
   /** @param {number} x @param {number} y */
   #click(x, y) {
+    this.#wasSteered = true;
     const viewpoint = this.orbit.viewpoint(byId("overlay"));
     if (this.#tool === "look") {
       const view = input("views").checked ? this.scene.viewAt(viewpoint, x, y) : -1;

@@ -33,7 +33,8 @@ class Volume:
         self._sums = np.zeros((len(blocks), BLOCK**3), np.float32)
         self._weights = np.zeros_like(self._sums)
 
-    def integrate(self, depth_map: DepthMap) -> None:
+    def integrate(self, depth_map: DepthMap, reach: float) -> None:
+        """Add a depth map's evidence to the voxels up to this depth from its camera."""
         camera = depth_map.camera
         pose = depth_map.world_from_camera
         projection = camera.matrix @ pose.rotation.T  # From offsets in voxels to homogeneous pixels.
@@ -42,7 +43,10 @@ class Volume:
         borders = np.array([[1, 0, 0], [-1, 0, camera.width], [0, 1, 0], [0, -1, camera.height]])
         radii = np.linalg.norm(borders @ projection, axis=1) * BLOCK
         _integrate(
-            np.flatnonzero((centres @ borders.T > -radii).all(axis=1)),
+            np.flatnonzero(
+                (centres @ borders.T > -radii).all(axis=1) & (centres[:, 2] < reach / self._voxel + BLOCK)
+            ),
+            reach / self._voxel,
             starts.astype(np.float32),
             (_IN_BLOCK @ projection.T).astype(np.float32),
             depth_map.inverse_depths * np.float32(self._voxel),
@@ -63,6 +67,7 @@ class Volume:
 @compiled
 def _integrate(
     in_view: Ints,
+    reach: float,
     starts: Floats,
     offsets: Floats,
     inverse_depths: Floats,
@@ -79,7 +84,7 @@ def _integrate(
             depth = starts[block, 2] + offsets[place, 2]
             x = (starts[block, 0] + offsets[place, 0]) / depth + 0.5
             y = (starts[block, 1] + offsets[place, 1]) / depth + 0.5
-            if not (depth > 0 and 0 <= x < width and 0 <= y < height):
+            if not (0 < depth < reach and 0 <= x < width and 0 <= y < height):
                 continue
             row, column = int(y), int(x)
             if inverse_depths[row, column] == 0:

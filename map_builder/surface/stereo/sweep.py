@@ -32,14 +32,16 @@ def sweep(
 ) -> Floats:
     """The inverse depth of each pixel, or 0. `points`, in the view's camera, give the range to search."""
     margins = np.array([1 / settings.range_margin, settings.range_margin])
-    matcher = _Matcher(view, neighbours, settings)
+    features = [_features(each.image) for each in (view, *neighbours)]
     nearest, farthest = margins * np.quantile(points[:, 2], [0.01, 0.99])
+    matcher = _Matcher(view, neighbours, features, settings)
     inverse_depths, costs = matcher.best(
         np.array([0.0, 0, 1]), np.geomspace(nearest, farthest, settings.planes)
     )
     down = -up_in_world @ view.world_from_camera.rotation
     lowest = np.quantile(points @ down, 0.99)
     if lowest > 0 and (view.rays @ down).max() > lowest / farthest:
+        matcher = _Matcher(view, neighbours[: settings.ground_neighbours], features, settings)
         on_ground, ground_costs = matcher.best(down, lowest * np.geomspace(*margins, settings.ground_planes))
         is_ground = (ground_costs < costs) & (on_ground > 1 / farthest)
         inverse_depths = np.where(is_ground, on_ground, inverse_depths)
@@ -49,11 +51,18 @@ def sweep(
 class _Matcher:
     """Compares a view's picture with its neighbours', as planes map those onto it."""
 
-    def __init__(self, view: DepthMap, neighbours: Sequence[DepthMap], settings: SweepSettings) -> None:
+    def __init__(
+        self,
+        view: DepthMap,
+        neighbours: Sequence[DepthMap],
+        features: Sequence[Image],
+        settings: SweepSettings,
+    ) -> None:
+        """`features` are those of the view, and then of the neighbours."""
         self._view = view
         self._settings = settings
-        self._own = _features(view.image)
-        self._others = [(_features(each.image), *view.projection_into(each)) for each in neighbours]
+        self._own = features[0]
+        self._others = [(features[n], *view.projection_into(each)) for n, each in enumerate(neighbours, 1)]
 
     def best(self, normal: Floats, distances: Floats) -> tuple[Floats, Floats]:
         """Each pixel's inverse depth on the best of these parallel planes, and the cost there and round it.
