@@ -7,10 +7,11 @@ import cv2
 import numpy as np
 
 from map_builder.checking.report import report_path
-from slam_core.arrays import Floats, Image, unit
+from slam_core.arrays import Image
 from slam_core.geometry.camera import Camera
 from slam_core.geometry.transforms import Rigid, stack
 from slam_core.maps.contents.surfaces import nearest_entries, surface_bytes, tile_entries
+from slam_core.maps.manifest import WorldFrame
 from slam_core.maps.reconstruction import View
 from slam_core.maps.store import MapStore
 from slam_core.rendering.renderer import Renderer
@@ -40,7 +41,7 @@ def add_to_report(store: MapStore) -> None:
     size_mb = surface_bytes(store) / 1e6
     part = "" if len(near) == len(entries) else " The part round the middle of the recording is shown."
     page.text(f"{sum(entry.triangles for entry in entries):,} triangles in {size_mb:.1f} MB.{part}")
-    page.picture("The surface from above", _jpeg(overview(surface, views, np.array(store.manifest.frame.up))))
+    page.picture("The surface from above", _jpeg(overview(surface, views, store.manifest.frame)))
     renderer = Renderer(surface.mesh)
     page.pictures(
         {
@@ -60,10 +61,13 @@ def _among(views: list[View], surface: Surface) -> list[View]:
     return list(compress(views, inside)) or views
 
 
-def overview(surface: Surface, views: Sequence[View], up: Floats) -> Image:
+def overview(surface: Surface, views: Sequence[View], frame: WorldFrame) -> Image:
     """The surface from above and behind the views. Walls that face away are left out, to show the rooms."""
-    heading = stack([view.world_from_camera for view in views])[0][:, :, 2].mean(axis=0)
-    right = unit(np.cross(heading, up))
+    east, north, up = frame.level_from_world
+    heading = np.radians(
+        frame.headings_deg(stack([view.world_from_camera for view in views])[0][:, :, 2].mean(axis=0))
+    )
+    right = np.cos(heading) * east - np.sin(heading) * north
     forward = np.cos(_PITCH_RAD) * np.cross(up, right) - np.sin(_PITCH_RAD) * up
     rotation = np.column_stack([right, np.cross(forward, right), forward])
     in_axes = surface.vertices @ rotation

@@ -8,8 +8,8 @@ from slam_core.settings import Settings
 
 
 class SurfaceSettings(Settings):
-    depth_pixels: int = Field(default=288 * 216, ge=32 * 32)
-    """Of each depth map. The time grows in proportion."""
+    depth_pixels: int = Field(default=256 * 192, ge=32 * 32)
+    """Of each depth map. The time grows in proportion, and twice as many were no more accurate."""
     colour_pixels: int = Field(default=640 * 480, ge=32 * 32)
     """Of each picture that colours the surface."""
     measured_weight: float = Field(default=3.0, gt=0)

@@ -8,7 +8,6 @@ import numpy as np
 from map_builder.surface.depth_map import DepthMap
 from slam_core.arrays import Floats
 
-_SELECTIVITY = 4  # The power of a view's resolution in its weight. More is sharper, and shows more seams.
 _FEATHER_OF_SIDE = 0.15  # A picture fades out over this share of its shorter side, to hide its exposure.
 _MIN_FACING = 0.1  # Normals are noisy, so no view is ruled out by its angle.
 _ROW = 1024
@@ -20,30 +19,35 @@ def blend_colours(
 ) -> Floats:
     """RGB from 0 to 255, or NaN where no view sees the vertex.
 
-    A view sees a vertex whose depth is within `tolerance` of its own depth map's.
+    A view sees a vertex whose depth is within `tolerance` of its own depth map's. Its weight is the
+    square of the number of pixels that it has on the surface there, so that the nearest views dominate.
     """
     origin = vertices[0]
     offsets = np.ascontiguousarray((vertices - origin).T, np.float32)
     normals = np.ascontiguousarray(normals.T, np.float32)
-    sums = np.zeros((len(vertices), 3))
-    totals = np.zeros(len(vertices))
+    sums = np.zeros(
+        (4, len(vertices)), np.float32
+    )  # Of the weighted red, green and blue, and of the weights.
     for depth_map in depth_maps:
         camera = depth_map.camera
         pose = depth_map.world_from_camera
         from_camera = offsets + (origin - pose.translation).astype(np.float32)[:, None]
         x, y, depths = (camera.matrix @ pose.rotation.T).astype(np.float32) @ from_camera
-        rows = np.flatnonzero(
-            (x > 0) & (y > 0) & (x < (camera.width - 1) * depths) & (y < (camera.height - 1) * depths)
+        is_inside = (x > 0) & (y > 0) & (x < (camera.width - 1) * depths) & (y < (camera.height - 1) * depths)
+        if not len(rows := np.flatnonzero(is_inside)):
+            continue
+        depths = depths.take(rows)
+        x = x.take(rows) / depths
+        y = y.take(rows) / depths
+        from_camera = from_camera.take(rows, axis=1)
+        facing = -(from_camera * normals.take(rows, axis=1)).sum(axis=0) / np.sqrt(
+            (from_camera**2).sum(axis=0)
         )
-        x, y, depths = x[rows] / depths[rows], y[rows] / depths[rows], depths[rows]
-        from_camera = from_camera[:, rows]
-        facing = -(from_camera * normals[:, rows]).sum(axis=0) / np.linalg.norm(from_camera, axis=0)
-        resolution = np.sqrt(np.maximum(facing, _MIN_FACING)) * (camera.focal_px * tolerance) / depths
-        weights = _trust(depth_map, x, y, depths, tolerance) * resolution**_SELECTIVITY
-        if weights.any():
-            sums[rows] += weights[:, None] * _colours_at(depth_map, x, y)
-            totals[rows] += weights
-    return sums / np.where(totals > 0, totals, np.nan)[:, None]
+        pixels_on_it = np.maximum(facing, _MIN_FACING) * (camera.focal_px * tolerance / depths) ** 2
+        weights = _trust(depth_map, x, y, depths, tolerance) * pixels_on_it**2
+        for channel, values in zip(sums, [*_colours_at(depth_map, x, y).T, 1], strict=True):
+            channel[rows] += weights * values
+    return np.asarray(sums[:3] / np.where(sums[3] > 0, sums[3], np.nan)).T
 
 
 def _trust(depth_map: DepthMap, x: Floats, y: Floats, depths: Floats, tolerance: float) -> Floats:
@@ -55,7 +59,9 @@ def _trust(depth_map: DepthMap, x: Floats, y: Floats, depths: Floats, tolerance:
     margins = np.minimum(np.minimum(x + 1, width - x), np.minimum(y + 1, height - y))
     feather = np.minimum(margins / (_FEATHER_OF_SIDE * min(width, height)), 1)
     return np.asarray(
-        np.where(inverse_depths > 0, agrees, _UNCONFIRMED_WEIGHT) * depth_map.usable.take(pixels) * feather**2
+        np.where(inverse_depths > 0, agrees, np.float32(_UNCONFIRMED_WEIGHT))
+        * depth_map.usable.take(pixels)
+        * feather**2
     )
 
 

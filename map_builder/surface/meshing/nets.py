@@ -16,6 +16,9 @@ from slam_core.arrays import Floats, Ints, Mask, mean_per_group
 OVERLAP = 2
 """The voxels that a tile shares with the next. Both then compute the same vertices on their seam."""
 _SHAPE = (SIDE + 2,) * 3  # Of the grid with a margin of one, as the cells round an edge may lie outside.
+_STEPS = (SIDE + 2) ** np.array(
+    [2, 1, 0]
+)  # From a place in that grid, flattened, to the next along each axis.
 _ROUND_EDGE = np.array([(-1, -1), (0, -1), (0, 0), (-1, 0)])  # The four cells, anticlockwise.
 
 
@@ -35,8 +38,9 @@ class Net:
         return np.asarray(((self.cells <= 0) | (self.cells >= SIDE - OVERLAP)).any(axis=1))
 
     def with_triangles(self, kept: Mask) -> "Net":
-        used, triangles = np.unique(self.triangles[kept], return_inverse=True)
-        return Net(self.vertices[used], self.cells[used], triangles.reshape(-1, 3))
+        used = np.zeros(len(self.vertices), bool)
+        used[self.triangles[kept]] = True
+        return Net(self.vertices[used], self.cells[used], (np.cumsum(used) - 1)[self.triangles[kept]])
 
     def near(self, vertices: Mask, rings: int) -> Mask:
         """Which triangles are within so many rings of the marked vertices."""
@@ -59,12 +63,13 @@ class Net:
 
 def surface_net(field: Field) -> Net | None:
     """The triangles of the edges that are this tile's own. None if the sign never changes."""
-    distances = np.full(_SHAPE, np.nan, np.float32)
-    distances[tuple((field.voxels + 1).T)] = field.distances
+    distances = np.full(np.prod(_SHAPE), np.nan, np.float32)
+    places = (field.voxels + 1) @ _STEPS
+    distances[places] = field.distances
     crossings, corners, is_own = [], [], []
     for axis in range(3):
         along, first, second = np.roll(np.eye(3, dtype=int), -axis, axis=0)
-        ends = distances[tuple((field.voxels + 1 + along).T)]
+        ends = distances.take(places + _STEPS[axis])
         crossed = ((field.distances < 0) != (ends < 0)) & ~np.isnan(ends)
         voxels = field.voxels[crossed]
         starts = field.distances[crossed]
@@ -75,7 +80,7 @@ def surface_net(field: Field) -> Net | None:
     own = np.concatenate(is_own)
     if not own.any():
         return None
-    keys = np.ravel_multi_index(tuple((np.vstack(corners).reshape(-1, 3) + 1).T), _SHAPE)
+    keys = (np.vstack(corners).reshape(-1, 3) + 1) @ _STEPS
     keys, numbers = np.unique(keys, return_inverse=True)
     vertices = mean_per_group(numbers, np.vstack(crossings).repeat(4, axis=0))
     triangles = numbers.reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)

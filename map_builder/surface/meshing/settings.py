@@ -8,7 +8,7 @@ from slam_core.settings import Settings
 class MeshingSettings(Settings):
     """Lengths are relative to the depths that the views see, so that they suit a desk and a street."""
 
-    voxel_of_depth: float = Field(default=0.0046, gt=0)
+    voxel_of_depth: float = Field(default=0.0048, gt=0)
     """The finest voxel's side, over the median depth. Half of it gives four times the triangles."""
     finest_reach_of_depth: float = Field(default=2.0, gt=0)
     """How far from a camera the finest voxels are used, over the median depth."""

@@ -32,6 +32,7 @@ _STEPS_PER_VOXEL = 8  # Vertices are stored to this precision.
 _COVERED_VOXELS = 2.0  # A vertex this close to an earlier surface repeats it.
 _OVERLAP_RINGS = 3  # Of triangles, by which new ones reach over an earlier surface, so that no gap is left.
 _SEEN_WITHIN_VOXELS = 5.0  # A view colours a vertex whose depth is this close to its own.
+_LEVEL_OVERLAP = 0.85  # A level begins at this share of the depth at which the one before ends.
 _ALONG_RAYS = (0.25, 0.5, 0.75)  # The shares of a ray at which the tiles that it passes are looked up.
 _TRIANGLE_SAMPLES = np.array([each for each in product(range(4), repeat=3) if sum(each) == 3]) / 3
 
@@ -86,7 +87,7 @@ def fuse(
     for number in range(settings.levels):
         farthest = 2**number * settings.finest_reach_of_depth * median_depth
         level = _Level(2**number * settings.voxel_of_depth * median_depth, (nearest, farthest))
-        nearest = farthest
+        nearest = _LEVEL_OVERLAP * farthest
         if jobs := _views_by_tile(depth_maps, level):
             mesh = partial(_mesh_tile, depth_maps, level, _EarlierTiles(tiles), settings)
             tiles += filter(None, progress.over(THREADS.map(mesh, jobs), "Meshing the surface", len(jobs)))

@@ -42,13 +42,14 @@ class Volume:
         centres = starts + projection @ np.full(3, BLOCK / 2)
         borders = np.array([[1, 0, 0], [-1, 0, camera.width], [0, 1, 0], [0, -1, camera.height]])
         radii = np.linalg.norm(borders @ projection, axis=1) * BLOCK
+        is_in_view = (centres @ borders.T > -radii).all(axis=1) & (
+            centres[:, 2] < reach / self._voxel + BLOCK
+        )
         _integrate(
-            np.flatnonzero(
-                (centres @ borders.T > -radii).all(axis=1) & (centres[:, 2] < reach / self._voxel + BLOCK)
-            ),
+            np.flatnonzero(is_in_view),
             reach / self._voxel,
-            starts.astype(np.float32),
-            (_IN_BLOCK @ projection.T).astype(np.float32),
+            np.ascontiguousarray(starts, np.float32),
+            np.ascontiguousarray(_IN_BLOCK @ projection.T, np.float32),
             depth_map.inverse_depths * np.float32(self._voxel),
             depth_map.weights,
             self._settings.truncation_voxels * depth_map.slants,
@@ -58,10 +59,9 @@ class Volume:
         )
 
     def field(self, min_weight: float) -> Field:
-        blocks, places = np.nonzero(self._weights >= min_weight)
+        blocks, places = np.nonzero((self._weights >= min_weight) & (self._sums < self._weights))
         distances = self._sums[blocks, places] / self._weights[blocks, places]
-        near = distances < 1
-        return Field(self._starts[blocks[near]] + _IN_BLOCK[places[near]], distances[near])
+        return Field(self._starts[blocks] + _IN_BLOCK[places], distances)
 
 
 @compiled

@@ -14,7 +14,7 @@ from map_builder.surface.stereo.settings import StereoSettings
 from map_builder.surface.stereo.sky import sky_of
 from map_builder.surface.stereo.sweep import sweep
 from map_builder.surface.stereo.vertical import refine_up
-from slam_core.arrays import Floats
+from slam_core.arrays import Floats, Mask
 from slam_core.maps.manifest import WorldFrame
 from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import Workers
@@ -96,15 +96,25 @@ def _filled(up: Floats, settings: StereoSettings, job: _Job) -> DepthMap:
     needed = min(settings.min_confirmations, max(len(job.neighbours) - 1, 1))
     is_match = usable & (counts >= needed) & (contrast_of(lab) > settings.planes.min_contrast)
     on_planes, support = fill_with_planes(view, lab, is_match | view.is_measured, up, settings.planes)
-    down = -up @ view.world_from_camera.rotation
-    falls = view.rays @ down  # Below the camera, for each unit of depth.
-    lowest = np.quantile(np.r_[falls[is_match] / means[is_match], job.points @ down], _LOWEST_QUANTILE)
-    is_buried = falls > settings.planes.max_drop * max(lowest, 0) * on_planes
+    matches = np.vstack([view.rays[is_match] / means[is_match, None], job.points])
+    is_buried = _below_ground(view, on_planes, matches, up, settings.planes.max_drop)
     is_on_plane = (support > settings.planes.min_support) & ~is_buried
     cases = [is_match, is_on_plane, counts >= np.where(is_buried, 1, needed)]
     inverse_depths = np.select(cases, [means, on_planes, means])
     weights = np.select(cases, [1, np.minimum(2 * support, 1), _PLAIN_MATCH_WEIGHT])
     return view.with_estimates(usable * inverse_depths, weights)
+
+
+def _below_ground(
+    view: DepthMap, inverse_depths: Floats, matches: Floats, up: Floats, max_drop: float
+) -> Mask:
+    """Where these depths lie well below all the points that were matched, in the view's camera.
+
+    Plain ground is bounded by the foot of a wall, and so supports that wall's plane as much as its own.
+    """
+    down = -up @ view.world_from_camera.rotation
+    lowest = max(float(np.quantile(matches @ down, _LOWEST_QUANTILE)), 0)
+    return np.asarray(view.rays @ down > max_drop * lowest * inverse_depths)
 
 
 def _checked(settings: StereoSettings, job: _Job) -> DepthMap:

@@ -13,6 +13,7 @@ from slam_core.maps.reconstruction import Reconstruction
 _PROBES = 9  # Along each side of the picture.
 _POINTS_PER_PROBE = 5  # A probe lies at the median depth of this many of the view's points round it.
 _MAX_CANDIDATES = 120
+_MIN_ANGLE_DEG = 0.5  # With less, as where the camera only turns, every depth matches.
 _ANGLE_SIGMA = 0.7  # In the logarithm of the triangulation angle: half or twice the best scores 0.6.
 _REPEAT_VALUE = 0.7  # Of a probe that a chosen neighbour sees already, from another direction.
 
@@ -73,7 +74,9 @@ class Covisibility:
         cameras = (self._reconstruction.views[other].camera.without_lens() for other in others)
         rays = rays_to(offsets @ self._rotations[others])
         sees = np.array([c.contains(c.pixels(each)) for c, each in zip(cameras, rays, strict=True)])
-        misfits = np.log(np.maximum(_angles_deg(unit(offsets), unit(own)), 1e-3) / angle_deg) / _ANGLE_SIGMA
+        angles_deg = _angles_deg(unit(offsets), unit(own))
+        sees &= angles_deg > _MIN_ANGLE_DEG
+        misfits = np.log(np.maximum(angles_deg, _MIN_ANGLE_DEG) / angle_deg) / _ANGLE_SIGMA
         zooms = np.log(np.linalg.norm(offsets, axis=2) / np.linalg.norm(own, axis=1))
         return np.asarray(sees * np.exp(-(misfits**2) / 2 - 2 * np.abs(zooms)))
 

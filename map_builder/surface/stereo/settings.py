@@ -14,7 +14,7 @@ class SweepSettings(Settings):
     """The triangulation angle that they are chosen for. More is more precise, and matches less."""
     planes: int = Field(default=48, ge=8)
     """Spaced evenly in the logarithm of depth. The time grows in proportion."""
-    ground_planes: int = Field(default=16, ge=8)
+    ground_planes: int = Field(default=24, ge=8)
     """Level ones, round the height of the view's lowest points."""
     ground_neighbours: int = Field(default=4, ge=2)
     """The first of the neighbours, which are matched on those. Little occludes the ground."""
@@ -22,7 +22,7 @@ class SweepSettings(Settings):
     """The factor by which the planes reach nearer and further than the view's points."""
     window_px: int = Field(default=5, ge=1)
     """Larger is less noisy, and widens what is in front."""
-    max_cost: int = Field(default=150, gt=0, le=255)
+    max_cost: int = Field(default=150, gt=0, le=240)
     """What an occluded window costs, or one outside the picture. Less favours depths that none can check."""
     step_penalty: int = Field(default=60, ge=0, le=1000)
     """For adjacent pixels on adjacent planes. More is smoother, and turns slopes into stairs."""
@@ -60,7 +60,7 @@ class PlaneSettings(Settings):
 class StereoSettings(Settings):
     sweep: SweepSettings = SweepSettings()
     planes: PlaneSettings = PlaneSettings()
-    agreement_of_depth: float = Field(default=0.018, gt=0)
+    agreement_of_depth: float = Field(default=0.02, gt=0)
     """For a neighbour's depth map to confirm a depth. More keeps more, and more that is wrong."""
     occlusion_of_depth: float = Field(default=0.05, gt=0)
     """For a neighbour's surface to count as in front of a depth. Less drops more at outlines."""

@@ -93,7 +93,7 @@ class _Matcher:
             for rank, held in enumerate(lowest):  # An insertion sort of each pixel's costs.
                 lowest[rank] = np.minimum(held, cost)
                 cost = np.maximum(held, cost)
-        return np.asarray(np.sum(lowest, axis=0, dtype=np.uint16) // len(lowest), np.uint8)
+        return np.asarray(sum(cv2.convertScaleAbs(each, alpha=1 / len(lowest)) for each in lowest))
 
 
 def _features(image: Image) -> Image:

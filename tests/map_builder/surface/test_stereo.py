@@ -110,7 +110,7 @@ def test_neighbours_have_a_useful_baseline_and_come_from_several_sides():
     )
     chosen = set(covisibility.neighbours(0, range(6), 2, 8.0))
     assert chosen in ({2, 4}, {3, 4})
-    assert covisibility.neighbours(0, [0], 2, 8.0) == []
+    assert covisibility.neighbours(0, [0, 1], 2, 8.0) == []
 
 
 def test_up_is_corrected_by_a_floor_and_a_wall():
