@@ -68,9 +68,7 @@ def _trust(depth_map: DepthMap, x: Floats, y: Floats, depths: Floats, tolerance:
 def _colours_at(depth_map: DepthMap, x: Floats, y: Floats) -> Floats:
     """RGB from the larger picture, at the depth map's pixels. OpenCV's maps must be under 32,767 wide."""
     picture = depth_map.picture()
-    scales = np.array(picture.shape[1::-1], np.float32) / np.float32(
-        (depth_map.camera.width, depth_map.camera.height)
-    )
+    scales = np.divide(picture.shape[1::-1], depth_map.image.shape[1::-1], dtype=np.float32)
     pixels = np.resize((np.column_stack([x, y]) + 0.5) * scales - 0.5, (len(x) // _ROW + 1, _ROW, 2))
     bgr = cv2.remap(picture, pixels[..., 0], pixels[..., 1], cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
     return np.asarray(bgr.reshape(-1, 3)[: len(x), ::-1])

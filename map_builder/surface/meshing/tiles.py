@@ -27,7 +27,7 @@ from slam_core.runtime.progress import Progress
 from slam_core.runtime.workers import THREADS
 
 _PERIOD = SIDE - OVERLAP  # Voxels from one tile to the next.
-_STRIDE = 3  # Every third row and column of a depth map says where the surface is.
+_STRIDE = 2  # Every second row and column of a depth map says where the surface is.
 _STEPS_PER_VOXEL = 8  # Vertices are stored to this precision.
 _COVERED_VOXELS = 2.0  # A vertex this close to an earlier surface repeats it.
 _OVERLAP_RINGS = 3  # Of triangles, by which new ones reach over an earlier surface, so that no gap is left.
@@ -102,7 +102,7 @@ def _views_by_tile(depth_maps: DepthMaps, level: _Level) -> list[tuple[_Key, lis
         depth_map = depth_maps[number]
         with_surface = _tiles_of(level.points_of(depth_map))
         occupied |= with_surface
-        in_camera = np.multiply.outer((*_ALONG_RAYS, 1), depth_map.points_in_camera(5 * _STRIDE))
+        in_camera = np.multiply.outer((*_ALONG_RAYS, 1), depth_map.points_in_camera(8 * _STRIDE))
         on_rays = depth_map.world_from_camera.apply(in_camera[in_camera[..., 2] < level.depths[1]])
         for key in with_surface | _tiles_of(on_rays / level.voxel):
             views[key].append(number)

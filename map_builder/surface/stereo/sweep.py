@@ -42,7 +42,8 @@ def sweep(
     lowest = np.quantile(points @ down, 0.99)
     if lowest > 0 and (view.rays @ down).max() > lowest / farthest:
         matcher = _Matcher(view, neighbours[: settings.ground_neighbours], features, settings)
-        on_ground, ground_costs = matcher.best(down, lowest * np.geomspace(*margins, settings.ground_planes))
+        drops = lowest * np.geomspace(margins[0], margins[1], settings.ground_planes)
+        on_ground, ground_costs = matcher.best(down, drops)
         is_ground = (ground_costs < costs) & (on_ground > 1 / farthest)
         inverse_depths = np.where(is_ground, on_ground, inverse_depths)
     return np.asarray(inverse_depths * view.usable, np.float32)
