@@ -58,7 +58,7 @@ class DepthMap:
         across = np.minimum(np.abs(padded[inner, before] - own), np.abs(padded[inner, after] - own))
         down = np.minimum(np.abs(padded[before, inner] - own), np.abs(padded[after, inner] - own))
         tangents = cv2.magnitude(across, down) * (self.camera.focal_px / _SLOPE_PX) / np.maximum(own, 1e-12)
-        return np.clip(tangents, 1, _MAX_SLANT)
+        return np.asarray(np.clip(tangents, 1, _MAX_SLANT))
 
     def points_in_camera(self, stride: int = 1) -> Floats:
         """Of the known depths in every `stride`-th row and column."""
