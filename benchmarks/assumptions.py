@@ -51,7 +51,8 @@ def up(data: Path, work: Path) -> None:
         )[0]
         own = stack([view.world_from_camera for view in views])[0]
         frame = store.manifest.frame
-        cosine = true_up @ nearest_rotation(np.einsum("nij,nkj->ik", true, own)) @ frame.up
+        true_from_own = nearest_rotation(np.einsum("nij,nkj->ik", true, own))
+        cosine = float(np.array(true_up) @ true_from_own @ np.array(frame.up))
         rows[name] = {"error_deg": np.degrees(np.arccos(min(cosine, 1))), "sigma_deg": frame.up_sigma_deg}
     table("The direction up", rows, {"error (°)": ("error_deg", 1, 1), "sigma (°)": ("sigma_deg", 1, 1)})
 

@@ -93,6 +93,12 @@ class Locator:
 
             self._searcher = locator.Locator(Path(map_folder), settings)
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            """Members of the search in this process. They are not public, but older programs may use them."""
+            return getattr(vars(self).get("_searcher"), name)
+
     @property
     def limitation(self) -> str | None:
         """Why a map in this process is searched without the learned features, if it is."""

@@ -78,3 +78,8 @@ def test_the_released_api_and_its_examples(released, visit, room_map, server, ca
     for example, printed in ((tracking, "I was here"), (odometry, "global ["), (image, "[")):
         exec(example, {})
         assert printed in capsys.readouterr().out
+
+
+def test_a_locator_keeps_its_released_members(room_map):
+    locator = anchorslam.Locator(room_map)
+    assert locator.settings and locator.atlas and locator.place_model and callable(locator.locate)
