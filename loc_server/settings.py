@@ -78,7 +78,7 @@ class SequenceSettings(Settings):
     path_evidence: float = Field(default=1.0, ge=0)
     """By how much each further pose on a steady path lowers the log odds of chance."""
     max_path_sigma_deg: float = Field(default=1.5, gt=0)
-    """On such a path this replaces `max_sigma_deg`, as the other poses bound the error."""
+    """On one with two fixes this replaces `max_sigma_deg`, as the other poses bound the error."""
     rounds: int = Field(default=4, ge=0)
     """Of searching again beside the fixes. Each carries a pose up to three frames further, and takes time."""
     other_focal: float = Field(default=0.05, gt=0)
@@ -172,7 +172,9 @@ class SearchSettings(Settings):
     max_refining_missed: float = Field(default=0.8, ge=0, le=1)
     """Where a larger share of the patches fail at a pose that features gave, the rest do not refine it."""
     max_trusted_missed: float = Field(default=0.6, ge=0, le=1)
-    """Above this, many align by chance. They then neither make a loose pose precise, nor end a search."""
+    """Above this, many align by chance. They then do not end the coarse search, and the next limit holds."""
+    max_stray_gain: float = Field(default=2.0, ge=1)
+    """If they shrink a pose's sigma by a larger factor, it is judged without them. More admits loose ones."""
 
     # Verification. Each limit trades recall against wrong fixes.
     min_confidence: float = Field(default=0.7, gt=0, lt=1)

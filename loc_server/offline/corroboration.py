@@ -69,6 +69,7 @@ def _judged(near: dict[int, Verdict], look_alike: float, settings: SearchSetting
     doubt = replace(own.doubt, look_alike=look_alike)
     if path := _steady_path(near, settings.sequence):
         doubt = replace(doubt, chance=doubt.chance - (len(path) - 2) * settings.sequence.path_evidence)
+    if sum(near[step].fix is not None for step in path) >= 2:  # Loose poses alone can all err alike.
         settings = settings.model_copy(update={"max_sigma_deg": settings.sequence.max_path_sigma_deg})
     return Verdict.on(own.best, doubt, settings)
 

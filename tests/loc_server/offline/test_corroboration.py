@@ -45,3 +45,7 @@ def test_a_walk_that_was_surely_in_the_map_carries_its_doubtful_end():
 
 def test_frames_without_a_pose_stay_so():
     assert corroborated([None, Verdict(None, Doubt(9, 0), "none")], SETTINGS)[0] is None
+
+
+def test_a_steady_path_of_loose_poses_alone_gives_no_fix():
+    assert fixed([0, 1, 2, 3, 4], sigmas_deg=[1] * 5) == [False] * 5
