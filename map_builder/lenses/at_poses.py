@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 from map_builder.lenses.settings import LensReviewSettings
 from map_builder.matching.matcher import Matches
 from map_builder.views.features import ViewFeatures
+from slam_core.arrays import Floats
 from slam_core.estimation.lenses import refined_camera
 from slam_core.estimation.losses import cauchy_cost
 from slam_core.geometry.epipolar import epipolar_errors
@@ -18,6 +19,7 @@ _ZOOMS = np.linspace(-1.0, 1.2, 23)  # Log factors, from an ultra-wide lens to a
 _PAIRS = 40  # At most so many pairs of views count,
 _MATCHES = 60  # and so many matches of each.
 _OUTLIER_SIGMAS = 30.0
+_EXPLAINED_SIGMAS = 3.0
 
 
 def with_reviewed_focal(
@@ -37,19 +39,24 @@ def with_reviewed_focal(
             (poses[b].inverse() @ poses[a], images[a].features[rows[:, 0]], images[b].features[rows[:, 1]])
         )
 
-    def cost(zoom: float) -> float:
+    def errors(zoom: float) -> Floats:
         factor = np.exp(zoom)
-        errors = [
+        each = [
             factor * epipolar_errors(motion, here.rays / factor, there.rays / factor) / here.sigmas
             for motion, here, there in samples
         ]
-        return cauchy_cost(np.fmin(np.concatenate(errors), _OUTLIER_SIGMAS) ** 2)
+        return np.asarray(np.fmin(np.concatenate(each), _OUTLIER_SIGMAS))
+
+    def cost(zoom: float) -> float:
+        return cauchy_cost(errors(zoom) ** 2)
 
     if not samples:
         return list(images)
     rough = min(_ZOOMS, key=cost)
     best = minimize_scalar(cost, bounds=(rough - 0.1, rough + 0.1), options={"xatol": 1e-3})
     if abs(best.x) < settings.contradicting_focal or best.fun > (1 - settings.gain_at_poses) * cost(0.0):
+        return list(images)
+    if np.median(errors(best.x)) > _EXPLAINED_SIGMAS:  # The poses are wrong, and no lens mends that.
         return list(images)
     given_px = images[first].camera.focal_px
     progress.note(
