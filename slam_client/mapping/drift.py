@@ -37,8 +37,11 @@ class DriftGraph:
         self._depth_misfit = 0.0
         """By how much the log ratio of the local depths to the latest fix's exceeds the usual."""
         self._had_scale = False
+        self._loop_misfit = (0.0, 0.0)
 
-    def add_keyframe(self, keyframe_id: int, time_s: float) -> None:
+    def add_keyframe(self, keyframe_id: int, time_s: float, loop_misfit: tuple[float, float]) -> None:
+        """`loop_misfit` is the distance and the angle by which the path misses a loop that was left open."""
+        self._loop_misfit = loop_misfit
         alive = set(self._map.keyframes.ids.tolist())
         self._times_s[keyframe_id] = time_s
         self._link(keyframe_id)
@@ -142,9 +145,13 @@ class DriftGraph:
         return replace(chain, scale_sigma=math.hypot(1 / math.sqrt(information + 1), self._depth_misfit))
 
     def _misfit(self) -> tuple[float, float]:
-        """Half the distance and angle between the latest fix and its keyframe, as either may be wrong."""
+        """Half the distance and angle between the latest fix and its keyframe, as either may be wrong.
+
+        Without a fix, the same for a loop that was left open.
+        """
         if self._latest_fix is None or self._latest_fix[0] not in self._map.siblings(self._map.newest):
-            return 0.0, 0.0
+            scale = (self._map.state(self._map.newest).world_from_local or Similarity()).scale
+            return scale * self._loop_misfit[0] / 2, self._loop_misfit[1] / 2
         keyframe_id, fix = self._latest_fix
         pose = self._pose(keyframe_id)
         return fix.distance(pose) / 2, (fix.start.inverse() @ pose).angle_deg / 2

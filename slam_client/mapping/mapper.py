@@ -60,7 +60,7 @@ class Mapper:
             self._initialize(keyframe.id)
         if self._loops and self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
             self._optimize_locally(self._widest_window(keyframe.id))
-        self._drift.add_keyframe(keyframe.id, keyframe.time_s)
+        self._drift.add_keyframe(keyframe.id, keyframe.time_s, self._loops.misfit if self._loops else (0, 0))
         cull_keyframes(self.map, self._client.max_keyframes, self._settings)
 
     def absorb(self, answer: KeyframeAnswer, frame_when_sent: Similarity) -> bool:

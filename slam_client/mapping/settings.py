@@ -53,7 +53,7 @@ class MappingSettings(Settings):
     live_focal_keyframes: int = 100
     """And ends at this size. Only a turn shows the focal length, and a walk may go straight for long."""
     max_focal_sigma: float = 0.02
-    """Relative. A vaguer estimate would bend the live path, so it is used only if it is 3 sigmas off."""
+    """Relative. A vaguer estimate would bend the live path, so it is used only if it is far off."""
     settled_focal_ratio: float = 0.004
     """A smaller relative change in the focal length is not worth an adjustment."""
 

@@ -12,6 +12,8 @@ MARGIN_PX = 6.0
 """Half a patch and its gradient border: a track closer to the image's edge cannot be matched."""
 _MIN_STRENGTH = 2e-5  # The smaller eigenvalue of the structure tensor. Below this, a corner is sensor noise.
 _MIN_SHARE_OF_STRONGEST = 0.002
+_FEW_CORNERS = 180  # With fewer in all, as among bare walls, they are made up by corners
+_FAINT_SHARE = 0.1  # that reach only this share of the two limits above. Those are tracked less exactly.
 _EDGE_HARRIS = 0.06  # Harris's k. It rejects eigenvalue ratios over 14: such corners slide along an edge.
 
 
@@ -40,15 +42,15 @@ def detect_corners(half_image: Image, camera: Camera, grid: Grid, tracked: Float
     taken = np.zeros(half_image.shape, np.uint8)
     taken[tuple((tracked[:, ::-1] / 2).astype(int).T)] = 1
     crowded = cv2.dilate(taken, np.ones((int(grid.cell_px * 0.6) | 1,) * 2, np.uint8))
-    peaks = (
-        (strength >= cv2.dilate(strength, np.ones((5, 5), np.uint8))) & (strength > floor) & (crowded == 0)
-    )
+    peaks = (strength >= cv2.dilate(strength, np.ones((5, 5), np.uint8))) & (crowded == 0)
+    peaks &= strength > _FAINT_SHARE * floor
     peaks &= cv2.cornerHarris(half_image, 5, 3, _EDGE_HARRIS) > 0
     rows, columns = np.divmod(np.flatnonzero(peaks), peaks.shape[1])
     pixels = 2.0 * np.column_stack([columns, rows])
     strengths = strength[rows, columns]
     usable = np.flatnonzero(camera.contains(pixels, 2 * MARGIN_PX))
     best = usable[best_per_group(grid.cells(pixels[usable]), -strengths[usable])]
+    count = min(count, max(int(np.count_nonzero(strengths[best] > floor)), _FEW_CORNERS - len(tracked)))
     pixels = pixels[best[np.argsort(-strengths[best])[: max(count, 0)]]]
     return np.asarray(pixels[camera.models(pixels)])
 

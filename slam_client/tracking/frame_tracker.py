@@ -13,6 +13,7 @@ import numpy as np
 
 from slam_client.optics import Optics, trusted
 from slam_client.tracking.corners import MARGIN_PX, Grid
+from slam_client.tracking.epipolar_search import search_epipolar_lines
 from slam_client.tracking.landmarks import Landmarks
 from slam_client.tracking.patches import Patches, find_patches, follow
 from slam_client.tracking.pyramids import Pyramids
@@ -31,6 +32,8 @@ _FOLLOWED_SIGMA_PX = 1.2  # Of a track that was only followed from the previous 
 _SIGMA_GAIN = 1.5  # A match's own sigma assumes independent pixel noise, and is too small by this factor.
 _COARSE_TRACKS = 48  # The sample that gives the rough pose.
 _MIN_COARSE_TRACKS = 8
+_SWEPT_TURNS = np.radians([(pitch, yaw, 0) for pitch in (-5, 0, 5) for yaw in range(-20, 21, 4)])
+_SWEPT_STARTS = 3  # The best of those turns, which are tracked from in full.
 _GUESS_SIGMA_GAIN = 10.0  # Widens the priors of guessed depths.
 _UNMAPPED_RANK = 2**40  # Ranks landmarks of unknown depth after those of any host keyframe.
 
@@ -94,11 +97,13 @@ class FrameTracker:
         after_gap = was_lost or self.step_s >= self.settings.long_gap_s
         results = []
         for start in self._predictions(tracks, previous, predicted):
-            found = self.track(tracks, previous, start)
-            if found and is_plausible(found[0].misses, len(tracks), after_gap, self.settings):
+            if found := self._plausible_track(tracks, previous, start, after_gap):
                 results.append(found)
                 if len(found[0]) >= self.settings.convincing_share * len(tracks):
                     break
+        if not results and self.step_s > self.settings.sparse_frames_s:
+            starts = self._swept_predictions(tracks, previous, predicted)
+            results = [*filter(None, (self._plausible_track(tracks, previous, s, True) for s in starts))]
         return max(results, key=lambda result: len(result[0]), default=None)
 
     def track(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> tuple[Tracks, Rigid] | None:
@@ -107,12 +112,60 @@ class FrameTracker:
             return None
         guesses = self._expected(tracks, previous, pose)
         aligned, held = self._align_to_hosts(tracks, guesses, pose)
+        if self.has_depth and self.step_s > self.settings.sparse_frames_s:
+            aligned, held = self._with_near_corners(aligned, held, pose)
         rescued = self._rescue(tracks[~held], guesses[~held], previous, pose)
         tracks = without_stale(Tracks.join([aligned[held], rescued]), self.settings.max_missed_frames)
         if held.mean() < self.settings.calm_share or self.frame_number % 3 == 0:
             tracks = Tracks.join([tracks, self._search_local_map(tracks, pose)])
         tracks, pose = self._fit(tracks, previous, pose, FROM_NEAR, self.settings.fine_gate_px)
         return (tracks[np.argsort(tracks.rows)], pose) if len(tracks) >= MIN_TRACKS else None
+
+    def _plausible_track(
+        self, tracks: Tracks, previous: Rigid, predicted: Rigid, after_gap: bool
+    ) -> tuple[Tracks, Rigid] | None:
+        """`track`, if enough survive of the tracks that its pose keeps in view."""
+        if (found := self.track(tracks, previous, predicted)) is None:
+            return None
+        in_view = len(self._in_view(tracks, previous, found[1]))
+        return found if is_plausible(found[0].misses, in_view, after_gap, self.settings) else None
+
+    def _swept_predictions(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> list[Rigid]:
+        """Of a grid of turns about the prediction, those under which most of a sample can be followed."""
+        starts = [predicted @ Rigid(rotation_exp(turn)) for turn in _SWEPT_TURNS]
+        counts = []
+        for start in starts:
+            sample = self._in_view(tracks, previous, start).thinned(_COARSE_TRACKS)
+            guesses = self._expected(sample, previous, start)
+            patches = self.landmarks.patches(sample.rows, sample.inverse_depths, start)
+            found = find_patches(self.pyramids, patches, self.slots[1], guesses, range(1, 4))
+            counts.append(np.count_nonzero(found.scores > self.settings.aligned_score))
+        return [starts[row] for row in np.argsort(counts)[-_SWEPT_STARTS:]]
+
+    def _in_view(self, tracks: Tracks, previous: Rigid, pose: Rigid) -> Tracks:
+        return tracks[self.camera.contains(self._expected(tracks, previous, pose), MARGIN_PX)]
+
+    def _with_near_corners(self, tracks: Tracks, held: Mask, pose: Rigid) -> tuple[Tracks, Mask]:
+        """Also match the newest keyframe's corners that were not where their guessed depth put them."""
+        hosts = self.landmarks.points.hosts
+        sought = np.flatnonzero(
+            ~held & ~self.landmarks.mapped[tracks.rows] & (hosts[tracks.rows] == hosts[-1])
+        )
+        pixels, inverse_depths, is_found = search_epipolar_lines(
+            self.landmarks,
+            tracks.rows[sought],
+            pose,
+            self.camera,
+            self.pyramids,
+            self.slots[1],
+            self.settings,
+        )
+        rows = sought[is_found]
+        moved = replace(tracks[rows], inverse_depths=inverse_depths[is_found])
+        moved, is_held = self._align_to_hosts(moved, pixels[is_found], pose)
+        order = np.arange(len(tracks))
+        order[rows[is_held]] = len(tracks) + np.flatnonzero(is_held)
+        return Tracks.join([tracks, moved])[order], np.append(held, is_held)[order]
 
     def _predictions(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> Iterator[Rigid]:
         """Constant velocity, then the turn that phase correlation of the two images gives, then no motion."""
@@ -126,6 +179,7 @@ class FrameTracker:
 
     def _rough_pose(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> Rigid | None:
         """Follow a sample of the tracks. Known depths come first: unknown ones fit a mirrored scene too."""
+        tracks = self._in_view(tracks, previous, predicted)
         mapped = tracks[self.landmarks.mapped[tracks.rows]]
         sample = (mapped if 2 * len(mapped) >= _COARSE_TRACKS else tracks).thinned(_COARSE_TRACKS)
         guesses = self._expected(sample, previous, predicted)
@@ -246,12 +300,12 @@ class FrameTracker:
         return replace(refound, sigmas_px=_sigmas_px(found.sigmas_px[good]))
 
 
-def is_plausible(misses: Ints, tracks_before: int, after_gap: bool, settings: TrackingSettings) -> bool:
+def is_plausible(misses: Ints, in_view: int, after_gap: bool, settings: TrackingSettings) -> bool:
     """Whether more tracks survived than would by chance in another place. `misses` is of the survivors.
 
     After a gap in time, 30% must match their host's patch. Otherwise 30%, or 30 tracks, must be followed.
     """
-    needed = settings.plausible_share * tracks_before
+    needed = max(settings.plausible_share * in_view, MIN_TRACKS)
     if after_gap:
         return bool(np.count_nonzero(misses == 0) >= needed)
     return len(misses) >= min(needed, settings.chance_tracks)

@@ -23,6 +23,14 @@ class TrackingSettings(Settings):
     max_missed_frames: int = 3
     """A track ends when it has not matched its host's patch for this long. Longer lets it drift."""
 
+    # Frames that are far apart.
+    sparse_frames_s: float = 0.15
+    """From this interval on, new corners are sought along epipolar lines, and a lost frame over many turns."""
+    max_parallax_px: float = 96.0
+    """The length of that line. Longer finds nearer corners, and costs time."""
+    epipolar_ratio: float = 0.5
+    """One minus the best score on the line, over the same of the next best. Higher admits repeated patterns."""
+
     # Searching the map for untracked landmarks.
     max_searches: int = 100
     """Landmarks sought in one frame. More costs time, and returns to old points sooner."""

@@ -71,7 +71,9 @@ class Calibrator:
         skew_px = self._map.optics.skew_sigma_px(self._map.seen_by(self._map.newest).flows)
         if are_optics_due(count, self._optics_due_at, skew_px, self._settings):
             self._calibrate_optics(keyframe_ids[-self._settings.live_global_keyframes :])
-        if self._is_focal_guessed and self._focal_due_at <= count <= self._settings.live_focal_keyframes:
+        is_vague = self._evidence.sigma > self._test.vague_sigma
+        is_due = self._focal_due_at <= count or (is_vague and self._is_measurement_due(keyframe_ids))
+        if self._is_focal_guessed and is_due and count <= self._settings.live_focal_keyframes:
             self.calibrate_focal(keyframe_ids)
         elif self._focal_sigma and self._is_measurement_due(keyframe_ids):
             self._test_focal(keyframe_ids)
@@ -86,7 +88,7 @@ class Calibrator:
             step, sigma = problem.focal_step()
             self._evidence = FocalEvidence(self._test)
             self._add_measurement(keyframe_ids, step, sigma)
-            is_vague = sigma > max(self._settings.max_focal_sigma, abs(step) / 3)
+            is_vague = sigma > max(self._settings.max_focal_sigma, abs(step) / 2)
             if is_vague or abs(step) < self._settings.settled_focal_ratio:
                 return
             problem.solve()

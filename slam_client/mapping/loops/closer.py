@@ -38,6 +38,8 @@ class LoopCloser:
     def __init__(self, local_map: LocalMap, seed: int, settings: LoopSettings = LoopSettings()) -> None:
         self.warnings: list[str] = []
         """Loops that could be neither closed nor dismissed. Their reader clears them."""
+        self.misfit = (0.0, 0.0)
+        """The distance and the angle in degrees by which the path misses such a loop, until one is closed."""
         self._map = local_map
         self._settings = settings
         self._recognizer = PlaceRecognizer(local_map, seed, settings)
@@ -49,6 +51,8 @@ class LoopCloser:
 
     def close(self, keyframe: NewKeyframe) -> bool:
         """Close a loop or merge two local maps if the keyframe shows an old place. Returns whether it did."""
+        if keyframe.previous_from_camera is None:
+            self.misfit = (0.0, 0.0)
         with_retired = keyframe.id > self._closed_at + self._settings.retired_pause_keyframes
         if not (found := self._recognizer.recognize(keyframe, with_retired)):
             return False
@@ -60,6 +64,7 @@ class LoopCloser:
             return False
         self._closed_at = keyframe.id
         self._rejections = 0
+        self.misfit = (0.0, 0.0)
         self._map.add_matches(keyframe.id, found.points.ids, found.pixels, self._settings.sigma_px)
         return True
 
@@ -88,6 +93,8 @@ class LoopCloser:
             if self._rejections < self._settings.insisting_keyframes:
                 return False
             if not self._is_explained(centres, found.pose.translation, correction):
+                gap = math.dist(pose.translation, found.pose.translation)
+                self.misfit = (gap, Rigid(correction.rotation).angle_deg)
                 self._warn_once(keyframe.time_s, share)
                 return False
         spread_correction(self._map, keyframe.id, correction, start)
