@@ -25,11 +25,11 @@ class TrackingSettings(Settings):
 
     # Frames that are far apart.
     sparse_frames_s: float = 0.15
-    """From this interval on, new corners are sought along epipolar lines, and a lost frame over many turns."""
+    """From this interval on, new corners are sought along epipolar lines, and lost frames over turns."""
     max_parallax_px: float = 96.0
     """The length of that line. Longer finds nearer corners, and costs time."""
     epipolar_ratio: float = 0.5
-    """One minus the best score on the line, over the same of the next best. Higher admits repeated patterns."""
+    """One minus the best score on the line, over the same of the next best. Higher admits fences."""
 
     # Searching the map for untracked landmarks.
     max_searches: int = 100

@@ -22,3 +22,14 @@ def test_parallax_that_a_rolling_shutter_could_fake_starts_no_map():
     views = rays_to(points), rays_to(points - [0.1, 0, 0])  # 1.3 degrees of parallax.
     assert first_motion(*views, 500, 0.0, 0) is not None
     assert first_motion(*views, 500, 1.0, 0) is None
+
+
+def test_the_world_is_the_widest_spread_motion_and_not_the_one_with_most_corners():
+    rng = np.random.default_rng(0)
+    world = rng.uniform((-6, -4, 6), (6, 4, 14), (120, 3))
+    lorry = rng.uniform((-1, -0.7, 4), (1, 0.7, 6), (220, 3))
+    step, lorrys_step = np.array([0.4, 0, 0.1]), np.array([0.4, 0.4, 0])
+    second = rays_to(np.vstack([world, lorry + lorrys_step]) - step) + rng.normal(0, 3e-4, (340, 2))
+    found = first_motion(rays_to(np.vstack([world, lorry])), second, 500, 0.0, 0)
+    assert np.allclose(found.first_from_second.translation * np.median(world[:, 2]), step, atol=0.03)
+    assert found.is_moving.tolist() == [False] * 120 + [True] * 220

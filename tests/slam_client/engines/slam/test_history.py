@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -68,3 +69,15 @@ def test_a_long_run_forgets_old_keyframes_in_memory_and_still_replays_every_fram
     assert history.relocate(forgotten := Attachment(5, at(5), 0), NONE) is forgotten
     poses = history.replay(snapshot({249: (0, at(1249)), 250: (0, at(1250))}))
     assert [pose.local_from_camera.translation[0] for pose in poses] == list(range(1001, 1251))
+
+
+def test_frames_follow_a_loop_through_keyframes_that_were_culled_long_before():
+    history = history_of()
+    for number in range(1, 7):
+        step = SimpleNamespace(keyframe_id=number, keyframe_from_camera=Rigid(), seen=Measurements.none())
+        history.add(float(number), step)
+        history.follow(snapshot({number - 1: (0, at(number - 1)), number: (0, at(number))}))
+    retired = snapshot({number: (0, at(2 * number)) for number in (2, 3, 4)}).keyframes
+    final = snapshot({5: (0, at(10)), 6: (0, at(12))})
+    history.follow(replace(final, retired=retired))
+    assert [pose.local_from_camera.translation[0] for pose in history.replay(final)] == [3, 4, 6, 8, 10, 12]
