@@ -6,6 +6,7 @@ import numpy as np
 
 from slam_client.mapping.anchoring import Anchoring, Verdict
 from slam_client.mapping.calibration.calibrator import Calibrator
+from slam_client.mapping.calibration.self_calibration import LensProblem
 from slam_client.mapping.culling import cull_keyframes, drop_outliers
 from slam_client.mapping.drift import DriftGraph
 from slam_client.mapping.local_map import LocalMap
@@ -59,7 +60,7 @@ class Mapper:
         else:
             self._initialize(keyframe.id)
         if self._loops and self._loops.close(keyframe) and self.map.state(keyframe.id).has_depth:
-            self._optimize_locally(self._widest_window(keyframe.id))
+            self._optimize_loop(keyframe.id)
         self._drift.add_keyframe(keyframe.id, keyframe.time_s, self._loops.misfit if self._loops else (0, 0))
         cull_keyframes(self.map, self._client.max_keyframes, self._settings)
 
@@ -102,7 +103,7 @@ class Mapper:
             members = self.map.keyframes.ids[self.map.keyframes.local_maps == number]
             if state.has_depth and len(members):
                 if 2 * len(members) > len(self.map.keyframes):  # All local maps share one focal length.
-                    self._calibrator.calibrate_focal(members)
+                    self._calibrator.finish(members)
                 self._optimize(members, self._settings.global_iterations, self._settings.final_anchors)
         return self._snapshot_of(self.map.points)
 
@@ -175,6 +176,18 @@ class Mapper:
         young = len(self.map.siblings(keyframe_id)) <= self._client.window
         iterations = self._settings.global_iterations if young else self._settings.local_iterations
         self._optimize(self._window(keyframe_id), iterations, self._settings.local_anchors)
+
+    def _optimize_loop(self, keyframe_id: int) -> None:
+        """After a loop or a merge. A map too large for g2o is first solved whole in inverse depth.
+
+        That solver takes no anchors, and would open a loop that runs through retired keyframes.
+        """
+        siblings = self.map.siblings(keyframe_id)
+        is_large = len(siblings) > self._settings.live_global_keyframes
+        is_whole = len(self.map.path()) == len(self.map.keyframes) and not self.map.anchors
+        if is_large and is_whole and (problem := LensProblem.of(self.map, siblings, 0.0)):
+            problem.solve()
+        self._optimize_locally(self._widest_window(keyframe_id))
 
     def _optimize_locally(self, window: Ints) -> None:
         self._optimize(window, self._settings.local_iterations, self._settings.local_anchors)

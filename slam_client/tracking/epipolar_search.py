@@ -16,6 +16,7 @@ from slam_core.geometry.rays import rays_to
 from slam_core.geometry.transforms import Rigid
 
 _SPACING_PX = 6.0  # Between trial depths. A patch at half size converges from half as far.
+_PERFECT = 1.01  # Just above the best score, so that two nearly perfect matches count as equally good.
 _MAX_ZOOM = 2.0  # Trial depths end where the camera would have halved or doubled its distance.
 
 
@@ -42,7 +43,7 @@ def search_epipolar_lines(
     best = np.arange(len(rows)), scores.argmax(axis=1)
     is_elsewhere = np.linalg.norm(pixels - pixels[best][:, None], axis=2) > _SPACING_PX / 2
     rival_scores = (scores * is_elsewhere).max(axis=1)
-    is_distinct = 1 - scores[best] < settings.epipolar_ratio * (1 - rival_scores)
+    is_distinct = _PERFECT - scores[best] < settings.epipolar_ratio * (_PERFECT - rival_scores)
     return pixels[best], inverse_depths[best], is_distinct & (scores[best] > settings.followed_score)
 
 

@@ -58,6 +58,8 @@ class TrackingSettings(Settings):
     """Without a gap this many tracks also suffice. Nearly as many survive a cut to a similar place."""
     long_gap_s: float = 0.45
     """After this long without a pose, only tracks that match their host's patch count as survivors."""
+    gap_corners: int = 180
+    """With such gaps, faint corners make up this many. They outlast a turn among bare walls, but drift."""
     failures_before_restart: int = 3
     """Lost frames before a new local map starts. More bridges longer occlusions, but gives no pose."""
 

@@ -63,7 +63,8 @@ class Tracker:
         if self._follow_map(time_s):
             keyframe = None
             if self._policy.is_due(self.map):
-                corners = self._detect(self.map.tracks.pixels)
+                after_gap = self.map.motion.step_s >= self._settings.long_gap_s
+                corners = self._detect(self.map.tracks.pixels, self._settings.gap_corners * after_gap)
                 keyframe = self._new_keyframe(image, stamp_s, corners, self._keyframe_from_camera())
         else:
             self._failures += 1
@@ -149,10 +150,10 @@ class Tracker:
             step_s=self.map.motion.step_s,
         )
 
-    def _detect(self, tracked: Floats) -> Floats:
+    def _detect(self, tracked: Floats, least: int = 0) -> Floats:
         half_image = self._pyramids.level(self._frame_slots[1], 1)
         count = self._grid.features - len(tracked)
-        return detect_corners(half_image, self.map.optics.camera, self._grid, tracked, count)
+        return detect_corners(half_image, self.map.optics.camera, self._grid, tracked, count, least)
 
     def _keyframe_from_camera(self) -> Rigid:
         return self.map.keyframes.frame(self.map.newest).inverse().move(self.map.pose)

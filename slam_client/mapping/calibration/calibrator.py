@@ -74,11 +74,11 @@ class Calibrator:
         is_vague = self._evidence.sigma > self._test.vague_sigma
         is_due = self._focal_due_at <= count or (is_vague and self._is_measurement_due(keyframe_ids))
         if self._is_focal_guessed and is_due and count <= self._settings.live_focal_keyframes:
-            self.calibrate_focal(keyframe_ids)
+            self._calibrate_focal(keyframe_ids)
         elif self._focal_sigma and self._is_measurement_due(keyframe_ids):
             self._test_focal(keyframe_ids)
 
-    def calibrate_focal(self, siblings: Ints) -> None:
+    def _calibrate_focal(self, siblings: Ints) -> None:
         """If the focal length counts as a guess, solve for it together with the keyframes and the points."""
         keyframe_ids = self._of_this_lens(siblings)
         self._focal_due_at = math.ceil(self._settings.focal_growth * len(keyframe_ids))
@@ -93,6 +93,13 @@ class Calibrator:
                 return
             problem.solve()
             self._adjust(keyframe_ids[-self._test.window_keyframes :], self._settings.local_iterations, 0)
+
+    def finish(self, siblings: Ints) -> None:
+        """Test the focal length on the last keyframes too, and solve for it once more."""
+        keyframe_ids = self._of_this_lens(siblings)
+        if self._focal_sigma and len(keyframe_ids) and keyframe_ids[-1] > self._measured_at:
+            self._test_focal(keyframe_ids)
+        self._calibrate_focal(siblings)
 
     def take_finding(self, is_final: bool) -> FocalFinding | None:
         """What the user should be told, once: when the estimate has settled, or at the end."""
@@ -115,6 +122,10 @@ class Calibrator:
         """A pinhole camera's nominal focal length is refined too. A measured lens's is only tested."""
         is_nominal = self._map.given.is_pinhole and not self._is_focal_guessed
         optics = refine_optics(self._map, window, self._focal_sigma if is_nominal else 0.0, self._settings)
+        if is_nominal and self._evidence.contradicts(
+            optics.camera.focal_px
+        ):  # As when the window has a zoom.
+            optics = refine_optics(self._map, window, 0.0, self._settings)
         if math.dist(self._map.optics.readout_s, optics.readout_s) < self._settings.settled_readout_s:
             self._optics_due_at = int(self._settings.calibration_growth * len(window))
         else:  # The map had absorbed part of the error, so a large step falls short.
@@ -146,7 +157,7 @@ class Calibrator:
         elif not self._evidence.contradicts(self._map.focal_px):
             return
         self._focal_sigma = GUESSED_FOCAL_SIGMA
-        self.calibrate_focal(keyframe_ids)
+        self._calibrate_focal(keyframe_ids)
 
     def _first_of_new_lens(self, keyframe_ids: Ints, roughly: int) -> int:
         """Where the lens changed: at a restart if there was one near that keyframe, and else in a zoom."""
