@@ -87,6 +87,10 @@ class FrameTracker:
     def camera(self) -> Camera:
         return self.optics.camera
 
+    @property
+    def _is_sparse(self) -> bool:
+        return self.step_s > self.settings.sparse_frames_s
+
     def track_best(
         self, tracks: Tracks, previous: Rigid, predicted: Rigid, was_lost: bool
     ) -> tuple[Tracks, Rigid] | None:
@@ -101,7 +105,7 @@ class FrameTracker:
                 results.append(found)
                 if len(found[0]) >= self.settings.convincing_share * len(tracks):
                     break
-        if not results and self.step_s > self.settings.sparse_frames_s:
+        if not results and self._is_sparse:
             starts = self._swept_predictions(tracks, previous, predicted)
             results = [*filter(None, (self._plausible_track(tracks, previous, s, True) for s in starts))]
         return max(results, key=lambda result: len(result[0]), default=None)
@@ -112,7 +116,7 @@ class FrameTracker:
             return None
         guesses = self._expected(tracks, previous, pose)
         aligned, held = self._align_to_hosts(tracks, guesses, pose)
-        if self.has_depth and self.step_s > self.settings.sparse_frames_s:
+        if self.has_depth and self._is_sparse:
             aligned, held = self._with_near_corners(aligned, held, pose)
         rescued = self._rescue(tracks[~held], guesses[~held], previous, pose)
         tracks = without_stale(Tracks.join([aligned[held], rescued]), self.settings.max_missed_frames)
@@ -179,7 +183,8 @@ class FrameTracker:
 
     def _rough_pose(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> Rigid | None:
         """Follow a sample of the tracks. Known depths come first: unknown ones fit a mirrored scene too."""
-        tracks = self._in_view(tracks, previous, predicted)
+        if self._is_sparse:  # Most tracks may have left the image.
+            tracks = self._in_view(tracks, previous, predicted)
         mapped = tracks[self.landmarks.mapped[tracks.rows]]
         sample = (mapped if 2 * len(mapped) >= _COARSE_TRACKS else tracks).thinned(_COARSE_TRACKS)
         guesses = self._expected(sample, previous, predicted)
