@@ -31,7 +31,7 @@ from slam_lab.servers import serving
 _IMAGES = {
     "kitchen-b": 16,
     "tum-xyz": 100,
-    "euroc-mh05": 120,
+    "euroc-mh01": 70,
     "gardens-day-left": 25,
     "office-loop": 50,
 }

@@ -172,9 +172,7 @@ class SearchSettings(Settings):
     max_refining_missed: float = Field(default=0.8, ge=0, le=1)
     """Where a larger share of the patches fail at a pose that features gave, the rest do not refine it."""
     max_trusted_missed: float = Field(default=0.6, ge=0, le=1)
-    """Above this, many align by chance. They then do not end the coarse search, and the next limit holds."""
-    max_stray_gain: float = Field(default=2.0, ge=1)
-    """If they shrink a pose's sigma by a larger factor, it is judged without them. More admits loose ones."""
+    """Above this, many align by chance. They then neither make a loose pose precise, nor end a search."""
 
     # Verification. Each limit trades recall against wrong fixes.
     min_confidence: float = Field(default=0.7, gt=0, lt=1)

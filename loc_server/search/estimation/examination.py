@@ -67,11 +67,8 @@ class Examiner:
             sift_support=effective_count(fitting[~fitting.learned], camera),
             surprise=camera.surprise,
         )
-        sigmas = self._sigmas(inliers, camera)
-        if tally and tally.missed > self._settings.max_trusted_missed:
-            by_features = self._sigmas(inliers[~inliers.patches], camera)
-            if by_features.orientation_deg > self._settings.max_stray_gain * sigmas.orientation_deg:
-                sigmas = by_features
+        trusts_patches = tally is None or tally.missed <= self._settings.max_trusted_missed
+        sigmas = self._sigmas(inliers if trusts_patches else inliers[~inliers.patches], camera)
         return Hypothesis(key, camera, inliers, evidence, sigmas, guided)
 
     def confirm(self, key: SliceKey, start: Resection, guided: Matches) -> Hypothesis | None:
