@@ -21,7 +21,6 @@ from slam_core.runtime.workers import Workers
 
 _TRUSTED_UP_DEG = 3.0  # An up that is less certain than this is refined,
 _VIEWS_FOR_UP = 100  # on at most this many views.
-_MEASURED_SHARE = 0.7  # A view with a sensor's depth in more of its picture is not matched.
 _PLAIN_MATCH_WEIGHT = 0.3  # Of a confirmed match in a plain region for which there is no plane.
 _LOWEST_QUANTILE = 0.998  # Of the matches' drops from the camera. Any lower are taken for mistakes.
 _FULL_CONFIRMATIONS = 4  # With this many a depth has its whole weight.
@@ -46,7 +45,7 @@ def estimate_depths(
     workers: Workers,
     progress: Progress,
 ) -> DepthMaps:
-    """Complete the views' depth maps. A depth that they have already is a sensor's, and stays."""
+    """Complete the views' depth maps. A depth that they have already is a sensor's."""
     neighbours = {
         view: covisibility.neighbours(view, pictures, settings.sweep.neighbours, settings.sweep.angle_deg)
         for view in pictures
@@ -80,10 +79,14 @@ def estimate_depths(
 
 def _matched(up: Floats, settings: StereoSettings, job: _Job) -> DepthMap:
     view = job.view
-    if not job.neighbours or view.is_measured.mean() > _MEASURED_SHARE:
+    if not job.neighbours:
         return view
     swept = sweep(view, job.neighbours, job.points, up, settings.sweep)
     swept = anchored(swept, view.camera, job.points)
+    # A phone's lidar misses thin things, so a match in front of its depth gets its chance in the checks.
+    is_in_front = swept > (1 + settings.occlusion_of_depth) * view.inverse_depths
+    has_contrast = contrast_of(perceptual(view.image)) > settings.planes.min_contrast
+    view = replace(view, is_measured=view.is_measured & ~(is_in_front & has_contrast))
     return view.with_estimates(swept, np.ones_like(swept))
 
 
