@@ -72,7 +72,7 @@ def shape_of_map(folder: Path, sequence: Path) -> Figures:
 def walks(data: Path, work: Path) -> None:
     rows = {}
     for name in _WALKS:
-        cost = anchorslam("map", "build", data / name, "--all-parts", "--out", work / name)
+        cost = anchorslam("map", "build", data / name, "--all-parts", "--no-surface", "--out", work / name)
         for folder in [work / name, *sorted(work.glob(f"{name}.part?"))]:
             quality = MapStore(folder).manifest.quality
             assert quality is not None
@@ -91,7 +91,7 @@ def speed(data: Path, work: Path) -> None:
         ours = work / name
         old = work / f"{name}-released"
         rows = {
-            "anchorslam": anchorslam("map", "build", data / name, "--out", ours)
+            "anchorslam": anchorslam("map", "build", data / name, "--no-surface", "--out", ours)
             | shape_of_map(ours, data / name)
         }
         rows["release"] = released(work, "map", "build", data / name, "--out", old) | shape_of_map(
@@ -104,7 +104,7 @@ def speed(data: Path, work: Path) -> None:
 def colmap(data: Path, work: Path) -> None:
     """COLMAP's own pipeline for video, on the frames that we chose as views."""
     for name in _TIMED:
-        ours = anchorslam("map", "build", data / name, "--out", work / name)
+        ours = anchorslam("map", "build", data / name, "--no-surface", "--out", work / name)
         printed, cost = run(
             sys.executable, "-c", "import benchmarks.walks as w; w.run_colmap()", data / name, work / name
         )
@@ -180,7 +180,7 @@ def long(data: Path, work: Path) -> None:
     for frames in (_SHORT_FRAMES, len(path)):
         if not (sequence := work / f"street-{frames}").exists():
             film.record(sequence, path[:frames])
-        cost = peak_memory("map", "build", sequence, "--out", work / f"street-{frames}-map")
+        cost = peak_memory("map", "build", sequence, "--no-surface", "--out", work / f"street-{frames}-map")
         rows[f"{frames:,} frames"] = cost | shape_of_map(work / f"street-{frames}-map", sequence)
     short, whole = rows.values()
     rows["ratio"] = ratios(whole, short, ["wall_s", "cpu_s"])
