@@ -24,6 +24,7 @@ from map_builder.parts.merging import merge_parts
 from map_builder.parts.pose_graph import close_loops
 from map_builder.parts.recognition import PlaceMatch, loop_candidates, match_places, merge_candidates
 from map_builder.parts.rigidity import PoseErrors, split_parts
+from map_builder.posing.photos.checking import check_photos
 from map_builder.posing.video.incremental import IncrementalMapper
 from map_builder.structure.conversion import model_of, reconstruction_of
 from map_builder.structure.guided import guided_links, guided_pairs
@@ -118,27 +119,30 @@ class Reconstructor:
         model = self.model
         matching = self._settings.matching
         links = []
+        photos = {}
         for views, capture in self._captures.items():
             if capture.tracked:
                 matches = self._match(sequential_pairs(views, model.keypoints.tracked, matching))
                 links.append(model.keypoints.tracker_links(views, matching))
             else:
                 matches = self._match(retrieved_pairs(views, self._retrieval, matching))
-                self._place_photos(views, matches)
+                photos[views] = matches
             links.append(self._verified(matches))
         model.link(np.vstack(links))
         self._bridge()
+        for views, matches in photos.items():
+            self._place_photos(views, matches)
         mapper = IncrementalMapper(model, self._settings.video, self._seed)
         for views in self._videos:
             placing = mapper.reconstruct(np.array(views))
             list(self._matcher.progress.over(placing, "Placing views", len(views)))
 
     def _bridge(self) -> None:
-        """Match learned features round the joints of a video that few tracks span, as in a sudden turn."""
+        """Match learned features round the joints of a walk that few tracks span, as in a sudden turn."""
         model = self.model
         settings = self._settings.parts.joints
         pairs: Pairs = {
-            pair: None for views in self._videos for pair in bridging_pairs(model, views, settings)
+            pair: None for views in self._captures for pair in bridging_pairs(model, views, settings)
         }
         if pairs and model.keypoints.has(Kind.LEARNED):
             model.link(self._verified(self._match(pairs, Kind.LEARNED), Kind.LEARNED))
@@ -160,16 +164,18 @@ class Reconstructor:
     def _place_photos(self, views: range, matches: Matches) -> None:
         from map_builder.posing.photos.colmap import place_photos  # COLMAP is slow to import.
 
+        settings = self._settings
         counts = np.array([len(self.model.keypoints.images[view].features) for view in views])
-        if (counts >= self._settings.structure.min_points).sum() >= MIN_PART_VIEWS:
-            place_photos(self.model, views, matches, self._settings.photos, self._seed, self._matcher)
+        if (counts >= settings.structure.min_points).sum() >= MIN_PART_VIEWS:
+            place_photos(self.model, views, matches, settings.photos, self._seed, self._matcher)
+            check_photos(self.model, views, settings.video, settings.parts.joints, self._seed)
 
     def _densify(self) -> None:
         """Match the features of overlapping views along epipolar lines, for the map's points."""
         model = self.model
         structure = self._settings.structure
         model.adjust(model.placed, 10, free_lenses=True, max_tracks=structure.coarse_tracks_per_view)
-        if cut_at_joints(model, self._videos, self._settings.parts.joints):
+        if cut_at_joints(model, list(self._captures), self._settings.parts.joints):
             model.link()
         self._link_guided(guided_pairs(model, self._settings.matching))
         model.adjust(model.placed, 8, free_lenses=True, max_tracks=structure.fine_tracks_per_view)

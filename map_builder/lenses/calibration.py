@@ -28,7 +28,7 @@ def review_calibration(model: Model, views: Ints, settings: LensReviewSettings) 
         doubted = doubting.solve(trusted, _ITERATIONS)
         zooms = np.abs(doubted.lenses[lenses, ZOOM] - model.lenses.parameters[lenses, ZOOM])
         sigmas = np.sqrt(np.abs(np.diag(doubting.lens_step(doubted)[1])))[ZOOM::6]
-        differs = zooms > np.maximum(settings.contradicting_focal, settings.contradicting_sigmas * sigmas)
+        differs = (zooms > settings.contradicting_focal) & (sigmas < settings.max_focal_sigma)
         gain = 1 - doubting.cost(doubted) / doubting.cost(trusted)
         if differs.any() or gain > settings.contradicting_gain:
             model.lenses = doubting.lenses

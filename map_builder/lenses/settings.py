@@ -10,8 +10,9 @@ class LensReviewSettings(Settings):
     contradicting_gain: float = 0.015
     """A calibration is contradicted if the best focal length differs by the first share, or the best lens
     lowers the cost by the second. True calibrations reach 0.01 and 0.007."""
-    contradicting_sigmas: float = 5.0
-    """The focal length must also differ by this many of its sigmas, which understate its error."""
+    max_focal_sigma: float = 0.006
+    """A focal length that is less sure contradicts nothing. Its true error is up to ten times this sigma, and
+    a walk straight ahead leaves it open."""
     gain_at_poses: float = 0.1
     """With given poses, a focal length must lower the cost by this share. Less fits it to their errors."""
     exif_focal: float = 0.06

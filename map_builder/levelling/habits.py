@@ -15,6 +15,17 @@ _PITCH_SIGMAS = np.radians([45.0, 15.0])  # Below the horizon, and above it.
 _NADIR_SIGMA = np.radians(8.0)
 _INDEPENDENT_VIEWS = 2.0  # A hand that rolls does so for long, so all the views weigh as this many.
 _MAX_VIEWS = 32
+_VERTICAL_PATH = 4.0  # The log of how much rarer a path is that goes straight up or down.
+
+
+def log_prior_of_path(centres: Floats, ups: Floats) -> Floats:
+    """The log-density of each of `ups`, given the views' centres: a long, straight path is seldom vertical.
+
+    Without it, a walk down a street passes for a drone that looks down as it descends.
+    """
+    arms = centres - centres.mean(axis=0)
+    rises = ((ups @ arms.T) ** 2).sum(axis=1) / max((arms**2).sum(), 1e-30)
+    return np.asarray(-_VERTICAL_PATH * rises**2)
 
 
 def log_prior(rotations: Floats, ups: Floats) -> Floats:

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from map_builder.levelling.directions import Scene, SceneDirection
-from map_builder.levelling.habits import log_prior, sphere
+from map_builder.levelling.habits import log_prior, log_prior_of_path, sphere
 from map_builder.levelling.settings import LevellingSettings
 from map_builder.views.features import ViewFeatures
 from slam_core.arrays import Floats, unit
@@ -81,7 +81,7 @@ def find_up(
     if (gravity := _by_gravity(rotations, images, held)) is not None:
         return Up.within(gravity, settings.gravity_sigma_deg, GRAVITY)
     scene = Scene.of(reconstruction, images, settings)
-    up = estimate_up(rotations, scene.directions(settings), settings)
+    up = estimate_up(rotations, scene.directions(settings), settings, reconstruction.poses[1])
     return refined(up, scene, settings) if up.source == SCENE else held
 
 
@@ -127,11 +127,13 @@ def estimate_up(
     rotations: Floats,
     directions: Sequence[SceneDirection] = (),
     settings: LevellingSettings = LevellingSettings(),
+    centres: Floats | None = None,
 ) -> Up:
-    """The likeliest up under the views' rotations and the scene's directions, with the posterior's spread."""
+    """The likeliest up under the views' poses and the scene's directions, with the posterior's spread."""
 
     def log_posterior(ups: Floats) -> Floats:
-        return log_prior(rotations, ups) + _log_likelihood(directions, ups, settings)
+        by_path = 0.0 if centres is None else log_prior_of_path(centres, ups)
+        return log_prior(rotations, ups) + by_path + _log_likelihood(directions, ups, settings)
 
     ups = sphere(_GRID if directions else _GRID // 8)
     chances = np.exp((logs := log_posterior(ups)) - logs.max())

@@ -1,4 +1,4 @@
-"""How well the scale is carried across each view of a video.
+"""How well the scale is carried across each view of a walk: a video, or photos in their order.
 
 The scale before a view and the scale after it are tied only by points that have parallax on both sides.
 A bundle adjustment's covariance trusts each of them fully, though where there are few, they are often false.
@@ -36,16 +36,16 @@ def bridging_pairs(model: Model, video: range, settings: JointSettings) -> Pairs
     }
 
 
-def cut_at_joints(model: Model, videos: Sequence[range], settings: JointSettings) -> bool:
+def cut_at_joints(model: Model, walks: Sequence[range], settings: JointSettings) -> bool:
     """Start a new part at the worst joint of each run that does not carry the scale. True if there was any.
 
     A run at the end of a part is left, as a camera that stands still there has no scale to lose.
     """
     sigmas = joint_sigmas(model, settings.point_sigma)
     parts = model.parts.copy()
-    for video in videos:
-        for part in set(parts[video].tolist()) - {UNPLACED}:
-            views = np.intersect1d(np.flatnonzero(parts == part), video)
+    for walk in walks:
+        for part in set(parts[walk].tolist()) - {UNPLACED}:
+            views = np.intersect1d(np.flatnonzero(parts == part), walk)
             firm = np.flatnonzero(sigmas[views] < settings.max_scale_sigma)
             for before, after in pairwise(firm):
                 if after > before + 1:

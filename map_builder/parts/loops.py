@@ -81,7 +81,7 @@ class Loops:
         fuse(closed, agreeing)
         matched = len(np.unique(np.vstack([match.links for match in agreeing])))
         if bending_cost(unclosed, closed, views) < share * cauchy_cost(np.full(matched, INLIER_SIGMAS**2)):
-            vars(model).update(vars(closed))
+            model.take(closed)
             return agreeing
         first, second = (model.keypoints.images[view].name for view in agreeing[0].pair)
         self.open.append((first, second))

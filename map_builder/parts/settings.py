@@ -12,7 +12,7 @@ class JointSettings(Settings):
     point_sigma: float = 0.15
     """The best that one point tells of the ratio of scales at a joint, since it may be a false match."""
     max_scale_sigma: float = 0.05
-    """A video is cut at a joint that is less sure. That takes nine points with ample parallax, or more."""
+    """A walk is cut at a joint that is less sure. That takes nine points with ample parallax, or more."""
 
 
 class SplitSettings(Settings):

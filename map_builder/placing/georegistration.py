@@ -50,6 +50,7 @@ class Georegistration:
     """In the reconstruction, after the fit."""
     scale_sigma: float
     """As a share of the scale."""
+    heading_sigma_deg: float
     chi_square: float
     """Of all positions, each counting at most as one on the limit of being an outlier."""
 
@@ -119,7 +120,7 @@ def _require_good_fit(
         )
     # One stale fix on every view fits exactly, with the map shrunk to a point.
     has_collapsed = spread_m < max(fit.median_m, _MIN_SPREAD * sigma_m)
-    if has_collapsed or not fit.sigma_deg < settings.max_rotation_sigma_deg:
+    if has_collapsed or not found.heading_sigma_deg < settings.max_heading_sigma_deg:
         raise MapError(
             f"the {measured.source} spread over {2 * spread_m:.1f} m, "
             f"with residuals of {fit.median_m:.1f} m and an "
@@ -192,7 +193,10 @@ class _Problem:
         source = self._up.source if 2 * up_sigma_deg > self._up.sigma_deg else f"the {fit.source}"
         up = Up.within(enu_from_model.rotation[2], up_sigma_deg, source)
         chi_square = self._weight(len(errors)) * (np.minimum(errors, self._settings.inlier_sigmas) ** 2).sum()
-        return Georegistration(self._origin, enu_from_model, fit, up, float(sigmas[0]), chi_square)
+        heading_sigma_deg = float(np.degrees(sigmas[3]))
+        return Georegistration(
+            self._origin, enu_from_model, fit, up, float(sigmas[0]), heading_sigma_deg, chi_square
+        )
 
     def _from_above(self) -> tuple[Floats, Mask]:
         """Find scale, heading and shift by RANSAC in the plane.

@@ -14,8 +14,8 @@ class PlacingSettings(Settings):
     """A position further than this from the fitted map, in its stated accuracies, is an outlier."""
     min_inlier_share: float = 0.6
     """With fewer inliers the fit is refused. Less accepts worse GPS, and also another walk's log."""
-    max_rotation_sigma_deg: float = 15.0
-    """A fit whose rotation is less certain is refused. More accepts shorter walks, with a worse heading."""
+    max_heading_sigma_deg: float = 15.0
+    """A fit whose heading is less certain is refused. More accepts shorter walks, with a worse heading."""
     height_sigma_gain: float = 3.0
     """How much less a measured height is trusted than the horizontal position."""
     independent_positions: int = 30

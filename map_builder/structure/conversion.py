@@ -32,7 +32,7 @@ def model_of(captures: Sequence[Capture], existing: Reconstruction | None) -> Mo
             # A calibration that follows the autofocus differs in every frame, and is still one lens.
             if (key := (camera.width, camera.height) if capture.calibrated else camera) not in numbers:
                 numbers[key] = len(sigmas)
-                sigmas.append(prior_sigmas(camera, capture.calibrated))
+                sigmas.append(prior_sigmas(camera, capture.calibrated, capture.focal_from_exif))
             lens_of.append(numbers[key])
     zeros = np.zeros((len(sigmas), 6))
     model = Model(Keypoints(images, tracked), Lenses(zeros, zeros, np.array(sigmas)), np.array(lens_of))

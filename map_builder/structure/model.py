@@ -84,6 +84,10 @@ class Model:
         trial.restore(self.state())
         return trial
 
+    def take(self, trial: Model) -> None:
+        """Become one of this model's copies."""
+        vars(self).update(vars(trial))
+
     def pose(self, view: int) -> Rigid:
         return Rigid(self.rotations[view].copy(), self.centres[view].copy())
 

@@ -89,7 +89,7 @@ class FrameTracker:
 
     @property
     def _is_sparse(self) -> bool:
-        return self.step_s > self.settings.sparse_frames_s
+        return self.settings.sparse_frames_s < self.step_s < self.settings.stall_s
 
     def track_best(
         self, tracks: Tracks, previous: Rigid, predicted: Rigid, was_lost: bool
@@ -131,7 +131,7 @@ class FrameTracker:
         """`track`, if enough survive of the tracks that its pose keeps in view."""
         if (found := self.track(tracks, previous, predicted)) is None:
             return None
-        in_view = len(self._in_view(tracks, previous, found[1]))
+        in_view = len(self._in_view(tracks, previous, found[1]) if self._is_sparse else tracks)
         return found if is_plausible(found[0].misses, in_view, after_gap, self.settings) else None
 
     def _swept_predictions(self, tracks: Tracks, previous: Rigid, predicted: Rigid) -> list[Rigid]:

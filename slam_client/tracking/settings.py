@@ -26,6 +26,8 @@ class TrackingSettings(Settings):
     # Frames that are far apart.
     sparse_frames_s: float = 0.15
     """From this interval on, new corners are sought along epipolar lines, and lost frames over turns."""
+    stall_s: float = 1.25
+    """They are not after a longer gap, in which the camera may have gone to a place that looks the same."""
     max_parallax_px: float = 96.0
     """The length of that line. Longer finds nearer corners, and costs time."""
     epipolar_ratio: float = 0.5

@@ -22,8 +22,10 @@ ZOOM, K1, K2, ASPECT, READOUT = 0, 1, 2, 3, slice(4, 6)
 _HELD = 1e-7  # The prior sigma of a parameter that must not move.
 _READOUT_SIGMA_S = 0.01
 _GUESSED = (0.1, 0.02, 0.02, _HELD)
+_FROM_EXIF = (0.015, 0.02, 0.02, _HELD)
 _CLAIMED_PINHOLE = (1e-3, 2e-3, 2e-3, _HELD)
-"""Prior sigmas of zoom, k1, k2 and aspect, with no calibration and with one that claims no distortion.
+"""Prior sigmas of zoom, k1, k2 and aspect: for a typical camera, for EXIF's focal length, and for a
+calibration that claims no distortion.
 
 They are tight because they compete with thousands of observations whose errors are not independent.
 """
@@ -49,9 +51,9 @@ class Lenses:
         return replace(self, prior_sigmas=sigmas)
 
 
-def prior_sigmas(camera: Camera, calibrated: bool) -> Floats:
+def prior_sigmas(camera: Camera, calibrated: bool, from_exif: bool = False) -> Floats:
     """The prior sigma of each parameter. Calibrated distortion is held, and a claim of none is refined."""
-    intrinsics = _GUESSED if not calibrated else _CLAIMED_PINHOLE
+    intrinsics = _CLAIMED_PINHOLE if calibrated else _FROM_EXIF if from_exif else _GUESSED
     return np.array([*(intrinsics if camera.is_pinhole else [_HELD] * 4), _READOUT_SIGMA_S, _READOUT_SIGMA_S])
 
 

@@ -13,7 +13,7 @@ import poselib
 from scipy.optimize import minimize_scalar
 
 from map_builder.posing.video.settings import IncrementalSettings
-from map_builder.structure.model import INLIER_SIGMAS, Model
+from map_builder.structure.model import INLIER_SIGMAS, UNPLACED, Model
 from slam_core.arrays import Floats, Ints, Mask, unit
 from slam_core.estimation.absolute_pose import Correspondences, estimate_pose
 from slam_core.estimation.lenses import ZOOM
@@ -72,6 +72,29 @@ def register_view(model: Model, view: int, part: int, settings: IncrementalSetti
         return True
     model.restore(before)
     return False
+
+
+def register_again(model: Model, view: int, settings: IncrementalSettings, seed: int) -> None:
+    """Place a view anew from the points of the others alone, and keep that if it fits clearly better.
+
+    Down a street, a view fits every pair's epipolar geometry anywhere along the way. One that was put at the
+    wrong distance then keeps points of its own, which confirm it.
+    """
+    part = int(model.parts[view])
+    tracks = model.tracks_of(view)
+    around = np.unique(model.seen.views[model.rows_in(tracks)])
+    before = model.state()
+    cost = model.cost(around)
+    worth = settings.again_gain * model.cost(np.array([view]))
+    model.parts[view] = UNPLACED
+    model.triangulate(tracks, part)
+    has_neighbours = (model.parts[around] == part).any()
+    if not (
+        has_neighbours
+        and register_view(model, view, part, settings, seed)
+        and model.cost(around) < cost - worth
+    ):
+        model.restore(before)
 
 
 def _start_lens(model: Model, view: int, nearest: int, part: int, settings: IncrementalSettings) -> None:

@@ -18,6 +18,8 @@ class IncrementalSettings(Settings):
     two_view_turn_deg: float = 0.3
     """The essential matrix's pose is tried too if it fits this much better and differs by this rotation.
     Less catches more mirrored poses, at two longer adjustments each."""
+    again_gain: float = 0.25
+    """A view that is placed anew must save this share of its own cost. Less moves views that were right."""
     window_views: int = 6
     """The most covisible views, which are adjusted with each new one. More drifts less, and is slower."""
     tracks_per_view: int = 150

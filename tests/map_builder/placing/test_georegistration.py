@@ -40,11 +40,7 @@ def test_one_street_with_wild_fixes_comes_out_upright():
 def test_heights_overrule_a_tilted_up_unless_gravity_gave_it(path, source):
     tilted = MODEL_FROM_ENU.rotation @ rotation_exp(np.radians(35) * np.array([-0.47, 0.88, 0]))[:, 2]
     up = Up.within(tilted, 0.7, source)
-    try:
-        found = georegister(ties(path, noise_m=1.0), up, PlacingSettings(), said := Notes())
-    except MapError as error:  # One street cannot tell the roll.
-        assert path is STREET and source == HABIT and "open" in str(error)
-        return
+    found = georegister(ties(path, noise_m=1.0), up, PlacingSettings(), said := Notes())
     followed = UP if source == HABIT else up
     assert followed.angle_deg(found.up.direction) < 3 and f"from where {source} puts it" in said.text
 
