@@ -112,10 +112,19 @@ def test_the_real_geopose_client(street):
 
 
 def test_photos_localize_with_no_gps_too(street):
+    """One of the seven lies in a gap of 17 m between views. It may be refused."""
     locator = Locator(street / "map")
-    frames = list(open_recording(street / "left-out"))
-    for frame in frames[:5]:
-        alone, aided = (
-            locator.localize(frame.grey(), frame.camera, prior).fix for prior in (None, frame.prior)
-        )
-        assert distance(alone.world_from_camera, aided.world_from_camera) < 1
+    fixes = [
+        [locator.localize(frame.grey(), frame.camera, prior).fix for prior in (None, frame.prior)]
+        for frame in open_recording(street / "left-out")
+    ]
+    gaps = [distance(alone.world_from_camera, aided.world_from_camera) for alone, aided in fixes if alone]
+    assert len(gaps) >= 6 and max(gaps) < 1
+
+
+def test_the_scale_is_carried_across_the_gap(street):
+    """In the map of all 29 photos, 15 and 17 are 1.5 times as far apart as 11 and 13."""
+    poses = {view.name[:2]: view.world_from_camera for view in MapStore(street / "map").views()}
+    assert distance(poses["15"], poses["17"]) / distance(poses["11"], poses["13"]) == pytest.approx(
+        1.5, abs=0.15
+    )
