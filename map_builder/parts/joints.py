@@ -18,20 +18,20 @@ from slam_core.geometry.rays import lift
 from slam_core.geometry.transforms import rotate
 
 
-def bridging_pairs(model: Model, video: range, settings: JointSettings) -> Pairs:
+def bridging_pairs(model: Model, walk: range, settings: JointSettings) -> Pairs:
     """The pairs of views round each joint that few tracks span. No view need be placed yet."""
-    tracks = model.tracks_of(np.array(video))
+    tracks = model.tracks_of(np.array(walk))
     rows = model.rows_in(tracks)
     starts = np.searchsorted(model.tracks[rows], tracks)
     first, last = (ends.reduceat(model.seen.views[rows], starts) for ends in (np.minimum, np.maximum))
     count = len(model.parts) + 1
     spanning = np.cumsum(np.bincount(first + 1, minlength=count) - np.bincount(last, minlength=count))
-    thin = [view for view in video[1:-1] if spanning[view] < settings.min_spanning_tracks]
+    thin = [view for view in walk[1:-1] if spanning[view] < settings.min_spanning_tracks]
     reach = settings.bridging_views
     return {
         pair: None
         for view in thin
-        for pair in combinations(range(max(view - reach, video[0]), min(view + reach, video[-1]) + 1), 2)
+        for pair in combinations(range(max(view - reach, walk[0]), min(view + reach, walk[-1]) + 1), 2)
         if pair[1] - pair[0] <= reach
     }
 

@@ -5,7 +5,7 @@ other and not with the path may mean that the path is wrong, so that case is sol
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import compress
 
 import numpy as np
@@ -73,11 +73,10 @@ class Loops:
         if not agreeing or (share := matched_share(agreeing, agreeing)) < settings.drift.contesting_share:
             return []
         views = model.views_in(model.parts[agreeing[0].first])
-        unclosed = model.copy()
-        unclosed.lenses = model.lenses.doubted(np.unique(model.lens_of[views[~model.fixed[views]]]))
-        unclosed.adjust(views, _ITERATIONS, free_lenses=True, max_tracks=_TRACKS)
         closed = model.copy()
-        closed.lenses = replace(model.lenses, prior_sigmas=unclosed.lenses.prior_sigmas)
+        closed.lenses = closed.lenses.doubted(np.unique(model.lens_of[views[~model.fixed[views]]]))
+        unclosed = closed.copy()
+        unclosed.adjust(views, _ITERATIONS, free_lenses=True, max_tracks=_TRACKS)
         fuse(closed, agreeing)
         matched = len(np.unique(np.vstack([match.links for match in agreeing])))
         if bending_cost(unclosed, closed, views) < share * cauchy_cost(np.full(matched, INLIER_SIGMAS**2)):
